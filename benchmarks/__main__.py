@@ -1,0 +1,25 @@
+"""Run every benchmark, or those named: `python -m benchmarks [NAME ...]`."""
+
+import argparse
+import importlib
+import os
+import platform
+
+import jax
+
+NAMES = ("gamma_sweep",)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
+    device = jax.devices()[0]
+    print(f"JAX {jax.__version__} on {device.device_kind}; {os.cpu_count()} cores; Python {platform.python_version()}")
+    for name in names:
+        importlib.import_module(f"benchmarks.{name}").main()
+
+
+main()

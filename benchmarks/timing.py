@@ -1,0 +1,65 @@
+"""Timing our own calls, a cold process, and an R script."""
+
+import json
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+HERE = Path(__file__).parent
+
+
+def warm(call: Callable[[], object], repeats: int = 15) -> tuple[float, float]:
+    """Seconds for the first call, which compiles, and the median of the later ones."""
+    seconds = []
+    for _ in range(1 + repeats):
+        begin = time.perf_counter()
+        call()
+        seconds.append(time.perf_counter() - begin)
+    return seconds[0], statistics.median(seconds[1:])
+
+
+def cold(code: str, repeats: int = 3) -> tuple[float, float]:
+    """The median seconds of a new process that runs `code`, and its largest peak memory in MiB."""
+    report = "\nimport resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+    if Path("/proc/self/status").exists():  # on Linux, ru_maxrss would include the parent's memory before the exec
+        report = "\nprint(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    seconds, peaks = [], []
+    for _ in range(repeats):
+        begin = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-c", code + report], cwd=HERE.parent, capture_output=True, text=True, check=True
+        )
+        seconds.append(time.perf_counter() - begin)
+        peaks.append(int(done.stdout.split()[-1]) / (2**20 if sys.platform == "darwin" else 2**10))
+    return statistics.median(seconds), max(peaks)
+
+
+def run_r(script: str, **tables: pd.DataFrame) -> Mapping[str, float]:
+    """The named numbers that an R script prints as "name value" lines. It is given each table as a CSV file."""
+    if shutil.which("Rscript") is None:
+        print("  R is not installed, so there is no peer.")
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in tables.items():
+            table.to_csv(Path(folder, f"{name}.csv"), index=False)
+        done = subprocess.run(["Rscript", str(HERE / script)], cwd=folder, capture_output=True, text=True, check=False)
+    if done.returncode:
+        print(f"  {script} failed: {done.stderr.strip()}")
+    return {name: json.loads(value) for name, value in map(str.split, done.stdout.splitlines())}
+
+
+def row(label: str, seconds: float, note: str = "") -> None:
+    """One timing."""
+    print(f"  {label:<52}{seconds:>12.4g} s  {note}".rstrip())
+
+
+def ratio(label: str, peer: float, ours: float) -> None:
+    """How many times faster we are."""
+    print(f"  {label:<52}{peer / ours:>12,.{0 if peer / ours > 100 else 1}f} times")

@@ -1,0 +1,158 @@
+"""The parts of a formula: the outcome, the terms and the strata."""
+
+import ast
+import functools
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+
+from jaxsurv.data._expressions import columns_read
+from jaxsurv.data._syntax import call_arguments, names_read, parse, split_outside_brackets, unquote
+from jaxsurv.data._table import Table
+from jaxsurv.errors import DataError
+
+FACTOR_FUNCTIONS = ("C", "factor")
+_EXAMPLE = "'Surv(time, event) ~ arm + age'"
+_UNSUPPORTED = {
+    "cluster": "Pass `cluster=` to cox() instead.",
+    "offset": "Offsets are not supported.",
+    "tt": "Split the rows and use Surv(start, stop, event) instead.",
+    "frailty": "Frailties are not supported; strata() or `cluster=` may serve.",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The expressions inside `Surv()`."""
+
+    time: str
+    event: str
+    start: str | None = None
+
+
+@dataclass(frozen=True)
+class RightSide:
+    """What follows the tilde."""
+
+    text: str
+    terms: tuple[Term, ...]
+    """Without the intercept and the strata."""
+    strata: tuple[str, ...]
+    intercept: bool
+
+    @property
+    def factors(self) -> list[Factor]:
+        return list({factor.expr: factor for term in self.terms for factor in term.factors}.values())
+
+    def term_columns(self, table: Table) -> dict[str, frozenset[str]]:
+        """The columns that each term reads."""
+        return {
+            str(term): frozenset(name for factor in term.factors for name in factor_columns(factor, table))
+            for term in self.terms
+        }
+
+    def columns(self, table: Table) -> list[str]:
+        """Every column that the terms and the strata read."""
+        of_terms = [name for factor in self.factors for name in factor_columns(factor, table)]
+        return list(dict.fromkeys(of_terms + [name for text in self.strata for name in columns_read(text, table)]))
+
+    def groupings(self) -> tuple[str, ...]:
+        """The terms as expressions whose values define groups."""
+        return tuple(factor.expr for factor in self.factors)
+
+
+def factor_columns(factor: Factor, table: Table) -> list[str]:
+    """The columns that one factor reads. A name that is neither a column nor a transform is refused."""
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        table.column(factor.expr)
+        return [factor.expr]
+    columns = []
+    for name in names_read(parse(factor.expr, logical=False)):
+        root = name.partition(".")[0]
+        if name in table or root in table:
+            columns.append(name if name in table else root)
+        elif root not in TRANSFORMS and root not in ("int", "float", "str", "bool"):
+            table.column(name)
+    return columns
+
+
+def parse_formula(formula: Any) -> tuple[Outcome, RightSide]:
+    """Split a whole formula."""
+    if not isinstance(formula, str):
+        raise DataError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(formula).__name__}.")
+    sides = split_outside_brackets(formula, "~")
+    arguments = call_arguments(sides[0], "Surv")
+    if len(sides) != 2 or arguments is None or not sides[1]:
+        raise DataError(f"Cannot read the formula {formula!r}. Write it as {_EXAMPLE}, or with '~ 1' for no terms.")
+    return _parse_outcome(arguments), parse_right_side(sides[1])
+
+
+def _parse_outcome(arguments: list[str]) -> Outcome:
+    roles = ["start", "time", "event"][-len(arguments) :]
+    names = {"start": "start", "stop": "time", "time2": "time", "event": "event", "time": roles[0]}
+    found: dict[str, str] = {}
+    for role, argument in zip(roles, arguments, strict=False):
+        keyword = re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL)
+        found[names.get(keyword[1], "") if keyword else role] = unquote(keyword[2] if keyword else argument)
+    if len(arguments) not in (2, 3) or set(found) != set(roles):
+        raise DataError(
+            f"Cannot read Surv({', '.join(arguments)}). Write Surv(time, event) or Surv(start, stop, event). "
+            "To state the event's code, compare with two signs: Surv(time, status == 2)."
+        )
+    return Outcome(**found)
+
+
+def parse_right_side(text: Any, name: str = "The right-hand side") -> RightSide:
+    """Split terms from strata. A leading tilde is allowed."""
+    if not isinstance(text, str) or not text.strip().removeprefix("~").strip():
+        raise DataError(f"{name} must be text such as 'arm + age', or '1' for no terms; got {text!r}.")
+    text = text.strip().removeprefix("~").strip()
+    if len(split_outside_brackets(text, "~")) > 1:
+        raise DataError(f"{name} is {text!r}; give only what follows the ~.")
+    return _parse_right_side(text)
+
+
+@functools.lru_cache(maxsize=128)
+def _parse_right_side(text: str) -> RightSide:
+    try:
+        parsed = Formula(text)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError, LookupError, AttributeError) as error:
+        reason = "name the columns in place of '.'" if "`.` operator" in str(error) else str(error).splitlines()[0]
+        raise DataError(f"Cannot read the terms {text!r}: {reason}") from None
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"Cannot read the terms {text!r}: a formula has one part, so | goes inside I(...).")
+    terms, strata, intercept = [], [], False
+    for term in parsed:
+        inner = [call_arguments(factor.expr, "strata") for factor in term.factors]
+        if str(term) == "1":
+            intercept = True
+        elif all(arguments is not None for arguments in inner):
+            strata += [unquote(argument) for arguments in inner for argument in arguments or ()]
+        elif any(arguments is not None for arguments in inner):
+            raise DataError(f"{term} puts strata() in an interaction. Write strata(site) + arm:C(site) instead.")
+        else:
+            for factor in term.factors:
+                _check_factor(factor)
+            terms.append(term)
+    return RightSide(text, tuple(terms), tuple(dict.fromkeys(strata)), intercept)
+
+
+def _check_factor(factor: Factor) -> None:
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return
+    for function, remedy in _UNSUPPORTED.items():
+        if call_arguments(factor.expr, function) is not None:
+            raise DataError(f"{factor.expr} cannot be used in a formula. {remedy}")
+    for node in ast.walk(parse(factor.expr, logical=False)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise DataError(f"In {factor.expr}, ^ is Python's exclusive or. Write a power with **.")
+        if isinstance(node, ast.Compare) and any(
+            isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitAnd | ast.BitOr)
+            for part in (node.left, *node.comparators)
+        ):
+            raise DataError(f"In {factor.expr}, put each comparison in brackets: (a == 1) & (b == 2).")

@@ -1,0 +1,133 @@
+"""Options: those with a value for each subject, and plain numbers."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsurv.data._expressions import as_value, evaluate
+from jaxsurv.data._table import Table, tidy
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError
+
+PerSubject: TypeAlias = float | str | ArrayLike | pd.Series
+"""A number, one value a row, a column's name, or an expression in the columns."""
+Columns: TypeAlias = str | Sequence[str]
+
+
+def label(name: str, option: Any) -> str:
+    """An option as a message names it."""
+    return f"`{name}` ({option})" if isinstance(option, str) else f"`{name}`"
+
+
+def aligned(name: str, option: Any, table: Table) -> pd.Series:
+    """An array or Series with an element for each row of the user's frame, cut to the rows in use."""
+    given = table.given_index
+    if isinstance(option, pd.Series) and not option.index.equals(given):
+        if not (option.index.is_unique and given.is_unique and given.isin(option.index).all()):
+            raise DataError(
+                f"`{name}` is a Series whose index is not that of `data`. "
+                "Align them, or pass `.to_numpy()` to match them by position."
+            )
+        option = option.reindex(given)
+    try:
+        shape = np.shape(option)
+    except ValueError:
+        shape = (-1,)
+    if shape != (len(given),):
+        raise DataError(
+            f"`{name}` must be a number, a column, an expression, or one value for each of the {len(given)} rows "
+            f"of `data`; this {type(option).__name__} has shape {shape}."
+        )
+    series = option if isinstance(option, pd.Series) else pd.Series(option if isinstance(option, list) else option[:])
+    return tidy(series.iloc[table.positions].rename(name))
+
+
+def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
+    """A number for each row. It may be missing only where it is not `needed`, and is then 0."""
+    if option is None:
+        raise DataError(f"`{name}` is None. Give a number, an array, a column or an expression.")
+    if isinstance(option, str):
+        value = evaluate(option, table, keep_blanks=True)
+    else:
+        if hasattr(option, "__array__") and not isinstance(option, pd.Series | pd.api.extensions.ExtensionArray):
+            option = np.asarray(option)
+        if pd.api.types.is_scalar(option) or getattr(option, "shape", None) == ():
+            option = np.full(len(table.given_index), option)
+        value = as_value(aligned(name, option, table))
+    if value.kind in ("text", "date"):
+        found = "dates" if value.kind == "date" else f"text ({listing(pd.unique(value.data[~value.missing]), 4)})"
+        remedy = "Subtract the start date." if value.kind == "date" else "Compare it with a label, using ==."
+        raise DataError(f"{label(name, option)} holds {found}, and numbers are needed. {remedy}")
+    missing = np.isnan(value.data)
+    table.refuse(
+        missing if needed is None else missing & needed,
+        f"{label(name, option)} is missing",
+        "Give it a value there, for example with .fillna(...).",
+    )
+    return np.where(missing, 0.0, value.data)
+
+
+def per_subject_flag(name: str, option: Any, table: Table, needed: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """True or false for each row that is `needed`, and false for the others."""
+    values = per_subject(name, option, table, needed)
+    problem = f"{label(name, option)} is neither true nor false"
+    table.refuse(needed & (values != 0) & (values != 1), problem, "Compare it with a value, using ==.")
+    return needed & (values == 1)
+
+
+def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
+    """An integer within bounds."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise DataError(f"`{name}` must be a whole number, not {value!r}.")
+    if not least <= int(value) <= most:
+        raise DataError(f"`{name}` is {int(value):,}; it must be from {least:,} to {most:,}.")
+    return int(value)
+
+
+def read_seed(seed: Any) -> int:
+    """Any 64-bit integer."""
+    return whole_number("seed", seed, -(2**63))
+
+
+def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False) -> float:
+    """A finite number between two bounds, which it may equal if `closed`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+        raise DataError(f"`{name}` must be a finite number, not {value!r}.")
+    number = float(value)
+    if not (low <= number <= high if closed else low < number < high):
+        bounds = f"{'at least' if closed else 'above'} {low:g}"
+        if np.isfinite(high):
+            bounds += f" and {'at most' if closed else 'below'} {high:g}"
+        raise DataError(f"`{name}` is {number:g}; it must be {bounds}.")
+    return number
+
+
+def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
+    """One or more numbers, in ascending order and each once."""
+    try:
+        array = np.atleast_1d(np.asarray(sorted(values) if isinstance(values, set) else values, dtype=float))
+    except (TypeError, ValueError):
+        raise DataError(f"`{name}` must be a list of numbers, not {values!r}.") from None
+    if array.ndim != 1 or array.size == 0 or np.isnan(array).any():
+        raise DataError(f"`{name}` must be a flat list of one or more numbers, none of them missing.")
+    return np.unique(array)
+
+
+def read_times(times: Any) -> NDArray[np.float64]:
+    """The times at which a curve is wanted."""
+    array = read_numbers("times", times)
+    if array[0] < 0 or np.isinf(array[-1]):
+        raise DataError("`times` must be finite and not negative.")
+    return array
+
+
+def read_columns(name: str, columns: Any) -> tuple[str, ...]:
+    """None, one name or several."""
+    names = () if columns is None else (columns,) if isinstance(columns, str) else columns
+    if not isinstance(names, list | tuple) or not all(isinstance(column, str) for column in names):
+        raise DataError(f"`{name}` must be a column's name or a list of names.")
+    return tuple(dict.fromkeys(names))

@@ -1,0 +1,78 @@
+"""Times and events: what they may hold, and what they must not."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._expressions import evaluate
+from jaxsurv.data._groups import Groups
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError, warn
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE
+
+
+def is_later(first: NDArray[np.float64], second: NDArray[np.float64] | float) -> NDArray[np.bool_]:
+    """Whether one time is after another by more than rounding."""
+    return first > second * (1 + TIE_TOLERANCE)
+
+
+def read_time(text: str, table: Table) -> NDArray[np.float64]:
+    """Durations, with NaN where they are missing."""
+    value = evaluate(text, table)
+    if value.kind == "date":
+        raise DataError(f"The time {text} holds dates. Subtract the start date, which gives days: {text} - start.")
+    if value.kind == "text":
+        words = pd.to_numeric(pd.Series(value.data), errors="coerce").isna().to_numpy() & ~value.missing
+        example = f", such as {value.data[words][0]!r} in {table.name_rows(words)}" if words.any() else ""
+        raise DataError(f"The time {text} holds text{example}. Convert it with pd.to_numeric.")
+    if value.kind == "logical":
+        raise DataError(f"The time {text} is true or false. The order is Surv(time, event).")
+    table.refuse(value.data < 0, f"Column {text} has a negative time", "Correct or drop it: time runs from 0.")
+    table.refuse(np.isinf(value.data), f"Column {text} has an infinite time", "Censor it at the end of follow-up.")
+    return value.data + 0.0
+
+
+def read_event(text: str, table: Table) -> NDArray[np.float64]:
+    """1 for an event and 0 for censoring, with NaN where that is unknown."""
+    value = evaluate(text, table)
+    name = f"`{text}`" if text in table and not text.isidentifier() else text
+    if text.upper() == "CNSR":
+        raise DataError(f"In ADaM's {text}, 1 means censored and 0 is the event. Write Surv(time, {text} == 0).")
+    known = value.data[~value.missing]
+    if value.kind in ("text", "date") or not np.all((known == 0) | (known == 1)):
+        values = sorted(pd.unique(known), key=None if value.kind != "text" else str)
+        example = repr(values[-1]) if value.kind == "text" else show(values[-1])
+        raise DataError(
+            f"The event, column {text}, has the values {listing(values)}; it must be 0/1 or boolean. "
+            f"State which value is the event, as in Surv(time, {name} == {example})."
+        )
+    if text.lower() in ("censored", "is_censored"):
+        warn(f"{text} is read as the event, so 1 means not censored. If it flags censoring, write {text} == 0.")
+    return value.data
+
+
+def warn_of_stacked_endpoints(table: Table, one_row_each: bool) -> None:
+    """An ADaM file holds several endpoints, and analysing them together counts each subject several times."""
+    by_name = {str(column).upper(): column for column in table.frame.columns}
+    if "PARAMCD" in by_name and len(codes := table.column(by_name["PARAMCD"]).dropna().unique()) > 1:
+        warn(f"PARAMCD has {listing(codes)}: the rows are of several endpoints. Keep the rows of one.")
+    elif one_row_each and "USUBJID" in by_name:
+        subjects = table.column(by_name["USUBJID"]).dropna()
+        if len(repeated := subjects[subjects.duplicated()].unique()):
+            warn(f"USUBJID repeats ({listing(repeated, 3)}), and each row counts as a subject. Keep one row each.")
+
+
+def refuse_overlaps(subjects: Groups, start: NDArray[np.float64] | None, time: NDArray[np.float64]) -> None:
+    """No subject may be at risk twice at once."""
+    begins = np.zeros_like(time) if start is None else start
+    order = np.lexsort((begins, subjects.codes))
+    overlaps = np.diff(subjects.codes[order]) == 0
+    if start is not None:
+        overlaps &= is_later(time[order][:-1], begins[order][1:])
+    if overlaps.any():
+        ids = subjects.labels.iloc[np.unique(subjects.codes[order][1:][overlaps]), 0]
+        raise DataError(
+            f"{len(ids)} subjects have overlapping intervals ({ids.name} {listing(ids)}), and so are at risk twice at "
+            "once. Give each row its own (start, stop]; or, for related subjects, pass `cluster` in place of `id`."
+        )

@@ -1,0 +1,108 @@
+"""The one way in: a formula and a frame become a checked sample."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.data._expressions import columns_read
+from jaxsurv.data._formula import Outcome, RightSide, parse_formula
+from jaxsurv.data._groups import grouping_column
+from jaxsurv.data._outcome import is_later, read_event, read_time, warn_of_stacked_endpoints
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, warn
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows with no missing value in what the analysis reads, in the order given."""
+
+    table: Table
+    outcome: Outcome
+    right: RightSide
+    time: NDArray[np.float64]
+    event: NDArray[np.bool_]
+    start: NDArray[np.float64] | None
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def keep(self, rows: NDArray[Any]) -> "Sample":
+        """The rows chosen by a mask or by positions."""
+        start = None if self.start is None else self.start[rows]
+        return Sample(self.table.keep(rows), self.outcome, self.right, self.time[rows], self.event[rows], start)
+
+    def completed(
+        self, rows: NDArray[np.intp], time: NDArray[np.float64], event: NDArray[np.bool_]
+    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+        """The outcomes of several data sets in which `rows` have these (data sets, rows) times and events."""
+        times, events = np.tile(self.time, (len(time), 1)), np.tile(self.event, (len(time), 1))
+        times[:, rows], events[:, rows] = time, event
+        return times, events
+
+    def require_events(self) -> None:
+        """A model needs something to fit."""
+        if not self.event.any():
+            raise DataError(f"There are no events: {self.outcome.event} is false in every row. Check the event's code.")
+
+    def require_one_row_each(self, method: str) -> None:
+        """Refuse (start, stop] rows."""
+        if self.start is not None:
+            raise DataError(f"{method} needs Surv(time, event), with one row a subject, not Surv(start, stop, event).")
+
+
+def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Table) -> dict[str, NDArray[np.bool_]]:
+    """Where each column that these right-hand sides and grouping expressions read is missing."""
+    names = [name for right in rights for name in right.columns(table)]
+    for text in groupings:
+        grouping_column(text, table)
+        names += columns_read(text, table)
+    return {name: table.column(name).isna().to_numpy() for name in dict.fromkeys(names)}
+
+
+def complete_rows(missing: Mapping[str, NDArray[np.bool_]], table: Table, advice: str = "") -> NDArray[np.bool_]:
+    """The rows with nothing missing. The others are counted in a warning."""
+    dropped = np.zeros(len(table), bool)
+    for mask in missing.values():
+        dropped |= mask
+    if dropped.any():
+        causes = listing([f"{name} ({mask.sum():,})" for name, mask in missing.items() if mask.any()], 10)
+        if dropped.all():
+            raise DataError(f"No row is complete: values are missing in {causes}. Fill or remove those columns.")
+        warn(
+            f"{dropped.sum():,} of {len(table):,} rows are dropped for missing values in {causes}; "
+            f"see {table.name_rows(dropped)}.{advice}"
+        )
+    return ~dropped
+
+
+def read_sample(formula: Any, data: Any, *, also: Sequence[RightSide] = (), by: Sequence[str] = ()) -> Sample:
+    """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`."""
+    outcome, right = parse_formula(formula)
+    table = Table.of(data)
+    time, event = read_time(outcome.time, table), read_event(outcome.event, table)
+    start = None if outcome.start is None else read_time(outcome.start, table)
+    missing = {outcome.time: np.isnan(time), outcome.event: np.isnan(event)}
+    if start is not None:
+        missing[str(outcome.start)] = np.isnan(start)
+    complete = complete_rows(missing | missing_in([right, *also], by, table), table)
+    sample = Sample(table, outcome, right, time, event == 1, start).keep(complete)
+    warn_of_stacked_endpoints(sample.table, one_row_each=start is None)
+    return sample if sample.start is None else _check_intervals(sample, sample.start)
+
+
+def _check_intervals(sample: Sample, start: NDArray[np.float64]) -> Sample:
+    names = f"{sample.outcome.start} and {sample.outcome.time}"
+    sample.table.refuse(is_later(start, sample.time), f"In {names}, start is after stop", "Correct the interval.")
+    empty = ~is_later(sample.time, start)
+    sample.table.refuse(
+        empty & (sample.event | empty.all()),
+        f"In {names}, start equals stop",
+        "A row is at risk on (start, stop], so when it holds an event it needs a start before its stop.",
+    )
+    if empty.any():
+        warn(f"In {names}, start equals stop in {sample.table.name_rows(empty)}; never at risk, so left out.")
+    return sample.keep(~empty)

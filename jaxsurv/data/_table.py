@@ -1,0 +1,92 @@
+"""The user's rows, addressed by position, so that a repeated or unsorted index does no harm."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._wording import listing, plural, show, suggestion
+from jaxsurv.errors import DataError
+
+_ID_COLUMNS = ("id", "usubjid", "subjid")
+_NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass(frozen=True)
+class Table:
+    """The rows in use, and where they stand in the frame that the user gave."""
+
+    frame: pd.DataFrame
+    positions: NDArray[np.intp]
+    given_index: pd.Index
+
+    @classmethod
+    def of(cls, data: Any, name: str = "data") -> "Table":
+        """A snapshot of `data`, which later changes to it do not reach."""
+        if not isinstance(data, pd.DataFrame):
+            raise DataError(f"`{name}` must be a pandas DataFrame, not {type(data).__name__}.")
+        if len(data) == 0:
+            raise DataError(f"`{name}` has no rows.")
+        copy_on_write = int(pd.__version__.partition(".")[0]) >= 3
+        return cls(data.copy(deep=not copy_on_write), np.arange(len(data)), data.index)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.frame.columns
+
+    def keep(self, rows: NDArray[Any]) -> "Table":
+        """The rows chosen by a mask or by positions."""
+        if rows.dtype == bool and rows.all():
+            return self
+        return replace(self, frame=self.frame.iloc[rows], positions=self.positions[rows])
+
+    def column(self, name: str, *, keep_blanks: bool = False) -> pd.Series:
+        """One column. Blank text is missing, and numbers that are held as objects become numbers."""
+        if name not in self:
+            raise DataError(f"There is no column {name!r}. {suggestion(name, self.frame.columns)}")
+        column = self.frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one.")
+        return tidy(column, keep_blanks=keep_blanks)
+
+    def name_rows(self, mask: NDArray[np.bool_]) -> str:
+        """The first few of these rows by index label, with their ids where the frame has them."""
+        rows = np.flatnonzero(mask)
+        first = rows[:5]
+        names = [show(label) for label in self.frame.index[first]]
+        if not self.given_index.is_unique:
+            names = [f"{name} (position {place})" for name, place in zip(names, self.positions[first], strict=True)]
+        for place, column in enumerate(self.frame.columns):
+            if str(column).lower() in _ID_COLUMNS:
+                ids = self.frame.iloc[first, place]
+                names = [f"{name} ({column} {show(value)})" for name, value in zip(names, ids, strict=True)]
+                break
+        if rows.size == 1:
+            return f"row {names[0]}"
+        return f"{plural(rows.size, 'row')}: {listing(names + [''] * (rows.size - first.size), 5)}"
+
+    def refuse(self, mask: NDArray[np.bool_], problem: str, remedy: str) -> None:
+        """Raise, naming the rows, if there are any."""
+        if mask.any():
+            raise DataError(f"{problem} in {self.name_rows(mask)}. {remedy}")
+
+
+def tidy(column: pd.Series, *, keep_blanks: bool = False) -> pd.Series:
+    """Make blank text missing, and give numbers held as objects a numeric type."""
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if not (categorical or column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
+        return column
+    try:
+        labels = column.cat.categories if categorical else column.unique()
+    except TypeError:
+        raise DataError(f"Column {column.name!r} holds lists or other containers; it needs one value a row.") from None
+    blanks = [] if keep_blanks else [label for label in labels if isinstance(label, str) and not label.strip()]
+    if blanks:
+        column = column.cat.remove_categories(blanks) if categorical else column.mask(column.isin(blanks))
+    if column.dtype == object and pd.api.types.infer_dtype(column.dropna()) in _NUMERIC_OBJECTS:
+        return column.where(column.notna(), np.nan).astype(float)
+    return column

@@ -1,0 +1,34 @@
+"""Phrases that messages share."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+
+def show(value: Any) -> str:
+    """A value as a person would write it."""
+    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """ "a, b and c", cut short after `most`."""
+    words = [show(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most:,} more"]
+    return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
+
+
+def plural(count: int, noun: str) -> str:
+    """ "1 row", "2 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(word: str, choices: Iterable[Any]) -> str:
+    """The nearest choice as a question, or else the choices."""
+    known = {str(choice).strip().lower(): str(choice) for choice in choices}
+    nearest = difflib.get_close_matches(word.strip().lower(), known, n=1)
+    if nearest:
+        return f"Did you mean {known[nearest[0]]!r}?"
+    return f"The choices are {listing(known.values(), 12)}." if known else "There are none to choose from."

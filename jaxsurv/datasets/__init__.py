@@ -1,0 +1,44 @@
+"""Data sets for examples and tests. Each frame's `.attrs["source"]` says where it comes from."""
+
+from importlib import resources
+
+import pandas as pd
+
+from jaxsurv.datasets._trial import trial
+
+__all__ = ["pbc", "pbcseq", "trial"]
+
+_MAYO = (
+    "Mayo Clinic trial in primary biliary cirrhosis, 1974-1984{visits}; Therneau and Grambsch (2000), Modeling "
+    "Survival Data: Extending the Cox Model, Springer. Values as distributed with R's survival package 3.5-3."
+)
+
+
+def _read(name: str, source: str) -> pd.DataFrame:
+    with resources.files(__package__).joinpath(name).open("rb") as file:
+        frame = pd.read_csv(file, dtype={"sex": pd.CategoricalDtype(["m", "f"])}, float_precision="round_trip")
+    frame.attrs["source"] = source
+    return frame
+
+
+def pbc() -> pd.DataFrame:
+    """The 312 randomised patients of the Mayo Clinic trial in primary biliary cirrhosis, with R's names and codes.
+
+    `time` is in days. `status` is 0 (censored), 1 (liver transplant) or 2 (death). `trt` is 1 (D-penicillamine) or
+    2 (placebo). As in R, the first level of `sex` is "m".
+
+    Source: Therneau and Grambsch (2000), *Modeling Survival Data: Extending the Cox Model*, by way of Terry Therneau's
+    R package `survival`.
+    """
+    return _read("pbc.csv", _MAYO.format(visits=""))
+
+
+def pbcseq() -> pd.DataFrame:
+    """The 1,945 visits of the same patients, a row for each, on `day` after enrolment.
+
+    Follow-up (`futime`, `status`) is longer than in `pbc()`, and `trt` is 1 (D-penicillamine) or 0 (placebo).
+
+    Source: Murtaugh, Dickson, Van Dam, Malinchoc, Grambsch, Langworthy and Gips (1994), *Hepatology* 20:126-134, by
+    way of Terry Therneau's R package `survival`.
+    """
+    return _read("pbcseq.csv", _MAYO.format(visits=", with the visits of Murtaugh et al. (1994), Hepatology 20:126"))

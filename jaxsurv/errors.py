@@ -1,0 +1,69 @@
+"""The errors and warnings that jaxsurv raises."""
+
+import dataclasses
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
+from types import FrameType
+from typing import Any, ParamSpec, TypeVar, cast
+
+
+class JaxsurvError(Exception):
+    """The base of every error that jaxsurv raises."""
+
+
+class DataError(JaxsurvError, ValueError):
+    """The data, the formula or an option cannot be used as given."""
+
+
+class ConvergenceError(DataError):
+    """A model has no usable estimate on these data, or on too many of their resamples."""
+
+
+class JaxsurvWarning(UserWarning):
+    """The base of every warning that jaxsurv gives. A result keeps its own in `.warnings`."""
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_given: ContextVar[list[JaxsurvWarning] | None] = ContextVar("jaxsurv_warnings", default=None)
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, once per public call, and keep the warning for the result being built."""
+    given = _given.get()
+    warning = JaxsurvWarning(message)
+    if given is not None:
+        if any(str(earlier) == message for earlier in given):
+            return
+        given.append(warning)
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def keeps_warnings(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Add the warnings given during a call to the `.warnings` of the frozen result that it returns."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        outer = _given.get()
+        given: list[JaxsurvWarning] = []
+        token = _given.set(given)
+        try:
+            result = cast(Any, function(*args, **kwargs))
+        finally:
+            _given.reset(token)
+            if outer is not None:
+                known = {str(warning) for warning in outer}
+                outer.extend(warning for warning in given if str(warning) not in known)
+        kept = {str(warning): warning for warning in (*result.warnings, *given)}
+        return cast(_Result, dataclasses.replace(result, warnings=tuple(kept.values())))
+
+    return wrapper

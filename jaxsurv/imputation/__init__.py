@@ -1,0 +1,1 @@
+"""Multiple imputation of censored times, and the analysis of the completed data."""

@@ -1,0 +1,114 @@
+"""Bootstrap samples for proper imputation, drawn again when a model cannot be fitted to them."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import Level
+from jaxsurv.data._wording import plural
+from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.kernels._resampling import MAX_ATTEMPTS, Pools, replicate_key, resample
+from jaxsurv.runtime._chunks import Chunk
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import compiled, on_device
+
+_REMEDY = "Merge rare levels, remove the term, or resample within it with `bootstrap_by`."
+_SPARE_REDRAWS = 20
+
+
+@compiled("draws")
+def _resample_batch(seed: Array, members: Array, attempts: Array, pools: Pools, draws: int) -> tuple[Array, Array]:
+    return jax.vmap(lambda index, attempt: resample(replicate_key(seed, index, attempt), pools, draws))(
+        members, attempts
+    )
+
+
+def make_pools(groups: NDArray[np.int32]) -> Pools:
+    """The bootstrap stays within these groups."""
+    sizes = np.bincount(groups)
+    parts = np.argsort(groups, kind="stable"), (np.cumsum(sizes) - sizes)[groups], sizes[groups]
+    return Pools(*on_device([pad(part.astype(np.int32), padded_rows(groups.size)) for part in parts]))
+
+
+@dataclass
+class Redraws:
+    """Why samples were drawn again."""
+
+    causes: Counter[str] = field(default_factory=Counter)
+    failed_fits: int = 0
+
+    @classmethod
+    def total(cls, parts: Sequence["Redraws"], m: int) -> "Redraws":
+        """Add up the chunks, and report: a warning for any redraw, and an error if they outnumber the samples kept."""
+        whole = cls(sum((part.causes for part in parts), Counter()), sum(part.failed_fits for part in parts))
+        count = whole.causes.total()
+        summary = f"{count:,} of {count + m:,} bootstrap samples could not be used and were drawn again: {whole}."
+        if count > max(m, _SPARE_REDRAWS):
+            raise ConvergenceError(f"{summary} That is more than half, so the rest would not be typical. {_REMEDY}")
+        if count:
+            warn(f"{summary} The imputations understate the uncertainty in those terms. {_REMEDY}")
+        return whole
+
+    def __str__(self) -> str:
+        ranked = sorted(self.causes.items(), key=lambda item: (-item[1], item[0]))
+        return "; ".join(f"in {plural(count, 'draw')}, {cause}" for cause, count in ranked[:4])
+
+    def entries(self) -> dict[str, Any]:
+        """For `.diagnostics`."""
+        causes = dict(sorted(self.causes.items()))
+        return {"redrawn_samples": self.causes.total(), "failed_fits": self.failed_fits, "redraw_causes": causes}
+
+
+class Resampled(NamedTuple):
+    """A chunk of usable bootstrap samples."""
+
+    counts: Any
+    uniform: Any
+    fits: Any
+    redraws: Redraws
+
+
+class Bootstrap:
+    """Draws samples within groups, each from a key of its own."""
+
+    def __init__(
+        self, groups: NDArray[np.int32], event: NDArray[np.bool_], levels: Sequence[Level], seed: int, draws: int = 1
+    ) -> None:
+        """A sample is usable only if each of `levels` has an event in it. Each row also gets `draws` uniforms."""
+        self._pools, self._seed, self._draws = make_pools(groups), np.int64(seed), draws
+        # A level with 50 events loses them all once in 10^21 samples, and the fit would catch it then.
+        self._levels = [level for level in levels if np.count_nonzero(level.rows & event) < 50]
+        self._events = np.flatnonzero(event)
+        self._members = np.array([level.rows[self._events] for level in self._levels], bool)
+
+    def _lost_levels(self, counts: NDArray[np.float64]) -> dict[int, str]:
+        """A quick test for the usual cause of an infinite coefficient, which would hold up its whole chunk."""
+        causes: dict[int, str] = {}
+        for level, members in zip(self._levels, self._members, strict=True):
+            for place in np.flatnonzero(~counts[:, self._events[members]].any(axis=1)):
+                present = counts[place, : level.rows.size][level.rows].any()
+                problem = "has no event" if present else "is absent"
+                causes.setdefault(int(place), f"level {level.description} {problem}")
+        return causes
+
+    def draw(self, chunk: Chunk, fit: Callable[[Any], tuple[Any, dict[int, str]]]) -> Resampled:
+        """`fit(counts)` gives the chunk's fits, and the cause for each member whose fit failed."""
+        attempts, redraws = np.zeros_like(chunk.members), Redraws()
+        while True:
+            counts, uniform = _resample_batch(self._seed, chunk.members, attempts, self._pools, draws=self._draws)
+            causes = self._lost_levels(np.asarray(counts))
+            if not causes:
+                fits, causes = fit(counts)
+                if not causes:
+                    return Resampled(counts, uniform, fits, redraws)
+                redraws.failed_fits += sum(place < chunk.size for place in causes)
+            redraws.causes.update(cause for place, cause in causes.items() if place < chunk.size)
+            attempts = attempts + np.isin(np.arange(attempts.size), list(causes))
+            if attempts.max() == MAX_ATTEMPTS:
+                raise ConvergenceError(f"{MAX_ATTEMPTS} bootstrap samples in a row were unusable: {redraws}. {_REMEDY}")

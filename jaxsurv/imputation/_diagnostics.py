@@ -1,0 +1,43 @@
+"""What happened during an imputation."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxsurv.results._base import Result, format_number, format_table
+
+
+class Diagnostics(Mapping[str, Any]):
+    """A read-only mapping, whose entries can also be read as attributes."""
+
+    def __init__(self, entries: Mapping[str, Any]) -> None:
+        object.__setattr__(self, "_entries", dict(entries))
+
+    def __getitem__(self, name: str) -> Any:
+        value = vars(self)["_entries"][name]
+        return value.copy() if isinstance(value, dict | pd.DataFrame) else value
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_entries", ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("Diagnostics are read-only.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self)["_entries"])
+
+    def __len__(self) -> int:
+        return len(vars(self)["_entries"])
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        lines = []
+        for name, value in self.items():
+            if isinstance(value, pd.DataFrame | Result):
+                lines.append(f"{name}\n{format_table(value) if isinstance(value, pd.DataFrame) else value}")
+            else:
+                lines.append(f"{name:<{width}}  {format_number(value) if isinstance(value, float) else value}")
+        return "\n".join(lines)

@@ -1,0 +1,56 @@
+"""Whom to impute, and until when."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.data._options import PerSubject, label, per_subject, per_subject_flag, whole_number
+from jaxsurv.data._outcome import is_later
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import plural, show
+from jaxsurv.errors import warn
+
+MOST_IMPUTATIONS = 1_000_000
+
+
+class FollowUp(NamedTuple):
+    """The censored subjects who have follow-up left to impute."""
+
+    imputed: NDArray[np.bool_]
+    end: NDArray[np.float64]
+    """The end of follow-up; for a subject who is not imputed, their own time."""
+
+
+def read_imputations(m: int, least: int = 1) -> int:
+    """The number of imputations."""
+    return whole_number("m", m, least, MOST_IMPUTATIONS)
+
+
+def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | None) -> FollowUp:
+    """Check `where` and `end`. A subject who is already at `end` is left alone."""
+    sample.require_one_row_each("Imputation")
+    table, censored = sample.table, ~sample.event
+    chosen = censored if where is None else per_subject_flag("where", where, table, censored)
+    if end is None:
+        ends = np.full(len(sample), sample.time.max())
+        if chosen.any() and (left := censored & ~chosen).any():
+            warn(
+                f"`where` leaves {plural(left.sum(), 'subject')} censored and `end` is not given, so those imputed are "
+                f"followed to the largest time, {show(ends[0])}: perhaps longer than the study could have followed "
+                "them. Give `end`, each subject's planned end of follow-up."
+            )
+    else:
+        name = label("end", end)
+        ends = per_subject("end", end, table, chosen)
+        table.refuse(chosen & np.isinf(ends), f"{name} is infinite", "Give the time at which follow-up would stop.")
+        table.refuse(
+            chosen & is_later(sample.time, ends),
+            f"{name} puts the cut-off before the observed time",
+            "Follow-up cannot end before a subject was last seen: check that both have the same unit and origin.",
+        )
+    imputed = chosen & is_later(ends, sample.time)
+    if not imputed.any():
+        cause = "is censored" if not censored.any() else "chosen by `where` is censored before `end`"
+        warn(f"There is nothing to impute: no subject {cause}. Every completed data set is the observed one.")
+    return FollowUp(imputed, np.where(imputed, ends, sample.time))

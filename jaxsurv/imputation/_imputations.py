@@ -1,0 +1,222 @@
+"""Completed data sets, and the analyses that are pooled over them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._formula import RightSide, parse_right_side
+from jaxsurv.data._options import Columns, read_columns, whole_number
+from jaxsurv.data._sample import Sample, complete_rows, missing_in
+from jaxsurv.errors import DataError, keeps_warnings, warn
+from jaxsurv.imputation._congeniality import Modelled, grouping_columns, warn_of_omitted
+from jaxsurv.imputation._diagnostics import Diagnostics
+from jaxsurv.imputation._pool import pool
+from jaxsurv.kernels._ties import Ties
+from jaxsurv.models._batches import DataSets, Outcomes
+from jaxsurv.models._cox import fit_sample, pooled_cox
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.models._cox_trend import Transform
+from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.models._logrank import Pooling, compare_groups
+from jaxsurv.results._base import Result, read_only
+from jaxsurv.results._coefficients import Coefficients
+from jaxsurv.results._curves import Curves
+from jaxsurv.results._hypothesis import HypothesisTest
+from jaxsurv.results._inference import Interval, require_several
+from jaxsurv.results._schoenfeld import ProportionalHazardsCheck
+
+_Analysis = TypeVar("_Analysis", bound=Result)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Imputations(Result):
+    """m completed versions of the data. Only the censored subjects' times and events differ between them."""
+
+    diagnostics: Diagnostics
+    _sample: Sample
+    _rows: NDArray[np.intp]
+    """The subjects who were imputed."""
+    _drawn_time: NDArray[np.float64]
+    _drawn_event: NDArray[np.bool_]
+    _modelled: Modelled
+    _ties: Ties = "efron"
+    _progress: bool = True
+
+    @property
+    def m(self) -> int:
+        """The number of imputations."""
+        return len(self._drawn_time)
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the n rows used, in the order given."""
+        return self._sample.table.frame.index
+
+    @property
+    def imputed(self) -> NDArray[np.bool_]:
+        """Which of the n subjects were imputed."""
+        return np.isin(np.arange(len(self._sample)), self._rows)
+
+    @cached_property
+    def _all(self) -> Outcomes:
+        time, event = self._completed(np.arange(self.m))
+        return read_only(time), read_only(event)
+
+    @property
+    def time(self) -> NDArray[np.float64]:
+        """The completed times, of shape (m, n)."""
+        return self._all[0]
+
+    @property
+    def event(self) -> NDArray[np.bool_]:
+        """The completed events, of shape (m, n)."""
+        return self._all[1]
+
+    def _completed(self, members: NDArray[Any]) -> Outcomes:
+        return self._sample.completed(self._rows, self._drawn_time[members], self._drawn_event[members])
+
+    def _with_columns(self, frame: pd.DataFrame, **columns: NDArray[Any]) -> pd.DataFrame:
+        for name in columns.keys() & set(frame.columns):
+            raise DataError(f"The data already have a column {name!r}. Rename it before imputing.")
+        return frame.assign(**columns)
+
+    def dataset(self, j: int) -> pd.DataFrame:
+        """Completed data set j, counted from 0: the user's columns, plus `imputed_time` and `imputed_event`."""
+        time, event = self._completed(np.array([whole_number("j", j, -self.m, self.m - 1)]))
+        return self._with_columns(self._sample.table.frame, imputed_time=time[0], imputed_event=event[0].astype(int))
+
+    def to_frame(self) -> pd.DataFrame:
+        """All the completed data sets, one below another, numbered from 0 in the column `imputation`."""
+        n = len(self._sample)
+        return self._with_columns(
+            self._sample.table.frame.iloc[np.tile(np.arange(n), self.m)],
+            imputation=np.repeat(np.arange(self.m), n),
+            imputed_time=self.time.flatten(),
+            imputed_event=self.event.ravel().astype(int),
+        )
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row that counts the subjects and the events, observed and imputed. `level` changes nothing."""
+        events = self._drawn_event.sum(axis=1)
+        counts = {
+            "subjects": len(self._sample),
+            "observed_events": int(self._sample.event.sum()),
+            "imputed_subjects": self._rows.size,
+            "imputations": self.m,
+            "imputed_events_mean": events.mean(),
+            "imputed_events_min": events.min(),
+            "imputed_events_max": events.max(),
+        }
+        return pd.DataFrame([counts])
+
+    def _data_sets(
+        self, terms: Mapping[str, frozenset[str]], rights: Sequence[RightSide] = (), by: Sequence[str] = ()
+    ) -> DataSets:
+        """The completed data, on the rows that have everything an analysis reads."""
+        sample = self._sample
+        kept = complete_rows(missing_in(rights, by, sample.table), sample.table)
+        if self._rows.size:
+            warn_of_omitted(terms, self._modelled)
+
+        def completed(members: NDArray[np.int32]) -> Outcomes:
+            time, event = self._completed(members)
+            return (time, event) if kept.all() else (time[:, kept], event[:, kept])
+
+        return DataSets(sample.keep(kept), completed, self.m, self._event_times, self._progress)
+
+    @cached_property
+    def _event_times(self) -> int:
+        """A bound on the distinct event times of any one data set."""
+        observed = np.unique(self._sample.time[self._sample.event])
+        place = np.minimum(np.searchsorted(observed, self._drawn_time), observed.size - 1)
+        known = observed[place] == self._drawn_time if observed.size else False
+        return observed.size + int((self._drawn_event & ~np.asarray(known)).sum(axis=1).max())
+
+    def _model(self, terms: str | None) -> tuple[DataSets, RightSide]:
+        right = self._sample.right if terms is None else parse_right_side(terms, "`terms`")
+        return self._data_sets(right.term_columns(self._sample.table), [right]), right
+
+    def _derived(self, result: _Analysis) -> _Analysis:
+        """An analysis carries the assumption and the warnings of the imputation behind it."""
+        notes = (*result.notes, f"{self.title}.")
+        return dataclasses.replace(result, notes=notes, warnings=(*self.warnings, *result.warnings))
+
+    @keeps_warnings
+    def cox(self, terms: str | None = None, *, ties: Ties | None = None) -> Coefficients:
+        """The pooled Cox model. By default its terms, and its rule for ties, are those of the imputation model."""
+        return self._derived(pooled_cox(*self._model(terms), ties or self._ties))
+
+    @keeps_warnings
+    def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:
+        """The pooled curve of each group; the result also gives medians, RMST and its difference.
+
+        Probabilities are pooled on their own scale, and the interval is then formed on the scale of `interval`.
+        """
+        require_several(self.m)
+        groups = read_columns("by", by)
+        sets = self._data_sets(grouping_columns(groups, self._sample.table), by=groups)
+        return self._derived(estimate_curves(sets, groups, interval))
+
+    @keeps_warnings
+    def logrank(self, terms: str, *, rho: float = 0, pooling: Pooling = "score") -> HypothesisTest:
+        """The pooled log-rank test, as an F test (Li, Raghunathan and Rubin 1991).
+
+        Args:
+            terms: The groups and any strata, such as `"arm + strata(site)"`.
+            rho: 0 for the log-rank test, and 1 for Peto and Peto's Wilcoxon test.
+            pooling: "score" pools observed minus expected with its variance; "z" pools two groups' Z statistics.
+        """
+        right = parse_right_side(terms, "`terms`")
+        sets = self._data_sets(grouping_columns(right.groupings(), self._sample.table), [right])
+        return self._derived(compare_groups(sets, right, rho, pooling))
+
+    @keeps_warnings
+    def apply(
+        self, function: Callable[[pd.DataFrame], tuple[Any, Any]], *, complete_df: float | None = None
+    ) -> Coefficients:
+        """Pool any analysis. `function(dataset)` returns estimates and their variances, or their covariance matrix.
+
+        It must read `imputed_time` and `imputed_event`: the original columns are left as they were.
+        """
+        require_several(self.m)
+        answers = [function(self.dataset(j)) for j in range(self.m)]
+        if not all(isinstance(answer, tuple | list) and len(answer) == 2 for answer in answers):
+            raise DataError(f"`function` must return (estimates, variances), not {type(answers[0]).__name__}.")
+        result = pool([answer[0] for answer in answers], [answer[1] for answer in answers], complete_df)
+        differ = (self._drawn_time != self._drawn_time[0]).any() or (self._drawn_event != self._drawn_event[0]).any()
+        if differ and not result.summary()["mc_error"].any():
+            warn(
+                "`function` gave the same answer for every data set, although they differ. It is probably reading the "
+                "original columns: use `imputed_time` and `imputed_event`."
+            )
+        return self._derived(result)
+
+    @keeps_warnings
+    def check_ph(
+        self, j: int = 0, terms: str | None = None, *, transform: Transform = "km"
+    ) -> ProportionalHazardsCheck:
+        """Check proportional hazards in completed data set j. Its p-values treat imputed times as observed."""
+        sets, right = self._model(terms)
+        time, event = sets.outcomes(np.array([whole_number("j", j, -self.m, self.m - 1)]))
+        completed = dataclasses.replace(sets.observed, time=time[0], event=event[0])
+        return fit_sample(completed, CoxDesign.of(right, completed.table, self._ties)).check_ph(transform)
+
+    def plot(self, ax: Any = None, *, j: int = 0, terms: str | None = None) -> Any:
+        """Schoenfeld residuals with a smoother: on the left for the observed data, on the right for data set j.
+
+        Both Cox models must describe their data before the pooled one is trusted (Jackson 2014, Figure 1).
+        """
+        from jaxsurv.results._drawing import paired_panels
+
+        sets, right = self._model(terms)
+        observed = fit_sample(sets.observed, CoxDesign.of(right, sets.observed.table, self._ties))
+        axes = paired_panels(len(observed.terms), ax, ("Observed data", f"Imputed data set {j}"))
+        observed.check_ph().plot(axes[:, 0])
+        self.check_ph(j, terms).plot(axes[:, 1])
+        return axes

@@ -1,0 +1,74 @@
+"""Rubin's rules. They take NumPy or JAX arrays, so that a pooled table compiles nothing."""
+
+from typing import Any, NamedTuple
+
+
+class Pooled(NamedTuple):
+    """Estimates combined over imputations."""
+
+    estimate: Any
+    variance: Any
+    """T = U + (1 + 1/m) B."""
+    within: Any
+    between: Any
+    df: Any
+    mc_error: Any
+    missing_information: Any
+
+
+def rubin(estimates: Any, variances: Any, complete_df: float | None = None) -> Pooled:
+    """Pool over the first axis. With `complete_df` the degrees of freedom are Barnard and Rubin's (1999)."""
+    xp = estimates.__array_namespace__()
+    m = estimates.shape[0]
+    # Measured from the first estimate, equal estimates give a between-imputation variance of exactly 0.
+    shifts = estimates - estimates[0]
+    within, between = xp.mean(variances, axis=0), xp.var(shifts, axis=0, correction=1)
+    total = within + (1 + 1 / m) * between
+    share = (1 + 1 / m) * between / xp.where(total > 0, total, 1.0)
+    inverse_df = share**2 / (m - 1)
+    missing = share + (1 - share) * 2 * inverse_df / (1 + 3 * inverse_df)
+    if complete_df is not None:
+        observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+        inverse_df = inverse_df + 1 / xp.maximum(observed_df, 1e-300)
+    df = xp.where(inverse_df > 1e-300, 1 / xp.maximum(inverse_df, 1e-300), xp.inf)
+    return Pooled(estimates[0] + xp.mean(shifts, axis=0), total, within, between, df, xp.sqrt(between / m), missing)
+
+
+def between_covariance(estimates: Any) -> Any:
+    """The covariance of (m, terms) estimates between imputations."""
+    shifts = estimates - estimates[0]
+    shifts = shifts - shifts.mean(axis=0)
+    return shifts.T @ shifts / (estimates.shape[0] - 1)
+
+
+class PooledWald(NamedTuple):
+    """An F test that every element of a pooled vector is 0."""
+
+    statistic: Any
+    df_denominator: Any
+    missing_information: Any
+    mc_error: Any
+
+
+def pooled_wald(estimates: Any, covariances: Any) -> PooledWald:
+    """Li, Raghunathan and Rubin's (1991) test, from (m, k) estimates and their (m, k, k) covariances."""
+    xp = estimates.__array_namespace__()
+    m, k = estimates.shape
+    mean, precision = xp.mean(estimates, axis=0), xp.linalg.inv(xp.mean(covariances, axis=0))
+    between = between_covariance(estimates)
+    increase = (1 + 1 / m) * xp.sum(between * precision) / k
+    direction = precision @ mean / (k * (1 + increase))
+    count, odds = k * (m - 1), 1 / xp.maximum(increase, 1e-100)
+    df = 4 + (count - 4) * (1 + (1 - 2 / count) * odds) ** 2 if count > 4 else count * (1 + 1 / k) * (1 + odds) ** 2 / 2
+    statistic = direction @ mean
+    # The delta method, with each imputation's influence through the mean, U and B.
+    shifts = estimates - mean
+    distance = xp.sum((shifts @ precision) * shifts, axis=1)
+    through_within = xp.sum(covariances * (precision @ between @ precision), axis=(1, 2))
+    influence = (
+        2 * shifts @ direction
+        - (covariances @ direction) @ (precision @ mean)
+        - statistic * (1 + 1 / m) * (distance - through_within) / (k * (1 + increase))
+    )
+    mc_error = xp.std(influence - influence[0], correction=1) / m**0.5
+    return PooledWald(statistic, xp.where(increase > 0, df, xp.inf), increase / (1 + increase), mc_error)

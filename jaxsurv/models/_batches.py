@@ -1,0 +1,61 @@
+"""Running one analysis on each of many data sets that share their covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._slots import Slots, assign_slots
+from jaxsurv.runtime._chunks import Chunk, choose_chunk_size, map_chunks
+from jaxsurv.runtime._padding import padded_rows
+
+Outcomes = tuple[NDArray[np.float64], NDArray[np.bool_]]
+
+
+@dataclass(frozen=True)
+class DataSets:
+    """The observed outcomes, or m completed versions of them, made a chunk at a time."""
+
+    observed: Sample
+    completed: Callable[[NDArray[np.int32]], Outcomes] | None = None
+    """The times and events of the data sets with these numbers."""
+    m: int = 1
+    event_times: int | None = None
+    """A bound on the distinct event times in any one stratum of any data set."""
+    progress: bool = False
+
+    @property
+    def pooled(self) -> bool:
+        return self.completed is not None
+
+    def outcomes(self, members: NDArray[np.int32]) -> Outcomes:
+        """Times and events, of shape (members, rows)."""
+        if self.completed is None:
+            return self.observed.time[None], self.observed.event[None]
+        return self.completed(members)
+
+    def slots(self, time: NDArray[np.float64], event: NDArray[np.bool_], strata: NDArray[np.int32]) -> Slots:
+        """The slots of a chunk, in a shape that all chunks share."""
+        size = None if self.event_times is None else int(np.minimum(np.bincount(strata), self.event_times + 1).sum())
+        return assign_slots(time, event, strata, start=self.observed.start, size=size)
+
+    def map(self, analyse: Callable[[Chunk, NDArray[np.float64], NDArray[np.bool_]], Any], width: int) -> list[Any]:
+        """Call `analyse(chunk, time, event)` on each chunk. Its kernel holds about `width` numbers a row."""
+        size = choose_chunk_size(member_bytes(len(self.observed), width)) if self.pooled else 1
+        label = "Analysing" if self.progress else None
+        return map_chunks(lambda chunk: analyse(chunk, *self.outcomes(chunk.members)), self.m, size, label)
+
+    def describe(self, events: float) -> str:
+        """The sample's size, for a result's notes."""
+        rows = f"{len(self.observed):,} {'subjects' if self.observed.start is None else 'rows'}"
+        if self.pooled:
+            return f"{rows}, and on average {events:,.1f} events in each of {self.m:,} imputed data sets."
+        return f"{rows}, {events:,.0f} events."
+
+
+def member_bytes(rows: int, width: int) -> int:
+    """The working memory of one data set in a batch."""
+    return 8 * padded_rows(rows) * (2 * width + 12)

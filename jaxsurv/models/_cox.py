@@ -1,0 +1,182 @@
+"""The Cox proportional-hazards model."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._formula import RightSide
+from jaxsurv.data._groups import Groups, read_groups
+from jaxsurv.data._options import PerSubject, label, per_subject, read_columns
+from jaxsurv.data._outcome import refuse_overlaps
+from jaxsurv.data._sample import Sample, read_sample
+from jaxsurv.data._slots import assign_slots, row_counts
+from jaxsurv.data._wording import plural
+from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, warn
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
+from jaxsurv.kernels._ties import Ties
+from jaxsurv.models._batches import DataSets
+from jaxsurv.models._cox_design import CoxDesign, infinite_terms, member
+from jaxsurv.models._cox_fit import CoxFit
+from jaxsurv.models._cox_state import CoxState
+from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
+from jaxsurv.results._inference import Estimates, require_several
+from jaxsurv.runtime._chunks import Chunk, join
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import to_host
+
+WeightType = Literal["sampling", "frequency"]
+
+
+@keeps_warnings
+def cox(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    ties: Ties = "efron",
+    weights: PerSubject | None = None,
+    weight_type: WeightType = "sampling",
+    robust: bool | None = None,
+    id: str | None = None,
+    cluster: str | None = None,
+) -> CoxFit:
+    """Fit h(t | x) = h₀(t) exp(xβ) by partial likelihood, with a baseline hazard for each stratum.
+
+    Args:
+        formula: Such as `"Surv(time, status == 2) ~ arm + log(bili) + C(stage) + strata(site)"`, or with
+            `Surv(start, stop, event)` for late entry and changing covariates.
+        data: A row for each subject, or for each interval.
+        ties: "efron" or "breslow". The rule also governs the residuals, the baseline and `check_ph`.
+        weights: A weight for each row. Rows of weight 0 are left out.
+        weight_type: "sampling" weights follow R's `coxph`; "frequency" weights equal repeated rows.
+        robust: Whether to give sandwich errors. By default they are given with sampling weights, with `cluster`,
+            and when some `id` has more than one event.
+        id: The column that names the subject of each row. A subject's intervals may not overlap.
+        cluster: The column that names groups of related rows, for sandwich errors. The default is `id`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> fit = js.cox("Surv(time, status == 2) ~ age + log(bili) + albumin", js.datasets.pbc())
+        >>> fit.estimates.round(4).tolist()
+        [0.0369, 0.9992, -1.1608]
+    """
+    one_of("weight_type", weight_type, ("sampling", "frequency"))
+    if robust is not None and not isinstance(robust, bool | np.bool_):
+        raise DataError(f"`robust` must be True, False or None, not {robust!r}.")
+    subject, related = read_columns("id", id), read_columns("cluster", cluster)
+    sample = read_sample(formula, data, by=subject + related)
+    row_weights = None
+    if weights is not None:
+        row_weights = _read_weights(weights, weight_type, sample)
+        sample, row_weights = sample.keep(row_weights > 0), row_weights[row_weights > 0]
+    counts, sampling = (row_weights, None) if weight_type == "frequency" else (None, row_weights)
+    clusters = read_groups(related or subject, sample.table) if related or subject else None
+    recurrent = False
+    if subject:
+        subjects = read_groups(subject, sample.table)
+        refuse_overlaps(subjects, sample.start, sample.time)
+        recurrent = bool(np.bincount(subjects.codes, sample.event).max() > 1)
+    if robust is None:
+        robust = sampling is not None or bool(related) or recurrent
+    return fit_sample(sample, CoxDesign.of(sample.right, sample.table, ties), counts, sampling, robust, clusters)
+
+
+def _read_weights(weights: PerSubject, weight_type: WeightType, sample: Sample) -> NDArray[np.float64]:
+    name, table = label("weights", weights), sample.table
+    values = per_subject("weights", weights, table)
+    table.refuse(values < 0, f"{name} has a negative weight", "Weights must be 0 or more.")
+    table.refuse(values > 1e100, f"{name} has an infinite or enormous weight", "Correct or truncate it.")
+    if weight_type == "frequency":
+        table.refuse(values != np.round(values), f"{name} is not a whole number", "Use weight_type='sampling'.")
+    if not (values > 0).any():
+        raise DataError(f"{name} is 0 in every row, so nothing is left to fit.")
+    return values
+
+
+def fit_sample(
+    sample: Sample,
+    design: CoxDesign,
+    counts: NDArray[np.float64] | None = None,
+    sampling: NDArray[np.float64] | None = None,
+    robust: bool = False,
+    clusters: Groups | None = None,
+) -> CoxFit:
+    """Fit checked data. A coefficient that is infinite is reported as such, with the others at their limit."""
+    sample.require_events()
+    design.require_terms()
+    rows = padded_rows(len(sample))
+    slots = assign_slots(sample.time, sample.event, design.strata.codes, start=sample.start)
+    padded_counts = row_counts(len(sample)) if counts is None else pad(counts, rows)
+    # The convergence tests count on weights of about 1; the fit is put back on the user's scale below.
+    unit = 1.0 if sampling is None else float(sampling.mean())
+    padded_weights = None if sampling is None else pad(sampling / unit, rows)
+    start = np.zeros((1, len(design.terms)))
+    fit = member(design.fit(slots.risk, padded_counts[None], start, padded_weights, EXACT_TOLERANCE), 0)
+    signs = infinite_terms(fit)
+    if fit.status != Status.CONVERGED:
+        cause = design.explain(fit, sample.event)
+        if fit.status != Status.SINGULAR or not signs.any() or (~fit.informed & (signs == 0)).any():
+            raise ConvergenceError(f"The Cox model cannot be fitted: {cause}. Remove or recode that term.")
+        warn(
+            f"In the Cox model {cause}, and has no standard error, interval or p-value. Any other terms are at their "
+            "limit. Merge rare levels, or use logrank(), which stays valid."
+        )
+    state = CoxState(
+        sample, design, member(slots, 0), padded_counts, padded_weights, unit, fit.estimate, fit.covariance
+    )
+    covariance = state.sandwich(clusters) if robust else fit.covariance / unit
+    estimate, covariance = design.in_units(fit.estimate, covariance)
+    finite = signs == 0
+    covariance = np.where(np.outer(finite, finite), covariance, np.nan)
+    events = int(padded_counts[: len(sample)] @ sample.event)
+    n = len(sample) if counts is None else int(counts.sum())
+    size = f"{plural(n, 'subject' if sample.start is None else 'row')}, {plural(events, 'event')}."
+    if robust:
+        size += f" Sandwich errors on {plural(len(clusters), 'cluster')}." if clusters else " Sandwich errors."
+    total_weight = unit * float(state.weights @ sample.event)
+    return CoxFit(
+        title="Cox proportional hazards: log hazard ratios",
+        notes=(size, design.describe()),
+        terms=design.terms,
+        _estimates=Estimates(np.where(finite, estimate, np.copysign(np.inf, signs)), np.diag(covariance)),
+        _covariance=covariance,
+        _references=design.covariates.references,
+        _ratio="Hazard ratio",
+        log_likelihood=unit * float(fit.log_likelihood) - total_weight * np.log(unit),
+        n=n,
+        events=events,
+        ties=design.ties,
+        robust=bool(robust),
+        _state=state,
+    )
+
+
+def fit_completed(design: CoxDesign, sets: DataSets, chunk: Chunk, time: Any, event: Any, context: str = "") -> Any:
+    """Fit a chunk of completed data sets, and give their standardised estimates and covariances."""
+    counts = np.tile(row_counts(time.shape[1]), (len(time), 1))
+    risk = sets.slots(time, event, design.strata.codes).risk
+    fits = to_host(design.fit(risk, counts, np.zeros((len(time), len(design.terms)))), chunk.size)
+    design.require_converged(fits, event, chunk.members, context)
+    return fits.estimate, fits.covariance
+
+
+def pooled_cox(sets: DataSets, right: RightSide, ties: Ties) -> Coefficients:
+    """Fit each completed data set, and combine the fits by Rubin's rules."""
+    require_several(sets.m)
+    design = CoxDesign.of(right, sets.observed.table, ties)
+    design.require_terms()
+
+    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+        return *fit_completed(design, sets, chunk, time, event), event[: chunk.size].sum(axis=1)
+
+    estimates, covariances, events = join(sets.map(analyse, width=len(design.terms)))
+    return pooled_coefficients(
+        *design.in_units(estimates, covariances),
+        title="Cox proportional hazards: log hazard ratios, pooled by Rubin's rules",
+        notes=(sets.describe(events.mean()), design.describe()),
+        terms=design.terms,
+        _references=design.covariates.references,
+        _ratio="Hazard ratio",
+    )

@@ -1,0 +1,124 @@
+"""A Cox model's covariates and strata, ready to be fitted to many outcomes or resamples at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import Covariates, read_covariates
+from jaxsurv.data._formula import RightSide
+from jaxsurv.data._groups import Groups, read_groups
+from jaxsurv.data._rank import standardised
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._cox import cox_data, fit_cox
+from jaxsurv.kernels._newton import BATCH_TOLERANCE, MAX_ITERATIONS, Fit, Status
+from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.kernels._ties import TIES, Ties
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import compiled, on_device
+
+
+@compiled("ties")
+def fit_batch(
+    covariates: Array, risk: RiskSets, counts: Array, weights: Array | None, start: Array, tolerance: Array, ties: Ties
+) -> Fit:
+    """Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
+
+    def fit(risk: RiskSets, counts: Array, start: Array) -> Fit:
+        return fit_cox(cox_data(covariates, risk, counts, weights), start, ties, tolerance)
+
+    return jax.vmap(fit)(risk, counts, start)
+
+
+@dataclass(frozen=True)
+class CoxDesign:
+    """Fits are on standardised columns; `in_units` turns them back."""
+
+    right: RightSide
+    covariates: Covariates
+    strata: Groups
+    ties: Ties
+    matrix: Any
+    """Standardised and padded, on the device."""
+    centre: NDArray[np.float64]
+    scale: NDArray[np.float64]
+
+    @classmethod
+    def of(cls, right: RightSide, table: Table, ties: Ties) -> "CoxDesign":
+        one_of("ties", ties, TIES)
+        covariates, strata = read_covariates(right, table), read_groups(right.strata, table)
+        matrix, centre, scale = standardised(covariates, strata)
+        return cls(
+            right, covariates, strata, ties, on_device(pad(matrix, padded_rows(len(table)), axis=0)), centre, scale
+        )
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.covariates.names
+
+    def require_terms(self) -> None:
+        """An analysis with no coefficient has nothing to report."""
+        if not self.terms:
+            raise DataError(f"{self.right.text!r} has no term to estimate. Name one, or use a Kaplan-Meier curve.")
+
+    def fit(self, risk: Any, counts: Any, start: Any, weights: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
+        """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
+        return fit_batch(self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties)
+
+    def in_units(self, estimate: NDArray[Any], covariance: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Coefficients and their covariance for the user's own columns."""
+        return estimate / self.scale, covariance / np.outer(self.scale, self.scale)
+
+    def describe(self) -> str:
+        """The conventions of a fit, for a result's notes."""
+        strata = f" Stratified by {listing(self.right.strata)}." if self.right.strata else ""
+        return f"Ties by {self.ties.title()}'s rule.{strata}"
+
+    def explain(self, fit: Any, event: NDArray[np.bool_]) -> str:
+        """Why one fit failed. `event` marks the events that it saw."""
+        return explain_failure(fit, self.covariates, event[: len(self.covariates.matrix)], self.terms)
+
+    def require_converged(self, fits: Any, events: Any, members: NDArray[np.int32], context: str = "") -> None:
+        """Raise for the first completed data set whose fit failed: leaving it out would bias the pooled result."""
+        for place in np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED):
+            cause = self.explain(member(fits, int(place)), np.asarray(events)[place])
+            raise ConvergenceError(
+                f"The Cox model cannot be fitted to imputed data set {members[place]}{context}: {cause}. "
+                "Remove the term, or merge its rare levels."
+            )
+
+
+def member(batch: Any, place: int) -> Any:
+    """One member of a batched tree, on the host."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[place], batch)
+
+
+def infinite_terms(fit: Any) -> NDArray[np.float64]:
+    """+1 or −1 for each coefficient that ran off to infinity, and 0 for the others."""
+    if fit.status == Status.CONVERGED:
+        return np.zeros_like(fit.drift)
+    return np.where(np.abs(fit.drift) > 1e-3 * np.abs(fit.drift).max(initial=0.0), np.sign(fit.drift), 0.0)
+
+
+def explain_failure(fit: Any, covariates: Covariates, event: NDArray[np.bool_], terms: Sequence[str]) -> str:
+    """Why a fit has no finite estimate, naming the terms."""
+    if not event.any():
+        return "there are no events"
+    signs = infinite_terms(fit)
+    if signs.any():
+        infinite = [f"{terms[k]} is {'+' if signs[k] > 0 else '-'}infinity" for k in np.flatnonzero(signs).tolist()]
+        empty = [level.description for level in covariates.levels() if not event[level.rows].any()]
+        reason = f"there are no events where {listing(empty)}" if empty else "the covariates order the events perfectly"
+        return f"{reason}, so the coefficient of {listing(infinite)}"
+    if fit.status == Status.SINGULAR:
+        blind = listing(terms[k] for k in np.flatnonzero(~fit.informed).tolist())
+        return f"among those at risk at the event times, {blind} is constant or follows from the other terms"
+    largest = terms[int(np.argmax(np.abs(fit.estimate)))]
+    return f"it did not converge in {MAX_ITERATIONS} iterations; look for extreme values in {largest}"

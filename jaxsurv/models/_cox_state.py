@@ -1,0 +1,75 @@
+"""A fitted Cox model with its data, from which residuals, baselines and checks are computed when asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxsurv.data._groups import Groups
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._slots import Slots
+from jaxsurv.errors import DataError
+from jaxsurv.kernels._cox import Influence, cox_data, influence, trend_information
+from jaxsurv.kernels._ties import Ties
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.runtime._scope import compiled, to_host
+
+
+@compiled("ties")
+def _influence(beta: Array, arrays: tuple[Any, ...], ties: Ties) -> Influence:
+    return influence(beta, cox_data(*arrays), ties)
+
+
+@compiled("ties")
+def _trend_information(beta: Array, arrays: tuple[Any, ...], trend: Array, ties: Ties) -> Array:
+    return trend_information(beta, cox_data(*arrays), trend, ties)
+
+
+@dataclass(frozen=True)
+class CoxState:
+    """Everything is on the standardised columns, with sampling weights divided by their mean, `unit`."""
+
+    sample: Sample
+    design: CoxDesign
+    slots: Slots
+    padded_counts: NDArray[np.float64]
+    padded_weights: NDArray[np.float64] | None
+    unit: float
+    beta: NDArray[np.float64]
+    covariance: NDArray[np.float64]
+    """The inverse of the information."""
+
+    @property
+    def counts(self) -> NDArray[np.float64]:
+        return self.padded_counts[: len(self.sample)]
+
+    @property
+    def weights(self) -> NDArray[np.float64]:
+        """Each row's count times its sampling weight."""
+        return self.counts if self.padded_weights is None else self.padded_weights[: len(self.sample)]
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return self.design.matrix, self.slots.risk, self.padded_counts, self.padded_weights
+
+    @cached_property
+    def influence(self) -> Any:
+        """The kernel's `Influence`, on the host and without the padding rows."""
+        found, rows = to_host(_influence(self.beta, self._arrays(), ties=self.design.ties)), len(self.sample)
+        return found._replace(**{name: getattr(found, name)[:rows] for name in ("expected", "score", "schoenfeld")})
+
+    def trend_information(self, trend: NDArray[np.float64]) -> NDArray[np.float64]:
+        """See the kernel of the same name."""
+        return to_host(_trend_information(self.beta, self._arrays(), trend, ties=self.design.ties))
+
+    def sandwich(self, clusters: Groups | None) -> NDArray[np.float64]:
+        """Lin and Wei's covariance. The copies that a count stands for are independent, unless they share a cluster."""
+        changes = self.influence.score @ self.covariance
+        if clusters is None:
+            return (changes.T * (self.weights**2 / self.counts)) @ changes
+        if len(clusters) <= len(self.beta):
+            raise DataError(f"Sandwich errors need more clusters than terms, and there are {len(clusters)}.")
+        totals: NDArray[Any] = np.stack([np.bincount(clusters.codes, column * self.weights) for column in changes.T])
+        return totals @ totals.T

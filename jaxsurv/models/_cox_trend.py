@@ -1,0 +1,59 @@
+"""The score test of proportional hazards (Grambsch and Therneau 1994), as in R's `cox.zph`."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from jaxsurv.data._slots import assign_slots
+from jaxsurv.errors import DataError
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._curves import kaplan_meier
+from jaxsurv.models._cox_design import member
+from jaxsurv.models._cox_state import CoxState
+from jaxsurv.runtime._scope import compiled, to_host
+
+Transform = Literal["km", "rank", "identity", "log"]
+_kaplan_meier = compiled()(kaplan_meier)
+
+
+def _transformed_times(state: CoxState, transform: Transform) -> NDArray[np.float64]:
+    """The function of time along which a trend is sought, at each row's event."""
+    sample = state.sample
+    if transform == "identity":
+        return sample.time / max(sample.time.max(), 1e-300)
+    if transform == "log":
+        sample.table.refuse(sample.event & (sample.time == 0), "An event is at time 0", "Use another transform.")
+        return np.log(np.where(sample.event, sample.time, 1.0))
+    if transform == "rank":
+        everyone = assign_slots(sample.time, np.ones_like(sample.event), np.zeros(len(sample), np.int32))
+        place = np.asarray(everyone.risk.exit)[0, : len(sample)]
+        tied = np.bincount(place, state.counts)
+        return (np.cumsum(tied) - (tied - 1) / 2)[place] / tied.sum()
+    pooled = member(assign_slots(sample.time, sample.event, np.zeros(len(sample), np.int32), start=sample.start), 0)
+    survival = to_host(_kaplan_meier(pooled.risk, state.padded_counts)).survival
+    return 1 - np.append(1.0, survival)[pooled.risk.exit[: len(sample)]]
+
+
+def trend_tests(state: CoxState, transform: Transform) -> pd.DataFrame:
+    """A test for each term of the formula, and one for all of them."""
+    one_of("transform", transform, ("km", "rank", "identity", "log"))
+    event = state.sample.event
+    trend = _transformed_times(state, transform)[event]
+    trend -= trend.mean()
+    by_slot = np.zeros(state.slots.time.size)
+    by_slot[np.asarray(state.slots.risk.exit)[: event.size][event]] = trend
+    score = (state.weights[event] * trend) @ state.influence.schoenfeld[event]
+    _, cross, square = state.trend_information(by_slot)
+    variance = square - cross @ state.covariance @ cross
+    rows = []
+    blocks = [*state.design.covariates.terms.items(), ("GLOBAL", tuple(range(score.size)))]
+    for term, places in blocks:
+        block = variance[np.ix_(places, places)]
+        if np.linalg.eigvalsh(block)[0] <= 1e-10 * np.abs(square).max():
+            raise DataError(f"There are too few event times to test for a trend in {term}.")
+        statistic = state.unit * score[list(places)] @ np.linalg.solve(block, score[list(places)])
+        rows.append({"statistic": statistic, "df": len(places), "p_value": special.chdtrc(len(places), statistic)})
+    return pd.DataFrame(rows, index=pd.Index([term for term, _ in blocks], name="term"))

@@ -1,0 +1,123 @@
+"""The log-rank test and its weighted relatives."""
+
+from typing import Any, Literal
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from numpy.typing import NDArray
+from scipy import special
+
+from jaxsurv.data._formula import RightSide
+from jaxsurv.data._groups import Groups, read_groups
+from jaxsurv.data._options import real_number
+from jaxsurv.data._sample import read_sample
+from jaxsurv.data._slots import row_counts
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, keeps_warnings, warn
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._curves import LogRank, log_rank
+from jaxsurv.kernels._pooling import pooled_wald
+from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.models._batches import DataSets
+from jaxsurv.results._hypothesis import HypothesisTest
+from jaxsurv.results._inference import require_several
+from jaxsurv.runtime._chunks import Chunk, join
+from jaxsurv.runtime._padding import pad
+from jaxsurv.runtime._scope import compiled, to_host
+
+Pooling = Literal["score", "z"]
+_MOST_GROUPS = 200
+
+
+@compiled("groups")
+def _log_ranks(risk: RiskSets, counts: Array, group: Array, rho: Array, groups: int) -> LogRank:
+    return jax.vmap(lambda one: log_rank(one, counts, group, rho, groups))(risk)
+
+
+@keeps_warnings
+def logrank(formula: str, data: pd.DataFrame, *, rho: float = 0) -> HypothesisTest:
+    """Test that groups share one hazard: (O − E)ᵀ V⁻¹ (O − E), which is chi-squared.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ arm + strata(site)"`. Every combination of the terms is a group.
+        data: A row for each subject, or for each (start, stop] interval.
+        rho: Each time weighs S(t−)^rho. 0 is the log-rank test, and 1 is Peto and Peto's Wilcoxon test.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> round(js.logrank("Surv(time, status == 2) ~ trt", js.datasets.pbc()).p_value, 4)
+        0.7498
+    """
+    sample = read_sample(formula, data)
+    return compare_groups(DataSets(sample), sample.right, rho)
+
+
+def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Pooling = "score") -> HypothesisTest:
+    """The test on the observed data, or pooled over completed data sets."""
+    rho = real_number("rho", rho, 0, closed=True)
+    one_of("pooling", pooling, ("score", "z"))
+    sample = sets.observed
+    groups, strata = read_groups(right.groupings(), sample.table), read_groups(right.strata, sample.table)
+    if len(groups) < 2:
+        raise DataError(f"The test compares groups, and {right.text!r} makes only one. Name a column such as the arm.")
+    if len(groups) > min(_MOST_GROUPS, max(len(sample) / 2, 12)):
+        raise DataError(f"{right.text!r} makes {len(groups):,} groups. Use cox() for a continuous variable.")
+    if not sets.pooled:
+        sample.require_events()
+    counts = row_counts(len(sample))
+
+    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+        risk = sets.slots(time, event, strata.codes).risk
+        totals = _log_ranks(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups))
+        return to_host((totals, event.sum(axis=1)), chunk.size)
+
+    totals, events = join(sets.map(analyse, width=len(groups)))
+    free = _comparable(totals.covariance.mean(axis=0), groups)
+    score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
+    name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")
+    common: dict[str, Any] = {
+        "df": free.size,
+        "notes": (sets.describe(events.mean()), *([f"Stratified by {listing(right.strata)}."] if right.strata else [])),
+        "_counts": groups.labels.assign(
+            subjects=np.bincount(groups.codes), observed=totals.observed.mean(0), expected=totals.expected.mean(0)
+        ),
+    }
+    if not sets.pooled:
+        statistic = float(score[0] @ np.linalg.solve(covariance[0], score[0]))
+        return HypothesisTest(
+            title=name, statistic=statistic, p_value=float(special.chdtrc(free.size, statistic)), **common
+        )
+    require_several(sets.m)
+    if pooling == "z":
+        if free.size > 1 or not (covariance > 0).all():
+            raise DataError("pooling='z' needs two groups, at risk together in every data set. Use pooling='score'.")
+        score, covariance = score / np.sqrt(covariance[:, 0]), np.ones_like(covariance)
+    test = pooled_wald(score, covariance)
+    statistic, df = float(test.statistic), float(test.df_denominator)
+    tail = special.chdtrc(free.size, free.size * statistic) if df > 1e12 else special.fdtrc(free.size, df, statistic)
+    extra = {"mc_error": float(test.mc_error), "missing_information": float(test.missing_information)}
+    return HypothesisTest(
+        title=f"{name}, pooled as an F test",
+        statistic=statistic,
+        p_value=float(tail),
+        _pooling={"df_denominator": df, **extra},
+        **common,
+    )
+
+
+def _comparable(covariance: NDArray[np.float64], groups: Groups) -> NDArray[np.intp]:
+    """Groups whose scores are linearly independent; normally all but the first."""
+    free: list[int] = []
+    for group in reversed(range(len(groups))):
+        trial = [group, *free]
+        if np.linalg.eigvalsh(covariance[np.ix_(trial, trial)])[0] > 1e-11 * max(covariance.max(), 1e-3):
+            free = trial
+    if not free:
+        raise DataError("The groups cannot be compared: no event falls while two of them are at risk and some survive.")
+    if len(free) < len(groups) - 1:
+        alone = [groups.name(int(group)) for group in np.flatnonzero(np.diag(covariance) < 1e-11 * covariance.max())]
+        which = f"{listing(alone)} is" if alone else "Some groups are"
+        warn(f"{which} never at risk beside the others at an event time, so the test has {len(free)} df.")
+    return np.array(free)

@@ -1,0 +1,158 @@
+"""Survival curves by group: their values, medians and restricted means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.data._groups import name_group
+from jaxsurv.data._options import read_times, real_number
+from jaxsurv.data._outcome import is_later
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError, warn
+from jaxsurv.results._base import Result
+from jaxsurv.results._inference import Columns, Estimates, Interval, pool_estimates, survival_columns, wald_columns
+from jaxsurv.results._steps import Floats, StepCurve, crossing, first_time, thinned
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def labelled_table(labels: pd.DataFrame, parts: Sequence[Columns]) -> pd.DataFrame:
+    """Stack each group's columns beside its labels."""
+    values = pd.DataFrame({name: np.concatenate([np.atleast_1d(part[name]) for part in parts]) for name in parts[0]})
+    sizes = [np.size(next(iter(part.values()))) for part in parts]
+    left = labels.iloc[np.repeat(np.arange(len(parts)), sizes)].reset_index(drop=True)
+    left = left.rename(columns={name: f"{name}_group" for name in values if name in left})
+    return pd.concat([left, values], axis=1)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Curves(Result):
+    """A survival curve for each group, from one data set or pooled over imputations."""
+
+    interval: Interval
+    """The scale on which intervals are symmetric."""
+    _labels: pd.DataFrame
+    _curves: tuple[StepCurve, ...]
+    _pooled: bool = False
+    _time_name: str = "time"
+
+    def _combine(self, values: Floats, variances: Floats) -> Estimates:
+        return pool_estimates(values, variances) if self._pooled else Estimates(values[0], variances[0])
+
+    def _columns(self, curve: StepCurve, times: Floats, level: float) -> Columns:
+        return survival_columns(self._combine(*curve.at(times)), level, self.interval)
+
+    def _default_times(self, curve: StepCurve) -> Floats:
+        return thinned(curve.step_times()) if self._pooled else curve.step_times()
+
+    def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The curves at `times`; by default at their steps (at most 2,000 a group, if pooled).
+
+        Where a curve is 0 its error and interval are undefined, and NaN. So is the curve itself, with a warning, past
+        a group's last follow-up.
+        """
+        if np.ndim(level):
+            raise DataError("The first argument is the confidence level. Write .summary(times=[...]).")
+        asked = None if times is None else read_times(times)
+        parts = []
+        for group, curve in enumerate(self._curves):
+            grid = self._default_times(curve) if asked is None else asked
+            columns = self._columns(curve, grid, level)
+            if (beyond := is_later(grid, curve.horizon)).any():
+                warn(
+                    f"Time {listing(grid[beyond])} is beyond the last follow-up, {show(curve.horizon)}, in "
+                    f"{name_group(self._labels, group)}. The curve is unknown there, and given as NaN."
+                )
+                columns = {name: np.where(beyond, np.nan, values) for name, values in columns.items()}
+            parts.append({"time": grid} | columns)
+        return labelled_table(self._labels, parts)
+
+    def at_risk(self, times: ArrayLike) -> pd.DataFrame:
+        """The numbers under observation just before each time. Imputed follow-up does not count."""
+        grid = read_times(times)
+        return labelled_table(self._labels, [{"time": grid, "at_risk": curve.at_risk(grid)} for curve in self._curves])
+
+    def median(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's median survival time. See `quantile`."""
+        return self.quantile(0.5, level)
+
+    def quantile(self, probability: float, level: float = 0.95) -> pd.DataFrame:
+        """When this share of each group has had the event; NaN if that, or a bound, is not reached.
+
+        The bounds are where the curve's bands cross (Brookmeyer and Crowley). The standard error is the curve's own
+        divided by its slope, taken between 0.05 above and 0.05 below.
+        """
+        height = 1 - real_number("probability", probability, 0, 1)
+        return labelled_table(self._labels, [self._quantile(curve, height, level) for curve in self._curves])
+
+    def _quantile(self, curve: StepCurve, height: float, level: float) -> dict[str, Any]:
+        steps = curve.step_times()
+
+        def line(name: str) -> Any:
+            return lambda times: self._columns(curve, times, level)[name]
+
+        estimate, low, high = (
+            crossing(line(name), height, steps, curve.last_time) for name in ("estimate", "conf_low", "conf_high")
+        )
+        there = self._columns(curve, np.array([np.nan_to_num(estimate)]), level)
+        if np.isnan(estimate):
+            return dict.fromkeys(there, np.nan) | {"conf_low": low, "conf_high": high}
+        survival = line("estimate")
+        falls = first_time(lambda times: survival(times) < min(height + 0.05, 1) - 1e-11, steps)
+        ends = first_time(lambda times: survival(times) <= height - 0.05 + 1e-11, steps)
+        span = np.array([np.append(0.0, steps)[np.searchsorted(steps, falls)], np.fmin(ends, curve.last_time)])
+        top, bottom = survival(span)
+        per_height = (span[1] - span[0]) / (top - bottom) if top > bottom else np.nan
+        scaled = {name: there[name] * per_height for name in ("std_error", "mc_error") if name in there}
+        return there | scaled | {"estimate": estimate, "conf_low": low, "conf_high": high}
+
+    def _areas(self, tau: float) -> tuple[Floats, Floats]:
+        tau = real_number("tau", tau, 0)
+        group = int(np.argmin([curve.horizon for curve in self._curves]))
+        horizon = self._curves[group].horizon
+        if is_later(np.array(tau), horizon):
+            raise DataError(
+                f"tau = {show(tau)} is beyond the follow-up of {name_group(self._labels, group)}, whose curve is "
+                f"unknown there. The largest usable horizon is {show(horizon)}."
+            )
+        areas, variances = zip(*(curve.area(tau) for curve in self._curves), strict=True)
+        return np.stack(areas, axis=1), np.stack(variances, axis=1)
+
+    def _by_group(self, labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+        return labelled_table(labels, [{name: columns[name][k] for name in columns} for k in range(len(labels))])
+
+    def rmst(self, tau: float, level: float = 0.95) -> pd.DataFrame:
+        """Each group's restricted mean survival time: the area under its curve up to `tau`."""
+        return self._by_group(self._labels, wald_columns(self._combine(*self._areas(tau)), level, test=False))
+
+    def rmst_difference(self, tau: float, level: float = 0.95) -> pd.DataFrame:
+        """Each later group's restricted mean minus that of the first, which the column `reference` names."""
+        if len(self._curves) < 2:
+            raise DataError("A difference needs at least two groups, and these curves have one.")
+        areas, variances = self._areas(tau)
+        contrast = self._combine(areas[:, 1:] - areas[:, :1], variances[:, 1:] + variances[:, :1])
+        table = self._by_group(self._labels.iloc[1:], wald_columns(contrast, level))
+        return table.assign(reference=name_group(self._labels, 0))
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":
+        """The curves with their bands, above a table of the numbers at risk."""
+        from jaxsurv.results._drawing import survival_curves
+
+        lines = []
+        for group, curve in enumerate(self._curves):
+            grid = np.unique([0.0, *thinned(curve.step_times()), curve.last_time])
+            name = name_group(self._labels, group) if len(self._labels.columns) else "All"
+            lines.append((name, {"time": grid} | self._columns(curve, grid, level), curve.at_risk))
+        return survival_curves(lines, self._time_name, ax, at_risk=at_risk)
+
+    def _shown(self) -> pd.DataFrame:
+        return self.median().rename(columns={"estimate": "median"})
+
+    def _footer(self) -> list[str]:
+        own = f"Intervals are {self.interval}. A median or bound that is not reached is NaN."
+        return [own + " For the curves themselves, use .summary(times=[...]).", *super()._footer()]

@@ -1,0 +1,115 @@
+"""Drawing with Matplotlib, which is imported only when a picture is asked for."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from jaxsurv.errors import DataError
+from jaxsurv.results._inference import Columns
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+GREY = "#666666"
+
+
+def literal(text: object) -> str:
+    """A user's text, safe from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def style(index: int) -> dict[str, Any]:
+    """A colour and a dash, so that lines differ in print too."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
+
+
+def panels(count: int, ax: Any, size: tuple[float, float] = (4.2, 3.4)) -> list[Axes]:
+    """`count` axes: the caller's, or a new grid of at most three across."""
+    if ax is None:
+        across = 2 if count == 4 else min(count, 3)
+        down = -(-count // across)
+        figure = plt.figure(figsize=(max(size[0] * across, 6.0), max(size[1] * down, 2.2)), layout="constrained")
+        axes = [figure.add_subplot(down, across, place + 1) for place in range(count)]
+    else:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise DataError(f"This picture has {count} panels and `ax` has {len(axes)}. Pass more, or choose `term=`.")
+    for each in axes[:count]:
+        each.spines[["top", "right"]].set_visible(False)
+    return axes[:count]
+
+
+def paired_panels(rows: int, ax: Any, titles: tuple[str, str]) -> Any:
+    """A (rows, 2) array of axes, for showing the same thing in two data sets."""
+    if ax is None:
+        ax = plt.subplots(rows, 2, figsize=(9, 0.4 + 2.3 * rows), sharex=True, sharey="row", layout="constrained")[1]
+    axes = np.reshape(np.array(panels(2 * rows, ax)), (rows, 2))
+    for each, title in zip(axes[0], titles, strict=True):
+        each.set_title(title)
+    return axes
+
+
+def one_or_all(axes: Sequence[Axes]) -> Any:
+    """One Axes, or an array of them, as `plt.subplots` gives."""
+    return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def ratio_axis(ax: Axes, which: str) -> None:
+    """A log scale with plain numbers on it."""
+    ax.set(**{f"{which}scale": "log"})
+    axis, (low, high) = (ax.xaxis, ax.get_xlim()) if which == "x" else (ax.yaxis, ax.get_ylim())
+    axis.set_major_locator(
+        MaxNLocator(5) if high / low < 6 else LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,))
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Axes | None) -> Axes:
+    """An estimate and its interval for each row of a table."""
+    (ax,) = panels(1, ax, (6.4, 1.0 + 0.4 * len(table)))
+    places = np.arange(len(table))
+    finite = np.isfinite(table["conf_high"].to_numpy())
+    ax.hlines(places[finite], table["conf_low"][finite], table["conf_high"][finite], color=COLOURS[0])
+    ax.plot(table["estimate"][finite], places[finite], "s", color=COLOURS[0])
+    ax.axvline(1 if ratios else 0, color=GREY, linewidth=0.8, linestyle=":")
+    ax.set_yticks(places, [literal(name) for name in table.index])
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=label)
+    if ratios:
+        ratio_axis(ax, "x")
+    return ax
+
+
+def survival_curves(
+    lines: Sequence[tuple[str, Columns, Callable[[Any], Any]]], time_name: str, ax: Axes | None, *, at_risk: bool
+) -> Axes:
+    """Step curves with bands. Each line is a name, its columns, and a function giving its numbers at risk."""
+    (ax,) = panels(1, ax, (7.0, 4.2 + 0.22 * len(lines) * at_risk))
+    for index, (name, columns, _) in enumerate(lines):
+        look = style(index)
+        ax.step(columns["time"], columns["estimate"], where="post", label=literal(name), **look)
+        band = columns["time"], columns["conf_low"], columns["conf_high"]
+        ax.fill_between(*band, step="post", color=look["color"], alpha=0.14, linewidth=0)
+    longest = max(columns["time"][-1] for _, columns, _ in lines) or 1.0
+    ax.set(xlim=(0, longest * 1.02), ylim=(0, 1.02), xlabel=literal(time_name), ylabel="Survival probability")
+    if len(lines) > 1:
+        ax.legend(frameon=False)
+    if at_risk:
+        ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= longest])
+        ax.set_xticks(ticks)
+
+        def write(text: str, time: float, row: int, across: float = 0, **look: Any) -> None:
+            where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "annotation_clip": False}
+            ax.annotate(text, (time, 0), (across, -48 - 13 * row), fontsize=9, **where, **look)  # type: ignore[arg-type]
+
+        write("At risk", 0, 0, -22, ha="right", fontweight="bold")
+        for index, (name, _, counts) in enumerate(lines):
+            write(literal(name), 0, index + 1, -22, ha="right", color=style(index)["color"])
+            for tick, count in zip(ticks, counts(ticks), strict=True):
+                write(f"{count:,}", tick, index + 1, ha="center")
+    return ax

@@ -1,0 +1,83 @@
+"""From estimates and variances to intervals and p-values."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from jaxsurv.data._options import real_number
+from jaxsurv.errors import DataError
+from jaxsurv.kernels._pooling import Pooled, rubin
+
+Interval = Literal["log-log", "log", "plain"]
+INTERVALS = ("log-log", "log", "plain")
+Columns = dict[str, NDArray[Any]]
+
+
+class Estimates(NamedTuple):
+    """Estimates from one data set, or pooled over several."""
+
+    value: NDArray[np.float64]
+    variance: NDArray[np.float64]
+    pooled: Pooled | None = None
+
+    @property
+    def df(self) -> Any:
+        return np.inf if self.pooled is None else self.pooled.df
+
+    def pooling_columns(self) -> Columns:
+        """The columns that only a pooled table has."""
+        if self.pooled is None:
+            return {}
+        return {name: getattr(self.pooled, name) for name in ("df", "mc_error", "missing_information")}
+
+
+def pool_estimates(values: NDArray[Any], variances: NDArray[Any], complete_df: float | None = None) -> Estimates:
+    """Rubin's rules over the first axis."""
+    require_several(len(values))
+    pooled = rubin(values, variances, complete_df)
+    return Estimates(pooled.estimate, pooled.variance, pooled)
+
+
+def require_several(m: int) -> None:
+    """One imputation says nothing about the variance between imputations."""
+    if m < 2:
+        raise DataError(f"Pooling needs at least 2 imputations, to measure how they differ; got {m}. Raise `m`.")
+
+
+def critical_value(level: float, df: Any = np.inf) -> Any:
+    """The multiple of a standard error in a two-sided interval."""
+    upper = (1 + real_number("level", level, 0, 1)) / 2
+    return np.where(df > 1e15, special.ndtri(upper), special.stdtrit(np.minimum(df, 1e15), upper))
+
+
+def wald_columns(estimates: Estimates, level: float, *, test: bool = True) -> Columns:
+    """Symmetric intervals and, with `test`, two-sided tests of 0."""
+    value, error, df = estimates.value, np.sqrt(estimates.variance), estimates.df
+    margin = critical_value(level, df) * error
+    columns = {"estimate": value, "std_error": error, "conf_low": value - margin, "conf_high": value + margin}
+    if test:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            statistic = np.where((value == 0) & (error == 0), 0.0, value / error)
+        tail = -np.abs(statistic)
+        p_value = 2 * np.where(df > 1e15, special.ndtr(tail), special.stdtr(np.minimum(df, 1e15), tail))
+        columns |= {"statistic": statistic, "p_value": p_value}
+    return columns | estimates.pooling_columns()
+
+
+def survival_columns(estimates: Estimates, level: float, interval: Interval) -> Columns:
+    """Intervals for probabilities, which stay within [0, 1]. At a probability of 0 they are undefined, and NaN."""
+    value = estimates.value
+    error = np.where(value > 0, np.sqrt(estimates.variance), np.nan)
+    margin = critical_value(level, estimates.df) * error
+    with np.errstate(all="ignore"):
+        if interval == "plain":
+            low, high = value - margin, value + margin
+        elif interval == "log":
+            low, high = value * np.exp(-margin / value), value * np.exp(margin / value)
+        else:
+            power = np.exp(-margin / (value * np.log(value)))
+            low, high = np.where(value >= 1, value - margin, value**power), value ** (1 / power)
+    bounds = {"conf_low": np.clip(low, 0, 1), "conf_high": np.clip(high, 0, 1)}
+    return {"estimate": value, "std_error": error} | bounds | estimates.pooling_columns()

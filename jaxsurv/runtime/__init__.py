@@ -1,0 +1,1 @@
+"""How kernels are run: precision, padding, chunks and progress."""

@@ -1,0 +1,89 @@
+"""Splitting a batch into chunks that fit the memory, and keeping every core busy with them."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+_Output = TypeVar("_Output")
+
+# Divisors of the usual numbers of imputations. The size never depends on m, so a new m compiles nothing.
+_CPU_SIZES = (50, 25, 10, 5, 2, 1)
+_ACCELERATOR_SIZES = (1000, 200, 100, *_CPU_SIZES)
+_CACHE_BYTES = 6 * 2**20
+_CPU_BYTES = 2**28
+_MOST_WORKERS = 8
+
+
+class Chunk(NamedTuple):
+    """Some members of a batch."""
+
+    members: NDArray[np.int32]
+    """Always of the full chunk size: the last chunk repeats its last member."""
+    size: int
+    """How many of them are not repeats."""
+
+
+def _device() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen or jax.local_devices()[0]
+
+
+def choose_chunk_size(bytes_each: int) -> int:
+    """How many members to run at once, when each needs this much working memory."""
+    device = _device()
+    if device.platform != "cpu":
+        budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
+        return next((size for size in _ACCELERATOR_SIZES if size * bytes_each <= budget), 1)
+    # A chunk that stays in the cache is fastest, but running sums need some members to spread their overhead over.
+    return next((size for size in _CPU_SIZES if size * bytes_each <= (_CACHE_BYTES if size > 10 else _CPU_BYTES)), 1)
+
+
+def _workers(device: Any) -> int:
+    if device.platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_WORKERS)
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> list[_Output]:
+    """Run `task` on each chunk, in threads. With a `label`, long work shows a bar on a terminal or in a notebook."""
+    chunks = [
+        Chunk(np.minimum(np.arange(first, first + size, dtype=np.int32), total - 1), min(size, total - first))
+        for first in range(0, total, size)
+    ]
+    device, chosen = _device(), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(chunk: Chunk) -> _Output:
+        with jax.default_device(chosen):
+            return task(chunk)
+
+    with ExitStack() as stack:
+        bar = None
+        if label is not None and _watched():
+            from tqdm.auto import tqdm
+
+            bar = stack.enter_context(tqdm(total=total, desc=label, delay=1.0, leave=False))
+        threads = ThreadPoolExecutor(min(_workers(device), len(chunks)))
+        stack.callback(threads.shutdown, cancel_futures=True)
+        outputs = []
+        for chunk, output in zip(chunks, threads.map(run, chunks), strict=True):
+            outputs.append(output)
+            if bar is not None:
+                bar.update(chunk.size)
+        return outputs
+
+
+def join(parts: Sequence[Any]) -> Any:
+    """Concatenate the chunks' trees of arrays along their first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

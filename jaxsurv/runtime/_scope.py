@@ -1,0 +1,48 @@
+"""Running JAX in float64 without touching the caller's settings."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """The settings that the kernels rely on, for this thread alone. Never `yield` from inside it."""
+    with (
+        jax.enable_x64(True),
+        jax.threefry_partitionable(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit`, with these arguments static, called in float64. `.__wrapped__` is the jitted function itself."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(jitted, updated=())
+        def call(*args: Any, **kwargs: Any) -> Any:
+            with float64():
+                return jitted(*args, **kwargs)
+
+        return call
+
+    return decorate
+
+
+def on_device(tree: Any) -> Any:
+    """Move NumPy arrays to the device once, for many calls."""
+    with float64():
+        return jax.device_put(tree)
+
+
+def to_host(tree: Any, count: int | None = None) -> Any:
+    """NumPy views of a tree of results, cut to the first `count` members of a padded batch."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if count is None else np.asarray(leaf)[:count], tree)

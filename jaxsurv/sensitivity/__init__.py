@@ -1,0 +1,1 @@
+"""How a conclusion depends on the assumption about censoring."""

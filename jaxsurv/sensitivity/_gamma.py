@@ -1,0 +1,116 @@
+"""The γ sweep of Jackson 2014, Section 4."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._options import Columns, PerSubject, label, per_subject, read_columns, read_numbers, read_seed
+from jaxsurv.data._sample import read_sample
+from jaxsurv.data._wording import plural
+from jaxsurv.errors import DataError, keeps_warnings, warn
+from jaxsurv.imputation._bootstrap import Redraws
+from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
+from jaxsurv.imputation._diagnostics import Diagnostics
+from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
+from jaxsurv.imputation._gamma_imputer import GammaImputer
+from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
+from jaxsurv.kernels._ties import Ties
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.sensitivity._gamma_result import GammaSensitivity
+from jaxsurv.sensitivity._sweeper import Sweeper
+
+MOST_GAMMAS = 10_000
+
+
+@keeps_warnings
+def gamma_sensitivity(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    applies_to: PerSubject,
+    gammas: ArrayLike = range(-3, 11),
+    gamma_offset: PerSubject = 0,
+    where: PerSubject | None = None,
+    end: PerSubject | None = None,
+    m: int = 200,
+    seed: int = 0,
+    analysis: str | None = None,
+    ties: Ties = "efron",
+    bootstrap_by: Columns | None = None,
+    profile: ProfileFunction | None = None,
+    clock: Clock | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> GammaSensitivity:
+    """The pooled Cox model at each γ, where subject i is imputed with `gamma_offset[i] + γ * applies_to[i]`.
+
+    One set of bootstrap fits and uniforms serves every γ, so the curve is smooth and its differences are precise.
+    Each row is what `impute_gamma(...).cox()` gives at that γ with the same seed.
+
+    Args:
+        formula: The Cox model before censoring.
+        data: A row for each subject.
+        applies_to: Who takes the shift: 1 does, and 0 is imputed under independence, even at an infinite γ. Any other
+            number scales it. A plain 1 shifts everyone censored, those who merely reached the study's end included.
+        gammas: The log hazard ratios after censoring to try. They may be infinite.
+        gamma_offset: A fixed part of each subject's γ.
+        analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
+        profile: A function of time that multiplies γ, and not the offset.
+
+    The other arguments are those of `impute_gamma`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> sweep = js.gamma_sensitivity(
+        ...     "Surv(time, event) ~ arm + severity",
+        ...     js.datasets.trial(),
+        ...     applies_to="(reason == 'withdrew') & (arm == 1)",
+        ...     gammas=[0, 1, 2],
+        ...     end="end",
+        ... )
+        >>> sweep.summary(term="arm")["estimate"].is_monotonic_increasing
+        True
+    """
+    m, seed, shape = read_imputations(m, least=2), read_seed(seed), read_profile(profile, clock)
+    grid, within = read_numbers("gammas", gammas), read_columns("bootstrap_by", bootstrap_by)
+    if grid.size > MOST_GAMMAS:
+        raise DataError(f"`gammas` has {grid.size:,} values, and the limit is {MOST_GAMMAS:,}. Use a coarser grid.")
+    if shape is not None and np.isinf(grid).any():
+        raise DataError("With a profile, `gammas` must be finite. The result's .extremes() has the infinite ones.")
+    right = None if analysis is None else parse_right_side(analysis, "`analysis`")
+    sample = read_sample(formula, data, also=[right] if right else [], by=within)
+    table, follow_up = sample.table, read_follow_up(sample, where, end)
+    offset, loading = (
+        np.where(follow_up.imputed, per_subject(name, option, table, follow_up.imputed), 0.0)
+        for name, option in (("gamma_offset", gamma_offset), ("applies_to", applies_to))
+    )
+    table.refuse(np.isinf(loading), f"{label('applies_to', applies_to)} is infinite", "Put infinities in `gammas`.")
+    shifted = int(np.count_nonzero(loading[np.isfinite(offset)]))
+    if follow_up.imputed.any() and not shifted:
+        warn(f"{label('applies_to', applies_to)} shifts nobody who is imputed, so γ changes nothing. Check it.")
+
+    imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size)
+    design = imputer.design if right is None else CoxDesign.of(right, table, ties)
+    design.require_terms()
+    if right is not None:
+        warn_of_omitted(right.term_columns(table), modelled_columns([sample.right], (), table))
+    sweeper = Sweeper(imputer, design, offset, loading, shape, m, progress)
+    sweep, redraws = sweeper.run(grid)
+    tail, tail_notes = imputer.tail_report()
+    counts = (
+        f"{plural(len(sample), 'subject')} and {plural(sample.event.sum(), 'event')}. Of the "
+        f"{np.sum(~sample.event):,} censored, {imputer.rows.size:,} are imputed {m:,} times, and {shifted:,} of those "
+        f"are shifted by γ{shape.describe() if shape else ''}."
+    )
+    return GammaSensitivity(
+        title="Sensitivity of the Cox model to the hazard after censoring: pooled log hazard ratios",
+        notes=(counts, design.describe(), *tail_notes),
+        gammas=grid,
+        terms=design.terms,
+        shifted=shifted,
+        m=m,
+        diagnostics=Diagnostics(Redraws.total(redraws, m).entries() | tail),
+        _sweep=sweep,
+        _sweeper=sweeper,
+    )
