@@ -16,7 +16,7 @@ _MAYO = (
 
 def _read(name: str, source: str) -> pd.DataFrame:
     with resources.files(__package__).joinpath(name).open("rb") as file:
-        frame = pd.read_csv(file, dtype={"sex": pd.CategoricalDtype(["m", "f"])}, float_precision="round_trip")
+        frame = pd.read_csv(file, dtype={"sex": pd.CategoricalDtype(["m", "f"])})
     frame.attrs["source"] = source
     return frame
 

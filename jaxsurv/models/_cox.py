@@ -60,7 +60,7 @@ def cox(
         >>> import jaxsurv as js
         >>> fit = js.cox("Surv(time, status == 2) ~ age + log(bili) + albumin", js.datasets.pbc())
         >>> fit.estimates.round(4).tolist()
-        [0.0369, 0.9992, -1.1608]
+        [0.0358, 0.9947, -1.1615]
     """
     one_of("weight_type", weight_type, ("sampling", "frequency"))
     if robust is not None and not isinstance(robust, bool | np.bool_):

@@ -1,0 +1,49 @@
+"""The command, in a process of its own."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from jaxsurv.cli._output import write_files
+from tests.support import PBC_MODEL, close, refused
+
+
+def run(*arguments, cwd):
+    command = [sys.executable, "-m", "jaxsurv", *arguments]
+    return subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", check=False)
+
+
+def test_the_demo(tmp_path, pbc):
+    done = run("demo", cwd=tmp_path)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "stays significantly" in " ".join(done.stdout.split())
+    assert (tmp_path / "jaxsurv-demo/gamma_sensitivity.png").read_bytes().startswith(b"\x89PNG")
+    saved = pd.read_csv(tmp_path / "jaxsurv-demo/gamma_sensitivity.csv")
+    close(saved["estimate"], js.gamma_sensitivity(PBC_MODEL, pbc, applies_to="status == 1").summary()["estimate"])
+
+
+def test_bad_input_exits_with_2_and_harms_nothing(tmp_path):
+    (mine := tmp_path / "gamma_sensitivity.csv").write_text("mine")
+    done = run("demo", "--out", ".", cwd=tmp_path)
+    assert (done.returncode, done.stdout, mine.read_text()) == (2, "", "mine")
+    assert done.stderr.startswith("Error: gamma_sensitivity.csv exists")
+
+
+def test_only_untouched_output_is_replaced(tmp_path):
+    write_files(tmp_path, {"a.csv": b"1"})
+    write_files(tmp_path, {"a.csv": b"2"})
+    assert (tmp_path / "a.csv").read_bytes() == b"2"
+    (tmp_path / "a.csv").write_bytes(b"edited")
+    with refused("a.csv", "not as jaxsurv wrote it"):
+        write_files(tmp_path, {"a.csv": b"3"})
+
+
+@pytest.mark.parametrize("ledger", ["{", '{"version": 2, "sha256": {}}'])
+def test_an_unreadable_ledger_is_left_alone(tmp_path, ledger):
+    (path := tmp_path / ".jaxsurv-files.json").write_text(ledger)
+    with refused("damaged, or from a later jaxsurv"):
+        write_files(tmp_path, {"a.csv": b"1"})
+    assert path.read_text() == ledger

@@ -1,0 +1,57 @@
+"""The caller's settings, compiling, and lowering for a GPU."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jaxsurv as js
+from jaxsurv.imputation import _bootstrap, _gamma_imputer
+from jaxsurv.models import _cox_design
+from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
+
+
+def sweep(data, **options):
+    with quietly():
+        return js.gamma_sensitivity(MODEL, data, applies_to="arm", gammas=[0, 1], end="end", **({"m": 4} | options))
+
+
+def test_float64_does_not_leak():
+    sweep(simulated(0))
+    assert not jax.config.jax_enable_x64
+    assert jnp.ones(1).dtype == jnp.float32
+
+
+def test_the_callers_settings_change_no_result():
+    expected = sweep(simulated(0)).summary().iloc[:, 2:]
+    with jax.threefry_partitionable(False), jax.numpy_rank_promotion("raise"), jax.default_prng_impl("rbg"):
+        close(sweep(simulated(0)).summary().iloc[:, 2:], expected, 0)
+
+
+def test_new_data_of_a_similar_size_compiles_nothing():
+    kernels = [_cox_design.fit_batch, _gamma_imputer.lifetimes_batch, _gamma_imputer.draw_batch]
+    sweep(simulated(0, rows=55))
+    before = [kernel.__wrapped__._cache_size() for kernel in kernels]
+    sweep(simulated(1, rows=63), m=70, seed=5)
+    assert [kernel.__wrapped__._cache_size() for kernel in kernels] == before
+    assert min(before) > 0
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        (_bootstrap, "_resample_batch"),
+        (_cox_design, "fit_batch"),
+        (_gamma_imputer, "lifetimes_batch"),
+        (_gamma_imputer, "draw_batch"),
+    ],
+)
+def test_the_sweep_lowers_for_cuda(module, name):
+    assert lowers_for_cuda(module, name, lambda: sweep(simulated(0)))
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, jaxsurv.cli; print(sorted({'jax', 'pandas', 'matplotlib'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"

@@ -1,0 +1,34 @@
+"""A package imports only from those before it, and some libraries stay in one package."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+import jaxsurv
+
+ROOMS = ["errors", "kernels", "runtime", "data", "datasets", "results", "models", "imputation", "sensitivity", "cli"]
+PACKAGE = Path(jaxsurv.__file__).parent
+
+
+def imports(room):
+    files = list((PACKAGE / room).rglob("*.py")) or [PACKAGE / f"{room}.py"]
+    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+
+
+def test_every_package_is_listed():
+    assert {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_" and path.name != "py.typed"} == set(ROOMS)
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_go_one_way(room):
+    names = list(imports(room))
+    used = {name[1] for name in names if name[0] == "jaxsurv"} - {"__version__"}
+    assert used <= set(ROOMS[: ROOMS.index(room) + 1])
+    libraries = {name[0] for name in names}
+    assert room == "data" or "formulaic" not in libraries
+    assert room not in ("kernels", "runtime") or "pandas" not in libraries
