@@ -6,7 +6,13 @@ from .errors import JaxsurvError as JaxsurvError
 from .errors import JaxsurvWarning as JaxsurvWarning
 from .imputation._gamma import impute_gamma as impute_gamma
 from .imputation._imputations import Imputations as Imputations
+from .imputation._parametric import impute_parametric as impute_parametric
 from .imputation._pool import pool as pool
+from .imputation._risk_score import impute_risk_score as impute_risk_score
+from .models._aft import AftFit as AftFit
+from .models._aft import aft as aft
+from .models._buckley_james import BuckleyJamesFit as BuckleyJamesFit
+from .models._buckley_james import buckley_james as buckley_james
 from .models._cox import cox as cox
 from .models._cox_fit import CoxFit as CoxFit
 from .models._kaplan_meier import kaplan_meier as kaplan_meier
@@ -15,7 +21,13 @@ from .results._coefficients import Coefficients as Coefficients
 from .results._curves import Curves as Curves
 from .results._hypothesis import HypothesisTest as HypothesisTest
 from .results._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
+from .sensitivity._comparison import MethodComparison as MethodComparison
+from .sensitivity._comparison import compare_methods as compare_methods
 from .sensitivity._gamma import gamma_sensitivity as gamma_sensitivity
 from .sensitivity._gamma_result import GammaSensitivity as GammaSensitivity
+from .weighting._aipcw import aipcw as aipcw
+from .weighting._ipcw import ipcw as ipcw
+from .weighting._result import WeightedCurves as WeightedCurves
+from .weighting._stratified import weighted_kaplan_meier as weighted_kaplan_meier
 
 __version__: str

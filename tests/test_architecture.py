@@ -7,7 +7,19 @@ import pytest
 
 import jaxsurv
 
-ROOMS = ["errors", "kernels", "runtime", "data", "datasets", "results", "models", "imputation", "sensitivity", "cli"]
+ROOMS = [
+    "errors",
+    "kernels",
+    "runtime",
+    "data",
+    "datasets",
+    "results",
+    "models",
+    "imputation",
+    "weighting",
+    "sensitivity",
+    "cli",
+]
 PACKAGE = Path(jaxsurv.__file__).parent
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Covariates:
     _spec: ModelSpec
     _dtypes: Mapping[str, Any]
 
+    @cached_property
     def levels(self) -> list[Level]:
         """Each level of a factor, and both values of any other column that has two."""
         found = []

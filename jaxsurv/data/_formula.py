@@ -61,6 +61,13 @@ class RightSide:
         of_terms = [name for factor in self.factors for name in factor_columns(factor, table)]
         return list(dict.fromkeys(of_terms + [name for text in self.strata for name in columns_read(text, table)]))
 
+    def require_plain(self, method: str) -> None:
+        """Refuse strata, and the removal of an intercept that the model always has."""
+        if self.strata:
+            raise DataError(f"{method} has no strata. Use C({self.strata[0]}) as a term, or fit each stratum apart.")
+        if not self.intercept:
+            raise DataError(f"{method} always has an intercept. Remove the 0 or -1 from {self.text!r}.")
+
     def groupings(self) -> tuple[str, ...]:
         """The terms as expressions whose values define groups."""
         return tuple(factor.expr for factor in self.factors)

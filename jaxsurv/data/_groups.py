@@ -26,6 +26,10 @@ class Groups:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def members(self) -> list[NDArray[np.intp]]:
+        """The rows of each group, in ascending order."""
+        return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(np.bincount(self.codes))[:-1])
+
     def name(self, group: int) -> str:
         """Such as "arm = 1, sex = f"."""
         return name_group(self.labels, group)

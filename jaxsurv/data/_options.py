@@ -88,6 +88,13 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> in
     return int(value)
 
 
+def read_switch(name: str, value: Any) -> bool:
+    """True or false, and nothing that merely converts to one."""
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"`{name}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def read_seed(seed: Any) -> int:
     """Any 64-bit integer."""
     return whole_number("seed", seed, -(2**63))

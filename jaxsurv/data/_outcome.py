@@ -17,6 +17,13 @@ def is_later(first: NDArray[np.float64], second: NDArray[np.float64] | float) ->
     return first > second * (1 + TIE_TOLERANCE)
 
 
+def distinct_times(time: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The times that differ by more than rounding, in ascending order, and the place of each given one among them."""
+    values, place = np.unique(time, return_inverse=True)
+    new = np.append(True, is_later(values[1:], values[:-1]))
+    return values[new], (np.cumsum(new) - 1)[place]
+
+
 def read_time(text: str, table: Table) -> NDArray[np.float64]:
     """Durations, with NaN where they are missing."""
     value = evaluate(text, table)

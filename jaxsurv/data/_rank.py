@@ -1,5 +1,6 @@
 """Standardising a model matrix, and refusing columns that cannot be told apart."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,16 +24,32 @@ class Standardised(NamedTuple):
     centre: NDArray[np.float64]
     scale: NDArray[np.float64]
 
+    def in_units(self, line: NDArray[np.float64]) -> NDArray[np.float64]:
+        """An intercept and slopes, along the last axis, restated for the original columns."""
+        slopes = line[..., 1:] / self.scale
+        return np.concatenate([line[..., :1] - (slopes @ self.centre)[..., None], slopes], axis=-1)
+
+
+def _checked(matrix: NDArray[np.float64], names: Sequence[str]) -> Standardised:
+    if len(names) > MOST_TERMS:
+        raise DataError(f"The formula makes {len(names):,} columns, and the limit is {MOST_TERMS:,}. Use fewer terms.")
+    size = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
+    for place in np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0))).tolist():
+        raise DataError(f"{names[place]} has values of size {size[place]:.0e}. Change its unit.")
+    return Standardised(*standardise(matrix))
+
+
+def estimable(matrix: NDArray[np.float64], names: Sequence[str]) -> tuple[Standardised, NDArray[np.intp]]:
+    """The standardised columns that earlier ones do not explain, and their places. They predict as all would."""
+    result = _checked(matrix, names)
+    kept = np.flatnonzero(np.diag(_cholesky(result.matrix.T @ result.matrix / len(matrix))))
+    return Standardised(*(part[..., kept] for part in result)), kept
+
 
 def standardised(covariates: Covariates, strata: Groups | None = None) -> Standardised:
     """Standardise, after checking that every coefficient can be estimated."""
     names = covariates.names
-    if len(names) > MOST_TERMS:
-        raise DataError(f"The formula makes {len(names):,} columns, and the limit is {MOST_TERMS:,}. Use fewer terms.")
-    size = np.maximum(covariates.matrix.max(axis=0), -covariates.matrix.min(axis=0))
-    for place in np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0))):
-        raise DataError(f"{names[place]} has values of size {size[place]:.0e}. Change its unit.")
-    result = Standardised(*standardise(covariates.matrix))
+    result = _checked(covariates.matrix, names)
     rows = len(result.matrix)
     gram = result.matrix.T @ result.matrix / rows
     for place in np.flatnonzero(np.diag(gram) == 0):
@@ -46,15 +63,22 @@ def standardised(covariates: Covariates, strata: Groups | None = None) -> Standa
     return result
 
 
-def _refuse_dependent(gram: NDArray[np.float64], names: tuple[str, ...]) -> None:
+def _cholesky(gram: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The lower factor, with a column of zeros for each column that the earlier ones explain."""
     lower = np.zeros_like(gram)
-    for place in range(len(names)):
+    for place in range(len(gram)):
         remainder = gram[place:, place] - lower[place:, :place] @ lower[place, :place]
-        if remainder[0] < _DEPENDENT:
-            weights = solve_triangular(lower[:place, :place].T, lower[place, :place])
-            others = listing([names[k] for k in np.flatnonzero(np.abs(weights) > 1e-6 * np.abs(weights).max())])
-            raise DataError(
-                f"{names[place]} is a linear combination of {others} (up to a constant), so their coefficients "
-                "cannot be told apart. Remove one of them, or centre a variable before taking its powers."
-            )
-        lower[place:, place] = remainder / np.sqrt(remainder[0])
+        if remainder[0] >= _DEPENDENT:
+            lower[place:, place] = remainder / np.sqrt(remainder[0])
+    return lower
+
+
+def _refuse_dependent(gram: NDArray[np.float64], names: tuple[str, ...]) -> None:
+    lower = _cholesky(gram)
+    for place in np.flatnonzero(np.diag(lower) == 0):
+        weights = solve_triangular(lower[:place, :place].T, lower[place, :place])
+        others = listing([names[k] for k in np.flatnonzero(np.abs(weights) > 1e-6 * np.abs(weights).max())])
+        raise DataError(
+            f"{names[place]} is a linear combination of {others} (up to a constant), so their coefficients "
+            "cannot be told apart. Remove one of them, or centre a variable before taking its powers."
+        )

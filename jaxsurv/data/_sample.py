@@ -48,6 +48,24 @@ class Sample:
         if not self.event.any():
             raise DataError(f"There are no events: {self.outcome.event} is false in every row. Check the event's code.")
 
+    def require_logs(self, rows: NDArray[np.bool_] | None = None) -> None:
+        """Refuse an event at time 0, or a time of 0 in any of `rows`."""
+        what = "an event at time 0" if rows is None else "a time of 0"
+        self.table.refuse(
+            (self.event if rows is None else rows) & (self.time == 0),
+            f"The column {self.outcome.time} has {what}",
+            "Its log time is undefined. Give it the small positive time that it stands for, or use a Cox model.",
+        )
+
+    def with_logs(self) -> "Sample":
+        """The rows whose time has a log. A subject censored at 0 adds nothing to a likelihood, and is left out."""
+        self.require_logs()
+        if (zero := self.time == 0).all():
+            raise DataError(f"Every value of {self.outcome.time} is 0, whose log is undefined.")
+        if zero.any():
+            warn(f"Left out, since a subject censored at time 0 has no log time: {self.table.name_rows(zero)}.")
+        return self.keep(~zero)
+
     def require_one_row_each(self, method: str) -> None:
         """Refuse (start, stop] rows."""
         if self.start is not None:

@@ -9,14 +9,14 @@ from jaxsurv.data._options import Columns, PerSubject, label, per_subject, read_
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import show
 from jaxsurv.errors import keeps_warnings
-from jaxsurv.imputation._bootstrap import Redraws
 from jaxsurv.imputation._congeniality import modelled_columns
-from jaxsurv.imputation._diagnostics import Diagnostics
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
 from jaxsurv.imputation._gamma_imputer import GammaImputer
 from jaxsurv.imputation._imputations import Imputations
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
+from jaxsurv.models._bootstrap import Redraws
+from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._scope import to_host
 
@@ -96,12 +96,12 @@ def impute_gamma(
 
     parts, redraws = zip(*map_chunks(impute, m, imputer.chunk_size, "Imputing" if progress else None), strict=True)
     time, event = join(parts)
-    tail, notes = imputer.tail_report()
+    entries, notes = imputer.report(redraws, m)
     past = int((~event & imputer.tail()[1]).sum())
     return Imputations(
         title=f"γ imputation with {describe_gamma(values[imputer.rows])}{shape.describe() if shape else ''}",
         notes=notes,
-        diagnostics=Diagnostics(Redraws.total(redraws, m).entries() | tail | {"draws_past_last_event": past}),
+        diagnostics=Diagnostics(entries | {"draws_past_last_event": past}),
         _sample=sample,
         _rows=imputer.rows,
         _drawn_time=time,

@@ -10,13 +10,11 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.data._groups import read_groups
-from jaxsurv.data._options import whole_number
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.imputation._bootstrap import Bootstrap, Redraws
 from jaxsurv.imputation._follow_up import FollowUp
 from jaxsurv.imputation._profile import Profile
 from jaxsurv.kernels._cox import cox_data
@@ -24,11 +22,12 @@ from jaxsurv.kernels._gamma import Lifetimes, draw_slots, draw_slots_with_profil
 from jaxsurv.kernels._newton import Status
 from jaxsurv.kernels._risk_sets import RiskSets
 from jaxsurv.kernels._ties import Ties
-from jaxsurv.models._batches import Outcomes, member_bytes
-from jaxsurv.models._cox_design import CoxDesign, member
-from jaxsurv.runtime._chunks import Chunk, choose_chunk_size
+from jaxsurv.models._batches import Outcomes, member_bytes, read_chunk_size
+from jaxsurv.models._bootstrap import Bootstrap, Redraws
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.runtime._chunks import Chunk
 from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, on_device, to_host
+from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
 Positions = tuple[Any, Any]
 """A chunk of completed data sets, as each row's last slot at risk and whether it has an event there."""
@@ -71,11 +70,7 @@ class GammaImputer:
         sample.require_events()
         self.sample, self.follow_up, self.rows = sample, follow_up, np.flatnonzero(follow_up.imputed)
         self.design = design = CoxDesign.of(sample.right, sample.table, ties)
-        self.chunk_size = (
-            choose_chunk_size(member_bytes(len(sample), len(design.terms)))
-            if chunk_size is None
-            else whole_number("chunk_size", chunk_size, 1, 100_000)
-        )
+        self.chunk_size = read_chunk_size(chunk_size, member_bytes(len(sample), len(design.terms)))
         self.slots = member(assign_slots(sample.time, sample.event, design.strata.codes, marks=follow_up.end), 0)
         self._risk, self._last = on_device((self.slots.risk, self.slots.marks))
         self.batch_risk, self.batch_counts = self.repeated((self.slots.risk, row_counts(len(sample))))
@@ -87,7 +82,7 @@ class GammaImputer:
             )
         self._start = self.repeated(self.observed_fit.estimate)
         groups = read_groups([*sample.right.strata, *bootstrap_by], sample.table)
-        self._bootstrap = Bootstrap(groups.codes, sample.event, design.covariates.levels(), seed)
+        self._bootstrap = Bootstrap(groups.codes, sample.event, design.covariates.levels, seed)
 
     def repeated(self, tree: Any) -> Any:
         """The same arrays for each member of a chunk, on the device."""
@@ -142,12 +137,13 @@ class GammaImputer:
         limit = last_event[strata.codes[self.rows]]
         return ~is_later(limit, sample.time[self.rows]), is_later(self.follow_up.end[self.rows], limit)
 
-    def tail_report(self) -> tuple[dict[str, int], tuple[str, ...]]:
-        """Diagnostics and a note on the subjects for whom the fitted hazard runs out."""
+    def report(self, redraws: Sequence[Redraws], m: int) -> tuple[dict[str, Any], tuple[str, ...]]:
+        """Diagnostics, and a note on the subjects for whom the fitted hazard runs out."""
+        remedy = "Merge rare levels, remove the term, or resample within it with `bootstrap_by`."
         censored, followed = (int(mask.sum()) for mask in self.tail())
         note = (
             f"There is no hazard after the last event. That touches {plural(followed, 'imputed subject')} whose "
             f"follow-up ends later, of whom {censored:,} were censored too late to fail at any finite γ."
         )
         entries = {"subjects_followed_past_last_event": followed, "subjects_censored_after_last_event": censored}
-        return entries, (note,) if followed else ()
+        return Redraws.total(redraws, m, remedy).entries() | entries, (note,) if followed else ()

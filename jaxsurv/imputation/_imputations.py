@@ -15,9 +15,10 @@ from jaxsurv.data._options import Columns, read_columns, whole_number
 from jaxsurv.data._sample import Sample, complete_rows, missing_in
 from jaxsurv.errors import DataError, keeps_warnings, warn
 from jaxsurv.imputation._congeniality import Modelled, grouping_columns, warn_of_omitted
-from jaxsurv.imputation._diagnostics import Diagnostics
 from jaxsurv.imputation._pool import pool
+from jaxsurv.kernels._distributions import Distribution
 from jaxsurv.kernels._ties import Ties
+from jaxsurv.models._aft import pooled_aft
 from jaxsurv.models._batches import DataSets, Outcomes
 from jaxsurv.models._cox import fit_sample, pooled_cox
 from jaxsurv.models._cox_design import CoxDesign
@@ -27,6 +28,7 @@ from jaxsurv.models._logrank import Pooling, compare_groups
 from jaxsurv.results._base import Result, read_only
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.results._curves import Curves
+from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._hypothesis import HypothesisTest
 from jaxsurv.results._inference import Interval, require_several
 from jaxsurv.results._schoenfeld import ProportionalHazardsCheck
@@ -47,6 +49,8 @@ class Imputations(Result):
     _modelled: Modelled
     _ties: Ties = "efron"
     _progress: bool = True
+    _frame: pd.DataFrame | None = None
+    """The user's own rows, where the sample's table holds baseline values from visits in their place."""
 
     @property
     def m(self) -> int:
@@ -81,7 +85,8 @@ class Imputations(Result):
     def _completed(self, members: NDArray[Any]) -> Outcomes:
         return self._sample.completed(self._rows, self._drawn_time[members], self._drawn_event[members])
 
-    def _with_columns(self, frame: pd.DataFrame, **columns: NDArray[Any]) -> pd.DataFrame:
+    def _with_columns(self, rows: Any, **columns: NDArray[Any]) -> pd.DataFrame:
+        frame = (self._sample.table.frame if self._frame is None else self._frame).iloc[rows]
         for name in columns.keys() & set(frame.columns):
             raise DataError(f"The data already have a column {name!r}. Rename it before imputing.")
         return frame.assign(**columns)
@@ -89,13 +94,13 @@ class Imputations(Result):
     def dataset(self, j: int) -> pd.DataFrame:
         """Completed data set j, counted from 0: the user's columns, plus `imputed_time` and `imputed_event`."""
         time, event = self._completed(np.array([whole_number("j", j, -self.m, self.m - 1)]))
-        return self._with_columns(self._sample.table.frame, imputed_time=time[0], imputed_event=event[0].astype(int))
+        return self._with_columns(slice(None), imputed_time=time[0], imputed_event=event[0].astype(int))
 
     def to_frame(self) -> pd.DataFrame:
         """All the completed data sets, one below another, numbered from 0 in the column `imputation`."""
         n = len(self._sample)
         return self._with_columns(
-            self._sample.table.frame.iloc[np.tile(np.arange(n), self.m)],
+            np.tile(np.arange(n), self.m),
             imputation=np.repeat(np.arange(self.m), n),
             imputed_time=self.time.flatten(),
             imputed_event=self.event.ravel().astype(int),
@@ -151,6 +156,11 @@ class Imputations(Result):
     def cox(self, terms: str | None = None, *, ties: Ties | None = None) -> Coefficients:
         """The pooled Cox model. By default its terms, and its rule for ties, are those of the imputation model."""
         return self._derived(pooled_cox(*self._model(terms), ties or self._ties))
+
+    @keeps_warnings
+    def aft(self, terms: str | None = None, *, dist: Distribution = "weibull") -> Coefficients:
+        """The pooled accelerated failure time model. By default its terms are those of the imputation model."""
+        return self._derived(pooled_aft(*self._model(terms), dist))
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:

@@ -53,6 +53,14 @@ def restricted_mean(time: Any, survival: Any, log_variance_jumps: Any, tau: Any)
     return area, (after**2 * log_variance_jumps).sum(axis=-1)
 
 
+def mixture(values: Any, variances: Any, sizes: Any) -> tuple[Any, Any]:
+    """The mean of the categories on the last axis, with a variance that allows for their random sizes."""
+    shares = sizes / sizes.sum()
+    mean = values[..., 0] + (values - values[..., :1]) @ shares
+    mean = mean * (values @ shares > 0)
+    return mean, variances @ shares**2 + (values - mean[..., None]) ** 2 @ shares / sizes.sum()
+
+
 class LogRank(NamedTuple):
     """Weighted totals by group, summed over the strata."""
 

@@ -102,3 +102,15 @@ def rank_times(time: Float[Array, " rows"], event: Bool[Array, " rows"]) -> tupl
     slot = jnp.zeros(time.size, jnp.int32).at[order].set(position, unique_indices=True)
     slot_time = jnp.full(time.size, jnp.inf).at[position].min(ordered, indices_are_sorted=True)
     return RiskSets(slot, event, jnp.arange(time.size) == 0), slot_time
+
+
+def events_first_order(values: Float[Array, " rows"], event: Bool[Array, " rows"]) -> Int[Array, " rows"]:
+    """The order that sorts finite values, with events first at a tie. Values are told apart to 2⁻⁴⁰ of their range.
+
+    Value, event and row are packed into one integer, because XLA sorts one array much faster than it sorts pairs.
+    """
+    bits = max(values.size - 1, 1).bit_length()
+    low = values.min()
+    steps = jnp.round((values - low) * (2.0 ** min(40, 61 - bits) / jnp.maximum(values.max() - low, 1e-200)))
+    keys = (2 * steps.astype(jnp.int64) + ~event) << bits | jnp.arange(values.size)
+    return (lax.sort(keys, is_stable=False) & (2**bits - 1)).astype(jnp.int32)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsurv.data._options import whole_number
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import Slots, assign_slots
 from jaxsurv.runtime._chunks import Chunk, choose_chunk_size, map_chunks
@@ -59,3 +60,8 @@ class DataSets:
 def member_bytes(rows: int, width: int) -> int:
     """The working memory of one data set in a batch."""
     return 8 * padded_rows(rows) * (2 * width + 12)
+
+
+def read_chunk_size(chunk_size: int | None, bytes_each: int) -> int:
+    """The user's choice, or else one that suits members of this size."""
+    return choose_chunk_size(bytes_each) if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)

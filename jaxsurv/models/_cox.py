@@ -13,19 +13,20 @@ from jaxsurv.data._outcome import refuse_overlaps
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, warn
+from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._batches import DataSets
-from jaxsurv.models._cox_design import CoxDesign, infinite_terms, member
+from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._cox_fit import CoxFit
 from jaxsurv.models._cox_state import CoxState
+from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
 from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
-from jaxsurv.results._inference import Estimates, require_several
+from jaxsurv.results._inference import require_several
 from jaxsurv.runtime._chunks import Chunk, join
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import to_host
+from jaxsurv.runtime._scope import member, to_host
 
 WeightType = Literal["sampling", "frequency"]
 
@@ -114,22 +115,13 @@ def fit_sample(
     padded_weights = None if sampling is None else pad(sampling / unit, rows)
     start = np.zeros((1, len(design.terms)))
     fit = member(design.fit(slots.risk, padded_counts[None], start, padded_weights, EXACT_TOLERANCE), 0)
-    signs = infinite_terms(fit)
     if fit.status != Status.CONVERGED:
-        cause = design.explain(fit, sample.event)
-        if fit.status != Status.SINGULAR or not signs.any() or (~fit.informed & (signs == 0)).any():
-            raise ConvergenceError(f"The Cox model cannot be fitted: {cause}. Remove or recode that term.")
-        warn(
-            f"In the Cox model {cause}, and has no standard error, interval or p-value. Any other terms are at their "
-            "limit. Merge rare levels, or use logrank(), which stays valid."
-        )
+        accept_limit(fit, "Cox model", design.explain(fit, sample.event))
     state = CoxState(
         sample, design, member(slots, 0), padded_counts, padded_weights, unit, fit.estimate, fit.covariance
     )
     covariance = state.sandwich(clusters) if robust else fit.covariance / unit
-    estimate, covariance = design.in_units(fit.estimate, covariance)
-    finite = signs == 0
-    covariance = np.where(np.outer(finite, finite), covariance, np.nan)
+    estimates, covariance = at_limit(*design.in_units(fit.estimate, covariance), infinite_terms(fit))
     events = int(padded_counts[: len(sample)] @ sample.event)
     n = len(sample) if counts is None else int(counts.sum())
     size = f"{plural(n, 'subject' if sample.start is None else 'row')}, {plural(events, 'event')}."
@@ -140,7 +132,7 @@ def fit_sample(
         title="Cox proportional hazards: log hazard ratios",
         notes=(size, design.describe()),
         terms=design.terms,
-        _estimates=Estimates(np.where(finite, estimate, np.copysign(np.inf, signs)), np.diag(covariance)),
+        _estimates=estimates,
         _covariance=covariance,
         _references=design.covariates.references,
         _ratio="Hazard ratio",

@@ -1,6 +1,5 @@
 """A Cox model's covariates and strata, ready to be fitted to many outcomes or resamples at once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +17,12 @@ from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._cox import cox_data, fit_cox
-from jaxsurv.kernels._newton import BATCH_TOLERANCE, MAX_ITERATIONS, Fit, Status
+from jaxsurv.kernels._newton import BATCH_TOLERANCE, Fit, Status
 from jaxsurv.kernels._risk_sets import RiskSets
 from jaxsurv.kernels._ties import TIES, Ties
+from jaxsurv.models._failures import explain_failure
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, on_device
+from jaxsurv.runtime._scope import compiled, member, on_device
 
 
 @compiled("ties")
@@ -83,7 +83,7 @@ class CoxDesign:
 
     def explain(self, fit: Any, event: NDArray[np.bool_]) -> str:
         """Why one fit failed. `event` marks the events that it saw."""
-        return explain_failure(fit, self.covariates, event[: len(self.covariates.matrix)], self.terms)
+        return explain_failure(fit, self.covariates.levels, event[: len(self.covariates.matrix)], self.terms)
 
     def require_converged(self, fits: Any, events: Any, members: NDArray[np.int32], context: str = "") -> None:
         """Raise for the first completed data set whose fit failed: leaving it out would bias the pooled result."""
@@ -93,32 +93,3 @@ class CoxDesign:
                 f"The Cox model cannot be fitted to imputed data set {members[place]}{context}: {cause}. "
                 "Remove the term, or merge its rare levels."
             )
-
-
-def member(batch: Any, place: int) -> Any:
-    """One member of a batched tree, on the host."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[place], batch)
-
-
-def infinite_terms(fit: Any) -> NDArray[np.float64]:
-    """+1 or −1 for each coefficient that ran off to infinity, and 0 for the others."""
-    if fit.status == Status.CONVERGED:
-        return np.zeros_like(fit.drift)
-    return np.where(np.abs(fit.drift) > 1e-3 * np.abs(fit.drift).max(initial=0.0), np.sign(fit.drift), 0.0)
-
-
-def explain_failure(fit: Any, covariates: Covariates, event: NDArray[np.bool_], terms: Sequence[str]) -> str:
-    """Why a fit has no finite estimate, naming the terms."""
-    if not event.any():
-        return "there are no events"
-    signs = infinite_terms(fit)
-    if signs.any():
-        infinite = [f"{terms[k]} is {'+' if signs[k] > 0 else '-'}infinity" for k in np.flatnonzero(signs).tolist()]
-        empty = [level.description for level in covariates.levels() if not event[level.rows].any()]
-        reason = f"there are no events where {listing(empty)}" if empty else "the covariates order the events perfectly"
-        return f"{reason}, so the coefficient of {listing(infinite)}"
-    if fit.status == Status.SINGULAR:
-        blind = listing(terms[k] for k in np.flatnonzero(~fit.informed).tolist())
-        return f"among those at risk at the event times, {blind} is constant or follows from the other terms"
-    largest = terms[int(np.argmax(np.abs(fit.estimate)))]
-    return f"it did not converge in {MAX_ITERATIONS} iterations; look for extreme values in {largest}"

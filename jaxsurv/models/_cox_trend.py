@@ -11,9 +11,8 @@ from jaxsurv.data._slots import assign_slots
 from jaxsurv.errors import DataError
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._curves import kaplan_meier
-from jaxsurv.models._cox_design import member
 from jaxsurv.models._cox_state import CoxState
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.runtime._scope import compiled, member, to_host
 
 Transform = Literal["km", "rank", "identity", "log"]
 _kaplan_meier = compiled()(kaplan_meier)

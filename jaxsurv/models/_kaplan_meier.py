@@ -50,7 +50,7 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
     one_of("interval", interval, INTERVALS)
     sample = sets.observed
     groups = read_groups(by, sample.table)
-    members = [np.flatnonzero(groups.codes == group) for group in range(len(groups))]
+    members = groups.members()
 
     def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
         slots = sets.slots(time, event, groups.codes)

@@ -15,7 +15,7 @@ from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import Columns, Estimates, Interval, pool_estimates, survival_columns, wald_columns
-from jaxsurv.results._steps import Floats, StepCurve, crossing, first_time, thinned
+from jaxsurv.results._steps import Floats, KaplanMeierCurve, StepCurve, crossing, first_time, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,13 +45,14 @@ class Curves(Result):
         return pool_estimates(values, variances) if self._pooled else Estimates(values[0], variances[0])
 
     def _columns(self, curve: StepCurve, times: Floats, level: float) -> Columns:
-        return survival_columns(self._combine(*curve.at(times)), level, self.interval)
+        return survival_columns(self._combine(curve.heights(times), curve.variances(times)), level, self.interval)
 
     def _default_times(self, curve: StepCurve) -> Floats:
-        return thinned(curve.step_times()) if self._pooled else curve.step_times()
+        steps = curve.step_times()
+        return steps if not self._pooled and isinstance(curve, KaplanMeierCurve) else thinned(steps, curve.detail)
 
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The curves at `times`; by default at their steps (at most 2,000 a group, if pooled).
+        """The curves at `times`; by default at their steps (at most 2,000 a group, except for plain Kaplan-Meier).
 
         Where a curve is 0 its error and interval are undefined, and NaN. So is the curve itself, with a warning, past
         a group's last follow-up.
@@ -94,10 +95,13 @@ class Curves(Result):
         steps = curve.step_times()
 
         def line(name: str) -> Any:
+            if name == "estimate":
+                return lambda times: curve.heights(times).mean(axis=0)
             return lambda times: self._columns(curve, times, level)[name]
 
         estimate, low, high = (
-            crossing(line(name), height, steps, curve.last_time) for name in ("estimate", "conf_low", "conf_high")
+            crossing(line(name), height, steps, curve.last_time, curve.detail)
+            for name in ("estimate", "conf_low", "conf_high")
         )
         there = self._columns(curve, np.array([np.nan_to_num(estimate)]), level)
         if np.isnan(estimate):
@@ -145,7 +149,7 @@ class Curves(Result):
 
         lines = []
         for group, curve in enumerate(self._curves):
-            grid = np.unique([0.0, *thinned(curve.step_times()), curve.last_time])
+            grid = np.unique([0.0, *thinned(curve.step_times(), curve.detail), curve.last_time])
             name = name_group(self._labels, group) if len(self._labels.columns) else "All"
             lines.append((name, {"time": grid} | self._columns(curve, grid, level), curve.at_risk))
         return survival_curves(lines, self._time_name, ax, at_risk=at_risk)

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.kernels._curves import restricted_mean
+from jaxsurv.kernels._curves import areas_after, restricted_mean
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE
 
 Floats = NDArray[np.float64]
@@ -33,18 +34,28 @@ class StepCurve(ABC):
     def area(self, tau: float) -> tuple[Floats, Floats]:
         """The restricted mean in each data set, and its variance."""
 
+    @property
+    def detail(self) -> int:
+        """At how many times it is cheap to evaluate the curve with its variance."""
+        return _SEARCH_GRID
+
     def step_times(self) -> Floats:
         """Every time at which some data set's curve steps."""
         return np.unique(self.time[np.isfinite(self.time) & (self.time <= self.horizon)])
 
-    def at(self, times: Floats) -> tuple[Floats, Floats]:
-        """Each data set's survival and variance at these ascending times."""
+    def _look_up(self, values: Floats, times: Floats, before: float) -> Floats:
         sets, width = len(self.time), times.size + 1
         reached_at = np.searchsorted(times * (1 + TIE_TOLERANCE), self.time) + width * np.arange(sets)[:, None]
         taken = np.bincount(reached_at.ravel(), minlength=sets * width).reshape(sets, width).cumsum(axis=1)[:, :-1]
-        place = np.maximum(taken - 1, 0)
-        survival, variance = (np.take_along_axis(values, place, axis=1) for values in (self.survival, self.variance))
-        return np.where(taken > 0, survival, 1.0), np.where(taken > 0, variance, 0.0)
+        return np.where(taken > 0, np.take_along_axis(values, np.maximum(taken - 1, 0), axis=1), before)
+
+    def heights(self, times: Floats) -> Floats:
+        """Each data set's survival at these ascending times."""
+        return self._look_up(self.survival, times, 1.0)
+
+    def variances(self, times: Floats) -> Floats:
+        """The variances of those heights."""
+        return self._look_up(self.variance, times, 0.0)
 
     def at_risk(self, times: Floats) -> NDArray[np.intp]:
         """How many were under observation just before each time."""
@@ -65,15 +76,66 @@ class KaplanMeierCurve(StepCurve):
         return restricted_mean(self.time, self.survival, self.log_variance_jumps, tau)
 
 
+@dataclass(frozen=True)
+class MomentCurve(StepCurve):
+    """One curve, with enough of its covariance to give that of any area: three moments at each step."""
+
+    area_variance: Floats
+    """Of the area up to the step."""
+    area_covariance: Floats
+    """Of that area with the height after the step."""
+
+    def area(self, tau: float) -> tuple[Floats, Floats]:
+        at = np.array([tau])
+        since, area, cross, height = (
+            self._look_up(values, at, 0.0)[:, 0]
+            for values in (tau - self.time, self.area_variance, self.area_covariance, self.variance)
+        )
+        return areas_after(self.time, self.survival, tau)[0], np.maximum(area + since * (2 * cross + since * height), 0)
+
+
+def single_curve(time: Floats, survival: Floats, exits: Floats) -> dict[str, Any]:
+    """The fields that every `StepCurve` of one data set has, apart from its variance."""
+    last = float(exits.max())
+    return {
+        "time": time[None],
+        "survival": survival[None],
+        "last_time": last,
+        "horizon": np.inf if survival[-1] == 0 else last,
+        "exits": np.sort(exits),
+        "entries": None,
+    }
+
+
+def replicate_sums(time: Floats, survival: Floats, replicates: Floats) -> Floats:
+    """Totals over some (replicates, steps) bootstrap curves. Those of several chunks add up, for `bootstrap_curve`."""
+    heights = replicates - survival
+    areas = np.zeros_like(heights)
+    np.cumsum(heights[:, :-1] * np.diff(time), axis=1, out=areas[:, 1:])
+    return np.stack([each.sum(axis=0) for each in (heights, areas, heights**2, areas**2, heights * areas)])
+
+
+def bootstrap_curve(time: Floats, survival: Floats, exits: Floats, sums: Floats, count: int) -> MomentCurve:
+    """A curve whose covariance is that of `count` replicates."""
+    height, area, heights, areas, cross = sums[:, None] / count
+    unbiased = count / (count - 1)
+    return MomentCurve(
+        **single_curve(time, survival, exits),
+        variance=np.maximum(heights - height**2, 0) * unbiased,
+        area_variance=(areas - area**2) * unbiased,
+        area_covariance=(cross - height * area) * unbiased,
+    )
+
+
 def thinned(times: Floats, most: int = _SEARCH_GRID) -> Floats:
     """At most `most` of these times, evenly spaced by rank, with the first and the last."""
     return times if times.size <= most else times[np.linspace(0, times.size - 1, most).astype(int)]
 
 
-def first_time(holds: Callable[[Floats], NDArray[np.bool_]], times: Floats) -> float:
+def first_time(holds: Callable[[Floats], NDArray[np.bool_]], times: Floats, detail: int = _SEARCH_GRID) -> float:
     """The first of `times` at which a condition holds, or NaN. A long list is narrowed down on coarser grids."""
     while times.size:
-        grid = thinned(times)
+        grid = thinned(times, detail)
         found = np.flatnonzero(holds(grid))
         if found.size == 0:
             break
@@ -83,8 +145,8 @@ def first_time(holds: Callable[[Floats], NDArray[np.bool_]], times: Floats) -> f
     return np.nan
 
 
-def crossing(curve: Callable[[Floats], Floats], height: float, times: Floats, last_time: float) -> float:
+def crossing(curve: Callable[[Floats], Floats], height: float, times: Floats, last_time: float, detail: int) -> float:
     """When a step curve falls to `height`: the midpoint if it runs flat there, and NaN if it never does."""
-    reached = first_time(lambda grid: curve(grid) <= height + 1e-11, times)
-    passed = first_time(lambda grid: curve(grid) < height - 1e-11, times)
+    reached = first_time(lambda grid: curve(grid) <= height + 1e-11, times, detail)
+    passed = first_time(lambda grid: curve(grid) < height - 1e-11, times, detail)
     return (reached + (max(last_time, reached) if np.isnan(passed) else passed)) / 2

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from typing import Any, NamedTuple, TypeVar
@@ -56,7 +56,7 @@ def _watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> list[_Output]:
+def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> Iterator[_Output]:
     """Run `task` on each chunk, in threads. With a `label`, long work shows a bar on a terminal or in a notebook."""
     chunks = [
         Chunk(np.minimum(np.arange(first, first + size, dtype=np.int32), total - 1), min(size, total - first))
@@ -76,12 +76,15 @@ def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: s
             bar = stack.enter_context(tqdm(total=total, desc=label, delay=1.0, leave=False))
         threads = ThreadPoolExecutor(min(_workers(device), len(chunks)))
         stack.callback(threads.shutdown, cancel_futures=True)
-        outputs = []
         for chunk, output in zip(chunks, threads.map(run, chunks), strict=True):
-            outputs.append(output)
+            yield output
             if bar is not None:
                 bar.update(chunk.size)
-        return outputs
+
+
+def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> list[_Output]:
+    """All that `each_chunk` yields."""
+    return list(each_chunk(task, total, size, label))
 
 
 def join(parts: Sequence[Any]) -> Any:

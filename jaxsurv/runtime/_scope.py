@@ -46,3 +46,8 @@ def on_device(tree: Any) -> Any:
 def to_host(tree: Any, count: int | None = None) -> Any:
     """NumPy views of a tree of results, cut to the first `count` members of a padded batch."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if count is None else np.asarray(leaf)[:count], tree)
+
+
+def member(batch: Any, place: int) -> Any:
+    """One member of a batched tree, on the host."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[place], batch)

@@ -9,14 +9,13 @@ from jaxsurv.data._options import Columns, PerSubject, label, per_subject, read_
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import DataError, keeps_warnings, warn
-from jaxsurv.imputation._bootstrap import Redraws
 from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
-from jaxsurv.imputation._diagnostics import Diagnostics
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
 from jaxsurv.imputation._gamma_imputer import GammaImputer
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.sensitivity._gamma_result import GammaSensitivity
 from jaxsurv.sensitivity._sweeper import Sweeper
 
@@ -97,7 +96,7 @@ def gamma_sensitivity(
         warn_of_omitted(right.term_columns(table), modelled_columns([sample.right], (), table))
     sweeper = Sweeper(imputer, design, offset, loading, shape, m, progress)
     sweep, redraws = sweeper.run(grid)
-    tail, tail_notes = imputer.tail_report()
+    entries, tail_notes = imputer.report(redraws, m)
     counts = (
         f"{plural(len(sample), 'subject')} and {plural(sample.event.sum(), 'event')}. Of the "
         f"{np.sum(~sample.event):,} censored, {imputer.rows.size:,} are imputed {m:,} times, and {shifted:,} of those "
@@ -110,7 +109,7 @@ def gamma_sensitivity(
         terms=design.terms,
         shifted=shifted,
         m=m,
-        diagnostics=Diagnostics(Redraws.total(redraws, m).entries() | tail),
+        diagnostics=Diagnostics(entries),
         _sweep=sweep,
         _sweeper=sweeper,
     )

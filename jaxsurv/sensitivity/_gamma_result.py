@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import keeps_warnings
-from jaxsurv.imputation._diagnostics import Diagnostics
 from jaxsurv.models._cox import fit_sample
 from jaxsurv.models._cox_fit import CoxFit
 from jaxsurv.results._base import Result
 from jaxsurv.results._coefficients import as_ratios, find_term, reference_note
+from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import pool_estimates, wald_columns
 from jaxsurv.sensitivity._sweeper import Floats, Sweep, Sweeper
 

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.data._wording import show
-from jaxsurv.imputation._bootstrap import Redraws
 from jaxsurv.imputation._gamma_imputer import GammaImputer, Positions
 from jaxsurv.imputation._profile import Profile
 from jaxsurv.kernels._gamma import Lifetimes
 from jaxsurv.models._batches import DataSets
+from jaxsurv.models._bootstrap import Redraws
 from jaxsurv.models._cox import fit_completed
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks

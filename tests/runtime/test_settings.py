@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxsurv as js
-from jaxsurv.imputation import _bootstrap, _gamma_imputer
-from jaxsurv.models import _cox_design
+from jaxsurv.imputation import _gamma_imputer
+from jaxsurv.models import _bootstrap, _cox_design
 from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
 

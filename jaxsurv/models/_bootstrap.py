@@ -1,4 +1,4 @@
-"""Bootstrap samples for proper imputation, drawn again when a model cannot be fitted to them."""
+"""Bootstrap samples, drawn again when a model cannot be fitted to them."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -11,15 +11,18 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import Level
+from jaxsurv.data._options import whole_number
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.kernels._resampling import MAX_ATTEMPTS, Pools, replicate_key, resample
-from jaxsurv.runtime._chunks import Chunk
+from jaxsurv.runtime._chunks import Chunk, each_chunk, join, map_chunks
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, on_device
+from jaxsurv.runtime._scope import compiled, on_device, to_host
 
-_REMEDY = "Merge rare levels, remove the term, or resample within it with `bootstrap_by`."
+_REMEDY = "Merge rare levels, or remove the term."
+_MOST_RESAMPLES = 1_000_000
 _SPARE_REDRAWS = 20
+Fitter = Callable[[Any], tuple[Any, dict[int, str]]]
 
 
 @compiled("draws")
@@ -27,6 +30,16 @@ def _resample_batch(seed: Array, members: Array, attempts: Array, pools: Pools, 
     return jax.vmap(lambda index, attempt: resample(replicate_key(seed, index, attempt), pools, draws))(
         members, attempts
     )
+
+
+def read_resamples(resamples: Any) -> int:
+    """The number of bootstrap samples behind a standard error."""
+    return whole_number("resamples", resamples, 2, _MOST_RESAMPLES)
+
+
+def group_seed(seed: int, group: int) -> int:
+    """A seed for each group that is resampled on its own, so that no two share their random numbers."""
+    return int(np.random.SeedSequence([seed % 2**64, group]).generate_state(1, np.uint64).view(np.int64)[0])
 
 
 def make_pools(groups: NDArray[np.int32]) -> Pools:
@@ -44,15 +57,15 @@ class Redraws:
     failed_fits: int = 0
 
     @classmethod
-    def total(cls, parts: Sequence["Redraws"], m: int) -> "Redraws":
+    def total(cls, parts: Sequence["Redraws"], m: int, remedy: str = _REMEDY) -> "Redraws":
         """Add up the chunks, and report: a warning for any redraw, and an error if they outnumber the samples kept."""
         whole = cls(sum((part.causes for part in parts), Counter()), sum(part.failed_fits for part in parts))
         count = whole.causes.total()
         summary = f"{count:,} of {count + m:,} bootstrap samples could not be used and were drawn again: {whole}."
         if count > max(m, _SPARE_REDRAWS):
-            raise ConvergenceError(f"{summary} That is more than half, so the rest would not be typical. {_REMEDY}")
+            raise ConvergenceError(f"{summary} That is more than half, so the rest would not be typical. {remedy}")
         if count:
-            warn(f"{summary} The imputations understate the uncertainty in those terms. {_REMEDY}")
+            warn(f"{summary} The result understates the uncertainty in those terms. {remedy}")
         return whole
 
     def __str__(self) -> str:
@@ -87,6 +100,11 @@ class Bootstrap:
         self._events = np.flatnonzero(event)
         self._members = np.array([level.rows[self._events] for level in self._levels], bool)
 
+    @classmethod
+    def of_all(cls, event: NDArray[np.bool_], levels: Sequence[Level], seed: int, draws: int = 1) -> "Bootstrap":
+        """Resample all the rows as one group."""
+        return cls(np.zeros(event.size, np.int32), event, levels, seed, draws)
+
     def _lost_levels(self, counts: NDArray[np.float64]) -> dict[int, str]:
         """A quick test for the usual cause of an infinite coefficient, which would hold up its whole chunk."""
         causes: dict[int, str] = {}
@@ -97,7 +115,7 @@ class Bootstrap:
                 causes.setdefault(int(place), f"level {level.description} {problem}")
         return causes
 
-    def draw(self, chunk: Chunk, fit: Callable[[Any], tuple[Any, dict[int, str]]]) -> Resampled:
+    def draw(self, chunk: Chunk, fit: Fitter) -> Resampled:
         """`fit(counts)` gives the chunk's fits, and the cause for each member whose fit failed."""
         attempts, redraws = np.zeros_like(chunk.members), Redraws()
         while True:
@@ -112,3 +130,30 @@ class Bootstrap:
             attempts = attempts + np.isin(np.arange(attempts.size), list(causes))
             if attempts.max() == MAX_ATTEMPTS:
                 raise ConvergenceError(f"{MAX_ATTEMPTS} bootstrap samples in a row were unusable: {redraws}. {_REMEDY}")
+
+    def map(
+        self, fit: Fitter, finish: Callable[[Resampled], Any], total: int, size: int, label: str | None
+    ) -> tuple[Any, list[Redraws]]:
+        """What `finish` makes of each of `total` usable samples, on the host and along the first axis."""
+
+        def task(chunk: Chunk) -> tuple[Any, Redraws]:
+            drawn = self.draw(chunk, fit)
+            return to_host(finish(drawn), chunk.size), drawn.redraws
+
+        parts, redraws = zip(*map_chunks(task, total, size, label), strict=True)
+        return join(parts), list(redraws)
+
+    def total(
+        self, fit: Fitter, sums: Callable[[Resampled, int], Any], total: int, size: int, label: str | None
+    ) -> tuple[Any, list[Redraws]]:
+        """Add up `sums(samples, how many of them count)` over the chunks, in order, holding few at once."""
+        whole, redraws = 0.0, []
+
+        def task(chunk: Chunk) -> tuple[Any, Redraws]:
+            drawn = self.draw(chunk, fit)
+            return sums(drawn, chunk.size), drawn.redraws
+
+        for part, redrawn in each_chunk(task, total, size, label):
+            whole = whole + part
+            redraws.append(redrawn)
+        return whole, redraws

@@ -1,21 +1,24 @@
-"""What happened during an imputation."""
+"""What happened during a computation."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import pandas as pd
 
-from jaxsurv.results._base import Result, format_number, format_table
+from jaxsurv.results._base import format_number, format_table
 
 
 class Diagnostics(Mapping[str, Any]):
-    """A read-only mapping, whose entries can also be read as attributes."""
+    """A read-only mapping, whose entries are also attributes. One given as a function is run on first use."""
 
     def __init__(self, entries: Mapping[str, Any]) -> None:
         object.__setattr__(self, "_entries", dict(entries))
 
     def __getitem__(self, name: str) -> Any:
-        value = vars(self)["_entries"][name]
+        entries = vars(self)["_entries"]
+        if callable(entries[name]):
+            entries[name] = entries[name]()
+        value = entries[name]
         return value.copy() if isinstance(value, dict | pd.DataFrame) else value
 
     def __getattr__(self, name: str) -> Any:
@@ -36,8 +39,9 @@ class Diagnostics(Mapping[str, Any]):
         width = max(map(len, self), default=0)
         lines = []
         for name, value in self.items():
-            if isinstance(value, pd.DataFrame | Result):
-                lines.append(f"{name}\n{format_table(value) if isinstance(value, pd.DataFrame) else value}")
+            if isinstance(value, pd.DataFrame):
+                more = f"\n... {len(value):,} rows" if len(value) > 40 else ""
+                lines.append(f"\n{name}\n{format_table(value.head(5) if more else value)}{more}")
             else:
                 lines.append(f"{name:<{width}}  {format_number(value) if isinstance(value, float) else value}")
         return "\n".join(lines)

@@ -1,0 +1,103 @@
+"""The input of the methods for dependent censoring: an outcome, a model for it and one for censoring, by group."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import Covariates, Level, read_covariates
+from jaxsurv.data._formula import RightSide, parse_formula, parse_right_side
+from jaxsurv.data._groups import Groups, read_groups
+from jaxsurv.data._options import Columns, PerSubject, per_subject_flag, read_columns
+from jaxsurv.data._rank import Standardised, estimable
+from jaxsurv.data._sample import Sample, read_sample
+from jaxsurv.data._visits import VisitLog, Visits
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, warn
+
+FAILURE, CENSORING = 0, 1
+MODEL_NAMES = ("failure", "censoring")
+_MOST_GROUPS = 10_000
+
+
+class Predictors(NamedTuple):
+    """One model's columns on some visits of one group."""
+
+    columns: Standardised
+    names: tuple[str, ...]
+    levels: list[Level]
+
+
+@dataclass(frozen=True)
+class Auxiliaries:
+    """Every model is fitted within each of `groups`, which `by` and any strata define."""
+
+    sample: Sample
+    rights: tuple[RightSide, RightSide]
+    by: tuple[str, ...]
+    groups: Groups
+    visits: Visits
+    given: pd.DataFrame | None
+    """With a table of visits, the user's own rows; the sample's hold the values at time 0."""
+
+    @property
+    def varying(self) -> bool:
+        return self.given is not None
+
+    @cached_property
+    def _covariates(self) -> dict[str, Covariates]:
+        return {}
+
+    def predictors(self, model: int, visits: NDArray[np.intp]) -> Predictors:
+        """A column that says nothing within the group is left out: silently, if the grouping is the reason."""
+        right = self.rights[model]
+        if right.text not in self._covariates:
+            whole = self._covariates[right.text] = read_covariates(right, self.visits.table)
+            kept = estimable(whole.matrix, whole.names)[1]
+            if idle := [name for place, name in enumerate(whole.names) if place not in kept]:
+                warn(f"{listing(idle)} has no variance, or is a linear combination of other terms, and is left out.")
+        whole = self._covariates[right.text]
+        columns, kept = estimable(whole.matrix[visits], whole.names)
+        levels = [Level(level.description, level.rows[visits]) for level in whole.levels]
+        names = tuple(whole.names[place] for place in kept)
+        return Predictors(columns, names, [level for level in levels if 0 < level.rows.sum() < visits.size])
+
+    def dropouts(self, administrative: PerSubject | None) -> NDArray[np.bool_]:
+        """The events of the censoring model: everyone censored, but for those marked as administrative."""
+        censored = ~self.sample.event
+        if administrative is None:
+            return censored
+        return censored & ~per_subject_flag("administrative", administrative, self.sample.table, censored)
+
+    def describe(self) -> str:
+        """Where the models were fitted, for a title."""
+        return f", within {listing(self.by)}" if self.by else ""
+
+
+def read_auxiliaries(
+    formula: Any,
+    data: Any,
+    censoring: Any = None,
+    by: Columns | None = None,
+    visits: Any = None,
+    id: Any = None,
+    visit_time: Any = None,
+) -> Auxiliaries:
+    """Check it all, and drop the subjects with a missing value in either model."""
+    failure = parse_formula(formula)[1]
+    rights = failure, failure if censoring is None else parse_right_side(censoring, "`censoring`")
+    within = tuple(dict.fromkeys([*read_columns("by", by), *failure.strata, *rights[CENSORING].strata]))
+    if visits is None and (id is not None or visit_time is not None):
+        raise DataError("`id` and `visit_time` describe `visits`, which was not given.")
+    log = None if visits is None else VisitLog(data, visits, id, visit_time, rights)
+    sample = read_sample(formula, data if log is None else log.baseline(), also=rights[1:], by=within)
+    sample.require_one_row_each("This method takes changing covariates as `visits`, and")
+    groups = read_groups(within, sample.table)
+    if len(groups) > min(_MOST_GROUPS, max(len(sample) / 4, 12)):
+        raise DataError(f"{listing(within)} makes {len(groups):,} groups of {len(sample):,} subjects. Use fewer.")
+    if log is None:
+        return Auxiliaries(sample, rights, within, groups, Visits.at_baseline(sample), None)
+    return Auxiliaries(sample, rights, within, groups, log.of(sample), log.given(sample))

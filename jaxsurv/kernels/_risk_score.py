@@ -1,0 +1,187 @@
+"""One risk-score imputation (Hsu 2006, 2015), and its corrected form. Rows are in order of time, events first."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.kernels._buckley_james import WORKING, fit_buckley_james
+from jaxsurv.kernels._cox import cox_data, fit_cox
+from jaxsurv.kernels._donors import Donors, Points, draw_until_settled
+from jaxsurv.kernels._newton import Status
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, events_first_order, take
+
+Method = Literal["kmi", "rsi", "corrected"]
+Model = Literal["cox", "buckley_james"]
+METHODS, MODELS = ("kmi", "rsi", "corrected"), ("cox", "buckley_james")
+
+ROUNDS = 4
+"""How often the corrected method may draw for one recipient. Every method takes this many uniforms a row."""
+FEWEST_AT_RISK = 20
+_WORKING_ITERATIONS = 10
+
+
+class Rule(NamedTuple):
+    """The choices that shape the compiled program."""
+
+    method: Method
+    model: Model
+    neighbors: int
+
+
+class WorkingFit(NamedTuple):
+    """A working model only ranks subjects, so a fit that is cut short still serves."""
+
+    coefficients: Float[Array, " terms"]
+    settled: Bool[Array, ""]
+
+
+class Imputed(NamedTuple):
+    """The completed outcome before any cut-off, and each recipient's first set of donors."""
+
+    time: Float[Array, " rows"]
+    event: Bool[Array, " rows"]
+    donors: Float[Array, " rows"]
+    radius: Float[Array, " rows"]
+
+
+def _log(time: Array) -> Array:
+    """Finite at 0, for rows that are then given no weight."""
+    return jnp.log(jnp.where(time > 0, time, 1.0))
+
+
+def fit_working(
+    covariates: Float[Array, "rows terms"],
+    risk: RiskSets,
+    time: Float[Array, " rows"],
+    counts: Float[Array, " rows"],
+    start: Float[Array, " terms"],
+    model: Model,
+) -> WorkingFit:
+    """A higher score means an earlier time. A single column needs no fit, and a model with no events scores 0."""
+    if covariates.shape[1] <= 1:
+        fit = WorkingFit(jnp.ones_like(start), jnp.bool_(True))
+    elif model == "cox":
+        cox = fit_cox(cox_data(covariates, risk, counts), start, "efron", 1e-6, _WORKING_ITERATIONS)
+        fit = WorkingFit(cox.estimate, cox.status == Status.CONVERGED.value)
+    else:
+        line = fit_buckley_james(covariates, _log(time), risk.event, jnp.where(time > 0, counts, 0.0), WORKING)
+        fit = WorkingFit(-line.estimate[1:], line.period > 0)
+    empty = counts @ risk.event == 0
+    return WorkingFit(jnp.where(empty, 0.0, fit.coefficients), fit.settled | empty)
+
+
+def standardised_score(
+    covariates: Float[Array, "rows terms"], coefficients: Float[Array, " terms"], counts: Float[Array, " rows"]
+) -> Float[Array, " rows"]:
+    """Mean 0 and variance 1 in the bootstrap sample, or 0 throughout if it has no variance there."""
+    score, size = covariates @ coefficients, jnp.maximum(counts.sum(), 1.0)
+    score -= counts @ score / size
+    spread = jnp.sqrt(counts @ score**2 / size)
+    return score * jnp.where(spread > 1e-9, 1 / spread, 0.0)
+
+
+def impute_from_scores(
+    scores: Float[Array, "2 rows"],
+    time: Float[Array, " rows"],
+    event: Bool[Array, " rows"],
+    counts: Float[Array, " rows"],
+    recipients: Int[Array, " recipients"],
+    end: Float[Array, " recipients"],
+    uniform: Float[Array, "recipients rounds"],
+    censoring_weight: Float[Array, ""],
+    rule: Rule,
+) -> Imputed:
+    """Impute each of the rows `recipients` whose `end` is after their time."""
+    log_time, shift = jnp.log(time), jnp.zeros_like(time)
+    counts = jnp.where(time > 0, counts, 0.0)
+    order = jnp.arange(time.size, dtype=jnp.int32)
+    if rule.method == "corrected":
+        shift = fit_buckley_james(scores.T, _log(time), event, counts, WORKING).estimate[1:] @ scores
+        order = events_first_order(_log(time) - shift, event)
+    points = Points(
+        log_time - shift, scores[0] * jnp.sqrt(1 - censoring_weight), scores[1] * jnp.sqrt(censoring_weight)
+    )
+    donors = Donors(points, event | (rule.method == "rsi"), counts)
+    own_time, own_shift = take(time, recipients), take(shift, recipients)
+    drawn = draw_until_settled(
+        jax.tree.map(lambda values: take(values, order), donors),
+        Points(*(take(values, recipients) for values in points)),
+        end > own_time * (1 + TIE_TOLERANCE),
+        jnp.log(end) - own_shift,
+        uniform if rule.method == "corrected" else uniform[:, :1],
+        rule.neighbors,
+    )
+    donor = take(order, jnp.maximum(drawn.donor, 0))
+    found = drawn.donor >= 0
+    new_time = jnp.where(found, take(time, donor) * jnp.exp(own_shift - take(shift, donor)), own_time)
+    return Imputed(new_time, jnp.where(found, take(event, donor), take(event, recipients)), drawn.size, drawn.radius)
+
+
+def cut_at(end: Any, time: Any, event: Any) -> tuple[Any, Any]:
+    """An event at or before `end` stands; anything later is censored there. Takes NumPy or JAX arrays."""
+    return time.__array_namespace__().minimum(time, end), event & (time <= end * (1 + TIE_TOLERANCE))
+
+
+class History(NamedTuple):
+    """Every visit, ordered by subject and then by time."""
+
+    key: Int[Array, " visits"]
+    """The subject's row times the number of rows, plus the first row whose time is not before the visit."""
+    covariates: tuple[Float[Array, "visits terms"], Float[Array, "visits other_terms"]]
+
+
+def impute_at_landmarks(
+    history: History,
+    risks: tuple[RiskSets, RiskSets],
+    time: Float[Array, " rows"],
+    counts: Float[Array, " rows"],
+    baseline: tuple[WorkingFit, WorkingFit],
+    end: Float[Array, " rows"],
+    uniform: Float[Array, "rows rounds"],
+    censoring_weight: Float[Array, ""],
+    rule: Rule,
+) -> tuple[Imputed, Int[Array, "2"]]:
+    """Refit at each recipient's time, on those who outlast it, with their latest values. `baseline` is for time 0.
+
+    Also gives how many fits were cut short, and for how many recipients both scores had no variance.
+    """
+    rows, event = time.size, risks[0].event
+    wanted = end > time * (1 + TIE_TOLERANCE)
+    (queue,) = jnp.nonzero(wanted, size=rows)
+
+    def step(place: Array, state: tuple[Imputed, Array, list[Array], list[Array]]) -> tuple[Imputed, Array, list, list]:
+        imputed, tally, kept, starts = state
+        row = queue[place].astype(jnp.int32)
+        latest = jnp.searchsorted(history.key, jnp.arange(rows) * rows + row, side="right") - 1
+        left = jnp.where(time > time[row] * (1 + TIE_TOLERANCE), time - time[row], 0.0)
+        at_risk = jnp.where(left > 0, counts, 0.0)
+        enough = at_risk.sum() >= FEWEST_AT_RISK
+        scores, coefficients, warm = [], [], []
+        for visits, risk, earlier, start in zip(history.covariates, risks, kept, starts, strict=True):
+            covariates = take(visits, latest)
+            fit = fit_working(covariates, risk, left, at_risk * enough, start, rule.model)
+            coefficients.append(jnp.where(enough, fit.coefficients, earlier))
+            warm.append(jnp.where(fit.settled, fit.coefficients, start))
+            scores.append(standardised_score(covariates, coefficients[-1], at_risk))
+            tally = tally.at[0].add(~fit.settled)
+        # The corrected method shifts the time that is left; the others take a donor's time as it is.
+        origin = time[row] if rule.method == "corrected" else 0.0
+        clock = left if rule.method == "corrected" else time
+        both, one = jnp.stack(scores), row[None]
+        new = impute_from_scores(
+            both, clock, event, at_risk, one, end[one] - origin, uniform[one], censoring_weight, rule
+        )
+        new = new._replace(time=new.time + origin)
+        imputed = jax.tree.map(lambda values, value: values.at[row].set(value[0]), imputed, new)
+        return imputed, tally.at[1].add(~both.any() & (new.donors[0] > 0)), coefficients, warm
+
+    start = (
+        Imputed(time, event, jnp.zeros(rows), jnp.zeros(rows)),
+        jnp.zeros(2, jnp.int32),
+        [fit.coefficients for fit in baseline],
+        [jnp.where(fit.settled, fit.coefficients, 0.0) for fit in baseline],
+    )
+    return lax.fori_loop(0, wanted.sum(), step, start)[:2]

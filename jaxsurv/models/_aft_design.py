@@ -1,0 +1,133 @@
+"""An accelerated failure time model's columns, ready to be fitted to many outcomes or resamples at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import Level
+from jaxsurv.data._rank import Standardised
+from jaxsurv.errors import ConvergenceError
+from jaxsurv.kernels._aft import fit_aft
+from jaxsurv.kernels._distributions import Distribution
+from jaxsurv.kernels._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
+from jaxsurv.models._bootstrap import Fitter
+from jaxsurv.models._failures import explain_failure
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import compiled, member, on_device
+
+Floats = NDArray[np.float64]
+NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
+
+
+@compiled("dist")
+def fit_batch(
+    covariates: Array, log_time: Array, event: Array, counts: Array, start: Array, tolerance: Array, dist: Distribution
+) -> Fit:
+    """Fit each member of a batch. Outcomes or counts with no leading axis are shared by all the members."""
+    axes = tuple(0 if values.ndim == 2 else None for values in (log_time, event, counts))
+    fit = partial(fit_aft, covariates, start=start, dist=dist, tolerance=tolerance)
+    return jax.vmap(fit, axes)(log_time, event, counts)
+
+
+@dataclass(frozen=True)
+class AftDesign:
+    """Fits are on standardised columns and standardised log time; `in_units` turns them back."""
+
+    names: tuple[str, ...]
+    levels: Sequence[Level]
+    dist: Distribution
+    matrix: Any
+    """Padded, on the device."""
+    centre: Floats
+    scale: Floats
+    log_centre: float
+    log_unit: float
+
+    @classmethod
+    def of(
+        cls, columns: Standardised, names: Sequence[str], levels: Sequence[Level], time: Floats, dist: Distribution
+    ) -> "AftDesign":
+        logs = np.log(time[time > 0]) if time.any() else np.zeros(1)
+        centre, unit = float(logs.mean()), max(float(logs.std()), 1e-6)
+        if dist == "exponential":
+            centre, unit = float(logs.max() + np.log(np.exp(logs - logs.max()).mean())), 1.0
+        matrix = on_device(pad(columns.matrix, padded_rows(time.size), axis=0))
+        return cls(tuple(names), levels, dist, matrix, columns.centre, columns.scale, centre, unit)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return ("Intercept", *self.names)
+
+    def log_time(self, time: Floats) -> Floats:
+        """Standardised and padded. A time of 0 gives a finite stand-in, for a row that has no weight."""
+        logs = np.log(time, where=time > 0, out=np.full(time.shape, self.log_centre))
+        return pad((logs - self.log_centre) / self.log_unit, len(self.matrix))
+
+    def fit(self, time: Floats, event: Any, counts: Any, start: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
+        """Fit a batch of outcomes, or of padded counts. The result stays on the device."""
+        if start is None:
+            start = np.append(np.zeros(len(self.terms)), [] if self.dist == "exponential" else [1.0])
+        rows = len(self.matrix)
+        counts = np.asarray(counts) * pad(time > 0, rows)
+        return fit_batch(
+            self.matrix, self.log_time(time), pad(event, rows), counts, start, np.float64(tolerance), dist=self.dist
+        )
+
+    def fit_one(self, time: Floats, event: NDArray[np.bool_]) -> Any:
+        """Fit the observed data."""
+        return member(self.fit(time, event, np.ones((1, len(self.matrix))), tolerance=EXACT_TOLERANCE), 0)
+
+    def fitter(self, time: Floats, event: NDArray[np.bool_], model: str) -> tuple[Any, Fitter]:
+        """The fit to the observed data, which must succeed, and a way to refit it to a chunk of bootstrap counts."""
+        observed = self.fit_one(time, event)
+        if observed.status != Status.CONVERGED:
+            raise ConvergenceError(f"{model} cannot be fitted: {self.explain(observed, event)}. Use fewer terms.")
+
+        def refit(counts: Any) -> tuple[Any, dict[int, str]]:
+            fits = self.fit(time, event, counts, observed.estimate)
+            failed = np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED).tolist()
+            return fits, {
+                k: self.explain(member(fits, k), event & (member(counts, k)[: event.size] > 0)) for k in failed
+            }
+
+        return observed, refit
+
+    def _transform(self, estimate: Floats) -> tuple[Floats, Floats]:
+        """The intercept, the slopes and log σ, and their derivatives in the fitted parameters."""
+        size = len(self.terms)
+        linear = np.diag(np.append(1.0, 1 / self.scale))
+        linear[0, 1:] = -self.centre / self.scale
+        shape = np.ones((*estimate.shape[:-1], 1)) if self.dist == "exponential" else estimate[..., size:]
+        beta = -self.log_unit / shape * (estimate[..., :size] @ linear.T)
+        jacobian = np.zeros((*estimate.shape[:-1], size + 1, size + 1))
+        jacobian[..., :size, :size] = -self.log_unit / shape[..., None] * linear
+        jacobian[..., size] = -np.concatenate([beta, np.ones_like(shape)], axis=-1) / shape
+        beta[..., 0] += self.log_centre
+        return np.concatenate([beta, np.log(self.log_unit / shape)], axis=-1), jacobian[..., : estimate.shape[-1]]
+
+    def in_units(self, estimate: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        """The coefficients for the user's own columns, then log σ, and their covariance."""
+        values, jacobian = self._transform(estimate)
+        return values, jacobian @ covariance @ np.swapaxes(jacobian, -1, -2)
+
+    def by_term(self, fit: Any) -> Any:
+        """A failed fit, with its drift and its pivots restated for the terms that the user sees."""
+        size = len(self.terms)
+        drift = (self._transform(fit.estimate)[1] @ fit.drift)[:size] * np.append(1.0, self.scale)
+        return fit._replace(estimate=fit.estimate[:size], drift=drift, informed=fit.informed[:size])
+
+    def explain(self, fit: Any, event: NDArray[np.bool_]) -> str:
+        """Why one fit failed. `event` marks the events that it saw."""
+        if event.any() and self.scale_vanishes(fit):
+            return "the terms fit the events' times exactly, so the scale is 0"
+        return explain_failure(self.by_term(fit), self.levels, event, self.terms)
+
+    def scale_vanishes(self, fit: Any) -> bool:
+        """Whether a fit that failed was on its way to σ = 0."""
+        return self.dist != "exponential" and bool(fit.estimate[-1] > 30 and fit.status == Status.NOT_CONVERGED)

@@ -1,0 +1,55 @@
+"""Saying why a likelihood has no finite maximum."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import Level
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.kernels._newton import MAX_ITERATIONS, Status
+from jaxsurv.results._inference import Estimates
+
+
+def infinite_terms(fit: Any) -> NDArray[np.float64]:
+    """+1 or −1 for each coefficient that ran off to infinity, and 0 for the others."""
+    if fit.status == Status.CONVERGED:
+        return np.zeros_like(fit.drift)
+    return np.where(np.abs(fit.drift) > 1e-3 * np.abs(fit.drift).max(initial=0.0), np.sign(fit.drift), 0.0)
+
+
+def explain_failure(fit: Any, levels: Sequence[Level], event: NDArray[np.bool_], terms: Sequence[str]) -> str:
+    """Why a fit has no finite estimate, naming the terms."""
+    if not event.any():
+        return "there are no events"
+    signs = infinite_terms(fit)
+    if signs.any():
+        infinite = [f"{terms[k]} is {'+' if signs[k] > 0 else '-'}infinity" for k in np.flatnonzero(signs).tolist()]
+        empty = [level.description for level in levels if not event[level.rows].any()]
+        reason = f"there are no events where {listing(empty)}" if empty else "the covariates order the events perfectly"
+        return f"{reason}, so the coefficient of {listing(infinite)}"
+    if fit.status == Status.SINGULAR:
+        blind = listing(terms[k] for k in np.flatnonzero(~fit.informed).tolist())
+        return f"among those at risk at the event times, {blind} is constant or follows from the other terms"
+    largest = terms[int(np.argmax(np.abs(fit.estimate)))]
+    return f"it did not converge in {MAX_ITERATIONS} iterations; look for extreme values in {largest}"
+
+
+def accept_limit(fit: Any, model: str, cause: str) -> None:
+    """Warn of a fit whose only fault is an infinite coefficient, and refuse any other that did not converge."""
+    signs = infinite_terms(fit)
+    if fit.status != Status.SINGULAR or not signs.any() or (~fit.informed & (signs == 0)).any():
+        raise ConvergenceError(f"The {model} cannot be fitted: {cause}. Remove or recode that term.")
+    warn(
+        f"In the {model} {cause}, and has no standard error, interval or p-value. Any other terms are at their "
+        "limit. Merge rare levels, or use logrank(), which stays valid."
+    )
+
+
+def at_limit(estimate: NDArray[Any], covariance: NDArray[Any], signs: NDArray[Any]) -> tuple[Estimates, NDArray[Any]]:
+    """Estimates and their covariance, with ±∞ and NaN for the terms that have a sign."""
+    finite = signs == 0
+    covariance = np.where(np.outer(finite, finite), covariance, np.nan)
+    return Estimates(np.where(finite, estimate, np.copysign(np.inf, signs)), np.diag(covariance)), covariance

@@ -1,0 +1,1 @@
+"""Survival curves that correct for dependent censoring by weighting those who remain."""
