@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-NAMES = ("gamma_sweep",)
+NAMES = ("gamma_sweep", "risk_score", "presmoothing")
 
 
 def main() -> None:

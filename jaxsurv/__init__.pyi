@@ -17,6 +17,10 @@ from .models._cox import cox as cox
 from .models._cox_fit import CoxFit as CoxFit
 from .models._kaplan_meier import kaplan_meier as kaplan_meier
 from .models._logrank import logrank as logrank
+from .presmoothing._curve import PresmoothedCurves as PresmoothedCurves
+from .presmoothing._curve import presmoothed_kaplan_meier as presmoothed_kaplan_meier
+from .presmoothing._regression import presmoothed_regression as presmoothed_regression
+from .presmoothing._result import PresmoothedFit as PresmoothedFit
 from .results._coefficients import Coefficients as Coefficients
 from .results._curves import Curves as Curves
 from .results._hypothesis import HypothesisTest as HypothesisTest

@@ -87,3 +87,10 @@ def lowers_for_cuda(module, name, call):
     with float64():
         exported = jax.export.export(kernel.__wrapped__, platforms=["cuda"])(*spy.call_args[0], **spy.call_args[1])
     return exported.platforms == ("cuda",)
+
+
+def simulated_visits(data):
+    """A marker that wanders from `x`, measured every 2 units of time up to each subject's last time."""
+    visits = data[["id", "time", "x"]].merge(pd.DataFrame({"day": np.arange(0.0, 16, 2)}), how="cross")
+    visits["marker"] = visits["x"] + np.random.default_rng(0).normal(size=len(visits))
+    return visits.loc[visits["day"] <= visits["time"], ["id", "day", "marker"]].reset_index(drop=True)

@@ -15,6 +15,7 @@ ROOMS = [
     "datasets",
     "results",
     "models",
+    "presmoothing",
     "imputation",
     "weighting",
     "sensitivity",

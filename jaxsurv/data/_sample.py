@@ -26,6 +26,8 @@ class Sample:
     time: NDArray[np.float64]
     event: NDArray[np.bool_]
     start: NDArray[np.float64] | None
+    unknown: NDArray[np.bool_]
+    """Whose censoring indicator is missing. Only presmoothing keeps such rows, and `event` is false in them."""
 
     def __len__(self) -> int:
         return len(self.time)
@@ -33,7 +35,8 @@ class Sample:
     def keep(self, rows: NDArray[Any]) -> "Sample":
         """The rows chosen by a mask or by positions."""
         start = None if self.start is None else self.start[rows]
-        return Sample(self.table.keep(rows), self.outcome, self.right, self.time[rows], self.event[rows], start)
+        outcome = self.time[rows], self.event[rows]
+        return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, start, self.unknown[rows])
 
     def completed(
         self, rows: NDArray[np.intp], time: NDArray[np.float64], event: NDArray[np.bool_]
@@ -97,17 +100,24 @@ def complete_rows(missing: Mapping[str, NDArray[np.bool_]], table: Table, advice
     return ~dropped
 
 
-def read_sample(formula: Any, data: Any, *, also: Sequence[RightSide] = (), by: Sequence[str] = ()) -> Sample:
+def read_sample(
+    formula: Any, data: Any, *, also: Sequence[RightSide] = (), by: Sequence[str] = (), keep_unknown: bool = False
+) -> Sample:
     """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`."""
     outcome, right = parse_formula(formula)
     table = Table.of(data)
     time, event = read_time(outcome.time, table), read_event(outcome.event, table)
     start = None if outcome.start is None else read_time(outcome.start, table)
-    missing = {outcome.time: np.isnan(time), outcome.event: np.isnan(event)}
+    missing, advice = {outcome.time: np.isnan(time)}, ""
+    if not keep_unknown and np.isnan(event).any():
+        missing[outcome.event] = np.isnan(event)
+        advice = (
+            " Dropping unknown events biases a result: see presmoothed_regression() and presmoothed_kaplan_meier()."
+        )
     if start is not None:
         missing[str(outcome.start)] = np.isnan(start)
-    complete = complete_rows(missing | missing_in([right, *also], by, table), table)
-    sample = Sample(table, outcome, right, time, event == 1, start).keep(complete)
+    complete = complete_rows(missing | missing_in([right, *also], by, table), table, advice)
+    sample = Sample(table, outcome, right, time, event == 1, start, np.isnan(event)).keep(complete)
     warn_of_stacked_endpoints(sample.table, one_row_each=start is None)
     return sample if sample.start is None else _check_intervals(sample, sample.start)
 

@@ -5,6 +5,13 @@ They need float64, which the caller enables. Only the names listed here are publ
 
 from jaxsurv.kernels._newton import Status
 from jaxsurv.kernels._public_imputers import impute_gamma, impute_risk_score
-from jaxsurv.kernels._public_likelihoods import aft_log_likelihood, cox_log_likelihood
+from jaxsurv.kernels._public_likelihoods import aft_log_likelihood, cox_log_likelihood, presmoothed_weights
 
-__all__ = ["Status", "aft_log_likelihood", "cox_log_likelihood", "impute_gamma", "impute_risk_score"]
+__all__ = [
+    "Status",
+    "aft_log_likelihood",
+    "cox_log_likelihood",
+    "impute_gamma",
+    "impute_risk_score",
+    "presmoothed_weights",
+]

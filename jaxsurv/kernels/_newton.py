@@ -16,7 +16,6 @@ BATCH_TOLERANCE = 1e-12
 EXACT_TOLERANCE = 1e-20
 """The same, for single fits, where one more iteration costs nothing."""
 _PIVOT_FLOOR = 1e-11
-_LONGEST_STEP = 5.0
 _SETTLED_STEP = 1e-4
 
 
@@ -59,6 +58,7 @@ def newton(
     size: Float[Array, ""],
     tolerance: Float[Array, ""] | float = BATCH_TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
+    longest_step: float = 5.0,
 ) -> Fit:
     """Maximise from `start`. `size` is the order of magnitude of the information, such as the number of events.
 
@@ -88,7 +88,7 @@ def newton(
             jnp.where(accept, informed, fit.informed),
             jnp.where(flat, proposal, fit.drift),
         )
-        return fit, jnp.where(accept, proposal * (_LONGEST_STEP / jnp.maximum(length, _LONGEST_STEP)), step / 2)
+        return fit, jnp.where(accept, proposal * (longest_step / jnp.maximum(length, longest_step)), step / 2)
 
     def unfinished(state: tuple[Fit, Array]) -> Array:
         return (state[0].status == Status.NOT_CONVERGED.value) & (state[0].iterations < max_iterations)

@@ -1,4 +1,4 @@
-"""The public likelihoods: checked, pure functions of arrays in any row order."""
+"""The public likelihoods and weights: checked, pure functions of arrays in any row order."""
 
 from functools import partial
 from typing import Literal
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxsurv.kernels import _arguments as check
 from jaxsurv.kernels._cox import cox_data, log_likelihood
 from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution, contributions
+from jaxsurv.kernels._presmoothing import jumps
 from jaxsurv.kernels._risk_sets import rank_times
 from jaxsurv.kernels._ties import TIES, Ties
 
@@ -127,3 +128,33 @@ def _aft_log_likelihood(
     log_time = jnp.log(jnp.where(time > 0, time, 1.0))
     errors = contributions((log_time - location) * jnp.exp(-log_scale), event, dist).value
     return weights @ jnp.where(time > 0, errors - event * (log_scale + log_time), 0.0)
+
+
+def presmoothed_weights(time: ArrayLike, event_probability: ArrayLike) -> Float[Array, " rows"]:
+    """Each row's weight S(t−) mᵢ / n(t), where n(t) are at risk and the hazard at t is Σ mᵢ / n(t) over its rows.
+
+    With probabilities of 0 and 1 these are the Kaplan-Meier jumps, shared among tied events (Mendonça and
+    de Uña-Álvarez 2011).
+
+    Args:
+        time: Shape (n,).
+        event_probability: Shape (n,), from 0 to 1.
+
+    Returns:
+        Shape (n,), in the order given. Invalid values raise `DataError`; under a trace the result is NaN.
+
+    Example:
+        >>> import jax
+        >>> with jax.enable_x64(True):
+        ...     print(presmoothed_weights([1.0, 2.0], [0.5, 1.0]))
+        [0.25 0.75]
+    """
+    time, everyone, valid = check.outcome(time, 1)
+    probability = check.per_row("event_probability", event_probability, time.size)
+    valid &= check.holds(((probability >= 0) & (probability <= 1), "`event_probability` must be from 0 to 1."))
+    return _presmoothed_weights(time, everyone, probability) * jnp.where(valid, 1.0, jnp.nan)
+
+
+@jax.jit
+def _presmoothed_weights(time: Array, everyone: Array, probability: Array) -> Array:
+    return jumps(rank_times(time, everyone)[0], jnp.ones_like(time), probability)[0]

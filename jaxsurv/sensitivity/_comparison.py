@@ -36,7 +36,7 @@ _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
     "parametric_lognormal": (impute_parametric, {"dist": "lognormal"}),
     "parametric_weibull": (impute_parametric, {"dist": "weibull"}),
 }
-_WITH_VISITS = ("kaplan_meier", "kmi_cox", "rsi", "ipcw_cox")
+_WITH_VISITS = ("kaplan_meier", "kmi_cox", "rsi", "corrected", "ipcw_cox")
 _POOLING = ["df", "mc_error", "missing_information"]
 
 

@@ -20,3 +20,8 @@ def assert_agrees(ours, theirs):
 def test_gamma_imputation(pbc, run):
     ours = js.impute_gamma(PBC_MODEL, pbc, end=4600, m=2000, **RUNS[run]).cox().summary()
     assert_agrees(ours, reference("informative_censoring")[run])
+
+
+def test_kaplan_meier_imputation(pbc):
+    curves = js.impute_risk_score(PBC_MODEL, pbc, by="trt", end=4600, m=2000).kaplan_meier(by="trt")
+    assert_agrees(curves.summary(times=[1000, 2000, 3000]), reference("informative_censoring")["risk_score"])

@@ -1,0 +1,1 @@
+"""Regression and curves when some censoring indicators are missing at random."""

@@ -1,0 +1,114 @@
+"""The presmoothed Kaplan-Meier curve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from jaxsurv.data._groups import read_groups
+from jaxsurv.data._options import Columns, read_columns, read_seed
+from jaxsurv.errors import keeps_warnings
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._presmoothing import Indicators, Scheme, event_probabilities, jumps
+from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.models._batches import member_bytes
+from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed, read_resamples
+from jaxsurv.presmoothing._checks import Calibration, calibration
+from jaxsurv.presmoothing._presmoother import Choices, Floats, Presmoother, describe_indicators
+from jaxsurv.results._coefficients import Coefficients
+from jaxsurv.results._curves import Curves
+from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.results._inference import INTERVALS, Interval
+from jaxsurv.results._steps import StepCurve, bootstrap_curve, replicate_sums
+from jaxsurv.runtime._chunks import choose_chunk_size
+from jaxsurv.runtime._scope import compiled
+
+
+@compiled("scheme")
+def curves_batch(indicators: Indicators, risk: RiskSets, counts: Array, scheme: Scheme) -> Array:
+    """The curve of each row of `counts`, with the presmoother refitted."""
+    return jax.vmap(lambda each: jumps(risk, each, event_probabilities(indicators, each, scheme))[1])(counts)
+
+
+def _curve(part: Presmoother, resamples: int, seed: int, label: str | None) -> tuple[StepCurve, list[Redraws]]:
+    def curves(counts: Any) -> Floats:
+        found = curves_batch(part.indicators, part.risk, counts, scheme=part.scheme)
+        return np.asarray(found)[:, : part.slot_time.size]
+
+    size = choose_chunk_size(member_bytes(part.rows.size, 0))
+    survival = curves(np.tile(part.counts, (size, 1)))[0]
+
+    def sums(drawn: Resampled, count: int) -> Floats:
+        return replicate_sums(part.slot_time, survival, curves(drawn.counts)[:count])
+
+    bootstrap = Bootstrap.of_all(part.event, (), seed, draws=0)
+    total, redraws = bootstrap.total(lambda counts: (None, part.blind_samples(counts)), sums, resamples, size, label)
+    return bootstrap_curve(part.slot_time, survival, part.time, total, resamples), redraws
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PresmoothedCurves(Curves):
+    """Marginal curves, with bootstrap standard errors."""
+
+    diagnostics: Diagnostics
+    _parts: tuple[Presmoother, ...]
+
+    @property
+    def presmoothers(self) -> list[Coefficients]:
+        """Each group's logistic model for the indicators."""
+        return [part.coefficients() for part in self._parts]
+
+    def calibration(self, bins: int = 10) -> Calibration:
+        """The Hosmer-Lemeshow test of the presmoothers together; `.plot()` on it gives the calibration plot."""
+        return calibration(self._parts, bins)
+
+
+@keeps_warnings
+def presmoothed_kaplan_meier(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    by: Columns | None = None,
+    presmoother: str | None = None,
+    seed: int = 0,
+    shift: float = 0,
+    resamples: int = 500,
+    interval: Interval = "log-log",
+    progress: bool = True,
+) -> PresmoothedCurves:
+    """The product-limit curve with each censoring indicator, known or not, replaced by its fitted probability.
+
+    The formula's terms predict the indicators and make no groups: there is a marginal curve, and a presmoother, for
+    each level of `by`. The other arguments are those of `presmoothed_regression`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> pbc = js.datasets.pbc()
+        >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+        >>> curves = js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc)
+        >>> curves.summary(times=[2000])["estimate"].round(1).tolist()
+        [0.7]
+    """
+    one_of("interval", interval, INTERVALS)
+    choices, within = Choices.read("presmoothed", presmoother, 1, "missing", shift), read_columns("by", by)
+    seed, resamples, label = read_seed(seed), read_resamples(resamples), "Resampling" if progress else None
+    sample = choices.sample(formula, data, within)
+    groups, columns = read_groups(within, sample.table), choices.columns(sample)
+    parts = [
+        Presmoother(sample, rows, choices, columns, groups.name(k), seed) for k, rows in enumerate(groups.members())
+    ]
+    found = [_curve(part, resamples, group_seed(seed, group), label) for group, part in enumerate(parts)]
+    redraws = Redraws.total([each for _, some in found for each in some], resamples * len(parts))
+    return PresmoothedCurves(
+        title=f"Kaplan-Meier estimate with {choices.describe()}",
+        notes=(f"{describe_indicators(sample)} Standard errors from {resamples:,} bootstrap samples.",),
+        interval=interval,
+        _labels=groups.labels,
+        _curves=tuple(curve for curve, _ in found),
+        _time_name=sample.outcome.time,
+        diagnostics=Diagnostics({"missing_share": float(sample.unknown.mean())} | redraws.entries()),
+        _parts=tuple(parts),
+    )

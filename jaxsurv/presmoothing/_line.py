@@ -1,0 +1,97 @@
+"""A presmoothed regression, ready to be fitted to the observed rows and to their resamples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.data._covariates import Covariates, Level
+from jaxsurv.data._rank import standardised
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import ConvergenceError
+from jaxsurv.kernels._presmoothing import Indicators, Scheme, event_probabilities, jumps, least_squares
+from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.models._batches import member_bytes
+from jaxsurv.models._bootstrap import Bootstrap, Redraws
+from jaxsurv.presmoothing._nonlinear import NonlinearFit, fit_nonlinear, read_start
+from jaxsurv.presmoothing._presmoother import Floats, Presmoother
+from jaxsurv.runtime._chunks import choose_chunk_size
+from jaxsurv.runtime._padding import pad
+from jaxsurv.runtime._scope import compiled, member, on_device
+
+
+@compiled("scheme", "function")
+def fit_batch(
+    indicators: Indicators,
+    risk: RiskSets,
+    data: tuple[Array, Array],
+    start: Array,
+    counts: Array,
+    scheme: Scheme,
+    function: Callable[..., Any] | None,
+) -> tuple[NonlinearFit, Array]:
+    """The whole procedure on each row of `counts`: the presmoother, the weights, and least squares."""
+
+    def one(counts: Array) -> tuple[NonlinearFit, Array]:
+        weights = jumps(risk, counts, event_probabilities(indicators, counts, scheme))[0]
+        if function is not None:
+            return fit_nonlinear(function, *data, weights, start), weights
+        return NonlinearFit(*least_squares(*data, weights), jnp.bool_(True), jnp.int32(1)), weights
+
+    return jax.vmap(one)(counts)
+
+
+class Line:
+    """Linear, on standardised columns, unless there is a `function`."""
+
+    def __init__(self, part: Presmoother, covariates: Covariates, response: Floats, function: Any, start: Any) -> None:
+        self.part, self._function, size = part, function, part.counts.size
+        self.columns = standardised(covariates)
+        self.terms, self._start = ("Intercept", *covariates.names), np.zeros(0)
+        matrix = self.columns.matrix
+        if function is not None or start is not None:
+            matrix = covariates.matrix
+            self.terms, self._start = read_start(function, start, matrix)
+        rows = pad(part.rows, size, part.rows[0])
+        self._data = on_device((matrix[rows], response[rows]))
+        self._levels = [Level(level.description, level.rows[part.rows]) for level in covariates.levels]
+        self._size = choose_chunk_size(member_bytes(size, 0 if function is None else len(self.terms)))
+
+    def _fit(self, counts: Any, start: Any, indicators: Indicators) -> Any:
+        part = self.part
+        return fit_batch(indicators, part.risk, self._data, start, counts, scheme=part.scheme, function=self._function)
+
+    def _fault(self, fit: Any) -> str | None:
+        if not fit.converged:
+            return "the nonlinear fit did not converge"
+        blind = listing(self.terms[place] for place in np.flatnonzero(~fit.informed).tolist())
+        return f"the rows that carry weight do not determine {blind}" if blind else None
+
+    def fit(self, shift: float, resamples: int, seed: int, label: str | None) -> tuple[Any, Floats, Floats, Redraws]:
+        """The observed fit, its weights, and the coefficients of the bootstrap samples; all in the user's units."""
+        part = self.part
+        indicators = part.indicators._replace(shift=on_device(np.float64(shift)))
+        # A whole chunk of copies, so that the observed fit needs no compiled program of its own.
+        observed, weights = member(self._fit(np.tile(part.counts, (self._size, 1)), self._start, indicators), 0)
+        if fault := self._fault(observed):
+            remedy = "Merge levels that have no events." if self._function is None else "Try other values of `start`."
+            reached = "" if observed.converged else f" in {observed.iterations} steps, ending at {observed.estimate}"
+            raise ConvergenceError(f"The regression cannot be fitted: {fault}{reached}. {remedy}")
+        start = self._start if self._function is None else observed.estimate
+
+        def refit(counts: Any) -> tuple[Any, dict[int, str]]:
+            fits = self._fit(counts, start, indicators)[0]
+            failed = ~(np.asarray(fits.converged) & np.asarray(fits.informed).all(axis=1))
+            causes = {k: str(self._fault(member(fits, k))) for k in np.flatnonzero(failed).tolist()}
+            return fits, causes | part.blind_samples(counts)
+
+        weights = weights[: part.rows.size]
+        bootstrap = Bootstrap.of_all(weights > 0, self._levels if self._function is None else (), seed, draws=0)
+        replicates, redraws = bootstrap.map(refit, lambda drawn: drawn.fits.estimate, resamples, self._size, label)
+        if self._function is None:
+            observed = observed._replace(estimate=self.columns.in_units(observed.estimate))
+            replicates = self.columns.in_units(replicates)
+        return observed, weights, replicates, Redraws.total(redraws, resamples)

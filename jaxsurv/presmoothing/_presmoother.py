@@ -1,0 +1,222 @@
+"""The model for the probability of an event, given the time and the covariates, in one group of rows."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import read_covariates
+from jaxsurv.data._formula import RightSide, parse_right_side
+from jaxsurv.data._options import real_number, whole_number
+from jaxsurv.data._rank import Standardised, estimable
+from jaxsurv.data._sample import Sample, read_sample
+from jaxsurv.data._slots import assign_slots, row_counts
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, warn
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._linear import make_design
+from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
+from jaxsurv.kernels._presmoothing import Indicators, Scheme, fit_logistic, fitted_probabilities, smooth
+from jaxsurv.models._failures import at_limit, infinite_terms
+from jaxsurv.results._coefficients import Coefficients
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import compiled, member, on_device, to_host
+
+Floats = NDArray[np.float64]
+Method = Literal["presmoothed", "imputed", "kaplan_meier"]
+MOST_KERNEL_ROWS = 50_000
+_BANDWIDTHS = np.array([0.03, 0.06, 0.1, 0.17, 0.3, 0.5, 0.9, 2.0, 10.0])
+_MOST_VALIDATED = 1024
+
+
+@compiled()
+def _fit_logistic(columns: Array, event: Array, weights: Array) -> Any:
+    design = make_design(columns)
+    fit = fit_logistic(design, event, weights, jnp.zeros(design.columns.shape[1]), EXACT_TOLERANCE)
+    return fit, fitted_probabilities(design, fit)
+
+
+@compiled()
+def _validation_losses(columns: Array, event: Array, weights: Array, bandwidths: Array) -> Array:
+    """The leave-one-out Brier score of each row of `bandwidths`, on the first rows."""
+    first = slice(_MOST_VALIDATED)
+
+    def loss(bandwidth: Array) -> Array:
+        scaled = columns / bandwidth
+        return weights[first] @ (smooth(scaled[first], True, scaled, event, weights) - event[first]) ** 2
+
+    return jax.lax.map(loss, bandwidths)
+
+
+_smooth = compiled("leave_out")(smooth)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options that both estimators share."""
+
+    method: Method
+    right: RightSide | None
+    """The presmoother's own terms, if it has any."""
+    kernel: bool
+    draws: int
+    keep_known: bool
+    shift: float
+
+    @classmethod
+    def read(cls, method: Method, presmoother: Any, draws: int, impute: str, shift: float) -> "Choices":
+        one_of("method", method, ("presmoothed", "imputed", "kaplan_meier"))
+        one_of("impute", impute, ("missing", "all"))
+        if method == "kaplan_meier" and presmoother is not None:
+            raise DataError("Kaplan-Meier weights use no presmoother. Remove it, or choose another `method`.")
+        kernel = isinstance(presmoother, str) and presmoother.strip() == "kernel"
+        right = None if kernel or presmoother is None else parse_right_side(presmoother, "`presmoother`")
+        if right is not None:
+            right.require_plain("The presmoother")
+        keep_known = method == "imputed" and impute == "missing"
+        shift = real_number("shift", shift, -100, 100, closed=True)
+        return cls(method, right, kernel, whole_number("draws", draws, 1, 1000), keep_known, shift)
+
+    def sample(self, formula: Any, data: Any, by: tuple[str, ...] = ()) -> Sample:
+        """The rows, with those whose indicator is missing kept."""
+        sample = read_sample(formula, data, also=[self.right] if self.right else [], by=by, keep_unknown=True)
+        sample.require_one_row_each("Presmoothing")
+        sample.right.require_plain("Presmoothing")
+        if self.method == "kaplan_meier":
+            remedy = "Kaplan-Meier (Stute) weights need every one: use method='presmoothed' or 'imputed'."
+            sample.table.refuse(sample.unknown, f"The indicator {sample.outcome.event} is missing", remedy)
+        return sample
+
+    def columns(self, sample: Sample) -> tuple[Floats, tuple[str, ...]]:
+        """The presmoother's columns: its own, or else the covariates and log time."""
+        covariates = read_covariates(self.right or sample.right, sample.table)
+        if self.right is not None or self.method == "kaplan_meier":
+            return covariates.matrix, covariates.names
+        remedy = "Its log time is undefined, and the presmoother uses it. Give `presmoother` terms with no log."
+        sample.table.refuse(sample.time == 0, f"The column {sample.outcome.time} has a time of 0", remedy)
+        names = (*covariates.names, f"log({sample.outcome.time})")
+        return np.column_stack([covariates.matrix, np.log(sample.time)]), names
+
+    def describe(self) -> str:
+        """The weights, for a title."""
+        if self.method == "kaplan_meier":
+            return "Kaplan-Meier (Stute) weights"
+        shift = f", the unknown log odds shifted by {self.shift:g}" if self.shift else ""
+        weights = f"weights from {self.draws} imputations" if self.method == "imputed" else "presmoothed weights"
+        return f"{weights} ({'kernel' if self.kernel else 'logistic'}){shift}"
+
+
+class Presmoother:
+    """`rows` are in an order that the data alone fix, so that the order of the frame changes no bootstrap either."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        rows: NDArray[np.intp],
+        choices: Choices,
+        columns: tuple[Floats, tuple[str, ...]],
+        name: str,
+        seed: int,
+    ) -> None:
+        matrix, names = columns
+        mixed = matrix[rows] @ np.cos(np.arange(1, len(names) + 1))
+        self.rows = rows = rows[np.lexsort((mixed, sample.unknown[rows], ~sample.event[rows], sample.time[rows]))]
+        self.time, self.event, self.known = sample.time[rows], sample.event[rows], ~sample.unknown[rows]
+        if not self.known.any():
+            raise DataError(f"There is no known indicator in {name}: {sample.outcome.event} is missing in every row.")
+        self.counts = row_counts(rows.size)
+        slots = member(assign_slots(self.time, np.ones(rows.size, bool), np.zeros(rows.size, np.int32)), 0)
+        self.risk, self.slot_time = on_device(slots.risk), slots.time[np.isfinite(slots.time)]
+        self.columns, kept = estimable(matrix[rows], names)
+        self.names, self.name = tuple(names[place] for place in kept), name
+        padded, event, known = (
+            pad(x, self.counts.size, axis=0) for x in (self.columns.matrix, self.event * 1.0, self.known)
+        )
+        self.logistic: Any = None
+        self.bandwidths: dict[str, float] = {}
+        self.fitted = self.by_logistic = self.event * 1.0
+        start, uniform = np.zeros(kept.size + 1), None
+        certain = self.known.all() and (choices.method == "kaplan_meier" or np.ptp(self.fitted) == 0)
+        self.scheme = Scheme(None if certain else "kernel" if choices.kernel else "logistic", choices.keep_known)
+        if not certain:
+            self.logistic, fitted = to_host(_fit_logistic(padded, event, known * 1.0))
+            self.fitted = self.by_logistic = fitted[: rows.size]
+        if self.scheme.smoother == "kernel":
+            padded = self._scaled_for_kernel(padded, event, known)
+        elif not certain and self.logistic.status == Status.CONVERGED:
+            start = self.logistic.estimate
+        elif not certain:
+            self._explain()
+        if choices.method == "imputed":
+            uniform = pad(np.random.default_rng(seed % 2**64).random((rows.size, choices.draws)), known.size, axis=0)
+        used = np.argsort(~known, kind="stable")[: padded_rows(int(known.sum()))]
+        self.indicators = on_device(Indicators(padded, event, known, start, np.float64(choices.shift), uniform, used))  # type: ignore[arg-type]
+
+    def _scaled_for_kernel(self, columns: Floats, event: Floats, known: NDArray[np.bool_]) -> Floats:
+        """One bandwidth for the covariates and one for log time, the last column, chosen by cross-validation."""
+        size, terms = self.rows.size, columns.shape[1]
+        if size > MOST_KERNEL_ROWS:
+            raise DataError(
+                f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are {size:,}: its time "
+                "grows as their square. Give the logistic one splines, as in presmoother='x + bs(log(time), df=6)'."
+            )
+        pairs = np.stack(np.meshgrid(_BANDWIDTHS if terms > 1 else [1.0], _BANDWIDTHS), axis=-1).reshape(-1, 2)
+        candidates = pairs[:, (np.arange(terms) == terms - 1).astype(int)]
+        order = np.append(np.random.default_rng(0).permutation(size), np.arange(size, known.size))
+        best = candidates[np.argmin(_validation_losses(columns[order], event[order], known[order] * 1.0, candidates))]
+        self.bandwidths = dict(zip(self.names, (best * self.columns.scale).tolist(), strict=True))
+        scaled = columns / best
+        self.fitted = np.asarray(_smooth(scaled, True, scaled, event, known * 1.0))[:size]
+        return scaled
+
+    def _signs(self) -> Floats:
+        """+1 or −1 for the intercept, or a slope, that is infinite."""
+        drift = self.columns.in_units(self.logistic.drift) * np.append(1.0, self.columns.scale)
+        return infinite_terms(self.logistic._replace(drift=drift))
+
+    def _explain(self) -> None:
+        limits = np.isin(self.fitted, (0, 1))
+        if not limits[self.known].any():
+            blind = listing(self.names[place - 1] for place in np.flatnonzero(~self.logistic.informed)) or "a term"
+            raise DataError(
+                f"In {self.name} the presmoother cannot be fitted: among the rows with a known indicator, {blind} is "
+                "constant or follows from the other terms. Remove it from `presmoother`."
+            )
+        by = [name for name, sign in zip(self.names, self._signs()[1:], strict=True) if sign] or self.names
+        cause = f"by {listing(by)}" if np.ptp(self.event[self.known] * 1) else "because the known indicators all agree"
+        warn(
+            f"The presmoother for {self.name} has separation {cause}. The result is its limit, in which "
+            f"{limits.sum():,} of {limits.size:,} probabilities are exactly 0 or 1."
+        )
+
+    def coefficients(self) -> Coefficients:
+        """The logistic model's log odds ratios."""
+        if self.scheme.smoother != "logistic":
+            raise DataError("No logistic presmoother was used: it is a kernel, or every indicator is taken as it is.")
+        columns: Standardised = self.columns
+        covariance = columns.in_units(columns.in_units(self.logistic.covariance).T)
+        estimates, covariance = at_limit(columns.in_units(self.logistic.estimate), covariance, self._signs())
+        return Coefficients(
+            title=f"The presmoother for {self.name}: log odds that a time is an event",
+            terms=("Intercept", *self.names),
+            _estimates=estimates,
+            _covariance=covariance,
+            _ratio="Odds ratio",
+        )
+
+    def blind_samples(self, counts: Any) -> dict[int, str]:
+        """The bootstrap samples of a chunk that have no known indicator."""
+        if self.known.sum() >= 50:
+            return {}
+        blind = ~np.asarray(counts)[:, np.flatnonzero(self.known)].any(axis=1)
+        return dict.fromkeys(np.flatnonzero(blind).tolist(), "no indicator is known")
+
+
+def describe_indicators(sample: Sample) -> str:
+    """The sample's size, for a result's notes."""
+    unknown = f"{sample.unknown.sum():,} unknown indicators ({sample.unknown.mean():.0%})"
+    return f"{len(sample):,} subjects, {sample.event.sum():,} known events and {unknown}."

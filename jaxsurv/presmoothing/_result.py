@@ -1,0 +1,91 @@
+"""The result of a presmoothed regression, and its sensitivity to indicators that are not missing at random."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.data._options import read_numbers, real_number
+from jaxsurv.errors import keeps_warnings, warn
+from jaxsurv.presmoothing._checks import Calibration, calibration
+from jaxsurv.presmoothing._line import Line
+from jaxsurv.presmoothing._presmoother import Floats
+from jaxsurv.results._base import Result
+from jaxsurv.results._coefficients import Coefficients, find_term
+from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.results._inference import Estimates, wald_columns
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class IndicatorSensitivity(Result):
+    """The regression at each shift δ in the log odds that an unknown indicator is an event."""
+
+    deltas: Floats
+    terms: tuple[str, ...]
+    _estimates: Sequence[Estimates]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each δ and term."""
+        tables = [
+            pd.DataFrame({"delta": delta, "term": self.terms} | wald_columns(estimates, level))
+            for delta, estimates in zip(self.deltas, self._estimates, strict=True)
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(self, ax: Any = None, *, term: str | None = None, level: float = 0.95) -> Any:
+        """Each coefficient against δ, with its band."""
+        from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels
+
+        chosen = self.terms if term is None else [self.terms[find_term(term, self.terms)]]
+        axes, table = panels(len(chosen), ax), self.summary(level)
+        for each, name in zip(axes, chosen, strict=True):
+            rows = table[table["term"] == name]
+            each.fill_between(self.deltas, rows["conf_low"], rows["conf_high"], color=COLOURS[0], alpha=0.18, lw=0)
+            each.plot(self.deltas, rows["estimate"], ".-", color=COLOURS[0])
+            each.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+            each.set(title=literal(name), xlabel="δ, added to the unknown log odds", ylabel="Estimate")
+        return one_or_all(axes)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PresmoothedFit(Coefficients):
+    """Coefficients of the mean response, with bootstrap standard errors."""
+
+    diagnostics: Diagnostics
+    _weights: pd.Series
+    _line: Line
+    _bootstrap: tuple[int, int, str | None]
+
+    @property
+    def weights(self) -> pd.Series:
+        """Each row's weight in the least squares."""
+        return self._weights.copy()
+
+    @property
+    def presmoother(self) -> Coefficients:
+        """The logistic model for the indicators."""
+        return self._line.part.coefficients()
+
+    def calibration(self, bins: int = 10) -> Calibration:
+        """The Hosmer-Lemeshow test of the presmoother; `.plot()` on it gives the calibration plot."""
+        return calibration([self._line.part], bins)
+
+    @keeps_warnings
+    def sensitivity(self, deltas: ArrayLike = range(-3, 4)) -> IndicatorSensitivity:
+        """Refit with each δ added to the log odds that an unknown indicator is an event. 0 is missing at random."""
+        grid, part = read_numbers("deltas", deltas), self._line.part
+        shifts = [real_number("deltas", delta, -100, 100, closed=True) for delta in grid]
+        if part.known.all():
+            warn("No indicator is missing, so δ changes nothing.")
+        fits = [self._line.fit(shift, *self._bootstrap) for shift in shifts]
+        return IndicatorSensitivity(
+            title="Sensitivity of the regression to indicators that are not missing at random",
+            notes=(f"δ shifts {np.sum(~part.known):,} of {part.known.size:,} rows; above 0, more are events.",),
+            warnings=self.warnings,
+            deltas=grid,
+            terms=self.terms,
+            _estimates=[Estimates(fit.estimate, replicates.var(axis=0, ddof=1)) for fit, _, replicates, _ in fits],
+        )
