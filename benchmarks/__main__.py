@@ -7,7 +7,7 @@ import platform
 
 import jax
 
-NAMES = ("gamma_sweep", "risk_score", "presmoothing")
+NAMES = ("gamma_sweep", "risk_score", "presmoothing", "bayes")
 
 
 def main() -> None:

@@ -1,5 +1,12 @@
 from . import datasets as datasets
 from . import kernels as kernels
+from . import simulation as simulation
+from .bayes._elicit import elicit as elicit
+from .bayes._elicit import pool_experts as pool_experts
+from .bayes._feedback import prior_feedback as prior_feedback
+from .bayes._model import survival_model as survival_model
+from .bayes._result import BayesianSensitivity as BayesianSensitivity
+from .bayes._sensitivity import bayesian_sensitivity as bayesian_sensitivity
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
 from .errors import JaxsurvError as JaxsurvError

@@ -5,7 +5,8 @@ import functools
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, ParamSpec, TypeVar, cast
@@ -31,6 +32,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _given: ContextVar[list[JaxsurvWarning] | None] = ContextVar("jaxsurv_warnings", default=None)
+_gathered: ContextVar[list[str] | None] = ContextVar("jaxsurv_gathered", default=None)
 
 
 def warn(message: str) -> None:
@@ -41,6 +43,9 @@ def warn(message: str) -> None:
         if any(str(earlier) == message for earlier in given):
             return
         given.append(warning)
+    if (gathered := _gathered.get()) is not None:
+        gathered.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -67,3 +72,15 @@ def keeps_warnings(function: Callable[_Arguments, _Result]) -> Callable[_Argumen
         return cast(_Result, dataclasses.replace(result, warnings=tuple(kept.values())))
 
     return wrapper
+
+
+@contextmanager
+def gathering_warnings() -> Iterator[list[str]]:
+    """In this thread, put the library's warnings in a list instead of giving them. The caller must report them."""
+    gathered: list[str] = []
+    tokens = _gathered.set(gathered), _given.set(None)
+    try:
+        yield gathered
+    finally:
+        _gathered.reset(tokens[0])
+        _given.reset(tokens[1])

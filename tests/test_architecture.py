@@ -19,6 +19,8 @@ ROOMS = [
     "imputation",
     "weighting",
     "sensitivity",
+    "bayes",
+    "simulation",
     "cli",
 ]
 PACKAGE = Path(jaxsurv.__file__).parent
@@ -43,5 +45,6 @@ def test_imports_go_one_way(room):
     used = {name[1] for name in names if name[0] == "jaxsurv"} - {"__version__"}
     assert used <= set(ROOMS[: ROOMS.index(room) + 1])
     libraries = {name[0] for name in names}
+    assert room == "bayes" or not libraries & {"numpyro", "arviz"}
     assert room == "data" or "formulaic" not in libraries
     assert room not in ("kernels", "runtime") or "pandas" not in libraries

@@ -4,7 +4,7 @@ import io
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -37,6 +37,25 @@ def demo(
     from jaxsurv.cli._demo import run_demo
 
     run_demo(out)
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[
+        Literal["hsu2006", "hsu2015", "jackson2014", "mendonca2011"], typer.Argument(help="Whose tables.")
+    ],
+    replicates: Annotated[int | None, typer.Option(help="By default, as many as in the paper.")] = None,
+    out: Annotated[Path | None, typer.Option(help="The folder for the tables; by default jaxsurv-PAPER.")] = None,
+    seed: int = 0,
+    table: Annotated[
+        list[str] | None, typer.Option(help="Only this table, such as IV or 3. Repeat it for more.")
+    ] = None,
+    checkpoint: Annotated[Path | None, typer.Option(help="A folder in which to keep, and resume, the work.")] = None,
+) -> None:
+    """Run a paper's simulation studies, and compare each cell of its tables with ours."""
+    from jaxsurv.cli._reproduce import run_reproduce
+
+    run_reproduce(paper, replicates, out or Path(f"jaxsurv-{paper}"), seed, table, checkpoint)
 
 
 def main() -> None:

@@ -54,3 +54,13 @@ def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | N
         cause = "is censored" if not censored.any() else "chosen by `where` is censored before `end`"
         warn(f"There is nothing to impute: no subject {cause}. Every completed data set is the observed one.")
     return FollowUp(imputed, np.where(imputed, ends, sample.time))
+
+
+def read_loading(applies_to: PerSubject, sample: Sample, follow_up: FollowUp) -> NDArray[np.float64]:
+    """How much of γ each subject takes; 0 for one who is not imputed."""
+    name = label("applies_to", applies_to)
+    loading = np.where(follow_up.imputed, per_subject("applies_to", applies_to, sample.table, follow_up.imputed), 0.0)
+    sample.table.refuse(np.isinf(loading), f"{name} is infinite", "It only says who takes γ, which may be infinite.")
+    if follow_up.imputed.any() and not loading.any():
+        warn(f"{name} shifts nobody who is imputed, so γ changes nothing. Check it.")
+    return loading

@@ -1,6 +1,6 @@
 """Risk-score imputation within one group: its rows in order of time, and the kernel run over a chunk."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +13,17 @@ from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.kernels._risk_score import (
     ROUNDS,
+    Arrays,
     History,
     Rule,
-    WorkingFit,
     fit_working,
-    impute_at_landmarks,
-    impute_from_scores,
-    standardised_score,
+    impute_once,
 )
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets
 from jaxsurv.models._batches import member_bytes, read_chunk_size
 from jaxsurv.models._bootstrap import Bootstrap, Resampled
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device
-
-
-class Arrays(NamedTuple):
-    """What every imputation of the group shares. Pairs are for the failure model and the censoring model."""
-
-    covariates: tuple[Array, Array]
-    """At time 0."""
-    risks: tuple[RiskSets, RiskSets]
-    time: Array
-    end: Array
-    """0 for a subject who is not imputed."""
-    history: History | None
 
 
 @compiled("model")
@@ -51,28 +37,8 @@ def _fit_observed(arrays: Arrays, counts: Array, model: Any) -> list[Array]:
 
 @compiled("rule")
 def impute_batch(arrays: Arrays, starts: list[Array], counts: Array, uniform: Array, weight: Array, rule: Rule) -> Any:
-    """Each imputation of a chunk, with how many of its fits were cut short and how many scores had no variance."""
-
-    def one(counts: Array, uniform: Array) -> Any:
-        fits: list[WorkingFit] = [
-            fit_working(matrix, risk, arrays.time, counts, start, rule.model)
-            for matrix, risk, start in zip(arrays.covariates, arrays.risks, starts, strict=True)
-        ]
-        bounded = sum(~fit.settled for fit in fits)
-        if arrays.history is not None:
-            imputed, tally = impute_at_landmarks(
-                arrays.history, arrays.risks, arrays.time, counts, (fits[0], fits[1]), arrays.end, uniform, weight, rule
-            )
-            return imputed, tally.at[0].add(bounded)
-        scores = jnp.stack(
-            [standardised_score(x, fit.coefficients, counts) for x, fit in zip(arrays.covariates, fits, strict=True)]
-        )
-        rows = jnp.arange(counts.size, dtype=jnp.int32)
-        event = arrays.risks[0].event
-        imputed = impute_from_scores(scores, arrays.time, event, counts, rows, arrays.end, uniform, weight, rule)
-        return imputed, jnp.stack([bounded, jnp.sum(~scores.any(axis=1))])
-
-    return jax.vmap(one)(counts, uniform)
+    """Each imputation of a chunk."""
+    return jax.vmap(lambda *drawn: impute_once(arrays, starts, drawn[0], drawn[1], weight, rule))(counts, uniform)
 
 
 class RiskScoreGroup:
@@ -104,9 +70,9 @@ class RiskScoreGroup:
         size, history = padded_rows(self.rows.size), None
         if self._visit_time is not None:
             width = padded_rows(self._owner.size)
-            key = self._owner * size + np.searchsorted(self.time, self._visit_time * (1 - TIE_TOLERANCE))
+            key = self._owner * (size + 1) + np.searchsorted(self.time, self._visit_time * (1 - TIE_TOLERANCE))
             matrices: Any = tuple(pad(each.columns.matrix, width, axis=0) for each in self.predictors)
-            history = History(on_device(pad(key, width, size * size)), matrices)
+            history = History(on_device(pad(key, width, size * (size + 1))), matrices)
         covariates = tuple(pad(self.at_baseline(model), size, axis=0) for model in (FAILURE, CENSORING))
         risks = tuple(member(self.risk_sets(model), 0) for model in (FAILURE, CENSORING))
         return Arrays(*on_device((covariates, risks, pad(self.time, size, self.time[-1]), pad(end, size), history)))

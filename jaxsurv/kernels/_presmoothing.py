@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -12,7 +13,8 @@ from jaxsurv.kernels._linear import Design, gram, invert, make_design
 from jaxsurv.kernels._newton import BATCH_TOLERANCE, Derivatives, Fit, Status, newton
 from jaxsurv.kernels._risk_sets import RiskSets, running_sums, segment_sums, take
 
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE, _MOST_VALIDATED = 64, 1024
+_BANDWIDTHS = (0.03, 0.06, 0.1, 0.17, 0.3, 0.5, 0.9, 2.0, 10.0)
 _TOLERANCE = 1e-7
 """The step that follows a Newton decrement this small leaves an error of about 1e-7 standard errors."""
 _SEPARATED = 9.0
@@ -76,6 +78,21 @@ def smooth(
     return jnp.clip(totals[:, 1] / jnp.maximum(totals[:, 0], 1e-300), 0.0, 1.0)
 
 
+def choose_bandwidths(
+    columns: Float[Array, "rows terms"], outcome: Float[Array, " rows"], weights: Float[Array, " rows"]
+) -> Float[Array, " terms"]:
+    """One for the last column, which is time, and one for the rest: those of the least leave-one-out Brier score."""
+    terms, first = columns.shape[1], slice(_MOST_VALIDATED)
+    pairs = np.stack(np.meshgrid(_BANDWIDTHS if terms > 1 else [1.0], _BANDWIDTHS), axis=-1).reshape(-1, 2)
+    candidates = jnp.asarray(pairs[:, (np.arange(terms) == terms - 1).astype(int)])
+
+    def loss(bandwidth: Array) -> Array:
+        scaled = columns / bandwidth
+        return weights[first] @ (smooth(scaled[first], True, scaled, outcome, weights) - outcome[first]) ** 2
+
+    return candidates[jnp.argmin(lax.map(loss, candidates))]
+
+
 class Indicators(NamedTuple):
     """The censoring indicators, and what predicts them."""
 
@@ -109,8 +126,8 @@ def event_probabilities(data: Indicators, counts: Float[Array, " rows"], scheme:
         fitted = smooth(data.columns, False, data.columns, data.event, weights)
     else:
         rows = (data.columns, data.event, weights)
-        if data.used is not None:
-            rows = jax.tree.map(lambda values: take(values, data.used), rows)
+        if (used := data.used) is not None:
+            rows = jax.tree.map(lambda values: take(values, used), rows)
         fit = fit_logistic(make_design(rows[0]), rows[1], rows[2], data.start, _TOLERANCE)
         fitted = fitted_probabilities(make_design(data.columns), fit)
     tilted = fitted * jnp.exp(data.shift)

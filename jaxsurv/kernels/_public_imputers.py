@@ -162,24 +162,7 @@ def _impute_risk_score(
     rule: risk_score.Rule,
     bootstrap: bool,
 ) -> tuple[Array, Array, Array]:
-    rows = jnp.arange(time.size, dtype=jnp.int32)
-    failure, slot_time = rank_times(time, event)
-    clock = 2 * failure.exit + ~event
-    dropout = ~event & (end > time * (1 + TIE_TOLERANCE))
-    order = jnp.argsort(clock).astype(jnp.int32)
-    ordered_time, ordered_end = take(slot_time, failure.exit)[order], jnp.where(event, 0.0, end)[order]
-    counts, uniform = resample(key, one_pool(time.size), risk_score.ROUNDS)
-    counts = counts if bootstrap else jnp.ones_like(counts)
-    scores = []
-    for matrix, risk in zip(covariates, (failure, rank_times(clock.astype(jnp.float64), dropout)[0]), strict=True):
-        matrix, risk = standardise(matrix)[0][order], risk._replace(exit=risk.exit[order], event=risk.event[order])
-        fit = risk_score.fit_working(matrix, risk, ordered_time, counts, jnp.zeros(matrix.shape[1]), rule.model)
-        scores.append(risk_score.standardised_score(matrix, fit.coefficients, counts))
-    drawn = risk_score.impute_from_scores(
-        jnp.stack(scores), ordered_time, event[order], counts, rows, ordered_end, uniform, censoring_weight, rule
-    )
-    back = jnp.zeros_like(order).at[order].set(rows)
-    new_time, new_event = risk_score.cut_at(end, drawn.time[back], drawn.event[back])
-    new_time = jnp.where(valid, jnp.maximum(new_time, time), jnp.nan)
+    at_baseline = [matrix[:, None] for matrix in covariates]
+    drawn = risk_score.impute_unsorted(key, at_baseline, None, (time, event, end), censoring_weight, rule, bootstrap)
     status = jnp.where(valid, Status.CONVERGED.value, Status.INVALID.value).astype(jnp.int32)
-    return jnp.where(event, time, new_time), event | (new_event & valid), status
+    return jnp.where(event | valid, drawn[0], jnp.nan), event | (drawn[1] & valid), status

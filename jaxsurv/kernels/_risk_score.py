@@ -1,24 +1,27 @@
 """One risk-score imputation (Hsu 2006, 2015), and its corrected form. Rows are in order of time, events first."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.kernels._buckley_james import WORKING, fit_buckley_james
 from jaxsurv.kernels._cox import cox_data, fit_cox
 from jaxsurv.kernels._donors import Donors, Points, draw_until_settled
+from jaxsurv.kernels._linear import standardise
 from jaxsurv.kernels._newton import Status
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, events_first_order, take
+from jaxsurv.kernels._resampling import one_pool, resample
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, events_first_order, rank_times, take
 
 Method = Literal["kmi", "rsi", "corrected"]
 Model = Literal["cox", "buckley_james"]
 METHODS, MODELS = ("kmi", "rsi", "corrected"), ("cox", "buckley_james")
 
 ROUNDS = 4
-"""How often the corrected method may draw for one recipient. Every method takes this many uniforms a row."""
+"""How often the corrected method may draw for one recipient."""
 FEWEST_AT_RISK = 20
 _WORKING_ITERATIONS = 10
 
@@ -129,7 +132,7 @@ class History(NamedTuple):
     """Every visit, ordered by subject and then by time."""
 
     key: Int[Array, " visits"]
-    """The subject's row times the number of rows, plus the first row whose time is not before the visit."""
+    """The subject's row times 1 + the number of rows, plus the first row whose time is not before the visit."""
     covariates: tuple[Float[Array, "visits terms"], Float[Array, "visits other_terms"]]
 
 
@@ -155,7 +158,7 @@ def impute_at_landmarks(
     def step(place: Array, state: tuple[Imputed, Array, list[Array], list[Array]]) -> tuple[Imputed, Array, list, list]:
         imputed, tally, kept, starts = state
         row = queue[place].astype(jnp.int32)
-        latest = jnp.searchsorted(history.key, jnp.arange(rows) * rows + row, side="right") - 1
+        latest = jnp.searchsorted(history.key, jnp.arange(rows) * (rows + 1) + row, side="right") - 1
         left = jnp.where(time > time[row] * (1 + TIE_TOLERANCE), time - time[row], 0.0)
         at_risk = jnp.where(left > 0, counts, 0.0)
         enough = at_risk.sum() >= FEWEST_AT_RISK
@@ -185,3 +188,69 @@ def impute_at_landmarks(
         [jnp.where(fit.settled, fit.coefficients, 0.0) for fit in baseline],
     )
     return lax.fori_loop(0, wanted.sum(), step, start)[:2]
+
+
+class Arrays(NamedTuple):
+    """What every imputation of the group shares. Pairs are for the failure model and the censoring model."""
+
+    covariates: tuple[Array, Array]
+    """At time 0."""
+    risks: tuple[RiskSets, RiskSets]
+    time: Array
+    end: Array
+    """0 for a subject who is not imputed."""
+    history: History | None
+
+
+def impute_once(
+    arrays: Arrays, starts: Sequence[Array], counts: Array, uniform: Array, censoring_weight: Array, rule: Rule
+) -> tuple[Imputed, Int[Array, "2"]]:
+    """From one bootstrap sample. Also gives how many fits were cut short, and how many scores had no variance."""
+    covariates, risks, time, end, history = arrays
+    fits = [fit_working(covariates[k], risks[k], time, counts, starts[k], rule.model) for k in range(2)]
+    bounded = sum(~fit.settled for fit in fits)
+    if history is not None:
+        baseline = fits[0], fits[1]
+        imputed, tally = impute_at_landmarks(
+            history, risks, time, counts, baseline, end, uniform, censoring_weight, rule
+        )
+        return imputed, tally.at[0].add(bounded)
+    scores = jnp.stack([standardised_score(covariates[k], fits[k].coefficients, counts) for k in range(2)])
+    rows = jnp.arange(counts.size, dtype=jnp.int32)
+    imputed = impute_from_scores(scores, time, risks[0].event, counts, rows, end, uniform, censoring_weight, rule)
+    return imputed, jnp.stack([jnp.asarray(bounded), jnp.sum(~scores.any(axis=1))])
+
+
+def impute_unsorted(
+    key: PRNGKeyArray,
+    covariates: Sequence[Float[Array, "rows visits terms"]],
+    visit_times: Float[Array, " visits"] | None,
+    outcome: tuple[Array, Array, Array],
+    censoring_weight: Array,
+    rule: Rule,
+    bootstrap: bool,
+) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
+    """One imputation of (time, event, end) in any row order. All share the `visit_times`, of which the first is 0."""
+    time, event, end = outcome
+    rows = jnp.arange(time.size, dtype=jnp.int32)
+    failure, slot_time = rank_times(time, event)
+    clock = 2 * failure.exit + ~event
+    censoring = rank_times(clock.astype(jnp.float64), ~event & (end > time * (1 + TIE_TOLERANCE)))[0]
+    order = jnp.argsort(clock).astype(jnp.int32)
+    risks: Any = tuple(risk._replace(exit=risk.exit[order], event=risk.event[order]) for risk in (failure, censoring))
+    ordered, visits = take(slot_time, failure.exit)[order], covariates[0].shape[1]
+    matrices: Any = tuple(standardise(x[order].reshape(time.size * visits, -1))[0] for x in covariates)
+    history = None
+    if visit_times is not None:
+        first = jnp.searchsorted(ordered, visit_times * (1 - TIE_TOLERANCE))
+        history = History((jnp.arange(time.size)[:, None] * (time.size + 1) + first).ravel(), matrices)
+    baseline: Any = tuple(matrix[::visits] for matrix in matrices)
+    arrays = Arrays(baseline, risks, ordered, jnp.where(event, 0.0, end)[order], history)
+    counts, uniform = resample(key, one_pool(time.size), ROUNDS if rule.method == "corrected" else 1)
+    starts = [jnp.zeros(matrix.shape[1]) for matrix in matrices]
+    drawn = impute_once(
+        arrays, starts, counts if bootstrap else jnp.ones_like(counts), uniform, censoring_weight, rule
+    )[0]
+    back = jnp.zeros_like(order).at[order].set(rows)
+    new_time, new_event = cut_at(end, drawn.time[back], drawn.event[back])
+    return jnp.where(event, time, jnp.maximum(new_time, time)), event | new_event

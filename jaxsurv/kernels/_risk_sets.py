@@ -114,3 +114,15 @@ def events_first_order(values: Float[Array, " rows"], event: Bool[Array, " rows"
     steps = jnp.round((values - low) * (2.0 ** min(40, 61 - bits) / jnp.maximum(values.max() - low, 1e-200)))
     keys = (2 * steps.astype(jnp.int64) + ~event) << bits | jnp.arange(values.size)
     return (lax.sort(keys, is_stable=False) & (2**bits - 1)).astype(jnp.int32)
+
+
+def rank_events(
+    time: Float[Array, " rows"], event: Bool[Array, " rows"], most: int
+) -> tuple[RiskSets, Float[Array, " slots"], Bool[Array, ""]]:
+    """As `rank_times`, with an empty slot and then one for each event time; and whether `most` of those is enough."""
+    every, times = rank_times(time, event)
+    eventful = event_sums(jnp.ones_like(time), every) > 0
+    slot = jnp.cumsum(eventful, dtype=jnp.int32)
+    slot_time = jnp.full(most + 1, jnp.inf).at[jnp.where(eventful, slot, most + 1)].set(times, mode="drop")
+    risk = RiskSets(take(jnp.minimum(slot, most), every.exit), event, jnp.arange(most + 1) == 0)
+    return risk, slot_time.at[0].set(-1.0), slot[-1] <= most

@@ -81,12 +81,18 @@ def aft_weights(parameters: Array, covariates: Array, log_time: Float[Array, " s
     return Weights(offset, jnp.ones_like(offset), shape * log_time)
 
 
-def _exact_totals(model: Weights, counts: Array, entry: Array, exit: Array, dist: Distribution | None) -> Array:
+def _exact_totals(
+    model: Weights, counts: Array, entry: Array, exit: Array, dist: Distribution | None, until: Array | None
+) -> Array:
     def total(slot: Array) -> Array:
         present = (entry < slot) & (slot <= exit)
         return jnp.where(present, _weight(model.offset + model.rate * model.position[slot], dist), 0.0) @ counts
 
-    return lax.map(jax.checkpoint(total), jnp.arange(model.position.size), batch_size=32)
+    if until is None:
+        return lax.map(jax.checkpoint(total), jnp.arange(model.position.size), batch_size=32)
+    return lax.fori_loop(
+        0, until + 1, lambda slot, found: found.at[slot].set(total(slot)), jnp.ones_like(model.position)
+    )
 
 
 def _interpolated_totals(
@@ -125,14 +131,18 @@ def weighted_hazard(
     log_cap: Float[Array, ""],
     dist: Distribution | None,
     blocks: Blocks | None = None,
+    until: Int[Array, ""] | None = None,
 ) -> Float[Array, " slots"]:
-    """In each slot, the weight of its events over that of everyone at risk (Hsu 2015, Section 3.1)."""
+    """In each slot, the weight of its events over that of everyone at risk (Hsu 2015, Section 3.1).
+
+    With `until`, later slots are not computed, and hold nothing of use.
+    """
     entry = jnp.zeros_like(risk.exit) if risk.entry is None else risk.entry
     limit = log_cap if dist is None else inverse_log_survival(-log_cap, dist)
     reach = jnp.searchsorted(model.position, lax.stop_gradient((limit - model.offset) / model.rate), side="right") - 1
     free = jnp.clip(reach.astype(entry.dtype), entry, risk.exit)
     if blocks is None:
-        totals = _exact_totals(model, counts, entry, free, dist)
+        totals = _exact_totals(model, counts, entry, free, dist, until)
     else:
         totals = _interpolated_totals(model, counts, entry, free, dist, blocks)
     totals += jnp.exp(log_cap) * risk_set_sums(counts * (free < risk.exit), risk._replace(entry=free))[0]

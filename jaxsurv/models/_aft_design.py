@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._rank import Standardised
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.kernels._aft import fit_aft
+from jaxsurv.kernels._aft import fit_aft, neutral_start
 from jaxsurv.kernels._distributions import Distribution
 from jaxsurv.kernels._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
 from jaxsurv.models._bootstrap import Fitter
@@ -72,7 +72,7 @@ class AftDesign:
     def fit(self, time: Floats, event: Any, counts: Any, start: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
         """Fit a batch of outcomes, or of padded counts. The result stays on the device."""
         if start is None:
-            start = np.append(np.zeros(len(self.terms)), [] if self.dist == "exponential" else [1.0])
+            start = neutral_start(len(self.terms), self.dist)
         rows = len(self.matrix)
         counts = np.asarray(counts) * pad(time > 0, rows)
         return fit_batch(

@@ -145,27 +145,36 @@ def fit_sample(
     )
 
 
-def fit_completed(design: CoxDesign, sets: DataSets, chunk: Chunk, time: Any, event: Any, context: str = "") -> Any:
+def fit_completed(
+    design: CoxDesign, sets: DataSets, chunk: Chunk, time: Any, event: Any, context: str = "", start: Any = 0.0
+) -> Any:
     """Fit a chunk of completed data sets, and give their standardised estimates and covariances."""
     counts = np.tile(row_counts(time.shape[1]), (len(time), 1))
     risk = sets.slots(time, event, design.strata.codes).risk
-    fits = to_host(design.fit(risk, counts, np.zeros((len(time), len(design.terms)))), chunk.size)
+    fits = to_host(design.fit(risk, counts, np.zeros((len(time), len(design.terms))) + start), chunk.size)
     design.require_converged(fits, event, chunk.members, context)
     return fits.estimate, fits.covariance
+
+
+def fit_each(sets: DataSets, design: CoxDesign, start: Any = 0.0) -> tuple[Any, Any, Any]:
+    """Each completed data set's estimates and covariances, in the user's units, and its number of events."""
+    design.require_terms()
+
+    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+        return *fit_completed(design, sets, chunk, time, event, start=start), event[: chunk.size].sum(axis=1)
+
+    estimates, covariances, events = join(sets.map(analyse, width=len(design.terms)))
+    return *design.in_units(estimates, covariances), events
 
 
 def pooled_cox(sets: DataSets, right: RightSide, ties: Ties) -> Coefficients:
     """Fit each completed data set, and combine the fits by Rubin's rules."""
     require_several(sets.m)
     design = CoxDesign.of(right, sets.observed.table, ties)
-    design.require_terms()
-
-    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
-        return *fit_completed(design, sets, chunk, time, event), event[: chunk.size].sum(axis=1)
-
-    estimates, covariances, events = join(sets.map(analyse, width=len(design.terms)))
+    estimates, covariances, events = fit_each(sets, design)
     return pooled_coefficients(
-        *design.in_units(estimates, covariances),
+        estimates,
+        covariances,
         title="Cox proportional hazards: log hazard ratios, pooled by Rubin's rules",
         notes=(sets.describe(events.mean()), design.describe()),
         terms=design.terms,

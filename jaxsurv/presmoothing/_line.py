@@ -1,6 +1,6 @@
 """A presmoothed regression, ready to be fitted to the observed rows and to their resamples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -11,16 +11,16 @@ from jaxtyping import Array
 from jaxsurv.data._covariates import Covariates, Level
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import ConvergenceError
+from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.kernels._nonlinear import NonlinearFit, fit_nonlinear
 from jaxsurv.kernels._presmoothing import Indicators, Scheme, event_probabilities, jumps, least_squares
 from jaxsurv.kernels._risk_sets import RiskSets
 from jaxsurv.models._batches import member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws
-from jaxsurv.presmoothing._nonlinear import NonlinearFit, fit_nonlinear, read_start
 from jaxsurv.presmoothing._presmoother import Floats, Presmoother
 from jaxsurv.runtime._chunks import choose_chunk_size
 from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, member, on_device
+from jaxsurv.runtime._scope import compiled, float64, member, on_device
 
 
 @compiled("scheme", "function")
@@ -44,6 +44,32 @@ def fit_batch(
     return jax.vmap(one)(counts)
 
 
+def _read_start(function: Any, start: Any, x: Any) -> tuple[tuple[str, ...], Any]:
+    """The parameters' names and starting values, once the function is known to work on them."""
+    if not callable(function) or start is None:
+        raise DataError("A nonlinear fit needs both `function(x, theta)`, written in JAX, and `start`.")
+    try:
+        values = np.array(list(start.values()) if isinstance(start, Mapping) else start, float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.full(1, np.nan)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise DataError("`start` must be a list of finite numbers, or a dict of them that names the parameters.")
+    try:
+        with float64():
+            shape = getattr(jax.eval_shape(function, x, values), "shape", None)
+    except (TypeError, ValueError, IndexError) as error:
+        reason = str(error).splitlines()[0]
+        raise DataError(f"`function` cannot be traced by JAX; use jax.numpy, not numpy. It raised: {reason}") from error
+    if shape != (len(x),):
+        raise DataError(
+            "`function(x, theta)` gets the formula's columns as a matrix, so that the first is x[:, 0], and must "
+            f"return one value for each row. It returned shape {shape}."
+        )
+    return tuple(map(str, start)) if isinstance(start, Mapping) else tuple(
+        f"theta[{k}]" for k in range(values.size)
+    ), values
+
+
 class Line:
     """Linear, on standardised columns, unless there is a `function`."""
 
@@ -54,7 +80,7 @@ class Line:
         matrix = self.columns.matrix
         if function is not None or start is not None:
             matrix = covariates.matrix
-            self.terms, self._start = read_start(function, start, matrix)
+            self.terms, self._start = _read_start(function, start, matrix)
         rows = pad(part.rows, size, part.rows[0])
         self._data = on_device((matrix[rows], response[rows]))
         self._levels = [Level(level.description, level.rows[part.rows]) for level in covariates.levels]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -20,7 +19,14 @@ from jaxsurv.errors import DataError, warn
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._linear import make_design
 from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
-from jaxsurv.kernels._presmoothing import Indicators, Scheme, fit_logistic, fitted_probabilities, smooth
+from jaxsurv.kernels._presmoothing import (
+    Indicators,
+    Scheme,
+    choose_bandwidths,
+    fit_logistic,
+    fitted_probabilities,
+    smooth,
+)
 from jaxsurv.models._failures import at_limit, infinite_terms
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.runtime._padding import pad, padded_rows
@@ -29,8 +35,6 @@ from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 Floats = NDArray[np.float64]
 Method = Literal["presmoothed", "imputed", "kaplan_meier"]
 MOST_KERNEL_ROWS = 50_000
-_BANDWIDTHS = np.array([0.03, 0.06, 0.1, 0.17, 0.3, 0.5, 0.9, 2.0, 10.0])
-_MOST_VALIDATED = 1024
 
 
 @compiled()
@@ -40,18 +44,7 @@ def _fit_logistic(columns: Array, event: Array, weights: Array) -> Any:
     return fit, fitted_probabilities(design, fit)
 
 
-@compiled()
-def _validation_losses(columns: Array, event: Array, weights: Array, bandwidths: Array) -> Array:
-    """The leave-one-out Brier score of each row of `bandwidths`, on the first rows."""
-    first = slice(_MOST_VALIDATED)
-
-    def loss(bandwidth: Array) -> Array:
-        scaled = columns / bandwidth
-        return weights[first] @ (smooth(scaled[first], True, scaled, event, weights) - event[first]) ** 2
-
-    return jax.lax.map(loss, bandwidths)
-
-
+_choose_bandwidths = compiled()(choose_bandwidths)
 _smooth = compiled("leave_out")(smooth)
 
 
@@ -157,17 +150,15 @@ class Presmoother:
         self.indicators = on_device(Indicators(padded, event, known, start, np.float64(choices.shift), uniform, used))  # type: ignore[arg-type]
 
     def _scaled_for_kernel(self, columns: Floats, event: Floats, known: NDArray[np.bool_]) -> Floats:
-        """One bandwidth for the covariates and one for log time, the last column, chosen by cross-validation."""
-        size, terms = self.rows.size, columns.shape[1]
+        """The columns over their bandwidths, which are validated on rows taken at random."""
+        size = self.rows.size
         if size > MOST_KERNEL_ROWS:
             raise DataError(
                 f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are {size:,}: its time "
                 "grows as their square. Give the logistic one splines, as in presmoother='x + bs(log(time), df=6)'."
             )
-        pairs = np.stack(np.meshgrid(_BANDWIDTHS if terms > 1 else [1.0], _BANDWIDTHS), axis=-1).reshape(-1, 2)
-        candidates = pairs[:, (np.arange(terms) == terms - 1).astype(int)]
         order = np.append(np.random.default_rng(0).permutation(size), np.arange(size, known.size))
-        best = candidates[np.argmin(_validation_losses(columns[order], event[order], known[order] * 1.0, candidates))]
+        best = np.asarray(_choose_bandwidths(columns[order], event[order], known[order] * 1.0))
         self.bandwidths = dict(zip(self.names, (best * self.columns.scale).tolist(), strict=True))
         scaled = columns / best
         self.fitted = np.asarray(_smooth(scaled, True, scaled, event, known * 1.0))[:size]

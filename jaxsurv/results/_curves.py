@@ -14,11 +14,24 @@ from jaxsurv.data._outcome import is_later
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results._base import Result
-from jaxsurv.results._inference import Columns, Estimates, Interval, pool_estimates, survival_columns, wald_columns
+from jaxsurv.results._inference import (
+    Columns,
+    Estimates,
+    Interval,
+    pool_estimates,
+    posterior_estimates,
+    survival_columns,
+    wald_columns,
+)
 from jaxsurv.results._steps import Floats, KaplanMeierCurve, StepCurve, crossing, first_time, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_HOW_TO_READ = (
+    "Intervals are {}. A median or bound that is not reached is NaN. For the curves themselves, use "
+    ".summary(times=[...])."
+)
 
 
 def labelled_table(labels: pd.DataFrame, parts: Sequence[Columns]) -> pd.DataFrame:
@@ -47,9 +60,14 @@ class Curves(Result):
     def _columns(self, curve: StepCurve, times: Floats, level: float) -> Columns:
         return survival_columns(self._combine(curve.heights(times), curve.variances(times)), level, self.interval)
 
+    def _detail(self, curve: StepCurve) -> int:
+        return curve.detail
+
     def _default_times(self, curve: StepCurve) -> Floats:
         steps = curve.step_times()
-        return steps if not self._pooled and isinstance(curve, KaplanMeierCurve) else thinned(steps, curve.detail)
+        return (
+            steps if not self._pooled and isinstance(curve, KaplanMeierCurve) else thinned(steps, self._detail(curve))
+        )
 
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
         """The curves at `times`; by default at their steps (at most 2,000 a group, except for plain Kaplan-Meier).
@@ -100,7 +118,7 @@ class Curves(Result):
             return lambda times: self._columns(curve, times, level)[name]
 
         estimate, low, high = (
-            crossing(line(name), height, steps, curve.last_time, curve.detail)
+            crossing(line(name), height, steps, curve.last_time, self._detail(curve))
             for name in ("estimate", "conf_low", "conf_high")
         )
         there = self._columns(curve, np.array([np.nan_to_num(estimate)]), level)
@@ -149,7 +167,7 @@ class Curves(Result):
 
         lines = []
         for group, curve in enumerate(self._curves):
-            grid = np.unique([0.0, *thinned(curve.step_times(), curve.detail), curve.last_time])
+            grid = np.unique([0.0, *thinned(curve.step_times(), self._detail(curve)), curve.last_time])
             name = name_group(self._labels, group) if len(self._labels.columns) else "All"
             lines.append((name, {"time": grid} | self._columns(curve, grid, level), curve.at_risk))
         return survival_curves(lines, self._time_name, ax, at_risk=at_risk)
@@ -158,5 +176,18 @@ class Curves(Result):
         return self.median().rename(columns={"estimate": "median"})
 
     def _footer(self) -> list[str]:
-        own = f"Intervals are {self.interval}. A median or bound that is not reached is NaN."
-        return [own + " For the curves themselves, use .summary(times=[...]).", *super()._footer()]
+        return [_HOW_TO_READ.format(self.interval), *super()._footer()]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PosteriorCurves(Curves):
+    """Curves whose estimates are posterior means, with central credible intervals."""
+
+    def _combine(self, values: Floats, variances: Floats) -> Estimates:
+        return posterior_estimates(values, variances)
+
+    def _detail(self, curve: StepCurve) -> int:
+        return 100
+
+    def _footer(self) -> list[str]:
+        return [_HOW_TO_READ.format("central credible intervals"), *Result._footer(self)]

@@ -15,12 +15,46 @@ INTERVALS = ("log-log", "log", "plain")
 Columns = dict[str, NDArray[Any]]
 
 
+class Mixture(NamedTuple):
+    """Equally weighted normal distributions, along the first axis."""
+
+    means: NDArray[np.float64]
+    errors: NDArray[np.float64]
+
+    def below(self, bound: Any) -> NDArray[np.float64]:
+        """The probability of a value under the bound."""
+        return special.ndtr((bound - self.means) / np.maximum(self.errors, 1e-150)).mean(axis=0)
+
+    def quantile(self, probability: float) -> NDArray[np.float64]:
+        """By bisection between the lowest and the highest of the components' own quantiles."""
+        own = self.means + special.ndtri(probability) * self.errors
+        low, high = own.min(axis=0), own.max(axis=0)
+        for _ in range(30):
+            middle = (low + high) / 2
+            short = self.below(middle) < probability
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return (low + high) / 2
+
+    def columns(self, level: float) -> Columns:
+        """The mean, the standard deviation, the central interval, and the mean's Monte Carlo error."""
+        tail, between = (1 - real_number("level", level, 0, 1)) / 2, self.means.var(axis=0)
+        return {
+            "estimate": self.means.mean(axis=0),
+            "std_error": np.sqrt(between + (self.errors**2).mean(axis=0)),
+            "conf_low": self.quantile(tail),
+            "conf_high": self.quantile(1 - tail),
+            "mc_error": np.sqrt(between / (len(self.means) - 1)),
+        }
+
+
 class Estimates(NamedTuple):
     """Estimates from one data set, or pooled over several."""
 
     value: NDArray[np.float64]
     variance: NDArray[np.float64]
     pooled: Pooled | None = None
+    mixture: Mixture | None = None
+    """For a posterior, the normal distributions whose mean it is."""
 
     @property
     def df(self) -> Any:
@@ -40,6 +74,12 @@ def pool_estimates(values: NDArray[Any], variances: NDArray[Any], complete_df: f
     return Estimates(pooled.estimate, pooled.variance, pooled)
 
 
+def posterior_estimates(values: NDArray[Any], variances: NDArray[Any]) -> Estimates:
+    """The mixture of each completed data set's own normal approximation."""
+    mixture = Mixture(values, np.sqrt(variances))
+    return Estimates(values.mean(axis=0), values.var(axis=0) + variances.mean(axis=0), mixture=mixture)
+
+
 def require_several(m: int) -> None:
     """One imputation says nothing about the variance between imputations."""
     if m < 2:
@@ -53,7 +93,9 @@ def critical_value(level: float, df: Any = np.inf) -> Any:
 
 
 def wald_columns(estimates: Estimates, level: float, *, test: bool = True) -> Columns:
-    """Symmetric intervals and, with `test`, two-sided tests of 0."""
+    """Symmetric intervals and, with `test`, two-sided tests of 0. A posterior has its central interval, and no test."""
+    if estimates.mixture is not None:
+        return estimates.mixture.columns(level)
     value, error, df = estimates.value, np.sqrt(estimates.variance), estimates.df
     margin = critical_value(level, df) * error
     columns = {"estimate": value, "std_error": error, "conf_low": value - margin, "conf_high": value + margin}
@@ -68,6 +110,8 @@ def wald_columns(estimates: Estimates, level: float, *, test: bool = True) -> Co
 
 def survival_columns(estimates: Estimates, level: float, interval: Interval) -> Columns:
     """Intervals for probabilities, which stay within [0, 1]. At a probability of 0 they are undefined, and NaN."""
+    if estimates.mixture is not None:
+        return {name: np.clip(values, 0, 1) for name, values in estimates.mixture.columns(level).items()}
     value = estimates.value
     error = np.where(value > 0, np.sqrt(estimates.variance), np.nan)
     margin = critical_value(level, estimates.df) * error

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -45,15 +45,24 @@ def choose_chunk_size(bytes_each: int) -> int:
     return next((size for size in _CPU_SIZES if size * bytes_each <= (_CACHE_BYTES if size > 10 else _CPU_BYTES)), 1)
 
 
-def _workers(device: Any) -> int:
+def workers(device: Any) -> int:
+    """How many threads keep a device busy."""
     if device.platform != "cpu":
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _MOST_WORKERS)
 
 
-def _watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+@contextmanager
+def progress_bar(total: int, label: str | None) -> Iterator[Callable[[int], object]]:
+    """A function that advances a bar. It shows only with a `label`, for long work, on a terminal or in a notebook."""
+    if label is None or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc=label, delay=1.0, leave=False) as bar:
+        yield bar.update
 
 
 def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> Iterator[_Output]:
@@ -69,17 +78,12 @@ def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: s
             return task(chunk)
 
     with ExitStack() as stack:
-        bar = None
-        if label is not None and _watched():
-            from tqdm.auto import tqdm
-
-            bar = stack.enter_context(tqdm(total=total, desc=label, delay=1.0, leave=False))
-        threads = ThreadPoolExecutor(min(_workers(device), len(chunks)))
+        advance = stack.enter_context(progress_bar(total, label))
+        threads = ThreadPoolExecutor(min(workers(device), len(chunks)))
         stack.callback(threads.shutdown, cancel_futures=True)
         for chunk, output in zip(chunks, threads.map(run, chunks), strict=True):
             yield output
-            if bar is not None:
-                bar.update(chunk.size)
+            advance(chunk.size)
 
 
 def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> list[_Output]:

@@ -5,12 +5,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, PerSubject, label, per_subject, read_columns, read_numbers, read_seed
+from jaxsurv.data._options import Columns, PerSubject, per_subject, read_columns, read_numbers, read_seed
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import DataError, keeps_warnings, warn
+from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
-from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
+from jaxsurv.imputation._follow_up import read_follow_up, read_imputations, read_loading
 from jaxsurv.imputation._gamma_imputer import GammaImputer
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
@@ -80,14 +80,9 @@ def gamma_sensitivity(
     right = None if analysis is None else parse_right_side(analysis, "`analysis`")
     sample = read_sample(formula, data, also=[right] if right else [], by=within)
     table, follow_up = sample.table, read_follow_up(sample, where, end)
-    offset, loading = (
-        np.where(follow_up.imputed, per_subject(name, option, table, follow_up.imputed), 0.0)
-        for name, option in (("gamma_offset", gamma_offset), ("applies_to", applies_to))
-    )
-    table.refuse(np.isinf(loading), f"{label('applies_to', applies_to)} is infinite", "Put infinities in `gammas`.")
+    offset = np.where(follow_up.imputed, per_subject("gamma_offset", gamma_offset, table, follow_up.imputed), 0.0)
+    loading = read_loading(applies_to, sample, follow_up)
     shifted = int(np.count_nonzero(loading[np.isfinite(offset)]))
-    if follow_up.imputed.any() and not shifted:
-        warn(f"{label('applies_to', applies_to)} shifts nobody who is imputed, so γ changes nothing. Check it.")
 
     imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size)
     design = imputer.design if right is None else CoxDesign.of(right, table, ties)

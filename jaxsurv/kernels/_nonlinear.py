@@ -1,16 +1,13 @@
 """Weighted least squares for any regression function, by Gauss-Newton directions under Optax's line search."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.errors import DataError
 from jaxsurv.kernels._linear import invert
-from jaxsurv.runtime._scope import float64
 
 MOST_ITERATIONS = 500
 _TOLERANCE = 1e-13
@@ -59,29 +56,3 @@ def fit_nonlinear(
         iterate,
         (first, search.init(start), jnp.bool_(False)),
     )[0]
-
-
-def read_start(function: Any, start: Any, x: Any) -> tuple[tuple[str, ...], Any]:
-    """The parameters' names and starting values, once the function is known to work on them."""
-    if not callable(function) or start is None:
-        raise DataError("A nonlinear fit needs both `function(x, theta)`, written in JAX, and `start`.")
-    try:
-        values = np.array(list(start.values()) if isinstance(start, Mapping) else start, float, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.full(1, np.nan)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise DataError("`start` must be a list of finite numbers, or a dict of them that names the parameters.")
-    try:
-        with float64():
-            shape = getattr(jax.eval_shape(function, x, values), "shape", None)
-    except (TypeError, ValueError, IndexError) as error:
-        reason = str(error).splitlines()[0]
-        raise DataError(f"`function` cannot be traced by JAX; use jax.numpy, not numpy. It raised: {reason}") from error
-    if shape != (len(x),):
-        raise DataError(
-            "`function(x, theta)` gets the formula's columns as a matrix, so that the first is x[:, 0], and must "
-            f"return one value for each row. It returned shape {shape}."
-        )
-    return tuple(map(str, start)) if isinstance(start, Mapping) else tuple(
-        f"theta[{k}]" for k in range(values.size)
-    ), values

@@ -1,0 +1,158 @@
+"""From what an expert says about the hazard ratio after dropout to a prior on its log, γ."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array
+from scipy import special
+
+from jaxsurv.bayes._families import ExpertPool, ShiftedLogNormal, StudentT, bend
+from jaxsurv.data._options import real_number
+from jaxsurv.errors import DataError, JaxsurvWarning, warn
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._nonlinear import fit_nonlinear
+from jaxsurv.results._steps import Floats
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import compiled
+
+Family = Literal["best", "normal", "student_t", "skewed"]
+_DEGREES = (5.0, 30.0, 15.0, 10.0, 7.0, 4.0, 3.0, 2.5, 2.0)
+_FAMILIES = ("normal", *["student_t"] * len(_DEGREES), "skewed")
+_AS_GOOD, _POOR = 0.001, 0.05
+"""Gaps between stated and fitted probabilities: one too small to choose a family by, and one worth a warning."""
+
+
+class Statement(NamedTuple):
+    """What the expert said. An elicited prior keeps it as `.statement`."""
+
+    probabilities: Floats
+    ratios: Floats
+    family: str
+    gap: float
+    """The largest difference between a stated probability and the fitted one."""
+    warnings: tuple[JaxsurvWarning, ...]
+
+
+def _quantiles(hazard_ratio: Any) -> tuple[Floats, Floats]:
+    if not isinstance(hazard_ratio, Mapping) or len(hazard_ratio) < 2:
+        raise DataError("`hazard_ratio` needs at least two quantiles, as in {0.05: 0.8, 0.5: 1.5, 0.95: 3.0}.")
+    pairs = sorted(
+        (real_number("a probability in hazard_ratio", p, 0, 1), real_number(f"the hazard ratio at {p}", ratio, 0))
+        for p, ratio in hazard_ratio.items()
+    )
+    for (p, ratio), (later, larger) in itertools.pairwise(pairs):
+        if larger <= ratio:
+            raise DataError(
+                f"Quantiles must increase, but the hazard ratio is {ratio:g} at {p:g} and {larger:g} at {later:g}."
+            )
+    return np.array([p for p, _ in pairs]), np.array([ratio for _, ratio in pairs])
+
+
+def _chips(chips: Any) -> tuple[Floats, Floats]:
+    if not isinstance(chips, Mapping) or not all(isinstance(key, tuple) and len(key) == 2 for key in chips):
+        raise DataError("`chips` maps ranges of the hazard ratio to counts, as in {(0.5, 1): 2, (1, 2): 6, (2, 4): 2}.")
+    bins = sorted(
+        (*(real_number("a hazard ratio in chips", x, 0) for x in key), real_number("a count", n, 0, closed=True))
+        for key, n in chips.items()
+    )
+    low, high, counts = np.array(bins).reshape(-1, 3).T
+    if (high <= low).any() or (low[1:] < high[:-1]).any():
+        raise DataError("The ranges in `chips` must each increase, and must not overlap.")
+    if np.count_nonzero(counts) < 3:
+        raise DataError("Chips in fewer than three ranges give fewer than two quantiles. Use narrower ranges.")
+    low, high, shares = low[counts > 0], high[counts > 0], np.cumsum(counts[counts > 0])[:-1] / counts.sum()
+    ratios, first = np.unique(np.append(high[:-1], low[1:]), return_index=True)
+    return np.tile(shares, 2)[first], ratios
+
+
+@compiled()
+def _fit_families(standard: Array, values: Array, weights: Array) -> Array:
+    """Location, log scale and skew for each row of standard quantiles. Only the last row may bend."""
+
+    def quantiles(x: Array, theta: Array) -> Array:
+        return theta[0] + jnp.exp(theta[1]) * bend(x[:, 0], theta[2] * x[:, 1])
+
+    bends = jnp.zeros_like(standard).at[-1].set(1.0)
+    fit = jax.vmap(lambda x: fit_nonlinear(quantiles, x, values, weights, jnp.zeros(3)).estimate)
+    return fit(jnp.stack([standard, bends], axis=2))
+
+
+def _candidates(probabilities: Floats, gammas: Floats) -> list[tuple[Any, float]]:
+    """Each family's prior and its gap. Quantiles weigh by the normal density, so that errors count as probabilities."""
+    z = special.ndtri(probabilities)
+    standard = np.stack([z, *(special.stdtrit(df, probabilities) for df in _DEGREES), z])
+    centre, unit, size = gammas.mean(), np.ptp(gammas) / np.ptp(z), padded_rows(z.size)
+    fits = np.asarray(
+        _fit_families(pad(standard, size), pad((gammas - centre) / unit, size), pad(np.exp(-z * z), size))
+    )
+    found: list[tuple[Any, float]] = []
+    for place, (loc, log_scale, skew) in enumerate(fits.tolist()):
+        loc, scale = float(centre + unit * loc), float(unit * np.exp(log_scale))
+        x = (gammas - loc) / scale
+        if _FAMILIES[place] == "student_t":
+            prior, fitted = StudentT(_DEGREES[place - 1], loc, scale), special.stdtr(_DEGREES[place - 1], x)
+        elif abs(skew) < 1e-4:
+            prior, fitted = dist.Normal(loc, scale), special.ndtr(x)  # type: ignore[assignment]
+        else:
+            prior = ShiftedLogNormal(loc, scale, skew)  # type: ignore[assignment]
+            fitted = special.ndtr(np.log(np.maximum(1 + skew * x, 1e-300)) / skew)
+        found.append((prior, float(np.abs(fitted - probabilities).max())))
+    return found
+
+
+def elicit(
+    hazard_ratio: Mapping[float, float] | None = None,
+    *,
+    chips: Mapping[tuple[float, float], float] | None = None,
+    family: Family = "best",
+) -> Any:
+    """Fit a NumPyro distribution on γ to a statement about exp γ, the hazard ratio after dropping out.
+
+    Args:
+        hazard_ratio: Its quantiles, such as `{0.05: 0.8, 0.5: 1.5, 0.95: 3.0}`.
+        chips: Or a histogram: how many chips the expert put on each range, such as `{(1, 1.5): 4, ...}`.
+        family: "normal", "student_t" or "skewed" (a shifted log-normal). "best" takes the closest, and the simpler
+            of two that fit alike.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> prior = js.elicit(hazard_ratio={0.025: 1.0, 0.975: 4.0})
+        >>> type(prior).__name__, round(float(prior.mean), 3)
+        ('Normal', 0.693)
+    """
+    one_of("family", family, ("best", "normal", "student_t", "skewed"))
+    if (hazard_ratio is None) == (chips is None):
+        raise DataError("Give either `hazard_ratio`, a dict of quantiles, or `chips`, a histogram.")
+    probabilities, ratios = _quantiles(hazard_ratio) if chips is None else _chips(chips)
+    fits = zip(_FAMILIES, _candidates(probabilities, np.log(ratios)), strict=True)
+    allowed = [(name, prior, gap) for name, (prior, gap) in fits if family in ("best", name)]
+    least = min(gap for _, _, gap in allowed)
+    name, prior, gap = next(each for each in allowed if each[2] <= least + _AS_GOOD)
+    given = []
+    if gap > _POOR:
+        given.append(
+            f"{'No family fits' if family == 'best' else f'The {family} family does not fit'} this statement: the "
+            f"closest is off by {gap:.2f} in probability. Go over js.prior_feedback(prior) with the expert; a belief "
+            "with two peaks is two priors, joined by js.pool_experts()."
+        )
+        warn(given[0])
+    prior.statement = Statement(probabilities, ratios, name, gap, tuple(map(JaxsurvWarning, given)))
+    return prior
+
+
+def pool_experts(priors: Sequence[Any], weights: Sequence[float] | None = None) -> Any:
+    """The mixture of several experts' priors on γ, which keeps their disagreement. Weights are equal by default."""
+    if not isinstance(priors, list | tuple) or not priors:
+        raise DataError("`priors` must be a list of distributions, such as those that js.elicit() returns.")
+    if not all(isinstance(prior, dist.Distribution) and prior.shape() == () for prior in priors):
+        raise DataError("Each expert's prior must be a NumPyro distribution of one number, with shape ().")
+    given = [1.0] * len(priors) if weights is None else np.atleast_1d(weights)
+    shares = np.array([real_number("weights", weight, 0, closed=True) for weight in given])
+    if shares.size != len(priors) or not shares.any():
+        raise DataError(f"`weights` needs a number for each of the {len(priors)} experts, and not all 0.")
+    return ExpertPool(dist.Categorical(probs=shares / shares.sum()), list(priors), support=dist.constraints.real)  # type: ignore[arg-type]

@@ -1,0 +1,93 @@
+"""Showing an expert what their prior says."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.bayes._elicit import Statement
+from jaxsurv.bayes._prior import read_single, sample_prior
+from jaxsurv.data._options import read_numbers, real_number
+from jaxsurv.errors import DataError
+from jaxsurv.results._base import Result
+from jaxsurv.results._steps import Floats
+from jaxsurv.runtime._scope import float64
+
+_GRID = (np.arange(2000) + 0.5) / 2000
+
+
+def _quantiles(prior: Any, probabilities: Floats) -> Floats:
+    try:
+        with float64():
+            return np.asarray(prior.icdf(probabilities), float)
+    except (AttributeError, NotImplementedError, ImportError):
+        return np.quantile(sample_prior(prior, 200_000, 0), probabilities)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PriorFeedback(Result):
+    """A prior on γ, restated as hazard ratios and as survival."""
+
+    _prior: Any
+    _statement: Statement | None
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The `stated` and `fitted` hazard ratio at each stated `probability`, the median, and the interval's ends."""
+        tail = (1 - real_number("level", level, 0, 1)) / 2
+        table = pd.DataFrame({"probability": np.round([tail, 0.5, 1 - tail], 12)})
+        said = self._statement
+        stated = pd.DataFrame(said[:2] if said else np.empty((2, 0)), index=["probability", "stated"]).T
+        table = table.merge(stated, how="outer")
+        return table.assign(fitted=np.exp(_quantiles(self._prior, table["probability"].to_numpy())))
+
+    def survival(self, stayed: ArrayLike = (0.9, 0.7, 0.5), level: float = 0.9) -> pd.DataFrame:
+        """If a subject who `stayed` survives some period with this probability, that of a like subject who left."""
+        shares, tail = read_numbers("stayed", stayed), (1 - real_number("level", level, 0, 1)) / 2
+        if shares[0] <= 0 or shares[-1] >= 1:
+            raise DataError("`stayed` holds probabilities, above 0 and below 1.")
+        ratios = np.exp(_quantiles(self._prior, np.array([0.5, 1 - tail, tail])))
+        return pd.DataFrame(
+            np.column_stack([shares, shares[:, None] ** ratios]), columns=["stayed", "median", "low", "high"]
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """The fitted distribution with the stated points on it, and the survival that it implies after dropout."""
+        from jaxsurv.results._drawing import COLOURS, GREY, one_or_all, panels, ratio_axis
+
+        axes = panels(2 if ax is None else min(np.size(ax), 2), ax, (4.8, 3.9))
+        inner = _GRID[10:-10]
+        axes[0].plot(np.exp(_quantiles(self._prior, inner)), inner, color=COLOURS[0], label="Fitted")
+        if self._statement:
+            axes[0].plot(self._statement.ratios, self._statement.probabilities, "o", color=COLOURS[1], label="Stated")
+        axes[0].axvline(1, color=GREY, linewidth=0.8, linestyle=":")
+        axes[0].set(xlabel="Hazard ratio after dropping out", ylabel="Probability that it is lower")
+        ratio_axis(axes[0], "x")
+        for each in axes[1:]:
+            table = self.survival(np.linspace(0.01, 0.99, 99))
+            each.fill_between(table["stayed"], table["low"], table["high"], color=COLOURS[0], alpha=0.18, linewidth=0)
+            each.plot(table["stayed"], table["median"], color=COLOURS[0], label="Median, with its 90% range")
+            each.plot([0, 1], [0, 1], ":", color=GREY, label="No difference")
+            each.set(xlabel="Survival of a subject who stays", ylabel="Survival of a like subject who drops out")
+        for each in axes:
+            each.legend(frameon=False, fontsize="small")
+        return one_or_all(axes)
+
+
+def prior_feedback(prior: Any) -> PriorFeedback:
+    """What a prior on γ says, for the expert to confirm: stated against fitted quantiles, and the survival implied."""
+    prior, statement = read_single(prior), getattr(prior, "statement", None)
+    middle, low, high = 100 * 0.7 ** np.exp(_quantiles(prior, np.array([0.5, 0.95, 0.05])))
+    meaning = (
+        f"Where 70 of 100 who stay would be event-free, so would {middle:.0f} of 100 like subjects who drop out, and "
+        f"with 90% probability between {low:.0f} and {high:.0f}."
+    )
+    fit = [f"The {statement.family} family, off by at most {statement.gap:.3f} in probability."] if statement else []
+    return PriorFeedback(
+        title="Quantiles of the hazard ratio after dropping out",
+        notes=(*fit, meaning),
+        warnings=statement.warnings if statement else (),
+        _prior=prior,
+        _statement=statement,
+    )

@@ -1,0 +1,119 @@
+"""The prior on γ: whom each of its parts applies to, and draws from it."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpy.typing import NDArray
+
+from jaxsurv.data._groups import as_factor, grouping_column
+from jaxsurv.data._options import real_number
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError
+from jaxsurv.results._steps import Floats
+from jaxsurv.runtime._scope import float64
+
+_OVERSAMPLING = 16
+
+
+def sample_prior(prior: Any, count: int, seed: int) -> Floats:
+    """Independent draws from a distribution, or copies of a number."""
+    if not isinstance(prior, dist.Distribution):
+        return np.full(count, float(prior))
+    try:
+        with float64():
+            draws = np.asarray(prior.sample(jax.random.key(np.int64(seed)), (count,)), float)
+    except NotImplementedError:
+        raise DataError(
+            f"{type(prior).__name__} cannot be sampled. The data say nothing of γ: its prior must be proper."
+        ) from None
+    if not np.isfinite(draws).all():
+        raise DataError(f"The prior, a {type(prior).__name__}, gives draws that are not finite. Check its parameters.")
+    return draws
+
+
+def read_single(prior: Any, name: str = "`prior`") -> Any:
+    """A distribution of one number, or a number."""
+    if isinstance(prior, dist.Distribution):
+        if prior.shape() != ():
+            raise DataError(
+                f"{name} has shape {prior.shape()}, and needs shape (): one γ. For several, use `prior_by`."
+            )
+        return prior
+    if not isinstance(prior, numbers.Real) and getattr(prior, "shape", None) != ():
+        raise DataError(
+            f"{name} must be a NumPyro distribution or a number, not {type(prior).__name__}. See js.elicit()."
+        )
+    return real_number(name.strip("`"), prior if isinstance(prior, numbers.Real) else float(prior))
+
+
+@dataclass(frozen=True)
+class GammaPrior:
+    """A γ for each level of `by` that has a shifted subject, or one for everyone."""
+
+    by: str | None
+    levels: tuple[Any, ...]
+    codes: NDArray[np.int32]
+    """Each subject's level; 0 for one who is not shifted."""
+    parts: tuple[Any, ...]
+    """A prior for each level, or one of them all jointly."""
+    correlation: float
+
+    @classmethod
+    def read(cls, prior: Any, by: Any, correlation: float, table: Table, shifted: NDArray[np.bool_]) -> "GammaPrior":
+        correlation = real_number("correlation", correlation, -1, 1, closed=True)
+        if by is None:
+            if isinstance(prior, Mapping) or correlation:
+                raise DataError(
+                    "A dict of priors, or a `correlation`, needs `prior_by`: the column that has the levels."
+                )
+            return cls(None, (None,), np.zeros(len(table), np.int32), (read_single(prior),), 0.0)
+        if not isinstance(by, str):
+            raise DataError("`prior_by` must be one column's name, or an expression.")
+        column = as_factor(grouping_column(by, table))
+        codes, known = column.cat.codes.to_numpy(), list(column.cat.categories)
+        table.refuse(shifted & (codes < 0), f"`prior_by` ({by}) is missing", "Each shifted subject needs a level.")
+        used = np.unique(codes[shifted if shifted.any() else codes >= 0])
+        levels = tuple(known[code] for code in used)
+        if isinstance(prior, Mapping):
+            if strangers := [key for key in prior if key not in known]:
+                raise DataError(f"{by} has no level {listing(map(repr, strangers))}. Its levels: {listing(known, 12)}.")
+            if absent := [level for level in levels if level not in prior]:
+                raise DataError(f"There is no prior for {by} = {listing(absent)}. Give one; 0 means no shift.")
+            parts = tuple(read_single(prior[level], f"The prior for {by} = {show(level)}") for level in levels)
+        elif isinstance(prior, dist.Distribution) and prior.shape() != ():
+            if prior.shape() != (len(levels),) or correlation:
+                raise DataError(
+                    f"`prior` has shape {prior.shape()}. A joint prior takes no `correlation`, and needs shape "
+                    f"({len(levels)},), for {by} = {listing(levels, 12)} in that order."
+                )
+            parts = (prior,)
+        else:
+            parts = (read_single(prior),) * len(levels)
+        if correlation * (len(levels) - 1) < -1:
+            raise DataError(f"{len(levels)} priors cannot all have a correlation of {correlation:g}.")
+        return cls(by, levels, np.where(shifted, np.searchsorted(used, codes), 0).astype(np.int32), parts, correlation)
+
+    def names(self) -> list[str]:
+        """Of each γ."""
+        return ["γ"] if self.by is None else [f"γ for {self.by} = {show(level)}" for level in self.levels]
+
+    def draw(self, count: int, seed: int) -> Floats:
+        """Shape (count, levels). Each margin is spread evenly over its quantiles, and a Gaussian copula joins them."""
+        random = np.random.default_rng(seed % 2**64)
+        seeds = random.integers(2**62, size=len(self.levels))
+        if isinstance(self.parts[0], dist.Distribution) and self.parts[0].shape() != ():
+            return sample_prior(self.parts[0], count, seeds[0])
+        normal = random.normal(size=(count, len(self.levels)))
+        mean, shared = normal.mean(axis=1, keepdims=True), 1 + self.correlation * (len(self.levels) - 1)
+        normal = np.sqrt(1 - self.correlation) * (normal - mean) + np.sqrt(shared) * mean
+        margins = [
+            np.sort(sample_prior(part, count * _OVERSAMPLING, own))[_OVERSAMPLING // 2 :: _OVERSAMPLING]
+            for part, own in zip(self.parts, seeds, strict=True)
+        ]
+        return np.take_along_axis(np.stack(margins, axis=1), normal.argsort(axis=0).argsort(axis=0), axis=0)

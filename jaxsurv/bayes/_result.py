@@ -1,0 +1,178 @@
+"""The result of a Bayesian sensitivity analysis."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.bayes._completion import Completer
+from jaxsurv.bayes._idata import inference_data
+from jaxsurv.bayes._model import SurvivalModel
+from jaxsurv.bayes._prior import GammaPrior
+from jaxsurv.data._options import Columns, read_columns, real_number
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, keeps_warnings
+from jaxsurv.imputation._congeniality import grouping_columns, modelled_columns, warn_of_omitted
+from jaxsurv.models._batches import DataSets
+from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.results._coefficients import Coefficients, find_term
+from jaxsurv.results._curves import Curves, PosteriorCurves
+from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.results._inference import Mixture, posterior_estimates
+from jaxsurv.results._steps import Floats
+
+
+def describe_prior(prior: GammaPrior) -> str:
+    """Each γ's prior as hazard ratios, in words."""
+    parts, gammas = [], prior.draw(10_000, 0)
+    for name, (low, middle, high) in zip(
+        prior.names(), np.exp(np.quantile(gammas, [0.05, 0.5, 0.95], 0).T), strict=True
+    ):
+        spread = f" (90% prior interval {low:.2g} to {high:.2g})" if high > low else ""
+        parts.append(f"{middle:.2g}{spread}{name.removeprefix('γ')}")
+    return listing(parts, len(parts))
+
+
+def analysed(completer: Completer, prior: GammaPrior, gammas: Floats, spread: float) -> dict[str, Any]:
+    """The fields of a result that depend on the prior."""
+    estimates, covariances = completer.fit(gammas, prior.codes, spread)
+    centred = estimates - estimates.mean(axis=0)
+    return {
+        "_estimates": posterior_estimates(estimates, np.diagonal(covariances, axis1=1, axis2=2)),
+        "_covariance": covariances.mean(axis=0) + centred.T @ centred / len(centred),
+        "_prior": prior,
+        "_gammas": gammas,
+        "_spread": spread,
+    }
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class BayesianSensitivity(Coefficients):
+    """The posterior of the Cox coefficients that would be found with no censoring before `end`."""
+
+    shifted: int
+    diagnostics: Diagnostics
+    _completer: Completer
+    _prior: GammaPrior
+    _gammas: Floats
+    _spread: float
+
+    @property
+    def model(self) -> SurvivalModel:
+        """The NumPyro model of the hazard before censoring."""
+        return self._completer.model
+
+    @cached_property
+    def idata(self) -> Any:
+        """For ArviZ. `coefficient` is the target, and `beta` the log hazard ratio before censoring.
+
+        On first use it completes the data under every draw, so its means differ from `summary()` by Monte Carlo error.
+        """
+        return inference_data(self._completer, self._prior, self._spread)
+
+    def probability(self, term: str, *, below: float | None = None, above: float | None = None) -> float:
+        """The posterior probability that a log hazard ratio is under `below` and over `above`. Give either or both."""
+        if below is None and above is None:
+            raise DataError("Give a bound on the log hazard ratio, as in probability('arm', below=0).")
+        place, whole = find_term(term, self.terms), self._estimates.mixture
+        assert whole is not None
+        own = Mixture(whole.means[:, place], whole.errors[:, place])
+        upper = 1.0 if below is None else float(own.below(real_number("below", below)))
+        return max(upper - (0.0 if above is None else float(own.below(real_number("above", above)))), 0.0)
+
+    def with_prior(
+        self, prior: Any, *, correlation: float | None = None, spread: float | None = None
+    ) -> "BayesianSensitivity":
+        """The same analysis under another prior on γ, with the same posterior draws and random numbers."""
+        completer, joint = self._completer, getattr(prior, "event_shape", ()) != ()
+        correlation = (0.0 if joint else self._prior.correlation) if correlation is None else correlation
+        other = GammaPrior.read(prior, self._prior.by, correlation, self.model.sample.table, completer.loading != 0)
+        spread = self._spread if spread is None else real_number("spread", spread, 0, closed=True)
+        return dataclasses.replace(
+            self, **analysed(completer, other, other.draw(len(self._gammas), completer.seed), spread)
+        )
+
+    def compare_priors(self, priors: Mapping[str, Any], term: str, level: float = 0.95) -> pd.DataFrame:
+        """A term's hazard ratio under each named prior, and the probability that it is below 1."""
+        if not isinstance(priors, Mapping) or not priors:
+            raise DataError(
+                "`priors` must be a dict from names to priors, such as {'independent': 0, 'expert': prior}."
+            )
+        rows, name = {}, self.terms[find_term(term, self.terms)]
+        for label, prior in priors.items():
+            fit = self.with_prior(prior)
+            rows[label] = {**fit.summary(level, exponentiate=True).loc[name], "below_1": fit.probability(name, below=0)}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
+
+    def _data_sets(self) -> DataSets:
+        return self._completer.data_sets(self._gammas, self._prior.codes, self._spread)
+
+    @keeps_warnings
+    def kaplan_meier(self, by: Columns | None = None) -> Curves:
+        """The posterior of each group's curve; the result also gives medians, RMST and its difference."""
+        groups, sample = read_columns("by", by), self.model.sample
+        warn_of_omitted(grouping_columns(groups, sample.table), modelled_columns([sample.right], (), sample.table))
+        curves = estimate_curves(self._data_sets(), groups, "plain")
+        changes: dict[str, Any] = {
+            "title": "Posterior survival curves",
+            "notes": (*curves.notes, self._assumption()),
+            "warnings": self.warnings,
+        }
+        return PosteriorCurves(**vars(curves) | changes)
+
+    def _assumption(self) -> str:
+        varies = f", varying between subjects with a standard deviation of {self._spread:g} in its log" * bool(
+            self._spread
+        )
+        ratio = describe_prior(self._prior)
+        return f"For {self.shifted:,} censored subjects, the hazard ratio after censoring is {ratio}{varies}."
+
+    def conclusion(self, term: str, level: float = 0.95) -> str:
+        """The result for one term, in words fit for a paper."""
+        name = self.terms[find_term(term, self.terms)]
+        row, below = self.summary(level, exponentiate=True).loc[name], self.probability(name, below=0)
+        side, chance = ("below", below) if below >= 0.5 else ("above", 1 - below)
+        return (
+            f"Allowing the hazard of {self.shifted:,} censored subjects to change after censoring by a factor of "
+            f"{describe_prior(self._prior)}, the hazard ratio for {name} is {row['estimate']:.2f} "
+            f"({100 * level:g}% credible interval {row['conf_low']:.2f} to {row['conf_high']:.2f}), and the "
+            f"probability that it is {side} 1 is {'over 0.999' if chance > 0.999 else f'{chance:.3f}'}."
+        )
+
+    def plot(self, ax: Any = None, *, level: float = 0.95, term: str | None = None) -> Any:
+        """A term's hazard ratio against each γ, with the prior beneath. The default is the first term."""
+        from jaxsurv.bayes._pictures import draw_effect
+
+        name = self.terms[0 if term is None else find_term(term, self.terms)]
+
+        def given(place: int, value: float) -> pd.Series:
+            gammas = np.where(np.arange(len(self._prior.levels)) == place, value, self._gammas)
+            fit = dataclasses.replace(self, **analysed(self._completer, self._prior, gammas, self._spread))
+            return fit.summary(level, exponentiate=True).loc[name]
+
+        curves, many = [], self._prior.draw(4000, self._completer.seed)
+        for place, label in enumerate(self._prior.names()):
+            low, high = np.quantile(many[:, place], [0.005, 0.995])
+            grid = np.linspace(min(low, 0) - 0.25, max(high, 0) + 0.25, 9)
+            curves.append((label, pd.DataFrame([given(place, value) for value in grid], index=grid), many[:, place]))
+        return draw_effect(curves, self.summary(level, exponentiate=True).loc[name], name, ax)
+
+    def plot_priors(self, priors: Mapping[str, Any], term: str, ax: Any = None, *, level: float = 0.95) -> Any:
+        """A forest plot of `compare_priors`."""
+        from jaxsurv.results._drawing import forest, literal
+
+        label = f"Hazard ratio for {literal(term)} ({100 * level:g}% credible interval)"
+        return forest(self.compare_priors(priors, term, level), label, True, ax)
+
+    def plot_fit(self, by: Columns | None = None, ax: Any = None) -> Any:
+        """The model's curve before censoring, over Kaplan-Meier's. They should agree unless censoring is dependent."""
+        from jaxsurv.bayes._pictures import draw_fit
+
+        return draw_fit(self._completer, read_columns("by", by), ax)
+
+    def _footer(self) -> list[str]:
+        return [self._assumption(), *super()._footer()]

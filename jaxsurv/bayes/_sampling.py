@@ -1,0 +1,162 @@
+"""Sampling the model, in coordinates in which Laplace's approximation to its posterior is a standard normal."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+from numpyro import handlers
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.infer import SVI, Trace_ELBO, init_to_value
+from numpyro.infer.autoguide import AutoMultivariateNormal
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import constrain_fn, potential_energy
+from scipy import special
+
+from jaxsurv.bayes._model import Inputs, proportional_hazards
+from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.kernels._hazards import Hazard
+from jaxsurv.kernels._newton import Derivatives, newton
+from jaxsurv.runtime._chunks import Chunk, map_chunks
+from jaxsurv.runtime._scope import compiled, float64, on_device, to_host
+
+Inference = Literal["nuts", "svi"]
+_SVI_STEPS = 600
+
+
+class Posterior(NamedTuple):
+    """Everything has chains and draws on its first two axes."""
+
+    sites: dict[str, Any]
+    hazard: Hazard
+    statistics: dict[str, Any]
+
+
+def _flatten(inputs: Inputs) -> tuple[int, Callable[[Array], Array], Callable[[Array], Any]]:
+    """The number of parameters; and of their unconstrained vector, the potential and the (sites, hazard)."""
+    trace = handlers.trace(handlers.seed(proportional_hazards, 0)).get_trace(inputs)
+    free = {name: site["value"] for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
+    flat, unravel = ravel_pytree(free)
+
+    def values(vector: Array) -> Any:
+        sites = constrain_fn(proportional_hazards, (inputs,), {}, unravel(vector))
+        return sites, handlers.substitute(proportional_hazards, sites)(inputs)
+
+    return flat.size, lambda vector: potential_energy(proportional_hazards, (inputs,), {}, unravel(vector)), values
+
+
+@compiled()
+def _laplace(inputs: Inputs) -> Any:
+    size, potential, _ = _flatten(inputs)
+
+    def derivatives(vector: Array) -> Derivatives:
+        (value, slope), along = jax.linearize(jax.value_and_grad(potential), vector)
+        return Derivatives(-value, -slope, jax.lax.map(lambda direction: along(direction)[1], jnp.eye(size)))
+
+    return newton(derivatives, jnp.zeros(size), jnp.float64(1), 1e-6, 30, longest_step=2.0)
+
+
+@compiled("warmup", "draws", "adapt")
+def run_chain(
+    key: Array, inputs: Inputs, mode: Array, root: Array, accept: Array, warmup: int, draws: int, adapt: bool
+) -> Any:
+    """One chain of NumPyro's NUTS, from a start twice as spread out as the approximation."""
+    _, potential, values = _flatten(inputs)
+    begin, advance = hmc(lambda white: potential(mode + root @ white), algo="NUTS")
+    first, rest = jax.random.split(key)
+    start = 2 * jax.random.normal(first, mode.shape)
+    state = begin(start, warmup, step_size=0.5, adapt_mass_matrix=adapt, target_accept_prob=accept, rng_key=rest)
+
+    def step(state: Any, _: None) -> Any:
+        state = advance(state)
+        statistics = {
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "acceptance_rate": state.accept_prob,
+            "n_steps": state.num_steps,
+            "step_size": state.adapt_state.step_size,
+        }
+        return state, (state.z, statistics)
+
+    white, statistics = jax.tree.map(lambda leaf: leaf[warmup:], jax.lax.scan(step, state, length=warmup + draws)[1])
+    sites, hazard = jax.vmap(values)(mode + white @ root.T)
+    return Posterior(sites, hazard, statistics)
+
+
+@compiled("chains", "draws")
+def _approximate(inputs: Inputs, mode: Array, root: Array, key: Array, chains: int, draws: int) -> Posterior:
+    _, potential, values = _flatten(inputs)
+
+    def whitened() -> None:
+        white = numpyro.sample("white", numpyro.distributions.Normal().expand(mode.shape).to_event(1).mask(False))
+        with handlers.block():
+            density = -potential(mode + root @ white)
+        numpyro.factor("posterior", density)
+
+    guide = AutoMultivariateNormal(whitened, init_loc_fn=init_to_value(values={"white": 0 * mode}), init_scale=1.0)
+    fitting = SVI(whitened, guide, optax.adam(optax.cosine_decay_schedule(0.02, _SVI_STEPS)), Trace_ELBO(4))
+    first, rest = jax.random.split(key)
+    state = jax.lax.scan(lambda state, _: fitting.stable_update(state), fitting.init(first), length=_SVI_STEPS)[0]
+    white = guide.get_posterior(fitting.get_params(state)).sample(rest, (chains, draws))
+    sites, hazard = jax.vmap(jax.vmap(values))(mode + white @ root.T)
+    return Posterior(sites, hazard, {})
+
+
+def sample_posterior(
+    inputs: Inputs, inference: Inference, size: tuple[int, int, int], accept: float, seed: int, progress: bool
+) -> Posterior:
+    """`size` is the chains, and the warm-up and the draws of each. Chains run in threads."""
+    chains, warmup, draws = size
+    adapt = any(
+        name == "coefficients" or (name == "smoothing" and not np.isscalar(prior))
+        for name, prior in inputs.priors.items()
+    )
+    inputs = on_device(inputs)
+    found = to_host(_laplace(inputs))
+    if not np.isfinite(found.log_likelihood):
+        raise ConvergenceError("The model's density is 0 or undefined where the search starts. Check `priors`.")
+    spreads, directions = np.linalg.eigh(found.covariance + np.diag(~found.informed))
+    root = directions * np.sqrt(np.abs(spreads)) @ directions.T
+    keys = np.random.default_rng(seed % 2**64).integers(2**32, size=(chains, 2), dtype=np.uint32)
+    if inference == "svi":
+        return to_host(_approximate(inputs, found.estimate, root, keys[0], chains=chains, draws=draws))
+
+    start = inputs, found.estimate, root, np.float64(accept)
+    with float64():  # NumPyro's handlers are global, so the model is traced here and not in the threads
+        program = run_chain.__wrapped__.lower(keys[0], *start, warmup=warmup, draws=draws, adapt=adapt).compile()  # type: ignore[attr-defined]
+
+    def chain(chunk: Chunk) -> Posterior:
+        with float64():
+            return to_host(program(keys[chunk.members[0]], *start))
+
+    return jax.tree.map(
+        lambda *leaves: np.stack(leaves), *map_chunks(chain, chains, 1, "Sampling" if progress else None)
+    )
+
+
+def _normal_scores(draws: Any) -> Any:
+    flat = draws.reshape(-1, draws.shape[2])
+    return special.ndtri((flat.argsort(axis=0).argsort(axis=0) + 0.625) / (len(flat) + 0.25)).reshape(draws.shape)
+
+
+def check_chains(posterior: Posterior) -> dict[str, Any]:
+    """Rank-normalised R-hat and effective draws (Vehtari et al. 2021), at their worst; warn where they fall short."""
+    draws = np.concatenate([values.reshape(*values.shape[:2], -1) for values in posterior.sites.values()], axis=2)
+    bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
+    r_hat = float(max(split_gelman_rubin(bulk).max(), split_gelman_rubin(folded).max()))
+    effective = effective_sample_size(bulk)
+    effective = float(np.where(effective > 0, effective, np.inf).min())  # a negative sum of correlations: antithetic
+    divergences = int(posterior.statistics["diverging"].sum())
+    if divergences:
+        warn(f"NUTS had {divergences:,} divergences, which can bias it. Raise `target_accept`, or tighten `priors`.")
+    if not r_hat <= 1.01:
+        warn(f"The chains disagree: R-hat is {r_hat:.3f}, above 1.01. Raise `warmup` and `draws`.")
+    if effective < 400:
+        warn(f"There are only {effective:.0f} effective draws, under 400. Raise `draws`.")
+    return {"divergences": divergences, "r_hat": r_hat, "effective_draws": effective}

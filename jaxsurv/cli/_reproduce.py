@@ -1,0 +1,30 @@
+"""`jaxsurv reproduce`."""
+
+import io
+import re
+from pathlib import Path
+
+import matplotlib
+import typer
+
+from jaxsurv.cli._output import check_writable, write_files
+from jaxsurv.results._base import format_table
+from jaxsurv.simulation.papers._comparison import agreement, compare, draw, layout
+
+
+def run_reproduce(
+    paper: str, replicates: int | None, out: Path, seed: int, tables: list[str] | None, checkpoint: Path | None
+) -> None:
+    """Print our version of each table, and save them with the comparison and its figure."""
+    check_writable(out, ["comparison.csv", "comparison.png", *(path.name for path in out.glob("table-*.csv"))])
+    matplotlib.use("agg")
+    comparison = compare(paper, replicates, seed, tables, checkpoint)
+    picture = io.BytesIO()
+    draw(comparison, f"{paper}: simulated by jaxsurv, against the published figures").savefig(picture, dpi=130)
+    files = {"comparison.csv": comparison.to_csv(index=False).encode(), "comparison.png": picture.getvalue()}
+    for name, rows in comparison.groupby("table", sort=False):
+        table = layout(rows, paper.startswith("hsu") or name == "11")
+        files[f"table-{re.sub('[()]', '', str(name))}.csv"] = table.to_csv(index=False).encode()
+        typer.echo(f"Table {name}\n{format_table(table.round(4))}\n")
+    write_files(out, files)
+    typer.echo(f"{agreement(comparison)}\nSaved the tables and comparison.csv in {out}.")

@@ -1,0 +1,9 @@
+"""Simulation studies, batched with `vmap`: designs, ready methods, and performance measures with their errors."""
+
+from jaxsurv.simulation import generators, methods
+from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._job import plain
+from jaxsurv.simulation._run import run
+from jaxsurv.simulation._study import Study
+
+__all__ = ["Design", "Study", "generators", "methods", "plain", "run"]

@@ -1,0 +1,240 @@
+"""Ready methods that estimate the marginal survival at a data set's "times"."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.kernels import _risk_score as risk_score
+from jaxsurv.kernels._aft import draw_log_times, fit_aft, neutral_start
+from jaxsurv.kernels._cox import cox_data, fit_cox
+from jaxsurv.kernels._curves import kaplan_meier, mixture
+from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
+from jaxsurv.kernels._linear import standardise
+from jaxsurv.kernels._newton import Status
+from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps
+from jaxsurv.kernels._resampling import one_pool, resample
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, rank_events, rank_times
+from jaxsurv.kernels._weighting import (
+    LARGEST_LOG_WEIGHT,
+    CoxCensoring,
+    aft_weights,
+    augmented_curve,
+    cox_hazard,
+    influence_variances,
+    weighted_hazard,
+)
+from jaxsurv.simulation._ready import (
+    Data,
+    Places,
+    Ready,
+    bootstrapped,
+    covariates,
+    indicators,
+    outcome,
+    pooled,
+    unless_failed,
+)
+
+
+def _reached(slot_time: Array, data: Data) -> Array:
+    """How many slots are at or before each time asked for."""
+    return jnp.searchsorted(slot_time, jnp.atleast_1d(data["times"]) * (1 + TIE_TOLERANCE), side="right")
+
+
+def _kaplan_meier(time: Array, event: Array, counts: Array, data: Data) -> tuple[Array, Array]:
+    risk, slot_time = rank_times(time, event)
+    curve, place = kaplan_meier(risk, counts), _reached(slot_time, data)
+    return jnp.append(1.0, curve.survival)[place], jnp.append(0.0, curve.variance)[place]
+
+
+@dataclass(frozen=True)
+class KaplanMeier(Ready):
+    """Of the observed data, or of the `uncensored` times up to `end`."""
+
+    uncensored: bool = False
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        time, event, _ = outcome(data, self.uncensored)
+        survival, variance = _kaplan_meier(time, event, jnp.ones_like(time), data)
+        return survival, jnp.sqrt(variance)
+
+
+@dataclass(frozen=True)
+class WeightedKaplanMeier(Ready):
+    """Over a column that holds 0, 1, ... up to one less than `categories`."""
+
+    categories: int = 2
+    column: int = 0
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        time, event, _ = outcome(data)
+        members = 1.0 * (covariates(data, (self.column,))[:, 0] == jnp.arange(self.categories)[:, None])
+        parts = jax.vmap(lambda counts: _kaplan_meier(time, event, counts, data), out_axes=1)(members)
+        survival, variance = mixture(parts[0], parts[1], members.sum(axis=1))
+        return jnp.where(members.sum() == time.size, survival, jnp.nan), jnp.sqrt(variance)
+
+
+@dataclass(frozen=True)
+class RiskScore(Ready):
+    """The pooled curve after `impute_risk_score`. `censoring_columns` are by default the same as `columns`."""
+
+    method: risk_score.Method = "kmi"
+    model: risk_score.Model = "cox"
+    neighbors: int = 10
+    censoring_weight: float = 0.2
+    bootstrap: bool = True
+    m: int = 10
+    columns: Places = None
+    censoring_columns: Places = None
+    choices: ClassVar = {"method": risk_score.METHODS, "model": risk_score.MODELS}
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        matrices = [covariates(data, each) for each in (self.columns, self.censoring_columns or self.columns)]
+        matrices = [matrix if "visit_times" in data else matrix[:, None] for matrix in matrices]
+        rule, weight = risk_score.Rule(self.method, self.model, self.neighbors), jnp.asarray(self.censoring_weight)
+
+        def impute(key: Array) -> tuple[Array, Array]:
+            visits = data.get("visit_times")
+            time, event = risk_score.impute_unsorted(key, matrices, visits, outcome(data), weight, rule, self.bootstrap)
+            return _kaplan_meier(time, event, jnp.ones_like(time), data)
+
+        return pooled(impute, key, self.m)
+
+
+@dataclass(frozen=True)
+class Parametric(Ready):
+    """The pooled curve after `impute_parametric`."""
+
+    dist: Distribution = "weibull"
+    m: int = 10
+    columns: Places = None
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        matrix, (time, event, end) = standardise(covariates(data, self.columns))[0], outcome(data)
+        middle, start = jnp.log(time).mean(), neutral_start(matrix.shape[1] + 1, self.dist)
+        logs = jnp.log(time) - middle
+
+        def impute(key: Array) -> tuple[Array, Array]:
+            counts, uniform = resample(key, one_pool(time.size))
+            fit = fit_aft(matrix, logs, event, counts, start, self.dist)
+            drawn = jnp.exp(middle + draw_log_times(fit.estimate, matrix, logs, 0 * logs, uniform[:, 0], self.dist))
+            completed = risk_score.cut_at(end, jnp.where(event, time, drawn), time == time)
+            survival, variance = _kaplan_meier(completed[0], completed[1], jnp.ones_like(time), data)
+            return unless_failed(fit, survival), variance
+
+        return pooled(impute, key, self.m)
+
+
+class _Followed(NamedTuple):
+    risk: RiskSets
+    dropout: Array
+    subject: Array | None
+    slot_time: Array
+
+
+def _followed(data: Data) -> _Followed:
+    """The layout of the weighting kernels, with a row for every visit; those after a subject's time are empty."""
+    time, event, _ = outcome(data)
+    slot = rank_times(2.0 * rank_times(time, event)[0].exit + ~event, event)[0].exit + 1
+    slot_time = jnp.full(time.size + 1, jnp.inf).at[0].set(-1.0).at[slot].min(time)
+    opens, dropout = jnp.arange(time.size + 1) == 0, ~event & (data.get("end", jnp.inf) > time * (1 + TIE_TOLERANCE))
+    if "visit_times" not in data:
+        return _Followed(RiskSets(slot, event, opens), dropout, None, slot_time)
+    before = jnp.searchsorted(slot_time, data["visit_times"] * (1 - TIE_TOLERANCE)).astype(slot.dtype) - 1
+    entry, exit = (jnp.minimum(edges, slot[:, None]) for edges in (before, jnp.append(before[1:], time.size)))
+    last = (entry < exit) & (exit == slot[:, None])
+    risk = RiskSets(exit.ravel(), (last & event[:, None]).ravel(), opens, entry.ravel())
+    return _Followed(risk, (last & dropout[:, None]).ravel(), jnp.repeat(jnp.arange(time.size), before.size), slot_time)
+
+
+def _cox_model(data: Data, columns: Places, followed: _Followed, event: Array) -> tuple[CoxCensoring, Array]:
+    matrix = standardise(covariates(data, columns).reshape(event.size, -1))[0]
+    risk = followed.risk._replace(event=event)
+    fit = fit_cox(cox_data(matrix, risk, jnp.ones(event.size)), jnp.zeros(matrix.shape[1]), "efron")
+    usable = jnp.where(fit.status == Status.NOT_CONVERGED.value, jnp.nan, 1.0)
+    return CoxCensoring(fit.estimate, fit.covariance, matrix, risk, followed.subject), usable
+
+
+@dataclass(frozen=True)
+class Ipcw(Ready):
+    """`ipcw`, with `columns` in the censoring model. `resamples` is for the errors under an AFT model."""
+
+    model: Literal["cox"] | Distribution = "cox"
+    columns: Places = None
+    truncate: float | None = None
+    resamples: int = 500
+    choices: ClassVar = {"model": ("cox", *DISTRIBUTIONS)}
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        followed = _followed(data)
+        log_cap = jnp.log(self.truncate) if self.truncate else jnp.float64(LARGEST_LOG_WEIGHT)
+        if self.model != "cox":
+            return self._with_aft(key, data, followed.dropout, log_cap, self.model)
+        (model, usable), counts = (
+            _cox_model(data, self.columns, followed, followed.dropout),
+            jnp.ones(followed.dropout.size),
+        )
+        hazard = weighted_hazard(model.weights(counts), followed.risk, counts, log_cap, None)
+        place = _reached(followed.slot_time, data) - 1
+        survival = jnp.cumprod(1 - hazard)[place]
+        slopes = (
+            (jnp.arange(hazard.size) <= place[:, None]) * survival[:, None] / jnp.where(hazard < 1, 1 - hazard, jnp.inf)
+        )
+        return survival * usable, jnp.sqrt(influence_variances(model, followed.risk.event, counts, log_cap, slopes))
+
+    def _with_aft(self, key: Array, data: Data, dropout: Array, log_cap: Array, dist: Distribution) -> Any:
+        matrix, (time, event, _) = standardise(covariates(data, self.columns))[0], outcome(data)
+        risk, slot_time, _ = rank_events(time, event, time.size)
+        middle, start = jnp.log(time).mean(), neutral_start(matrix.shape[1] + 1, dist)
+        positions, place = jnp.log(jnp.clip(slot_time, time.min(), time.max())) - middle, _reached(slot_time, data) - 1
+
+        def estimate(counts: Array) -> Array:
+            fit = fit_aft(matrix, jnp.log(time) - middle, dropout, counts, start, dist)
+            model = aft_weights(fit.estimate, matrix, positions, dist)
+            hazard = weighted_hazard(model, risk, counts, log_cap, dist, until=place.max())
+            return unless_failed(fit, jnp.cumprod(1 - hazard)[place])
+
+        return bootstrapped(estimate, key, time.size, self.resamples)
+
+
+@dataclass(frozen=True)
+class Aipcw(Ready):
+    """`aipcw`. `censoring_columns` are by default the same as `columns`."""
+
+    columns: Places = None
+    censoring_columns: Places = None
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        followed, counts = _followed(data), jnp.ones_like(data["time"])
+        failure, first = _cox_model(data, self.columns, followed, followed.risk.event)
+        censoring, second = _cox_model(data, self.censoring_columns or self.columns, followed, followed.dropout)
+        hazard, cap = (
+            cox_hazard(failure.beta, failure.covariates, failure.risk, counts),
+            jnp.float64(LARGEST_LOG_WEIGHT),
+        )
+        curve = augmented_curve(hazard, censoring.weights(counts), followed.risk, counts, cap, 0 * hazard[1])
+        place = _reached(followed.slot_time, data) - 1
+        return curve.survival[place] * first * second, jnp.sqrt(curve.variance[place])
+
+
+@dataclass(frozen=True)
+class PresmoothedKaplanMeier(Ready):
+    """`presmoothed_kaplan_meier`, with errors if there are `resamples`."""
+
+    presmoother: Literal["logistic", "kernel"] = "logistic"
+    clock: Literal["log", "plain"] = "log"
+    columns: Places = None
+    resamples: int = 0
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        given, time = indicators(data, self.columns, self.presmoother, self.clock), data["time"]
+        risk, slot_time = rank_times(time, time == time)
+
+        def estimate(counts: Array) -> Array:
+            curve = jumps(risk, counts, event_probabilities(given, counts, Scheme(self.presmoother)))[1]
+            return jnp.append(1.0, curve)[_reached(slot_time, data)]
+
+        return bootstrapped(estimate, key, time.size, self.resamples)

@@ -1,0 +1,77 @@
+"""What is simulated."""
+
+import itertools
+import numbers
+import zlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxsurv.errors import DataError
+from jaxsurv.runtime._scope import float64
+
+Scenario = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Design:
+    """A way to simulate data, and the true values in it.
+
+    Args:
+        generate: A pure JAX function `generate(key, **parameters)` that returns a dict of arrays. An entry "truth"
+            overrides `truth` for that replicate.
+        truth: A dict from each estimand's name to its value, or a function of the parameters that returns one.
+        scenarios: The parameters: a list of dicts, or a dict of lists, which are crossed. Floats are traced, so they
+            share one compiled program; integers, text and booleans are static, and may set shapes.
+        name: For titles and checkpoints. Designs with different names get different random numbers.
+    """
+
+    generate: Callable[..., Mapping[str, Any]]
+    truth: Mapping[str, float] | Callable[..., Mapping[str, float]]
+    scenarios: Sequence[Mapping[str, Any]] | Mapping[str, Sequence[Any]] = ({},)
+    name: str = "Simulation"
+
+    def grid(self) -> list[Scenario]:
+        """Each scenario's parameters, as plain Python values."""
+        given: Any = self.scenarios
+        if isinstance(given, Mapping):
+            lists = [values if np.ndim(values) else [values] for values in given.values()]
+            given = [dict(zip(given, values, strict=True)) for values in itertools.product(*lists)]
+        if not isinstance(given, list | tuple) or not given or not all(isinstance(each, Mapping) for each in given):
+            raise DataError("`scenarios` must be a list of dicts of parameters, or a dict of lists of their values.")
+        grid = [{name: _plain(name, value) for name, value in scenario.items()} for scenario in given]
+        if any(scenario.keys() != grid[0].keys() for scenario in grid):
+            raise DataError("Every scenario must have the same parameters.")
+        if len({self.stream(scenario) for scenario in grid}) < len(grid):
+            raise DataError("A scenario is repeated. For more data sets, raise `replicates`.")
+        return grid
+
+    def stream(self, scenario: Scenario) -> int:
+        """The number of a scenario's random numbers, which does not depend on what other scenarios there are."""
+        values = sorted((name, value if isinstance(value, str) else float(value)) for name, value in scenario.items())
+        return zlib.crc32(repr((self.name, values)).encode())
+
+    def truths(self, grid: Sequence[Scenario]) -> tuple[tuple[str, ...], Any]:
+        """The estimands, and their (scenarios, estimands) values."""
+        with float64():
+            found = [self.truth(**scenario) if callable(self.truth) else self.truth for scenario in grid]
+        if not all(isinstance(each, Mapping) and each and list(each) == list(found[0]) for each in found):
+            raise DataError("`truth` must give a dict of the same estimands in every scenario, as in {'arm': -0.3}.")
+        values = np.array([[float(value) for value in each.values()] for each in found])
+        if not np.isfinite(values).all():
+            raise DataError("A true value is missing or infinite.")
+        return tuple(map(str, found[0])), values
+
+
+def _plain(name: str, value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | numbers.Real):
+        raise DataError(f"The parameter {name} is {value!r}; it must be a number, text or a boolean.")
+    return value
+
+
+def describe(scenario: Scenario) -> str:
+    """For a message."""
+    return ", ".join(f"{name} = {value}" for name, value in scenario.items()) or "the only scenario"

@@ -1,0 +1,224 @@
+"""Computing some replicates of one scenario. A job can be sent to another process."""
+
+import dataclasses
+import math
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
+from jaxsurv.runtime._chunks import choose_chunk_size
+from jaxsurv.runtime._scope import compiled, float64
+from jaxsurv.simulation._design import Design, Scenario, describe
+
+
+@dataclass(frozen=True)
+class Plain:
+    """See `plain`."""
+
+    function: Callable[..., Any]
+
+
+def plain(function: Callable[..., Any]) -> Plain:
+    """Mark a method as plain Python, to be called on NumPy arrays one replicate at a time.
+
+    A function that JAX cannot trace is run this way even without the mark. A `JaxsurvError` from it counts as a failed
+    replicate; any other error stops the study.
+    """
+    return Plain(function)
+
+
+class Task(NamedTuple):
+    """The replicates from `first` up to, and not including, `stop`."""
+
+    scenario: int
+    first: int
+    stop: int
+
+
+class Outcome(NamedTuple):
+    """Everything has replicates on its first axis."""
+
+    values: Any
+    """(replicates, methods, estimands, 3): the estimate, its error, and its df, which is NaN if there is no error."""
+    truth: Any
+    remarks: Any
+    """(replicates, methods): the first warning or refusal of a plain method, or empty text."""
+
+
+class _WrongShape(DataError):
+    pass
+
+
+def _tabulate(answer: Any, variants: int, estimands: tuple[str, ...], xp: Any) -> Any:
+    if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
+        raise _WrongShape("returned something other than (estimates, standard_errors), or those and their df")
+    given: Any = (*answer, math.inf)[:3] if answer[1] is not None else (answer[0], math.nan, math.nan)
+    shape, parts = (variants, len(estimands)), list[Any]()
+    for part in given:
+        if isinstance(part, Mapping) or (hasattr(part, "iloc") and part.index.dtype.kind not in "iu"):
+            if absent := [name for name in estimands if name not in part]:
+                raise _WrongShape(f"returned no value for the estimand {absent[0]!r}")
+            part = xp.stack([xp.asarray(part[name]) for name in estimands], axis=-1)
+        values = xp.asarray(part, dtype=np.float64)
+        filler = (isinstance(part, float) and not math.isfinite(part)) or (len(parts) == 2 and values.ndim == 0)
+        if not filler and tuple(n for n in values.shape if n != 1) != tuple(n for n in shape if n != 1):
+            wanted = shape if variants > 1 else shape[1:]
+            raise _WrongShape(
+                f"returned shape {values.shape}, and needs {wanted}: a value for each of {list(estimands)}"
+            )
+        parts.append(xp.full(shape, values) if filler else values.reshape(shape))
+    return xp.stack(parts, axis=-1)
+
+
+@compiled("generate", "static")
+def generate_batch(seed: Array, stream: Array, members: Array, traced: Any, generate: Any, static: Any) -> Any:
+    """Each replicate's data, and the key that every method gets for it."""
+    base = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), stream)
+
+    def one(index: Array) -> Any:
+        first, second = jax.random.split(jax.random.fold_in(base, index))
+        return dict(generate(first, **traced, **dict(static))), jax.random.key_data(second)
+
+    return jax.vmap(one)(members)
+
+
+@compiled("variants", "estimands")
+def method_batch(method: Any, keys: Array, data: Any, variants: int, estimands: tuple[str, ...]) -> Array:
+    """One method on a batch of replicates."""
+
+    def one(key: Array, data: Any) -> Array:
+        return _tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
+
+    return jax.vmap(one)(keys, data)
+
+
+def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
+    """A rough measure of the memory in use at once: the few largest arrays that a program makes."""
+    for equation in jaxpr.eqns:
+        largest += [8 * math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars]
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner := getattr(inner, "jaxpr", inner), "eqns"):
+                _working_bytes(inner, largest)
+    largest[:] = sorted(largest)[-4:]
+    return sum(largest)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A design and its methods. Each method has one name, or several if it returns a row for each."""
+
+    design: Design
+    grid: Sequence[Scenario]
+    estimands: tuple[str, ...]
+    truths: Any
+    methods: Sequence[tuple[tuple[str, ...], Any]]
+    seed: int
+    size: int
+    """Replicates in a task."""
+    batches: Sequence[Sequence[int]] = ()
+    """By scenario and method, how many replicates run at once; 0 for plain Python."""
+    identity: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def _generate(self, scenario: int, members: Any) -> Any:
+        parameters = self.grid[scenario]
+        traced = {name: np.float64(value) for name, value in parameters.items() if isinstance(value, float)}
+        static = tuple(item for item in parameters.items() if item[0] not in traced)
+        stream = np.uint32(self.design.stream(parameters))
+        return generate_batch(
+            np.int64(self.seed), stream, members, traced, generate=self.design.generate, static=static
+        )
+
+    def _blame(self, names: tuple[str, ...], scenario: int, error: Exception, where: str = "") -> JaxsurvError:
+        what = str(error) if isinstance(error, _WrongShape) else f"raised {type(error).__name__}: {error}"
+        return DataError(f"In {describe(self.grid[scenario])}{where}, the method {names[0]!r} {what}")
+
+    def planned(self, memory: int, batch: int | None) -> "Job":
+        """Trace every method, so that a fault shows before any work, and choose how many replicates to run at once."""
+        known: dict[str, list[int]] = {}
+        batches = []
+        for scenario, parameters in enumerate(self.grid):
+            try:
+                with float64():
+                    shapes = jax.eval_shape(lambda k=scenario: self._generate(k, np.zeros(1, np.uint32)))
+            except Exception as error:
+                raise DataError(
+                    f"In {describe(parameters)}, the design raised {type(error).__name__}: {error}\n`generate` must be "
+                    "a JAX function that returns a dict of arrays. Its float parameters are traced."
+                ) from error
+            if "truth" in shapes[0] and shapes[0]["truth"].size != len(self.estimands):
+                raise DataError(f"The design's entry 'truth' needs a value for each of {list(self.estimands)}.")
+            if (signature := str(shapes)) not in known:
+                known[signature] = [self._batch(*each, scenario, shapes, memory, batch) for each in self.methods]
+            batches.append(known[signature])
+        return dataclasses.replace(self, batches=batches)
+
+    def _batch(self, names: tuple[str, ...], method: Any, scenario: int, shapes: Any, memory: int, batch: Any) -> int:
+        if isinstance(method, Plain):
+            return 0
+        try:
+            with float64():
+                traced = method_batch.__wrapped__.trace(method, shapes[1], shapes[0], len(names), self.estimands)  # type: ignore[attr-defined]
+        except Exception as error:
+            if isinstance(error, _WrongShape) or not isinstance(method, jax.tree_util.Partial):
+                raise self._blame(names, scenario, error) from error
+            return 0
+        each = _working_bytes(traced.jaxpr.jaxpr, [])
+        return batch or min(choose_chunk_size(max(each, each * 2**28 // memory)), self.size)
+
+    def _unbatched(
+        self, names: tuple[str, ...], method: Any, task: Task, data: Any, keys: Any
+    ) -> tuple[Any, list[str]]:
+        function = method.function if isinstance(method, Plain) else method
+        values, remarks = np.full((task.stop - task.first, len(names), len(self.estimands), 3), np.nan), []
+        for place in range(len(values)):
+            with float64(), gathering_warnings() as said:
+                try:
+                    own = jax.tree.map(lambda leaf, k=place: leaf[k].copy(), data)
+                    answer = function(jax.random.wrap_key_data(keys[place], impl="threefry2x32"), own)
+                    values[place] = _tabulate(answer, len(names), self.estimands, np)
+                except Exception as error:
+                    if isinstance(error, _WrongShape) or not isinstance(error, JaxsurvError):
+                        raise self._blame(names, task.scenario, error, f", replicate {task.first + place}") from error
+                    said.insert(0, str(error))
+            remarks.append(said[0][:300] if said else "")
+        return values, remarks
+
+    def compute(self, task: Task) -> Outcome:
+        """Every method on the same data sets."""
+        count = task.stop - task.first
+        members = np.minimum(np.arange(task.first, task.first + self.size), task.stop - 1).astype(np.uint32)
+        data, keys = jax.device_get(self._generate(task.scenario, members))
+        values, remarks = [], []
+        for (names, method), batch in zip(self.methods, self.batches[task.scenario], strict=True):
+            said = [""] * count
+            if batch:
+                parts = []
+                for first in range(0, count, batch):
+                    rows = np.minimum(np.arange(first, first + batch), count - 1)
+                    some = jax.tree.map(lambda leaf, rows=rows: leaf[rows], data)
+                    parts.append(np.asarray(method_batch(method, keys[rows], some, len(names), self.estimands)))
+                found = np.concatenate(parts)[:count]
+            else:
+                found, said = self._unbatched(names, method, task, data, keys)
+            values.append(found)
+            remarks += [said] * len(names)
+        truth = data["truth"][:count].reshape(count, -1) if "truth" in data else self.truths[task.scenario]
+        truth = np.broadcast_to(truth, (count, len(self.estimands))).astype(float)
+        return Outcome(np.concatenate(values, axis=1), truth, np.array(remarks).T)
+
+
+_RECEIVED: dict[str, Job] = {}
+
+
+def compute_remotely(job: Job, task: Task) -> Outcome:
+    """In a worker, keep the first copy of a job: each new copy of its functions would be compiled again."""
+    while len(_RECEIVED) > 4:
+        _RECEIVED.pop(next(iter(_RECEIVED)), None)
+    return _RECEIVED.setdefault(job.identity, job).compute(task)

@@ -1,0 +1,106 @@
+"""What the ready methods share."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.kernels._arguments import one_of
+from jaxsurv.kernels._distributions import DISTRIBUTIONS
+from jaxsurv.kernels._linear import standardise
+from jaxsurv.kernels._newton import Fit, Status
+from jaxsurv.kernels._pooling import rubin
+from jaxsurv.kernels._presmoothing import Indicators, choose_bandwidths
+from jaxsurv.kernels._resampling import one_pool, resample
+from jaxsurv.kernels._ties import TIES
+
+Data = Mapping[str, Array]
+Places = tuple[int, ...] | None
+_SHARED = {"ties": TIES, "dist": DISTRIBUTIONS, "presmoother": ("logistic", "kernel"), "clock": ("log", "plain")}
+_TRACED = ("censoring_weight",)
+
+
+class Ready:
+    """A frozen dataclass that JAX can take apart, so that equal methods share one compiled program."""
+
+    choices: ClassVar[dict[str, tuple[str, ...]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        def flatten(method: Any) -> Any:
+            fields = vars(method)
+            traced = {name: fields[name] for name in _TRACED if name in fields}
+            return [traced], tuple(item for item in fields.items() if item[0] not in traced)
+
+        def unflatten(static: Any, traced: Any) -> Any:
+            method = object.__new__(cls)
+            vars(method).update(dict(static) | traced[0])
+            return method
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, list | range):
+                object.__setattr__(self, field.name, tuple(value))
+            if allowed := (_SHARED | self.choices).get(field.name):
+                one_of(field.name, value, allowed)
+
+
+def covariates(data: Data, columns: Places) -> Array:
+    """The chosen columns, on the last axis."""
+    matrix = jnp.asarray(data["covariates"], float)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    return matrix if columns is None else chosen(matrix, columns)
+
+
+def chosen(values: Array, places: Places) -> Array:
+    """Some places of the last axis. One out of range raises, which JAX's own indexing would not."""
+    return values if places is None else values[..., jnp.array([range(values.shape[-1])[k] for k in places], int)]
+
+
+def outcome(data: Data, uncensored: bool = False) -> tuple[Array, Array, Array]:
+    """The time, the event, and the end of follow-up."""
+    time = data["full_time" if uncensored else "time"]
+    end = jnp.broadcast_to(data.get("end", jnp.inf), time.shape)
+    end = jnp.where(jnp.isfinite(end), end, time.max())
+    return (jnp.minimum(time, end), time <= end, end) if uncensored else (time, data["event"] == 1, end)
+
+
+def unless_failed(fit: Fit, values: Array) -> Array:
+    """NaN, which marks a failed replicate, unless the fit converged."""
+    return jnp.where(fit.status == Status.CONVERGED.value, values, jnp.nan)
+
+
+def pooled(impute: Callable[[Array], tuple[Array, Array]], key: Array, m: int) -> tuple[Array, Array, Array]:
+    """Rubin's rules over m imputations, each of which gives estimates and variances."""
+    found = rubin(*jax.lax.map(impute, jax.random.split(key, m), batch_size=10))
+    return found.estimate, jnp.sqrt(found.variance), found.df
+
+
+def bootstrapped(estimate: Callable[[Array], Array], key: Array, rows: int, resamples: int) -> tuple[Array, Any]:
+    """An estimate from counts, and its bootstrap error over the samples that give one. With no resamples, no error."""
+    if not resamples:
+        return estimate(jnp.ones(rows)), None
+    counts = jax.vmap(lambda each: resample(each, one_pool(rows), 0)[0])(jax.random.split(key, resamples + 1))
+    found = jax.lax.map(estimate, counts.at[0].set(1.0), batch_size=_divisor(resamples + 1))
+    mostly = jnp.isnan(found[1:]).mean(axis=0) < 0.5
+    return found[0], jnp.where(mostly, jnp.nanstd(found[1:], axis=0, ddof=1), jnp.nan)
+
+
+def _divisor(count: int) -> int:
+    """A batch size that leaves no remainder, which would be compiled apart."""
+    return max(size for size in range(1, 26) if count % size == 0)
+
+
+def indicators(data: Data, columns: Places, presmoother: str, clock: str) -> Indicators:
+    """A presmoother's input: the covariates, and time or its log."""
+    time, event, _ = outcome(data)
+    known = data.get("known", jnp.ones_like(event)) == 1
+    matrix = standardise(jnp.column_stack([covariates(data, columns), jnp.log(time) if clock == "log" else time]))[0]
+    if presmoother == "kernel":
+        matrix /= choose_bandwidths(matrix, event * 1.0, known * 1.0)
+    return Indicators(matrix, event * 1.0, known, jnp.zeros(matrix.shape[1] + 1), jnp.float64(0))

@@ -1,0 +1,186 @@
+"""Ready methods that estimate coefficients."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.kernels._aft import fit_aft, neutral_start
+from jaxsurv.kernels._buckley_james import RESAMPLE, fit_buckley_james
+from jaxsurv.kernels._cox import cox_data, fit_cox
+from jaxsurv.kernels._distributions import Distribution
+from jaxsurv.kernels._gamma import draw_slots, lifetimes
+from jaxsurv.kernels._linear import standardise
+from jaxsurv.kernels._newton import Fit, Status
+from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps, least_squares
+from jaxsurv.kernels._resampling import one_pool, resample
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, rank_events, rank_times
+from jaxsurv.kernels._ties import Ties
+from jaxsurv.simulation._ready import (
+    Data,
+    Places,
+    Ready,
+    bootstrapped,
+    chosen,
+    covariates,
+    indicators,
+    outcome,
+    pooled,
+    unless_failed,
+)
+
+_MOST_ATTEMPTS = 8
+
+
+def _reported(fit: Fit, scale: Array, report: Places) -> tuple[Array, Array]:
+    return chosen(unless_failed(fit, fit.estimate / scale), report), chosen(jnp.diag(fit.covariance) / scale**2, report)
+
+
+def _line(line: Array, centre: Array, scale: Array) -> Array:
+    return jnp.append(line[0] - line[1:] / scale @ centre, line[1:] / scale)
+
+
+@dataclass(frozen=True)
+class Cox(Ready):
+    """Log hazard ratios from the observed data, or from the `uncensored` times up to `end`."""
+
+    columns: Places = None
+    report: Places = None
+    ties: Ties = "efron"
+    uncensored: bool = False
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        (matrix, _, scale), (time, event, _) = (
+            standardise(covariates(data, self.columns)),
+            outcome(data, self.uncensored),
+        )
+        fit = fit_cox(cox_data(matrix, rank_times(time, event)[0], jnp.ones_like(time)), 0 * scale, self.ties)
+        estimate, variance = _reported(fit, scale, self.report)
+        return estimate, jnp.sqrt(variance)
+
+
+@dataclass(frozen=True)
+class GammaImputation(Ready):
+    """The pooled Cox model after γ imputation, with the data set's "gamma".
+
+    `most_events` bounds the number of distinct event times, which shortens every fit. A data set with more fails.
+    """
+
+    m: int = 10
+    columns: Places = None
+    report: Places = None
+    ties: Ties = "efron"
+    most_events: int | None = None
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        (matrix, _, scale), (time, event, end) = standardise(covariates(data, self.columns)), outcome(data)
+        risk, slot_time, fits = rank_events(time, event, self.most_events or time.size)
+        everyone = jnp.ones_like(time)
+        start = fit_cox(cox_data(matrix, risk, everyone), 0 * scale, self.ties).estimate
+        imputed = ~event & (end > time * (1 + TIE_TOLERANCE))
+        reach = jnp.searchsorted(slot_time, end * (1 + TIE_TOLERANCE), side="right").astype(jnp.int32) - 1
+        gamma = jnp.broadcast_to(data["gamma"], time.shape)
+
+        def impute(key: Array) -> tuple[Array, Array]:
+            def attempt(state: Any) -> Any:
+                counts, uniform = resample(jax.random.fold_in(key, state[0]), one_pool(time.size))
+                fit = fit_cox(cox_data(matrix, risk, counts), start, self.ties)
+                return state[0] + 1, fit.status == Status.CONVERGED.value, fit.estimate, counts, uniform[:, 0]
+
+            first = 0, jnp.bool_(False), start, everyone, everyone
+            _, usable, beta, counts, uniform = jax.lax.while_loop(
+                lambda s: ~s[1] & (s[0] < _MOST_ATTEMPTS), attempt, first
+            )
+            drawn = lifetimes(beta, cox_data(matrix, risk, counts), uniform, self.ties)
+            slot, failed = draw_slots(drawn, gamma, risk.exit, jnp.where(imputed, reach, risk.exit))
+            fit = fit_cox(cox_data(matrix, risk._replace(exit=slot, event=event | failed), everyone), beta, self.ties)
+            estimate, variance = _reported(fit, scale, self.report)
+            return jnp.where(usable & fits & ~jnp.isinf(gamma).any(), estimate, jnp.nan), variance
+
+        return pooled(impute, key, self.m)
+
+
+@dataclass(frozen=True)
+class Aft(Ready):
+    """The intercept and the log time ratios of an accelerated failure time model."""
+
+    dist: Distribution = "weibull"
+    columns: Places = None
+    report: Places = None
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        (matrix, centre, scale), (time, event, _) = standardise(covariates(data, self.columns)), outcome(data)
+        middle, size = jnp.log(time).mean(), scale.size + 1
+        fit = fit_aft(
+            matrix, jnp.log(time) - middle, event, jnp.ones_like(time), neutral_start(size, self.dist), self.dist
+        )
+
+        def in_units(theta: Array) -> Array:
+            line = -theta[:size] / (1.0 if self.dist == "exponential" else theta[-1])
+            return chosen(_line(line.at[0].add(middle), centre, scale), self.report)
+
+        slopes = jax.jacfwd(in_units)(fit.estimate)
+        return unless_failed(fit, in_units(fit.estimate)), jnp.sqrt(jnp.diag(slopes @ fit.covariance @ slopes.T))
+
+
+@dataclass(frozen=True)
+class BuckleyJames(Ready):
+    """The intercept and the log time ratios, with errors if there are `resamples`."""
+
+    columns: Places = None
+    report: Places = None
+    resamples: int = 0
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        (matrix, centre, scale), (time, event, _) = standardise(covariates(data, self.columns)), outcome(data)
+
+        def estimate(counts: Array) -> Array:
+            fit = fit_buckley_james(matrix, jnp.log(time), event, counts, RESAMPLE)
+            return chosen(jnp.where(fit.informed.all(), _line(fit.estimate, centre, scale), jnp.nan), self.report)
+
+        return bootstrapped(estimate, key, time.size, self.resamples)
+
+
+@dataclass(frozen=True)
+class Presmoothed(Ready):
+    """The intercept and the slopes of `presmoothed_regression`, with errors if there are `resamples`.
+
+    With a tuple of `draws`, "imputed" gives a row for each, from the same random numbers. `clock` says whether the
+    presmoother takes "log" or "plain" time.
+    """
+
+    method: Literal["presmoothed", "imputed", "kaplan_meier"] = "presmoothed"
+    presmoother: Literal["logistic", "kernel"] = "logistic"
+    clock: Literal["log", "plain"] = "log"
+    draws: int | tuple[int, ...] = 25
+    impute: Literal["missing", "all"] = "missing"
+    columns: Places = None
+    report: Places = None
+    resamples: int = 0
+    choices: ClassVar = {"method": ("presmoothed", "imputed", "kaplan_meier"), "impute": ("missing", "all")}
+
+    def __call__(self, key: Array, data: Data) -> Any:
+        (matrix, centre, scale), time = standardise(covariates(data, self.columns)), data["time"]
+        given, risk = indicators(data, self.columns, self.presmoother, self.clock), rank_times(time, time == time)[0]
+        draws = (self.draws,) if isinstance(self.draws, int) else self.draws
+        first, second = jax.random.split(key)
+
+        def fit(probability: Array, counts: Array) -> Array:
+            line, informed = least_squares(matrix, jnp.log(time), jumps(risk, counts, probability)[0])
+            return chosen(jnp.where(informed.all(), _line(line, centre, scale), jnp.nan), self.report)
+
+        def estimate(counts: Array) -> Array:
+            if self.method == "kaplan_meier":
+                return jnp.where(given.known.all(), fit(given.event, counts), jnp.nan)
+            fitted = event_probabilities(given, counts, Scheme(self.presmoother))
+            if self.method == "presmoothed":
+                return fit(fitted, counts)
+            shares = (jnp.arange(max(draws)) < jnp.array(draws)[:, None]) / jnp.array(draws)[:, None]
+            means = shares @ (jax.random.uniform(second, (max(draws), time.size)) < fitted)
+            return jax.vmap(fit, (0, None))(
+                jnp.where(given.known & (self.impute == "missing"), given.event, means), counts
+            )
+
+        return bootstrapped(estimate, first, time.size, self.resamples)

@@ -1,0 +1,139 @@
+"""Running a study: on the local devices, or through an executor."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsurv.data._options import read_seed, whole_number
+from jaxsurv.errors import DataError, keeps_warnings
+from jaxsurv.runtime._chunks import progress_bar, workers
+from jaxsurv.simulation._checkpoint import Checkpoint
+from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._job import Job, Outcome, Plain, Task, compute_remotely
+from jaxsurv.simulation._study import Collector, Study
+
+_TASK, _MOST_RESULTS, _MOST_REMOTE = 50, 10**8, 2000
+
+
+def _read_methods(methods: Any) -> list[tuple[tuple[str, ...], Any]]:
+    if isinstance(methods, list | tuple):
+        named = [(getattr(method, "__name__", type(method).__name__), method) for method in methods]
+    elif isinstance(methods, Mapping):
+        named = list(methods.items())
+    else:
+        named = []
+    found = []
+    for name, method in named:
+        if isinstance(method, type) or not (callable(method) or isinstance(method, Plain)):
+            raise DataError(f"The method {name!r} must be a function (key, data), or a ready method such as Cox().")
+        is_bare = not isinstance(method, Plain) and jax.tree_util.all_leaves([method])
+        names = tuple(map(str, name)) if isinstance(name, tuple) else (str(name),)
+        found.append((names, jax.tree_util.Partial(method) if is_bare else method))
+    every = [name for names, _ in found for name in names]
+    if not every or len(set(every)) < len(every):
+        raise DataError("`methods` must be a dict from distinct names to methods, with at least one.")
+    return found
+
+
+def _missing(done: Any, size: int) -> Iterator[Task]:
+    for scenario, row in enumerate(done):
+        edges = np.flatnonzero(np.diff(~row, prepend=False, append=False)).reshape(-1, 2)
+        for first, stop in edges.tolist():
+            yield from (Task(scenario, each, min(each + size, stop)) for each in range(first, stop, size))
+
+
+def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Task], "Future[Outcome]"], int]:
+    """A way to start a task, and how many to have started at once."""
+    if executor is not None:
+        pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        return lambda task: pool.submit(compute_remotely, job, task), _MOST_REMOTE
+    devices = jax.local_devices()
+    # A plain Python method need not be safe in threads.
+    count = max(len(devices), workers(devices[0])) if np.all(job.batches) else 1
+    threads, turn = stack.enter_context(ThreadPoolExecutor(count)), itertools.cycle(devices)
+
+    def compute(task: Task, device: Any) -> Outcome:
+        with jax.default_device(device if len(devices) > 1 else None):
+            return job.compute(task)
+
+    return lambda task: threads.submit(compute, task, next(turn)), 2 * count
+
+
+@keeps_warnings
+def run(
+    design: Design,
+    methods: Mapping[Any, Any],
+    replicates: int = 1000,
+    seed: int = 0,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    *,
+    chunk_size: int | None = None,
+    memory: int = 2**28,
+    progress: bool = True,
+) -> Study:
+    """Apply every method to the same simulated data sets, in every scenario.
+
+    Args:
+        design: What to simulate.
+        methods: A dict from names to methods. A method is a function `(key, data)` that returns the estimates and
+            their standard errors (or None), and perhaps their degrees of freedom: each an array in the order of the
+            design's truth, or a dict by estimand. NaN marks a failure. Under a tuple of names it returns a row for each.
+        replicates: Data sets in each scenario.
+        seed: With the design's name, the scenario and the replicate's number, it fixes all the random numbers.
+        executor: A `dask.distributed` client, or a `concurrent.futures` executor. By default the chunks are shared
+            among the local JAX devices.
+        checkpoint: A folder in which each finished chunk is kept. A rerun, or a longer run, does only what is missing.
+        chunk_size: How many replicates run at once. By default it follows from `memory`.
+        memory: About how many bytes of working memory a chunk may use.
+        progress: Whether long work shows a bar on a terminal or in a notebook.
+
+    After an interrupt, the `KeyboardInterrupt` has the finished replicates as `.study`.
+    """
+    if not isinstance(design, Design):
+        raise DataError("`design` must be a js.simulation.Design(generate, truth).")
+    if executor is not None and not hasattr(executor, "submit"):
+        raise DataError("`executor` must be a dask.distributed Client, or a concurrent.futures executor.")
+    replicates, memory = whole_number("replicates", replicates, 2, 10**8), whole_number("memory", memory, 1)
+    batch = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)
+    grid, named = design.grid(), _read_methods(methods)
+    estimands, truths = design.truths(grid)
+    if (results := replicates * truths.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:
+        raise DataError(f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower `replicates`.")
+    job = Job(design, grid, estimands, truths, named, read_seed(seed), batch or _TASK).planned(memory, batch)
+    store, collector = None if checkpoint is None else Checkpoint(checkpoint, job), Collector(job, replicates)
+    for task, outcome in store.load() if store else ():
+        collector.add(task, outcome)
+    tasks, running = _missing(collector.done.copy(), job.size), dict[Any, Task]()
+
+    def keep(future: "Future[Outcome]") -> int:
+        outcome, task = future.result(), running.pop(future)
+        if store:
+            store.save(task, outcome)
+        collector.add(task, outcome)
+        return task.stop - task.first
+
+    try:
+        with ExitStack() as stack:
+            advance = stack.enter_context(progress_bar(int((~collector.done).sum()), design.name if progress else None))
+            submit, at_once = _submitter(job, executor, stack)
+            stack.callback(lambda: [future.cancel() for future in running])
+            while True:
+                running |= {submit(task): task for task in itertools.islice(tasks, at_once - len(running))}
+                if not running:
+                    return collector.study()
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    advance(keep(future))
+    except BaseException as error:
+        for future in [each for each in running if each.done() and not each.cancelled() and not each.exception()]:
+            keep(future)
+        if isinstance(error, KeyboardInterrupt) and collector.done.any():
+            error.study = collector.study()  # type: ignore[attr-defined]
+            error.add_note(f"{collector.done.sum():,} finished replicates are in this exception's .study.")
+        raise
