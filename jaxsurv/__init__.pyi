@@ -11,10 +11,13 @@ from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
 from .errors import JaxsurvError as JaxsurvError
 from .errors import JaxsurvWarning as JaxsurvWarning
+from .files._adam import read_adam as read_adam
+from .files._read import read_table as read_table
 from .imputation._gamma import impute_gamma as impute_gamma
 from .imputation._imputations import Imputations as Imputations
 from .imputation._parametric import impute_parametric as impute_parametric
 from .imputation._pool import pool as pool
+from .imputation._reference import impute_reference as impute_reference
 from .imputation._risk_score import impute_risk_score as impute_risk_score
 from .models._aft import AftFit as AftFit
 from .models._aft import aft as aft
@@ -36,6 +39,10 @@ from .sensitivity._comparison import MethodComparison as MethodComparison
 from .sensitivity._comparison import compare_methods as compare_methods
 from .sensitivity._gamma import gamma_sensitivity as gamma_sensitivity
 from .sensitivity._gamma_result import GammaSensitivity as GammaSensitivity
+from .sensitivity._tipping import TippingPoint as TippingPoint
+from .sensitivity._tipping import tipping_point as tipping_point
+from .sensitivity._tipping_map import TippingMap as TippingMap
+from .sensitivity._tipping_map import tipping_map as tipping_map
 from .weighting._aipcw import aipcw as aipcw
 from .weighting._ipcw import ipcw as ipcw
 from .weighting._result import WeightedCurves as WeightedCurves

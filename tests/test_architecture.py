@@ -13,6 +13,7 @@ ROOMS = [
     "runtime",
     "data",
     "datasets",
+    "files",
     "results",
     "models",
     "presmoothing",
@@ -21,6 +22,7 @@ ROOMS = [
     "sensitivity",
     "bayes",
     "simulation",
+    "report",
     "cli",
 ]
 PACKAGE = Path(jaxsurv.__file__).parent

@@ -56,7 +56,9 @@ def _laplace(inputs: Inputs) -> Any:
 
     def derivatives(vector: Array) -> Derivatives:
         (value, slope), along = jax.linearize(jax.value_and_grad(potential), vector)
-        return Derivatives(-value, -slope, jax.lax.map(lambda direction: along(direction)[1], jnp.eye(size)))
+        # A user's priors can make the density curve upwards; Newton's method then needs the curvature's size alone.
+        curvature, directions = jnp.linalg.eigh(jax.lax.map(lambda direction: along(direction)[1], jnp.eye(size)))
+        return Derivatives(-value, -slope, directions * jnp.maximum(jnp.abs(curvature), 1e-3) @ directions.T)
 
     return newton(derivatives, jnp.zeros(size), jnp.float64(1), 1e-6, 30, longest_step=2.0)
 
@@ -121,7 +123,7 @@ def sample_posterior(
     found = to_host(_laplace(inputs))
     if not np.isfinite(found.log_likelihood):
         raise ConvergenceError("The model's density is 0 or undefined where the search starts. Check `priors`.")
-    spreads, directions = np.linalg.eigh(found.covariance + np.diag(~found.informed))
+    spreads, directions = np.linalg.eigh(found.covariance)
     root = directions * np.sqrt(np.abs(spreads)) @ directions.T
     keys = np.random.default_rng(seed % 2**64).integers(2**32, size=(chains, 2), dtype=np.uint32)
     if inference == "svi":

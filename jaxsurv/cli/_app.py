@@ -1,6 +1,8 @@
 """The commands and their options."""
 
+import dataclasses
 import io
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -8,15 +10,31 @@ from typing import Annotated, Literal
 
 import typer
 
-from jaxsurv import __version__
-from jaxsurv.errors import JaxsurvError, JaxsurvWarning
+import jaxsurv as js
+from jaxsurv.cli._cache import use_cache
+from jaxsurv.cli._options import (
+    AppliesTo,
+    End,
+    File,
+    Format,
+    Formula,
+    Imputations,
+    Out,
+    Reading,
+    Seed,
+    Where,
+    join_lists,
+    numbers,
+    reads_a_file,
+)
+from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"jaxsurv {__version__}")
+        typer.echo(f"jaxsurv {js.__version__}")
         raise typer.Exit
 
 
@@ -26,17 +44,201 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Survival analysis when censoring cannot be trusted."""
+    """Survival analysis when censoring cannot be trusted. Start with `jaxsurv demo`."""
 
 
 @app.command()
 def demo(
-    out: Annotated[Path, typer.Option(help="The folder for the figure and the table.")] = Path("jaxsurv-demo"),
+    out: Annotated[Path, typer.Option(help="The folder for the report, the figures and the tables.")] = Path(
+        "jaxsurv-demo"
+    ),
 ) -> None:
-    """Run a γ sensitivity analysis on the Mayo Clinic PBC trial, print it, and save its figure."""
+    """Run a γ sensitivity analysis on the Mayo Clinic PBC trial, and write a whole report on a simulated one."""
     from jaxsurv.cli._demo import run_demo
 
     run_demo(out)
+
+
+@app.command()
+def run(
+    plan: Annotated[Path, typer.Argument(help="A TOML plan; `jaxsurv init` drafts one.")],
+    out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
+) -> None:
+    """Run a plan, and write its report: one HTML file, with its tables, figures and manifest beside it."""
+    from jaxsurv.cli import _analyses
+
+    _analyses.report(plan.read_bytes(), plan.name, plan.parent, out, {})
+
+
+Time = Annotated[str | None, typer.Option(help="The column of times, if its name is not a usual one.")]
+Event = Annotated[str | None, typer.Option(help='The event, as a 0/1 column or as in "status == 2".')]
+Arm = Annotated[str | None, typer.Option(help="The column of the arms.")]
+Dropouts = Annotated[str | None, typer.Option(help="Which of the censored dropped out, as an expression.")]
+
+
+@app.command()
+@reads_a_file
+def init(
+    file: File,
+    reading: Reading,
+    out: Annotated[Path | None, typer.Option(help="The file for the plan; by default it is printed.")] = None,
+    time: Time = None,
+    event: Event = None,
+    arm: Arm = None,
+    dropouts: Dropouts = None,
+) -> None:
+    """Draft a commented plan from a file's columns."""
+    from jaxsurv.cli import _analyses
+
+    given = {"time": time, "event": event, "arm": arm, "dropouts": dropouts}
+    text = _analyses.draft(file, reading, given, Path() if out is None else out.parent)
+    if out is None:
+        typer.echo(text.encode(), nl=False)
+    else:
+        _analyses.write_plan(text, out)
+
+
+@app.command()
+@reads_a_file
+def report(
+    file: File,
+    reading: Reading,
+    out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
+    time: Time = None,
+    event: Event = None,
+    arm: Arm = None,
+    dropouts: Dropouts = None,
+) -> None:
+    """From a trial's file to a first report: draft a plan and run it. The plan is saved, for you to correct."""
+    from jaxsurv.cli import _analyses
+
+    given = {"time": time, "event": event, "arm": arm, "dropouts": dropouts}
+    absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
+    content = _analyses.draft(file.resolve(), absolute, given, out).encode()
+    _analyses.report(content, "plan.toml", Path(), out, {"plan.toml": content})
+
+
+@app.command()
+@reads_a_file
+def sensitivity(
+    file: File,
+    reading: Reading,
+    formula: Formula,
+    applies_to: AppliesTo,
+    where: Where = None,
+    end: End = None,
+    gammas: Annotated[list[str] | None, typer.Option(help="As in -1 0 1, or -3:3:0.5. By default -3:10.")] = None,
+    imputations: Imputations = 200,
+    seed: Seed = 0,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """The Cox model when the hazard after censoring is multiplied by exp(gamma), for each gamma."""
+    from jaxsurv.cli._analyses import analyse
+
+    options = {"applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
+    grid = numbers("gammas", gammas or ["-3:10"])
+    analyse(js.gamma_sensitivity, file, reading, formula, options | {"gammas": grid}, ("sensitivity", out, form))
+
+
+@app.command()
+@reads_a_file
+def tipping(
+    file: File,
+    reading: Reading,
+    formula: Formula,
+    term: Annotated[str, typer.Option(help="The term whose significance is at stake, such as the arm.")],
+    applies_to: AppliesTo,
+    where: Where = None,
+    end: End = None,
+    test: Literal["cox", "logrank", "rmst"] = "cox",
+    tau: Annotated[float | None, typer.Option(help="The horizon of the restricted mean.")] = None,
+    margin: Annotated[float | None, typer.Option(help="For non-inferiority: a hazard ratio, or a difference.")] = None,
+    imputations: Imputations = 200,
+    seed: Seed = 0,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """The gamma at which a conclusion is lost."""
+    from jaxsurv.cli._analyses import analyse
+
+    options = {"term": term, "applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
+    criterion = {"test": test, "tau": tau, "margin": margin}
+    analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form))
+
+
+@app.command()
+@reads_a_file
+def compare(
+    file: File,
+    reading: Reading,
+    formula: Formula,
+    times: Annotated[list[str], typer.Option(help="Where to tabulate the curves, as in 12 24 36.")],
+    by: Annotated[str | None, typer.Option(help="A column, such as the arm, for separate curves.")] = None,
+    censoring: Annotated[str | None, typer.Option(help="The terms of the censoring model, if they differ.")] = None,
+    method: Annotated[list[str] | None, typer.Option(help="Only this method. Repeat it for more.")] = None,
+    imputations: Imputations = 100,
+    seed: Seed = 0,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """The survival curve by Kaplan-Meier and by each method that allows for dependent censoring."""
+    from jaxsurv.cli._analyses import analyse
+
+    options = {"times": numbers("times", times), "by": by, "censoring": censoring, "methods": method}
+    analyse(
+        js.compare_methods, file, reading, formula, options | {"m": imputations, "seed": seed}, ("compare", out, form)
+    )
+
+
+@app.command()
+@reads_a_file
+def presmooth(
+    file: File,
+    reading: Reading,
+    formula: Formula,
+    method: Literal["presmoothed", "imputed", "kaplan_meier"] = "presmoothed",
+    presmoother: Annotated[str | None, typer.Option(help="The terms that predict the indicator, or 'kernel'.")] = None,
+    resamples: Annotated[int, typer.Option(help="Bootstrap samples, for the standard errors.")] = 500,
+    seed: Seed = 0,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """Regression of log time when some censoring indicators are missing."""
+    from jaxsurv.cli._analyses import analyse
+
+    options = {"method": method, "presmoother": presmoother, "resamples": resamples, "seed": seed}
+    analyse(js.presmoothed_regression, file, reading, formula, options, ("presmooth", out, form))
+
+
+@app.command()
+@reads_a_file
+def bayes(
+    file: File,
+    reading: Reading,
+    formula: Formula,
+    applies_to: AppliesTo,
+    hazard_ratios: Annotated[list[str], typer.Option(help="Quantiles of exp(gamma), as in 0.8 1.5 3.")],
+    probabilities: Annotated[list[str] | None, typer.Option(help="Of those; by default 0.05 0.5 0.95.")] = None,
+    prior_by: Annotated[str | None, typer.Option(help="A column whose levels each draw their own gamma.")] = None,
+    where: Where = None,
+    end: End = None,
+    seed: Seed = 0,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """One interval that carries a clinician's doubt about the hazard after censoring."""
+    from jaxsurv.cli._analyses import analyse
+
+    ratios, chances = (
+        numbers("hazard-ratios", hazard_ratios),
+        numbers("probabilities", probabilities or ["0.05 0.5 0.95"]),
+    )
+    if not len(ratios) == len(chances) == len(set(chances)):
+        raise DataError(f"There are {len(ratios)} --hazard-ratios for {len(set(chances))} distinct --probabilities.")
+    options = {"prior": js.elicit(dict(zip(chances, ratios, strict=True))), "prior_by": prior_by, "seed": seed}
+    whom = {"applies_to": applies_to, "where": where, "end": end}
+    analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form))
 
 
 @app.command()
@@ -46,7 +248,7 @@ def reproduce(
     ],
     replicates: Annotated[int | None, typer.Option(help="By default, as many as in the paper.")] = None,
     out: Annotated[Path | None, typer.Option(help="The folder for the tables; by default jaxsurv-PAPER.")] = None,
-    seed: int = 0,
+    seed: Seed = 0,
     table: Annotated[
         list[str] | None, typer.Option(help="Only this table, such as IV or 3. Repeat it for more.")
     ] = None,
@@ -58,16 +260,23 @@ def reproduce(
     run_reproduce(paper, replicates, out or Path(f"jaxsurv-{paper}"), seed, table, checkpoint)
 
 
+def _as_flags(message: str) -> str:
+    """Where a message names an option of the readers, give its flag too."""
+    names = "|".join(field.name for field in dataclasses.fields(Reading))
+    return re.sub(f"`({names})`", lambda name: f"{name[0]} (--{name[1].replace('_', '-')})", message)
+
+
 def main() -> None:
     """Run the command. Bad input gets a short message and exit status 2."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console with no γ must not end the run
+    use_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxsurvWarning)
         warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
         try:
-            app(prog_name="jaxsurv")
+            app(join_lists(sys.argv[1:]), prog_name="jaxsurv")
         except (JaxsurvError, OSError) as error:
-            typer.echo(f"Error: {error}", err=True)
+            typer.echo(f"Error: {_as_flags(str(error))}", err=True)
             sys.exit(2)

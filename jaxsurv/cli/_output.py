@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from jaxsurv.errors import DataError
@@ -42,10 +42,16 @@ def check_writable(folder: Path, names: Iterable[str]) -> None:
             raise DataError(f"{path} exists, and is not as jaxsurv wrote it. Move it, or choose another --out.")
 
 
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write everything to the side first, so that a failure leaves earlier output whole."""
-    check_writable(folder, files)
-    checksums = _read_ledger(folder) | {name: _checksum(content) for name, content in files.items()}
+def write_files(folder: Path, files: Mapping[str, bytes], retiring: Collection[str] = ()) -> None:
+    """Write everything to the side first, so that a failure leaves earlier output whole.
+
+    Any of `retiring` that an earlier run wrote, and this one does not, is removed, so that nothing stale remains.
+    """
+    check_writable(folder, [*files, *retiring])
+    earlier = _read_ledger(folder)
+    checksums = {name: earlier[name] for name in earlier if name not in retiring} | {
+        name: _checksum(content) for name, content in files.items()
+    }
     everything = {**files, LEDGER: json.dumps({"version": _LEDGER_VERSION, "sha256": checksums}, indent=1).encode()}
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxsurv-") as staging:
@@ -53,3 +59,5 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
             Path(staging, name).write_bytes(content)
         for name in everything:
             os.replace(Path(staging, name), folder / name)
+    for name in earlier.keys() - checksums.keys():
+        (folder / name).unlink(missing_ok=True)

@@ -2,21 +2,24 @@
 
 import ast
 import functools
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._syntax import call_arguments, names_read, parse, split_outside_brackets, unquote
+from jaxsurv.data._syntax import call_arguments, names_read, parse, require_modest, split_outside_brackets, unquote
 from jaxsurv.data._table import Table
 from jaxsurv.errors import DataError
 
 FACTOR_FUNCTIONS = ("C", "factor")
+_MOST_PRODUCTS = 20_000
 _EXAMPLE = "'Surv(time, event) ~ arm + age'"
 _UNSUPPORTED = {
     "cluster": "Pass `cluster=` to cox() instead.",
@@ -124,12 +127,35 @@ def parse_right_side(text: Any, name: str = "The right-hand side") -> RightSide:
     return _parse_right_side(text)
 
 
+def _expansion(node: Any) -> float:
+    """A bound on how many terms formulaic would form, found without forming them."""
+    if not hasattr(node, "operator"):
+        return 1.0
+    sizes, symbol = [_expansion(part) for part in node.args], node.operator.symbol
+    if symbol in ("**", "^"):
+        power = getattr(node.args[1], "token", "")
+        return min(max(sizes[0], 2), 1e6) ** min(int(power) if power.isdigit() else 1, 20)
+    return min((math.prod(sizes) if symbol in ("*", ":") else 0) + (sum(sizes) if symbol != ":" else 0), 1e100)
+
+
 @functools.lru_cache(maxsize=128)
 def _parse_right_side(text: str) -> RightSide:
+    require_modest(text)
     try:
+        if (work := _expansion(DefaultFormulaParser().get_ast(text))) > _MOST_PRODUCTS:
+            raise ValueError(f"they expand to some {work:.0e} products, and the limit is {_MOST_PRODUCTS:,}")
         parsed = Formula(text)
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, LookupError, AttributeError) as error:
-        reason = "name the columns in place of '.'" if "`.` operator" in str(error) else str(error).splitlines()[0]
+    except (
+        FormulaicError,
+        SyntaxError,
+        ValueError,
+        RecursionError,
+        LookupError,
+        AttributeError,
+        TypeError,
+        StopIteration,
+    ) as error:
+        reason = "name the columns in place of '.'" if "`.` operator" in str(error) else str(error).partition("\n")[0]
         raise DataError(f"Cannot read the terms {text!r}: {reason}") from None
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"Cannot read the terms {text!r}: a formula has one part, so | goes inside I(...).")

@@ -2,6 +2,7 @@
 
 import ast
 import io
+import itertools
 import re
 import tokenize
 from collections.abc import Iterator
@@ -12,11 +13,24 @@ from jaxsurv.errors import DataError
 _OPERATORS = {"&": "and", "|": "or", "~": "not", "!": "not", "^": "**", "TRUE": "True", "FALSE": "False"}
 _QUOTED = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|`([^`]*)`|(%in%|&&|\|\||\bis\.na\b)""")
 _SPELLINGS = {"%in%": " in ", "&&": "&", "||": "|", "is.na": "isna"}
+MOST_CHARACTERS, MOST_NESTING = 20_000, 30
 _PLACEHOLDER = "_quoted_column_"
+
+
+def require_modest(text: str) -> None:
+    """Refuse text that is too long, or too deeply nested, to be anyone's model."""
+    if len(text) > MOST_CHARACTERS:
+        raise DataError(f"{text[:40]!r}... has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}.")
+    depth = max(itertools.accumulate(((mark in "([{") - (mark in ")]}") for mark in text), initial=0))
+    if depth > MOST_NESTING:
+        raise DataError(
+            f"{text[:40]!r}... nests {depth:,} deep, and the limit is {MOST_NESTING}. Compute it as a column."
+        )
 
 
 def parse(text: str, *, logical: bool = True) -> ast.expr:
     """The syntax tree of `text`. A name in backticks becomes a plain name. Nothing is evaluated."""
+    require_modest(text)
     quoted: list[str] = []
 
     def protect(match: re.Match[str]) -> str:

@@ -21,6 +21,10 @@ class FollowUp(NamedTuple):
     end: NDArray[np.float64]
     """The end of follow-up; for a subject who is not imputed, their own time."""
 
+    def of_imputed(self, name: str, option: PerSubject, sample: Sample) -> NDArray[np.float64]:
+        """A per-subject option, which only those imputed need. It is 0 for the others."""
+        return np.where(self.imputed, per_subject(name, option, sample.table, self.imputed), 0.0)
+
 
 def read_imputations(m: int, least: int = 1) -> int:
     """The number of imputations."""
@@ -59,7 +63,7 @@ def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | N
 def read_loading(applies_to: PerSubject, sample: Sample, follow_up: FollowUp) -> NDArray[np.float64]:
     """How much of γ each subject takes; 0 for one who is not imputed."""
     name = label("applies_to", applies_to)
-    loading = np.where(follow_up.imputed, per_subject("applies_to", applies_to, sample.table, follow_up.imputed), 0.0)
+    loading = follow_up.of_imputed("applies_to", applies_to, sample)
     sample.table.refuse(np.isinf(loading), f"{name} is infinite", "It only says who takes γ, which may be infinite.")
     if follow_up.imputed.any() and not loading.any():
         warn(f"{name} shifts nobody who is imputed, so γ changes nothing. Check it.")

@@ -1,11 +1,9 @@
 """γ imputation (Jackson 2014)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._options import Columns, PerSubject, label, per_subject, read_columns, read_seed
+from jaxsurv.data._options import Columns, PerSubject, label, read_columns, read_seed
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import show
 from jaxsurv.errors import keeps_warnings
@@ -15,10 +13,7 @@ from jaxsurv.imputation._gamma_imputer import GammaImputer
 from jaxsurv.imputation._imputations import Imputations
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
-from jaxsurv.models._bootstrap import Redraws
 from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.runtime._chunks import Chunk, join, map_chunks
-from jaxsurv.runtime._scope import to_host
 
 
 def describe_gamma(values: np.ndarray) -> str:
@@ -79,29 +74,17 @@ def impute_gamma(
     within = read_columns("bootstrap_by", bootstrap_by)
     sample = read_sample(formula, data, by=within)
     follow_up = read_follow_up(sample, where, end)
-    values = np.where(follow_up.imputed, per_subject("gamma", gamma, sample.table, follow_up.imputed), 0.0)
+    values = follow_up.of_imputed("gamma", gamma, sample)
     if shape is not None:
         sample.table.refuse(
             np.isinf(values), f"{label('gamma', gamma)} is infinite", "With a profile it must be finite."
         )
     imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size)
-
-    def impute(chunk: Chunk) -> tuple[Any, Redraws]:
-        drawn, redraws = imputer.lifetimes(chunk)
-        if shape is None:
-            (positions,) = imputer.draw(drawn, values[None])
-        else:
-            positions = imputer.draw_with_profile(drawn, np.zeros_like(values), values, shape)
-        return to_host(imputer.outcomes(positions, values == np.inf), chunk.size), redraws
-
-    parts, redraws = zip(*map_chunks(impute, m, imputer.chunk_size, "Imputing" if progress else None), strict=True)
-    time, event = join(parts)
-    entries, notes = imputer.report(redraws, m)
-    past = int((~event & imputer.tail()[1]).sum())
+    (time, event), entries, notes = imputer.impute(values, shape, m, progress)
     return Imputations(
         title=f"γ imputation with {describe_gamma(values[imputer.rows])}{shape.describe() if shape else ''}",
         notes=notes,
-        diagnostics=Diagnostics(entries | {"draws_past_last_event": past}),
+        diagnostics=Diagnostics(entries),
         _sample=sample,
         _rows=imputer.rows,
         _drawn_time=time,

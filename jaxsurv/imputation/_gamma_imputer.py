@@ -13,6 +13,7 @@ from jaxsurv.data._groups import read_groups
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import assign_slots, row_counts
+from jaxsurv.data._table import Table
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.imputation._follow_up import FollowUp
@@ -25,7 +26,7 @@ from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._batches import Outcomes, member_bytes, read_chunk_size
 from jaxsurv.models._bootstrap import Bootstrap, Redraws
 from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.runtime._chunks import Chunk
+from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
@@ -35,11 +36,13 @@ _PROFILE_CELLS = 2**20
 
 
 @compiled("ties")
-def lifetimes_batch(covariates: Array, risk: RiskSets, beta: Array, counts: Array, uniform: Array, ties: Ties) -> Any:
+def lifetimes_batch(
+    covariates: Array, risk: RiskSets, beta: Array, counts: Array, uniform: Array, after: Array | None, ties: Ties
+) -> Any:
     """The baseline hazard and the random part of each imputation in a chunk."""
 
     def one(beta: Array, counts: Array, uniform: Array) -> Lifetimes:
-        return lifetimes(beta, cox_data(covariates, risk, counts), uniform[:, 0], ties)
+        return lifetimes(beta, cox_data(covariates, risk, counts), uniform[:, 0], ties, after)
 
     return jax.vmap(one)(beta, counts, uniform)
 
@@ -66,12 +69,17 @@ class GammaImputer:
         bootstrap_by: Sequence[str],
         seed: int,
         chunk_size: int | None,
+        after: Table | None = None,
+        subject: NDArray[np.intp] | None = None,
     ) -> None:
+        """`after` holds the covariates after censoring. With (start, stop] rows, the subjects' last rows come first."""
         sample.require_events()
         self.sample, self.follow_up, self.rows = sample, follow_up, np.flatnonzero(follow_up.imputed)
         self.design = design = CoxDesign.of(sample.right, sample.table, ties)
         self.chunk_size = read_chunk_size(chunk_size, member_bytes(len(sample), len(design.terms)))
-        self.slots = member(assign_slots(sample.time, sample.event, design.strata.codes, marks=follow_up.end), 0)
+        self.slots = member(
+            assign_slots(sample.time, sample.event, design.strata.codes, start=sample.start, marks=follow_up.end), 0
+        )
         self._risk, self._last = on_device((self.slots.risk, self.slots.marks))
         self.batch_risk, self.batch_counts = self.repeated((self.slots.risk, row_counts(len(sample))))
         self.observed_fit = member(design.fit(self.batch_risk, self.batch_counts, self.repeated(0 * design.scale)), 0)
@@ -82,13 +90,24 @@ class GammaImputer:
             )
         self._start = self.repeated(self.observed_fit.estimate)
         groups = read_groups([*sample.right.strata, *bootstrap_by], sample.table)
-        self._bootstrap = Bootstrap(groups.codes, sample.event, design.covariates.levels, seed)
+        size, self._after, self._subject = self._last.size, None, None
+        if after is not None:
+            self._after = on_device(pad((design.covariates.encode(after) - design.centre) / design.scale, size, axis=0))
+        if subject is None:
+            self._bootstrap = Bootstrap(groups.codes, sample.event, design.covariates.levels, seed)
+        else:
+            self._subject, first = pad(subject, size), slice(subject.max() + 1)
+            self._bootstrap = Bootstrap(groups.codes[first], sample.event[first], (), seed)
+
+    def _by_row(self, counts: Any) -> Any:
+        return counts if self._subject is None else np.asarray(counts)[:, self._subject] * row_counts(len(self.sample))
 
     def repeated(self, tree: Any) -> Any:
         """The same arrays for each member of a chunk, on the device."""
         return on_device(jax.tree.map(lambda leaf: np.repeat(leaf[None], self.chunk_size, axis=0), tree))
 
     def _fit(self, counts: Any) -> tuple[Any, dict[int, str]]:
+        counts = self._by_row(counts)
         fits = self.design.fit(self.batch_risk, counts, self._start)
         failed = np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED).tolist()
         event = self.slots.risk.event
@@ -97,8 +116,9 @@ class GammaImputer:
     def lifetimes(self, chunk: Chunk) -> tuple[Lifetimes, Redraws]:
         """All that is random in a chunk of imputations."""
         counts, uniform, fits, redraws = self._bootstrap.draw(chunk, self._fit)
-        design = self.design
-        return lifetimes_batch(design.matrix, self._risk, fits.estimate, counts, uniform, ties=design.ties), redraws
+        uniform = uniform if self._subject is None else np.asarray(uniform)[:, self._subject]
+        drawn = fits.estimate, self._by_row(counts), uniform
+        return lifetimes_batch(self.design.matrix, self._risk, *drawn, self._after, ties=self.design.ties), redraws
 
     def draw(self, drawn: Lifetimes, gammas: NDArray[np.float64]) -> list[Positions]:
         """The chunk's completed data under each row of `gammas`, which is (scenarios, subjects)."""
@@ -128,6 +148,23 @@ class GammaImputer:
         end, instant = self.follow_up.end[self.rows], instant[self.rows]
         time = np.where(event, np.minimum(self.slots.time[slot], end), end)
         return np.where(instant, self.sample.time[self.rows], time), event | instant
+
+    def impute(
+        self, gamma: NDArray[np.float64], profile: Profile | None, m: int, progress: bool
+    ) -> tuple[Outcomes, dict[str, Any], tuple[str, ...]]:
+        """The imputed subjects' outcomes under one γ for each, with the diagnostics and the notes."""
+
+        def task(chunk: Chunk) -> tuple[Any, Redraws]:
+            drawn, redraws = self.lifetimes(chunk)
+            if profile is None:
+                (positions,) = self.draw(drawn, gamma[None])
+            else:
+                positions = self.draw_with_profile(drawn, np.zeros_like(gamma), gamma, profile)
+            return to_host(self.outcomes(positions, gamma == np.inf), chunk.size), redraws
+
+        parts, redraws = zip(*map_chunks(task, m, self.chunk_size, "Imputing" if progress else None), strict=True)
+        (time, event), (entries, notes) = join(parts), self.report(redraws, m)
+        return (time, event), entries | {"draws_past_last_event": int((~event & self.tail()[1]).sum())}, notes
 
     def tail(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Which imputed subjects are censored after their stratum's last event, and which are followed past it."""

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.data._auxiliaries import FAILURE, read_auxiliaries
-from jaxsurv.data._options import Columns, PerSubject, per_subject, read_seed
+from jaxsurv.data._options import Columns, PerSubject, read_seed
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.imputation._congeniality import modelled_columns
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
@@ -66,9 +66,7 @@ def _impute_group(
         logs, redraws = Bootstrap.of_all(event, (), seed, 2).map(lambda _: (observed, {}), draw, m, size, label)
     else:
         logs, redraws = Bootstrap.of_all(event, design.levels, seed).map(refit, draw, m, size, label)
-    with np.errstate(over="ignore"):
-        drawn = np.maximum(np.exp(design.log_centre + design.log_unit * logs), time[wanted])
-    return np.select([gamma[wanted] == np.inf, gamma[wanted] == -np.inf], [time[wanted], np.inf], drawn), redraws
+    return design.times(logs, time[wanted], gamma[wanted]), redraws
 
 
 @keeps_warnings
@@ -118,7 +116,7 @@ def impute_parametric(
     sample.require_events()
     sample.require_logs()
     follow_up = read_follow_up(sample, where, end)
-    shifts = np.where(follow_up.imputed, per_subject("gamma", gamma, sample.table, follow_up.imputed), 0.0)
+    shifts = follow_up.of_imputed("gamma", gamma, sample)
     imputed = np.flatnonzero(follow_up.imputed)
     redraws: list[Redraws] = []
     drawn, fitted = np.empty((m, imputed.size)), 0

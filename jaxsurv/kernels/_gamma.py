@@ -22,11 +22,18 @@ class Lifetimes(NamedTuple):
     """The log of the baseline hazard that each row can absorb after its censoring at γ = 0: log(−log U) − xβ."""
 
 
-def lifetimes(beta: Float[Array, " terms"], data: CoxData, uniform: Float[Array, " rows"], ties: Ties) -> Lifetimes:
-    """From a Cox fit to a bootstrap sample, whose counts are the weights in `data`."""
+def lifetimes(
+    beta: Float[Array, " terms"],
+    data: CoxData,
+    uniform: Float[Array, " rows"],
+    ties: Ties,
+    after: Float[Array, "rows terms"] | None = None,
+) -> Lifetimes:
+    """From a Cox fit to a bootstrap sample, whose counts are in `data`. Covariates may change `after` censoring."""
     predictor = data.covariates @ beta
     jumps = hazard_jumps(predictor, data, ties)
-    return Lifetimes(jumps, running_sums(jumps, data.risk.opens), jnp.log(-jnp.log(uniform)) - predictor)
+    later = predictor if after is None else after @ beta
+    return Lifetimes(jumps, running_sums(jumps, data.risk.opens), jnp.log(-jnp.log(uniform)) - later)
 
 
 def draw_slots(

@@ -69,6 +69,12 @@ class AftDesign:
         logs = np.log(time, where=time > 0, out=np.full(time.shape, self.log_centre))
         return pad((logs - self.log_centre) / self.log_unit, len(self.matrix))
 
+    def times(self, logs: Floats, censored: Floats, gamma: Floats) -> Floats:
+        """Draws of standardised log time in the user's unit, for subjects censored then. An infinite γ is exact."""
+        with np.errstate(over="ignore"):
+            drawn = np.maximum(np.exp(self.log_centre + self.log_unit * logs), censored)
+        return np.select([gamma == np.inf, gamma == -np.inf], [censored, np.inf], drawn)
+
     def fit(self, time: Floats, event: Any, counts: Any, start: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
         """Fit a batch of outcomes, or of padded counts. The result stays on the device."""
         if start is None:

@@ -54,6 +54,18 @@ def logrank(formula: str, data: pd.DataFrame, *, rho: float = 0) -> HypothesisTe
     return compare_groups(DataSets(sample), sample.right, rho)
 
 
+def log_rank_totals(sets: DataSets, groups: Groups, strata: Groups, rho: float) -> tuple[Any, Any]:
+    """Each data set's observed and expected events with their covariance, and its number of events."""
+    counts = row_counts(len(sets.observed))
+
+    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+        risk = sets.slots(time, event, strata.codes).risk
+        totals = _log_ranks(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups))
+        return to_host((totals, event.sum(axis=1)), chunk.size)
+
+    return join(sets.map(analyse, width=len(groups)))
+
+
 def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Pooling = "score") -> HypothesisTest:
     """The test on the observed data, or pooled over completed data sets."""
     rho = real_number("rho", rho, 0, closed=True)
@@ -66,14 +78,7 @@ def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Poolin
         raise DataError(f"{right.text!r} makes {len(groups):,} groups. Use cox() for a continuous variable.")
     if not sets.pooled:
         sample.require_events()
-    counts = row_counts(len(sample))
-
-    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
-        risk = sets.slots(time, event, strata.codes).risk
-        totals = _log_ranks(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups))
-        return to_host((totals, event.sum(axis=1)), chunk.size)
-
-    totals, events = join(sets.map(analyse, width=len(groups)))
+    totals, events = log_rank_totals(sets, groups, strata, rho)
     free = _comparable(totals.covariance.mean(axis=0), groups)
     score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
     name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")

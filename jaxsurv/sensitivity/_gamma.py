@@ -5,16 +5,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, PerSubject, per_subject, read_columns, read_numbers, read_seed
+from jaxsurv.data._options import Columns, PerSubject, read_columns, read_numbers, read_seed
 from jaxsurv.data._sample import read_sample
-from jaxsurv.data._wording import plural
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
-from jaxsurv.imputation._follow_up import read_follow_up, read_imputations, read_loading
-from jaxsurv.imputation._gamma_imputer import GammaImputer
+from jaxsurv.imputation._follow_up import read_imputations
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
-from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.sensitivity._gamma_result import GammaSensitivity
 from jaxsurv.sensitivity._sweeper import Sweeper
@@ -79,30 +75,16 @@ def gamma_sensitivity(
         raise DataError("With a profile, `gammas` must be finite. The result's .extremes() has the infinite ones.")
     right = None if analysis is None else parse_right_side(analysis, "`analysis`")
     sample = read_sample(formula, data, also=[right] if right else [], by=within)
-    table, follow_up = sample.table, read_follow_up(sample, where, end)
-    offset = np.where(follow_up.imputed, per_subject("gamma_offset", gamma_offset, table, follow_up.imputed), 0.0)
-    loading = read_loading(applies_to, sample, follow_up)
-    shifted = int(np.count_nonzero(loading[np.isfinite(offset)]))
-
-    imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size)
-    design = imputer.design if right is None else CoxDesign.of(right, table, ties)
-    design.require_terms()
-    if right is not None:
-        warn_of_omitted(right.term_columns(table), modelled_columns([sample.right], (), table))
-    sweeper = Sweeper(imputer, design, offset, loading, shape, m, progress)
+    follow, options = (gamma_offset, where, end), (ties, within, seed, chunk_size)
+    sweeper = Sweeper.read(sample, right, [applies_to], follow, shape, (m, progress), options)
     sweep, redraws = sweeper.run(grid)
-    entries, tail_notes = imputer.report(redraws, m)
-    counts = (
-        f"{plural(len(sample), 'subject')} and {plural(sample.event.sum(), 'event')}. Of the "
-        f"{np.sum(~sample.event):,} censored, {imputer.rows.size:,} are imputed {m:,} times, and {shifted:,} of those "
-        f"are shifted by γ{shape.describe() if shape else ''}."
-    )
+    entries, tail_notes = sweeper.imputer.report(redraws, m)
     return GammaSensitivity(
         title="Sensitivity of the Cox model to the hazard after censoring: pooled log hazard ratios",
-        notes=(counts, design.describe(), *tail_notes),
+        notes=(sweeper.describe(), sweeper.analysis.describe(), *tail_notes),
         gammas=grid,
-        terms=design.terms,
-        shifted=shifted,
+        terms=sweeper.analysis.terms,
+        shifted=sweeper.shifted,
         m=m,
         diagnostics=Diagnostics(entries),
         _sweep=sweep,

@@ -1,15 +1,22 @@
 """Fitting the analysis model to the imputations of many values of γ, which share their random numbers."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._wording import show
+from jaxsurv.data._formula import RightSide
+from jaxsurv.data._options import PerSubject
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import listing, plural
+from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
+from jaxsurv.imputation._follow_up import read_follow_up, read_loading
 from jaxsurv.imputation._gamma_imputer import GammaImputer, Positions
 from jaxsurv.imputation._profile import Profile
 from jaxsurv.kernels._gamma import Lifetimes
+from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._bootstrap import Redraws
 from jaxsurv.models._cox import fit_completed
@@ -18,6 +25,7 @@ from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._scope import to_host
 
 Floats = NDArray[np.float64]
+_MOST_KEPT = 2**23
 _MOST_DRAWN_AT_ONCE = 2**19
 """Rows × imputations × values of γ in one call of the drawing kernel."""
 
@@ -32,21 +40,65 @@ class Sweep(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweeper:
-    """Subject i gets offset[i] + γ × loading[i]."""
+    """In a scenario, which has a γ for each row of `loadings`, subject i gets offset[i] + Σ γ × loadings[:, i]."""
 
     imputer: GammaImputer
     analysis: CoxDesign
     offset: Floats
-    loading: Floats
+    loadings: Floats
     profile: Profile | None
     m: int
     progress: bool
+    _kept: dict[int, tuple[Lifetimes, Redraws]] = field(default_factory=dict)
 
-    def _shift(self, gamma: float) -> Floats:
-        """γ × loading, where a loading of 0 wins over an infinite γ."""
-        return np.where(self.loading != 0, gamma, 0.0) * self.loading
+    @classmethod
+    def read(
+        cls,
+        sample: Sample,
+        analysis: RightSide | None,
+        applies_to: Sequence[PerSubject],
+        follow: tuple[PerSubject, PerSubject | None, PerSubject | None],
+        profile: Profile | None,
+        run: tuple[int, bool],
+        imputer_options: tuple[Ties, Sequence[str], int, int | None],
+    ) -> "Sweeper":
+        """`follow` is the user's `gamma_offset`, `where` and `end`; `run` is `m` and `progress`."""
+        follow_up = read_follow_up(sample, *follow[1:])
+        offset = follow_up.of_imputed("gamma_offset", follow[0], sample)
+        loadings = np.stack([read_loading(each, sample, follow_up) for each in applies_to])
+        imputer = GammaImputer(sample, follow_up, *imputer_options)
+        design = imputer.design if analysis is None else CoxDesign.of(analysis, sample.table, imputer.design.ties)
+        design.require_terms()
+        if analysis is not None:
+            warn_of_omitted(analysis.term_columns(sample.table), modelled_columns([sample.right], (), sample.table))
+        return cls(imputer, design, offset, loadings, profile, *run)
 
-    def _gammas(self, gamma: float) -> Floats:
+    @property
+    def shifted(self) -> int:
+        """How many subjects some γ applies to."""
+        return int(np.count_nonzero(self.loadings.any(axis=0) & np.isfinite(self.offset)))
+
+    def describe(self) -> str:
+        """Who is imputed and who is shifted, for a result's notes."""
+        sample = self.imputer.sample
+        return (
+            f"{plural(len(sample), 'subject')} and {plural(sample.event.sum(), 'event')}. Of the "
+            f"{np.sum(~sample.event):,} censored, {self.imputer.rows.size:,} are imputed {self.m:,} times, and "
+            f"{self.shifted:,} of those are shifted by γ{self.profile.describe() if self.profile else ''}."
+        )
+
+    def _lifetimes(self, chunk: Chunk) -> tuple[Lifetimes, Redraws]:
+        """Kept for later scenarios, if they are small."""
+        found = self._kept.get(int(chunk.members[0])) or self.imputer.lifetimes(chunk)
+        if self.m * self.offset.size <= _MOST_KEPT:
+            self._kept[int(chunk.members[0])] = found
+        return found
+
+    def _shift(self, gamma: Any) -> Floats:
+        """A loading of 0 wins over an infinite γ."""
+        return (np.where(self.loadings != 0, np.reshape(gamma, (-1, 1)), 0.0) * self.loadings).sum(axis=0)
+
+    def _gammas(self, gamma: Any) -> Floats:
         """Each subject's γ. An infinite offset wins over any shift."""
         return self.offset + np.where(np.isinf(self.offset), 0.0, self._shift(gamma))
 
@@ -66,14 +118,14 @@ class Sweeper:
 
     def _chunk(self, chunk: Chunk, gammas: Floats) -> tuple[Any, Redraws]:
         imputer, analysis = self.imputer, self.analysis
-        drawn, redraws = imputer.lifetimes(chunk)
+        drawn, redraws = self._lifetimes(chunk)
         same_strata = np.array_equal(analysis.strata.codes, imputer.design.strata.codes)
         start = imputer.repeated(imputer.observed_fit.estimate if analysis is imputer.design else 0 * analysis.scale)
         results = []
         at_once = max(_MOST_DRAWN_AT_ONCE // (imputer.chunk_size * len(imputer.sample)), 1)
-        for group in np.array_split(gammas, -(-gammas.size // at_once)):
+        for group in np.array_split(gammas, -(-len(gammas) // at_once)):
             for gamma, (slot, event) in zip(group, self._draws(drawn, group), strict=True):
-                instant, context = self._gammas(gamma) == np.inf, f" at γ = {show(gamma)}"
+                instant, context = self._gammas(gamma) == np.inf, f" at γ = {listing(np.ravel(gamma))}"
                 if instant.any() or not same_strata:
                     results.append(self._refit_off_grid(chunk, (slot, event), instant, context))
                     continue
@@ -88,10 +140,25 @@ class Sweeper:
         return Sweep(estimates, np.diagonal(covariances, axis1=2, axis2=3).copy(), events), redraws
 
     def run(self, gammas: Floats) -> tuple[Sweep, list[Redraws]]:
-        """Impute and analyse at each of these ascending values of γ."""
+        """Impute and analyse in each scenario. It is quickest if each is near the one before."""
         label = "Imputing" if self.progress else None
         outputs = map_chunks(lambda chunk: self._chunk(chunk, gammas), self.m, self.imputer.chunk_size, label)
         return join([sweep for sweep, _ in outputs]), [redraws for _, redraws in outputs]
+
+    def completed(self, gamma: Any) -> tuple[DataSets, list[Redraws]]:
+        """The completed data of one scenario, for an analysis other than Cox's."""
+        imputer, sample = self.imputer, self.imputer.sample
+
+        def task(chunk: Chunk) -> Any:
+            drawn, redraws = self._lifetimes(chunk)
+            (positions,) = self._draws(drawn, np.array([gamma]))
+            return to_host(imputer.outcomes(positions, self._gammas(gamma) == np.inf), chunk.size), redraws
+
+        parts, redraws = zip(*map_chunks(task, self.m, imputer.chunk_size), strict=True)
+        time, event = join(parts)
+        distinct = np.unique(sample.time[sample.event | (self._gammas(gamma) == np.inf)]).size
+        sets = DataSets(sample, lambda some: sample.completed(imputer.rows, time[some], event[some]), self.m, distinct)
+        return sets, list(redraws)
 
     def extremes(self) -> Sweep:
         """γ = −∞ and +∞, where no profile applies."""

@@ -117,8 +117,8 @@ class Checkpoint:
             if isinstance(now, list) and isinstance(before, list) and len(before) == len(now):
                 before, now = next(pair for pair in zip(before, now, strict=True) if pair[0] != pair[1])
             raise DataError(
-                f"The checkpoint in {self._folder} is from another study. It differs in its {part}: {str(before)[:300]} "
-                f"there, and {str(now)[:300]} here. It is left as it is; give another folder."
+                f"The checkpoint in {self._folder} is from another study. It differs in its {part}: "
+                f"{str(before)[:300]} there, and {str(now)[:300]} here. It is left as it is; give another folder."
             )
 
     def load(self) -> list[tuple[Task, Outcome]]:

@@ -84,7 +84,7 @@ def run(
         design: What to simulate.
         methods: A dict from names to methods. A method is a function `(key, data)` that returns the estimates and
             their standard errors (or None), and perhaps their degrees of freedom: each an array in the order of the
-            design's truth, or a dict by estimand. NaN marks a failure. Under a tuple of names it returns a row for each.
+            design's truth, or a dict by estimand. NaN marks a failure. Under a tuple of names, it has a row for each.
         replicates: Data sets in each scenario.
         seed: With the design's name, the scenario and the replicate's number, it fixes all the random numbers.
         executor: A `dask.distributed` client, or a `concurrent.futures` executor. By default the chunks are shared

@@ -47,8 +47,7 @@ def test_the_chains_mix_and_arviz_reads_them(fit, by_arm):
     import arviz
 
     for each in (fit, by_arm):
-        table = arviz.summary(each.idata, round_to="none")
-        sampled = table[table.index.str.match("beta|log_rate|steps")]
+        sampled = arviz.summary(each.idata, var_names=["beta", "log_rate", "steps"], round_to="none")
         assert sampled["r_hat"].max() < 1.01 and sampled["ess_bulk"].min() > 400
         assert not each.idata.sample_stats["diverging"].any() and each.diagnostics["divergences"] == 0
     posterior = fit.idata.posterior
@@ -58,7 +57,7 @@ def test_the_chains_mix_and_arviz_reads_them(fit, by_arm):
     close(np.mean(albumin < -1), fit.probability("albumin", below=-1), 0.03)
     loo = arviz.loo(fit.idata)
     assert 8 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 14
-    assert arviz.plot_trace(by_arm.idata, var_names=["gamma"]) is not None
+    assert arviz.plot_trace(fit.idata, var_names=["gamma", "coefficient"]) is not None
 
 
 def test_a_wider_prior_on_one_arm_widens_the_interval(by_arm):

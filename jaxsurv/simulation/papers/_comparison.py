@@ -90,7 +90,7 @@ def draw(table: pd.DataFrame, title: str) -> Any:
             ax.plot(rows["published"][chosen], rows["ours"][chosen], ".", color=colour, label=name)
         ax.set(title=kind, xlabel="Published", ylabel="Ours")
     axes[0].legend(frameon=False, fontsize="small")
-    last.hist(table["z"][table["note"] == ""].clip(-6, 6), 24, (-6, 6), color=COLOURS[0])
+    last.hist(table["z"][table["note"] == ""].clip(-6, 6), 24, range=(-6, 6), color=COLOURS[0])
     last.set(xlabel="Difference over its joint Monte Carlo error", ylabel="Cells")
     last.figure.suptitle(title)
     return last.figure

@@ -1,0 +1,89 @@
+"""Options that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jaxsurv.errors import DataError
+
+_LISTS = ("--gammas", "--times", "--hazard-ratios", "--probabilities", "--deltas")
+_NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.e,:inf]*", re.IGNORECASE)
+
+
+def _reading(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Reading the file")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """The keys of a plan's [data] table, as options."""
+
+    adsl: Annotated[Path | None, _reading("ADaM's subject-level file, joined on USUBJID.")] = None
+    paramcd: Annotated[str | None, _reading("ADaM's endpoint.")] = None
+    population: Annotated[str | None, _reading("ADaM's population flag, such as ITTFL.")] = None
+    cutoff: Annotated[str | None, _reading("ADaM's cut-off date, as 2024-03-31. It makes the column `end`.")] = None
+    rows: Annotated[str | None, _reading("Keep only the rows for which this expression is true.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    delimiter: Annotated[str | None, _reading("One character, or 'tab'.")] = None
+    decimal: Annotated[Literal[".", ","] | None, _reading("The decimal mark.")] = None
+    date_format: Annotated[str | None, _reading("dmy, mdy, or a format such as %d/%m/%y.")] = None
+    encoding: Annotated[str | None, _reading("Such as cp1250.")] = None
+    header_row: Annotated[int | None, _reading("The line of the columns' names, from 1.")] = None
+
+
+def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `Reading`, in place of its parameter `reading`."""
+    own, extra = inspect.signature(command), inspect.signature(Reading).parameters
+
+    @functools.wraps(command)
+    def wrapper(**options: Any) -> None:
+        command(reading=Reading(**{name: options.pop(name) for name in extra}), **options)
+
+    every = [each for each in (*own.parameters.values(), *extra.values()) if each.name != "reading"]
+    wrapper.__signature__ = own.replace(parameters=[each.replace(kind=each.KEYWORD_ONLY) for each in every])  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {each.name: each.annotation for each in every}
+    return wrapper
+
+
+File = Annotated[Path, typer.Argument(help="A csv, tsv, xlsx, parquet, xpt, sas7bdat, dta or rds file.")]
+Formula = Annotated[str, typer.Option(help='Such as "Surv(time, event) ~ arm + age".')]
+AppliesTo = Annotated[str, typer.Option(help="Who takes the shift, such as \"(reason == 'withdrew') & (arm == 1)\".")]
+Where = Annotated[str | None, typer.Option(help="Which censored subjects to impute; by default all.")]
+End = Annotated[str | None, typer.Option(help="The planned end of follow-up; by default the largest time.")]
+Imputations = Annotated[int, typer.Option("--imputations", "--m", "-m", help="How many imputations.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Out = Annotated[Path | None, typer.Option(help="A folder in which to save the table and its figure.")]
+Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", help="Of the standard output.")]
+
+
+def join_lists(arguments: Sequence[str]) -> list[str]:
+    """`--times 1 2 3` becomes `--times=1,2,3`, since an option takes one value."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1].partition("=")[0] in _LISTS and _NUMBERS.fullmatch(argument):
+            joined[-1] += f"{',' if '=' in joined[-1] else '='}{argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def numbers(name: str, texts: Sequence[str]) -> list[float]:
+    """Numbers, among which first:last or first:last:step is a range with both its ends."""
+    found: list[float] = []
+    for word in " ".join(texts).replace(",", " ").split():
+        try:
+            first, *rest = map(float, word.split(":"))
+            last, step = (*rest, 1.0)[:2] if rest else (first, 1.0)
+            count = int((last - first) / step + 1e-9) + 1 if rest else 1
+        except (ValueError, ArithmeticError):
+            count = 0
+        if not 1 <= count <= 100_000:
+            raise DataError(f"--{name} has {word!r}. Give numbers, as in 0 1 2.5, or a range, as in -3:3:0.5.")
+        found += [round(first + k * step, 12) for k in range(count)]
+    return found

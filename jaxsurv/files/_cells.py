@@ -1,0 +1,141 @@
+"""What a column of text cells holds: numbers, dates, truth values or labels. Nothing ambiguous is guessed."""
+
+import calendar
+import datetime
+import re
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.errors import DataError
+
+_MISSING = frozenset(["", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "-"])
+_STYLES = {
+    mark: re.compile(
+        rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} \xa0\u202f'’]\d{{3}})+)(?:\{mark}\d*)?|\{mark}\d+)"
+        r"(?:[eE][-+]?\d+)?|[-+]?(?i:inf)",
+        re.ASCII,
+    )
+    for mark, group in (".,", ",.")
+}
+_CODE = re.compile(r"0\d+|\d{16,}")
+"""An identifier that a number would not preserve."""
+_CLOCK = r"(?:[ T:](\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([AP]M)?Z?)?"
+_DATES = (
+    re.compile(r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})" + _CLOCK, re.I),
+    re.compile(r"(?P<d>\d{1,2})(?:st|nd|rd|th|\.)?[- ]?(?P<m>[a-z]{3,9})\.?[-, ]*(?P<y>\d{4}|\d\d)" + _CLOCK, re.I),
+    re.compile(r"(?P<m>[a-z]{3,9})\.? (?P<d>\d{1,2})(?:st|nd|rd|th)?,? (?P<y>\d{4})" + _CLOCK, re.I),
+    re.compile(r"(?P<d>\d{1,2})\.(?P<m>\d{1,2})\.(?P<y>\d{4})" + _CLOCK, re.I),
+    re.compile(r"(?P<first>\d{1,2})[-/](?P<second>\d{1,2})[-/](?P<y>\d{4}|\d\d)" + _CLOCK, re.I),
+)
+_MONTHS = {name.lower()[:size]: k for k, name in enumerate(calendar.month_name) for size in (3, 4, 9) if k}
+Readings = dict[str, list[Any]]
+"""A column's distinct values under each convention that can read them all."""
+
+
+def _numbers(values: Sequence[str]) -> Readings:
+    found = {}
+    for mark, pattern in _STYLES.items():
+        if all(map(pattern.fullmatch, values)):
+            cleaning = str.maketrans({**dict.fromkeys(".,' ’\xa0\u202f"), mark: ".", "−": "-"})
+            found[mark] = [float(value.translate(cleaning)) for value in values]
+    return {} if found and any(map(_CODE.fullmatch, values)) else found
+
+
+def _date(value: str, order: str) -> datetime.datetime:
+    match = next(filter(None, (pattern.fullmatch(value) for pattern in _DATES)), None)
+    if match is None:
+        raise ValueError(value)
+    parts = match.groupdict()
+    if "first" in parts:
+        parts |= {order[0]: parts["first"], order[1]: parts["second"]}
+    hour, minute, second, half = match.groups()[-4:]
+    hours = int(hour or 0) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
+    month = _MONTHS.get(parts["m"].lower()) or int(parts["m"])
+    return datetime.datetime(int(parts["y"]) or 4, month, int(parts["d"]), hours, int(minute or 0), int(second or 0))
+
+
+def _dates(values: Sequence[str], date_format: str | None) -> Readings:
+    readers: dict[str, Callable[[str], Any]] = {order: partial(_date, order=order) for order in ("dmy", "mdy")}
+    if date_format not in (None, *readers):
+        readers = {"given": lambda value: datetime.datetime.strptime(value, str(date_format))} | readers
+    found = {}
+    for name, read in readers.items():
+        try:
+            found[name] = [read(value) for value in values]
+        except (ValueError, re.error):
+            continue
+    return {"given": found["given"]} if "given" in found else found
+
+
+def _choose(readings: Readings, given: str | None, evidence: set[str]) -> list[Any] | None:
+    """The one reading, or the one that the user or the file's other columns settle; None if it is ambiguous."""
+    first, *others = readings.values()
+    if all(other == first for other in others):
+        return first
+    settled = {given} if given in readings else evidence & set(readings)
+    return readings[settled.pop()] if len(settled) == 1 else None  # type: ignore[index]
+
+
+def typed(
+    cells: pd.DataFrame, decimal: str | None, date_format: str | None, points: Collection[str], point_is_usual: bool
+) -> pd.DataFrame:
+    """Convert each column. Those in `points` are known to have decimal points. Among labels only a blank is missing."""
+    columns = {}
+    for name, column in cells.items():
+        codes, distinct = pd.factorize(column.to_numpy())
+        present = np.array([value.lower() not in _MISSING for value in distinct])
+        values = distinct[present].tolist()
+        readings = (_numbers(values) or _dates(values, date_format)) if values else {}
+        columns[name] = codes, distinct, present, readings
+    evidence = {next(iter(column[3])) for column in columns.values() if len(column[3]) == 1}
+    found = {}
+    for name, (codes, distinct, present, readings) in columns.items():
+        values, is_date = distinct[present].tolist(), not readings.keys() & _STYLES.keys()
+        if not readings:
+            if values and {value.lower() for value in values} <= {"true", "false"}:
+                truth = pd.array(
+                    [text.lower() == "true" if kept else None for text, kept in zip(distinct, present, strict=True)]
+                )
+                found[name] = truth[codes].astype(bool) if present.all() else truth[codes]
+            else:
+                found[name] = (
+                    np.where(distinct == "", np.nan, distinct)[codes] if any(distinct) else np.full(codes.size, np.nan)
+                )
+            continue
+        given = date_format if is_date else "." if name in points else decimal
+        usual = not is_date and point_is_usual and not any("," in value for value in values) and "," not in evidence
+        chosen = _choose(readings, given or ("." if usual else None), evidence)
+        if chosen is None or (is_date and min(chosen).year < 100):
+            raise _ambiguous(str(name), cells[name], values, readings, is_date)
+        if (
+            given in ("dmy", "mdy", ".", ",")
+            and given not in readings
+            and "given" not in readings
+            and name not in points
+        ):
+            raise DataError(
+                f"the column {name} cannot be read with `{'date_format' if is_date else 'decimal'}` = {given!r}"
+            )
+        table = np.full(distinct.size, np.datetime64("NaT", "s") if is_date else np.nan)
+        table[present] = chosen
+        whole = not is_date and present.all() and np.abs(table).max() < 2**53 and (table == np.round(table)).all()
+        found[name] = table[codes].astype(np.int64) if whole else table[codes]
+    return pd.DataFrame(found)
+
+
+def _ambiguous(name: str, column: pd.Series, values: list[str], readings: Readings, is_date: bool) -> DataError:
+    first, last = next(iter(readings.values())), list(readings.values())[-1]
+    short = [k for k, value in enumerate(first) if is_date and value.year < 100]
+    place = (short or [k for k in range(len(values)) if first[k] != last[k]])[0]
+    where = f"in the column {name}, line {column.index[column == values[place]][0]}, {values[place]!r} is ambiguous"
+    if short:
+        return DataError(f"{where}: its year has two digits. Give `date_format`, such as '%d/%m/%y' or '%d-%b-%y'")
+    if is_date:
+        return DataError(f"{where}: the day or the month may come first. Give `date_format`: 'dmy' or 'mdy'")
+    return DataError(
+        f"{where}: it may be {first[place]:g} or {last[place]:g}. Give `decimal`, the decimal mark: '.' or ','"
+    )

@@ -1,0 +1,1 @@
+"""Plans, and the report that running one writes."""

@@ -1,0 +1,106 @@
+"""A report's parts, and the files that they become."""
+
+import base64
+import io
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from jaxsurv.results._base import format_number, has_labels
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """With any labelled index as a column."""
+    return table.reset_index() if has_labels(table) else table
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+    table = flat(table)
+    words = {name: table[name].astype(object).map(inert) for name in table.select_dtypes(exclude=["number", "bool"])}
+    return table.assign(**words).rename(columns=inert).to_csv(index=False, lineterminator="\n").encode()
+
+
+def as_png(axes: Any) -> bytes:
+    """The figure that these axes are in, which is then closed."""
+    import matplotlib.pyplot as plt
+
+    figure, content = np.ravel(axes)[0].figure, io.BytesIO()
+    figure.savefig(content, format="png", dpi=150)
+    plt.close(figure)
+    return content.getvalue()
+
+
+def p_value(value: float) -> str:
+    """As a journal prints it."""
+    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _cell(name: str, value: Any) -> str:
+    if pd.isna(value):
+        return "–"
+    if name == "p_value":
+        return p_value(value)
+    if isinstance(value, float):
+        return (
+            f"{value:.3f}"
+            if name in ("hazard_ratio", "conf_low", "conf_high")
+            else format_number(float(f"{value:.3g}"))
+        )
+    return str(value)
+
+
+_HEADINGS = {"conf_low": "Lower limit", "conf_high": "Upper limit", "p_value": "p", "df": "df", "gamma": "γ"}
+_HEADINGS |= {"mc_error": "Monte Carlo error (log)", "std_error": "Standard error (log)"}
+
+
+@dataclass
+class Section:
+    """Paragraphs, tables and figures in order. Each table and figure is also a file."""
+
+    title: str
+    blocks: list[dict[str, Any]] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+    def say(self, text: str) -> None:
+        self.blocks.append({"kind": "text", "text": text})
+
+    def items(self, lines: list[str]) -> None:
+        self.blocks.append({"kind": "list", "lines": lines})
+
+    def table(self, name: str, caption: str, table: pd.DataFrame, shown: list[str] | None = None) -> None:
+        """The file has every column; the page has those `shown`."""
+        self.files[f"{name}.csv"], table = as_csv(table), flat(table)[shown or slice(None)]
+        numeric = [pd.api.types.is_numeric_dtype(table[column]) for column in table]
+        rows = [list(map(_cell, table.columns, row)) for row in table.itertuples(index=False)]
+        heads = [_HEADINGS.get(column, column.replace("_", " ").capitalize()) for column in table.columns]
+        self.blocks.append({"kind": "table", "caption": caption, "heads": heads, "rows": rows, "numeric": numeric})
+
+    def figure(self, name: str, caption: str, axes: Any) -> None:
+        inches = np.ravel(axes)[0].figure.get_figwidth()
+        content = self.files[f"{name}.png"] = as_png(axes)
+        self.blocks.append(
+            {
+                "kind": "figure",
+                "caption": caption,
+                "png": base64.b64encode(content).decode(),
+                "width": round(96 * inches),
+            }
+        )
+
+
+def render(**values: Any) -> bytes:
+    """The page. Everything put into it is escaped."""
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    return environment.from_string(template).render(**values).encode()

@@ -1,0 +1,139 @@
+"""Drafting a plan from a file's columns."""
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from jaxsurv.data._groups import as_factor
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError
+from jaxsurv.report._plan import Data
+
+_NAMES = {
+    "time": (
+        "time aval futime survival_time survtime os_time os_months days months years weeks duration followup follow_up"
+    ),
+    "event": "event status death died dead failed fustat os_event cnsr censored",
+    "arm": "arm trtp trt01p treatment trt trta trt01a group rx",
+    "reason": "reason dcreascd dcsreas dropout_reason dcdecod cnsdtdsc",
+    "end": "end planned_end",
+}
+_CONTROL = re.compile(r"placebo|control|standard|usual|soc\b", re.IGNORECASE)
+_COMPLETED = re.compile(r"complet|administrat|end of (study|follow)|cut.?off|ongoing", re.IGNORECASE)
+_TEMPLATE = """\
+# A plan for `jaxsurv run`. Check every line: its choices were guessed from the file's columns.
+version = 1
+title = {title}
+seed = 0
+imputations = 200
+drafted = true  # the report says that the plan is a draft until you remove this line
+
+[data]  # paths are from this file's folder
+{data}
+# rows = "age >= 18"  # keep only these
+# For ADaM: adsl, paramcd, population = "ITTFL", and cutoff = 2024-03-31, which makes the column `end`.
+
+[model]
+# The columns: {columns}.
+formula = {formula}  # add the prespecified covariates, and any strata(site)
+arm = {arm}  # its levels: {levels}
+reference = {reference}
+treatment = {treatment}  # the level whose effect is reported, and whose dropouts are shifted
+
+[dropout]
+who = {who}  # which of the censored dropped out; the others stay as they are
+{reason}
+end = {end}  # each subject's planned end of follow-up: a column, an expression or a number
+
+# Each table below asks for an analysis.
+[analyses.gamma]
+values = [-1, 0, 0.5, 1, 2, 3]  # log hazard ratios after dropout
+
+[analyses.tipping_point]
+test = "cox"  # or "logrank", or "rmst" with tau; add margin for non-inferiority
+
+[analyses.tipping_map]
+
+[analyses.reference]
+methods = ["jump_to_reference"]  # also "copy_increments", and "retrieved_dropout" with stopped
+
+# [analyses.risk_score]
+# auxiliary = "age + severity"  # what predicts the event and dropping out
+# methods = ["kmi", "corrected"]
+
+# [analyses.bayesian]  # a clinician's quantiles of the hazard ratio after dropout
+# probabilities = [0.05, 0.5, 0.95]
+# hazard_ratios = [0.8, 1.5, 3.0]
+"""
+
+
+def _toml(value: Any) -> str:
+    return json.dumps(value.item() if hasattr(value, "item") else value, ensure_ascii=False).replace("\x7f", "")
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _comment(items: Any, most: int) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", listing(items, most))
+
+
+def _guess(role: str, table: Table) -> str | None:
+    """A column with one of the usual names; or else the only one whose name holds one of them as a word."""
+    columns, usual = {str(name).lower(): str(name) for name in table.frame.columns}, _NAMES[role].split()
+    loose = [name for lower, name in columns.items() if set(re.split(r"[^a-z]+", lower)) & set(usual)]
+    fallback = loose[0] if len(loose) == 1 and role in ("time", "event", "arm") else None
+    return next((columns[name] for name in usual if name in columns), fallback)
+
+
+def _event(name: str, table: Table) -> str:
+    values = set(table.column(name).dropna().unique())
+    if re.search("cnsr|cens", name.lower()) and values <= {0, 1}:
+        return f"{_quoted(name)} == 0"
+    if values <= {0, 1}:
+        return _quoted(name)
+    example = repr(max(map(str, values))) if any(isinstance(value, str) for value in values) else f"{max(values):g}"
+    raise DataError(
+        f'{name} holds {listing(sorted(values, key=str))}. Say which is the event: --event "{_quoted(name)} == {example}".'
+    )
+
+
+def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None]) -> str:
+    """The text of a plan. `given` holds the user's own choices of time, event, arm and dropouts."""
+    table = Table.of(frame)
+    guessed = {role: _guess(role, table) for role in _NAMES}
+    for role in ("time", "event", "arm"):
+        if not (given.get(role) or guessed[role]):
+            raise DataError(
+                f"Cannot tell which column is the {role}. Name it with --{role}: {listing(frame.columns, 40)}."
+            )
+    time, arm = given.get("time") or str(guessed["time"]), given.get("arm") or str(guessed["arm"])
+    event = given.get("event") or str(guessed["event"])
+    event, levels = _event(event, table) if event in table else event, list(as_factor(table.column(arm)).cat.categories)
+    if not 2 <= len(levels) <= 12:
+        raise DataError(f"{arm} has {len(levels):,} levels, which does not look like the arms. Name them with --arm.")
+    reference = next((level for level in levels if _CONTROL.search(str(level))), levels[0])
+    reason, who = guessed["reason"], "True"
+    if reason and (done := [each for each in table.column(reason).dropna().unique() if _COMPLETED.search(str(each))]):
+        who = f"({_quoted(reason)} not in {[str(each) for each in done]}).fillna(False)"
+    longest = pd.to_numeric(table.column(time), errors="coerce").max()
+    return _TEMPLATE.format(
+        title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
+        data="\n".join(
+            f"{key} = {_toml(value)}" for key, value in data.model_dump(mode="json", exclude_none=True).items()
+        ),
+        columns=_comment(frame.columns, 25),
+        formula=_toml(f"Surv({_quoted(time)}, {event}) ~ {_quoted(arm)}"),
+        arm=_toml(arm),
+        levels=_comment(levels, 12),
+        reference=_toml(reference),
+        treatment=_toml(next(level for level in levels if level != reference)),
+        who=_toml(given.get("dropouts") or who),
+        reason=f"reason = {_toml(reason)}" if reason else '# reason = "reason"  # a column to tabulate the censored by',
+        end=_toml(guessed["end"] or (1 if pd.isna(longest) else longest)),
+    )

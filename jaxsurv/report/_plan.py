@@ -1,0 +1,162 @@
+"""The plan of an analysis: a TOML file, whose format is at version 1."""
+
+import datetime
+import tomllib
+import types
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from jaxsurv.data._wording import suggestion
+from jaxsurv.errors import DataError
+from jaxsurv.files._adam import read_adam
+from jaxsurv.files._read import read_table
+from jaxsurv.files._text import decode
+
+VERSION = 1
+Label = str | int | float | bool
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+class Data(_Part):
+    """The files, and how to read them."""
+
+    file: str
+    adsl: str | None = None
+    paramcd: str | None = None
+    population: str | None = None
+    cutoff: datetime.date | str | None = None
+    rows: str | None = None
+    sheet: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+
+    def paths(self, folder: Path) -> list[Path]:
+        """A relative path is from the plan's folder."""
+        return [folder / Path(name).expanduser() for name in (self.file, self.adsl) if name is not None]
+
+    def read(self, folder: Path) -> pd.DataFrame:
+        """As ADaM, if the file has its columns or the plan has its options."""
+        options = self.model_dump(include={"sheet", "delimiter", "decimal", "date_format", "encoding", "header_row"})
+        first, *others = self.paths(folder)
+        frame, adam = read_table(first, **options), self.model_dump(include={"paramcd", "population", "cutoff"})
+        if others or any(adam.values()) or {"USUBJID", "AVAL", "CNSR"} <= {name.upper() for name in frame.columns}:
+            return read_adam(
+                frame, others[0] if others else None, **adam, **options | {"sheet": None, "header_row": None}
+            )
+        return frame
+
+
+class Model(_Part):
+    """The primary analysis."""
+
+    formula: str
+    arm: str
+    reference: Label
+    treatment: Label | None = None
+    level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+
+
+class Dropout(_Part):
+    """Who among the censored dropped out, and how long they could have been followed."""
+
+    who: str
+    reason: str | None = None
+    end: str | Finite | None = None
+
+
+class Gamma(_Part):
+    values: Annotated[list[Finite], Field(min_length=1, max_length=50)] = [-1, 0, 0.5, 1, 2, 3]
+
+
+class TippingPoint(_Part):
+    test: Literal["cox", "logrank", "rmst"] = "cox"
+    tau: Finite | None = None
+    margin: Finite | None = None
+
+
+class TippingMap(_Part):
+    values: Annotated[list[Finite], Field(min_length=2, max_length=100)] | None = None
+
+
+class Reference(_Part):
+    methods: list[Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]] = ["jump_to_reference"]
+    stopped: str | None = None
+
+
+class RiskScore(_Part):
+    auxiliary: str
+    methods: list[Literal["kmi", "rsi", "corrected"]] = ["kmi"]
+
+
+class Bayesian(_Part):
+    probabilities: list[Finite] = [0.05, 0.5, 0.95]
+    hazard_ratios: list[Finite]
+
+
+class Analyses(_Part):
+    """Each runs if its table is in the plan."""
+
+    gamma: Gamma | None = None
+    tipping_point: TippingPoint | None = None
+    tipping_map: TippingMap | None = None
+    reference: Reference | None = None
+    risk_score: RiskScore | None = None
+    bayesian: Bayesian | None = None
+
+
+class Plan(_Part):
+    """See docs/report.md."""
+
+    version: int
+    title: str = "Sensitivity to dropout"
+    seed: Annotated[int, Field(ge=-(2**63), lt=2**63)] = 0
+    imputations: Annotated[int, Field(ge=2, le=100_000)] = 200
+    drafted: bool = False
+    data: Data
+    model: Model
+    dropout: Dropout
+    analyses: Analyses = Analyses()
+
+
+def _keys_beside(path: tuple[Any, ...]) -> list[str]:
+    part: Any = Plan
+    for name in path[:-1]:
+        part = part.model_fields[name].annotation
+        part = get_args(part)[0] if isinstance(part, types.UnionType) else part
+    return list(part.model_fields)
+
+
+def _explain(problem: Any) -> tuple[str, str]:
+    path = tuple(part for part in problem["loc"] if part not in ("str", "int", "float", "bool", "date"))
+    name = ".".join(map(str, path))
+    if problem["type"] == "extra_forbidden":
+        return name, f"{name} is not a key. {suggestion(str(path[-1]), _keys_beside(path))}"
+    if problem["type"] == "missing":
+        return name, f"{name} is missing."
+    return name, f"{name} is {problem['input']!r}. {problem['msg']}."
+
+
+def parse_plan(content: bytes, name: str) -> tuple[Plan, str]:
+    """The plan and its text. Every fault in its keys and values is reported at once."""
+    try:
+        text = decode(content, None)
+        found = tomllib.loads(text)
+    except (DataError, tomllib.TOMLDecodeError, RecursionError) as error:
+        raise DataError(f"{name} is not valid TOML: {error}. A Windows path goes in 'single quotes'.") from None
+    if found.get("version", VERSION) != VERSION:
+        raise DataError(f"{name} has version {found['version']!r}, and this jaxsurv reads version {VERSION}.")
+    try:
+        return Plan.model_validate(found), text
+    except ValidationError as error:
+        problems = dict(map(_explain, reversed(error.errors())))
+        raise DataError("\n  ".join([f"{name} cannot be run:", *reversed(problems.values())])) from None

@@ -1,0 +1,193 @@
+"""What the report says."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data._groups import grouping_column
+from jaxsurv.data._wording import listing, plural
+from jaxsurv.errors import DataError
+from jaxsurv.models._batches import DataSets
+from jaxsurv.models._cox import fit_sample
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.report._document import Section, as_csv, p_value
+from jaxsurv.report._findings import Findings
+from jaxsurv.report._trial import Trial
+from jaxsurv.results._drawing import forest, literal
+
+_RATIOS = ["hazard_ratio", "conf_low", "conf_high", "p_value"]
+
+
+def _ratios(fit: Any, level: float) -> pd.DataFrame:
+    return fit.summary(level, exponentiate=True).rename(columns={"estimate": "hazard_ratio"})
+
+
+def _in_words(trial: Trial, text: str) -> str:
+    """With the arms' names in place of the coefficient's label, and the dropouts called so."""
+    versus = f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
+    return text.replace(f"for {trial.term}", f"for {versus}").replace(
+        "shifted subjects", f"dropouts from {trial.name(trial.treatment)}"
+    )
+
+
+def conclusion(trial: Trial, findings: Findings) -> Section:
+    """In plain words."""
+    section, level, (first, *others) = Section("Conclusion"), trial.plan.model.level, findings.rows
+    side = 1 if first["conf_low"] > 1 else -1 if first["conf_high"] < 1 else 0
+    verdict = {1: "significantly higher", -1: "significantly lower", 0: "not significantly different"}[side]
+    section.say(
+        f"In the primary analysis the hazard with {trial.name(trial.treatment)} is {verdict} "
+        f"{'than' if side else 'from'} that with {trial.name(trial.reference)}: the hazard ratio is "
+        f"{first['hazard_ratio']:.2f} "
+        f"({100 * level:g}% interval {first['conf_low']:.2f} to {first['conf_high']:.2f}, "
+        f"p {'= ' * (first['p_value'] >= 0.001)}{p_value(first['p_value'])}). It assumes that the "
+        f"{trial.dropout.sum():,} "
+        f"of {len(trial.sample):,} subjects who dropped out then fared as like subjects who stayed."
+    )
+    if others:
+        ratios = [row["hazard_ratio"] for row in others]
+        differ = [row["analysis"] for row in others if (row["conf_low"] > 1) - (row["conf_high"] < 1) != side]
+        same = f"{len(others) - len(differ)} of the {len(others)} agree with the primary analysis on significance"
+        section.say(
+            f"In the sensitivity analyses the hazard ratio lies between {min(ratios):.2f} and "
+            f"{max(ratios):.2f}, and {same}." + f" The others are: {'; '.join(differ)}." * bool(differ)
+        )
+    if "tipping_point" in findings.results:
+        section.say(_in_words(trial, findings.results["tipping_point"].conclusion()))
+    if "bayesian" in findings.results:
+        section.say(_in_words(trial, findings.results["bayesian"].conclusion(trial.term, level)))
+    section.say(
+        "The data cannot show what happened after dropout. Whether a shift is plausible is a clinical judgement."
+    )
+    return section
+
+
+def censoring(trial: Trial, findings: Findings) -> Section:
+    """Who was censored, when and why, and whether that depends on the covariates."""
+    section, sample, plan = Section("Censoring"), trial.sample, trial.plan
+    kinds = pd.Categorical.from_codes(
+        np.where(sample.event, 0, 1 + trial.dropout), ["Event", "Censored, not a dropout", "Dropout"]
+    )
+    rows = pd.DataFrame({"arm": trial.frame[plan.model.arm].array, "outcome": kinds, "time": sample.time})
+    if plan.dropout.reason:
+        reasons = grouping_column(plan.dropout.reason, sample.table).astype(object).fillna("(not given)").to_numpy()
+        rows.insert(2, "reason", np.where(sample.event, "", reasons.astype(str)))
+    counted = rows.groupby(list(rows.columns[:-1]), observed=True)["time"].agg(subjects="size", median_time="median")
+    counted.insert(
+        1,
+        "percent_of_arm",
+        100 * counted["subjects"] / counted["subjects"].groupby("arm", observed=True).transform("sum"),
+    )
+    section.table("censoring", "How follow-up ended, by arm.", counted)
+    leaving = dataclasses.replace(sample, event=trial.dropout)
+    axes = estimate_curves(DataSets(leaving), [plan.model.arm], "log-log").plot(level=plan.model.level, at_risk=False)
+    axes.set_ylabel("Probability of not having dropped out")
+    section.figure("dropout", "When subjects dropped out: Kaplan-Meier curves, with dropout as the event.", axes)
+    try:
+        with findings.step("The model for dropout"):
+            table = _ratios(fit_sample(leaving, CoxDesign.of(sample.right, sample.table, "efron")), plan.model.level)
+    except DataError as error:
+        section.say(f"Whether dropout depends on the covariates cannot be tested here. {error}")
+        return section
+    related = table.index[(table["p_value"] < 1 - plan.model.level) | table["p_value"].isna()]
+    section.say(
+        f"Dropout depends on {listing(related, 12)}. The primary analysis allows for its own terms, and for "
+        "nothing else."
+        if len(related)
+        else "There is no clear evidence that dropout depends on the model's terms. It may still depend on other things."
+    )
+    section.table("dropout_model", "A Cox model for dropping out.", table, ["term", *_RATIOS])
+    return section
+
+
+def primary(trial: Trial, findings: Findings) -> Section:
+    """The Cox model, and the curves."""
+    section, fit, model = Section("Primary analysis"), findings.results["primary"], trial.plan.model
+    section.table(
+        "primary",
+        f"{model.formula}. {' '.join(fit._footer()[: -len(fit.warnings) or None])}",
+        _ratios(fit, model.level),
+        ["term", *_RATIOS],
+    )
+    curves = estimate_curves(DataSets(trial.sample), [model.arm], "log-log")
+    section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", curves.plot(level=model.level))
+    return section
+
+
+def sensitivity(trial: Trial, findings: Findings) -> Section:
+    """Every analysis side by side."""
+    section, table = Section("Sensitivity analyses"), pd.DataFrame(findings.rows)
+    treatment, level = trial.name(trial.treatment), trial.plan.model.level
+    section.say(
+        f"γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to the "
+        f"{plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}; the others are "
+        "imputed with γ = 0."
+    )
+    label = literal(f"Hazard ratio ({100 * level:g}% interval)")
+    axes: Any = forest(table.set_index("analysis").rename(columns={"hazard_ratio": "estimate"}), label, True, None)
+    axes.figure.set_figwidth(8)
+    section.figure("forest", f"{treatment} against {trial.name(trial.reference)}, under each assumption.", axes)
+    section.table("sensitivity", "The same, in figures.", table, ["analysis", *_RATIOS, "mc_error"])
+    if "bayesian" in findings.results:
+        caption = (
+            "The Bayesian analysis: the effect at each γ, above the elicited prior. Its interval is a credible one."
+        )
+        section.figure("bayesian", caption, findings.results["bayesian"].plot(term=trial.term, level=level))
+    return section
+
+
+def tipping(trial: Trial, findings: Findings) -> Section:
+    """The point and the map."""
+    section = Section("Tipping point")
+    if point := findings.results.get("tipping_point"):
+        section.say(_in_words(trial, point.conclusion()))
+        section.files["tipping_point.csv"] = as_csv(point.summary())
+        section.figure(
+            "tipping_point", f"The estimate as γ changes for dropouts from {trial.name(trial.treatment)}.", point.plot()
+        )
+        if point.outcome == "tips":
+            caption = "To judge it by: the model's own effects, and how many such steps add up to the tipping γ."
+            section.table("benchmarks", caption, point.benchmarks())
+    if found := findings.results.get("tipping_map"):
+        section.say(_in_words(trial, found.conclusion()))
+        section.files["tipping_map.csv"] = as_csv(found.summary())
+        labels = tuple(f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
+        section.figure(
+            "tipping_map", "Where the conclusion holds when both arms' dropouts are shifted.", found.plot(labels=labels)
+        )
+    return section
+
+
+def diagnostics(findings: Findings) -> Section:
+    """Proportional hazards, and what happened in each analysis."""
+    section = Section("Diagnostics")
+    try:
+        check = findings.results["primary"].check_ph()
+        section.table("proportional_hazards", "Tests of proportional hazards in the primary model.", check.summary())
+        section.figure(
+            "residuals", "Scaled Schoenfeld residuals. The smoother is flat if hazards are proportional.", check.plot()
+        )
+    except DataError as error:
+        section.say(f"Proportional hazards cannot be tested here. {error}")
+    rows = [
+        {"analysis": name, "check": key.replace("_", " "), "value": f"{value:,.4g}" if value < 100 else f"{value:,.0f}"}
+        for name, found in findings.diagnostics.items()
+        for key in found
+        if key not in ("working_models", "scores") and isinstance(value := found[key], int | float)
+        if value or key in ("redrawn_samples", "divergences")
+    ]
+    if rows:
+        section.table("diagnostics", "Counts from each analysis. Those not listed are 0.", pd.DataFrame(rows))
+    return section
+
+
+def warnings(findings: Findings) -> Section:
+    """Every one."""
+    section = Section("Warnings")
+    section.items(
+        [f"{', '.join(names)}: {message}" for message, names in findings.warnings.items()] or ["There were none."]
+    )
+    return section

@@ -1,0 +1,154 @@
+"""A plan joined to its data, with everything checked before any long work."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._covariates import read_covariates
+from jaxsurv.data._formula import parse_formula, parse_right_side
+from jaxsurv.data._groups import as_factor, grouping_column, read_groups
+from jaxsurv.data._options import per_subject_flag
+from jaxsurv.data._sample import Sample, read_sample
+from jaxsurv.data._table import Table
+from jaxsurv.data._untrusted import check_formula, check_terms, match_case
+from jaxsurv.data._wording import listing, show, suggestion
+from jaxsurv.errors import DataError
+from jaxsurv.imputation._follow_up import read_follow_up
+from jaxsurv.imputation._reference import split_at_stopping
+from jaxsurv.report._plan import Plan
+
+
+def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
+    """Those for which an expression is true."""
+    kept = per_subject_flag("rows", True if rows is None else rows, Table.of(frame), np.ones(len(frame), bool))
+    if not kept.any():
+        raise DataError(f"`rows` ({rows}) keeps no row.")
+    return frame[kept]
+
+
+def _level(key: str, wanted: Any, levels: list[Any]) -> Any:
+    for level in levels:
+        if level == wanted or show(level) == show(wanted):
+            return level
+    raise DataError(
+        f"model.{key} is {wanted!r}, which is not a level of the arm. {suggestion(str(wanted), map(show, levels))}"
+    )
+
+
+@dataclass(frozen=True)
+class Trial:
+    """In `frame` the arm is a factor whose first level is the reference."""
+
+    plan: Plan
+    sample: Sample
+    reference: Any
+    treatment: Any
+    term: str
+    """The treatment's coefficient."""
+    dropout: NDArray[np.bool_]
+    prior: Any
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self.sample.table.frame
+
+    def name(self, level: Any) -> str:
+        """An arm, in words."""
+        return level if isinstance(level, str) else f"{self.plan.model.arm} = {show(level)}"
+
+    def dropouts_in(self, level: Any) -> NDArray[np.bool_]:
+        return self.dropout & (self.frame[self.plan.model.arm] == level).to_numpy()
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What every imputation takes."""
+        return {"where": self.dropout, "end": self.plan.dropout.end, "seed": self.plan.seed}
+
+    @classmethod
+    def read(cls, plan: Plan, folder: Path) -> "Trial":
+        model, dropout, analyses = plan.model, plan.dropout, plan.analyses
+        auxiliary, stopped = (
+            getattr(analyses.risk_score, "auxiliary", None),
+            getattr(analyses.reference, "stopped", None),
+        )
+        check_formula(model.formula)
+        check_terms(auxiliary, "analyses.risk_score.auxiliary")
+        texts = model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary, stopped
+        frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+        column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
+        reference = _level("reference", model.reference, list(column.cat.categories))
+        others = [level for level in column.cat.categories if level != reference]
+        if not others or (model.treatment is None and len(others) > 1):
+            raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
+        treatment = others[0] if model.treatment is None else _level("treatment", model.treatment, others)
+        frame = frame.assign(**{model.arm: column.cat.reorder_categories([reference, *others])})
+        sample = read_sample(model.formula, frame, also=[parse_right_side(auxiliary)] if auxiliary else [])
+        who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
+        if not read_follow_up(sample, who, dropout.end).imputed.any():
+            raise DataError(f"dropout.who ({dropout.who}) chooses no subject who is censored before dropout.end.")
+        if dropout.reason is not None:
+            grouping_column(dropout.reason, sample.table)
+        trial = cls(plan, sample, reference, treatment, _term(plan, sample, others.index(treatment)), who, _prior(plan))
+        trial._check_analyses(len(others))
+        return trial
+
+    def _check_analyses(self, others: int) -> None:
+        analyses, sample = self.plan.analyses, self.sample
+        if analyses.risk_score:
+            read_covariates(parse_right_side(analyses.risk_score.auxiliary), sample.table)
+            if "corrected" in analyses.risk_score.methods:
+                sample.require_logs()
+        if analyses.reference and "copy_increments" in analyses.reference.methods:
+            sample.right.require_plain("Copy increments")
+            sample.require_logs(sample.event | self.dropout)
+        if analyses.reference and "retrieved_dropout" in analyses.reference.methods:
+            follow_up = read_follow_up(sample, self.dropout, self.plan.dropout.end)
+            split_at_stopping(
+                sample, read_groups([self.plan.model.arm], sample.table), 0, follow_up, analyses.reference.stopped
+            )
+        if point := analyses.tipping_point:
+            if (point.tau is None) == (point.test == "rmst") or (point.test == "logrank" and point.margin is not None):
+                raise DataError(
+                    "In analyses.tipping_point, test = 'rmst' alone takes tau, and 'logrank' takes no margin."
+                )
+            if point.test != "cox" and others > 1:
+                raise DataError(
+                    f"analyses.tipping_point.test = {point.test!r} compares two arms. Keep two with data.rows."
+                )
+            longest = pd.Series(sample.time).groupby(self.frame[self.plan.model.arm].to_numpy()).max().min()
+            if point.tau is not None and not 0 < point.tau <= longest:
+                raise DataError(
+                    f"analyses.tipping_point.tau must be above 0, and within each arm's follow-up: {longest:g}."
+                )
+            if point.test == "cox" and point.margin is not None and point.margin <= 0:
+                raise DataError("analyses.tipping_point.margin is a hazard ratio, and must be above 0.")
+
+
+def _term(plan: Plan, sample: Sample, place: int) -> str:
+    arm, covariates = plan.model.arm, read_covariates(sample.right, sample.table)
+    using = [
+        term
+        for term, columns in parse_formula(plan.model.formula)[1].term_columns(sample.table).items()
+        if arm in columns
+    ]
+    if len(using) != 1 or using[0].strip("`") not in (arm, f"C({arm})", f"factor({arm})"):
+        raise DataError(
+            f"model.formula must have {arm} as a term of its own, and in no other, so that it has one effect."
+        )
+    return covariates.names[covariates.terms[using[0].strip("`")][place]]
+
+
+def _prior(plan: Plan) -> Any:
+    if (asked := plan.analyses.bayesian) is None:
+        return None
+    from jaxsurv.bayes._elicit import elicit
+
+    if len(set(asked.probabilities)) != len(asked.hazard_ratios) or len(asked.probabilities) != len(
+        asked.hazard_ratios
+    ):
+        raise DataError("analyses.bayesian needs one of hazard_ratios for each of its distinct probabilities.")
+    return elicit(dict(zip(asked.probabilities, asked.hazard_ratios, strict=True)))
