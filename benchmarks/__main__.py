@@ -7,14 +7,16 @@ import platform
 
 import jax
 
-NAMES = ("gamma_sweep", "risk_score", "presmoothing", "bayes")
+NAMES = ("gamma_sweep", "risk_score", "presmoothing", "bayes", "tipping", "simulation", "start_up", "scale")
+STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes")
+"""Simulations behind the figures in the manual. They run only when named."""
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES + STUDIES)}")
     names = parser.parse_args().names or NAMES
-    if unknown := set(names) - set(NAMES):
+    if unknown := set(names) - set(NAMES + STUDIES):
         parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
     device = jax.devices()[0]
     print(f"JAX {jax.__version__} on {device.device_kind}; {os.cpu_count()} cores; Python {platform.python_version()}")

@@ -1,3 +1,7 @@
+import os
+import shutil
+import tempfile
+
 import jax
 import matplotlib
 import matplotlib.pyplot as plt
@@ -6,6 +10,14 @@ import pytest
 import jaxsurv as js
 
 matplotlib.use("agg")
+
+
+def pytest_configure(config):
+    """The workers, and the commands that they start, share one compilation cache, which lasts for this run."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsurv-tests-")
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL) for page in PAGES}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, blocks in CODE.items() if blocks])
 def test_a_pages_code_runs(name):
     scope = {}
@@ -21,6 +22,7 @@ def test_a_pages_code_runs(name):
     assert "js" in scope
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -23,6 +23,7 @@ from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.kernels._hazards import Hazard
 from jaxsurv.kernels._newton import Derivatives, newton
 from jaxsurv.runtime._chunks import Chunk, map_chunks
+from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._scope import compiled, float64, on_device, to_host
 
 Inference = Literal["nuts", "svi"]
@@ -119,6 +120,8 @@ def sample_posterior(
         name == "coefficients" or (name == "smoothing" and not np.isscalar(prior))
         for name, prior in inputs.priors.items()
     )
+    parameters = inputs.scale.size + inputs.strata.size * (inputs.data.starts.size + 1)
+    require_memory(80 * chains * (warmup + draws) * parameters, f"Keeping {chains * draws:,} draws", "Lower `draws`.")
     inputs = on_device(inputs)
     found = to_host(_laplace(inputs))
     if not np.isfinite(found.log_likelihood):

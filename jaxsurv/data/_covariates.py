@@ -1,5 +1,7 @@
 """The model matrix of a formula's terms, by formulaic, and the same columns for new data."""
 
+import math
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -22,6 +24,7 @@ from jaxsurv.data._syntax import call_arguments, unquote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, warn
+from jaxsurv.runtime._memory import require_memory
 
 MOST_TERMS = 1000
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
@@ -139,6 +142,23 @@ def _check_levels(factor: Factor, columns: Mapping[str, pd.Series], rows: int) -
         )
 
 
+def _check_size(right: RightSide, columns: Mapping[str, pd.Series], rows: int) -> None:
+    """Refuse a model matrix that is too large, before it is built."""
+
+    def width(factor: Factor) -> int:
+        name = _source(factor.expr)
+        if name in columns and (name != factor.expr or isinstance(columns[name].dtype, pd.CategoricalDtype)):
+            return max(columns[name].nunique() - 1, 1)
+        basis = re.search(r"\b(?:df|degree)\s*=\s*(\d+)", factor.expr)
+        return int(basis[1]) if basis else 1
+
+    widths = {factor.expr: width(factor) for factor in right.factors}
+    total = sum(math.prod(widths[factor.expr] for factor in term.factors) for term in right.terms)
+    if total > MOST_TERMS:
+        raise DataError(f"The formula makes {total:,} columns, and the limit is {MOST_TERMS:,}. Use fewer terms.")
+    require_memory(64 * rows * (total + 4), f"A model of {rows:,} rows and {total:,} columns", "Use fewer of either.")
+
+
 def _materialise(build: Callable[..., Any], columns: Mapping[str, pd.Series], table: Table) -> tuple[Any, ModelSpec]:
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=range(len(table)))
     try:
@@ -162,6 +182,7 @@ def read_covariates(right: RightSide, table: Table) -> Covariates:
     columns = {name: _prepare(table.column(name)) for name in names}
     for factor in right.factors:
         _check_levels(factor, columns, len(table))
+    _check_size(right, columns, len(table))
     matrix, spec = _materialise(Formula([_INTERCEPT, *right.terms]).get_model_matrix, columns, table)
     levels, references = {}, {}
     for factor, state in spec.factor_contrasts.items():

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxsurv.data._wording import listing, plural, show, suggestion
 from jaxsurv.errors import DataError
 
+MOST_ROWS = 50_000_000
 _ID_COLUMNS = ("id", "usubjid", "subjid")
 _NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -29,6 +30,10 @@ class Table:
             raise DataError(f"`{name}` must be a pandas DataFrame, not {type(data).__name__}.")
         if len(data) == 0:
             raise DataError(f"`{name}` has no rows.")
+        if len(data) > MOST_ROWS:
+            raise DataError(
+                f"`{name}` has {len(data):,} rows, and the limit is {MOST_ROWS:,}. Analyse a sample of them."
+            )
         copy_on_write = int(pd.__version__.partition(".")[0]) >= 3
         return cls(data.copy(deep=not copy_on_write), np.arange(len(data)), data.index)
 

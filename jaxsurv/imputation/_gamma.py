@@ -9,7 +9,7 @@ from jaxsurv.data._wording import show
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.imputation._congeniality import modelled_columns
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
-from jaxsurv.imputation._gamma_imputer import GammaImputer
+from jaxsurv.imputation._gamma_imputer import GammaImputer, Parameters
 from jaxsurv.imputation._imputations import Imputations
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
@@ -36,6 +36,7 @@ def impute_gamma(
     seed: int = 0,
     profile: ProfileFunction | None = None,
     clock: Clock | None = None,
+    parameters: Parameters = "bootstrap",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Imputations:
@@ -57,6 +58,8 @@ def impute_gamma(
         seed: The same seed gives the same bootstrap fits and uniforms, whatever γ, `m` and `chunk_size`.
         profile: A function from an array of times to an array. The log hazard ratio becomes `gamma * profile(t)`.
         clock: The time that `profile` is given: "since_censoring" or "study".
+        parameters: "normal" is a shortcut for very large data: β is drawn from its normal approximation and the
+            baseline hazard is held fixed, so the baseline's uncertainty is left out and intervals are a little narrow.
         chunk_size: How many imputations to compute at once. It changes the memory and the speed, not the result.
         progress: Whether long work shows a bar on a terminal or in a notebook.
 
@@ -79,16 +82,15 @@ def impute_gamma(
         sample.table.refuse(
             np.isinf(values), f"{label('gamma', gamma)} is infinite", "With a profile it must be finite."
         )
-    imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size)
-    (time, event), entries, notes = imputer.impute(values, shape, m, progress)
+    imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size, parameters)
+    draws, entries, notes = imputer.impute(values, shape, m, progress)
     return Imputations(
         title=f"γ imputation with {describe_gamma(values[imputer.rows])}{shape.describe() if shape else ''}",
         notes=notes,
         diagnostics=Diagnostics(entries),
         _sample=sample,
         _rows=imputer.rows,
-        _drawn_time=time,
-        _drawn_event=event,
+        _draws=draws,
         _modelled=modelled_columns([sample.right], (), sample.table),
         _ties=ties,
         _progress=progress,

@@ -1,7 +1,8 @@
 """The steps of γ imputation on a chunk: fit bootstrap samples, then draw completed data for any γ."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,14 @@ from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import ConvergenceError
+from jaxsurv.imputation._draws import Draws, Stored
 from jaxsurv.imputation._follow_up import FollowUp
 from jaxsurv.imputation._profile import Profile
+from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._cox import cox_data
 from jaxsurv.kernels._gamma import Lifetimes, draw_slots, draw_slots_with_profile, lifetimes
 from jaxsurv.kernels._newton import Status
+from jaxsurv.kernels._resampling import replicate_key
 from jaxsurv.kernels._risk_sets import RiskSets
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._batches import Outcomes, member_bytes, read_chunk_size
@@ -30,6 +34,9 @@ from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
+Parameters = Literal["bootstrap", "normal"]
+_MOST_STORED = 2**26
+"""Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""
 Positions = tuple[Any, Any]
 """A chunk of completed data sets, as each row's last slot at risk and whether it has an event there."""
 _PROFILE_CELLS = 2**20
@@ -45,6 +52,22 @@ def lifetimes_batch(
         return lifetimes(beta, cox_data(covariates, risk, counts), uniform[:, 0], ties, after)
 
     return jax.vmap(one)(beta, counts, uniform)
+
+
+@compiled("ties")
+def normal_lifetimes_batch(
+    covariates: Array, risk: RiskSets, counts: Array, fit: Any, seed: Array, members: Array, ties: Ties
+) -> Any:
+    """The same with β from its normal approximation, and the hazard at the mean covariates held at its estimate."""
+
+    def one(index: Array) -> Lifetimes:
+        first, second = jax.random.split(replicate_key(seed, index, 0 * index))
+        change = jnp.linalg.cholesky(fit.covariance) @ jax.random.normal(first, fit.estimate.shape, jnp.float64)
+        uniform = jax.random.uniform(second, counts.shape, jnp.float64, minval=2.0**-60)
+        drawn = lifetimes(fit.estimate, cox_data(covariates, risk, counts), uniform, ties)
+        return drawn._replace(log_reserve=drawn.log_reserve - covariates @ change)
+
+    return jax.vmap(one)(members)
 
 
 @compiled()
@@ -69,11 +92,14 @@ class GammaImputer:
         bootstrap_by: Sequence[str],
         seed: int,
         chunk_size: int | None,
+        parameters: Parameters = "bootstrap",
         after: Table | None = None,
         subject: NDArray[np.intp] | None = None,
     ) -> None:
         """`after` holds the covariates after censoring. With (start, stop] rows, the subjects' last rows come first."""
+        one_of("parameters", parameters, ("bootstrap", "normal"))
         sample.require_events()
+        self._seed, self._normal = np.int64(seed), parameters == "normal"
         self.sample, self.follow_up, self.rows = sample, follow_up, np.flatnonzero(follow_up.imputed)
         self.design = design = CoxDesign.of(sample.right, sample.table, ties)
         self.chunk_size = read_chunk_size(chunk_size, member_bytes(len(sample), len(design.terms)))
@@ -115,6 +141,9 @@ class GammaImputer:
 
     def lifetimes(self, chunk: Chunk) -> tuple[Lifetimes, Redraws]:
         """All that is random in a chunk of imputations."""
+        if self._normal:
+            observed = self.design.matrix, self._risk, row_counts(len(self.sample)), self.observed_fit
+            return normal_lifetimes_batch(*observed, self._seed, chunk.members, ties=self.design.ties), Redraws()
         counts, uniform, fits, redraws = self._bootstrap.draw(chunk, self._fit)
         uniform = uniform if self._subject is None else np.asarray(uniform)[:, self._subject]
         drawn = fits.estimate, self._by_row(counts), uniform
@@ -149,22 +178,36 @@ class GammaImputer:
         time = np.where(event, np.minimum(self.slots.time[slot], end), end)
         return np.where(instant, self.sample.time[self.rows], time), event | instant
 
+    def _outcomes(self, chunk: Chunk, gamma: NDArray[np.float64], profile: Profile | None) -> tuple[Outcomes, Redraws]:
+        drawn, redraws = self.lifetimes(chunk)
+        if profile is None:
+            (positions,) = self.draw(drawn, gamma[None])
+        else:
+            positions = self.draw_with_profile(drawn, np.zeros_like(gamma), gamma, profile)
+        return to_host(self.outcomes(positions, gamma == np.inf), chunk.size), redraws
+
+    def _again(self, gamma: NDArray[np.float64], profile: Profile | None, members: NDArray[Any]) -> Outcomes:
+        parts = np.split(members.astype(np.int32), range(self.chunk_size, members.size, self.chunk_size))
+        chunks = [Chunk(pad(part, self.chunk_size, part[-1]), part.size) for part in parts]
+        return join([self._outcomes(chunk, gamma, profile)[0] for chunk in chunks])
+
     def impute(
         self, gamma: NDArray[np.float64], profile: Profile | None, m: int, progress: bool
-    ) -> tuple[Outcomes, dict[str, Any], tuple[str, ...]]:
+    ) -> tuple[Draws, dict[str, Any], tuple[str, ...]]:
         """The imputed subjects' outcomes under one γ for each, with the diagnostics and the notes."""
+        stored, followed = m * self.rows.size <= _MOST_STORED, self.tail()[1]
 
-        def task(chunk: Chunk) -> tuple[Any, Redraws]:
-            drawn, redraws = self.lifetimes(chunk)
-            if profile is None:
-                (positions,) = self.draw(drawn, gamma[None])
-            else:
-                positions = self.draw_with_profile(drawn, np.zeros_like(gamma), gamma, profile)
-            return to_host(self.outcomes(positions, gamma == np.inf), chunk.size), redraws
+        def task(chunk: Chunk) -> Any:
+            (time, event), redraws = self._outcomes(chunk, gamma, profile)
+            return (time, event) if stored else None, event.sum(axis=1), int((~event & followed).sum()), redraws
 
-        parts, redraws = zip(*map_chunks(task, m, self.chunk_size, "Imputing" if progress else None), strict=True)
-        (time, event), (entries, notes) = join(parts), self.report(redraws, m)
-        return (time, event), entries | {"draws_past_last_event": int((~event & self.tail()[1]).sum())}, notes
+        parts, events, past, redraws = zip(
+            *map_chunks(task, m, self.chunk_size, "Imputing" if progress else None), strict=True
+        )
+        take = Stored(*join(parts)) if stored else partial(self._again, gamma, profile)
+        entries, notes = self.report(redraws, m)
+        draws = Draws(take, np.concatenate(events), int(np.sum(gamma == np.inf)))
+        return draws, entries | {"draws_past_last_event": sum(past)}, notes
 
     def tail(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Which imputed subjects are censored after their stratum's last event, and which are followed past it."""
@@ -183,4 +226,7 @@ class GammaImputer:
             f"follow-up ends later, of whom {censored:,} were censored too late to fail at any finite γ."
         )
         entries = {"subjects_followed_past_last_event": followed, "subjects_censored_after_last_event": censored}
-        return Redraws.total(redraws, m, remedy).entries() | entries, (note,) if followed else ()
+        shortcut = "β is drawn from its normal approximation, and the baseline hazard's uncertainty is left out."
+        return Redraws.total(redraws, m, remedy).entries() | entries, (note,) * bool(followed) + (
+            shortcut,
+        ) * self._normal

@@ -15,6 +15,7 @@ from jaxsurv.data._options import Columns, read_columns, whole_number
 from jaxsurv.data._sample import Sample, complete_rows, missing_in
 from jaxsurv.errors import DataError, keeps_warnings, warn
 from jaxsurv.imputation._congeniality import Modelled, grouping_columns, warn_of_omitted
+from jaxsurv.imputation._draws import Draws
 from jaxsurv.imputation._pool import pool
 from jaxsurv.kernels._distributions import Distribution
 from jaxsurv.kernels._ties import Ties
@@ -32,7 +33,9 @@ from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._hypothesis import HypothesisTest
 from jaxsurv.results._inference import Interval, require_several
 from jaxsurv.results._schoenfeld import ProportionalHazardsCheck
+from jaxsurv.runtime._memory import require_memory
 
+_ONE_AT_A_TIME = "Use .dataset(j) or .apply(), or lower `m`."
 _Analysis = TypeVar("_Analysis", bound=Result)
 
 
@@ -44,8 +47,7 @@ class Imputations(Result):
     _sample: Sample
     _rows: NDArray[np.intp]
     """The subjects who were imputed."""
-    _drawn_time: NDArray[np.float64]
-    _drawn_event: NDArray[np.bool_]
+    _draws: Draws
     _modelled: Modelled
     _ties: Ties = "efron"
     _progress: bool = True
@@ -55,7 +57,7 @@ class Imputations(Result):
     @property
     def m(self) -> int:
         """The number of imputations."""
-        return len(self._drawn_time)
+        return len(self._draws.events)
 
     @property
     def index(self) -> pd.Index:
@@ -69,6 +71,7 @@ class Imputations(Result):
 
     @cached_property
     def _all(self) -> Outcomes:
+        require_memory(18 * self.m * len(self._sample), "Holding every completed data set", _ONE_AT_A_TIME)
         time, event = self._completed(np.arange(self.m))
         return read_only(time), read_only(event)
 
@@ -83,7 +86,7 @@ class Imputations(Result):
         return self._all[1]
 
     def _completed(self, members: NDArray[Any]) -> Outcomes:
-        return self._sample.completed(self._rows, self._drawn_time[members], self._drawn_event[members])
+        return self._sample.completed(self._rows, *self._draws.take(members))
 
     def _with_columns(self, rows: Any, **columns: NDArray[Any]) -> pd.DataFrame:
         frame = (self._sample.table.frame if self._frame is None else self._frame).iloc[rows]
@@ -93,12 +96,13 @@ class Imputations(Result):
 
     def dataset(self, j: int) -> pd.DataFrame:
         """Completed data set j, counted from 0: the user's columns, plus `imputed_time` and `imputed_event`."""
-        time, event = self._completed(np.array([whole_number("j", j, -self.m, self.m - 1)]))
+        time, event = self._completed(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
         return self._with_columns(slice(None), imputed_time=time[0], imputed_event=event[0].astype(int))
 
     def to_frame(self) -> pd.DataFrame:
         """All the completed data sets, one below another, numbered from 0 in the column `imputation`."""
         n = len(self._sample)
+        require_memory(16 * self.m * n * (self._sample.table.frame.shape[1] + 3), "The long frame", _ONE_AT_A_TIME)
         return self._with_columns(
             np.tile(np.arange(n), self.m),
             imputation=np.repeat(np.arange(self.m), n),
@@ -108,7 +112,7 @@ class Imputations(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row that counts the subjects and the events, observed and imputed. `level` changes nothing."""
-        events = self._drawn_event.sum(axis=1)
+        events = self._draws.events
         counts = {
             "subjects": len(self._sample),
             "observed_events": int(self._sample.event.sum()),
@@ -133,15 +137,7 @@ class Imputations(Result):
             time, event = self._completed(members)
             return (time, event) if kept.all() else (time[:, kept], event[:, kept])
 
-        return DataSets(sample.keep(kept), completed, self.m, self._event_times, self._progress)
-
-    @cached_property
-    def _event_times(self) -> int:
-        """A bound on the distinct event times of any one data set."""
-        observed = np.unique(self._sample.time[self._sample.event])
-        place = np.minimum(np.searchsorted(observed, self._drawn_time), observed.size - 1)
-        known = observed[place] == self._drawn_time if observed.size else False
-        return observed.size + int((self._drawn_event & ~np.asarray(known)).sum(axis=1).max())
+        return DataSets(sample.keep(kept), completed, self.m, self._draws.event_times(sample), self._progress)
 
     def _model(self, terms: str | None) -> tuple[DataSets, RightSide]:
         right = self._sample.right if terms is None else parse_right_side(terms, "`terms`")
@@ -199,8 +195,7 @@ class Imputations(Result):
         if not all(isinstance(answer, tuple | list) and len(answer) == 2 for answer in answers):
             raise DataError(f"`function` must return (estimates, variances), not {type(answers[0]).__name__}.")
         result = pool([answer[0] for answer in answers], [answer[1] for answer in answers], complete_df)
-        differ = (self._drawn_time != self._drawn_time[0]).any() or (self._drawn_event != self._drawn_event[0]).any()
-        if differ and not result.summary()["mc_error"].any():
+        if not result.summary()["mc_error"].any() and self._draws.differ():
             warn(
                 "`function` gave the same answer for every data set, although they differ. It is probably reading the "
                 "original columns: use `imputed_time` and `imputed_event`."
@@ -213,7 +208,7 @@ class Imputations(Result):
     ) -> ProportionalHazardsCheck:
         """Check proportional hazards in completed data set j. Its p-values treat imputed times as observed."""
         sets, right = self._model(terms)
-        time, event = sets.outcomes(np.array([whole_number("j", j, -self.m, self.m - 1)]))
+        time, event = sets.outcomes(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
         completed = dataclasses.replace(sets.observed, time=time[0], event=event[0])
         return fit_sample(completed, CoxDesign.of(right, completed.table, self._ties)).check_ph(transform)
 

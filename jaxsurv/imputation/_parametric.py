@@ -1,6 +1,6 @@
 """Imputation from a parametric model (Hsu 2015, Section 3.2; Jackson 2014, Section 3.5)."""
 
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +11,10 @@ from jaxsurv.data._auxiliaries import FAILURE, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject, read_seed
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.imputation._congeniality import modelled_columns
+from jaxsurv.imputation._draws import Draws, require_room
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
 from jaxsurv.imputation._gamma import describe_gamma
+from jaxsurv.imputation._gamma_imputer import Parameters
 from jaxsurv.imputation._imputations import Imputations
 from jaxsurv.kernels._aft import draw_log_times, perturb
 from jaxsurv.kernels._arguments import one_of
@@ -25,8 +27,6 @@ from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled
-
-Parameters = Literal["bootstrap", "normal"]
 
 
 @compiled("dist")
@@ -118,6 +118,7 @@ def impute_parametric(
     follow_up = read_follow_up(sample, where, end)
     shifts = follow_up.of_imputed("gamma", gamma, sample)
     imputed = np.flatnonzero(follow_up.imputed)
+    require_room(m, imputed.size)
     redraws: list[Redraws] = []
     drawn, fitted = np.empty((m, imputed.size)), 0
     for group, rows in enumerate(groups.members()):
@@ -138,8 +139,7 @@ def impute_parametric(
         diagnostics=Diagnostics(Redraws.total(redraws, fitted).entries() | past),
         _sample=sample,
         _rows=imputed,
-        _drawn_time=time,
-        _drawn_event=event,
+        _draws=Draws.of(time, event),
         _modelled=modelled_columns([sample.right], auxiliaries.by, sample.table),
         _progress=progress,
     )

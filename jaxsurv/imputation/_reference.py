@@ -22,6 +22,7 @@ from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.imputation._congeniality import modelled_columns
+from jaxsurv.imputation._draws import Draws, require_room
 from jaxsurv.imputation._follow_up import FollowUp, read_follow_up, read_imputations
 from jaxsurv.imputation._gamma import describe_gamma
 from jaxsurv.imputation._gamma_imputer import GammaImputer
@@ -86,9 +87,10 @@ def _copy_increments(
 
     levels = [Level(arms.name(arm), own) for arm, own in enumerate(members)]
     chunk, label = choose_chunk_size(member_bytes(len(sample), len(names))), "Imputing" if progress else None
+    require_room(m, rows.size)
     logs, redraws = Bootstrap(arms.codes, sample.event, levels, seed).map(refit, draw, m, chunk, label)
     time = design.times(logs, sample.time[rows], gamma[rows])
-    return cut_at(follow_up.end[rows], time, np.True_), Redraws.total(redraws, m).entries(), ()
+    return Draws.of(*cut_at(follow_up.end[rows], time, np.True_)), Redraws.total(redraws, m).entries(), ()
 
 
 def split_at_stopping(sample: Sample, arms: Groups, base: int, follow_up: FollowUp, stopped: Any) -> tuple[Any, ...]:
@@ -189,7 +191,7 @@ def impute_reference(
             in_reference = sample.table.frame[arm].array[np.full(len(sample), np.argmax(arms.codes == base))]
             after = dataclasses.replace(sample.table, frame=sample.table.frame.assign(**{arm: in_reference}))
             rows, longer, subject = sample, follow_up, None
-        imputer = GammaImputer(rows, longer, "efron", [arm], seed, None, after, subject)
+        imputer = GammaImputer(rows, longer, "efron", [arm], seed, None, after=after, subject=subject)
         drawn, entries, notes = imputer.impute(pad(shifts, len(rows)), None, m, progress)
     imputed: NDArray[np.intp] = np.flatnonzero(follow_up.imputed)
     shift = f", with {describe_gamma(shifts[imputed])}" if shifts.any() else ""
@@ -202,8 +204,7 @@ def impute_reference(
         diagnostics=Diagnostics(entries),
         _sample=sample,
         _rows=imputed,
-        _drawn_time=drawn[0],
-        _drawn_event=drawn[1],
+        _draws=drawn,
         _modelled=modelled_columns([sample.right], (), sample.table),
         _progress=progress,
     )

@@ -19,6 +19,7 @@ from jaxsurv.data._outcome import is_later
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import keeps_warnings, warn
 from jaxsurv.imputation._congeniality import modelled_columns
+from jaxsurv.imputation._draws import Draws, require_room
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
 from jaxsurv.imputation._risk_score_group import RiskScoreGroup
 from jaxsurv.imputation._risk_score_report import RiskScoreImputations, WorkingModels
@@ -100,6 +101,7 @@ def impute_risk_score(
         dropout = dropout & (is_later(ends, sample.time) | (ends == 0))
 
     imputed = np.flatnonzero(follow_up.imputed)
+    require_room(m, imputed.size)
     drawn: Any = Imputed(*(np.empty((m, imputed.size), kind) for kind in (float, bool, float, float)))  # type: ignore[arg-type]
     parts, tally = [RiskScoreGroup(auxiliaries, rows, dropout) for rows in groups.members()], np.zeros(2, int)
     for group, part in enumerate(parts):
@@ -142,8 +144,7 @@ def impute_risk_score(
         diagnostics=Diagnostics(Redraws().entries() | entries),
         _sample=sample,
         _rows=imputed,
-        _drawn_time=time,
-        _drawn_event=event,
+        _draws=Draws.of(time, event, observed_times=method != "corrected"),
         _modelled=modelled_columns(auxiliaries.rights, auxiliaries.by, sample.table),
         _progress=progress,
         _frame=auxiliaries.given,

@@ -11,19 +11,27 @@ from numpy.typing import NDArray
 from jaxsurv.data._auxiliaries import CENSORING, FAILURE, Auxiliaries
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._slots import assign_slots, row_counts
+from jaxsurv.errors import DataError
+from jaxsurv.imputation._donor_index import draw_with_index
 from jaxsurv.kernels._risk_score import (
     ROUNDS,
     Arrays,
     History,
     Rule,
+    draw_placed,
     fit_working,
     impute_once,
+    place_once,
 )
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets
 from jaxsurv.models._batches import member_bytes, read_chunk_size
 from jaxsurv.models._bootstrap import Bootstrap, Resampled
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device
+from jaxsurv.runtime._scope import compiled, member, on_device, to_host
+
+_MOST_COMPARED = 5000
+"""In a larger group, donors come from an index on the host, in place of a comparison of every pair."""
+MOST_WITH_VISITS = 20_000
 
 
 @compiled("model")
@@ -41,11 +49,34 @@ def impute_batch(arrays: Arrays, starts: list[Array], counts: Array, uniform: Ar
     return jax.vmap(lambda *drawn: impute_once(arrays, starts, drawn[0], drawn[1], weight, rule))(counts, uniform)
 
 
+@compiled("rule")
+def place_batch(arrays: Arrays, starts: list[Array], counts: Array, weight: Array, rule: Rule) -> Any:
+    """All of each imputation that comes before the search."""
+    return jax.vmap(lambda each: place_once(arrays, starts, each, weight, rule))(counts)
+
+
+def _through_index(arrays: Arrays, starts: list[Array], counts: Any, uniform: Any, weight: Any, rule: Rule) -> Any:
+    placed, tally = place_batch(arrays, starts, counts, weight, rule=rule)
+    time, event, end, uniform = to_host((arrays.time, arrays.risks[0].event, arrays.end, uniform))
+    with np.errstate(divide="ignore"):
+        found = [
+            draw_placed(member(placed, k), time, event, slice(None), end, uniform[k], rule, draw_with_index)
+            for k in range(len(uniform))
+        ]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found), tally
+
+
 class RiskScoreGroup:
     """`rows` are the group's subjects in order of time, with events first at a tie."""
 
     def __init__(self, auxiliaries: Auxiliaries, rows: NDArray[np.intp], dropout: NDArray[np.bool_]) -> None:
         sample, visits = auxiliaries.sample, auxiliaries.visits
+        if auxiliaries.varying and rows.size > MOST_WITH_VISITS:
+            raise DataError(
+                f"With visits a group may have {MOST_WITH_VISITS:,} subjects, and one has {rows.size:,}: the "
+                "models are "
+                "refitted at each censoring time. Split it with `by`, or use ipcw()."
+            )
         values, place = distinct_times(sample.time[rows])
         clock = 2 * place + ~sample.event[rows]
         order = np.argsort(clock, kind="stable")
@@ -89,11 +120,14 @@ class RiskScoreGroup:
         seed, m, chunk_size, label = run
         arrays, everyone, wanted = self._arrays(end), row_counts(self.rows.size), np.flatnonzero(end)
         starts = _fit_observed(arrays, everyone, model=rule.model)
-        size = read_chunk_size(chunk_size, member_bytes(self.rows.size, 24))
+        indexed = arrays.history is None and self.rows.size > _MOST_COMPARED
+        size = read_chunk_size(chunk_size or (1 if indexed else None), member_bytes(self.rows.size, 24))
 
         def finish(drawn: Resampled) -> Any:
             counts = drawn.counts if bootstrap else np.tile(everyone, (size, 1))
-            imputed, tally = impute_batch(arrays, starts, counts, drawn.uniform, np.float64(weight), rule=rule)
+            imputed, tally = (_through_index if indexed else impute_batch)(
+                arrays, starts, counts, drawn.uniform, np.float64(weight), rule=rule
+            )
             return jax.tree.map(lambda values: np.asarray(values)[:, wanted], imputed), tally
 
         draws = ROUNDS if rule.method == "corrected" else 1

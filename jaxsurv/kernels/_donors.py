@@ -12,7 +12,7 @@ from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, take
 
 _BLOCK = 32
 # Squared distances are compared in single precision, where XLA has a fast top-k; those this close are tied.
-_SAME_DISTANCE, _NO_DISTANCE = 1 + 1e-6, 1e-20
+SAME_DISTANCE, NO_DISTANCE = 1 + 1e-6, 1e-20
 
 
 class Points(NamedTuple):
@@ -80,7 +80,7 @@ def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " reci
     counts = jnp.where(nearest > -jnp.inf, take(donors.counts, index), 0.0)
     needed = (counts > 0) & (counts @ np.triu(np.ones((listed, listed)), 1) < neighbors)
     edge = jnp.min(jnp.where(needed, nearest, 0.0), axis=1)
-    limit = edge * _SAME_DISTANCE - _NO_DISTANCE
+    limit = edge * SAME_DISTANCE - NO_DISTANCE
     weights = jnp.where(nearest >= limit[:, None], counts, 0.0)
     short_list = listed <= _BLOCK
     donor = jnp.full(uniform.shape, -1, jnp.int32)

@@ -86,41 +86,60 @@ def standardised_score(
     return score * jnp.where(spread > 1e-9, 1 / spread, 0.0)
 
 
-def impute_from_scores(
+class Placed(NamedTuple):
+    """A bootstrap sample, ready for the search."""
+
+    points: Points
+    shift: Float[Array, " rows"]
+    """The corrected method's prediction of log time; 0 for the others."""
+    donors: Donors
+    order: Int[Array, " rows"]
+    """The row of each donor."""
+
+
+def place(
     scores: Float[Array, "2 rows"],
     time: Float[Array, " rows"],
     event: Bool[Array, " rows"],
     counts: Float[Array, " rows"],
-    recipients: Int[Array, " recipients"],
-    end: Float[Array, " recipients"],
-    uniform: Float[Array, "recipients rounds"],
     censoring_weight: Float[Array, ""],
     rule: Rule,
-) -> Imputed:
-    """Impute each of the rows `recipients` whose `end` is after their time."""
-    log_time, shift = jnp.log(time), jnp.zeros_like(time)
-    counts = jnp.where(time > 0, counts, 0.0)
+) -> Placed:
+    """Give each row its position and its weighted scores."""
+    shift, counts = jnp.zeros_like(time), jnp.where(time > 0, counts, 0.0)
     order = jnp.arange(time.size, dtype=jnp.int32)
     if rule.method == "corrected":
         shift = fit_buckley_james(scores.T, _log(time), event, counts, WORKING).estimate[1:] @ scores
         order = events_first_order(_log(time) - shift, event)
-    points = Points(
-        log_time - shift, scores[0] * jnp.sqrt(1 - censoring_weight), scores[1] * jnp.sqrt(censoring_weight)
-    )
+    weighted = scores[0] * jnp.sqrt(1 - censoring_weight), scores[1] * jnp.sqrt(censoring_weight)
+    points = Points(jnp.log(time) - shift, *weighted)
     donors = Donors(points, event | (rule.method == "rsi"), counts)
-    own_time, own_shift = take(time, recipients), take(shift, recipients)
-    drawn = draw_until_settled(
-        jax.tree.map(lambda values: take(values, order), donors),
-        Points(*(take(values, recipients) for values in points)),
+    return Placed(points, shift, jax.tree.map(lambda values: take(values, order), donors), order)
+
+
+def draw_placed(
+    placed: Any,
+    time: Any,
+    event: Any,
+    recipients: Any,
+    end: Any,
+    uniform: Any,
+    rule: Rule,
+    search: Any = draw_until_settled,
+) -> Imputed:
+    """Impute each of the rows `recipients` whose `end` is after their time. With a `search` that does, takes NumPy."""
+    xp, own_time, own_shift = time.__array_namespace__(), time[recipients], placed.shift[recipients]
+    drawn = search(
+        placed.donors,
+        Points(*(values[recipients] for values in placed.points)),
         end > own_time * (1 + TIE_TOLERANCE),
-        jnp.log(end) - own_shift,
+        xp.log(end) - own_shift,
         uniform if rule.method == "corrected" else uniform[:, :1],
         rule.neighbors,
     )
-    donor = take(order, jnp.maximum(drawn.donor, 0))
-    found = drawn.donor >= 0
-    new_time = jnp.where(found, take(time, donor) * jnp.exp(own_shift - take(shift, donor)), own_time)
-    return Imputed(new_time, jnp.where(found, take(event, donor), take(event, recipients)), drawn.size, drawn.radius)
+    donor, found = placed.order[xp.maximum(drawn.donor, 0)], drawn.donor >= 0
+    new_time = xp.where(found, time[donor] * xp.exp(own_shift - placed.shift[donor]), own_time)
+    return Imputed(new_time, xp.where(found, event[donor], event[recipients]), drawn.size, drawn.radius)
 
 
 def cut_at(end: Any, time: Any, event: Any) -> tuple[Any, Any]:
@@ -155,9 +174,9 @@ def impute_at_landmarks(
     wanted = end > time * (1 + TIE_TOLERANCE)
     (queue,) = jnp.nonzero(wanted, size=rows)
 
-    def step(place: Array, state: tuple[Imputed, Array, list[Array], list[Array]]) -> tuple[Imputed, Array, list, list]:
+    def step(turn: Array, state: tuple[Imputed, Array, list[Array], list[Array]]) -> tuple[Imputed, Array, list, list]:
         imputed, tally, kept, starts = state
-        row = queue[place].astype(jnp.int32)
+        row = queue[turn].astype(jnp.int32)
         latest = jnp.searchsorted(history.key, jnp.arange(rows) * (rows + 1) + row, side="right") - 1
         left = jnp.where(time > time[row] * (1 + TIE_TOLERANCE), time - time[row], 0.0)
         at_risk = jnp.where(left > 0, counts, 0.0)
@@ -174,9 +193,8 @@ def impute_at_landmarks(
         origin = time[row] if rule.method == "corrected" else 0.0
         clock = left if rule.method == "corrected" else time
         both, one = jnp.stack(scores), row[None]
-        new = impute_from_scores(
-            both, clock, event, at_risk, one, end[one] - origin, uniform[one], censoring_weight, rule
-        )
+        placed = place(both, clock, event, at_risk, censoring_weight, rule)
+        new = draw_placed(placed, clock, event, one, end[one] - origin, uniform[one], rule)
         new = new._replace(time=new.time + origin)
         imputed = jax.tree.map(lambda values, value: values.at[row].set(value[0]), imputed, new)
         return imputed, tally.at[1].add(~both.any() & (new.donors[0] > 0)), coefficients, warm
@@ -202,23 +220,34 @@ class Arrays(NamedTuple):
     history: History | None
 
 
+def _fit_both(arrays: Arrays, starts: Sequence[Array], counts: Array, model: Model) -> tuple[WorkingFit, WorkingFit]:
+    first, second = (
+        fit_working(arrays.covariates[k], arrays.risks[k], arrays.time, counts, starts[k], model) for k in range(2)
+    )
+    return first, second
+
+
+def place_once(
+    arrays: Arrays, starts: Sequence[Array], counts: Array, censoring_weight: Array, rule: Rule
+) -> tuple[Placed, Int[Array, "2"]]:
+    """Fit both models to a bootstrap sample. Also counts the fits cut short, and the scores with no variance."""
+    fits = _fit_both(arrays, starts, counts, rule.model)
+    scores = jnp.stack([standardised_score(arrays.covariates[k], fits[k].coefficients, counts) for k in range(2)])
+    tally = jnp.stack([jnp.asarray(sum(~fit.settled for fit in fits)), jnp.sum(~scores.any(axis=1))])
+    return place(scores, arrays.time, arrays.risks[0].event, counts, censoring_weight, rule), tally
+
+
 def impute_once(
     arrays: Arrays, starts: Sequence[Array], counts: Array, uniform: Array, censoring_weight: Array, rule: Rule
 ) -> tuple[Imputed, Int[Array, "2"]]:
-    """From one bootstrap sample. Also gives how many fits were cut short, and how many scores had no variance."""
-    covariates, risks, time, end, history = arrays
-    fits = [fit_working(covariates[k], risks[k], time, counts, starts[k], rule.model) for k in range(2)]
-    bounded = sum(~fit.settled for fit in fits)
-    if history is not None:
-        baseline = fits[0], fits[1]
-        imputed, tally = impute_at_landmarks(
-            history, risks, time, counts, baseline, end, uniform, censoring_weight, rule
-        )
-        return imputed, tally.at[0].add(bounded)
-    scores = jnp.stack([standardised_score(covariates[k], fits[k].coefficients, counts) for k in range(2)])
-    rows = jnp.arange(counts.size, dtype=jnp.int32)
-    imputed = impute_from_scores(scores, time, risks[0].event, counts, rows, end, uniform, censoring_weight, rule)
-    return imputed, jnp.stack([jnp.asarray(bounded), jnp.sum(~scores.any(axis=1))])
+    """One imputation, with the same two counts."""
+    _, risks, time, end, history = arrays
+    if history is None:
+        placed, tally = place_once(arrays, starts, counts, censoring_weight, rule)
+        return draw_placed(placed, time, risks[0].event, slice(None), end, uniform, rule), tally
+    fits = _fit_both(arrays, starts, counts, rule.model)
+    imputed, tally = impute_at_landmarks(history, risks, time, counts, fits, end, uniform, censoring_weight, rule)
+    return imputed, tally.at[0].add(sum(~fit.settled for fit in fits))
 
 
 def impute_unsorted(

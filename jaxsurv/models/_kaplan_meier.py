@@ -20,6 +20,7 @@ from jaxsurv.results._curves import Curves
 from jaxsurv.results._inference import INTERVALS, Interval
 from jaxsurv.results._steps import KaplanMeierCurve
 from jaxsurv.runtime._chunks import Chunk, join
+from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._scope import compiled, to_host
 
 _product_limits = compiled()(jax.vmap(_curves.kaplan_meier, in_axes=(0, None)))
@@ -51,6 +52,8 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
     sample = sets.observed
     groups = read_groups(by, sample.table)
     members = groups.members()
+    steps = min(len(sample), len(groups) * (sets.event_times or len(sample)))
+    require_memory(120 * sets.m * steps, f"Pooling {sets.m:,} curves", "Lower `m`, or round the times.")
 
     def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
         slots = sets.slots(time, event, groups.codes)

@@ -98,9 +98,8 @@ def _event(name: str, table: Table) -> str:
     if values <= {0, 1}:
         return _quoted(name)
     example = repr(max(map(str, values))) if any(isinstance(value, str) for value in values) else f"{max(values):g}"
-    raise DataError(
-        f'{name} holds {listing(sorted(values, key=str))}. Say which is the event: --event "{_quoted(name)} == {example}".'
-    )
+    remedy = f'Say which is the event: --event "{_quoted(name)} == {example}".'
+    raise DataError(f"{name} holds {listing(sorted(values, key=str))}. {remedy}")
 
 
 def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None]) -> str:

@@ -53,7 +53,7 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
         same = f"{len(others) - len(differ)} of the {len(others)} agree with the primary analysis on significance"
         section.say(
             f"In the sensitivity analyses the hazard ratio lies between {min(ratios):.2f} and "
-            f"{max(ratios):.2f}, and {same}." + f" The others are: {'; '.join(differ)}." * bool(differ)
+            f"{max(ratios):.2f}, and {same}." + f" Those that differ: {'; '.join(differ)}." * bool(differ)
         )
     if "tipping_point" in findings.results:
         section.say(_in_words(trial, findings.results["tipping_point"].conclusion()))
@@ -97,7 +97,7 @@ def censoring(trial: Trial, findings: Findings) -> Section:
         f"Dropout depends on {listing(related, 12)}. The primary analysis allows for its own terms, and for "
         "nothing else."
         if len(related)
-        else "There is no clear evidence that dropout depends on the model's terms. It may still depend on other things."
+        else "There is no clear evidence that dropout depends on the model's terms. It may depend on other things."
     )
     section.table("dropout_model", "A Cox model for dropping out.", table, ["term", *_RATIOS])
     return section
@@ -172,13 +172,15 @@ def diagnostics(findings: Findings) -> Section:
         )
     except DataError as error:
         section.say(f"Proportional hazards cannot be tested here. {error}")
-    rows = [
-        {"analysis": name, "check": key.replace("_", " "), "value": f"{value:,.4g}" if value < 100 else f"{value:,.0f}"}
-        for name, found in findings.diagnostics.items()
-        for key in found
-        if key not in ("working_models", "scores") and isinstance(value := found[key], int | float)
-        if value or key in ("redrawn_samples", "divergences")
-    ]
+    rows = []
+    for name, found in findings.diagnostics.items():
+        counts = [
+            f"{key.replace('_', ' ').replace('r hat', 'R-hat')} {value:,.{3 * (key == 'r_hat')}f}"
+            for key in found
+            if key not in ("working_models", "scores") and isinstance(value := found[key], int | float)
+            if value or key in ("redrawn_samples", "divergences")
+        ]
+        rows.append({"analysis": name, "checks": "; ".join(counts)})
     if rows:
         section.table("diagnostics", "Counts from each analysis. Those not listed are 0.", pd.DataFrame(rows))
     return section

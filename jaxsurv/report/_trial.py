@@ -12,7 +12,7 @@ from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._formula import parse_formula, parse_right_side
 from jaxsurv.data._groups import as_factor, grouping_column, read_groups
 from jaxsurv.data._options import per_subject_flag
-from jaxsurv.data._sample import Sample, read_sample
+from jaxsurv.data._sample import Sample, missing_in, read_sample
 from jaxsurv.data._table import Table
 from jaxsurv.data._untrusted import check_formula, check_terms, match_case
 from jaxsurv.data._wording import listing, show, suggestion
@@ -86,7 +86,7 @@ class Trial:
             raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
         treatment = others[0] if model.treatment is None else _level("treatment", model.treatment, others)
         frame = frame.assign(**{model.arm: column.cat.reorder_categories([reference, *others])})
-        sample = read_sample(model.formula, frame, also=[parse_right_side(auxiliary)] if auxiliary else [])
+        sample = read_sample(model.formula, frame)
         who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
         if not read_follow_up(sample, who, dropout.end).imputed.any():
             raise DataError(f"dropout.who ({dropout.who}) chooses no subject who is censored before dropout.end.")
@@ -99,7 +99,12 @@ class Trial:
     def _check_analyses(self, others: int) -> None:
         analyses, sample = self.plan.analyses, self.sample
         if analyses.risk_score:
-            read_covariates(parse_right_side(analyses.risk_score.auxiliary), sample.table)
+            auxiliary = parse_right_side(analyses.risk_score.auxiliary)
+            for name, missing in missing_in([auxiliary], (), sample.table).items():
+                sample.table.refuse(
+                    missing, f"The auxiliary {name} is missing", "Every analysis must see the same subjects."
+                )
+            read_covariates(auxiliary, sample.table)
             if "corrected" in analyses.risk_score.methods:
                 sample.require_logs()
         if analyses.reference and "copy_increments" in analyses.reference.methods:

@@ -9,6 +9,7 @@ from jaxsurv.data._options import Columns, PerSubject, read_columns, read_number
 from jaxsurv.data._sample import read_sample
 from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.imputation._follow_up import read_imputations
+from jaxsurv.imputation._gamma_imputer import Parameters
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.results._diagnostics import Diagnostics
@@ -35,6 +36,7 @@ def gamma_sensitivity(
     bootstrap_by: Columns | None = None,
     profile: ProfileFunction | None = None,
     clock: Clock | None = None,
+    parameters: Parameters = "bootstrap",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> GammaSensitivity:
@@ -75,7 +77,7 @@ def gamma_sensitivity(
         raise DataError("With a profile, `gammas` must be finite. The result's .extremes() has the infinite ones.")
     right = None if analysis is None else parse_right_side(analysis, "`analysis`")
     sample = read_sample(formula, data, also=[right] if right else [], by=within)
-    follow, options = (gamma_offset, where, end), (ties, within, seed, chunk_size)
+    follow, options = (gamma_offset, where, end), (ties, within, seed, chunk_size, parameters)
     sweeper = Sweeper.read(sample, right, [applies_to], follow, shape, (m, progress), options)
     sweep, redraws = sweeper.run(grid)
     entries, tail_notes = sweeper.imputer.report(redraws, m)

@@ -13,7 +13,7 @@ from jaxsurv.data._sample import Sample
 from jaxsurv.data._wording import listing, plural
 from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
 from jaxsurv.imputation._follow_up import read_follow_up, read_loading
-from jaxsurv.imputation._gamma_imputer import GammaImputer, Positions
+from jaxsurv.imputation._gamma_imputer import GammaImputer, Parameters, Positions
 from jaxsurv.imputation._profile import Profile
 from jaxsurv.kernels._gamma import Lifetimes
 from jaxsurv.kernels._ties import Ties
@@ -22,6 +22,7 @@ from jaxsurv.models._bootstrap import Redraws
 from jaxsurv.models._cox import fit_completed
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks
+from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._scope import to_host
 
 Floats = NDArray[np.float64]
@@ -60,7 +61,7 @@ class Sweeper:
         follow: tuple[PerSubject, PerSubject | None, PerSubject | None],
         profile: Profile | None,
         run: tuple[int, bool],
-        imputer_options: tuple[Ties, Sequence[str], int, int | None],
+        imputer_options: tuple[Ties, Sequence[str], int, int | None, Parameters],
     ) -> "Sweeper":
         """`follow` is the user's `gamma_offset`, `where` and `end`; `run` is `m` and `progress`."""
         follow_up = read_follow_up(sample, *follow[1:])
@@ -141,6 +142,8 @@ class Sweeper:
 
     def run(self, gammas: Floats) -> tuple[Sweep, list[Redraws]]:
         """Impute and analyse in each scenario. It is quickest if each is near the one before."""
+        needed = 8 * self.m * len(gammas) * (8 * len(self.analysis.terms) + 2)
+        require_memory(needed, f"{self.m:,} imputations at {len(gammas):,} values of γ", "Lower `m`, or use fewer.")
         label = "Imputing" if self.progress else None
         outputs = map_chunks(lambda chunk: self._chunk(chunk, gammas), self.m, self.imputer.chunk_size, label)
         return join([sweep for sweep, _ in outputs]), [redraws for _, redraws in outputs]

@@ -176,7 +176,9 @@ def tipping_point(
     right = None if analysis is None else parse_right_side(analysis, "`analysis`")
     sample = read_sample(formula, data, also=[right] if right else [], by=within)
     follow = gamma_offset, where, end
-    sweeper = Sweeper.read(sample, right, [applies_to], follow, None, (m, progress), (ties, within, seed, None))
+    sweeper = Sweeper.read(
+        sample, right, [applies_to], follow, None, (m, progress), (ties, within, seed, None, "bootstrap")
+    )
     contrast = Contrast.read(sweeper, term, test, tau, margin, level)
     ladder, redraws = contrast.evaluate(_LADDER)
     entries, notes = sweeper.imputer.report(redraws, m)

@@ -57,7 +57,8 @@ class TippingMap(Result):
         """The result in plain words."""
         holds, span = self._rooms() > 0, f"from {self.gammas[0]:g} to {self.gammas[-1]:g}"
         count = "every one" if holds.all() else f"{holds.sum():,}" if holds.any() else "none"
-        return f"The {self._contrast.quantity} is {self._contrast.claim} at {count} of the {holds.size:,} pairs of γ {span}."
+        claim = f"The conclusion that the {self._contrast.quantity} is {self._contrast.claim}"
+        return f"{claim} holds at {count} of the {holds.size:,} pairs of γ {span}."
 
     def plot(self, ax: Any = None, *, labels: tuple[str, str] | None = None) -> Any:
         """Where the conclusion holds, its boundary, and contours of the estimate."""
@@ -127,7 +128,13 @@ def tipping_map(
     )
     sample = read_sample(formula, data, also=[right] if right else [], by=within)
     sweeper = Sweeper.read(
-        sample, right, applies_to, (gamma_offset, where, end), None, (m, progress), (ties, within, seed, None)
+        sample,
+        right,
+        applies_to,
+        (gamma_offset, where, end),
+        None,
+        (m, progress),
+        (ties, within, seed, None, "bootstrap"),
     )
     contrast = Contrast.read(sweeper, term, test, tau, margin, level)
     # Back and forth along the rows, so that each fit starts from its neighbour's.

@@ -13,6 +13,7 @@ import numpy as np
 from jaxsurv.data._options import read_seed, whole_number
 from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.runtime._chunks import progress_bar, workers
+from jaxsurv.runtime._memory import require_memory
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._job import Job, Outcome, Plain, Task, compute_remotely
@@ -106,6 +107,7 @@ def run(
     estimands, truths = design.truths(grid)
     if (results := replicates * truths.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:
         raise DataError(f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower `replicates`.")
+    require_memory(32 * results, f"A study with {results:,} results", "Lower `replicates`.")
     job = Job(design, grid, estimands, truths, named, read_seed(seed), batch or _TASK).planned(memory, batch)
     store, collector = None if checkpoint is None else Checkpoint(checkpoint, job), Collector(job, replicates)
     for task, outcome in store.load() if store else ():

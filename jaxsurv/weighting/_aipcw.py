@@ -8,13 +8,15 @@ from jaxtyping import Array
 
 from jaxsurv.data._auxiliaries import CENSORING, FAILURE, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject
-from jaxsurv.errors import keeps_warnings
+from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.kernels._weighting import CoxCensoring, augmented_curve, cox_hazard
 from jaxsurv.results._inference import Interval
 from jaxsurv.results._steps import MomentCurve, single_curve
 from jaxsurv.runtime._scope import compiled, to_host
 from jaxsurv.weighting._follow_up import FollowedGroup
 from jaxsurv.weighting._result import WeightedCurves, largest_weights, read_weighting, weighted_curves
+
+MOST_ROWS = 100_000
 
 
 @compiled()
@@ -48,6 +50,8 @@ def aipcw(
     """
     auxiliaries = read_auxiliaries(formula, data, censoring, by)
     log_cap, dropout = read_weighting(auxiliaries, truncate, interval), auxiliaries.dropouts(administrative)
+    if (largest := np.bincount(auxiliaries.groups.codes).max()) > MOST_ROWS:
+        raise DataError(f"aipcw() takes {MOST_ROWS:,} subjects in a group, and one has {largest:,}. Use ipcw().")
     fitted = []
     for index, rows in enumerate(auxiliaries.groups.members()):
         group = FollowedGroup(auxiliaries, index, rows, dropout)

@@ -16,11 +16,13 @@ def run(*arguments, cwd):
     return subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", check=False)
 
 
+@pytest.mark.long
 def test_the_demo(tmp_path, pbc):
     done = run("demo", cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     assert "stays significantly" in " ".join(done.stdout.split())
     assert (tmp_path / "jaxsurv-demo/gamma_sensitivity.png").read_bytes().startswith(b"\x89PNG")
+    assert "simulated trial" in (tmp_path / "jaxsurv-demo/report.html").read_text(encoding="utf-8")
     saved = pd.read_csv(tmp_path / "jaxsurv-demo/gamma_sensitivity.csv")
     close(saved["estimate"], js.gamma_sensitivity(PBC_MODEL, pbc, applies_to="status == 1").summary()["estimate"])
 
@@ -30,6 +32,16 @@ def test_bad_input_exits_with_2_and_harms_nothing(tmp_path):
     done = run("demo", "--out", ".", cwd=tmp_path)
     assert (done.returncode, done.stdout, mine.read_text()) == (2, "", "mine")
     assert done.stderr.startswith("Error: gamma_sensitivity.csv exists")
+
+
+def test_help_answers_without_loading_jax():
+    code = (
+        "import sys, atexit; atexit.register(lambda: print(sorted(sys.modules))); from jaxsurv.cli import main; main()"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code, "run", "--help"], capture_output=True, encoding="utf-8", check=True
+    )
+    assert "Run a plan" in done.stdout and "'typer'" in done.stdout and "'jax'" not in done.stdout
 
 
 def test_only_untouched_output_is_replaced(tmp_path):

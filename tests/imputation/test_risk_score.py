@@ -121,3 +121,15 @@ def test_lowers_for_cuda():
     with quietly():
         call = lambda: js.impute_risk_score(MODEL, simulated(0), method="corrected", m=2)  # noqa: E731
         assert lowers_for_cuda(_risk_score_group, "impute_batch", call)
+
+
+@pytest.mark.parametrize(("terms", "method"), [("arm + x", "kmi"), ("arm + site", "kmi"), ("arm + x", "corrected")])
+def test_the_index_gives_the_donors_of_brute_force(terms, method, monkeypatch):
+    data, found = simulated(0, 1000, tied=terms.endswith("site")), []
+    for most in (10**6, 0):
+        monkeypatch.setattr(_risk_score_group, "_MOST_COMPARED", most)
+        found.append(
+            js.impute_risk_score(f"Surv(time, event) ~ {terms}", data, method=method, end="end", m=4, chunk_size=1)
+        )
+    close(found[0].time, found[1].time, 1e-12)
+    close(found[0].diagnostics["donors"], found[1].diagnostics["donors"], 1e-6)

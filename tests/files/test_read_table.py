@@ -1,0 +1,156 @@
+"""Files as people really save them."""
+
+import os
+import random
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+
+import jaxsurv as js
+from tests.support import HERE, close, expected, quietly, refused, warned
+
+CLEAN = "id,time,dose,region,seen\n1,1.5,1200,NA,2020-04-13\n2,,3.25,None,2020-04-03\n3,20,0.5,Zürich,\n"
+TRUTH = pd.DataFrame(
+    {
+        "id": [1, 2, 3],
+        "time": [1.5, np.nan, 20],
+        "dose": [1200, 3.25, 0.5],
+        "region": ["NA", "None", "Zürich"],
+        "seen": pd.to_datetime(["2020-04-13", "2020-04-03", None]).as_unit("s"),
+    }
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+SAVED = {
+    "clean": CLEAN.encode(),
+    "decimal commas": GERMAN.replace("1200", "1.200").encode("cp1252"),
+    "Excel's sep": ("sep=;\r\n" + GERMAN.replace("\n", "\r\n")).encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 with no mark": CLEAN.encode("utf-16-le"),
+    "titles and blanks": ("Trial 7,,,,\nExported:,today\n\n" + CLEAN.replace("\n2", "\n,,,,\n\n2")).encode(),
+    "spaces and quotes": CLEAN.replace(",", " , ").replace("1200", '"1,200"').encode(),
+    "missing": CLEAN.replace("2,,", "2,.,").replace("Zürich,", "Zürich,NA").encode(),
+    "day first": CLEAN.replace("2020-04-13", "13/04/2020").replace("2020-04-03", "03/04/2020").encode(),
+    "months named": CLEAN.replace("2020-04-13", "13APR2020").replace("2020-04-03", '"April 3, 2020"').encode(),
+}
+
+
+def read(folder, content, **options):
+    (path := folder / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return js.read_table(path, **options)
+
+
+def assert_truth(frame):
+    pd.testing.assert_frame_equal(frame.astype({"seen": "datetime64[s]"}), TRUTH, check_dtype=False)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_every_way_of_saving_gives_the_same_table(name, tmp_path):
+    assert_truth(read(tmp_path, SAVED[name]))
+
+
+def test_what_is_ambiguous_names_the_option_that_settles_it(tmp_path):
+    with refused("seen, line 2", "'03/04/2020'", "`date_format`"):
+        read(tmp_path, "id,seen\n1,03/04/2020\n")
+    assert read(tmp_path, "id,seen\n1,03/04/2020\n", date_format="mdy")["seen"][0].month == 3
+    with refused("two digits"):
+        read(tmp_path, "id,seen\n1,13/04/20\n")
+    with refused("'1,234'", "`decimal`"):
+        read(tmp_path, "id;dose\n1;1,234\n")
+    assert [read(tmp_path, "id;dose\n1;1,234\n", decimal=mark)["dose"][0] for mark in ".,"] == [1234, 1.234]
+
+
+@pytest.mark.parametrize(
+    ("content", "fact"),
+    [
+        ("a,b,c\n1,2,3\n4,5,6\n7,8\n", "line 4 has 2 cells"),
+        ("a,b\n1,2\n3,4\n5,6,7\n", "line 4 has 3 cells"),
+        ('a,b\n1,"2\n3,4\n', "quotation marks"),
+        ("1,2\n3,4\n", "Add a header"),
+        ("a,a\n1,2\n", "named a"),
+        ("a,b\n", "no header with rows"),
+    ],
+)
+def test_damage_is_refused(content, fact, tmp_path):
+    with refused("data.csv", fact):
+        read(tmp_path, content)
+
+
+def test_footnotes_are_named_and_codes_keep_their_zeros(tmp_path):
+    with warned("Line 5", "Total"):
+        assert_truth(read(tmp_path, CLEAN + "Total,21.5,,,\n"))
+    assert read(tmp_path, "site,n\n007,1\n7,2\n")["site"].tolist() == ["007", "7"]
+
+
+def test_binary_formats(tmp_path):
+    TRUTH.to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
+    TRUTH.to_parquet(tmp_path / "t.parquet")
+    TRUTH.to_stata(tmp_path / "t.dta", write_index=False, version=118)
+    for kind in ("xlsx", "parquet", "dta"):
+        assert_truth(js.read_table(tmp_path / f"t.{kind}"))
+    book = openpyxl.load_workbook(tmp_path / "t.xlsx")
+    book.copy_worksheet(book.active)
+    book.save(tmp_path / "two.xlsx")
+    with refused("2 sheets", "`sheet`"):
+        js.read_table(tmp_path / "two.xlsx")
+    found = js.read_table(Path(__file__).with_name("invented.rds"))
+    assert list(found["arm"].cat.categories) == ["b", "a"] and found["name"].fillna("?").tolist() == ["é", "NA", "?"]
+    assert found["seen"][0] == pd.Timestamp("2020-03-04") and found["event"].isna().tolist() == [False, False, True]
+    for kind in ("xlsx", "parquet", "dta", "rds", "xpt", "sas7bdat"):
+        (tmp_path / f"bad.{kind}").write_bytes(b"not a table at all " * 80)
+        with refused(f"bad.{kind}"):
+            js.read_table(tmp_path / f"bad.{kind}")
+
+
+def test_the_sniffer_survives_random_damage(tmp_path):
+    generator, outcomes = random.Random(0), set()
+    for _ in range(600):
+        content = bytearray(generator.choice(list(SAVED.values())))
+        for _ in range(generator.randint(1, 4)):
+            place = generator.randrange(len(content))
+            content[place : place + generator.randint(0, 6)] = generator.choices(b'\x00\xff",;\t\n\r .-/:e019', k=2)
+        try:
+            with quietly():
+                outcomes.add(type(read(tmp_path, bytes(content))))
+        except js.DataError:
+            outcomes.add(js.DataError)
+    assert outcomes == {pd.DataFrame, js.DataError}
+
+
+@pytest.mark.parametrize("version", ["v5", "v8"])
+def test_transport_files_keep_their_zeros(version):
+    path, answer = HERE / f"cases/data/adtte_cnsr_xpt.{version}.xpt", expected("adtte_cnsr_xpt", "xpt")
+    assert (js.read_table(path)["CNSR"] == 0).sum() == answer["cnsr_zero"]
+    close(
+        js.cox("Surv(time, event) ~ TRTPN", js.read_adam(path, paramcd="OS")).estimates, [answer["coef"]["TRTPN"]], 1e-6
+    )
+    with refused("several endpoints", "OS and PFS", "`paramcd`"):
+        js.read_adam(path)
+
+
+def test_adam_joins_flags_and_the_cut_off(tmp_path):
+    start = pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01"])
+    adtte = pd.DataFrame({"usubjid": list("abc"), "AVAL": [10, 5, 1], "CNSR": [0, 2, 1], "STARTDT": start.date})
+    adtte["ADT"] = (start + pd.to_timedelta([9, 4, 0], "D")).date
+    adsl = pd.DataFrame({"USUBJID": list("cba"), "ITTFL": list("NYY"), "AGE": [3, 2, 1]})
+    pyreadstat.write_xport(adtte, tmp_path / "adtte.xpt")
+    found = js.read_adam(tmp_path / "adtte.xpt", adsl, population="ITTFL", cutoff="2020-03-01")
+    assert found[["time", "event", "end", "AGE"]].values.tolist() == [[10, 1, 61, 1], [5, 0, 30, 2]]
+    with refused("ADSL lacks 1 subject", "USUBJID a"):
+        js.read_adam(adtte, adsl.head(2))
+    with refused("USUBJID repeats (a)"):
+        js.read_adam(pd.concat([adtte, adtte.head(1)]))
+    with refused("after the cut-off"):
+        js.read_adam(adtte, cutoff="2020-02-01")
+
+
+@pytest.mark.skipif("JAXSURV_CDISC_PILOT" not in os.environ, reason="needs the folder of the CDISC pilot's files")
+def test_the_cdisc_pilot():
+    folder = Path(os.environ["JAXSURV_CDISC_PILOT"])
+    data = js.read_adam(folder / "adtte.xpt", folder / "adsl.xpt")
+    assert (len(data), data["event"].sum(), len(data.query("event == 0 and DCREASCD == 'Completed'"))) == (254, 152, 44)
+    close(js.cox("Surv(time, event) ~ TRTP", data[~data["TRTP"].str.contains("Low")]).estimates, [1.593353], 1e-6)
+    close(js.cox("Surv(time, event) ~ TRTP", data).summary().iloc[0, :2], [1.614618, 0.233261], 1e-6)

@@ -1,0 +1,56 @@
+"""Each reference-based method recovers the truth of a simulation made under its own assumption."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from tests.support import MODEL, close, quietly, refused, simulated
+
+ROWS = 12_000
+
+
+def simulate(method):
+    """The observed data, and the same with no dropout. Cumulative hazards are risk × t^shape."""
+    random = np.random.default_rng(0)
+    arm, x, leaves = np.arange(ROWS) % 2, random.normal(size=ROWS), random.exponential(1.2, ROWS)
+    reserve, control = random.exponential(size=ROWS), 0.8 * np.exp(0.5 * x)
+    risk, shape = control * 0.4**arm, np.where(arm & (method == "copy_increments"), 0.7, 1.8)
+    later = {
+        "jump_to_reference": control,
+        "copy_increments": risk * shape * leaves ** (shape - 1) / (1.8 * leaves**0.8),
+        "retrieved_dropout": risk * (1.5 + 2 * arm),
+    }[method]
+    left = reserve - risk * leaves**shape
+    failure = np.where(left < 0, (reserve / risk) ** (1 / shape), (leaves**1.8 + left.clip(0) / later) ** (1 / 1.8))
+    followed = (method == "retrieved_dropout") & (random.random(ROWS) < 0.5)
+    last = np.where(followed, 1.5, np.minimum(leaves, 1.5))
+    frame = pd.DataFrame({"arm": arm, "x": x, "stopped": np.where(leaves < failure, leaves, np.nan)})
+    return [frame.assign(time=np.minimum(failure, end), event=failure <= end) for end in (last, 1.5)]
+
+
+@pytest.mark.parametrize("method", ["jump_to_reference", "copy_increments", "retrieved_dropout"])
+def test_the_truth_is_recovered(method):
+    observed, complete = simulate(method)
+    options = {"stopped": "stopped"} if method == "retrieved_dropout" else {}
+    found = js.impute_reference(MODEL, observed, arm="arm", reference=0, method=method, end=1.5, m=10, **options)
+    ours, truth = found.cox().summary().loc["arm"], js.cox(MODEL, complete).estimates["arm"]
+    assert abs(ours["estimate"] - truth) < 2 * ours["std_error"] < abs(js.cox(MODEL, observed).estimates["arm"] - truth)
+
+
+def test_the_reference_arm_keeps_its_own_hazard_and_gamma_goes_on_top():
+    data = simulated(0)
+    control, options = data["arm"].to_numpy() == 0, {"gamma": 0.5, "end": "end", "m": 20}
+    jumped = js.impute_reference("Surv(time, event) ~ x", data, arm="arm", reference=0, **options)
+    close(jumped.time[:, control], js.impute_gamma(MODEL, data, bootstrap_by="arm", **options).time[:, control], 1e-12)
+    assert jumped.cox().terms == ("x", "arm") and "Rubin's variance" in repr(jumped.cox())
+
+
+def test_refusals():
+    data = simulated(0).assign(stopped=np.nan)
+    with refused("no level 'placebo'", "0 and 1"):
+        js.impute_reference(MODEL, data, arm="arm", reference="placebo")
+    with refused("arm is in strata()"):
+        js.impute_reference("Surv(time, event) ~ x + strata(arm)", data, arm="arm", reference=0)
+    with refused("In arm = 1 nobody was followed"), quietly():
+        js.impute_reference(MODEL, data, arm="arm", reference=0, method="retrieved_dropout", stopped="stopped")

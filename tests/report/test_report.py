@@ -1,0 +1,167 @@
+"""From a plan to its report, and the commands around it."""
+
+import hashlib
+import io
+import json
+import os
+import random
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from jaxsurv.cli import main
+from jaxsurv.data._untrusted import check_formula
+from tests.support import close, refused
+
+PLAN = Path(__file__).with_name("plan_v1.toml")
+FORMULA = "Surv(time, event) ~ arm + severity"
+
+
+def command(*arguments):
+    """The exit status of the command, run in this process."""
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
+        patch.setattr(sys, "argv", ["jaxsurv", *map(str, arguments)])
+        main()
+    return ended.value.code
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, trial = tmp_path_factory.mktemp("report"), js.datasets.trial()
+    saved = trial.assign(arm=trial["arm"].map({0: "=cmd|control", 1: "$<b>new</b>^$"})).rename(columns=str.upper)
+    saved.to_csv(folder / "trial.csv", index=False, sep=";", decimal=",")
+    trial.to_csv(folder / "clean.csv", index=False)
+    assert command("run", shutil.copy(PLAN, folder), "--out", folder / "out") == 0
+    return folder
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_stored_plan_gives_the_librarys_numbers_and_the_same_files_twice(folder, trial):
+    table = pd.read_csv(folder / "out/sensitivity.csv")
+    options = {"where": "reason in ['withdrew', 'lost']", "end": "end", "m": 20, "seed": 7}
+    fits = js.cox(FORMULA, trial), js.impute_gamma(FORMULA, trial, gamma="arm", **options).cox()
+    close(table["hazard_ratio"][[0, 2]], [fit.summary(exponentiate=True)["estimate"]["arm"] for fit in fits], 1e-6)
+    first = contents(folder / "out")
+    assert command("run", folder / PLAN.name, "--out", folder / "out") == 0 and contents(folder / "out") == first
+    manifest = json.loads(first["manifest.json"])
+    assert manifest["inputs"] == {"trial.csv": hashlib.sha256((folder / "trial.csv").read_bytes()).hexdigest()}
+    assert set(manifest["outputs"]) == set(first) - {"manifest.json", ".jaxsurv-files.json"}
+
+
+def test_users_text_stays_text(folder):
+    page = (folder / "out/report.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "<b>" not in page and "&lt;b&gt;new" in page
+    assert pd.read_csv(folder / "out/censoring.csv")["arm"][0] == "'=cmd|control"
+
+
+@pytest.mark.skipif("JAXSURV_BROWSER" not in os.environ, reason="needs the path of Chromium")
+def test_the_report_opens_in_a_browser_with_no_network(folder):
+    from playwright.sync_api import sync_playwright
+
+    requests, errors, address = [], [], (folder / "out/report.html").as_uri()
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=os.environ["JAXSURV_BROWSER"]).new_page()
+        page.on("request", lambda request: requests.append(request.url))
+        for event in ("pageerror", "console", "dialog"):
+            page.on(event, lambda error: errors.append(error))
+        page.goto(address)
+        widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
+        assert len(widths) == len(list((folder / "out").glob("*.png"))) == 6 and min(widths) > 500
+        assert page.locator("table").count() >= 6 and page.title() == "<script>alert(1)</script> & co"
+        assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
+    assert [url for url in requests if not url.startswith("data:")] == [address] and errors == []
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "fact"),
+    [
+        ("imputations", "imputatons", "imputatons is not a key. Did you mean 'imputations'?"),
+        ("analyses.tipping_map", "analyses.tiping_map", "Did you mean 'tipping_map'?"),
+        ("+ severity", "+ sevrity", "Did you mean 'SEVERITY'?"),
+        ("+ severity", "+ I(__import__('os').getpid())", "is not allowed"),
+        ("version = 1", "version = 2", "reads version 1"),
+        ("seed = 7", "seed = 'x'", "seed is 'x'"),
+        ('test = "cox"', 'test = "rmst"', "takes tau"),
+        ('["jump_to_reference"]', '["retrieved_dropout"]', "needs `stopped`"),
+        ("age >= 30", "open('x')", "cannot call"),
+        ('"=cmd|control"', '"placebo"', "not a level of the arm"),
+    ],
+)
+def test_a_bad_plan_stops_before_any_work_and_leaves_earlier_output(folder, old, new, fact, capsys, monkeypatch):
+    monkeypatch.setattr("jaxsurv.report._run.analyse", None)
+    before = contents(folder / "out")
+    (folder / "bad.toml").write_text(PLAN.read_text().replace(old, new))
+    assert command("run", folder / "bad.toml", "--out", folder / "out") == 2
+    assert fact in capsys.readouterr().err and contents(folder / "out") == before
+
+
+def test_one_command_drafts_and_runs_a_plan(folder, capsys):
+    assert command("init", folder / "clean.csv") == 0
+    assert "not in ['completed']" in capsys.readouterr().out
+    assert command("report", folder / "clean.csv", "--out", folder / "first") == 0
+    assert "This plan is a draft" in (folder / "first/report.html").read_text(encoding="utf-8")
+    assert command("init", folder / "clean.csv", "--out", folder / "first/plan.toml") == 2
+
+
+def test_the_sensitivity_command(folder, trial, capsys):
+    options = "--formula", FORMULA, "--applies-to", "arm == 1", "--end", "end", "--gammas", "-1", "0:1:0.5"
+    assert command("sensitivity", folder / "clean.csv", *options, "--format", "json") == 0
+    ours = js.gamma_sensitivity(FORMULA, trial, applies_to="arm == 1", end="end", gammas=[-1, 0, 0.5, 1]).summary()
+    close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"], ours["estimate"], 1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "options",
+    [
+        "compare --times 12 24 --by arm --method kaplan_meier --method aipcw",
+        "presmooth",
+        "tipping --term arm --applies-to arm --end end",
+        "bayes --applies-to arm --end end --hazard-ratios 0.8 1.5 3",
+    ],
+)
+def test_the_other_commands(folder, options, capsys, tmp_path):
+    name, *rest = options.split()
+    assert command(name, folder / "clean.csv", "--formula", FORMULA, *rest, "--format", "csv", "--out", tmp_path) == 0
+    assert capsys.readouterr().out == (tmp_path / f"{name}.csv").read_text() and (tmp_path / f"{name}.png").exists()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "{open('f', 'w')}",
+        "I(x.__class__)",
+        "np.load('f')",
+        "I(9 ** 9 ** 9)",
+        "I('a' * 10000000000)",
+        "bs(x, df=1000000000)",
+        "I([c for c in x])",
+        "C(x, levels=exec('1'))",
+        "I(f'{x}')",
+        "I(`a'` + exec(x) + `'`)",
+        "(a + b + c + d) ** 40",
+    ],
+)
+def test_a_formula_is_not_a_program(term):
+    with refused():
+        check_formula(f"Surv(time, event) ~ arm + {term}")
+
+
+def test_the_formula_checker_passes_models_and_survives_noise():
+    check_formula("Surv(t, s == 2) ~ a * log(b) + I(`x y` ** 2 / 10) + C(c, Treatment('u')) + bs(x, df=4) + strata(z)")
+    generator, outcomes = random.Random(0), set()
+    pieces = [*"()[]{}`'\"~+-*/:^|&,.=<\\ 012", "x", "arm", "log(", "C(", "I(", "strata(", "np.", "**", "%in%", "eval"]
+    for _ in range(1500):
+        formula = "Surv(time, event) ~ " + "".join(generator.choices(pieces, k=generator.randint(1, 7)))
+        try:
+            outcomes.add(check_formula(formula))
+        except js.DataError:
+            outcomes.add("refused")
+    assert outcomes == {None, "refused"}

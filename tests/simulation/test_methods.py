@@ -1,0 +1,108 @@
+"""The ready methods give the public functions' answers, and the generators their stated distributions."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxsurv as js
+from jaxsurv.runtime._scope import float64
+from jaxsurv.simulation import Design, generators, methods, run
+from jaxsurv.simulation.papers import jackson2014
+from tests.support import close, quietly
+
+TIMES, FORMULA = [0.3, 0.8], "Surv(time, event) ~ x0 + x1"
+
+
+def generate(key):
+    keys = jax.random.split(key, 3)
+    x = jax.numpy.stack([jax.random.normal(keys[0], (60,)), np.arange(60) % 2], axis=1)
+    failure = generators.proportional_times(keys[1], x @ np.array([0.5, -0.5]))
+    return generators.dependent_censoring(keys[2], failure, 0.5 * x[:, 0] - 1) | {
+        "covariates": x,
+        "times": np.array(TIMES),
+    }
+
+
+def curve(function, formula=FORMULA, **options):
+    return lambda frame, seed: function(formula, frame, **options).summary(times=TIMES)
+
+
+def slopes(function, **options):
+    return lambda frame, seed: function(FORMULA, frame, **options).summary().iloc[-2:]
+
+
+PAIRS = {
+    "cox": (methods.Cox(), slopes(js.cox)),
+    "aft": (methods.Aft("loglogistic", report=(1, 2)), slopes(js.aft, dist="loglogistic")),
+    "presmoothed": (methods.Presmoothed(report=(1, 2)), slopes(js.presmoothed_regression, resamples=2)),
+    "buckley_james": (methods.BuckleyJames(report=(1, 2)), slopes(js.buckley_james, resamples=2)),
+    "kaplan_meier": (methods.KaplanMeier(), curve(js.kaplan_meier, "Surv(time, event) ~ 1")),
+    "weighted": (methods.WeightedKaplanMeier(column=1), curve(js.weighted_kaplan_meier, "Surv(time, event) ~ x1")),
+    "ipcw": (methods.Ipcw(), curve(js.ipcw)),
+    "ipcw_aft": (methods.Ipcw("lognormal", resamples=0), curve(js.ipcw, model="lognormal", resamples=2)),
+    "aipcw": (methods.Aipcw(), curve(js.aipcw)),
+    "presmoothed_curve": (methods.PresmoothedKaplanMeier(), curve(js.presmoothed_kaplan_meier, resamples=2)),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", PAIRS)
+def test_a_ready_method_is_the_public_function(name):
+    ready, public = PAIRS[name]
+    with quietly():
+        table = run(
+            Design(generate, {"a": 0, "b": 0}), {"ready": ready, "public": methods.on_frame(public)}, 3
+        ).to_frame()
+    ours, theirs = (rows for _, rows in table.groupby("method", observed=True))
+    close(ours["estimate"], theirs["estimate"], 2e-3 if name == "buckley_james" else 1e-6)
+    assert not ours["failed"].any()
+    if ours["std_error"].notna().all():
+        close(ours["std_error"], theirs["std_error"], 1e-6)
+
+
+def test_generators(x64):
+    key, zeros, grid = jax.random.key(0), np.zeros(5000), np.linspace(0, 2, 21)
+    samples = [
+        (generators.proportional_times(key, zeros + np.log(8), 3), stats.weibull_min(3, scale=0.5)),
+        (generators.accelerated_times(key, zeros + 1, 0.5, "loglogistic"), stats.fisk(2, scale=np.e)),
+        (
+            generators.shift_after(generators.proportional_times(key, zeros, 2), zeros, np.log(4), 2),
+            stats.weibull_min(2, scale=0.5),
+        ),
+        (generators.marker_paths(key, grid, zeros + 1, 0.5, 2.0)[:, -1], stats.norm(2, 8**0.5)),
+        (generators.times_from_hazards(key, grid, np.full((5000, 21), 0.5)), stats.expon(scale=2)),
+    ]
+    assert max(stats.kstest(sample, truth.cdf).statistic for sample, truth in samples) < 0.025
+    hidden = generators.hide_indicators(key, {"event": zeros == 0}, np.log(3))
+    close([hidden["known"].mean(), hidden["event"].mean()], 0.25, 0.02)
+
+
+def test_on_jacksons_design_imputation_removes_the_bias_of_plain_cox():
+    (experiment,) = jackson2014.experiments()
+    design = Design(jackson2014.generate, jackson2014.truth, {"gamma": [3.0]})
+    table = run(design, experiment.methods, 1000).summary()
+    with float64():
+        close(jackson2014.true_coefficients(0.0), np.log([5 / 3, 3]), 1e-6)
+    close(table["truth"][:2], [0.35, 0.69], 0.01)
+    # The paper's biases for plain Cox come from as many replicates, and are rounded.
+    assert (
+        np.abs(table["bias"] - [0, 0, 0.15, 0.40])
+        < 3 * table["bias_mc_error"] * [1, 1, 2**0.5, 2**0.5] + [0, 0, 0.005, 0.005]
+    ).all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("paper", "tables"),
+    [("jackson2014", "III"), ("hsu2015", "III"), ("hsu2006", "2 5(b)"), ("mendonca2011", "2 6 10 11")],
+)
+def test_a_small_version_of_each_study(paper, tables, tmp_path):
+    from jaxsurv.cli._reproduce import run_reproduce
+
+    with quietly():
+        run_reproduce(paper, 1000 if paper == "mendonca2011" else 50, tmp_path, 0, tables.split(), None)
+    table = pd.read_csv(tmp_path / "comparison.csv").dropna(subset="published").query("note.isna()")
+    assert ((table["ours"] - table["published"]).abs() <= 3 * table["mc_error"]).mean() >= 0.95
+    assert len(list(tmp_path.glob("table-*.csv"))) == len(tables.split())
