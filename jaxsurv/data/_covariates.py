@@ -165,7 +165,7 @@ def _materialise(build: Callable[..., Any], columns: Mapping[str, pd.Series], ta
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             built = build(frame, context=_CONTEXT, output="numpy", na_action="ignore")
-            matrix = np.array(built, dtype=float)[:, 1:]
+            matrix = np.asarray(built, dtype=float)[:, 1:]
     except DataMismatchWarning as mismatch:
         raise DataError(f"A factor has a level that the model lacks. {str(mismatch).partition('. They')[0]}.") from None
     except (FormulaicError, ValueError, TypeError) as error:

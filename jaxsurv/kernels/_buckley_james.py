@@ -21,6 +21,8 @@ class Effort(NamedTuple):
 EXACT = Effort(1e-11, 100, 2000)
 RESAMPLE = Effort(1e-4, 16, 200)
 WORKING = Effort(1e-3, 8, 60)
+FOLLOWING = Effort(1e-2, 2, 12)
+"""For a fit that starts from one to nearly the same data."""
 
 
 class BuckleyJames(NamedTuple):
@@ -59,8 +61,12 @@ def fit_buckley_james(
     event: Bool[Array, " rows"],
     counts: Float[Array, " rows"],
     effort: Effort,
+    start: Float[Array, " terms"] | None = None,
 ) -> BuckleyJames:
-    """Iterate from least squares, on columns of variance about 1. A column that others explain gets a slope of 0."""
+    """Iterate from least squares, or from slopes to `start` with, on columns of variance about 1.
+
+    A column that others explain gets a slope of 0. Only the slopes are compared: they fix the next intercept.
+    """
     design = make_design(covariates)
     size = jnp.maximum(counts.sum(), 1.0)
     inverse, informed = invert(gram(design, counts), 1e-10 * size)
@@ -72,11 +78,12 @@ def fit_buckley_james(
     def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         history, _, done = state
         estimate = history[0] + regress(completed_residuals(response - design.columns @ history[0], event, counts))
-        repeats = jnp.max(jnp.abs(history - estimate), axis=1) <= effort.tolerance * spread
+        repeats = jnp.max(jnp.abs(history - estimate)[:, 1:], axis=1, initial=0.0) <= effort.tolerance * spread
         period = jnp.where(repeats.any(), jnp.argmax(repeats) + 1, 0).astype(jnp.int32)
         return jnp.concatenate([estimate[None], history[:-1]]), period, done + 1
 
-    first = jnp.full((effort.memory, design.columns.shape[1]), jnp.inf).at[0].set(regress(response))
+    first = jnp.full((effort.memory, design.columns.shape[1]), jnp.inf)
+    first = first.at[0].set(regress(response) if start is None else jnp.append(0.0, start))
     history, period, _ = lax.while_loop(
         lambda state: (state[1] == 0) & (state[2] < effort.iterations), iterate, (first, jnp.int32(0), jnp.int32(0))
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurv.kernels._linear import Design, gram, make_design
+from jaxsurv.kernels._linear import Design, cross_product, gram, make_design
 from jaxsurv.kernels._newton import BATCH_TOLERANCE, MAX_ITERATIONS, Derivatives, Fit, newton
 from jaxsurv.kernels._risk_sets import RiskSets, event_sums, risk_set_sums, sums_while_at_risk, take
 from jaxsurv.kernels._ties import Ties, TieSums, tie_sums
@@ -96,7 +96,7 @@ def slot_totals(data: CoxData, at: Moments, slot_weight: Float[Array, " slots"] 
     raw = gram(data.design, expected)
     share = 1 / jnp.maximum(data.events, 1.0)
     spread = sums.inverse_square - sums.inverse**2 * share
-    between = (at.mean_total.T * (slot_weight * share)) @ at.mean_total + (at.pull.T * (slot_weight * spread)) @ at.pull
+    between = cross_product(at.mean_total, slot_weight * share) + cross_product(at.pull, slot_weight * spread)
     return raw[0, 1:], raw[1:, 1:] - between
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+_BLOCK = 2048
 _LARGEST_PRODUCT_TABLE = 2**17  # 1 MiB, which stays in a core's cache
 
 
@@ -39,10 +40,21 @@ def make_design(covariates: Float[Array, "rows terms"]) -> Design:
     return Design(columns, columns[:, first] * columns[:, second] if small else None)
 
 
+def cross_product(columns: Float[Array, "rows size"], weights: Float[Array, " rows"]) -> Float[Array, "size size"]:
+    """Zᵀ diag(weights) Z. Long columns go in blocks that stay in the cache."""
+    rows, size = columns.shape
+    if rows < 16 * _BLOCK or rows % _BLOCK:
+        return (columns.T * weights) @ columns
+    blocks = columns.reshape(rows // _BLOCK, _BLOCK, size), weights.reshape(-1, _BLOCK)
+    return lax.scan(
+        lambda total, part: (total + (part[0].T * part[1]) @ part[0], None), jnp.zeros((size, size)), blocks
+    )[0]
+
+
 def gram(design: Design, weights: Float[Array, " rows"]) -> Float[Array, "1+terms 1+terms"]:
     """Zᵀ diag(weights) Z, where Z is the design's columns."""
     if design.products is None:
-        return (design.columns.T * weights) @ design.columns
+        return cross_product(design.columns, weights)
     size = design.columns.shape[1]
     first, second = np.triu_indices(size)
     position = np.empty((size, size), np.int32)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsurv.kernels._buckley_james import WORKING, fit_buckley_james
+from jaxsurv.kernels._buckley_james import FOLLOWING, WORKING, fit_buckley_james
 from jaxsurv.kernels._cox import cox_data, fit_cox
 from jaxsurv.kernels._donors import Donors, Points, draw_until_settled
 from jaxsurv.kernels._linear import standardise
@@ -97,8 +97,15 @@ class Placed(NamedTuple):
     """The row of each donor."""
 
 
+def shift_slopes(scores: Array, time: Array, event: Array, counts: Array, start: Array | None = None) -> Array:
+    """The corrected method's regression of log time on the two scores."""
+    effort = WORKING if start is None else FOLLOWING
+    return fit_buckley_james(scores.T, _log(time), event, counts * (time > 0), effort, start).estimate[1:]
+
+
 def place(
     scores: Float[Array, "2 rows"],
+    shift: Float[Array, " rows"] | None,
     time: Float[Array, " rows"],
     event: Bool[Array, " rows"],
     counts: Float[Array, " rows"],
@@ -106,10 +113,10 @@ def place(
     rule: Rule,
 ) -> Placed:
     """Give each row its position and its weighted scores."""
-    shift, counts = jnp.zeros_like(time), jnp.where(time > 0, counts, 0.0)
-    order = jnp.arange(time.size, dtype=jnp.int32)
-    if rule.method == "corrected":
-        shift = fit_buckley_james(scores.T, _log(time), event, counts, WORKING).estimate[1:] @ scores
+    counts = jnp.where(time > 0, counts, 0.0)
+    if shift is None:
+        shift, order = jnp.zeros_like(time), jnp.arange(time.size, dtype=jnp.int32)
+    else:
         order = events_first_order(_log(time) - shift, event)
     weighted = scores[0] * jnp.sqrt(1 - censoring_weight), scores[1] * jnp.sqrt(censoring_weight)
     points = Points(jnp.log(time) - shift, *weighted)
@@ -174,8 +181,8 @@ def impute_at_landmarks(
     wanted = end > time * (1 + TIE_TOLERANCE)
     (queue,) = jnp.nonzero(wanted, size=rows)
 
-    def step(turn: Array, state: tuple[Imputed, Array, list[Array], list[Array]]) -> tuple[Imputed, Array, list, list]:
-        imputed, tally, kept, starts = state
+    def step(turn: Array, state: Any) -> Any:
+        imputed, tally, kept, starts, slopes = state
         row = queue[turn].astype(jnp.int32)
         latest = jnp.searchsorted(history.key, jnp.arange(rows) * (rows + 1) + row, side="right") - 1
         left = jnp.where(time > time[row] * (1 + TIE_TOLERANCE), time - time[row], 0.0)
@@ -193,17 +200,28 @@ def impute_at_landmarks(
         origin = time[row] if rule.method == "corrected" else 0.0
         clock = left if rule.method == "corrected" else time
         both, one = jnp.stack(scores), row[None]
-        placed = place(both, clock, event, at_risk, censoring_weight, rule)
+        if slopes is not None:
+            slopes = jnp.where(enough, shift_slopes(both, clock, event, at_risk * enough, slopes), slopes)
+        placed = place(both, None if slopes is None else slopes @ both, clock, event, at_risk, censoring_weight, rule)
         new = draw_placed(placed, clock, event, one, end[one] - origin, uniform[one], rule)
         new = new._replace(time=new.time + origin)
         imputed = jax.tree.map(lambda values, value: values.at[row].set(value[0]), imputed, new)
-        return imputed, tally.at[1].add(~both.any() & (new.donors[0] > 0)), coefficients, warm
+        return imputed, tally.at[1].add(~both.any() & (new.donors[0] > 0)), coefficients, warm, slopes
 
+    slopes = None
+    if rule.method == "corrected":
+        first = jnp.searchsorted(history.key, jnp.arange(rows) * (rows + 1)).clip(max=history.key.size - 1)
+        scores = [
+            standardised_score(x[first], fit.coefficients, counts)
+            for x, fit in zip(history.covariates, baseline, strict=True)
+        ]
+        slopes = shift_slopes(jnp.stack(scores), time, event, counts)
     start = (
         Imputed(time, event, jnp.zeros(rows), jnp.zeros(rows)),
         jnp.zeros(2, jnp.int32),
         [fit.coefficients for fit in baseline],
         [jnp.where(fit.settled, fit.coefficients, 0.0) for fit in baseline],
+        slopes,
     )
     return lax.fori_loop(0, wanted.sum(), step, start)[:2]
 
@@ -234,7 +252,9 @@ def place_once(
     fits = _fit_both(arrays, starts, counts, rule.model)
     scores = jnp.stack([standardised_score(arrays.covariates[k], fits[k].coefficients, counts) for k in range(2)])
     tally = jnp.stack([jnp.asarray(sum(~fit.settled for fit in fits)), jnp.sum(~scores.any(axis=1))])
-    return place(scores, arrays.time, arrays.risks[0].event, counts, censoring_weight, rule), tally
+    sample = arrays.time, arrays.risks[0].event, counts
+    shift = shift_slopes(scores, *sample) @ scores if rule.method == "corrected" else None
+    return place(scores, shift, *sample, censoring_weight, rule), tally
 
 
 def impute_once(

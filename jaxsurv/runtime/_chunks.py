@@ -17,7 +17,7 @@ _Output = TypeVar("_Output")
 _CPU_SIZES = (50, 25, 10, 5, 2, 1)
 _ACCELERATOR_SIZES = (1000, 200, 100, *_CPU_SIZES)
 _CACHE_BYTES = 6 * 2**20
-_CPU_BYTES = 2**28
+_CPU_BYTES = 2**25
 _MOST_WORKERS = 8
 
 

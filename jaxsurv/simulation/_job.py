@@ -170,7 +170,7 @@ class Job:
                 raise self._blame(names, scenario, error) from error
             return 0
         each = _working_bytes(traced.jaxpr.jaxpr, [])
-        return batch or min(choose_chunk_size(max(each, each * 2**28 // memory)), self.size)
+        return batch or min(choose_chunk_size(each), max(memory // each, 1), self.size)
 
     def _unbatched(
         self, names: tuple[str, ...], method: Any, task: Task, data: Any, keys: Any
