@@ -15,7 +15,8 @@ from benchmarks import timing
 _LISTENING = """
 import atexit, collections, json, sys, jax
 spent = collections.Counter()
-jax.monitoring.register_event_duration_secs_listener(lambda name, seconds, **_: spent.update({name.split("/")[-1]: seconds}))
+def listen(name, seconds, **_): spent[name.split("/")[-1]] += seconds
+jax.monitoring.register_event_duration_secs_listener(listen)
 atexit.register(lambda: print(json.dumps(spent), file=sys.stderr))
 from jaxsurv.cli import main
 main()

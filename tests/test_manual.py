@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxsurv as js
 from tests.support import quietly
 
 ROOT = Path(__file__).parent.parent
@@ -30,6 +31,11 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
         runpy.run_path(str(script))
     assert "estimate" in capsys.readouterr().out
     assert list(tmp_path.glob("jaxsurv-examples/*.png"))
+
+
+def test_the_reference_names_everything_public():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert [name for name in js.__all__ if f"`{name}" not in text] == []
 
 
 def test_links():

@@ -16,6 +16,7 @@ from jaxsurv.errors import DataError
 PerSubject: TypeAlias = float | str | ArrayLike | pd.Series
 """A number, one value a row, a column's name, or an expression in the columns."""
 Columns: TypeAlias = str | Sequence[str]
+_MOST_NUMBERS = 10**7
 
 
 def label(name: str, option: Any) -> str:
@@ -115,6 +116,8 @@ def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.in
 
 def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
     """One or more numbers, in ascending order and each once."""
+    if isinstance(values, range) and values[_MOST_NUMBERS:]:
+        raise DataError(f"`{name}` is {values}, and the limit is {_MOST_NUMBERS:,} values. Use a coarser grid.")
     try:
         array = np.atleast_1d(np.asarray(sorted(values) if isinstance(values, set) else values, dtype=float))
     except (TypeError, ValueError):

@@ -3,6 +3,7 @@
 import calendar
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 
 _MISSING = frozenset(["", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "-"])
 _STYLES = {
@@ -21,8 +22,10 @@ _STYLES = {
     )
     for mark, group in (".,", ",.")
 }
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
 _CODE = re.compile(r"0\d+|\d{16,}")
 """An identifier that a number would not preserve."""
+_MOST_LEVELS = 50
 _CLOCK = r"(?:[ T:](\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([AP]M)?Z?)?"
 _DATES = (
     re.compile(r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})" + _CLOCK, re.I),
@@ -37,7 +40,7 @@ Readings = dict[str, list[Any]]
 
 
 def _numbers(values: Sequence[str]) -> Readings:
-    found = {}
+    found, values = {}, [value if value.isascii() else value.translate(_FULL_WIDTH) for value in values]
     for mark, pattern in _STYLES.items():
         if all(map(pattern.fullmatch, values)):
             cleaning = str.maketrans({**dict.fromkeys(".,' ’\xa0\u202f"), mark: ".", "−": "-"})
@@ -80,6 +83,19 @@ def _choose(readings: Readings, given: str | None, evidence: set[str]) -> list[A
     return readings[settled.pop()] if len(settled) == 1 else None  # type: ignore[index]
 
 
+def _warn_of_odd_labels(name: str, column: pd.Series, labels: Sequence[str]) -> None:
+    """A word among numbers, or one label typed two ways, would otherwise pass as a level of a factor."""
+    words = [label for label in labels if not any(style.fullmatch(label) for style in _STYLES.values())]
+    if 0 < len(words) <= len(labels) / 4:
+        line = column.index[column == words[0]][0]
+        warn(f"The column {name} is read as text, since among its numbers line {line} has {words[0]!r}.")
+    spellings: dict[str, str] = {}
+    for label in words:
+        first = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label and len(words) <= _MOST_LEVELS:
+            warn(f"The column {name} has both {first!r} and {label!r}, which count as different levels.")
+
+
 def typed(
     cells: pd.DataFrame, decimal: str | None, date_format: str | None, points: Collection[str], point_is_usual: bool
 ) -> pd.DataFrame:
@@ -102,6 +118,7 @@ def typed(
                 )
                 found[name] = truth[codes].astype(bool) if present.all() else truth[codes]
             else:
+                _warn_of_odd_labels(str(name), cells[name], values)
                 found[name] = (
                     np.where(distinct == "", np.nan, distinct)[codes] if any(distinct) else np.full(codes.size, np.nan)
                 )

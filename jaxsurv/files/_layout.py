@@ -46,6 +46,11 @@ def _is_footer(cells: list[str], width: int) -> bool:
     return lone or first.rstrip(":").lower() in ("total", "totals", "sum", "grand total") or first.startswith("#")
 
 
+def _is_units(cells: list[str], following: list[str]) -> bool:
+    numbers = [sum(bool(_NUMBER.fullmatch(cell) and cell != ".") for cell in row) for row in (cells, following)]
+    return numbers[0] == 0 and numbers[1] >= 3
+
+
 def find_table(rows: Rows, header_row: int | None) -> pd.DataFrame:
     """Text cells under their names, indexed by line number."""
     rows = [(line, cells) for line, row in rows if any(cells := [cell.strip(_BLANKS) for cell in row])]
@@ -61,6 +66,8 @@ def find_table(rows: Rows, header_row: int | None) -> pd.DataFrame:
             f"Line {line} ({next(cell for cell in cells if cell)[:40]!r}) is read as a footnote or a total, "
             "and left out."
         )
+    if len(body) > 2 and _is_units(body[0][1], body[1][1]):
+        warn(f"Line {body.pop(0)[0]} has no number, and is read as a row of units and left out.")
     width = max(k for k, name in enumerate(names) if name) + 1
     for line, cells in body:
         if len(cells) < width or any(cells[len(names) :]):

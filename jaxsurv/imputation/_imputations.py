@@ -145,7 +145,7 @@ class Imputations(Result):
 
     def _derived(self, result: _Analysis) -> _Analysis:
         """An analysis carries the assumption and the warnings of the imputation behind it."""
-        notes = (*result.notes, f"{self.title}.")
+        notes = (*result.notes, f"{self.title}.", *self.notes)
         return dataclasses.replace(result, notes=notes, warnings=(*self.warnings, *result.warnings))
 
     @keeps_warnings

@@ -115,6 +115,12 @@ class Presmoother:
         name: str,
         seed: int,
     ) -> None:
+        if choices.kernel and rows.size > MOST_KERNEL_ROWS:
+            raise DataError(
+                f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are "
+                f"{rows.size:,}: its time "
+                "grows as their square. Give the logistic one splines, as in presmoother='x + bs(log(time), df=6)'."
+            )
         matrix, names = columns
         mixed = matrix[rows] @ np.cos(np.arange(1, len(names) + 1))
         self.rows = rows = rows[np.lexsort((mixed, sample.unknown[rows], ~sample.event[rows], sample.time[rows]))]
@@ -152,11 +158,6 @@ class Presmoother:
     def _scaled_for_kernel(self, columns: Floats, event: Floats, known: NDArray[np.bool_]) -> Floats:
         """The columns over their bandwidths, which are validated on rows taken at random."""
         size = self.rows.size
-        if size > MOST_KERNEL_ROWS:
-            raise DataError(
-                f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are {size:,}: its time "
-                "grows as their square. Give the logistic one splines, as in presmoother='x + bs(log(time), df=6)'."
-            )
         order = np.append(np.random.default_rng(0).permutation(size), np.arange(size, known.size))
         best = np.asarray(_choose_bandwidths(columns[order], event[order], known[order] * 1.0))
         self.bandwidths = dict(zip(self.names, (best * self.columns.scale).tolist(), strict=True))

@@ -82,6 +82,8 @@ def test_damage_is_refused(content, fact, tmp_path):
 def test_footnotes_are_named_and_codes_keep_their_zeros(tmp_path):
     with warned("Line 5", "Total"):
         assert_truth(read(tmp_path, CLEAN + "Total,21.5,,,\n"))
+    with warned("Line 2", "units", "line 4 has '#DIV/0!'", "both 'Placebo' and 'placebo'"):
+        read(tmp_path, "n,time,dose,arm\n-,days,mg,\n1,2,3,Placebo\n2,3,#DIV/0!,placebo\n3,4,5,b\n4,5,6,b\n")
     assert read(tmp_path, "site,n\n007,1\n7,2\n")["site"].tolist() == ["007", "7"]
 
 
