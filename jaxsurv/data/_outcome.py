@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._expressions import evaluate
+from jaxsurv.data._expressions import as_value, columns_read, evaluate
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, show
@@ -54,6 +54,12 @@ def read_event(text: str, table: Table) -> NDArray[np.float64]:
             f"The event, column {text}, has the values {listing(values)}; it must be 0/1 or boolean. "
             f"State which value is the event, as in Surv(time, {name} == {example})."
         )
+    for column in columns_read(text, table):
+        if (labels := as_value(table.column(column))).kind == "text" and (labels.data == "NA").any():
+            warn(
+                f"{column} has the label 'NA', which {text} reads as a known outcome. If it means unknown, "
+                "make it blank."
+            )
     if text.lower() in ("censored", "is_censored"):
         warn(f"{text} is read as the event, so 1 means not censored. If it flags censoring, write {text} == 0.")
     return value.data

@@ -75,7 +75,9 @@ def _days(table: Table, name: str) -> Any:
     """Since 1970. A date held as a number is SAS's, which counts from 1960."""
     value = as_value(table.column(name))
     if value.kind == "text":
-        value = as_value(pd.to_datetime(table.column(name), format="ISO8601", errors="coerce"))
+        dates = pd.to_datetime(table.column(name), format="ISO8601", errors="coerce")
+        table.refuse(dates.isna().to_numpy() & ~value.missing, f"{name} is not a date", "Write it as 2024-03-31.")
+        value = as_value(dates)
     return value.data + _SAS_EPOCH * (value.kind == "number")
 
 
@@ -89,10 +91,11 @@ def _ends(table: Table, time: Any, cutoff: Any) -> Any:
     start = _days(table, "STARTDT")
     table.refuse(np.isnan(start), "STARTDT is missing or is not a date", "A cut-off needs each subject's start.")
     rules = [(first, unit) for unit in _DAYS.values() for first in (1, 0)]
-    if "ADT" in table:
-        observed = _days(table, "ADT")
+    if (start < last - 3653).all():
+        warn("Every STARTDT is over ten years before the cut-off. A date held as a number is read as SAS's, from 1960.")
+    if "ADT" in table and np.isfinite(time + (observed := _days(table, "ADT"))).any():
         table.refuse(observed > last, "ADT is after the cut-off", "Check `cutoff`.")
-        gaps = [np.nanmax(np.abs((observed - start + first) / unit - time), initial=0) for first, unit in rules]
+        gaps = [np.nanmax(np.abs((observed - start + first) / unit - time)) for first, unit in rules]
         first, unit = rules[int(np.argmin(gaps))]
         if min(gaps) > 0.051:
             raise DataError("AVAL is not the days, weeks, months or years from STARTDT to ADT. Compute `end` yourself.")

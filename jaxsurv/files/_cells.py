@@ -106,6 +106,8 @@ def typed(
         present = np.array([value.lower() not in _MISSING for value in distinct])
         values = distinct[present].tolist()
         readings = (_numbers(values) or _dates(values, date_format)) if values else {}
+        if date_format and "%" in date_format and values and all(len(value) >= 6 for value in values):
+            readings = dated if "given" in (dated := _dates(values, date_format)) else readings  # such as 20201215
         columns[name] = codes, distinct, present, readings
     evidence = {next(iter(column[3])) for column in columns.values() if len(column[3]) == 1}
     found = {}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._wording import listing, suggestion
-from jaxsurv.errors import DataError, JaxsurvError
+from jaxsurv.errors import DataError, JaxsurvError, warn
 from jaxsurv.files._cells import typed
 from jaxsurv.files._layout import find_table
 from jaxsurv.files._text import decode, split
@@ -90,7 +90,10 @@ def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
     columns = {}
     for name, column in frame.reset_index(drop=True).items():
         kind = "" if isinstance(column.dtype, pd.CategoricalDtype) else pd.api.types.infer_dtype(column)
-        if kind == "string":
+        if not kind and pd.api.types.infer_dtype(column.cat.categories).startswith("mixed"):
+            labels = listing(repr(level) for level in column.cat.categories if isinstance(level, str))
+            warn(f"The column {name} has numbers and also the labels {labels}, so it is read as a factor.")
+        elif kind == "string":
             column = column.str.strip()
             column = column.mask(column == "")
         elif kind in ("date", "datetime") and isinstance(column.dropna().iloc[0], datetime.date):

@@ -63,6 +63,10 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"`delimiter` must be one character, or 'tab', not {delimiter!r}")
     text = re.sub(rf'(?<=") +(?=[{re.escape(delimiter)}\r\n]|\Z)', "", text) if delimiter != " " else text
+    if re.match(r'"[^"\n]*"(?:\W"[^"\n]*")+\r?\n[^\n]*"', text):
+        # As R writes: every label is quoted, so an NA that is not is a missing value.
+        edge = f"[{re.escape(delimiter)}\r\n]"
+        text = re.sub(rf'("[^"]*")|(?<={edge})NA(?={edge}|\Z)', lambda found: found[1] or "", text)
     reader, rows = _reader(text, delimiter, True), Rows()
     try:
         rows.extend((reader.line_num, row) for row in reader)

@@ -182,6 +182,13 @@ def impute_reference(
     if not pd.api.types.is_scalar(reference) or reference not in levels:
         raise DataError(f"{arm} has no level {reference!r}. Its levels are {listing(map(repr, levels), 12)}.")
     base = levels.index(reference)
+    for name in sample.right.columns(sample.table) if method != "retrieved_dropout" else ():
+        column = sample.table.column(name)
+        if name != arm and column[arms.codes == base].nunique() == 1 < column.nunique() < len(sample):
+            raise DataError(
+                f"{name} is constant in the reference arm, and so describes the treatment: dropouts cannot keep it and "
+                "take the reference's hazard. Remove it from the formula, or give it as `arm`."
+            )
     if method == "copy_increments":
         drawn, entries, notes = _copy_increments(sample, arms, base, follow_up, shifts, m, seed, progress)
     else:

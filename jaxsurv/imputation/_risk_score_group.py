@@ -13,16 +13,8 @@ from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.errors import DataError
 from jaxsurv.imputation._donor_index import draw_with_index
-from jaxsurv.kernels._risk_score import (
-    ROUNDS,
-    Arrays,
-    History,
-    Rule,
-    draw_placed,
-    fit_working,
-    impute_once,
-    place_once,
-)
+from jaxsurv.kernels._risk_score import ROUNDS, Rule, draw_placed, fit_working
+from jaxsurv.kernels._risk_score_imputation import Arrays, History, impute_once, place_once
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets
 from jaxsurv.models._batches import member_bytes, read_chunk_size
 from jaxsurv.models._bootstrap import Bootstrap, Resampled

@@ -15,6 +15,7 @@ from jaxsurv.kernels._gamma import draw_slots, lifetimes
 from jaxsurv.kernels._linear import standardise
 from jaxsurv.kernels._newton import Status
 from jaxsurv.kernels._resampling import one_pool, resample
+from jaxsurv.kernels._risk_score_imputation import impute_unsorted
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, rank_times, take
 from jaxsurv.kernels._ties import TIES, Ties
 
@@ -163,6 +164,6 @@ def _impute_risk_score(
     bootstrap: bool,
 ) -> tuple[Array, Array, Array]:
     at_baseline = [matrix[:, None] for matrix in covariates]
-    drawn = risk_score.impute_unsorted(key, at_baseline, None, (time, event, end), censoring_weight, rule, bootstrap)
+    drawn = impute_unsorted(key, at_baseline, None, (time, event, end), censoring_weight, rule, bootstrap)
     status = jnp.where(valid, Status.CONVERGED.value, Status.INVALID.value).astype(jnp.int32)
     return jnp.where(event | valid, drawn[0], jnp.nan), event | (drawn[1] & valid), status

@@ -22,8 +22,12 @@ _NAMES = {
     "reason": "reason dcreascd dcsreas dropout_reason dcdecod cnsdtdsc",
     "end": "end planned_end",
 }
-_CONTROL = re.compile(r"placebo|control|standard|usual|soc\b", re.IGNORECASE)
-_COMPLETED = re.compile(r"complet|administrat|end of (study|follow)|cut.?off|ongoing", re.IGNORECASE)
+_WORDS = {"time": ("time",), "event": ("event", "status", "death"), "arm": ("arm", "treatment", "trt")}
+_CONTROLS = ("placebo", "control", r"standard|usual|\bsoc\b")
+"""The first that exactly one arm's name has marks the reference."""
+_COMPLETED = re.compile(
+    r"(?!.*\b(?:not|non|no|fail))" r".*\b(?:complet|administrat|end of (?:study|follow)|cut.?off|ongoing)", re.I
+)
 _TEMPLATE = """\
 # A plan for `jaxsurv run`. Check every line: its choices were guessed from the file's columns.
 version = 1
@@ -84,17 +88,22 @@ def _comment(items: Any, most: int) -> str:
 
 
 def _guess(role: str, table: Table) -> str | None:
-    """A column with one of the usual names; or else the only one whose name holds one of them as a word."""
-    columns, usual = {str(name).lower(): str(name) for name in table.frame.columns}, _NAMES[role].split()
-    loose = [name for lower, name in columns.items() if set(re.split(r"[^a-z]+", lower)) & set(usual)]
-    fallback = loose[0] if len(loose) == 1 and role in ("time", "event", "arm") else None
-    return next((columns[name] for name in usual if name in columns), fallback)
+    """The column with the most usual name, or the only one that has the role as a word. Two endpoints give none."""
+    columns = {str(name).lower(): str(name) for name in table.frame.columns}
+    exact = [columns[name] for name in _NAMES[role].split() if name in columns]
+    loose = [name for lower, name in columns.items() if set(re.split(r"[^a-z]+", lower)) & set(_WORDS.get(role, ()))]
+    if (exact and exact[0].lower() == role) or role not in ("time", "event"):
+        return next(iter(exact or loose[:1] * (len(loose) == 1)), None)
+    found = {*exact, *loose}
+    return found.pop() if len(found) == 1 else None
 
 
 def _event(name: str, table: Table) -> str:
     values = set(table.column(name).dropna().unique())
-    if re.search("cnsr|cens", name.lower()) and values <= {0, 1}:
+    if name.upper() == "CNSR":
         return f"{_quoted(name)} == 0"
+    if "cens" in name.lower():
+        raise DataError(f'{name} may flag the event or censoring. Say which is the event, as in --event "{name} == 0".')
     if values <= {0, 1}:
         return _quoted(name)
     example = repr(max(map(str, values))) if any(isinstance(value, str) for value in values) else f"{max(values):g}"
@@ -116,10 +125,15 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None])
     event, levels = _event(event, table) if event in table else event, list(as_factor(table.column(arm)).cat.categories)
     if not 2 <= len(levels) <= 12:
         raise DataError(f"{arm} has {len(levels):,} levels, which does not look like the arms. Name them with --arm.")
-    reference = next((level for level in levels if _CONTROL.search(str(level))), levels[0])
+    matches = ([level for level in levels if re.search(word, str(level), re.IGNORECASE)] for word in _CONTROLS)
+    reference = next((found[0] for found in matches if len(found) == 1), levels[0])
     reason, who = guessed["reason"], "True"
-    if reason and (done := [each for each in table.column(reason).dropna().unique() if _COMPLETED.search(str(each))]):
-        who = f"({_quoted(reason)} not in {[str(each) for each in done]}).fillna(False)"
+    if reason and (
+        done := [str(each) for each in table.column(reason).dropna().unique() if _COMPLETED.match(str(each))]
+    ):
+        who = f"({_quoted(reason)} not in {done}).fillna(False)"
+    elif reason and table.column(reason).isna().any():
+        who = f"{_quoted(reason)}.notna()"
     longest = pd.to_numeric(table.column(time), errors="coerce").max()
     return _TEMPLATE.format(
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),

@@ -79,6 +79,7 @@ class Trial:
         check_terms(auxiliary, "analyses.risk_score.auxiliary")
         texts = model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary, stopped
         frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+        frame = read_sample(model.formula, frame, by=[model.arm]).table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
         reference = _level("reference", model.reference, list(column.cat.categories))
         others = [level for level in column.cat.categories if level != reference]
@@ -140,11 +141,15 @@ def _term(plan: Plan, sample: Sample, place: int) -> str:
         for term, columns in parse_formula(plan.model.formula)[1].term_columns(sample.table).items()
         if arm in columns
     ]
-    if len(using) != 1 or using[0].strip("`") not in (arm, f"C({arm})", f"factor({arm})"):
+    if len(using) != 1 or using[0].replace("`", "") not in (arm, f"C({arm})", f"factor({arm})"):
         raise DataError(
             f"model.formula must have {arm} as a term of its own, and in no other, so that it has one effect."
         )
-    return covariates.names[covariates.terms[using[0].strip("`")][place]]
+    return covariates.names[
+        next(places for term, places in covariates.terms.items() if term.replace("`", "") == using[0].replace("`", ""))[
+            place
+        ]
+    ]
 
 
 def _prior(plan: Plan) -> Any:

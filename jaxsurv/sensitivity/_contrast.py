@@ -55,6 +55,7 @@ class Contrast:
         if margin is not None and test == "logrank":
             raise DataError("The log-rank test has no margin. Use test='cox' or 'rmst'.")
         margin = None if margin is None else real_number("margin", margin, 0 if test == "cox" else -np.inf)
+        margin = None if margin == (1 if test == "cox" else 0) else margin
         sample = sweeper.imputer.sample
         if test == "cox":
             term = sweeper.analysis.terms[find_term(term, sweeper.analysis.terms)]
@@ -75,14 +76,17 @@ class Contrast:
     def quantity(self) -> str:
         """What is compared, in words."""
         names = {"cox": "hazard ratio", "logrank": "log-rank test", "rmst": f"difference in RMST to {self.tau or 0:g}"}
-        return f"{names[self.test]} for {self.term}"
+        if self.test != "rmst":
+            return f"{names[self.test]} for {self.term}"
+        groups = read_groups([self.term], self.sweeper.imputer.sample.table)
+        return f"{names[self.test]} ({groups.name(1)} minus {groups.name(0)})"
 
     @property
     def claim(self) -> str:
         """What may be lost."""
         if self.margin is None:
             return f"significant at the {100 * (1 - self.level):.3g}% level"
-        return f"clear of the margin {self.margin:g} at {100 * self.level:g}% confidence"
+        return f"{'above' if self.side(1.0) > 0 else 'below'} the margin {self.margin:g} at {100 * self.level:g}% confidence"
 
     def _other(self, gamma: Any) -> tuple[Any, ...]:
         (sets, redraws), table = self.sweeper.completed(gamma), self.sweeper.imputer.sample.table

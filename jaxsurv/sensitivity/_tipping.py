@@ -155,7 +155,8 @@ def tipping_point(
         term: The coefficient; for the log-rank test or RMST, the column that holds the two groups.
         test: "cox", "logrank" or "rmst".
         tau: The horizon of the restricted mean.
-        margin: For non-inferiority, a hazard ratio, or a difference in RMST, that the interval must exclude.
+        margin: For non-inferiority, a hazard ratio, or a difference in RMST, that the interval must exclude. Both
+            are of the later level against the reference, so a loss of 1 in the later level's RMST is −1.
         level: Of the two-sided interval.
 
     The other arguments are those of `gamma_sensitivity`.

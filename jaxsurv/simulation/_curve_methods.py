@@ -16,6 +16,7 @@ from jaxsurv.kernels._linear import standardise
 from jaxsurv.kernels._newton import Status
 from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps
 from jaxsurv.kernels._resampling import one_pool, resample
+from jaxsurv.kernels._risk_score_imputation import impute_unsorted
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, rank_events, rank_times
 from jaxsurv.kernels._weighting import (
     LARGEST_LOG_WEIGHT,
@@ -98,7 +99,7 @@ class RiskScore(Ready):
 
         def impute(key: Array) -> tuple[Array, Array]:
             visits = data.get("visit_times")
-            time, event = risk_score.impute_unsorted(key, matrices, visits, outcome(data), weight, rule, self.bootstrap)
+            time, event = impute_unsorted(key, matrices, visits, outcome(data), weight, rule, self.bootstrap)
             return _kaplan_meier(time, event, jnp.ones_like(time), data)
 
         return pooled(impute, key, self.m)

@@ -87,6 +87,14 @@ def test_footnotes_are_named_and_codes_keep_their_zeros(tmp_path):
     assert read(tmp_path, "site,n\n007,1\n7,2\n")["site"].tolist() == ["007", "7"]
 
 
+def test_rs_missing_labels_and_dates_that_look_like_numbers(tmp_path):
+    assert read(tmp_path, '"id","a"\n1,"NA"\n2,NA\n3,"b, NA, c"\n')["a"].fillna("?").tolist() == ["NA", "?", "b, NA, c"]
+    with warned("has the label 'NA'"):
+        js.kaplan_meier("Surv(time, state == 'Dead') ~ 1", read(tmp_path, "time,state\n1,Dead\n2,NA\n"))
+    days = read(tmp_path, "a,b\n20201215,20210115\n", date_format="%Y%m%d")
+    assert (days["b"] - days["a"])[0].days == 31
+
+
 def test_binary_formats(tmp_path):
     TRUTH.to_excel(tmp_path / "t.xlsx", index=False, startrow=2, startcol=1)
     TRUTH.to_parquet(tmp_path / "t.parquet")
@@ -141,6 +149,8 @@ def test_adam_joins_flags_and_the_cut_off(tmp_path):
     pyreadstat.write_xport(adtte, tmp_path / "adtte.xpt")
     found = js.read_adam(tmp_path / "adtte.xpt", adsl, population="ITTFL", cutoff="2020-03-01")
     assert found[["time", "event", "end", "AGE"]].values.tolist() == [[10, 1, 61, 1], [5, 0, 30, 2]]
+    in_months = adtte.assign(ADT=None, AVALU="Months")
+    close(js.read_adam(in_months, cutoff="2020-03-01")["end"], np.array([61, 30, 1]) / 30.4375)
     with refused("ADSL lacks 1 subject", "USUBJID a"):
         js.read_adam(adtte, adsl.head(2))
     with refused("USUBJID repeats (a)"):

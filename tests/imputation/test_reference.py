@@ -54,3 +54,7 @@ def test_refusals():
         js.impute_reference("Surv(time, event) ~ x + strata(arm)", data, arm="arm", reference=0)
     with refused("In arm = 1 nobody was followed"), quietly():
         js.impute_reference(MODEL, data, arm="arm", reference=0, method="retrieved_dropout", stopped="stopped")
+    with refused("dose is constant in the reference arm"):
+        js.impute_reference(
+            "Surv(time, event) ~ dose", data.assign(dose=data["arm"] * (data["x"] > 0)), arm="arm", reference=0
+        )

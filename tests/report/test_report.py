@@ -15,7 +15,10 @@ import pytest
 import jaxsurv as js
 from jaxsurv.cli import main
 from jaxsurv.data._untrusted import check_formula
-from tests.support import close, refused
+from jaxsurv.report._draft import draft_plan
+from jaxsurv.report._plan import Data, parse_plan
+from jaxsurv.report._trial import Trial
+from tests.support import close, refused, warned
 
 PLAN = Path(__file__).with_name("plan_v1.toml")
 FORMULA = "Surv(time, event) ~ arm + severity"
@@ -108,6 +111,30 @@ def test_one_command_drafts_and_runs_a_plan(folder, capsys):
     assert command("report", folder / "clean.csv", "--out", folder / "first") == 0
     assert "This plan is a draft" in (folder / "first/report.html").read_text(encoding="utf-8")
     assert command("init", folder / "clean.csv", "--out", folder / "first/plan.toml") == 2
+
+
+def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
+    def drafted(frame, **given):
+        return parse_plan(draft_plan(frame, Data(file="trial.csv"), given).encode(), "plan")[0]
+
+    arms, reasons = {0: "Placebo + SOC", 1: "Drug + SOC"}, {"withdrew": "Did not complete", "lost": "Incomplete"}
+    data = trial.assign(reason=trial["reason"].replace(reasons), **{"Study arm": trial["arm"].map(arms)}).drop(
+        columns="arm"
+    )
+    plan = drafted(data)
+    assert plan.model.reference == "Placebo + SOC" and "not in ['completed']" in plan.dropout.who
+    assert drafted(trial.replace({"reason": {"completed": None}})).dropout.who == "reason.notna()"
+    with refused("which column is the time"):
+        drafted(trial.rename(columns={"time": "OS", "age": "age_years"}))
+    with refused("which column is the event"):
+        drafted(trial.rename(columns={"event": "pfs_event"}).assign(death=0))
+    with refused("may flag the event or censoring"):
+        drafted(trial.rename(columns={"event": "cens"}), event="cens")
+    data.assign(age=data["age"].mask(data.index == 0)).to_csv(tmp_path / "trial.csv", index=False)
+    model = plan.model.model_copy(update={"formula": "Surv(time, event) ~ age + C(`Study arm`)"})
+    with warned("1 of 800 rows are dropped"):
+        found = Trial.read(plan.model_copy(update={"model": model}), tmp_path)
+    assert found.dropout.size == 799 and found.term.endswith("[T.Drug + SOC]")
 
 
 def test_the_sensitivity_command(folder, trial, capsys):

@@ -1,4 +1,4 @@
-"""Hsu, Taylor, Murray and Commenges 2006, Section 5."""
+"""Hsu et al. 2006, Section 5."""
 
 import functools
 from collections.abc import Iterator
