@@ -100,3 +100,10 @@ def test_normal_draws_of_beta_agree_with_the_bootstrap(trial):
     assert (np.abs(first["estimate"] - second["estimate"]) < 0.15 * second["std_error"]).all()
     np.testing.assert_allclose(first["std_error"], second["std_error"], rtol=0.05)
     assert "baseline hazard's uncertainty is left out" in " ".join(repr(short).split())
+
+
+def test_the_path_for_many_events_gives_the_same_fit(monkeypatch):
+    data = simulated(0, tied=True)
+    usual = js.cox(f"{MODEL} + strata(site)", data, weights="end")
+    monkeypatch.setattr("jaxsurv.models._cox._MANY_EVENTS", 0)
+    close(js.cox(f"{MODEL} + strata(site)", data, weights="end").summary(), usual.summary(), 1e-6)

@@ -33,8 +33,10 @@ class Standardised(NamedTuple):
 def _checked(matrix: NDArray[np.float64], names: Sequence[str]) -> Standardised:
     if len(names) > MOST_TERMS:
         raise DataError(f"The formula makes {len(names):,} columns, and the limit is {MOST_TERMS:,}. Use fewer terms.")
-    matrix = np.asfortranarray(matrix)  # NumPy reduces a column at a time several times faster
-    size = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
+    with np.errstate(all="ignore"):
+        size = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    for column in np.flatnonzero((size > 1e90) | (size < 1e-90)):
+        size[column] = np.abs(matrix[:, column]).max()
     for place in np.flatnonzero((size > 1e100) | ((size < 1e-100) & (size > 0))).tolist():
         raise DataError(f"{names[place]} has values of size {size[place]:.0e}. Change its unit.")
     return Standardised(*standardise(matrix))

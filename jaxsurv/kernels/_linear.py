@@ -16,10 +16,11 @@ def standardise(covariates: Any) -> tuple[Any, Any, Any]:
     xp = covariates.__array_namespace__()
     centre = xp.mean(covariates, axis=0)
     centred = covariates - centre
-    scale = xp.sqrt(xp.mean(centred * centred, axis=0))
+    scale = xp.sqrt(xp.einsum("ij,ij->j", centred, centred) / len(centred))
     constant = scale <= 1e-13 * xp.abs(centre)
     scale = xp.where(constant, 1.0, scale)
-    return centred * xp.where(constant, 0.0, 1 / scale), centre, scale
+    centred *= xp.where(constant, 0.0, 1 / scale)
+    return centred, centre, scale
 
 
 class Design(NamedTuple):

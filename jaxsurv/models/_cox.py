@@ -15,7 +15,7 @@ from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Status
+from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._cox_design import CoxDesign
@@ -28,6 +28,7 @@ from jaxsurv.runtime._chunks import Chunk, join
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import member, to_host
 
+_MANY_EVENTS = 100_000
 WeightType = Literal["sampling", "frequency"]
 
 
@@ -114,9 +115,10 @@ def fit_sample(
     unit = 1.0 if sampling is None else float(sampling.mean())
     padded_weights = None if sampling is None else pad(sampling / unit, rows)
     start = np.zeros((1, len(design.terms)))
-    # With this many events a millionth of a standard error is already beyond the ninth digit.
-    tolerance = BATCH_TOLERANCE if sample.event.sum() > 100_000 else EXACT_TOLERANCE
-    fit = member(design.fit(slots.risk, padded_counts[None], start, padded_weights, tolerance), 0)
+    if sample.event.sum() > _MANY_EVENTS:
+        fit = design.fit_long(slots.risk, padded_counts, padded_weights)
+    else:
+        fit = member(design.fit(slots.risk, padded_counts[None], start, padded_weights, EXACT_TOLERANCE), 0)
     if fit.status != Status.CONVERGED:
         accept_limit(fit, "Cox model", design.explain(fit, sample.event))
     state = CoxState(

@@ -18,11 +18,11 @@ from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._cox import cox_data, fit_cox
 from jaxsurv.kernels._newton import BATCH_TOLERANCE, Fit, Status
-from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.kernels._risk_sets import RiskSets, take
 from jaxsurv.kernels._ties import TIES, Ties
 from jaxsurv.models._failures import explain_failure
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device
+from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
 
 @compiled("ties")
@@ -35,6 +35,13 @@ def fit_batch(
         return fit_cox(cox_data(covariates, risk, counts, weights), start, ties, tolerance)
 
     return jax.vmap(fit)(risk, counts, start)
+
+
+@compiled("ties")
+def _fit_in_order(covariates: Array, risk: Any, counts: Array, weights: Array | None, order: Array, ties: Ties) -> Fit:
+    rows = jax.tree.map(lambda values: take(values, order), (covariates, risk._replace(opens=None), counts, weights))
+    data = cox_data(rows[0], rows[1]._replace(opens=risk.opens), *rows[2:])
+    return fit_cox(data, 0 * covariates[0], ties)
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,15 @@ class CoxDesign:
     def fit(self, risk: Any, counts: Any, start: Any, weights: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
         """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
         return fit_batch(self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties)
+
+    def fit_long(self, risk: Any, counts: Any, weights: Any) -> Any:
+        """Fit one very large data set, given as a batch of one. Its rows go in order of time, which suits the cache.
+
+        With so many events the batch tolerance, a millionth of a standard error, is already beyond the ninth digit.
+        """
+        risk = member(risk, 0)
+        order = np.sort(risk.exit.astype(np.int64) << 32 | np.arange(counts.size)).astype(np.int32)
+        return to_host(_fit_in_order(self.matrix, risk, counts, weights, order, ties=self.ties))
 
     def in_units(self, estimate: NDArray[Any], covariance: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Coefficients and their covariance for the user's own columns."""

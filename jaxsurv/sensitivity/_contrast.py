@@ -86,7 +86,8 @@ class Contrast:
         """What may be lost."""
         if self.margin is None:
             return f"significant at the {100 * (1 - self.level):.3g}% level"
-        return f"{'above' if self.side(1.0) > 0 else 'below'} the margin {self.margin:g} at {100 * self.level:g}% confidence"
+        side = "above" if self.side(1.0) > 0 else "below"
+        return f"{side} the margin {self.margin:g} at {100 * self.level:g}% confidence"
 
     def _other(self, gamma: Any) -> tuple[Any, ...]:
         (sets, redraws), table = self.sweeper.completed(gamma), self.sweeper.imputer.sample.table

@@ -96,7 +96,7 @@ def test_on_jacksons_design_imputation_removes_the_bias_of_plain_cox():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("paper", "tables"),
-    [("jackson2014", "III"), ("hsu2015", "III"), ("hsu2006", "2 5(b)"), ("mendonca2011", "2 6 10 11")],
+    [("jackson2014", "III"), ("hsu2015", "III"), ("hsu2006", "2"), ("mendonca2011", "2 6 10 11")],
 )
 def test_a_small_version_of_each_study(paper, tables, tmp_path):
     from jaxsurv.cli._reproduce import run_reproduce

@@ -37,11 +37,18 @@ def _median(rates: Any, shape: float) -> float:
 
 
 def binary(key: Array, censoring: str) -> dict[str, Any]:
-    """Table 2: two groups of 40, with exponential times."""
-    keys, group, rates = jax.random.split(key), np.arange(80) % 2, np.array([1.0, 0.1])
-    failure = generators.proportional_times(keys[0], np.log(rates)[group])
-    dropout = np.array([0.5, 0.2] if censoring == "dependent" else [0.28, 0.28])
-    data = generators.dependent_censoring(keys[1], failure, np.log(dropout)[group])
+    """Table 2: 80 subjects in two groups, with exponential times.
+
+    The paper says 40 in each, but its standard deviation with no censoring, 0.055, is √(0.25 / 80), that of groups
+    drawn at random. Fixed groups give 0.041.
+    """
+    keys, rates = jax.random.split(key, 3), np.array([1.0, 0.1])
+    group, dropout = (
+        jax.random.bernoulli(keys[2], 0.5, (80,)) * 1,
+        [0.5, 0.2] if censoring == "dependent" else [0.28] * 2,
+    )
+    failure = generators.proportional_times(keys[0], jnp.log(rates)[group])
+    data = generators.dependent_censoring(keys[1], failure, jnp.log(np.array(dropout))[group])
     return data | {"covariates": group[:, None], "times": _median(rates, 1)}
 
 
