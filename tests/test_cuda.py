@@ -1,0 +1,42 @@
+"""The batched paths that no other test exports lower for CUDA, which rules out a host callback."""
+
+import pytest
+
+import jaxsurv as js
+from jaxsurv.imputation import _gamma_imputer, _reference, _risk_score_group
+from jaxsurv.models import _aft_design, _buckley_james, _kaplan_meier, _logrank
+from jaxsurv.presmoothing import _curve
+from jaxsurv.weighting import _aipcw
+from tests.support import MODEL, lowers_for_cuda, quietly, simulated, simulated_visits
+
+DATA = simulated(0).assign(id=range(60))
+VISITS = {"visits": simulated_visits(DATA), "id": "id", "visit_time": "day"}
+PATHS = {
+    "aft": (_aft_design, "fit_batch", lambda: js.aft(MODEL, DATA)),
+    "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10)),
+    "curves": (_kaplan_meier, "_product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ arm", DATA)),
+    "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA)),
+    "normal": (
+        _gamma_imputer,
+        "normal_lifetimes_batch",
+        lambda: js.impute_gamma(MODEL, DATA, gamma=1, parameters="normal"),
+    ),
+    "increments": (
+        _reference,
+        "increments_batch",
+        lambda: js.impute_reference(MODEL, DATA, arm="arm", reference=0, method="copy_increments"),
+    ),
+    "visits": (
+        _risk_score_group,
+        "impute_batch",
+        lambda: js.impute_risk_score("Surv(time, event) ~ marker", DATA, m=2, **VISITS),
+    ),
+    "aipcw": (_aipcw, "_augmented", lambda: js.aipcw(MODEL, DATA)),
+    "presmoothed_curve": (_curve, "curves_batch", lambda: js.presmoothed_kaplan_meier(MODEL, DATA)),
+}
+
+
+@pytest.mark.parametrize("name", PATHS)
+def test_lowers_for_cuda(name):
+    with quietly():
+        assert lowers_for_cuda(*PATHS[name])
