@@ -44,7 +44,8 @@ def test_every_package_is_listed():
 @pytest.mark.parametrize("room", ROOMS)
 def test_imports_go_one_way(room):
     names = list(imports(room))
-    used = {name[1] for name in names if name[0] == "jaxsurv"} - {"__version__"}
+    assert room == "cli" or ["jaxsurv"] not in names
+    used = {name[1] for name in names if name[0] == "jaxsurv" and name[1:]} - {"__version__"}
     assert used <= set(ROOMS[: ROOMS.index(room) + 1])
     libraries = {name[0] for name in names}
     assert room == "bayes" or not libraries & {"numpyro", "arviz"}

@@ -45,7 +45,9 @@ def test_buckley_james_errors_are_those_of_least_squares_without_censoring():
     data = simulated(0, 300).assign(event=1, time=lambda frame: np.exp(frame["x"] + random.normal(size=300)))
     design = np.column_stack([np.ones(300), data[["arm", "x"]]])
     errors = js.buckley_james(MODEL, data).summary()["std_error"]
-    np.testing.assert_allclose(errors, np.sqrt(np.diag(np.linalg.inv(design.T @ design))), rtol=0.15)
+    inverse, logs = np.linalg.pinv(design), np.log(data["time"].to_numpy())
+    sandwich = np.sqrt(inverse**2 @ (logs - design @ inverse @ logs) ** 2)  # what resampling subjects estimates
+    np.testing.assert_allclose(errors, sandwich, rtol=3 / np.sqrt(2 * 500))  # 3 Monte Carlo errors
 
 
 def test_the_pooled_fit_is_rubins_rules_on_single_fits():
