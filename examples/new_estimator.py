@@ -27,7 +27,8 @@ def complete_cases(key, data):
 design = Design(frail, truth={"S(1)": 0.5}, scenarios={"n": [200], "dependence": [0.0, 1.0]})
 rivals = {"Kaplan-Meier": methods.KaplanMeier(), "IPCW": methods.Ipcw(), "Doubly robust": methods.Aipcw()}
 study = run(design, rivals | {"Complete cases": complete_cases}, replicates=500)
-print(study.summary()[["dependence", "method", "bias", "coverage"]], study.to_frame().head(), sep="\n\n")
+print(study.summary()[["dependence", "method", "bias", "coverage"]])
+print(study.to_frame().head().to_string())
 
 Path("jaxsurv-examples").mkdir(exist_ok=True)
 study.plot().figure.savefig("jaxsurv-examples/lollipop.png")
