@@ -168,8 +168,16 @@ class CoxCensoring(NamedTuple):
         if emphasis is not None and beta.size:
             data = cox_data(self.covariates, self.risk, counts, emphasis)
             beta += self.covariance @ derivatives(beta, data, "efron").score
-        opens = None if self.subject is None else jnp.diff(self.subject, prepend=-1) != 0
-        return cox_weights(*cox_hazard(beta, self.covariates, self.risk, counts, emphasis), self.risk, opens)
+        return cox_weights(*cox_hazard(beta, self.covariates, self.risk, counts, emphasis), self.risk, self.opens)
+
+    @property
+    def opens(self) -> Bool[Array, " rows"] | None:
+        """With visits, marks each subject's first row."""
+        return None if self.subject is None else jnp.diff(self.subject, prepend=-1) != 0
+
+    def by_row(self, values: Array) -> Array:
+        """Each subject's value, on each of their rows."""
+        return values if self.subject is None else take(values, self.subject)
 
 
 def influence_variances(
@@ -187,12 +195,41 @@ def influence_variances(
     """
 
     def hazard(emphasis: Array) -> Array:
-        emphasis = emphasis if censoring.subject is None else take(emphasis, censoring.subject)
-        risk = censoring.risk._replace(event=event)
+        emphasis, risk = censoring.by_row(emphasis), censoring.risk._replace(event=event)
         return weighted_hazard(censoring.weights(counts, emphasis), risk, counts * emphasis, log_cap, None, blocks)
 
     pull_back = jax.vjp(hazard, jnp.ones_like(counts))[1]
     return jax.vmap(lambda slope: jnp.sum(pull_back(slope)[0] ** 2))(slopes)
+
+
+def projection_variances(
+    censoring: CoxCensoring,
+    event: Bool[Array, " rows"],
+    counts: Float[Array, " rows"],
+    log_cap: Float[Array, ""],
+    slopes: Float[Array, "quantities slots"],
+) -> Float[Array, " quantities"]:
+    """The same as the variance under known weights, less the part that the censoring model's estimates explain.
+
+    This form gives the errors that Hsu 2006 and 2015 print. The two agree in large samples. In small ones this is the
+    lower, and where the difference would be negative it is 0.
+    """
+
+    def hazard(emphasis: Array, beta: Array, change: Array) -> Array:
+        rate, jumps = cox_hazard(beta, censoring.covariates, censoring.risk, counts)
+        model = cox_weights(rate, jumps * (1 + change), censoring.risk, censoring.opens)
+        risk = censoring.risk._replace(event=event)
+        return weighted_hazard(model, risk, counts * censoring.by_row(emphasis), log_cap, None)
+
+    dropouts = jnp.maximum(event_sums(counts, censoring.risk), 1.0)
+    pull_back = jax.vjp(hazard, jnp.ones_like(counts), censoring.beta, jnp.zeros_like(dropouts))[1]
+
+    def variance(slope: Array) -> Array:
+        by_subject, by_beta, by_jump = pull_back(slope)
+        explained = by_beta @ censoring.covariance @ by_beta + jnp.sum(by_jump**2 / dropouts)
+        return jnp.maximum(jnp.sum(by_subject**2) - explained, 0.0)
+
+    return jax.vmap(variance)(slopes)
 
 
 class Augmented(NamedTuple):

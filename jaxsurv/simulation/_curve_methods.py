@@ -25,6 +25,7 @@ from jaxsurv.kernels._weighting import (
     augmented_curve,
     cox_hazard,
     influence_variances,
+    projection_variances,
     weighted_hazard,
 )
 from jaxsurv.simulation._ready import (
@@ -161,13 +162,17 @@ def _cox_model(data: Data, columns: Places, followed: _Followed, event: Array) -
 
 @dataclass(frozen=True)
 class Ipcw(Ready):
-    """`ipcw`, with `columns` in the censoring model. `resamples` is for the errors under an AFT model."""
+    """`ipcw`, with `columns` in the censoring model. `resamples` is for the errors under an AFT model.
+
+    Under a Cox model, `errors="influence"` are those of `ipcw`, and "projection" those of Hsu's papers.
+    """
 
     model: Literal["cox"] | Distribution = "cox"
     columns: Places = None
     truncate: float | None = None
     resamples: int = 500
-    choices: ClassVar = {"model": ("cox", *DISTRIBUTIONS)}
+    errors: Literal["influence", "projection"] = "influence"
+    choices: ClassVar = {"model": ("cox", *DISTRIBUTIONS), "errors": ("influence", "projection")}
 
     def __call__(self, key: Array, data: Data) -> Any:
         followed = _followed(data)
@@ -184,7 +189,8 @@ class Ipcw(Ready):
         slopes = (
             (jnp.arange(hazard.size) <= place[:, None]) * survival[:, None] / jnp.where(hazard < 1, 1 - hazard, jnp.inf)
         )
-        return survival * usable, jnp.sqrt(influence_variances(model, followed.risk.event, counts, log_cap, slopes))
+        variances = influence_variances if self.errors == "influence" else projection_variances
+        return survival * usable, jnp.sqrt(variances(model, followed.risk.event, counts, log_cap, slopes))
 
     def _with_aft(self, key: Array, data: Data, dropout: Array, log_cap: Array, dist: Distribution) -> Any:
         matrix, (time, event, _) = standardise(covariates(data, self.columns))[0], outcome(data)

@@ -106,3 +106,29 @@ def test_a_small_version_of_each_study(paper, tables, tmp_path):
     table = pd.read_csv(tmp_path / "comparison.csv").dropna(subset="published").query("note.isna()")
     assert ((table["ours"] - table["published"]).abs() <= 3 * table["mc_error"]).mean() >= 0.95
     assert len(list(tmp_path.glob("table-*.csv"))) == len(tables.split())
+
+
+def projection_error_by_sums(time, event, x, at):
+    """Martingale sums on a subjects × times table, for data without ties."""
+    order = np.argsort(time)
+    time, event, x = time[order], event[order], x[order]
+    frame = pd.DataFrame({"time": time, "left": ~event, "x0": x[:, 0], "x1": x[:, 1]})
+    fit = js.cox("Surv(time, left) ~ x0 + x1", frame)
+    rate, present = np.exp(x @ fit.summary()["estimate"].to_numpy()), np.tri(time.size)
+    total = rate @ present
+    jumps, mean = ~event / total, present.T @ (rate[:, None] * x) / total[:, None]
+    information = (x.T * rate * (present @ jumps)) @ x - (mean.T * ~event) @ mean
+    weights = present * np.exp(present * rate[:, None] * (np.cumsum(jumps) - jumps))
+    counted = event & (time <= at)
+    hazard = counted * np.diag(weights) / weights.sum(axis=0)
+    steps = weights * (np.diag(counted) - hazard) / weights.sum(axis=0) / (1 - hazard)
+    later = rate[:, None] * (np.cumsum(steps[:, ::-1], axis=1)[:, ::-1] - steps)
+    slope = (later @ jumps) @ x - (later.sum(axis=0) * jumps) @ mean
+    explained = np.sum((later.sum(axis=0) * jumps) ** 2) + slope @ np.linalg.solve(information, slope)
+    return np.prod(1 - hazard) * np.sqrt(np.sum(steps.sum(axis=1) ** 2) - explained)
+
+
+def test_the_papers_errors_for_ipcw(x64):
+    data = jax.device_get(jax.jit(generate)(jax.random.key(0)))
+    errors = jax.jit(methods.Ipcw(errors="projection"))(jax.random.key(0), data)[1]
+    close(errors, [projection_error_by_sums(data["time"], data["event"], data["covariates"], t) for t in TIMES], 1e-7)

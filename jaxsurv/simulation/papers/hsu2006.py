@@ -21,6 +21,7 @@ from jaxsurv.simulation.papers.hsu2015 import FIVE, THREE, predictor_grid
 _FAILURE, _CENSORING = np.array([-2, 0.5, -2, 2, 2]), np.array([-3, 0.5, -2, 1.5, 2])
 _MEASURES = {"average": "mean", "SD": "empirical_se", "SE": "model_se", "CR": "coverage"}
 _PLAIN = {"FO": KaplanMeier(uncensored=True), "PO": KaplanMeier()}
+_IPCW = Ipcw(errors="projection")
 _DAYS, _VISITS = np.arange(730.0), np.arange(8) * 91
 _ASKED = {"5(a)": 365, "5(b)": 182}
 # (φ₀, φ₁, ψ₀, ψ₁). Those of 5(a) are calibrated to the paper's FO, PO and censoring rates; the printed ones miss them.
@@ -117,7 +118,7 @@ def _table_3(label: str, first: tuple[int, ...], second: tuple[int, ...], by_nei
     if by_neighbors:
         kmi = {f"KMIB {count}": one(neighbors=count, censoring_weight=0.0) for count in (5, 10, 20, 50)}
     # The paper's IPCW has the right censoring model in every panel.
-    methods = {"IPCW": Ipcw(), **kmi, "Corrected": one("corrected"), "AIPCW": Aipcw(first, second)}
+    methods = {"IPCW": _IPCW, **kmi, "Corrected": one("corrected"), "AIPCW": Aipcw(first, second)}
     return _experiment(
         "3", label, Design(five_covariates, {"survival": 0.5}, {"n": [200]}, f"Hsu 2006, 3, {label}"), methods
     )
@@ -127,12 +128,12 @@ def experiments() -> list[Experiment]:
     """Tables 2 to 5."""
     both, half = {"censoring": ["independent", "dependent"]}, {"survival": 0.5}
     exact = functools.partial(RiskScore, neighbors=1, m=50)
-    second = {"WKM": WeightedKaplanMeier(), "IPCW": Ipcw(), "RSI": exact("rsi", bootstrap=False)}
+    second = {"WKM": WeightedKaplanMeier(), "IPCW": _IPCW, "RSI": exact("rsi", bootstrap=False)}
     second |= {"KMI": exact(bootstrap=False), "RSIB": exact("rsi"), "KMIB": exact()}
     second |= {"Corrected": exact("corrected"), "AIPCW": Aipcw()}
     wrong = functools.partial(RiskScore, columns=THREE, censoring_columns=FIVE)
     fourth = {"KMIB": wrong(), "Corrected": wrong("corrected"), "AIPCW": Aipcw(THREE, FIVE)}
-    fifth = {"IPCW": Ipcw(), "KMIB": RiskScore(), "Corrected": RiskScore("corrected")}
+    fifth = {"IPCW": _IPCW, "KMIB": RiskScore(), "Corrected": RiskScore("corrected")}
     return [
         _experiment("2", "{censoring}", Design(binary, half, both, "Hsu 2006, 2"), second),
         _table_3("neighbours", FIVE, FIVE, by_neighbors=True),

@@ -57,12 +57,13 @@ def _experiment(table: str) -> Experiment:
     for label, first, second in (("55", FIVE, FIVE), ("53", FIVE, THREE), ("35", THREE, FIVE)):
         methods[f"KMIBJ{label}"] = RiskScore(model="buckley_james", columns=first, censoring_columns=second)
         methods[f"KMIPH{label}"] = RiskScore(columns=first, censoring_columns=second)
-    methods |= {f"IPCW{dist.title()}": Ipcw(dist, resamples=_RESAMPLES), "IPCWPH": Ipcw()}
+    methods |= {f"IPCW{dist.title()}": Ipcw(dist, resamples=_RESAMPLES), "IPCWPH": Ipcw(errors="projection")}
     methods |= {f"PMI{dist.title()}": Parametric(dist), "PMIWeibull": Parametric("weibull")}
     methods |= {
         "Corrected55": RiskScore("corrected", columns=FIVE, censoring_columns=FIVE),
         "Corrected35": RiskScore("corrected", columns=THREE, censoring_columns=FIVE),
         "AIPCW": Aipcw(),
+        "IPCWPH, our errors": Ipcw(),
     }
     design = Design(generate, {"0.50": 0.5, "0.25": 0.25}, {"table": [table], "n": [200, 400]}, f"Hsu 2015, {table}")
     return Experiment((table,), design, methods, 500, _cells)
