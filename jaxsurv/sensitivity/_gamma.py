@@ -4,11 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, PerSubject, read_columns, read_numbers, read_seed
-from jaxsurv.data._sample import read_sample
+from jaxsurv.data._options import Columns, PerSubject, read_numbers
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.imputation._follow_up import read_imputations
 from jaxsurv.imputation._gamma_imputer import Parameters
 from jaxsurv.imputation._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.kernels._ties import Ties
@@ -69,25 +66,37 @@ def gamma_sensitivity(
         >>> sweep.summary(term="arm")["estimate"].is_monotonic_increasing
         True
     """
-    m, seed, shape = read_imputations(m, least=2), read_seed(seed), read_profile(profile, clock)
-    grid, within = read_numbers("gammas", gammas), read_columns("bootstrap_by", bootstrap_by)
+    grid, shape = read_numbers("gammas", gammas), read_profile(profile, clock)
     if grid.size > MOST_GAMMAS:
         raise DataError(f"`gammas` has {grid.size:,} values, and the limit is {MOST_GAMMAS:,}. Use a coarser grid.")
     if shape is not None and np.isinf(grid).any():
         raise DataError("With a profile, `gammas` must be finite. The result's .extremes() has the infinite ones.")
-    right = None if analysis is None else parse_right_side(analysis, "`analysis`")
-    sample = read_sample(formula, data, also=[right] if right else [], by=within)
-    follow, options = (gamma_offset, where, end), (ties, within, seed, chunk_size, parameters)
-    sweeper = Sweeper.read(sample, right, [applies_to], follow, shape, (m, progress), options)
+    sweeper = Sweeper.read(
+        formula,
+        data,
+        [applies_to],
+        gamma_offset=gamma_offset,
+        where=where,
+        end=end,
+        m=m,
+        seed=seed,
+        analysis=analysis,
+        ties=ties,
+        bootstrap_by=bootstrap_by,
+        progress=progress,
+        profile=shape,
+        parameters=parameters,
+        chunk_size=chunk_size,
+    )
     sweep, redraws = sweeper.run(grid)
-    entries, tail_notes = sweeper.imputer.report(redraws, m)
+    entries, tail_notes = sweeper.imputer.report(redraws, sweeper.m)
     return GammaSensitivity(
         title="Sensitivity of the Cox model to the hazard after censoring: pooled log hazard ratios",
         notes=(sweeper.describe(), sweeper.analysis.describe(), *tail_notes),
         gammas=grid,
         terms=sweeper.analysis.terms,
         shifted=sweeper.shifted,
-        m=m,
+        m=sweeper.m,
         diagnostics=Diagnostics(entries),
         _sweep=sweep,
         _sweeper=sweeper,

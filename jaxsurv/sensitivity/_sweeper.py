@@ -5,14 +5,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._formula import RightSide
-from jaxsurv.data._options import PerSubject
-from jaxsurv.data._sample import Sample
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed
+from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import listing, plural
 from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
-from jaxsurv.imputation._follow_up import read_follow_up, read_loading
+from jaxsurv.imputation._follow_up import read_follow_up, read_imputations, read_loading
 from jaxsurv.imputation._gamma_imputer import GammaImputer, Parameters, Positions
 from jaxsurv.imputation._profile import Profile
 from jaxsurv.kernels._gamma import Lifetimes
@@ -55,24 +56,36 @@ class Sweeper:
     @classmethod
     def read(
         cls,
-        sample: Sample,
-        analysis: RightSide | None,
+        formula: str,
+        data: pd.DataFrame,
         applies_to: Sequence[PerSubject],
-        follow: tuple[PerSubject, PerSubject | None, PerSubject | None],
-        profile: Profile | None,
-        run: tuple[int, bool],
-        imputer_options: tuple[Ties, Sequence[str], int, int | None, Parameters],
+        *,
+        gamma_offset: PerSubject,
+        where: PerSubject | None,
+        end: PerSubject | None,
+        m: int,
+        seed: int,
+        analysis: str | None,
+        ties: Ties,
+        bootstrap_by: Columns | None,
+        progress: bool,
+        profile: Profile | None = None,
+        parameters: Parameters = "bootstrap",
+        chunk_size: int | None = None,
     ) -> "Sweeper":
-        """`follow` is the user's `gamma_offset`, `where` and `end`; `run` is `m` and `progress`."""
-        follow_up = read_follow_up(sample, *follow[1:])
-        offset = follow_up.of_imputed("gamma_offset", follow[0], sample)
+        """From the arguments of `gamma_sensitivity`, with an `applies_to` for each γ of a scenario."""
+        m, seed, within = read_imputations(m, least=2), read_seed(seed), read_columns("bootstrap_by", bootstrap_by)
+        right = None if analysis is None else parse_right_side(analysis, "`analysis`")
+        sample = read_sample(formula, data, also=[right] if right else [], by=within)
+        follow_up = read_follow_up(sample, where, end)
+        offset = follow_up.of_imputed("gamma_offset", gamma_offset, sample)
         loadings = np.stack([read_loading(each, sample, follow_up) for each in applies_to])
-        imputer = GammaImputer(sample, follow_up, *imputer_options)
-        design = imputer.design if analysis is None else CoxDesign.of(analysis, sample.table, imputer.design.ties)
+        imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size, parameters)
+        design = imputer.design if right is None else CoxDesign.of(right, sample.table, ties)
         design.require_terms()
-        if analysis is not None:
-            warn_of_omitted(analysis.term_columns(sample.table), modelled_columns([sample.right], (), sample.table))
-        return cls(imputer, design, offset, loadings, profile, *run)
+        if right is not None:
+            warn_of_omitted(right.term_columns(sample.table), modelled_columns([sample.right], (), sample.table))
+        return cls(imputer, design, offset, loadings, profile, m, progress)
 
     @property
     def shifted(self) -> int:

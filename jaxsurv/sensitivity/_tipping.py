@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed
-from jaxsurv.data._sample import read_sample
+from jaxsurv.data._options import Columns, PerSubject
 from jaxsurv.errors import keeps_warnings
-from jaxsurv.imputation._follow_up import read_imputations
+from jaxsurv.imputation._gamma_imputer import Parameters
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.results._base import Result
 from jaxsurv.results._coefficients import as_ratios, reference_note
@@ -147,6 +145,8 @@ def tipping_point(
     analysis: str | None = None,
     ties: Ties = "efron",
     bootstrap_by: Columns | None = None,
+    parameters: Parameters = "bootstrap",
+    chunk_size: int | None = None,
     progress: bool = True,
 ) -> TippingPoint:
     """Solve for the γ nearest 0, on either side, at which a term stops being significant or crosses a margin.
@@ -173,16 +173,25 @@ def tipping_point(
         >>> point.outcome, 0 < point.gamma < 1
         ('tips', True)
     """
-    m, seed, within = read_imputations(m, 2), read_seed(seed), read_columns("bootstrap_by", bootstrap_by)
-    right = None if analysis is None else parse_right_side(analysis, "`analysis`")
-    sample = read_sample(formula, data, also=[right] if right else [], by=within)
-    follow = gamma_offset, where, end
     sweeper = Sweeper.read(
-        sample, right, [applies_to], follow, None, (m, progress), (ties, within, seed, None, "bootstrap")
+        formula,
+        data,
+        [applies_to],
+        gamma_offset=gamma_offset,
+        where=where,
+        end=end,
+        m=m,
+        seed=seed,
+        analysis=analysis,
+        ties=ties,
+        bootstrap_by=bootstrap_by,
+        progress=progress,
+        parameters=parameters,
+        chunk_size=chunk_size,
     )
     contrast = Contrast.read(sweeper, term, test, tau, margin, level)
     ladder, redraws = contrast.evaluate(_LADDER)
-    entries, notes = sweeper.imputer.report(redraws, m)
+    entries, notes = sweeper.imputer.report(redraws, sweeper.m)
     side = contrast.side(ladder.estimates[:, _LADDER.size // 2].mean())
     outcome, gamma, error, events = _solve(contrast, ladder, side)
     return TippingPoint(

@@ -7,11 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, PerSubject, read_columns, read_numbers, read_seed
-from jaxsurv.data._sample import read_sample
+from jaxsurv.data._options import Columns, PerSubject, read_numbers
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.imputation._follow_up import read_imputations
+from jaxsurv.imputation._gamma_imputer import Parameters
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.results._base import Result
 from jaxsurv.results._diagnostics import Diagnostics
@@ -110,6 +108,8 @@ def tipping_map(
     analysis: str | None = None,
     ties: Ties = "efron",
     bootstrap_by: Columns | None = None,
+    parameters: Parameters = "bootstrap",
+    chunk_size: int | None = None,
     progress: bool = True,
 ) -> TippingMap:
     """Vary γ in two groups, such as each arm's dropouts, and find where the conclusion holds.
@@ -117,24 +117,26 @@ def tipping_map(
     `applies_to` says who is in each group, and `gammas` are the values that each takes: by default 15, from −3.5 to
     3.5. The other arguments are those of `tipping_point`.
     """
-    m, seed, grid = read_imputations(m, 2), read_seed(seed), read_numbers("gammas", gammas)
+    grid = read_numbers("gammas", gammas)
     if not isinstance(applies_to, tuple | list) or len(applies_to) != 2:
         raise DataError('`applies_to` must be a pair, such as ("arm == 0", "arm == 1").')
     if not 2 <= grid.size <= MOST_MAP_VALUES or np.isinf(grid).any():
         raise DataError(f"`gammas` has {grid.size:,} values; a map takes from 2 to {MOST_MAP_VALUES}, all finite.")
-    right, within = (
-        None if analysis is None else parse_right_side(analysis, "`analysis`"),
-        read_columns("bootstrap_by", bootstrap_by),
-    )
-    sample = read_sample(formula, data, also=[right] if right else [], by=within)
     sweeper = Sweeper.read(
-        sample,
-        right,
+        formula,
+        data,
         applies_to,
-        (gamma_offset, where, end),
-        None,
-        (m, progress),
-        (ties, within, seed, None, "bootstrap"),
+        gamma_offset=gamma_offset,
+        where=where,
+        end=end,
+        m=m,
+        seed=seed,
+        analysis=analysis,
+        ties=ties,
+        bootstrap_by=bootstrap_by,
+        progress=progress,
+        parameters=parameters,
+        chunk_size=chunk_size,
     )
     contrast = Contrast.read(sweeper, term, test, tau, margin, level)
     # Back and forth along the rows, so that each fit starts from its neighbour's.
@@ -142,7 +144,7 @@ def tipping_map(
     route[1::2] = route[1::2, ::-1]
     pairs = np.column_stack([grid[route.ravel() // grid.size], grid[route.ravel() % grid.size]])
     sweep, redraws = contrast.evaluate(np.vstack([np.zeros(2), pairs]))
-    entries, notes = sweeper.imputer.report(redraws, m)
+    entries, notes = sweeper.imputer.report(redraws, sweeper.m)
     first, second = (each if isinstance(each, str) else f"group {k}" for k, each in enumerate(applies_to, start=1))
     return TippingMap(
         title="Tipping map",
