@@ -14,7 +14,7 @@ from jaxsurv.bayes._sampling import Posterior
 from jaxsurv.imputation._follow_up import FollowUp
 from jaxsurv.kernels._hazards import Exposure, Hazard, draw_times
 from jaxsurv.kernels._resampling import replicate_key
-from jaxsurv.kernels._risk_score import cut_at
+from jaxsurv.kernels._risk_sets import cut_at
 from jaxsurv.models._batches import DataSets, Outcomes
 from jaxsurv.models._cox import fit_each
 from jaxsurv.models._cox_design import CoxDesign

@@ -156,3 +156,13 @@ def pool_experts(priors: Sequence[Any], weights: Sequence[float] | None = None) 
     if shares.size != len(priors) or not shares.any():
         raise DataError(f"`weights` needs a number for each of the {len(priors)} experts, and not all 0.")
     return ExpertPool(dist.Categorical(probs=shares / shares.sum()), list(priors), support=dist.constraints.real)  # type: ignore[arg-type]
+
+
+def elicit_from_lists(probabilities: Sequence[float], hazard_ratios: Sequence[float]) -> Any:
+    """`elicit`, from quantiles as a plan or a command gives them."""
+    if not len(hazard_ratios) == len(probabilities) == len(set(probabilities)):
+        raise DataError(
+            f"There are {len(hazard_ratios)} hazard ratios for {len(set(probabilities))} distinct probabilities. "
+            "Give one for each."
+        )
+    return elicit(dict(zip(probabilities, hazard_ratios, strict=True)))

@@ -102,6 +102,8 @@ class SurvivalModel:
     @classmethod
     def of(cls, sample: Sample, baseline: Baseline, intervals: int | None, priors: Any) -> "SurvivalModel":
         one_of("baseline", baseline, ("piecewise", "weibull"))
+        if baseline == "weibull" and intervals is not None:
+            raise DataError("`intervals` goes with baseline='piecewise'. A Weibull baseline has none.")
         sample.require_one_row_each("The Bayesian model")
         sample.require_events()
         if baseline == "weibull" or not sample.time.any():

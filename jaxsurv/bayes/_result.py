@@ -124,12 +124,20 @@ class BayesianSensitivity(Coefficients):
         }
         return PosteriorCurves(**vars(curves) | changes)
 
+    def _factor(self) -> str:
+        """The prior on the hazard ratio after censoring, in words."""
+        powers = self._completer.loading[self._completer.loading != 0]
+        text = describe_prior(self._prior)
+        if (powers != 1).any():
+            text += ", raised to a power of " + " to ".join(
+                f"{each:g}" for each in np.unique([powers.min(), powers.max()])
+            )
+        if self._spread:
+            text += f", varying between subjects with a standard deviation of {self._spread:g} in its log"
+        return text
+
     def _assumption(self) -> str:
-        varies = f", varying between subjects with a standard deviation of {self._spread:g} in its log" * bool(
-            self._spread
-        )
-        ratio = describe_prior(self._prior)
-        return f"For {self.shifted:,} censored subjects, the hazard ratio after censoring is {ratio}{varies}."
+        return f"For {self.shifted:,} censored subjects, the hazard ratio after censoring is {self._factor()}."
 
     def conclusion(self, term: str, level: float = 0.95) -> str:
         """The result for one term, in words fit for a paper."""
@@ -138,7 +146,7 @@ class BayesianSensitivity(Coefficients):
         side, chance = ("below", below) if below >= 0.5 else ("above", 1 - below)
         return (
             f"Allowing the hazard of {self.shifted:,} censored subjects to change after censoring by a factor of "
-            f"{describe_prior(self._prior)}, the hazard ratio for {name} is {row['estimate']:.2f} "
+            f"{self._factor()}, the hazard ratio for {name} is {row['estimate']:.2f} "
             f"({100 * level:g}% credible interval {row['conf_low']:.2f} to {row['conf_high']:.2f}), and the "
             f"probability that it is {side} 1 is {'over 0.999' if chance > 0.999 else f'{chance:.3f}'}."
         )

@@ -13,13 +13,13 @@ import typer
 
 from jaxsurv.cli._options import Reading
 from jaxsurv.cli._output import check_writable, write_files
-from jaxsurv.data._untrusted import check_formula, check_terms, match_case
+from jaxsurv.data._selection import chosen_rows, match_case
+from jaxsurv.data._untrusted import check_formula, check_terms
 from jaxsurv.errors import DataError
-from jaxsurv.report._document import as_csv, as_png, flat
 from jaxsurv.report._draft import draft_plan
-from jaxsurv.report._plan import Data
+from jaxsurv.report._plan import Data, parse_plan
 from jaxsurv.report._run import FILES, run_plan
-from jaxsurv.report._trial import chosen_rows
+from jaxsurv.results._export import as_csv, as_png, flat
 
 matplotlib.use("agg")
 
@@ -74,6 +74,21 @@ def draft(file: Path, reading: Reading, given: Mapping[str, str | None], folder:
     """A plan that will be kept in `folder`."""
     frame = match_case(_data(file, reading).read(Path()), [reading.rows, *given.values()])
     return draft_plan(chosen_rows(frame, reading.rows), _data(file, reading, folder), given)
+
+
+def show_guesses(content: bytes) -> None:
+    """The choices of a drafted plan that decide its result."""
+    plan = parse_plan(content, "plan.toml")[0]
+    guesses = {
+        "Model": plan.model.formula,
+        "Arms": f"{plan.model.treatment} against {plan.model.reference}",
+        "Dropouts": "all censored subjects" if plan.dropout.who == "True" else plan.dropout.who,
+        "End of follow-up": plan.dropout.end or "the largest observed time",
+    }
+    lines = (f"  {name}: {value}" for name, value in guesses.items())
+    typer.echo(
+        "\n".join(["The plan is a draft. Check these choices, and correct them in plan.toml:", *lines, ""]), err=True
+    )
 
 
 def report(content: bytes, name: str, folder: Path, out: Path, beside: Mapping[str, bytes]) -> None:

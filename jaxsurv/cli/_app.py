@@ -27,7 +27,7 @@ from jaxsurv.cli._options import (
     numbers,
     reads_a_file,
 )
-from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning
+from jaxsurv.errors import JaxsurvError, JaxsurvWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -115,6 +115,7 @@ def report(
     given = {"time": time, "event": event, "arm": arm, "dropouts": dropouts}
     absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
     content = _analyses.draft(file.resolve(), absolute, given, out).encode()
+    _analyses.show_guesses(content)
     _analyses.report(content, "plan.toml", Path(), out, {"plan.toml": content})
 
 
@@ -154,6 +155,7 @@ def tipping(
     test: Literal["cox", "logrank", "rmst"] = "cox",
     tau: Annotated[float | None, typer.Option(help="The horizon of the restricted mean.")] = None,
     margin: Annotated[float | None, typer.Option(help="For non-inferiority: a hazard ratio, or a difference.")] = None,
+    level: Annotated[float, typer.Option(help="Of the two-sided interval.")] = 0.95,
     imputations: Imputations = 200,
     seed: Seed = 0,
     out: Out = None,
@@ -163,7 +165,7 @@ def tipping(
     from jaxsurv.cli._analyses import analyse
 
     options = {"term": term, "applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
-    criterion = {"test": test, "tau": tau, "margin": margin}
+    criterion = {"test": test, "tau": tau, "margin": margin, "level": level}
     analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form))
 
 
@@ -176,6 +178,9 @@ def compare(
     times: Annotated[list[str], typer.Option(help="Where to tabulate the curves, as in 12 24 36.")],
     by: Annotated[str | None, typer.Option(help="A column, such as the arm, for separate curves.")] = None,
     censoring: Annotated[str | None, typer.Option(help="The terms of the censoring model, if they differ.")] = None,
+    administrative: Annotated[
+        str | None, typer.Option(help="Which of the censored merely reached the study's end, as an expression.")
+    ] = None,
     method: Annotated[list[str] | None, typer.Option(help="Only this method. Repeat it for more.")] = None,
     imputations: Imputations = 100,
     seed: Seed = 0,
@@ -185,10 +190,9 @@ def compare(
     """The survival curve by Kaplan-Meier and by each method that allows for dependent censoring."""
     from jaxsurv.cli._analyses import analyse
 
-    options = {"times": numbers("times", times), "by": by, "censoring": censoring, "methods": method}
-    analyse(
-        js.compare_methods, file, reading, formula, options | {"m": imputations, "seed": seed}, ("compare", out, form)
-    )
+    options: dict[str, object] = {"times": numbers("times", times), "by": by, "censoring": censoring, "methods": method}
+    options |= {"administrative": administrative, "m": imputations, "seed": seed}
+    analyse(js.compare_methods, file, reading, formula, options, ("compare", out, form))
 
 
 @app.command()
@@ -228,15 +232,12 @@ def bayes(
     form: Format = "table",
 ) -> None:
     """One interval that carries a clinician's doubt about the hazard after censoring."""
+    from jaxsurv.bayes._elicit import elicit_from_lists
     from jaxsurv.cli._analyses import analyse
 
-    ratios, chances = (
-        numbers("hazard-ratios", hazard_ratios),
-        numbers("probabilities", probabilities or ["0.05 0.5 0.95"]),
-    )
-    if not len(ratios) == len(chances) == len(set(chances)):
-        raise DataError(f"There are {len(ratios)} --hazard-ratios for {len(set(chances))} distinct --probabilities.")
-    options = {"prior": js.elicit(dict(zip(chances, ratios, strict=True))), "prior_by": prior_by, "seed": seed}
+    chances = numbers("probabilities", probabilities or ["0.05 0.5 0.95"])
+    prior = elicit_from_lists(chances, numbers("hazard-ratios", hazard_ratios))
+    options = {"prior": prior, "prior_by": prior_by, "seed": seed}
     whom = {"applies_to": applies_to, "where": where, "end": end}
     analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form))
 

@@ -8,9 +8,9 @@ import typer
 from jaxsurv.cli._analyses import report, say
 from jaxsurv.cli._output import check_writable, write_files
 from jaxsurv.datasets import pbc, trial
-from jaxsurv.report._document import as_csv, as_png
 from jaxsurv.report._run import FILES
 from jaxsurv.results._base import format_table
+from jaxsurv.results._export import as_csv, as_png
 from jaxsurv.sensitivity._gamma import gamma_sensitivity
 
 _FORMULA = "Surv(time, status == 2) ~ age + log(bili) + albumin"

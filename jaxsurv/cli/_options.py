@@ -12,7 +12,7 @@ import typer
 
 from jaxsurv.errors import DataError
 
-_LISTS = ("--gammas", "--times", "--hazard-ratios", "--probabilities", "--deltas")
+_LISTS = ("--gammas", "--times", "--hazard-ratios", "--probabilities")
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.e,:inf]*", re.IGNORECASE)
 
 
@@ -63,11 +63,11 @@ Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", hel
 
 
 def join_lists(arguments: Sequence[str]) -> list[str]:
-    """`--times 1 2 3` becomes `--times=1,2,3`, since an option takes one value."""
+    """`--times 1 2 3` becomes `"--times=1 2 3"`, since an option takes one value."""
     joined: list[str] = []
     for argument in arguments:
         if joined and joined[-1].partition("=")[0] in _LISTS and _NUMBERS.fullmatch(argument):
-            joined[-1] += f"{',' if '=' in joined[-1] else '='}{argument}"
+            joined[-1] += f"{' ' if '=' in joined[-1] else '='}{argument}"
         else:
             joined.append(argument)
     return joined
@@ -76,6 +76,11 @@ def join_lists(arguments: Sequence[str]) -> list[str]:
 def numbers(name: str, texts: Sequence[str]) -> list[float]:
     """Numbers, among which first:last or first:last:step is a range with both its ends."""
     found: list[float] = []
+    for text in texts:
+        if re.search(r"\d,\d", text) and re.search(r"[^,\s]\s+[^,\s]|,0\d", text):
+            raise DataError(
+                f"--{name} has {text!r}, where a comma may be part of a number. Write numbers as in 0.5 1000."
+            )
     for word in " ".join(texts).replace(",", " ").split():
         try:
             first, *rest = map(float, word.split(":"))
@@ -83,7 +88,7 @@ def numbers(name: str, texts: Sequence[str]) -> list[float]:
             count = int((last - first) / step + 1e-9) + 1 if rest else 1
         except (ValueError, ArithmeticError):
             count = 0
-        if not 1 <= count <= 100_000:
+        if not 1 <= count <= 100_000 or word.count(":") > 2:
             raise DataError(f"--{name} has {word!r}. Give numbers, as in 0 1 2.5, or a range, as in -3:3:0.5.")
         found += [round(first + k * step, 12) for k in range(count)]
     return found

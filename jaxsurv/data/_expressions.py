@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data._syntax import dotted_name, names_read, parse
-from jaxsurv.data._table import Table
+from jaxsurv.data._table import Table, tidy
 from jaxsurv.data._wording import listing, suggestion
 from jaxsurv.errors import DataError, warn
 
@@ -30,6 +30,13 @@ class Value(NamedTuple):
     @property
     def missing(self) -> Any:
         return pd.isna(self.data)
+
+    @property
+    def absent(self) -> Any:
+        """Missing, or blank text that was kept so that it can be compared with a label."""
+        if self.kind != "text" or not np.ndim(self.data):
+            return self.missing
+        return tidy(pd.Series(self.data, dtype=object)).isna().to_numpy()
 
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
@@ -212,13 +219,13 @@ class _Evaluator:
             case "I", [only]:
                 return self.value(only)
             case (("isna" | "notna") as function, [only]):
-                return _logical(self.value(only).missing == (function == "isna"), False)
+                return _logical(self.value(only).absent == (function == "isna"), False)
             case "isin", [item, choices]:
                 return self.among(item, choices)
             case "between", [item, low, high]:
                 return self.value(ast.Compare(low, [ast.LtE(), ast.LtE()], [item, high]))
             case "fillna", [item, filler]:
-                return self.choose(np.asarray(self.value(item).missing, float), filler, item)
+                return self.choose(np.asarray(self.value(item).absent, float), filler, item)
             case "where", [condition, first, second] if len(node.args) == 3:
                 return self.choose(self.truth(condition), first, second)
         known = listing([*_OF_ONE, *_OF_TWO, *_OTHERS], 30)

@@ -5,11 +5,8 @@ formulaic, which evaluates them as Python, so each is checked here first against
 """
 
 import ast
-import contextlib
 import re
-from collections.abc import Iterable
 
-import pandas as pd
 from formulaic.parser.types import Factor
 
 from jaxsurv.data._formula import RightSide, parse_formula, parse_right_side
@@ -84,17 +81,3 @@ def check_terms(terms: str | None, name: str) -> None:
     """The same for a right-hand side."""
     if terms is not None:
         _check(parse_right_side(terms, name))
-
-
-def match_case(frame: pd.DataFrame, texts: Iterable[object]) -> pd.DataFrame:
-    """Offer each column also under the spelling that these texts use, where only the case differs."""
-    folded: dict[str, list[str]] = {}
-    for column in frame.columns:
-        folded.setdefault(str(column).casefold(), []).append(column)
-    copies = {}
-    for text in (text for text in texts if isinstance(text, str)):
-        for word in {text, *re.findall(r"(?<=`)[^`]+(?=`)", text), *re.findall(r"[\w.]+(?![\w.(])", text)}:
-            with contextlib.suppress(KeyError, ValueError):
-                (column,) = folded[word.casefold()]
-                copies[word] = frame[column]
-    return frame.assign(**{word: column for word, column in copies.items() if word not in frame.columns})

@@ -20,7 +20,7 @@ from jaxsurv.kernels._aft import draw_log_times, perturb
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
 from jaxsurv.kernels._newton import Fit
-from jaxsurv.kernels._risk_score import cut_at
+from jaxsurv.kernels._risk_sets import cut_at
 from jaxsurv.models._aft_design import NAMES, AftDesign, Floats
 from jaxsurv.models._batches import member_bytes, read_chunk_size
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed

@@ -29,7 +29,7 @@ from jaxsurv.imputation._gamma_imputer import GammaImputer
 from jaxsurv.imputation._imputations import Imputations
 from jaxsurv.kernels._aft import draw_log_times, error_line
 from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._risk_score import cut_at
+from jaxsurv.kernels._risk_sets import cut_at
 from jaxsurv.models._aft_design import AftDesign, Floats
 from jaxsurv.models._batches import member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled

@@ -24,7 +24,8 @@ from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
 from jaxsurv.imputation._risk_score_group import RiskScoreGroup
 from jaxsurv.imputation._risk_score_report import RiskScoreImputations, WorkingModels
 from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._risk_score import METHODS, MODELS, Imputed, Method, Model, Rule, cut_at
+from jaxsurv.kernels._risk_score import METHODS, MODELS, Imputed, Method, Model, Rule
+from jaxsurv.kernels._risk_sets import cut_at
 from jaxsurv.models._bootstrap import Redraws, group_seed
 from jaxsurv.results._diagnostics import Diagnostics
 

@@ -143,8 +143,3 @@ def draw_placed(
     donor, found = placed.order[xp.maximum(drawn.donor, 0)], drawn.donor >= 0
     new_time = xp.where(found, time[donor] * xp.exp(own_shift - placed.shift[donor]), own_time)
     return Imputed(new_time, xp.where(found, event[donor], event[recipients]), drawn.size, drawn.radius)
-
-
-def cut_at(end: Any, time: Any, event: Any) -> tuple[Any, Any]:
-    """An event at or before `end` stands; anything later is censored there. Takes NumPy or JAX arrays."""
-    return time.__array_namespace__().minimum(time, end), event & (time <= end * (1 + TIE_TOLERANCE))

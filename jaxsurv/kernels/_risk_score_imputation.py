@@ -18,14 +18,13 @@ from jaxsurv.kernels._risk_score import (
     Placed,
     Rule,
     WorkingFit,
-    cut_at,
     draw_placed,
     fit_working,
     place,
     shift_slopes,
     standardised_score,
 )
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, rank_times, take
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, cut_at, rank_times, take
 
 
 class History(NamedTuple):

@@ -5,7 +5,7 @@ is at risk in the slots after `entry` up to and including `exit`. Any sum over r
 running sum, whatever the order of the rows, and a resample or an imputation changes only weights or positions.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -126,3 +126,8 @@ def rank_events(
     slot_time = jnp.full(most + 1, jnp.inf).at[jnp.where(eventful, slot, most + 1)].set(times, mode="drop")
     risk = RiskSets(take(jnp.minimum(slot, most), every.exit), event, jnp.arange(most + 1) == 0)
     return risk, slot_time.at[0].set(-1.0), slot[-1] <= most
+
+
+def cut_at(end: Any, time: Any, event: Any) -> tuple[Any, Any]:
+    """An event at or before `end` stands; anything later is censored there. Takes NumPy or JAX arrays."""
+    return time.__array_namespace__().minimum(time, end), event & (time <= end * (1 + TIE_TOLERANCE))

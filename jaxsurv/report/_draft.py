@@ -25,9 +25,11 @@ _NAMES = {
 _WORDS = {"time": ("time",), "event": ("event", "status", "death"), "arm": ("arm", "treatment", "trt")}
 _CONTROLS = ("placebo", "control", r"standard|usual|\bsoc\b")
 """The first that exactly one arm's name has marks the reference."""
-_COMPLETED = re.compile(
-    r"(?!.*\b(?:not|non|no|fail))" r".*\b(?:complet|administrat|end of (?:study|follow)|cut.?off|ongoing)", re.I
+_COMPLETED = re.compile(r"\b(?:complet|administrat|end of (?:study|trial|follow)|study end|cut.?off|ongoing)", re.I)
+_LEFT = re.compile(
+    r"withdr|discontinu|\b(?:lost|unable|before|prior|early|premature)|(?:\bno[nt]?|n't|never|fail\w*)\b.*complet", re.I
 )
+"""A reason that matches this is a dropout's, whatever else it says."""
 _TEMPLATE = """\
 # A plan for `jaxsurv run`. Check every line: its choices were guessed from the file's columns.
 version = 1
@@ -51,7 +53,7 @@ treatment = {treatment}  # the level whose effect is reported, and whose dropout
 [dropout]
 who = {who}  # which of the censored dropped out; the others stay as they are
 {reason}
-end = {end}  # each subject's planned end of follow-up: a column, an expression or a number
+{end}  # each subject's planned end of follow-up: a column, an expression or a number
 
 # Each table below asks for an analysis.
 [analyses.gamma]
@@ -128,13 +130,11 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None])
     matches = ([level for level in levels if re.search(word, str(level), re.IGNORECASE)] for word in _CONTROLS)
     reference = next((found[0] for found in matches if len(found) == 1), levels[0])
     reason, who = guessed["reason"], "True"
-    if reason and (
-        done := [str(each) for each in table.column(reason).dropna().unique() if _COMPLETED.match(str(each))]
-    ):
+    reasons = [str(each) for each in table.column(reason).dropna().unique()] if reason else []
+    if reason and (done := [each for each in reasons if _COMPLETED.search(each) and not _LEFT.search(each)]):
         who = f"({_quoted(reason)} not in {done}).fillna(False)"
     elif reason and table.column(reason).isna().any():
         who = f"{_quoted(reason)}.notna()"
-    longest = pd.to_numeric(table.column(time), errors="coerce").max()
     return _TEMPLATE.format(
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
         data="\n".join(
@@ -148,5 +148,5 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None])
         treatment=_toml(next(level for level in levels if level != reference)),
         who=_toml(given.get("dropouts") or who),
         reason=f"reason = {_toml(reason)}" if reason else '# reason = "reason"  # a column to tabulate the censored by',
-        end=_toml(guessed["end"] or (1 if pd.isna(longest) else longest)),
+        end=f"end = {_toml(guessed['end'])}" if guessed["end"] else '# end = "end"',
     )

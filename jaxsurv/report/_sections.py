@@ -13,10 +13,12 @@ from jaxsurv.models._batches import DataSets
 from jaxsurv.models._cox import fit_sample
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.report._document import Section, as_csv, p_value
+from jaxsurv.report._document import Section, p_value
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._trial import Trial
+from jaxsurv.results._coefficients import reference_note
 from jaxsurv.results._drawing import forest, literal
+from jaxsurv.results._export import as_csv
 
 _RATIOS = ["hazard_ratio", "conf_low", "conf_high", "p_value"]
 
@@ -47,10 +49,23 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
         f"{trial.dropout.sum():,} "
         f"of {len(trial.sample):,} subjects who dropped out then fared as like subjects who stayed."
     )
+    point = trial.plan.analyses.tipping_point
+    margin = point.margin if point and point.test == "cox" and point.margin not in (None, 1) else None
+
+    def stands(row: dict[str, Any]) -> int:
+        if margin is None:
+            return int(row["conf_low"] > 1) - int(row["conf_high"] < 1)
+        return int(row["conf_high"] < margin if margin > 1 else row["conf_low"] > margin)
+
+    if margin is not None:
+        section.say(
+            f"The interval {'clears' if stands(first) else 'does not clear'} the non-inferiority margin of {margin:g}."
+        )
     if others:
         ratios = [row["hazard_ratio"] for row in others]
-        differ = [row["analysis"] for row in others if (row["conf_low"] > 1) - (row["conf_high"] < 1) != side]
-        same = f"{len(others) - len(differ)} of the {len(others)} agree with the primary analysis on significance"
+        differ = [row["analysis"] for row in others if stands(row) != stands(first)]
+        question = "significance" if margin is None else "non-inferiority"
+        same = f"{len(others) - len(differ)} of the {len(others)} agree with the primary analysis on {question}"
         section.say(
             f"In the sensitivity analyses the hazard ratio lies between {min(ratios):.2f} and "
             f"{max(ratios):.2f}, and {same}." + f" Those that differ: {'; '.join(differ)}." * bool(differ)
@@ -87,18 +102,20 @@ def censoring(trial: Trial, findings: Findings) -> Section:
     axes.set_ylabel("Probability of not having dropped out")
     section.figure("dropout", "When subjects dropped out: Kaplan-Meier curves, with dropout as the event.", axes)
     try:
-        with findings.step("The model for dropout"):
+        with findings.step("The model for dropout, whose events are dropouts"):
             table = _ratios(fit_sample(leaving, CoxDesign.of(sample.right, sample.table, "efron")), plan.model.level)
     except DataError as error:
         section.say(f"Whether dropout depends on the covariates cannot be tested here. {error}")
         return section
-    related = table.index[(table["p_value"] < 1 - plan.model.level) | table["p_value"].isna()]
+    related, unknown = table.index[table["p_value"] < 1 - plan.model.level], table.index[table["p_value"].isna()]
     section.say(
         f"Dropout depends on {listing(related, 12)}. The primary analysis allows for its own terms, and for "
         "nothing else."
         if len(related)
         else "There is no clear evidence that dropout depends on the model's terms. It may depend on other things."
     )
+    if len(unknown):
+        section.say(f"There are too few dropouts to estimate the effect of {listing(unknown, 12)}.")
     section.table("dropout_model", "A Cox model for dropping out.", table, ["term", *_RATIOS])
     return section
 
@@ -106,12 +123,8 @@ def censoring(trial: Trial, findings: Findings) -> Section:
 def primary(trial: Trial, findings: Findings) -> Section:
     """The Cox model, and the curves."""
     section, fit, model = Section("Primary analysis"), findings.results["primary"], trial.plan.model
-    section.table(
-        "primary",
-        f"{model.formula}. {' '.join(fit._footer()[: -len(fit.warnings) or None])}",
-        _ratios(fit, model.level),
-        ["term", *_RATIOS],
-    )
+    caption = " ".join([f"{model.formula}.", *reference_note(fit._references), *fit.notes])
+    section.table("primary", caption, _ratios(fit, model.level), ["term", *_RATIOS])
     curves = estimate_curves(DataSets(trial.sample), [model.arm], "log-log")
     section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", curves.plot(level=model.level))
     return section
@@ -121,11 +134,14 @@ def sensitivity(trial: Trial, findings: Findings) -> Section:
     """Every analysis side by side."""
     section, table = Section("Sensitivity analyses"), pd.DataFrame(findings.rows)
     treatment, level = trial.name(trial.treatment), trial.plan.model.level
-    section.say(
-        f"γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to the "
-        f"{plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}; the others are "
-        "imputed with γ = 0."
-    )
+    if len(table) == 1:
+        return section
+    if findings.results.keys() & {"gamma", "bayesian"}:
+        section.say(
+            f"γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to the "
+            f"{plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}; the others are "
+            "imputed with γ = 0."
+        )
     label = literal(f"Hazard ratio ({100 * level:g}% interval)")
     axes: Any = forest(table.set_index("analysis").rename(columns={"hazard_ratio": "estimate"}), label, True, None)
     axes.figure.set_figwidth(8)

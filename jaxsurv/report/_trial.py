@@ -9,25 +9,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._formula import parse_formula, parse_right_side
+from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._groups import as_factor, grouping_column, read_groups
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._sample import Sample, missing_in, read_sample
+from jaxsurv.data._selection import chosen_rows, match_case
 from jaxsurv.data._table import Table
-from jaxsurv.data._untrusted import check_formula, check_terms, match_case
+from jaxsurv.data._untrusted import check_formula, check_terms
 from jaxsurv.data._wording import listing, show, suggestion
 from jaxsurv.errors import DataError
 from jaxsurv.imputation._follow_up import read_follow_up
 from jaxsurv.imputation._reference import split_at_stopping
 from jaxsurv.report._plan import Plan
-
-
-def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
-    """Those for which an expression is true."""
-    kept = per_subject_flag("rows", True if rows is None else rows, Table.of(frame), np.ones(len(frame), bool))
-    if not kept.any():
-        raise DataError(f"`rows` ({rows}) keeps no row.")
-    return frame[kept]
+from jaxsurv.sensitivity._contrast import read_criterion
 
 
 def _level(key: str, wanted: Any, levels: list[Any]) -> Any:
@@ -49,7 +43,10 @@ class Trial:
     treatment: Any
     term: str
     """The treatment's coefficient."""
+    chosen: NDArray[np.bool_]
+    """The censored subjects whom `dropout.who` chooses."""
     dropout: NDArray[np.bool_]
+    """Those of them who left before `dropout.end`."""
     prior: Any
 
     @property
@@ -66,7 +63,7 @@ class Trial:
     @property
     def options(self) -> dict[str, Any]:
         """What every imputation takes."""
-        return {"where": self.dropout, "end": self.plan.dropout.end, "seed": self.plan.seed}
+        return {"where": self.chosen, "end": self.plan.dropout.end, "seed": self.plan.seed}
 
     @classmethod
     def read(cls, plan: Plan, folder: Path) -> "Trial":
@@ -89,11 +86,12 @@ class Trial:
         frame = frame.assign(**{model.arm: column.cat.reorder_categories([reference, *others])})
         sample = read_sample(model.formula, frame)
         who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
-        if not read_follow_up(sample, who, dropout.end).imputed.any():
+        if not (left := read_follow_up(sample, who, dropout.end).imputed).any():
             raise DataError(f"dropout.who ({dropout.who}) chooses no subject who is censored before dropout.end.")
         if dropout.reason is not None:
             grouping_column(dropout.reason, sample.table)
-        trial = cls(plan, sample, reference, treatment, _term(plan, sample, others.index(treatment)), who, _prior(plan))
+        term = _term(plan, sample, others.index(treatment))
+        trial = cls(plan, sample, reference, treatment, term, who, left, _prior(plan))
         trial._check_analyses(len(others))
         return trial
 
@@ -112,53 +110,38 @@ class Trial:
             sample.right.require_plain("Copy increments")
             sample.require_logs(sample.event | self.dropout)
         if analyses.reference and "retrieved_dropout" in analyses.reference.methods:
-            follow_up = read_follow_up(sample, self.dropout, self.plan.dropout.end)
+            follow_up = read_follow_up(sample, self.chosen, self.plan.dropout.end)
             split_at_stopping(
                 sample, read_groups([self.plan.model.arm], sample.table), 0, follow_up, analyses.reference.stopped
             )
+        elif analyses.reference and analyses.reference.stopped is not None:
+            raise DataError("analyses.reference.stopped goes with the method 'retrieved_dropout', which is not listed.")
         if point := analyses.tipping_point:
-            if (point.tau is None) == (point.test == "rmst") or (point.test == "logrank" and point.margin is not None):
-                raise DataError(
-                    "In analyses.tipping_point, test = 'rmst' alone takes tau, and 'logrank' takes no margin."
-                )
+            read_criterion(point.test, point.tau, point.margin)
             if point.test != "cox" and others > 1:
                 raise DataError(
                     f"analyses.tipping_point.test = {point.test!r} compares two arms. Keep two with data.rows."
                 )
             longest = pd.Series(sample.time).groupby(self.frame[self.plan.model.arm].to_numpy()).max().min()
-            if point.tau is not None and not 0 < point.tau <= longest:
-                raise DataError(
-                    f"analyses.tipping_point.tau must be above 0, and within each arm's follow-up: {longest:g}."
-                )
-            if point.test == "cox" and point.margin is not None and point.margin <= 0:
-                raise DataError("analyses.tipping_point.margin is a hazard ratio, and must be above 0.")
+            if point.tau is not None and point.tau > longest:
+                raise DataError(f"analyses.tipping_point.tau must be within each arm's follow-up: {longest:g}.")
 
 
 def _term(plan: Plan, sample: Sample, place: int) -> str:
     arm, covariates = plan.model.arm, read_covariates(sample.right, sample.table)
-    using = [
-        term
-        for term, columns in parse_formula(plan.model.formula)[1].term_columns(sample.table).items()
-        if arm in columns
-    ]
-    if len(using) != 1 or using[0].replace("`", "") not in (arm, f"C({arm})", f"factor({arm})"):
+    terms = sample.right.term_columns(sample.table)
+    using = [term.replace("`", "") for term, columns in terms.items() if arm in columns]
+    if len(using) != 1 or using[0] not in (arm, f"C({arm})", f"factor({arm})"):
         raise DataError(
             f"model.formula must have {arm} as a term of its own, and in no other, so that it has one effect."
         )
-    return covariates.names[
-        next(places for term, places in covariates.terms.items() if term.replace("`", "") == using[0].replace("`", ""))[
-            place
-        ]
-    ]
+    places = {term.replace("`", ""): places for term, places in covariates.terms.items()}
+    return covariates.names[places[using[0]][place]]
 
 
 def _prior(plan: Plan) -> Any:
     if (asked := plan.analyses.bayesian) is None:
         return None
-    from jaxsurv.bayes._elicit import elicit
+    from jaxsurv.bayes._elicit import elicit_from_lists
 
-    if len(set(asked.probabilities)) != len(asked.hazard_ratios) or len(asked.probabilities) != len(
-        asked.hazard_ratios
-    ):
-        raise DataError("analyses.bayesian needs one of hazard_ratios for each of its distinct probabilities.")
-    return elicit(dict(zip(asked.probabilities, asked.hazard_ratios, strict=True)))
+    return elicit_from_lists(asked.probabilities, asked.hazard_ratios)

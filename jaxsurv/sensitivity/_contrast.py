@@ -5,9 +5,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxsurv.data._expressions import columns_read
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._options import real_number
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 from jaxsurv.imputation._congeniality import grouping_columns, modelled_columns, warn_of_omitted
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._pooling import pooled_wald
@@ -34,6 +35,29 @@ class Verdicts(NamedTuple):
     events: Floats
 
 
+def read_criterion(test: Test, tau: Any, margin: Any) -> tuple[float | None, float | None]:
+    """The horizon and the margin. A margin of no difference is no margin."""
+    one_of("test", test, TESTS)
+    if (tau is None) == (test == "rmst"):
+        raise DataError("`tau`, the horizon of the restricted mean, goes with test='rmst' and with no other.")
+    if margin is not None and test == "logrank":
+        raise DataError("The log-rank test has no margin. Use test='cox' or 'rmst'.")
+    margin = None if margin is None else real_number("margin", margin, 0 if test == "cox" else -np.inf)
+    margin = None if margin == (1 if test == "cox" else 0) else margin
+    return None if tau is None else real_number("tau", tau, 0), margin
+
+
+def _check_unadjusted(sweeper: Sweeper, term: str, test: Test) -> None:
+    """The user's own `analysis` must not ask for an adjustment that the test cannot make."""
+    right, table = sweeper.analysis.right, sweeper.imputer.sample.table
+    if sweeper.analysis is sweeper.imputer.design:
+        return
+    used = {column for columns in right.term_columns(table).values() for column in columns}
+    if not used <= {*columns_read(term, table)} or (test == "rmst" and right.strata):
+        allowed = f"{term} and strata()" if test == "logrank" else term
+        raise DataError(f"test={test!r} cannot adjust for {right.text!r}. `analysis` may hold only {allowed}.")
+
+
 @dataclass(frozen=True)
 class Contrast:
     """The estimate is a log hazard ratio, observed minus expected events, or a difference in restricted means."""
@@ -47,15 +71,9 @@ class Contrast:
 
     @classmethod
     def read(cls, sweeper: Sweeper, term: Any, test: Test, tau: Any, margin: Any, level: float) -> "Contrast":
-        one_of("test", test, TESTS)
+        tau, margin = read_criterion(test, tau, margin)
         if not isinstance(term, str):
             raise DataError("`term` must name one term, such as the arm.")
-        if (tau is None) == (test == "rmst"):
-            raise DataError("`tau`, the horizon of the restricted mean, goes with test='rmst' and with no other.")
-        if margin is not None and test == "logrank":
-            raise DataError("The log-rank test has no margin. Use test='cox' or 'rmst'.")
-        margin = None if margin is None else real_number("margin", margin, 0 if test == "cox" else -np.inf)
-        margin = None if margin == (1 if test == "cox" else 0) else margin
         sample = sweeper.imputer.sample
         if test == "cox":
             term = sweeper.analysis.terms[find_term(term, sweeper.analysis.terms)]
@@ -64,8 +82,8 @@ class Contrast:
                 f"test={test!r} compares two groups, and {term} makes {count:,}. Keep two, or use test='cox'."
             )
         else:
+            _check_unadjusted(sweeper, term, test)
             warn_of_omitted(grouping_columns([term], sample.table), modelled_columns([sample.right], (), sample.table))
-        tau = None if tau is None else real_number("tau", tau, 0)
         return cls(sweeper, term, test, tau, margin, real_number("level", level, 0, 1))
 
     @property
@@ -94,6 +112,11 @@ class Contrast:
         if self.test == "logrank":
             strata = read_groups(self.sweeper.analysis.right.strata, table)
             totals, events = log_rank_totals(sets, read_groups([self.term], table), strata, 0.0)
+            if not (totals.covariance[:, 1, 1] > 1e-11).any():
+                raise DataError(
+                    f"The groups of {self.term} are never at risk together in a stratum, so there is no log-rank "
+                    f"test. To leave the model's strata out of the test, pass analysis={self.term!r}."
+                )
             return (totals.observed - totals.expected)[:, 1], totals.covariance[:, 1, 1], events, redraws
         areas, variances = estimate_curves(sets, [self.term], "plain")._areas(self.tau or 0)
         events = sets.outcomes(np.arange(sets.m, dtype=np.int32))[1].sum(axis=1)
@@ -110,6 +133,17 @@ class Contrast:
     def side(self, estimate: float) -> float:
         """+1 if the claim is that the estimate lies above the null. A margin is to be cleared towards no difference."""
         return float(np.sign(-self.null or estimate) or 1.0)
+
+    def side_at(self, sweep: Sweep, zero: int) -> float:
+        """The side, from the scenario with no shift. It warns if the margin seems to be meant the other way."""
+        side = self.side(sweep.estimates[:, zero].mean())
+        if self.margin is not None and self.judge(sweep, -side).room[zero] > 0:
+            warn(
+                f"With no shift, the whole interval lies {'below' if side > 0 else 'above'} the margin "
+                f"{self.margin:g}. A margin is the largest loss allowed, of the later level against the reference, "
+                "and is to be cleared towards no difference. Check its direction."
+            )
+        return side
 
     def judge(self, sweep: Sweep, side: float, level: float | None = None) -> Verdicts:
         """Pool, and measure the room."""

@@ -88,9 +88,17 @@ class Sweeper:
         return cls(imputer, design, offset, loadings, profile, m, progress)
 
     @property
+    def _is_shifted(self) -> NDArray[np.bool_]:
+        return np.logical_and(self.loadings.any(axis=0), np.isfinite(self.offset))
+
+    @property
     def shifted(self) -> int:
         """How many subjects some γ applies to."""
-        return int(np.count_nonzero(self.loadings.any(axis=0) & np.isfinite(self.offset)))
+        return int(np.count_nonzero(self._is_shifted))
+
+    def of_shifted(self, gamma: Any) -> Floats:
+        """Each of those subjects' own log hazard ratio in a scenario, their offset included."""
+        return self._gammas(gamma)[self._is_shifted]
 
     def describe(self) -> str:
         """Who is imputed and who is shifted, for a result's notes."""

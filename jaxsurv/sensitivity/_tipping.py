@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import optimize
 
 from jaxsurv.data._options import Columns, PerSubject
-from jaxsurv.errors import keeps_warnings
+from jaxsurv.errors import keeps_warnings, warn
 from jaxsurv.imputation._gamma_imputer import Parameters
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.results._base import Result
@@ -39,22 +39,28 @@ class TippingPoint(Result):
 
     @property
     def hazard_ratio(self) -> float:
-        """exp γ: a shifted subject's hazard after censoring, over that of a like subject who stayed."""
-        return float(np.exp(self.gamma))
+        """A shifted subject's hazard after censoring, over that of a like subject who stayed.
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row. The level is fixed when the point is sought, so `level` changes nothing."""
+        It is exp γ, unless there is an offset or `applies_to` scales γ. If subjects differ, it is the geometric mean.
+        """
+        own = self._contrast.sweeper.of_shifted(self.gamma) if np.isfinite(self.gamma) else np.array([self.gamma])
+        return float(np.exp(own.mean()))
+
+    def summary(self, level: float | None = None) -> pd.DataFrame:
+        """One row. The level is fixed when the point is sought, and another one here only gives a warning."""
+        if level not in (None, self._contrast.level):
+            warn(f"This point is for level={self._contrast.level:g}. For another, pass `level` to tipping_point().")
         names = ("outcome", "gamma", "mc_error", "hazard_ratio", "extra_events", "shifted")
         return pd.DataFrame([{"term": self._contrast.term} | {name: getattr(self, name) for name in names}])
 
     def benchmarks(self) -> pd.DataFrame:
-        """The model's own effects, to judge γ by: each hazard ratio, and how many such steps would add up to γ."""
+        """The model's own effects, to judge γ by: each hazard ratio, and how many such steps would make the shift."""
         imputer = self._contrast.sweeper.imputer
         design, matrix = imputer.design, imputer.design.covariates.matrix
         binary = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
         effects = imputer.observed_fit.estimate * np.where(binary, np.ptp(matrix, axis=0) / design.scale, 1.0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            columns = {"hazard_ratio": np.exp(effects), "steps_to_tip": np.abs(self.gamma / effects)}
+            columns = {"hazard_ratio": np.exp(effects), "steps_to_tip": np.abs(np.log(self.hazard_ratio) / effects)}
         step = np.where(binary, "between its two values", "one standard deviation")
         return pd.DataFrame({"step": step} | columns, index=pd.Index(design.terms, name="term"))
 
@@ -68,10 +74,12 @@ class TippingPoint(Result):
             return f"{subject} never tips: it stays {claim} even if {who} all fail at once, or never fail."
         if self.outcome == "tips_at_infinity":
             return f"{subject} stays {claim} at every finite γ. It tips only if {who} all fail as they are censored."
+        own = self._contrast.sweeper.of_shifted(self.gamma)
+        ratios = " to ".join(dict.fromkeys(f"{np.exp(each):.3g}" for each in (own.min(), own.max())))
         return (
-            f"{subject} stops being {claim} if, after censoring, {who} have {self.hazard_ratio:.3g} times the hazard "
-            f"of like subjects who stayed (γ = {self.gamma:.2f}, Monte Carlo error {self.mc_error:.2f}). That is about "
-            f"{abs(self.extra_events):,.0f} {'more' if self.extra_events >= 0 else 'fewer'} events than with no shift."
+            f"{subject} stops being {claim} if, after censoring, {who} have {ratios} times the hazard of like "
+            f"subjects who stayed (γ = {self.gamma:.2f}, Monte Carlo error {self.mc_error:.2f}). That is about "
+            f"{abs(self.extra_events):,.0f} {'more' if self.extra_events >= 0 else 'fewer'} events than at γ = 0."
         )
 
     def plot(self, ax: Any = None) -> Any:
@@ -192,7 +200,7 @@ def tipping_point(
     contrast = Contrast.read(sweeper, term, test, tau, margin, level)
     ladder, redraws = contrast.evaluate(_LADDER)
     entries, notes = sweeper.imputer.report(redraws, sweeper.m)
-    side = contrast.side(ladder.estimates[:, _LADDER.size // 2].mean())
+    side = contrast.side_at(ladder, _LADDER.size // 2)
     outcome, gamma, error, events = _solve(contrast, ladder, side)
     return TippingPoint(
         title="Tipping point",

@@ -29,6 +29,7 @@ class TippingMap(Result):
     _contrast: Contrast
     _sweep: Sweep
     _side: float
+    _holds_at_zero: bool
     _names: tuple[str, str]
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
@@ -55,8 +56,12 @@ class TippingMap(Result):
         """The result in plain words."""
         holds, span = self._rooms() > 0, f"from {self.gammas[0]:g} to {self.gammas[-1]:g}"
         count = "every one" if holds.all() else f"{holds.sum():,}" if holds.any() else "none"
-        claim = f"The conclusion that the {self._contrast.quantity} is {self._contrast.claim}"
-        return f"{claim} holds at {count} of the {holds.size:,} pairs of γ {span}."
+        quantity, claim = self._contrast.quantity, self._contrast.claim
+        pairs = f"{count} of the {holds.size:,} pairs of γ {span}"
+        if self._holds_at_zero:
+            return f"The conclusion that the {quantity} is {claim} holds at {pairs}."
+        direction = ", in the direction of the estimate there," * (self._contrast.margin is None)
+        return f"The {quantity} is not {claim} with no shift. It becomes so{direction} at {pairs}."
 
     def plot(self, ax: Any = None, *, labels: tuple[str, str] | None = None) -> Any:
         """Where the conclusion holds, its boundary, and contours of the estimate."""
@@ -145,6 +150,7 @@ def tipping_map(
     pairs = np.column_stack([grid[route.ravel() // grid.size], grid[route.ravel() % grid.size]])
     sweep, redraws = contrast.evaluate(np.vstack([np.zeros(2), pairs]))
     entries, notes = sweeper.imputer.report(redraws, sweeper.m)
+    side = contrast.side_at(sweep, 0)
     first, second = (each if isinstance(each, str) else f"group {k}" for k, each in enumerate(applies_to, start=1))
     return TippingMap(
         title="Tipping map",
@@ -153,6 +159,7 @@ def tipping_map(
         diagnostics=Diagnostics(entries),
         _contrast=contrast,
         _sweep=Sweep(*(values[:, 1 + route.ravel()] for values in sweep)),
-        _side=contrast.side(sweep.estimates[:, 0].mean()),
+        _side=side,
+        _holds_at_zero=bool(contrast.judge(sweep, side).room[0] > 0),
         _names=(first, second),
     )

@@ -15,9 +15,8 @@ from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
 from jaxsurv.kernels._linear import standardise
 from jaxsurv.kernels._newton import Status
 from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps
-from jaxsurv.kernels._resampling import one_pool, resample
 from jaxsurv.kernels._risk_score_imputation import impute_unsorted
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, rank_events, rank_times
+from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, cut_at, rank_events, rank_times
 from jaxsurv.kernels._weighting import (
     LARGEST_LOG_WEIGHT,
     CoxCensoring,
@@ -37,6 +36,7 @@ from jaxsurv.simulation._ready import (
     indicators,
     outcome,
     pooled,
+    resampled_fit,
     unless_failed,
 )
 
@@ -44,6 +44,10 @@ from jaxsurv.simulation._ready import (
 def _reached(slot_time: Array, data: Data) -> Array:
     """How many slots are at or before each time asked for."""
     return jnp.searchsorted(slot_time, jnp.atleast_1d(data["times"]) * (1 + TIE_TOLERANCE), side="right")
+
+
+def _either(given: Places, otherwise: Places) -> Places:
+    return otherwise if given is None else given
 
 
 def _kaplan_meier(time: Array, event: Array, counts: Array, data: Data) -> tuple[Array, Array]:
@@ -94,7 +98,7 @@ class RiskScore(Ready):
     choices: ClassVar = {"method": risk_score.METHODS, "model": risk_score.MODELS}
 
     def __call__(self, key: Array, data: Data) -> Any:
-        matrices = [covariates(data, each) for each in (self.columns, self.censoring_columns or self.columns)]
+        matrices = [covariates(data, each) for each in (self.columns, _either(self.censoring_columns, self.columns))]
         matrices = [matrix if "visit_times" in data else matrix[:, None] for matrix in matrices]
         rule, weight = risk_score.Rule(self.method, self.model, self.neighbors), jnp.asarray(self.censoring_weight)
 
@@ -120,12 +124,13 @@ class Parametric(Ready):
         logs = jnp.log(time) - middle
 
         def impute(key: Array) -> tuple[Array, Array]:
-            counts, uniform = resample(key, one_pool(time.size))
-            fit = fit_aft(matrix, logs, event, counts, start, self.dist)
-            drawn = jnp.exp(middle + draw_log_times(fit.estimate, matrix, logs, 0 * logs, uniform[:, 0], self.dist))
-            completed = risk_score.cut_at(end, jnp.where(event, time, drawn), time == time)
+            estimate, _, uniform = resampled_fit(
+                lambda counts: fit_aft(matrix, logs, event, counts, start, self.dist), key, start, time.size
+            )
+            drawn = jnp.exp(middle + draw_log_times(estimate, matrix, logs, 0 * logs, uniform, self.dist))
+            completed = cut_at(end, jnp.where(event, time, drawn), time == time)
             survival, variance = _kaplan_meier(completed[0], completed[1], jnp.ones_like(time), data)
-            return unless_failed(fit, survival), variance
+            return jnp.where(jnp.isnan(estimate).any(), jnp.nan, survival), variance
 
         return pooled(impute, key, self.m)
 
@@ -217,7 +222,7 @@ class Aipcw(Ready):
     def __call__(self, key: Array, data: Data) -> Any:
         followed, counts = _followed(data), jnp.ones_like(data["time"])
         failure, first = _cox_model(data, self.columns, followed, followed.risk.event)
-        censoring, second = _cox_model(data, self.censoring_columns or self.columns, followed, followed.dropout)
+        censoring, second = _cox_model(data, _either(self.censoring_columns, self.columns), followed, followed.dropout)
         hazard, cap = (
             cox_hazard(failure.beta, failure.covariates, failure.risk, counts),
             jnp.float64(LARGEST_LOG_WEIGHT),

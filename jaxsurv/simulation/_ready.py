@@ -1,6 +1,7 @@
 """What the ready methods share."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsurv.data._options import real_number, whole_number
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._distributions import DISTRIBUTIONS
 from jaxsurv.kernels._linear import standardise
@@ -20,7 +22,10 @@ from jaxsurv.kernels._ties import TIES
 Data = Mapping[str, Array]
 Places = tuple[int, ...] | None
 _SHARED = {"ties": TIES, "dist": DISTRIBUTIONS, "presmoother": ("logistic", "kernel"), "clock": ("log", "plain")}
+_LEAST = {"m": 2, "neighbors": 1, "categories": 1, "most_events": 1, "resamples": 0}
+_RANGES = {"censoring_weight": (0.0, 1.0), "truncate": (1.0, math.inf)}
 _TRACED = ("censoring_weight",)
+_MOST_ATTEMPTS = 8
 
 
 class Ready:
@@ -48,6 +53,10 @@ class Ready:
                 object.__setattr__(self, field.name, tuple(value))
             if allowed := (_SHARED | self.choices).get(field.name):
                 one_of(field.name, value, allowed)
+            if field.name in _LEAST and value is not None:
+                whole_number(field.name, value, _LEAST[field.name])
+            if field.name in _RANGES and value is not None:
+                real_number(field.name, value, *_RANGES[field.name], closed=True)
 
 
 def covariates(data: Data, columns: Places) -> Array:
@@ -73,6 +82,23 @@ def outcome(data: Data, uncensored: bool = False) -> tuple[Array, Array, Array]:
 def unless_failed(fit: Fit, values: Array) -> Array:
     """NaN, which marks a failed replicate, unless the fit converged."""
     return jnp.where(fit.status == Status.CONVERGED.value, values, jnp.nan)
+
+
+def resampled_fit(fit: Callable[[Array], Fit], key: Array, start: Array, rows: int) -> tuple[Array, Array, Array]:
+    """A bootstrap sample's estimate, its counts, and a uniform for each row. If the fit fails it is drawn again.
+
+    When every attempt fails, the estimate is NaN.
+    """
+
+    def attempt(state: Any) -> Any:
+        counts, uniform = resample(jax.random.fold_in(key, state[0]), one_pool(rows))
+        found = fit(counts)
+        return state[0] + 1, unless_failed(found, found.estimate), counts, uniform[:, 0]
+
+    def failed(state: Any) -> Array:
+        return (state[0] == 0) | (jnp.isnan(state[1]).any() & (state[0] < _MOST_ATTEMPTS))
+
+    return jax.lax.while_loop(failed, attempt, (0, start, jnp.ones(rows), jnp.ones(rows)))[1:]
 
 
 def pooled(impute: Callable[[Array], tuple[Array, Array]], key: Array, m: int) -> tuple[Array, Array, Array]:

@@ -13,9 +13,8 @@ from jaxsurv.kernels._cox import cox_data, fit_cox
 from jaxsurv.kernels._distributions import Distribution
 from jaxsurv.kernels._gamma import draw_slots, lifetimes
 from jaxsurv.kernels._linear import standardise
-from jaxsurv.kernels._newton import Fit, Status
+from jaxsurv.kernels._newton import Fit
 from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps, least_squares
-from jaxsurv.kernels._resampling import one_pool, resample
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, rank_events, rank_times
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.simulation._ready import (
@@ -28,10 +27,9 @@ from jaxsurv.simulation._ready import (
     indicators,
     outcome,
     pooled,
+    resampled_fit,
     unless_failed,
 )
-
-_MOST_ATTEMPTS = 8
 
 
 def _reported(fit: Fit, scale: Array, report: Places) -> tuple[Array, Array]:
@@ -84,20 +82,14 @@ class GammaImputation(Ready):
         gamma = jnp.broadcast_to(data["gamma"], time.shape)
 
         def impute(key: Array) -> tuple[Array, Array]:
-            def attempt(state: Any) -> Any:
-                counts, uniform = resample(jax.random.fold_in(key, state[0]), one_pool(time.size))
-                fit = fit_cox(cox_data(matrix, risk, counts), start, self.ties)
-                return state[0] + 1, fit.status == Status.CONVERGED.value, fit.estimate, counts, uniform[:, 0]
-
-            first = 0, jnp.bool_(False), start, everyone, everyone
-            _, usable, beta, counts, uniform = jax.lax.while_loop(
-                lambda s: ~s[1] & (s[0] < _MOST_ATTEMPTS), attempt, first
+            beta, counts, uniform = resampled_fit(
+                lambda counts: fit_cox(cox_data(matrix, risk, counts), start, self.ties), key, start, time.size
             )
             drawn = lifetimes(beta, cox_data(matrix, risk, counts), uniform, self.ties)
             slot, failed = draw_slots(drawn, gamma, risk.exit, jnp.where(imputed, reach, risk.exit))
             fit = fit_cox(cox_data(matrix, risk._replace(exit=slot, event=event | failed), everyone), beta, self.ties)
             estimate, variance = _reported(fit, scale, self.report)
-            return jnp.where(usable & fits & ~jnp.isinf(gamma).any(), estimate, jnp.nan), variance
+            return jnp.where(~jnp.isnan(beta).any() & fits & ~jnp.isinf(gamma).any(), estimate, jnp.nan), variance
 
         return pooled(impute, key, self.m)
 

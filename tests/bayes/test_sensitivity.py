@@ -148,3 +148,9 @@ def test_neither_numpyro_nor_arviz_loads_until_it_is_needed():
     code = "import sys, jaxsurv as js; js.compare_methods, js.presmoothed_regression; print(sorted(sys.modules))"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "'jax'" in loaded and not any(f"'{name}'" in loaded for name in ("numpyro", "arviz", "optax"))
+
+
+def test_the_words_say_when_gamma_is_scaled_and_a_weibull_has_no_intervals(pbc):
+    assert "raised to a power of 1 to 2" in on_pbc(applies_to="trt").conclusion("age")
+    with refused("`intervals`"):
+        on_pbc(baseline="weibull", intervals=5)

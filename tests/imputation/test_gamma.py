@@ -155,3 +155,10 @@ def test_a_value_is_needed_only_for_those_imputed():
     data = simulated(0)
     sparse = data.assign(end=data["end"].where(data["event"] == 0))
     assert (impute(sparse).time == impute(data).time).all()
+
+
+def test_blank_text_is_missing_in_an_expression(trial):
+    data = trial.assign(why=trial["reason"].astype(object).where(trial["reason"] == "lost", " "))
+    for where in ("why.notna()", "why.fillna('none') != 'none'", "why == 'lost'"):
+        found = js.impute_gamma("Surv(time, event) ~ arm + severity", data, gamma=1, where=where, end="end", m=2)
+        assert (found.imputed == (trial["reason"] == "lost")).all()

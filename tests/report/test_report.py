@@ -14,11 +14,13 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli import main
+from jaxsurv.cli._options import join_lists, numbers
 from jaxsurv.data._untrusted import check_formula
 from jaxsurv.report._draft import draft_plan
 from jaxsurv.report._plan import Data, parse_plan
+from jaxsurv.report._run import run_plan
 from jaxsurv.report._trial import Trial
-from tests.support import close, refused, warned
+from tests.support import close, quietly, refused, warned
 
 PLAN = Path(__file__).with_name("plan_v1.toml")
 FORMULA = "Surv(time, event) ~ arm + severity"
@@ -91,8 +93,9 @@ def test_the_report_opens_in_a_browser_with_no_network(folder):
         ("+ severity", "+ I(__import__('os').getpid())", "is not allowed"),
         ("version = 1", "version = 2", "reads version 1"),
         ("seed = 7", "seed = 'x'", "seed is 'x'"),
-        ('test = "cox"', 'test = "rmst"', "takes tau"),
+        ('test = "cox"', 'test = "rmst"', "goes with test='rmst'"),
         ('["jump_to_reference"]', '["retrieved_dropout"]', "needs `stopped`"),
+        ('["jump_to_reference"]', '["jump_to_reference"]\nstopped = "age"', "which is not listed"),
         ("age >= 30", "open('x')", "cannot call"),
         ('"=cmd|control"', '"placebo"', "not a level of the arm"),
     ],
@@ -109,6 +112,7 @@ def test_one_command_drafts_and_runs_a_plan(folder, capsys):
     assert command("init", folder / "clean.csv") == 0
     assert "not in ['completed']" in capsys.readouterr().out
     assert command("report", folder / "clean.csv", "--out", folder / "first") == 0
+    assert "Dropouts: (reason not in ['completed'])" in capsys.readouterr().err
     assert "This plan is a draft" in (folder / "first/report.html").read_text(encoding="utf-8")
     assert command("init", folder / "clean.csv", "--out", folder / "first/plan.toml") == 2
 
@@ -137,6 +141,54 @@ def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
     assert found.dropout.size == 799 and found.term.endswith("[T.Drug + SOC]")
 
 
+@pytest.mark.parametrize(
+    ("reason", "completed"),
+    [
+        ("Normal completion", True),
+        ("Completed, no event", True),
+        ("Alive at data cut-off", True),
+        ("Withdrew before completion", False),
+        ("Unable to complete", False),
+        ("Didn't complete", False),
+        ("Non-completer", False),
+        ("Administrative withdrawal", False),
+    ],
+)
+def test_a_draft_tells_completers_from_dropouts(trial, reason, completed):
+    data = trial.assign(reason=trial["reason"].astype(object).replace({"lost": reason})).drop(columns="end")
+    dropout = parse_plan(draft_plan(data, Data(file="trial.csv"), {}).encode(), "plan")[0].dropout
+    assert (reason in dropout.who) == completed and dropout.end is None
+
+
+def page_of(folder, analyses, formula=FORMULA):
+    plan = f"""version = 1
+    imputations = 20
+    data.file = "clean.csv"
+    model = {{formula = "{formula}", arm = "arm", reference = 0}}
+    dropout = {{who = "True", end = "end"}}
+    {analyses}"""
+    with quietly():
+        return run_plan(plan.encode(), "plan.toml", folder).files["report.html"].decode()
+
+
+def test_the_report_describes_only_what_ran(folder, trial, tmp_path):
+    rare = trial.index.isin(trial.index[trial["event"] == 1][:3])
+    trial.assign(rare=rare * 1).to_csv(tmp_path / "clean.csv", index=False)
+    page, left = page_of(tmp_path, "", f"{FORMULA} + rare"), trial["reason"].isin(["withdrew", "lost"]).sum()
+    assert f"the {left} of 800 subjects who dropped out" in page and "imputed" not in page
+    assert "too few dropouts to estimate the effect of rare" in page
+    page = page_of(folder, "analyses = {gamma.values = [0.5, 3], tipping_point.margin = 1.3}")
+    assert "1 of the 2 agree with the primary analysis on non-inferiority. Those that differ: γ = 3" in page
+    assert "interval of the hazard ratio reaches the margin, 1.3" in page
+
+
+def test_a_comma_inside_a_number_is_not_read_as_a_separator():
+    assert numbers("times", ["1,2,10"]) == numbers("times", ["1, 2, 10"]) == numbers("times", ["1:2 10"]) == [1, 2, 10]
+    for words in (["0,5", "1,5"], ["1,000"], ["0:1:0.5:9"]):
+        with refused("--times"):
+            numbers("times", [join_lists(["--times", *words])[0].partition("=")[2]])
+
+
 def test_the_sensitivity_command(folder, trial, capsys):
     options = "--formula", FORMULA, "--applies-to", "arm == 1", "--end", "end", "--gammas", "-1", "0:1:0.5"
     assert command("sensitivity", folder / "clean.csv", *options, "--format", "json") == 0
@@ -148,9 +200,9 @@ def test_the_sensitivity_command(folder, trial, capsys):
 @pytest.mark.parametrize(
     "options",
     [
-        "compare --times 12 24 --by arm --method kaplan_meier --method aipcw",
+        "compare --times 12 24 --by arm --method kaplan_meier --method aipcw --administrative time>=end",
         "presmooth",
-        "tipping --term arm --applies-to arm --end end",
+        "tipping --term arm --applies-to arm --end end --level 0.9",
         "bayes --applies-to arm --end end --hazard-ratios 0.8 1.5 3",
     ],
 )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from tests.support import close, refused
+from tests.support import close, refused, warned
 
 FORMULA = "Surv(time, event) ~ arm + severity"
 SHIFTED = "(reason == 'withdrew') & (arm == 1)"
@@ -64,3 +64,31 @@ def test_the_map_holds_each_pairs_own_imputation(trial):
     assert (table["holds"] == ((table["p_value"] < 0.05) & (table["estimate"] < 0))).all()
     close(found.boundary().query("gamma_1 == 0")["gamma_2"], [tip(trial, m=50).gamma], 0.02)
     assert found.plot().get_xlabel().startswith("γ for") and "of the 9 pairs" in repr(found)
+
+
+def test_the_hazard_ratio_is_the_subjects_own_however_it_is_written(trial):
+    plain = tip(trial, m=50)
+    close(plain.hazard_ratio, np.exp(plain.gamma))
+    for options in ({"gamma_offset": f"0.3 * ({SHIFTED})"}, {"applies_to": f"-2 * ({SHIFTED})"}):
+        point = tip(trial, m=50, **options)
+        close(point.hazard_ratio, plain.hazard_ratio, 0.02)
+        assert f"have {point.hazard_ratio:.3g} times the hazard" in point.conclusion()
+    uneven = tip(trial, m=50, applies_to=f"(1 + (age > 60)) * ({SHIFTED})")
+    assert f"have {np.exp(uneven.gamma):.3g} to {np.exp(2 * uneven.gamma):.3g} times" in uneven.conclusion()
+    with warned("is for level=0.95"):
+        plain.summary(0.9)
+
+
+def test_a_criterion_that_cannot_mean_what_was_asked(trial):
+    options = {"term": "arm", "applies_to": SHIFTED, "end": "end", "m": 50, "test": "logrank"}
+    with refused("analysis='arm'"):
+        js.tipping_point("Surv(time, event) ~ severity + strata(arm)", trial, **options)
+    with refused("cannot adjust"):
+        tip(trial, test="logrank", analysis="arm + severity")
+    with refused("cannot adjust"):
+        tip(trial, test="rmst", tau=24, analysis="arm + strata(site)")
+    with warned("lies below the margin 0.99"):
+        assert tip(trial, m=50, level=0.5, margin=0.99).outcome == "never_significant"
+    groups = "(reason == 'withdrew') & (arm == 0)", SHIFTED
+    found = js.tipping_map(FORMULA, trial, term="arm", applies_to=groups, end="end", gammas=[-3, 3], m=50, level=0.9999)
+    assert "is not significant at the 0.01% level with no shift" in found.conclusion()

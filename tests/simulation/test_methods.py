@@ -10,7 +10,7 @@ import jaxsurv as js
 from jaxsurv.runtime._scope import float64
 from jaxsurv.simulation import Design, generators, methods, run
 from jaxsurv.simulation.papers import jackson2014
-from tests.support import close, quietly
+from tests.support import close, quietly, refused
 
 TIMES, FORMULA = [0.3, 0.8], "Surv(time, event) ~ x0 + x1"
 
@@ -132,3 +132,19 @@ def test_the_papers_errors_for_ipcw(x64):
     data = jax.device_get(jax.jit(generate)(jax.random.key(0)))
     errors = jax.jit(methods.Ipcw(errors="projection"))(jax.random.key(0), data)[1]
     close(errors, [projection_error_by_sums(data["time"], data["event"], data["covariates"], t) for t in TIMES], 1e-7)
+
+
+def test_ready_methods_check_their_numbers_and_take_an_empty_model(x64):
+    for method, options in [
+        (methods.Ipcw, {"truncate": 0}),
+        (methods.RiskScore, {"neighbors": 0}),
+        (methods.RiskScore, {"censoring_weight": 5}),
+        (methods.Parametric, {"m": 1}),
+    ]:
+        with refused(*options):
+            method(**options)
+    data = jax.device_get(jax.jit(generate)(jax.random.key(0)))
+    frame = pd.DataFrame(data["covariates"], columns=["x0", "x1"]).assign(time=data["time"], event=data["event"])
+    with quietly():
+        public = js.aipcw(FORMULA, frame, censoring="1").summary(times=TIMES)
+    close(jax.jit(methods.Aipcw(censoring_columns=()))(jax.random.key(0), data)[0], public["estimate"], 1e-6)

@@ -1,0 +1,37 @@
+"""Tables and figures as the contents of files."""
+
+import io
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.results._base import has_labels
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """With any labelled index as a column."""
+    return table.reset_index() if has_labels(table) else table
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
+
+    table = flat(table)
+    words = {name: table[name].astype(object).map(inert) for name in table.select_dtypes(exclude=["number", "bool"])}
+    return table.assign(**words).rename(columns=inert).to_csv(index=False, lineterminator="\n").encode()
+
+
+def as_png(axes: Any) -> bytes:
+    """The figure that these axes are in, which is then closed."""
+    import matplotlib.pyplot as plt
+
+    figure, content = np.ravel(axes)[0].figure, io.BytesIO()
+    figure.savefig(content, format="png", dpi=150)
+    plt.close(figure)
+    return content.getvalue()
