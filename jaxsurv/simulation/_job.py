@@ -1,7 +1,9 @@
 """Computing some replicates of one scenario. A job can be sent to another process."""
 
 import dataclasses
+import functools
 import math
+import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,8 +15,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
-from jaxsurv.runtime._chunks import choose_chunk_size
-from jaxsurv.runtime._scope import compiled, float64
+from jaxsurv.runtime._chunks import choose_chunk_size, join
+from jaxsurv.runtime._scope import compiled, float64, to_host
 from jaxsurv.simulation._design import Design, Scenario, describe
 
 
@@ -110,6 +112,15 @@ def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
     return sum(largest)
 
 
+def _in_batches(function: Callable[..., Any], size: int, *members: Any) -> Any:
+    """Apply a batched function along the first axis. The last batch is filled up, so that all have one shape."""
+    count, parts = len(jax.tree.leaves(members)[0]), []
+    for first in range(0, count, size):
+        rows = np.minimum(np.arange(first, first + size), count - 1)
+        parts.append(to_host(function(*jax.tree.map(operator.itemgetter(rows), members)), count - first))
+    return join(parts)
+
+
 @dataclass(frozen=True)
 class Job:
     """A design and its methods. Each method has one name, or several if it returns a row for each."""
@@ -124,6 +135,8 @@ class Job:
     """Replicates in a task."""
     batches: Sequence[Sequence[int]] = ()
     """By scenario and method, how many replicates run at once; 0 for plain Python."""
+    generated: Sequence[int] = ()
+    """By scenario, how many data sets are generated at once."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def _generate(self, scenario: int, members: Any) -> Any:
@@ -142,11 +155,12 @@ class Job:
     def planned(self, memory: int, batch: int | None) -> "Job":
         """Trace every method, so that a fault shows before any work, and choose how many replicates to run at once."""
         known: dict[str, list[int]] = {}
-        batches = []
+        batches, generated = [], []
         for scenario, parameters in enumerate(self.grid):
             try:
                 with float64():
-                    shapes = jax.eval_shape(lambda k=scenario: self._generate(k, np.zeros(1, np.uint32)))
+                    trace = jax.make_jaxpr(functools.partial(self._generate, scenario), return_shape=True)
+                    program, shapes = trace(np.zeros(1, np.uint32))
             except Exception as error:
                 raise DataError(
                     f"In {describe(parameters)}, the design raised {type(error).__name__}: {error}\n`generate` must be "
@@ -157,7 +171,13 @@ class Job:
             if (signature := str(shapes)) not in known:
                 known[signature] = [self._batch(*each, scenario, shapes, memory, batch) for each in self.methods]
             batches.append(known[signature])
-        return dataclasses.replace(self, batches=batches)
+            generated.append(batch or self._fitting(program.jaxpr, memory))
+        return dataclasses.replace(self, batches=batches, generated=generated)
+
+    def _fitting(self, jaxpr: Any, memory: int) -> int:
+        """How many replicates of this program to run at once."""
+        each = _working_bytes(jaxpr, [])
+        return min(choose_chunk_size(each), max(memory // each, 1), self.size)
 
     def _batch(self, names: tuple[str, ...], method: Any, scenario: int, shapes: Any, memory: int, batch: Any) -> int:
         if isinstance(method, Plain):
@@ -169,8 +189,7 @@ class Job:
             if isinstance(error, _WrongShape) or not isinstance(method, jax.tree_util.Partial):
                 raise self._blame(names, scenario, error) from error
             return 0
-        each = _working_bytes(traced.jaxpr.jaxpr, [])
-        return batch or min(choose_chunk_size(each), max(memory // each, 1), self.size)
+        return batch or self._fitting(traced.jaxpr.jaxpr, memory)
 
     def _unbatched(
         self, names: tuple[str, ...], method: Any, task: Task, data: Any, keys: Any
@@ -193,23 +212,20 @@ class Job:
     def compute(self, task: Task) -> Outcome:
         """Every method on the same data sets."""
         count = task.stop - task.first
-        members = np.minimum(np.arange(task.first, task.first + self.size), task.stop - 1).astype(np.uint32)
-        data, keys = jax.device_get(self._generate(task.scenario, members))
+        members = np.arange(task.first, task.stop, dtype=np.uint32)
+        generate = functools.partial(self._generate, task.scenario)
+        data, keys = _in_batches(generate, self.generated[task.scenario], members)
         values, remarks = [], []
         for (names, method), batch in zip(self.methods, self.batches[task.scenario], strict=True):
             said = [""] * count
             if batch:
-                parts = []
-                for first in range(0, count, batch):
-                    rows = np.minimum(np.arange(first, first + batch), count - 1)
-                    some = jax.tree.map(lambda leaf, rows=rows: leaf[rows], data)
-                    parts.append(np.asarray(method_batch(method, keys[rows], some, len(names), self.estimands)))
-                found = np.concatenate(parts)[:count]
+                apply = functools.partial(method_batch, method, variants=len(names), estimands=self.estimands)
+                found = _in_batches(apply, batch, keys, data)
             else:
                 found, said = self._unbatched(names, method, task, data, keys)
             values.append(found)
             remarks += [said] * len(names)
-        truth = data["truth"][:count].reshape(count, -1) if "truth" in data else self.truths[task.scenario]
+        truth = data["truth"].reshape(count, -1) if "truth" in data else self.truths[task.scenario]
         truth = np.broadcast_to(truth, (count, len(self.estimands))).astype(float)
         return Outcome(np.concatenate(values, axis=1), truth, np.array(remarks).T)
 
