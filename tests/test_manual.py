@@ -16,7 +16,8 @@ CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="u
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, blocks in CODE.items() if blocks])
-def test_a_pages_code_runs(name):
+def test_a_pages_code_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     scope = {}
     with quietly():
         exec("\n".join(CODE[name]), scope)

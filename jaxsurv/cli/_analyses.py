@@ -1,9 +1,10 @@
 """What the analysis commands do. It is imported only when one runs."""
 
 import dataclasses
+import functools
 import os
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,15 @@ import matplotlib
 import pandas as pd
 import typer
 
-from jaxsurv.cli._options import Reading
+from jaxsurv.cli._options import Choices, Reading
 from jaxsurv.cli._output import check_writable, write_files
-from jaxsurv.data._selection import chosen_rows, match_case
+from jaxsurv.data._selection import chosen_rows, match_case, with_reference
 from jaxsurv.data._untrusted import check_formula, check_terms
 from jaxsurv.errors import DataError
 from jaxsurv.report._draft import draft_plan
 from jaxsurv.report._plan import Data, parse_plan
 from jaxsurv.report._run import FILES, run_plan
+from jaxsurv.report._words import choices_in_words
 from jaxsurv.results._export import as_csv, as_png, flat
 
 matplotlib.use("agg")
@@ -47,6 +49,7 @@ def analyse(
     formula: str,
     options: Mapping[str, Any],
     output: tuple[str, Path | None, str],
+    references: Sequence[str] = (),
 ) -> None:
     """Run one function on a file. `output` is the name of its files, their folder, and the form to print."""
     name, out, form = output
@@ -55,7 +58,8 @@ def analyse(
         check_terms(options.get(key), f"--{key}")
     if out is not None:
         check_writable(out, [f"{name}.csv", f"{name}.png"])
-    frame = match_case(_data(file, reading).read(Path()), [formula, reading.rows, *options.values()])
+    frame = functools.reduce(with_reference, references, _data(file, reading).read(Path()))
+    frame = match_case(frame, [formula, reading.rows, *options.values()])
     result = function(formula, chosen_rows(frame, reading.rows), **options)
     table: pd.DataFrame = flat(result.summary())
     if out is not None:
@@ -70,24 +74,18 @@ def analyse(
         )
 
 
-def draft(file: Path, reading: Reading, given: Mapping[str, str | None], folder: Path) -> str:
+def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
     """A plan that will be kept in `folder`."""
+    given = dataclasses.asdict(choices)
     frame = match_case(_data(file, reading).read(Path()), [reading.rows, *given.values()])
     return draft_plan(chosen_rows(frame, reading.rows), _data(file, reading, folder), given)
 
 
 def show_guesses(content: bytes) -> None:
     """The choices of a drafted plan that decide its result."""
-    plan = parse_plan(content, "plan.toml")[0]
-    guesses = {
-        "Model": plan.model.formula,
-        "Arms": f"{plan.model.treatment} against {plan.model.reference}",
-        "Dropouts": "all censored subjects" if plan.dropout.who == "True" else plan.dropout.who,
-        "End of follow-up": plan.dropout.end or "the largest observed time",
-    }
-    lines = (f"  {name}: {value}" for name, value in guesses.items())
+    lines = [f"  {line}" for line in choices_in_words(parse_plan(content, "plan.toml")[0])]
     typer.echo(
-        "\n".join(["The plan is a draft. Check these choices, and correct them in plan.toml:", *lines, ""]), err=True
+        "\n".join(["The plan is a draft. Check these choices, and correct any in plan.toml:", *lines, ""]), err=True
     )
 
 

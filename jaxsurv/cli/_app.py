@@ -14,6 +14,7 @@ import jaxsurv as js
 from jaxsurv.cli._cache import use_cache
 from jaxsurv.cli._options import (
     AppliesTo,
+    Choices,
     End,
     File,
     Format,
@@ -21,8 +22,10 @@ from jaxsurv.cli._options import (
     Imputations,
     Out,
     Reading,
+    Reference,
     Seed,
     Where,
+    drafts_a_plan,
     join_lists,
     numbers,
     reads_a_file,
@@ -70,28 +73,19 @@ def run(
     _analyses.report(plan.read_bytes(), plan.name, plan.parent, out, {})
 
 
-Time = Annotated[str | None, typer.Option(help="The column of times, if its name is not a usual one.")]
-Event = Annotated[str | None, typer.Option(help='The event, as a 0/1 column or as in "status == 2".')]
-Arm = Annotated[str | None, typer.Option(help="The column of the arms.")]
-Dropouts = Annotated[str | None, typer.Option(help="Which of the censored dropped out, as an expression.")]
-
-
 @app.command()
 @reads_a_file
+@drafts_a_plan
 def init(
     file: File,
     reading: Reading,
+    choices: Choices,
     out: Annotated[Path | None, typer.Option(help="The file for the plan; by default it is printed.")] = None,
-    time: Time = None,
-    event: Event = None,
-    arm: Arm = None,
-    dropouts: Dropouts = None,
 ) -> None:
     """Draft a commented plan from a file's columns."""
     from jaxsurv.cli import _analyses
 
-    given = {"time": time, "event": event, "arm": arm, "dropouts": dropouts}
-    text = _analyses.draft(file, reading, given, Path() if out is None else out.parent)
+    text = _analyses.draft(file, reading, choices, Path() if out is None else out.parent)
     if out is None:
         typer.echo(text.encode(), nl=False)
     else:
@@ -100,21 +94,18 @@ def init(
 
 @app.command()
 @reads_a_file
+@drafts_a_plan
 def report(
     file: File,
     reading: Reading,
+    choices: Choices,
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
-    time: Time = None,
-    event: Event = None,
-    arm: Arm = None,
-    dropouts: Dropouts = None,
 ) -> None:
     """From a trial's file to a first report: draft a plan and run it. The plan is saved, for you to correct."""
     from jaxsurv.cli import _analyses
 
-    given = {"time": time, "event": event, "arm": arm, "dropouts": dropouts}
     absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
-    content = _analyses.draft(file.resolve(), absolute, given, out).encode()
+    content = _analyses.draft(file.resolve(), absolute, choices, out).encode()
     _analyses.show_guesses(content)
     _analyses.report(content, "plan.toml", Path(), out, {"plan.toml": content})
 
@@ -128,6 +119,7 @@ def sensitivity(
     applies_to: AppliesTo,
     where: Where = None,
     end: End = None,
+    reference: Reference = None,
     gammas: Annotated[list[str] | None, typer.Option(help="As in -1 0 1, or -3:3:0.5. By default -3:10.")] = None,
     imputations: Imputations = 200,
     seed: Seed = 0,
@@ -139,7 +131,15 @@ def sensitivity(
 
     options = {"applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
     grid = numbers("gammas", gammas or ["-3:10"])
-    analyse(js.gamma_sensitivity, file, reading, formula, options | {"gammas": grid}, ("sensitivity", out, form))
+    analyse(
+        js.gamma_sensitivity,
+        file,
+        reading,
+        formula,
+        options | {"gammas": grid},
+        ("sensitivity", out, form),
+        reference or (),
+    )
 
 
 @app.command()
@@ -152,6 +152,7 @@ def tipping(
     applies_to: AppliesTo,
     where: Where = None,
     end: End = None,
+    reference: Reference = None,
     test: Literal["cox", "logrank", "rmst"] = "cox",
     tau: Annotated[float | None, typer.Option(help="The horizon of the restricted mean.")] = None,
     margin: Annotated[float | None, typer.Option(help="For non-inferiority: a hazard ratio, or a difference.")] = None,
@@ -166,7 +167,7 @@ def tipping(
 
     options = {"term": term, "applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
     criterion = {"test": test, "tau": tau, "margin": margin, "level": level}
-    analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form))
+    analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
 
 
 @app.command()
@@ -227,6 +228,7 @@ def bayes(
     prior_by: Annotated[str | None, typer.Option(help="A column whose levels each draw their own gamma.")] = None,
     where: Where = None,
     end: End = None,
+    reference: Reference = None,
     seed: Seed = 0,
     out: Out = None,
     form: Format = "table",
@@ -239,7 +241,7 @@ def bayes(
     prior = elicit_from_lists(chances, numbers("hazard-ratios", hazard_ratios))
     options = {"prior": prior, "prior_by": prior_by, "seed": seed}
     whom = {"applies_to": applies_to, "where": where, "end": end}
-    analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form))
+    analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form), reference or ())
 
 
 @app.command()

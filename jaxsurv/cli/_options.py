@@ -37,24 +37,55 @@ class Reading:
     header_row: Annotated[int | None, _reading("The line of the columns' names, from 1.")] = None
 
 
-def reads_a_file(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of `Reading`, in place of its parameter `reading`."""
-    own, extra = inspect.signature(command), inspect.signature(Reading).parameters
+def _choice(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="In place of a guess")
 
-    @functools.wraps(command)
-    def wrapper(**options: Any) -> None:
-        command(reading=Reading(**{name: options.pop(name) for name in extra}), **options)
 
-    every = [each for each in (*own.parameters.values(), *extra.values()) if each.name != "reading"]
-    wrapper.__signature__ = own.replace(parameters=[each.replace(kind=each.KEYWORD_ONLY) for each in every])  # type: ignore[attr-defined]
-    wrapper.__annotations__ = {each.name: each.annotation for each in every}
-    return wrapper
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """What a drafted plan would otherwise guess."""
 
+    time: Annotated[str | None, _choice("The column of times.")] = None
+    event: Annotated[str | None, _choice('The event, as a 0/1 column or as in "status == 2".')] = None
+    arm: Annotated[str | None, _choice("The column of the arms.")] = None
+    reference: Annotated[str | None, _choice("The control arm.")] = None
+    treatment: Annotated[str | None, _choice("The arm whose effect is reported, and whose dropouts are shifted.")] = (
+        None
+    )
+    dropouts: Annotated[str | None, _choice("Which of the censored dropped out, as an expression.")] = None
+    reason: Annotated[str | None, _choice("The column of reasons for censoring.")] = None
+    end: Annotated[str | None, _choice("The planned end of follow-up: a column, an expression or a number.")] = None
+
+
+def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the fields of a dataclass as options, in place of its parameter of this name."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        own, extra = inspect.signature(command), inspect.signature(group).parameters
+
+        @functools.wraps(command)
+        def wrapper(**options: Any) -> None:
+            command(**{name: group(**{field: options.pop(field) for field in extra})}, **options)
+
+        every = [each for each in (*own.parameters.values(), *extra.values()) if each.name != name]
+        wrapper.__signature__ = own.replace(parameters=[each.replace(kind=each.KEYWORD_ONLY) for each in every])  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {each.name: each.annotation for each in every}
+        return wrapper
+
+    return decorate
+
+
+reads_a_file, drafts_a_plan = _expanding("reading", Reading), _expanding("choices", Choices)
 
 File = Annotated[Path, typer.Argument(help="A csv, tsv, xlsx, parquet, xpt, sas7bdat, dta or rds file.")]
 Formula = Annotated[str, typer.Option(help='Such as "Surv(time, event) ~ arm + age".')]
 AppliesTo = Annotated[str, typer.Option(help="Who takes the shift, such as \"(reason == 'withdrew') & (arm == 1)\".")]
-Where = Annotated[str | None, typer.Option(help="Which censored subjects to impute; by default all.")]
+Reference = Annotated[
+    list[str] | None, typer.Option(help="A factor's reference level, as in arm=Placebo; by default the first in order.")
+]
+Where = Annotated[
+    str | None, typer.Option("--where", "--dropouts", help="Which censored subjects to impute; by default all.")
+]
 End = Annotated[str | None, typer.Option(help="The planned end of follow-up; by default the largest time.")]
 Imputations = Annotated[int, typer.Option("--imputations", "--m", "-m", help="How many imputations.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]

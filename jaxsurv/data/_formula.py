@@ -23,6 +23,7 @@ _MOST_PRODUCTS = 20_000
 _EXAMPLE = "'Surv(time, event) ~ arm + age'"
 _UNSUPPORTED = {
     "cluster": "Pass `cluster=` to cox() instead.",
+    "relevel": "To set the reference level, write C(arm, Treatment('Placebo')).",
     "offset": "Offsets are not supported.",
     "tt": "Split the rows and use Surv(start, stop, event) instead.",
     "frailty": "Frailties are not supported; strata() or `cluster=` may serve.",

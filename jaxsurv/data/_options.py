@@ -64,11 +64,10 @@ def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] 
         remedy = "Subtract the start date." if value.kind == "date" else "Compare it with a label, using ==."
         raise DataError(f"{label(name, option)} holds {found}, and numbers are needed. {remedy}")
     missing = np.isnan(value.data)
-    table.refuse(
-        missing if needed is None else missing & needed,
-        f"{label(name, option)} is missing",
-        "Give it a value there, for example with .fillna(...).",
-    )
+    remedy = "Give it a value there, for example with .fillna(...)."
+    if isinstance(option, str) and option not in table and value.kind == "logical":
+        remedy = f"Give it a value there. To count those as false, write ({option}).fillna(False)."
+    table.refuse(missing if needed is None else missing & needed, f"{label(name, option)} is missing", remedy)
     return np.where(missing, 0.0, value.data)
 
 

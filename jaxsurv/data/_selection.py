@@ -2,13 +2,16 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data._groups import as_factor
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._table import Table
+from jaxsurv.data._wording import show, suggestion
 from jaxsurv.errors import DataError
 
 
@@ -32,3 +35,25 @@ def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
     if not kept.any():
         raise DataError(f"`rows` ({rows}) keeps no row.")
     return frame[kept]
+
+
+def find_level(name: str, wanted: Any, levels: Sequence[Any]) -> Any:
+    """The level that a plan's value, or a command's text, stands for."""
+    for level in levels:
+        if level == wanted or show(level) == show(wanted):
+            return level
+    raise DataError(
+        f"{name} is {wanted!r}, which is not a level of the arm. {suggestion(str(wanted), map(show, levels))}"
+    )
+
+
+def with_reference(frame: pd.DataFrame, setting: str) -> pd.DataFrame:
+    """Make a column a factor with this first level. The setting reads as in arm=Placebo."""
+    name, sign, wanted = (part.strip() for part in setting.partition("="))
+    if not sign:
+        raise DataError(f"--reference is {setting!r}. Name the column too, as in --reference arm={setting}.")
+    alike = [column for column in frame.columns if str(column).casefold() == name.casefold()]
+    name = alike[0] if len(alike) == 1 else name
+    column = as_factor(Table.of(frame).column(name))
+    first = find_level("--reference", wanted, list(column.cat.categories))
+    return frame.assign(**{name: column.cat.reorder_categories([first, *column.cat.categories.drop(first)])})

@@ -1,5 +1,7 @@
 """The user's rows, addressed by position, so that a repeated or unsorted index does no harm."""
 
+import os
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +13,7 @@ from jaxsurv.data._wording import listing, plural, show, suggestion
 from jaxsurv.errors import DataError
 
 MOST_ROWS = 50_000_000
-_ID_COLUMNS = ("id", "usubjid", "subjid")
+_ID_COLUMN = re.compile(r"id|u?subjid|(?:subject|patient|participant)[ _.]?(?:id|no|number)?", re.IGNORECASE)
 _NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -27,7 +29,8 @@ class Table:
     def of(cls, data: Any, name: str = "data") -> "Table":
         """A snapshot of `data`, which later changes to it do not reach."""
         if not isinstance(data, pd.DataFrame):
-            raise DataError(f"`{name}` must be a pandas DataFrame, not {type(data).__name__}.")
+            remedy = " Read a file with js.read_table(path)." * isinstance(data, str | os.PathLike)
+            raise DataError(f"`{name}` must be a pandas DataFrame, not {type(data).__name__}.{remedy}")
         if len(data) == 0:
             raise DataError(f"`{name}` has no rows.")
         if len(data) > MOST_ROWS:
@@ -66,7 +69,7 @@ class Table:
         if not self.given_index.is_unique:
             names = [f"{name} (position {place})" for name, place in zip(names, self.positions[first], strict=True)]
         for place, column in enumerate(self.frame.columns):
-            if str(column).lower() in _ID_COLUMNS:
+            if _ID_COLUMN.fullmatch(str(column)):
                 ids = self.frame.iloc[first, place]
                 names = [f"{name} ({column} {show(value)})" for name, value in zip(names, ids, strict=True)]
                 break

@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from jaxsurv.report._words import term_in_words
 from jaxsurv.results._base import format_number
 from jaxsurv.results._export import as_csv, as_png, flat
 
@@ -21,6 +22,8 @@ def p_value(value: float) -> str:
 def _cell(name: str, value: Any) -> str:
     if pd.isna(value):
         return "–"
+    if name == "term":
+        return term_in_words(value)
     if name == "p_value":
         return p_value(value)
     if isinstance(value, float):
@@ -33,6 +36,7 @@ def _cell(name: str, value: Any) -> str:
 
 
 _HEADINGS = {"conf_low": "Lower limit", "conf_high": "Upper limit", "p_value": "p", "df": "df", "gamma": "γ"}
+_HEADINGS |= {"median_low": "Lower limit", "median_high": "Upper limit"}
 _HEADINGS |= {"mc_error": "Monte Carlo error (log)", "std_error": "Standard error (log)"}
 
 

@@ -2,15 +2,17 @@
 
 import json
 import re
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from jaxsurv.data._groups import as_factor
+from jaxsurv.data._selection import find_level
 from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError, warn
 from jaxsurv.report._plan import Data
 
 _NAMES = {
@@ -22,8 +24,13 @@ _NAMES = {
     "reason": "reason dcreascd dcsreas dropout_reason dcdecod cnsdtdsc",
     "end": "end planned_end",
 }
-_WORDS = {"time": ("time",), "event": ("event", "status", "death"), "arm": ("arm", "treatment", "trt")}
-_CONTROLS = ("placebo", "control", r"standard|usual|\bsoc\b")
+_WORDS = {
+    "time": ("time",),
+    "event": ("event", "status", "death"),
+    "arm": ("arm", "treatment", "trt"),
+    "reason": ("reason",),
+}
+_CONTROLS = ("placebo", "[ck]ontr[oô]l", r"standard|usual|\bsoc\b|sham|comparator|reference|observation")
 """The first that exactly one arm's name has marks the reference."""
 _COMPLETED = re.compile(r"\b(?:complet|administrat|end of (?:study|trial|follow)|study end|cut.?off|ongoing)", re.I)
 _LEFT = re.compile(
@@ -100,41 +107,71 @@ def _guess(role: str, table: Table) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
+def _flag(name: str, expression: str) -> str:
+    """As it can be pasted into a shell, which would run backticks between double quotes."""
+    return f"--{name} {shlex.quote(expression)}"
+
+
 def _event(name: str, table: Table) -> str:
     values = set(table.column(name).dropna().unique())
     if name.upper() == "CNSR":
         return f"{_quoted(name)} == 0"
     if "cens" in name.lower():
-        raise DataError(f'{name} may flag the event or censoring. Say which is the event, as in --event "{name} == 0".')
+        example = _flag("event", f"{_quoted(name)} == 0")
+        raise DataError(f"{name} may flag the event or censoring. Say which is the event, as in: {example}")
     if values <= {0, 1}:
         return _quoted(name)
-    example = repr(max(map(str, values))) if any(isinstance(value, str) for value in values) else f"{max(values):g}"
-    remedy = f'Say which is the event: --event "{_quoted(name)} == {example}".'
-    raise DataError(f"{name} holds {listing(sorted(values, key=str))}. {remedy}")
+    code = _toml(max(map(str, values))) if any(isinstance(value, str) for value in values) else f"{max(values):g}"
+    example = _flag("event", f"{_quoted(name)} == {code}")
+    raise DataError(f"{name} holds {listing(sorted(values, key=str))}. Say which is the event, as in: {example}")
+
+
+def _arms(levels: list[Any], reference: Any, treatment: Any) -> tuple[Any, Any]:
+    """The reference and the treatment. The whole analysis turns on them, so a blind guess warns."""
+    if treatment is not None:
+        treatment = find_level("--treatment", treatment, levels)
+    others = [level for level in levels if level != treatment]
+    if reference is None:
+        matches = ([level for level in others if re.search(word, str(level), re.IGNORECASE)] for word in _CONTROLS)
+        reference = next((found[0] for found in matches if len(found) == 1), None)
+        if reference is None and len(others) > 1 and others[0] != 0:
+            warn(f"Cannot tell which arm is the control, so {show(others[0])} is taken. Name it with --reference.")
+    reference = others[0] if reference is None else find_level("--reference", reference, others)
+    active = [level for level in levels if level != reference]
+    if treatment is None and len(active) > 1:
+        warn(f"Of the arms {listing(active, 12)}, the first is taken as the treatment. Name it with --treatment.")
+    return reference, active[0] if treatment is None else treatment
+
+
+def _dropouts(reason: str | None, table: Table) -> str:
+    """Those with a reason for censoring, other than one that says that they stayed to the end."""
+    if reason is None:
+        return "True"
+    column = table.column(reason)
+    labels = [each for each in column.dropna().unique() if isinstance(each, str)]
+    if done := [str(each) for each in labels if _COMPLETED.search(each) and not _LEFT.search(each)]:
+        return f"({_quoted(reason)} not in {done}).fillna(False)"
+    return f"{_quoted(reason)}.notna()" if column.isna().any() else "True"
 
 
 def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None]) -> str:
-    """The text of a plan. `given` holds the user's own choices of time, event, arm and dropouts."""
+    """The text of a plan. `given` holds the user's own choices, by the names of their flags."""
     table = Table.of(frame)
-    guessed = {role: _guess(role, table) for role in _NAMES}
+    chosen = {role: given.get(role) or _guess(role, table) for role in _NAMES}
     for role in ("time", "event", "arm"):
-        if not (given.get(role) or guessed[role]):
+        if not chosen[role]:
             raise DataError(
                 f"Cannot tell which column is the {role}. Name it with --{role}: {listing(frame.columns, 40)}."
             )
-    time, arm = given.get("time") or str(guessed["time"]), given.get("arm") or str(guessed["arm"])
-    event = given.get("event") or str(guessed["event"])
+    (time, event, arm), reason, end = (
+        (str(chosen[role]) for role in ("time", "event", "arm")),
+        chosen["reason"],
+        chosen["end"],
+    )
     event, levels = _event(event, table) if event in table else event, list(as_factor(table.column(arm)).cat.categories)
     if not 2 <= len(levels) <= 12:
         raise DataError(f"{arm} has {len(levels):,} levels, which does not look like the arms. Name them with --arm.")
-    matches = ([level for level in levels if re.search(word, str(level), re.IGNORECASE)] for word in _CONTROLS)
-    reference = next((found[0] for found in matches if len(found) == 1), levels[0])
-    reason, who = guessed["reason"], "True"
-    reasons = [str(each) for each in table.column(reason).dropna().unique()] if reason else []
-    if reason and (done := [each for each in reasons if _COMPLETED.search(each) and not _LEFT.search(each)]):
-        who = f"({_quoted(reason)} not in {done}).fillna(False)"
-    elif reason and table.column(reason).isna().any():
-        who = f"{_quoted(reason)}.notna()"
+    reference, treatment = _arms(levels, given.get("reference"), given.get("treatment"))
     return _TEMPLATE.format(
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
         data="\n".join(
@@ -145,8 +182,8 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None])
         arm=_toml(arm),
         levels=_comment(levels, 12),
         reference=_toml(reference),
-        treatment=_toml(next(level for level in levels if level != reference)),
-        who=_toml(given.get("dropouts") or who),
+        treatment=_toml(treatment),
+        who=_toml(given.get("dropouts") or _dropouts(reason, table)),
         reason=f"reason = {_toml(reason)}" if reason else '# reason = "reason"  # a column to tabulate the censored by',
-        end=f"end = {_toml(guessed['end'])}" if guessed["end"] else '# end = "end"',
+        end=f"end = {_toml(end)}" if end else '# end = "end"',
     )

@@ -39,7 +39,8 @@ class Findings:
         with gathering_warnings() as said:
             yield
         for message in dict.fromkeys(said):
-            self.warnings.setdefault(message, []).append(name)
+            in_plan_terms = message.replace("`where`", "dropout.who").replace("`end`", "dropout.end")
+            self.warnings.setdefault(in_plan_terms, []).append(name)
 
     def add(self, name: str, row: pd.Series) -> None:
         kept = ["estimate", "conf_low", "conf_high", "p_value", "std_error", "mc_error"]

@@ -1,10 +1,12 @@
 """The report's paragraph on methods, with its references."""
 
 from jaxsurv import __version__
+from jaxsurv.data._wording import plural
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._plan import Plan, TippingPoint
 from jaxsurv.report._trial import Trial
+from jaxsurv.report._words import end_in_words
 
 _JACKSON = "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Statistics in Medicine 33:4681–4694."
 _ATKINSON = "Atkinson A, Kenward MG, Clayton T, Carpenter JR (2019). Pharmaceutical Statistics, doi:10.1002/pst.1954."
@@ -48,10 +50,9 @@ _METHODS = {
 
 def _opening(plan: Plan) -> str:
     who = "All censored subjects" if plan.dropout.who == "True" else f"Censored subjects for whom {plan.dropout.who}"
-    end = "the largest observed time" if plan.dropout.end is None else plan.dropout.end
     return (
         f"The primary analysis was the Cox model {plan.model.formula}, with Efron's rule for ties. {who} were counted "
-        f"as dropouts if they left before the end of follow-up ({f'{end:g}' if isinstance(end, float) else end})."
+        f"as dropouts if they left before the end of follow-up ({end_in_words(plan)})."
     )
 
 
@@ -68,6 +69,10 @@ def methods(trial: Trial, findings: Findings) -> Section:
     plan, section = trial.plan, Section("Methods")
     used = [entry for keys, entry in _METHODS.items() if findings.results.keys() & set(keys)]
     sentences = [_opening(plan)]
+    if left_out := len(trial.given_arms) - len(trial.sample):
+        sentences.append(
+            f"Every analysis left out the {plural(left_out, 'subject')} with a missing value in the model."
+        )
     if findings.results.keys() - {"primary", "bayesian"}:
         sentences.append(
             f"Their times were imputed {plan.imputations:,} times, up to that end, and the model was refitted and "

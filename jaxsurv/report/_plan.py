@@ -45,15 +45,15 @@ class Data(_Part):
         return [folder / Path(name).expanduser() for name in (self.file, self.adsl) if name is not None]
 
     def read(self, folder: Path) -> pd.DataFrame:
-        """As ADaM, if the file has its columns or the plan has its options."""
+        """As ADaM, if the file has its columns or the plan has its options. Messages will count the rows from 1."""
         options = self.model_dump(include={"sheet", "delimiter", "decimal", "date_format", "encoding", "header_row"})
         first, *others = self.paths(folder)
         frame, adam = read_table(first, **options), self.model_dump(include={"paramcd", "population", "cutoff"})
         if others or any(adam.values()) or {"USUBJID", "AVAL", "CNSR"} <= {name.upper() for name in frame.columns}:
-            return read_adam(
+            frame = read_adam(
                 frame, others[0] if others else None, **adam, **options | {"sheet": None, "header_row": None}
             )
-        return frame
+        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 class Model(_Part):

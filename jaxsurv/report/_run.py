@@ -15,10 +15,12 @@ from jaxsurv.report._findings import Findings, analyse
 from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._trial import Trial
+from jaxsurv.report._words import choices_in_words
 
 MANIFEST_VERSION = 1
 _TABLES = (
-    "censoring dropout_model primary sensitivity tipping_point benchmarks tipping_map proportional_hazards diagnostics"
+    "subjects censoring dropout_model primary medians sensitivity tipping_point benchmarks tipping_map "
+    "proportional_hazards diagnostics"
 )
 _FIGURES = "dropout survival forest bayesian tipping_point tipping_map residuals"
 FILES = (
@@ -64,14 +66,15 @@ def run_plan(content: bytes, name: str, folder: Path) -> Report:
     conclusion = sections.conclusion(trial, findings)
     said = [block["text"] for block in conclusion.blocks]
     if findings.warnings:
-        conclusion.say(f"Read the {'warning' if len(findings.warnings) == 1 else 'warnings'} below with this.")
+        conclusion.say(f"Read this with the section Warnings, which has {len(findings.warnings)}.")
     provenance = Section("Inputs")
     provenance.items([f"{file}, SHA-256 {checksum}" for file, checksum in inputs.items()])
     parts = [conclusion, *body, sections.warnings(findings), methods(trial, findings), provenance]
     files = {file: content for part in parts for file, content in part.files.items()}
     subtitle = f"{len(trial.sample):,} subjects and {trial.sample.event.sum():,} events, from {' and '.join(inputs)}."
     shown = [part for part in parts if part.blocks]
-    files["report.html"] = render(title=plan.title, subtitle=subtitle, drafted=plan.drafted, sections=shown, plan=text)
+    guesses = choices_in_words(plan) if plan.drafted else []
+    files["report.html"] = render(title=plan.title, subtitle=subtitle, guesses=guesses, sections=shown, plan=text)
     manifest = {
         "version": MANIFEST_VERSION,
         "plan": {name: hashlib.sha256(content).hexdigest()},

@@ -1,11 +1,13 @@
 """What the report says."""
 
 import dataclasses
+from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._groups import grouping_column
 from jaxsurv.data._wording import listing, plural
 from jaxsurv.errors import DataError
@@ -13,9 +15,11 @@ from jaxsurv.models._batches import DataSets
 from jaxsurv.models._cox import fit_sample
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.models._logrank import compare_groups
 from jaxsurv.report._document import Section, p_value
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._trial import Trial
+from jaxsurv.report._words import COUNTS, term_in_words
 from jaxsurv.results._coefficients import reference_note
 from jaxsurv.results._drawing import forest, literal
 from jaxsurv.results._export import as_csv
@@ -25,6 +29,10 @@ _RATIOS = ["hazard_ratio", "conf_low", "conf_high", "p_value"]
 
 def _ratios(fit: Any, level: float) -> pd.DataFrame:
     return fit.summary(level, exponentiate=True).rename(columns={"estimate": "hazard_ratio"})
+
+
+def _p_is(value: float) -> str:
+    return f"p {'= ' * (value >= 0.001)}{p_value(value)}"
 
 
 def _in_words(trial: Trial, text: str) -> str:
@@ -45,10 +53,11 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
         f"{'than' if side else 'from'} that with {trial.name(trial.reference)}: the hazard ratio is "
         f"{first['hazard_ratio']:.2f} "
         f"({100 * level:g}% interval {first['conf_low']:.2f} to {first['conf_high']:.2f}, "
-        f"p {'= ' * (first['p_value'] >= 0.001)}{p_value(first['p_value'])}). It assumes that the "
-        f"{trial.dropout.sum():,} "
+        f"{_p_is(first['p_value'])}). It assumes that the {trial.dropout.sum():,} "
         f"of {len(trial.sample):,} subjects who dropped out then fared as like subjects who stayed."
     )
+    if rest := [arm for arm in trial.arms if arm not in (trial.reference, trial.treatment)]:
+        section.say(f"The model also holds {listing(map(trial.name, rest), 12)}, whose dropouts take no shift.")
     point = trial.plan.analyses.tipping_point
     margin = point.margin if point and point.test == "cox" and point.margin not in (None, 1) else None
 
@@ -80,6 +89,19 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
     return section
 
 
+def _subjects(trial: Trial) -> pd.DataFrame:
+    """How many of each arm were in the file, and how many are analysed."""
+    arms = trial.given_arms.astype(object)
+    given = pd.Series(Counter(np.where(arms.isna(), "(not given)", arms)))
+    used = (
+        pd.Series(trial.sample.event).groupby(trial.frame[trial.plan.model.arm].to_numpy(object)).agg(["size", "sum"])
+    )
+    order = list(dict.fromkeys([*trial.arms, *given.index]))
+    given, used = given.reindex(order), used.reindex(order, fill_value=0)
+    counts = {"subjects": given, "left_out": given - used["size"], "analysed": used["size"], "events": used["sum"]}
+    return pd.DataFrame(counts).reset_index(names="arm")
+
+
 def censoring(trial: Trial, findings: Findings) -> Section:
     """Who was censored, when and why, and whether that depends on the covariates."""
     section, sample, plan = Section("Censoring"), trial.sample, trial.plan
@@ -96,7 +118,11 @@ def censoring(trial: Trial, findings: Findings) -> Section:
         "percent_of_arm",
         100 * counted["subjects"] / counted["subjects"].groupby("arm", observed=True).transform("sum"),
     )
-    section.table("censoring", "How follow-up ended, by arm.", counted)
+    section.table("subjects", "The subjects in the data, and those left out for a missing value.", _subjects(trial))
+    caption = (
+        "How follow-up ended, by arm. Each median is of the observed times in that row, and is not median survival."
+    )
+    section.table("censoring", caption, counted)
     leaving = dataclasses.replace(sample, event=trial.dropout)
     axes = estimate_curves(DataSets(leaving), [plan.model.arm], "log-log").plot(level=plan.model.level, at_risk=False)
     axes.set_ylabel("Probability of not having dropped out")
@@ -109,13 +135,14 @@ def censoring(trial: Trial, findings: Findings) -> Section:
         return section
     related, unknown = table.index[table["p_value"] < 1 - plan.model.level], table.index[table["p_value"].isna()]
     section.say(
-        f"Dropout depends on {listing(related, 12)}. The primary analysis allows for its own terms, and for "
+        f"Dropout depends on {listing(map(term_in_words, related), 12)}. The primary analysis allows for its "
+        "own terms, and for "
         "nothing else."
         if len(related)
         else "There is no clear evidence that dropout depends on the model's terms. It may depend on other things."
     )
     if len(unknown):
-        section.say(f"There are too few dropouts to estimate the effect of {listing(unknown, 12)}.")
+        section.say(f"There are too few dropouts to estimate the effect of {listing(map(term_in_words, unknown), 12)}.")
     section.table("dropout_model", "A Cox model for dropping out.", table, ["term", *_RATIOS])
     return section
 
@@ -127,6 +154,12 @@ def primary(trial: Trial, findings: Findings) -> Section:
     section.table("primary", caption, _ratios(fit, model.level), ["term", *_RATIOS])
     curves = estimate_curves(DataSets(trial.sample), [model.arm], "log-log")
     section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", curves.plot(level=model.level))
+    medians = curves.median(model.level).drop(columns="std_error")
+    medians.columns = pd.Index(["arm", "median", "median_low", "median_high"])
+    groups = dataclasses.replace(parse_right_side(f"`{model.arm}`"), strata=trial.sample.right.strata)
+    p = compare_groups(DataSets(trial.sample), groups, 0).p_value
+    test = f"The {'stratified ' * bool(groups.strata)}log-rank test of the arms gives {_p_is(p)}."
+    section.table("medians", f"Kaplan-Meier median times; a dash is a value not reached. {test}", medians)
     return section
 
 
@@ -165,10 +198,13 @@ def tipping(trial: Trial, findings: Findings) -> Section:
             "tipping_point", f"The estimate as γ changes for dropouts from {trial.name(trial.treatment)}.", point.plot()
         )
         if point.outcome == "tips":
-            caption = "To judge it by: the model's own effects, and how many such steps add up to the tipping γ."
+            caption = (
+                "The model's own effects, for comparison. The last column says how many such steps would change the "
+                "hazard as much as the shift at the tipping point does."
+            )
             section.table("benchmarks", caption, point.benchmarks())
     if found := findings.results.get("tipping_map"):
-        section.say(_in_words(trial, found.conclusion()))
+        section.say(f"{_in_words(trial, found.conclusion())} That count depends on the grid, and is not a probability.")
         section.files["tipping_map.csv"] = as_csv(found.summary())
         labels = tuple(f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
         section.figure(
@@ -191,10 +227,9 @@ def diagnostics(findings: Findings) -> Section:
     rows = []
     for name, found in findings.diagnostics.items():
         counts = [
-            f"{key.replace('_', ' ').replace('r hat', 'R-hat')} {value:,.{3 * (key == 'r_hat')}f}"
-            for key in found
-            if key not in ("working_models", "scores") and isinstance(value := found[key], int | float)
-            if value or key in ("redrawn_samples", "divergences")
+            f"{words}: {found[key]:,.{3 * (key == 'r_hat')}f}"
+            for key, words in COUNTS.items()
+            if key in found and (found[key] or key in ("redrawn_samples", "divergences"))
         ]
         rows.append({"analysis": name, "checks": "; ".join(counts)})
     if rows:

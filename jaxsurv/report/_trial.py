@@ -13,24 +13,15 @@ from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._groups import as_factor, grouping_column, read_groups
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._sample import Sample, missing_in, read_sample
-from jaxsurv.data._selection import chosen_rows, match_case
+from jaxsurv.data._selection import chosen_rows, find_level, match_case
 from jaxsurv.data._table import Table
 from jaxsurv.data._untrusted import check_formula, check_terms
-from jaxsurv.data._wording import listing, show, suggestion
-from jaxsurv.errors import DataError
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError, warn
 from jaxsurv.imputation._follow_up import read_follow_up
 from jaxsurv.imputation._reference import split_at_stopping
 from jaxsurv.report._plan import Plan
 from jaxsurv.sensitivity._contrast import read_criterion
-
-
-def _level(key: str, wanted: Any, levels: list[Any]) -> Any:
-    for level in levels:
-        if level == wanted or show(level) == show(wanted):
-            return level
-    raise DataError(
-        f"model.{key} is {wanted!r}, which is not a level of the arm. {suggestion(str(wanted), map(show, levels))}"
-    )
 
 
 @dataclass(frozen=True)
@@ -48,10 +39,16 @@ class Trial:
     dropout: NDArray[np.bool_]
     """Those of them who left before `dropout.end`."""
     prior: Any
+    given_arms: pd.Series
+    """Before any row was dropped for a missing value."""
 
     @property
     def frame(self) -> pd.DataFrame:
         return self.sample.table.frame
+
+    @property
+    def arms(self) -> list[Any]:
+        return list(self.frame[self.plan.model.arm].cat.categories)
 
     def name(self, level: Any) -> str:
         """An arm, in words."""
@@ -76,22 +73,28 @@ class Trial:
         check_terms(auxiliary, "analyses.risk_score.auxiliary")
         texts = model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary, stopped
         frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+        given_arms = Table.of(frame).column(model.arm)
         frame = read_sample(model.formula, frame, by=[model.arm]).table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
-        reference = _level("reference", model.reference, list(column.cat.categories))
+        reference = find_level("model.reference", model.reference, list(column.cat.categories))
         others = [level for level in column.cat.categories if level != reference]
         if not others or (model.treatment is None and len(others) > 1):
             raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
-        treatment = others[0] if model.treatment is None else _level("treatment", model.treatment, others)
+        treatment = others[0] if model.treatment is None else find_level("model.treatment", model.treatment, others)
         frame = frame.assign(**{model.arm: column.cat.reorder_categories([reference, *others])})
         sample = read_sample(model.formula, frame)
         who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
         if not (left := read_follow_up(sample, who, dropout.end).imputed).any():
             raise DataError(f"dropout.who ({dropout.who}) chooses no subject who is censored before dropout.end.")
+        if plan.drafted and dropout.who == "True" and dropout.end is None:
+            warn(
+                f"All {left.sum():,} censored subjects count as dropouts, even any who stayed to the study's end. Say "
+                "who dropped out with dropout.who (--dropouts), or give the planned end with dropout.end (--end)."
+            )
         if dropout.reason is not None:
             grouping_column(dropout.reason, sample.table)
         term = _term(plan, sample, others.index(treatment))
-        trial = cls(plan, sample, reference, treatment, term, who, left, _prior(plan))
+        trial = cls(plan, sample, reference, treatment, term, who, left, _prior(plan), given_arms)
         trial._check_analyses(len(others))
         return trial
 

@@ -22,8 +22,9 @@ def find_term(term: str, terms: Sequence[str]) -> int:
     """The place of a coefficient, named in full or, for a factor with two levels, by its column."""
     if term in terms:
         return list(terms).index(term)
-    starts = (f"{term}[", f"C({term})[", f"C({term},", f"factor({term})[")
-    found = [k for k, name in enumerate(terms) if name.startswith(starts) and "]:" not in name]
+    bare = str(term).replace("`", "")
+    starts = (f"{bare}[", f"C({bare})[", f"C({bare},", f"factor({bare})[", f"factor({bare},")
+    found = [k for k, name in enumerate(terms) if name.replace("`", "").startswith(starts) and "]:" not in name]
     if len(found) == 1:
         return found[0]
     if found:

@@ -51,7 +51,8 @@ class TippingPoint(Result):
         if level not in (None, self._contrast.level):
             warn(f"This point is for level={self._contrast.level:g}. For another, pass `level` to tipping_point().")
         names = ("outcome", "gamma", "mc_error", "hazard_ratio", "extra_events", "shifted")
-        return pd.DataFrame([{"term": self._contrast.term} | {name: getattr(self, name) for name in names}])
+        row = pd.DataFrame([{"term": self._contrast.term} | {name: getattr(self, name) for name in names}])
+        return row.rename(columns={"hazard_ratio": "hazard_ratio_after_censoring"})
 
     def benchmarks(self) -> pd.DataFrame:
         """The model's own effects, to judge γ by: each hazard ratio, and how many such steps would make the shift."""
@@ -62,6 +63,7 @@ class TippingPoint(Result):
         with np.errstate(divide="ignore", invalid="ignore"):
             columns = {"hazard_ratio": np.exp(effects), "steps_to_tip": np.abs(np.log(self.hazard_ratio) / effects)}
         step = np.where(binary, "between its two values", "one standard deviation")
+        step = np.where([term.count("[T.") == 1 for term in design.terms] & binary, "from the reference level", step)
         return pd.DataFrame({"step": step} | columns, index=pd.Index(design.terms, name="term"))
 
     def conclusion(self) -> str:

@@ -5,6 +5,7 @@ import io
 import json
 import os
 import random
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -20,6 +21,7 @@ from jaxsurv.report._draft import draft_plan
 from jaxsurv.report._plan import Data, parse_plan
 from jaxsurv.report._run import run_plan
 from jaxsurv.report._trial import Trial
+from jaxsurv.report._words import term_in_words
 from tests.support import close, quietly, refused, warned
 
 PLAN = Path(__file__).with_name("plan_v1.toml")
@@ -160,7 +162,49 @@ def test_a_draft_tells_completers_from_dropouts(trial, reason, completed):
     assert (reason in dropout.who) == completed and dropout.end is None
 
 
+def test_a_draft_warns_of_a_blind_guess_and_takes_the_users_word(trial):
+    def drafted(frame, **given):
+        return parse_plan(draft_plan(frame, Data(file="trial.csv"), given).encode(), "plan")[0]
+
+    data = trial.assign(arm=trial["site"]).rename(columns={"reason": "Censoring Reason"})
+    with warned("which arm is the control", "Name it with --treatment"):
+        assert drafted(data).dropout.who == "(`Censoring Reason` not in ['completed']).fillna(False)"
+    plan = drafted(data, reference="C", treatment="B", end="36", reason="site")
+    assert (plan.model.reference, plan.model.treatment, plan.dropout.end, plan.dropout.reason) == (
+        "C",
+        "B",
+        "36",
+        "site",
+    )
+    coded = trial.drop(columns="event").assign(**{"OS Status": trial["event"].map({0: "Alive", 1: "Dead"})})
+    with pytest.raises(js.DataError) as caught:
+        drafted(coded)
+    assert shlex.split(str(caught.value).partition("as in: ")[2]) == ["--event", '`OS Status` == "Dead"']
+
+
+def test_the_report_accounts_for_every_subject(trial, tmp_path):
+    data = trial.assign(severity=trial["severity"].mask(trial.index < 9))
+    data.to_csv(tmp_path / "clean.csv", index=False)
+    files, kept = files_of(tmp_path, ""), data.dropna(subset="severity")
+    subjects, medians = (pd.read_csv(io.BytesIO(files[name])) for name in ("subjects.csv", "medians.csv"))
+    assert subjects["left_out"].tolist() == trial["arm"][:9].value_counts().sort_index().tolist()
+    assert subjects["events"].tolist() == kept.groupby("arm")["event"].sum().tolist()
+    close(medians["median"], js.kaplan_meier("Surv(time, event) ~ arm", kept).median()["estimate"])
+    page = files["report.html"].decode()
+    assert f"gives p = {js.logrank('Surv(time, event) ~ arm', kept).p_value:.3f}" in page
+    assert f"9 rows: 1 (id {trial['id'][0]}), 2 " in page
+
+
+def test_terms_in_words():
+    labels = "factor(`ECOG PS`)[T.1.0]", "C(arm, Treatment('B'))[T.A]:age", "log(bili)", "dose[T.2.05]"
+    assert list(map(term_in_words, labels)) == ["ECOG PS = 1", "arm = A:age", "log(bili)", "dose = 2.05"]
+
+
 def page_of(folder, analyses, formula=FORMULA):
+    return files_of(folder, analyses, formula)["report.html"].decode()
+
+
+def files_of(folder, analyses, formula=FORMULA):
     plan = f"""version = 1
     imputations = 20
     data.file = "clean.csv"
@@ -168,7 +212,7 @@ def page_of(folder, analyses, formula=FORMULA):
     dropout = {{who = "True", end = "end"}}
     {analyses}"""
     with quietly():
-        return run_plan(plan.encode(), "plan.toml", folder).files["report.html"].decode()
+        return run_plan(plan.encode(), "plan.toml", folder).files
 
 
 def test_the_report_describes_only_what_ran(folder, trial, tmp_path):
@@ -194,6 +238,14 @@ def test_the_sensitivity_command(folder, trial, capsys):
     assert command("sensitivity", folder / "clean.csv", *options, "--format", "json") == 0
     ours = js.gamma_sensitivity(FORMULA, trial, applies_to="arm == 1", end="end", gammas=[-1, 0, 0.5, 1]).summary()
     close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"], ours["estimate"], 1e-12)
+
+
+def test_a_command_sets_the_reference_level(folder, trial, capsys):
+    options = "--formula", FORMULA, "--applies-to", "1", "--end", "end", "--gammas", "0", "--format", "json"
+    assert command("sensitivity", folder / "clean.csv", *options, "--reference", "ARM=1") == 0
+    ours = js.gamma_sensitivity(FORMULA, trial, applies_to=1, end="end", gammas=0).summary(term="arm")
+    close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][:1], -ours["estimate"], 1e-7)
+    assert command("sensitivity", folder / "clean.csv", *options, "--reference", "1") == 2
 
 
 @pytest.mark.long

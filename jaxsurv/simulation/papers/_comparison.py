@@ -35,11 +35,11 @@ def compare(
     known = dict.fromkeys(table for experiment in experiments for table in experiment.tables)
     if unknown := [table for table in tables or () if table not in known]:
         raise DataError(f"{paper} has no simulation table {listing(unknown)}. Its tables: {listing(known, 30)}.")
-    parts, shapes = [], None
+    parts, shapes = [], tuple[Any, ...]()
     for place, (own, design, methods, theirs, cells) in enumerate(experiments):
         if not tables or set(own) & set(tables):
             earlier, shapes = shapes, (design.generate, design.grid()[-1].get("n"))
-            if earlier not in (None, shapes):
+            if earlier and earlier != shapes:
                 jax.clear_caches()  # each program holds about 50 MiB, and serves only data of one shape
             study = run(design, methods, replicates or theirs, seed, checkpoint=checkpoint and checkpoint / str(place))
             parts.append(pd.DataFrame(cells(study)).assign(theirs=theirs))
