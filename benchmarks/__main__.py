@@ -7,7 +7,17 @@ import platform
 
 import jax
 
-NAMES = ("gamma_sweep", "risk_score", "presmoothing", "bayes", "tipping", "simulation", "start_up", "scale")
+NAMES = (
+    "gamma_sweep",
+    "machine_limit",
+    "risk_score",
+    "presmoothing",
+    "bayes",
+    "tipping",
+    "simulation",
+    "start_up",
+    "scale",
+)
 STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes")
 """Simulations behind the figures in the manual. They run only when named."""
 

@@ -1,11 +1,14 @@
 """The batched paths that no other test exports lower for CUDA, which rules out a host callback."""
 
+import jax
+import numpy as np
 import pytest
 
 import jaxsurv as js
 from jaxsurv.imputation import _gamma_imputer, _reference, _risk_score_group
 from jaxsurv.models import _aft_design, _buckley_james, _kaplan_meier, _logrank
 from jaxsurv.presmoothing import _curve
+from jaxsurv.simulation import _job, methods
 from jaxsurv.weighting import _aipcw
 from tests.support import MODEL, lowers_for_cuda, quietly, simulated, simulated_visits
 
@@ -20,6 +23,11 @@ PATHS = {
         _gamma_imputer,
         "normal_lifetimes_batch",
         lambda: js.impute_gamma(MODEL, DATA, gamma=1, parameters="normal"),
+    ),
+    "profile": (
+        _gamma_imputer,
+        "_draw_with_profile",
+        lambda: js.impute_gamma(MODEL, DATA, gamma=1, profile=np.sqrt, clock="study"),
     ),
     "increments": (
         _reference,
@@ -40,3 +48,20 @@ PATHS = {
 def test_lowers_for_cuda(name):
     with quietly():
         assert lowers_for_cuda(*PATHS[name])
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        methods.GammaImputation(),
+        methods.RiskScore("corrected"),
+        methods.Parametric(),
+        methods.Ipcw(errors="projection"),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_study_lowers_for_cuda(method, x64):
+    data = {name: DATA[name].to_numpy()[None] for name in ("time", "event", "end")}
+    data |= {"covariates": DATA[["x"]].to_numpy()[None], "times": np.ones(1), "gamma": np.ones(1)}
+    export = jax.export.export(_job.method_batch.__wrapped__, platforms=["cuda"])
+    assert export(method, np.zeros((1, 2), np.uint32), data, 1, ("estimand",)).platforms == ("cuda",)

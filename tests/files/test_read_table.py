@@ -109,6 +109,8 @@ def test_binary_formats(tmp_path):
     found = js.read_table(Path(__file__).with_name("invented.rds"))
     assert list(found["arm"].cat.categories) == ["b", "a"] and found["name"].fillna("?").tolist() == ["é", "NA", "?"]
     assert found["seen"][0] == pd.Timestamp("2020-03-04") and found["event"].isna().tolist() == [False, False, True]
+    found = js.read_table(Path(__file__).with_name("invented.sas7bdat"))  # written by R's haven
+    assert found.iloc[0].tolist() == ["é", 0, pd.Timestamp("2020-03-04")] and found.iloc[2].isna().all()
     for kind in ("xlsx", "parquet", "dta", "rds", "xpt", "sas7bdat"):
         (tmp_path / f"bad.{kind}").write_bytes(b"not a table at all " * 80)
         with refused(f"bad.{kind}"):
