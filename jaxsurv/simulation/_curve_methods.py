@@ -191,11 +191,13 @@ class Ipcw(Ready):
         hazard = weighted_hazard(model.weights(counts), followed.risk, counts, log_cap, None)
         place = _reached(followed.slot_time, data) - 1
         survival = jnp.cumprod(1 - hazard)[place]
-        slopes = (
-            (jnp.arange(hazard.size) <= place[:, None]) * survival[:, None] / jnp.where(hazard < 1, 1 - hazard, jnp.inf)
-        )
-        variances = influence_variances if self.errors == "influence" else projection_variances
-        return survival * usable, jnp.sqrt(variances(model, followed.risk.event, counts, log_cap, slopes))
+        slopes = (jnp.arange(hazard.size) <= place[:, None]) * survival[:, None]
+        if self.errors == "projection":  # the papers' is S² times the variance of the cumulative hazard
+            variance = projection_variances(model, followed.risk.event, counts, log_cap, slopes)
+        else:
+            slopes /= jnp.where(hazard < 1, 1 - hazard, jnp.inf)
+            variance = influence_variances(model, followed.risk.event, counts, log_cap, slopes)
+        return survival * usable, jnp.sqrt(variance)
 
     def _with_aft(self, key: Array, data: Data, dropout: Array, log_cap: Array, dist: Distribution) -> Any:
         matrix, (time, event, _) = standardise(covariates(data, self.columns))[0], outcome(data)

@@ -121,7 +121,7 @@ def projection_error_by_sums(time, event, x, at):
     weights = present * np.exp(present * rate[:, None] * (np.cumsum(jumps) - jumps))
     counted = event & (time <= at)
     hazard = counted * np.diag(weights) / weights.sum(axis=0)
-    steps = weights * (np.diag(counted) - hazard) / weights.sum(axis=0) / (1 - hazard)
+    steps = weights * (np.diag(counted) - hazard) / weights.sum(axis=0)
     later = rate[:, None] * (np.cumsum(steps[:, ::-1], axis=1)[:, ::-1] - steps)
     slope = (later @ jumps) @ x - (later.sum(axis=0) * jumps) @ mean
     explained = np.sum((later.sum(axis=0) * jumps) ** 2) + slope @ np.linalg.solve(information, slope)
