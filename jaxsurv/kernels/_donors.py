@@ -88,7 +88,8 @@ def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " reci
         donor = jax.vmap(_draw_among_few)(index, weights, take(donors.event, index), uniform)
 
     def with_every_tie(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        weights = jnp.where(nearness >= limit[:, None], donors.counts, 0.0).T
+        # Reading the state keeps XLA from lifting this work out of the loop, where it would always run.
+        weights = jnp.where(state[0] & (nearness >= limit[:, None]), donors.counts, 0.0).T
         return jnp.bool_(False), _draw_among_all(weights, donors.event, uniform), weights.sum(axis=0)
 
     # Ties may run past the list. A loop, unlike a condition, is skipped under `vmap` when no member needs it.
