@@ -68,9 +68,9 @@ def run(
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
 ) -> None:
     """Run a plan, and write its report: one HTML file, with its tables, figures and manifest beside it."""
-    from jaxsurv.cli import _analyses
+    from jaxsurv.cli import _reports
 
-    _analyses.report(plan.read_bytes(), plan.name, plan.parent, out, {})
+    _reports.report(plan.read_bytes(), plan.name, plan.parent, out, {})
 
 
 @app.command()
@@ -83,13 +83,13 @@ def init(
     out: Annotated[Path | None, typer.Option(help="The file for the plan; by default it is printed.")] = None,
 ) -> None:
     """Draft a commented plan from a file's columns."""
-    from jaxsurv.cli import _analyses
+    from jaxsurv.cli import _reports
 
-    text = _analyses.draft(file, reading, choices, Path() if out is None else out.parent)
+    text = _reports.draft(file, reading, choices, Path() if out is None else out.parent)
     if out is None:
         typer.echo(text.encode(), nl=False)
     else:
-        _analyses.write_plan(text, out)
+        _reports.write_plan(text, out)
 
 
 @app.command()
@@ -102,12 +102,12 @@ def report(
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
 ) -> None:
     """From a trial's file to a first report: draft a plan and run it. The plan is saved, for you to correct."""
-    from jaxsurv.cli import _analyses
+    from jaxsurv.cli import _reports
 
     absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
-    content = _analyses.draft(file.resolve(), absolute, choices, out).encode()
-    _analyses.show_guesses(content)
-    _analyses.report(content, "plan.toml", Path(), out, {"plan.toml": content})
+    content = _reports.draft(file.resolve(), absolute, choices, out).encode()
+    _reports.show_guesses(content)
+    _reports.report(content, "plan.toml", Path(), out, {"plan.toml": content})
 
 
 @app.command()

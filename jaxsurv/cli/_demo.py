@@ -5,8 +5,8 @@ from pathlib import Path
 
 import typer
 
-from jaxsurv.cli._analyses import report, say
-from jaxsurv.cli._output import check_writable, write_files
+from jaxsurv.cli._output import check_writable, draw_to_files, write_files
+from jaxsurv.cli._reports import report, say
 from jaxsurv.datasets import pbc, trial
 from jaxsurv.report._run import FILES
 from jaxsurv.results._base import format_table
@@ -21,6 +21,7 @@ _FIGURE, _TABLE = "gamma_sensitivity.png", "gamma_sensitivity.csv"
 def run_demo(out: Path) -> None:
     """Print the sweep and what it shows, save it in `out`, and write a report there on the simulated trial."""
     check_writable(out, [_FIGURE, _TABLE, _PLAN, _DATA, *FILES])
+    draw_to_files()
     data = pbc()
     say(
         f"In the Mayo Clinic trial in primary biliary cirrhosis, {(data['status'] == 1).sum()} of {len(data)} patients "

@@ -61,3 +61,10 @@ def write_files(folder: Path, files: Mapping[str, bytes], retiring: Collection[s
             os.replace(Path(staging, name), folder / name)
     for name in earlier.keys() - checksums.keys():
         (folder / name).unlink(missing_ok=True)
+
+
+def draw_to_files() -> None:
+    """A command opens no window. Matplotlib is slow to load, so call this only when there is a figure to draw."""
+    import matplotlib
+
+    matplotlib.use("agg")

@@ -4,10 +4,9 @@ import io
 import re
 from pathlib import Path
 
-import matplotlib
 import typer
 
-from jaxsurv.cli._output import check_writable, write_files
+from jaxsurv.cli._output import check_writable, draw_to_files, write_files
 from jaxsurv.results._base import format_table
 from jaxsurv.simulation.papers._comparison import agreement, compare, draw, layout
 
@@ -17,7 +16,7 @@ def run_reproduce(
 ) -> None:
     """Print our version of each table, and save them with the comparison and its figure."""
     check_writable(out, ["comparison.csv", "comparison.png", *(path.name for path in out.glob("table-*.csv"))])
-    matplotlib.use("agg")
+    draw_to_files()
     comparison = compare(paper, replicates, seed, tables, checkpoint)
     picture = io.BytesIO()
     draw(comparison, f"{paper}: simulated by jaxsurv, against the published figures").savefig(picture, dpi=130)

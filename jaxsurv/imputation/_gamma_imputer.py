@@ -71,11 +71,17 @@ def normal_lifetimes_batch(
 
 
 @compiled()
-def draw_batch(drawn: Lifetimes, gammas: Array, risk: RiskSets, last: Array) -> list[Positions]:
+def draw_batch(drawn: Lifetimes, gammas: Array, risk: RiskSets, last: Array) -> Positions:
     """Complete each imputation of a chunk under each row of `gammas`, which has a γ for every subject."""
     over_imputations = jax.vmap(draw_slots, in_axes=(0, None, None, None))
     slot, failed = jax.vmap(over_imputations, in_axes=(None, 0, None, None))(drawn, gammas, risk.exit, last)
-    return list(zip(jnp.unstack(slot), jnp.unstack(failed | risk.event), strict=True))
+    return slot, failed | risk.event
+
+
+@compiled()
+def _scenario(positions: Positions, place: Array) -> Positions:
+    """One row's share of those. An output of `draw_batch` for each would take longer to compile than the draw."""
+    return positions[0][place], positions[1][place]
 
 
 _draw_with_profile = compiled()(jax.vmap(draw_slots_with_profile, in_axes=(0, 0, None, None)))
@@ -151,7 +157,8 @@ class GammaImputer:
 
     def draw(self, drawn: Lifetimes, gammas: NDArray[np.float64]) -> list[Positions]:
         """The chunk's completed data under each row of `gammas`, which is (scenarios, subjects)."""
-        return draw_batch(drawn, pad(gammas, self._last.size), self._risk, self._last)
+        every = draw_batch(drawn, pad(gammas, self._last.size), self._risk, self._last)
+        return [_scenario(every, np.uint32(place)) for place in range(len(gammas))]
 
     def draw_with_profile(
         self, drawn: Lifetimes, offset: NDArray[np.float64], scale: NDArray[np.float64], profile: Profile

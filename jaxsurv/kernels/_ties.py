@@ -61,8 +61,10 @@ def _progression_sums(base: Array, step: Array, count: Array) -> tuple[Array, Ar
     """Σ log t, Σ 1/t and Σ 1/t² over t = base + i · step, for i = 1, ..., count."""
     # The product of the first terms, with its two derivatives in `base`, gives all three sums for one division.
     product, first, second = jnp.ones_like(base), jnp.zeros_like(base), jnp.zeros_like(base)
+    # Unless it depends on `step`, XLA lifts each comparison out of Newton's loop, and compiles it apart.
+    reach = count + 0 * step
     for i in range(1, _EXACT_TERMS + 1):
-        present = i <= count
+        present = i <= reach
         term, slope = lax.select(present, base + i * step, jnp.ones_like(base)), present.astype(base.dtype)
         product, first, second = product * term, first * term + product * slope, second * term + 2 * first * slope
     over_product = 1 / product
