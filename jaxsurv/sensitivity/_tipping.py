@@ -46,9 +46,9 @@ class TippingPoint(Result):
         own = self._contrast.sweeper.of_shifted(self.gamma) if np.isfinite(self.gamma) else np.array([self.gamma])
         return float(np.exp(own.mean()))
 
-    def summary(self, level: float | None = None) -> pd.DataFrame:
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
         """One row. The level is fixed when the point is sought, and another one here only gives a warning."""
-        if level not in (None, self._contrast.level):
+        if level not in (0.95, self._contrast.level):
             warn(f"This point is for level={self._contrast.level:g}. For another, pass `level` to tipping_point().")
         names = ("outcome", "gamma", "mc_error", "hazard_ratio", "extra_events", "shifted")
         row = pd.DataFrame([{"term": self._contrast.term} | {name: getattr(self, name) for name in names}])
