@@ -123,6 +123,7 @@ def test_lowers_for_cuda():
         assert lowers_for_cuda(_risk_score_group, "impute_batch", call)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("terms", "method"), [("arm + x", "kmi"), ("arm + site", "kmi"), ("arm + x", "corrected")])
 def test_the_index_gives_the_donors_of_brute_force(terms, method, monkeypatch):
     data, found = simulated(0, 1000, tied=terms.endswith("site")), []

@@ -110,6 +110,7 @@ def test_a_bad_plan_stops_before_any_work_and_leaves_earlier_output(folder, old,
     assert fact in capsys.readouterr().err and contents(folder / "out") == before
 
 
+@pytest.mark.long
 def test_one_command_drafts_and_runs_a_plan(folder, capsys):
     assert command("init", folder / "clean.csv") == 0
     assert "not in ['completed']" in capsys.readouterr().out
@@ -215,6 +216,7 @@ def files_of(folder, analyses, formula=FORMULA):
         return run_plan(plan.encode(), "plan.toml", folder).files
 
 
+@pytest.mark.long
 def test_the_report_describes_only_what_ran(folder, trial, tmp_path):
     rare = trial.index.isin(trial.index[trial["event"] == 1][:3])
     trial.assign(rare=rare * 1).to_csv(tmp_path / "clean.csv", index=False)

@@ -79,6 +79,7 @@ def test_generators(x64):
     close([hidden["known"].mean(), hidden["event"].mean()], 0.25, 0.02)
 
 
+@pytest.mark.long
 def test_on_jacksons_design_imputation_removes_the_bias_of_plain_cox():
     (experiment,) = jackson2014.experiments()
     design = Design(jackson2014.generate, jackson2014.truth, {"gamma": [3.0]})

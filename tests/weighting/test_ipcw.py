@@ -86,6 +86,7 @@ def test_with_no_covariate_it_is_kaplan_meier(function):
     close(ours.median(), plain.median(), 1e-10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["cox", "visits", "weibull"])
 def test_interpolated_sums_match_exact_ones(kind, monkeypatch):
     data = simulated(0, 1000).assign(id=range(1000))
