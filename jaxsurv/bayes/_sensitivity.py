@@ -15,12 +15,11 @@ from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._options import PerSubject, read_seed, real_number, whole_number
 from jaxsurv.data._sample import read_sample
 from jaxsurv.errors import keeps_warnings
-from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
+from jaxsurv.imputation._congeniality import analysis_design
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations, read_loading
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._bootstrap import group_seed
-from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.results._diagnostics import Diagnostics
 
 
@@ -86,10 +85,7 @@ def bayesian_sensitivity(
     gamma_prior = GammaPrior.read(prior, prior_by, correlation, sample.table, loading != 0)
     gammas = gamma_prior.draw(m, seed)
     model = SurvivalModel.of(sample, baseline, intervals, priors)
-    design = model.design if right is None else CoxDesign.of(right, sample.table, "efron")
-    design.require_terms()
-    if right is not None:
-        warn_of_omitted(right.term_columns(sample.table), modelled_columns([sample.right], (), sample.table))
+    design = analysis_design(right, model.design, sample.table)
 
     posterior = sample_posterior(model.inputs, inference, size, accept, group_seed(seed, 0), progress)
     checks = check_chains(posterior) if inference == "nuts" else {}

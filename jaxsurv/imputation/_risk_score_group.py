@@ -66,8 +66,7 @@ class RiskScoreGroup:
         if auxiliaries.varying and rows.size > MOST_WITH_VISITS:
             raise DataError(
                 f"With visits a group may have {MOST_WITH_VISITS:,} subjects, and one has {rows.size:,}: the "
-                "models are "
-                "refitted at each censoring time. Split it with `by`, or use ipcw()."
+                "models are refitted at each censoring time. Split it with `by`, or use ipcw()."
             )
         values, place = distinct_times(sample.time[rows])
         clock = 2 * place + ~sample.event[rows]

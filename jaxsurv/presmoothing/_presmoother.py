@@ -117,9 +117,9 @@ class Presmoother:
     ) -> None:
         if choices.kernel and rows.size > MOST_KERNEL_ROWS:
             raise DataError(
-                f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are "
-                f"{rows.size:,}: its time "
-                "grows as their square. Give the logistic one splines, as in presmoother='x + bs(log(time), df=6)'."
+                f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are {rows.size:,}: its "
+                "time grows as their square. Give the logistic one splines, as in "
+                "presmoother='x + bs(log(time), df=6)'."
             )
         matrix, names = columns
         mixed = matrix[rows] @ np.cos(np.arange(1, len(names) + 1))

@@ -51,8 +51,7 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
     section.say(
         f"In the primary analysis the hazard with {trial.name(trial.treatment)} is {verdict} "
         f"{'than' if side else 'from'} that with {trial.name(trial.reference)}: the hazard ratio is "
-        f"{first['hazard_ratio']:.2f} "
-        f"({100 * level:g}% interval {first['conf_low']:.2f} to {first['conf_high']:.2f}, "
+        f"{first['hazard_ratio']:.2f} ({100 * level:g}% interval {first['conf_low']:.2f} to {first['conf_high']:.2f}, "
         f"{_p_is(first['p_value'])}). It assumes that the {trial.dropout.sum():,} "
         f"of {len(trial.sample):,} subjects who dropped out then fared as like subjects who stayed."
     )
@@ -136,8 +135,7 @@ def censoring(trial: Trial, findings: Findings) -> Section:
     related, unknown = table.index[table["p_value"] < 1 - plan.model.level], table.index[table["p_value"].isna()]
     section.say(
         f"Dropout depends on {listing(map(term_in_words, related), 12)}. The primary analysis allows for its "
-        "own terms, and for "
-        "nothing else."
+        "own terms, and for nothing else."
         if len(related)
         else "There is no clear evidence that dropout depends on the model's terms. It may depend on other things."
     )

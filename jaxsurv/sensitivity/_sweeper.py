@@ -12,7 +12,7 @@ from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import listing, plural
-from jaxsurv.imputation._congeniality import modelled_columns, warn_of_omitted
+from jaxsurv.imputation._congeniality import analysis_design
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations, read_loading
 from jaxsurv.imputation._gamma_imputer import GammaImputer, Parameters, Positions
 from jaxsurv.imputation._profile import Profile
@@ -81,10 +81,7 @@ class Sweeper:
         offset = follow_up.of_imputed("gamma_offset", gamma_offset, sample)
         loadings = np.stack([read_loading(each, sample, follow_up) for each in applies_to])
         imputer = GammaImputer(sample, follow_up, ties, within, seed, chunk_size, parameters)
-        design = imputer.design if right is None else CoxDesign.of(right, sample.table, ties)
-        design.require_terms()
-        if right is not None:
-            warn_of_omitted(right.term_columns(sample.table), modelled_columns([sample.right], (), sample.table))
+        design = analysis_design(right, imputer.design, sample.table)
         return cls(imputer, design, offset, loadings, profile, m, progress)
 
     @property
