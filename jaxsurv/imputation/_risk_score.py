@@ -21,7 +21,7 @@ from jaxsurv.errors import keeps_warnings, warn
 from jaxsurv.imputation._congeniality import modelled_columns
 from jaxsurv.imputation._draws import Draws, require_room
 from jaxsurv.imputation._follow_up import read_follow_up, read_imputations
-from jaxsurv.imputation._risk_score_group import RiskScoreGroup
+from jaxsurv.imputation._risk_score_group import RiskScoreGroup, shared_rooms
 from jaxsurv.imputation._risk_score_report import RiskScoreImputations, WorkingModels
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._risk_score import METHODS, MODELS, Imputed, Method, Model, Rule
@@ -105,13 +105,14 @@ def impute_risk_score(
     require_room(m, imputed.size)
     drawn: Any = Imputed(*(np.empty((m, imputed.size), kind) for kind in (float, bool, float, float)))  # type: ignore[arg-type]
     parts, tally = [RiskScoreGroup(auxiliaries, rows, dropout) for rows in groups.members()], np.zeros(2, int)
-    for group, part in enumerate(parts):
+    for group, (part, room) in enumerate(zip(parts, shared_rooms(parts), strict=True)):
         if not (wanted := follow_up.imputed[part.rows]).any():
             continue
         if not part.events[0].any():
             warn(f"There are no events in {groups.name(group)}: its failure score is 0, and nobody in it can fail.")
         run = group_seed(seed, group), m, chunk_size, "Imputing" if progress else None
-        found, counts = part.impute(np.where(wanted, follow_up.end[part.rows], 0.0), rule, weight, bootstrap, run)
+        until = np.where(wanted, follow_up.end[part.rows], 0.0)
+        found, counts = part.impute(until, rule, weight, bootstrap, room, run)
         for whole, values in zip(drawn, found, strict=True):
             whole[:, np.searchsorted(imputed, part.rows[wanted])] = values
         tally += counts.sum(axis=0)

@@ -1,6 +1,7 @@
 """Risk-score imputation within one group: its rows in order of time, and the kernel run over a chunk."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.errors import DataError
 from jaxsurv.imputation._donor_index import draw_with_index
-from jaxsurv.kernels._risk_score import ROUNDS, Rule, draw_placed, fit_working
+from jaxsurv.kernels._risk_score import ROUNDS, Rule, draw_placed, fit_both
 from jaxsurv.kernels._risk_score_imputation import Arrays, History, impute_once, place_once
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets
 from jaxsurv.models._batches import member_bytes, read_chunk_size
@@ -28,10 +29,8 @@ MOST_WITH_VISITS = 20_000
 
 @compiled("model")
 def _fit_observed(arrays: Arrays, counts: Array, model: Any) -> list[Array]:
-    fits = (
-        fit_working(matrix, risk, arrays.time, counts, jnp.zeros(matrix.shape[1]), model)
-        for matrix, risk in zip(arrays.covariates, arrays.risks, strict=True)
-    )
+    starts = [jnp.zeros(matrix.shape[1]) for matrix in arrays.covariates]
+    fits = fit_both(arrays.covariates, arrays.risks, arrays.time, counts, starts, model)
     return [jnp.where(fit.settled, fit.coefficients, 0.0) for fit in fits]
 
 
@@ -58,6 +57,13 @@ def _through_index(arrays: Arrays, starts: list[Array], counts: Any, uniform: An
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found), tally
 
 
+class Room(NamedTuple):
+    """The least padded length of a group's other axes."""
+
+    slots: int = 0
+    visits: int = 0
+
+
 class RiskScoreGroup:
     """`rows` are the group's subjects in order of time, with events first at a tie."""
 
@@ -80,23 +86,28 @@ class RiskScoreGroup:
         self._visit_time = visits.time[chosen] if auxiliaries.varying else None
         self.predictors = auxiliaries.predictors(FAILURE, chosen), auxiliaries.predictors(CENSORING, chosen)
 
+    @property
+    def needed(self) -> Room:
+        """What both models need."""
+        return Room(1 + max(np.unique(self.clock[event]).size for event in self.events), self._owner.size)
+
     def at_baseline(self, model: int) -> NDArray[np.float64]:
         """A model's standardised columns at time 0."""
         return self.predictors[model].columns.matrix[self._baseline]
 
-    def risk_sets(self, model: int) -> RiskSets:
-        """With a leading axis of length 1."""
-        return assign_slots(self.clock, self.events[model], np.zeros(self.rows.size, np.int32)).risk
+    def risk_sets(self, model: int, slots: int | None = None) -> RiskSets:
+        """With a leading axis of length 1, and at least this many slots."""
+        return assign_slots(self.clock, self.events[model], np.zeros(self.rows.size, np.int32), size=slots).risk
 
-    def _arrays(self, end: NDArray[np.float64]) -> Arrays:
+    def _arrays(self, end: NDArray[np.float64], room: Room) -> Arrays:
         size, history = padded_rows(self.rows.size), None
         if self._visit_time is not None:
-            width = padded_rows(self._owner.size)
+            width = padded_rows(max(self._owner.size, room.visits))
             key = self._owner * (size + 1) + np.searchsorted(self.time, self._visit_time * (1 - TIE_TOLERANCE))
             matrices: Any = tuple(pad(each.columns.matrix, width, axis=0) for each in self.predictors)
             history = History(on_device(pad(key, width, size * (size + 1))), matrices)
         covariates = tuple(pad(self.at_baseline(model), size, axis=0) for model in (FAILURE, CENSORING))
-        risks = tuple(member(self.risk_sets(model), 0) for model in (FAILURE, CENSORING))
+        risks = tuple(member(self.risk_sets(model, room.slots), 0) for model in (FAILURE, CENSORING))
         return Arrays(*on_device((covariates, risks, pad(self.time, size, self.time[-1]), pad(end, size), history)))
 
     def impute(
@@ -105,11 +116,12 @@ class RiskScoreGroup:
         rule: Rule,
         weight: float,
         bootstrap: bool,
+        room: Room,
         run: tuple[int, int, int | None, str | None],
     ) -> Any:
         """The kernel's output for the rows whose `end` is above 0, with imputations on the first axis."""
         seed, m, chunk_size, label = run
-        arrays, everyone, wanted = self._arrays(end), row_counts(self.rows.size), np.flatnonzero(end)
+        arrays, everyone, wanted = self._arrays(end, room), row_counts(self.rows.size), np.flatnonzero(end)
         starts = _fit_observed(arrays, everyone, model=rule.model)
         indexed = arrays.history is None and self.rows.size > _MOST_COMPARED
         size = read_chunk_size(chunk_size or (1 if indexed else None), member_bytes(self.rows.size, 24))
@@ -123,3 +135,12 @@ class RiskScoreGroup:
 
         draws = ROUNDS if rule.method == "corrected" else 1
         return Bootstrap.of_all(self.events[0], (), seed, draws).map(lambda _: (None, {}), finish, m, size, label)[0]
+
+
+def shared_rooms(groups: Sequence[RiskScoreGroup]) -> list[Room]:
+    """Small groups of like size get one shape, and so one compiled program. Large ones are not padded further."""
+    sizes, largest = [padded_rows(group.rows.size) for group in groups], dict[int, Room]()
+    for size, group in zip(sizes, groups, strict=True):
+        if size <= _MOST_COMPARED:
+            largest[size] = Room(*map(max, group.needed, largest.get(size, Room())))
+    return [largest.get(size, Room()) for size in sizes]

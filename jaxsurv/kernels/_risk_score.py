@@ -1,5 +1,6 @@
 """The steps of risk-score imputation (Hsu 2006, 2015) and its correction. Rows are in order of time, events first."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -70,6 +71,26 @@ def fit_working(
         fit = WorkingFit(-line.estimate[1:], line.period > 0)
     empty = counts @ risk.event == 0
     return WorkingFit(jnp.where(empty, 0.0, fit.coefficients), fit.settled | empty)
+
+
+def fit_both(
+    covariates: Sequence[Float[Array, "rows _terms"]],
+    risks: Sequence[RiskSets],
+    time: Float[Array, " rows"],
+    counts: Float[Array, " rows"],
+    starts: Sequence[Float[Array, " _terms"]],
+    model: Model,
+) -> list[WorkingFit]:
+    """The failure model and the censoring model. If they have one shape they share one loop, compiled once."""
+
+    def fit(own: tuple[Array, RiskSets, Array]) -> WorkingFit:
+        return fit_working(own[0], own[1], time, counts, own[2], model)
+
+    first, second = zip(covariates, risks, starts, strict=True)
+    if jax.tree.map(jnp.shape, first) != jax.tree.map(jnp.shape, second):
+        return [fit(first), fit(second)]
+    fits = jax.lax.map(fit, jax.tree.map(lambda *pair: jnp.stack(pair), first, second))
+    return [WorkingFit(fits.coefficients[k], fits.settled[k]) for k in range(2)]
 
 
 def standardised_score(

@@ -14,12 +14,11 @@ from jaxsurv.kernels._risk_score import (
     FEWEST_AT_RISK,
     ROUNDS,
     Imputed,
-    Model,
     Placed,
     Rule,
     WorkingFit,
     draw_placed,
-    fit_working,
+    fit_both,
     place,
     shift_slopes,
     standardised_score,
@@ -40,7 +39,7 @@ def impute_at_landmarks(
     risks: tuple[RiskSets, RiskSets],
     time: Float[Array, " rows"],
     counts: Float[Array, " rows"],
-    baseline: tuple[WorkingFit, WorkingFit],
+    baseline: Sequence[WorkingFit],
     end: Float[Array, " rows"],
     uniform: Float[Array, "rows rounds"],
     censoring_weight: Float[Array, ""],
@@ -62,9 +61,9 @@ def impute_at_landmarks(
         at_risk = jnp.where(left > 0, counts, 0.0)
         enough = at_risk.sum() >= FEWEST_AT_RISK
         scores, coefficients, warm = [], [], []
-        for visits, risk, earlier, start in zip(history.covariates, risks, kept, starts, strict=True):
-            covariates = take(visits, latest)
-            fit = fit_working(covariates, risk, left, at_risk * enough, start, rule.model)
+        matrices = [take(visits, latest) for visits in history.covariates]
+        fits = fit_both(matrices, risks, left, at_risk * enough, starts, rule.model)
+        for covariates, fit, earlier, start in zip(matrices, fits, kept, starts, strict=True):
             coefficients.append(jnp.where(enough, fit.coefficients, earlier))
             warm.append(jnp.where(fit.settled, fit.coefficients, start))
             scores.append(standardised_score(covariates, coefficients[-1], at_risk))
@@ -111,18 +110,11 @@ class Arrays(NamedTuple):
     history: History | None
 
 
-def _fit_both(arrays: Arrays, starts: Sequence[Array], counts: Array, model: Model) -> tuple[WorkingFit, WorkingFit]:
-    first, second = (
-        fit_working(arrays.covariates[k], arrays.risks[k], arrays.time, counts, starts[k], model) for k in range(2)
-    )
-    return first, second
-
-
 def place_once(
     arrays: Arrays, starts: Sequence[Array], counts: Array, censoring_weight: Array, rule: Rule
 ) -> tuple[Placed, Int[Array, "2"]]:
     """Fit both models to a bootstrap sample. Also counts the fits cut short, and the scores with no variance."""
-    fits = _fit_both(arrays, starts, counts, rule.model)
+    fits = fit_both(arrays.covariates, arrays.risks, arrays.time, counts, starts, rule.model)
     scores = jnp.stack([standardised_score(arrays.covariates[k], fits[k].coefficients, counts) for k in range(2)])
     tally = jnp.stack([jnp.asarray(sum(~fit.settled for fit in fits)), jnp.sum(~scores.any(axis=1))])
     sample = arrays.time, arrays.risks[0].event, counts
@@ -138,7 +130,7 @@ def impute_once(
     if history is None:
         placed, tally = place_once(arrays, starts, counts, censoring_weight, rule)
         return draw_placed(placed, time, risks[0].event, slice(None), end, uniform, rule), tally
-    fits = _fit_both(arrays, starts, counts, rule.model)
+    fits = fit_both(arrays.covariates, arrays.risks, arrays.time, counts, starts, rule.model)
     imputed, tally = impute_at_landmarks(history, risks, time, counts, fits, end, uniform, censoring_weight, rule)
     return imputed, tally.at[0].add(sum(~fit.settled for fit in fits))
 
