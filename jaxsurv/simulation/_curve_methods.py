@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxsurv.kernels import _risk_score as risk_score
 from jaxsurv.kernels._aft import draw_log_times, fit_aft, neutral_start
+from jaxsurv.kernels._augmented import augmented_curve
 from jaxsurv.kernels._cox import cox_data, fit_cox
 from jaxsurv.kernels._curves import kaplan_meier, mixture
 from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
@@ -17,16 +18,8 @@ from jaxsurv.kernels._newton import Status
 from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps
 from jaxsurv.kernels._risk_score_imputation import impute_unsorted
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, cut_at, rank_events, rank_times
-from jaxsurv.kernels._weighting import (
-    LARGEST_LOG_WEIGHT,
-    CoxCensoring,
-    aft_weights,
-    augmented_curve,
-    cox_hazard,
-    influence_variances,
-    projection_variances,
-    weighted_hazard,
-)
+from jaxsurv.kernels._weighting import LARGEST_LOG_WEIGHT, CoxCensoring, aft_weights, cox_hazard, weighted_hazard
+from jaxsurv.kernels._weighting_variances import influence_variances, projection_variances
 from jaxsurv.simulation._ready import (
     Data,
     Places,
