@@ -29,10 +29,8 @@ def simulated_registry(rows: int, columns: int = 10) -> pd.DataFrame:
     """Simulated, with about half censored and no ties."""
     random = np.random.default_rng(0)
     x = random.normal(size=(rows, columns))
-    failure, censoring = (
-        random.exponential(np.exp(x @ np.linspace(-0.3, 0.3, columns))),
-        random.exponential(np.exp(0.2 * x[:, 0])),
-    )
+    failure = random.exponential(np.exp(x @ np.linspace(-0.3, 0.3, columns)))
+    censoring = random.exponential(np.exp(0.2 * x[:, 0]))
     frame = pd.DataFrame(x, columns=[f"x{k}" for k in range(columns)])
     return frame.assign(time=np.minimum(failure, censoring), event=(failure <= censoring).astype(int))
 
@@ -57,10 +55,8 @@ def _python_peers(data: pd.DataFrame, ours: float) -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", js.JaxsurvWarning)
-    sizes, before = (
-        [int(float(size)) for size in os.environ.get("SCALE_ROWS", "1e4,1e5,1e6").split(",")],
-        dict[str, float](),
-    )
+    sizes = [int(float(size)) for size in os.environ.get("SCALE_ROWS", "1e4,1e5,1e6").split(",")]
+    before = dict[str, float]()
     for rows in sizes:
         data = simulated_registry(rows)
         print(f"\n{rows:,} rows, warm", flush=True)

@@ -52,9 +52,7 @@ def _root(
 
 @app.command()
 def demo(
-    out: Annotated[Path, typer.Option(help="The folder for the report, the figures and the tables.")] = Path(
-        "jaxsurv-demo"
-    ),
+    out: Annotated[Path, typer.Option(help="The folder for the report, figures and tables.")] = Path("jaxsurv-demo"),
 ) -> None:
     """Run a γ sensitivity analysis on the Mayo Clinic PBC trial, and write a whole report on a simulated one."""
     from jaxsurv.cli._demo import run_demo

@@ -49,9 +49,7 @@ class Choices:
     event: Annotated[str | None, _choice('The event, as a 0/1 column or as in "status == 2".')] = None
     arm: Annotated[str | None, _choice("The column of the arms.")] = None
     reference: Annotated[str | None, _choice("The control arm.")] = None
-    treatment: Annotated[str | None, _choice("The arm whose effect is reported, and whose dropouts are shifted.")] = (
-        None
-    )
+    treatment: Annotated[str | None, _choice("The arm whose effect is reported and dropouts are shifted.")] = None
     dropouts: Annotated[str | None, _choice("Which of the censored dropped out, as an expression.")] = None
     reason: Annotated[str | None, _choice("The column of reasons for censoring.")] = None
     end: Annotated[str | None, _choice("The planned end of follow-up: a column, an expression or a number.")] = None

@@ -234,6 +234,5 @@ class GammaImputer:
         )
         entries = {"subjects_followed_past_last_event": followed, "subjects_censored_after_last_event": censored}
         shortcut = "β is drawn from its normal approximation, and the baseline hazard's uncertainty is left out."
-        return Redraws.total(redraws, m, remedy).entries() | entries, (note,) * bool(followed) + (
-            shortcut,
-        ) * self._normal
+        notes = (note,) * bool(followed) + (shortcut,) * self._normal
+        return Redraws.total(redraws, m, remedy).entries() | entries, notes

@@ -65,11 +65,9 @@ def _copy_increments(
     kept = estimable(covariates.matrix[arms.codes == base], covariates.names)[1]
     names = [covariates.names[place] for place in kept]
     design = AftDesign.of(estimable(covariates.matrix[:, kept], names)[0], names, (), sample.time, "weibull")
-    members, rows, size = (
-        [arms.codes == arm for arm in range(len(arms))],
-        np.flatnonzero(follow_up.imputed),
-        len(design.matrix),
-    )
+    members = [arms.codes == arm for arm in range(len(arms))]
+    rows = np.flatnonzero(follow_up.imputed)
+    size = len(design.matrix)
     fitters = [
         design.fitter(sample.time * own, sample.event & own, f"The Weibull model for {arms.name(arm)}")[1]
         for arm, own in enumerate(members)

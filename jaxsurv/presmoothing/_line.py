@@ -65,9 +65,8 @@ def _read_start(function: Any, start: Any, x: Any) -> tuple[tuple[str, ...], Any
             "`function(x, theta)` gets the formula's columns as a matrix, so that the first is x[:, 0], and must "
             f"return one value for each row. It returned shape {shape}."
         )
-    return tuple(map(str, start)) if isinstance(start, Mapping) else tuple(
-        f"theta[{k}]" for k in range(values.size)
-    ), values
+    names = map(str, start) if isinstance(start, Mapping) else (f"theta[{k}]" for k in range(values.size))
+    return tuple(names), values
 
 
 class Line:

@@ -163,11 +163,9 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Mapping[str, str | None])
             raise DataError(
                 f"Cannot tell which column is the {role}. Name it with --{role}: {listing(frame.columns, 40)}."
             )
-    (time, event, arm), reason, end = (
-        (str(chosen[role]) for role in ("time", "event", "arm")),
-        chosen["reason"],
-        chosen["end"],
-    )
+    time, event, arm = (str(chosen[role]) for role in ("time", "event", "arm"))
+    reason = chosen["reason"]
+    end = chosen["end"]
     event, levels = _event(event, table) if event in table else event, list(as_factor(table.column(arm)).cat.categories)
     if not 2 <= len(levels) <= 12:
         raise DataError(f"{arm} has {len(levels):,} levels, which does not look like the arms. Name them with --arm.")

@@ -65,10 +65,8 @@ class Trial:
     @classmethod
     def read(cls, plan: Plan, folder: Path) -> "Trial":
         model, dropout, analyses = plan.model, plan.dropout, plan.analyses
-        auxiliary, stopped = (
-            getattr(analyses.risk_score, "auxiliary", None),
-            getattr(analyses.reference, "stopped", None),
-        )
+        auxiliary = getattr(analyses.risk_score, "auxiliary", None)
+        stopped = getattr(analyses.reference, "stopped", None)
         check_formula(model.formula)
         check_terms(auxiliary, "analyses.risk_score.auxiliary")
         texts = model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary, stopped

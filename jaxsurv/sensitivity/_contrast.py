@@ -119,7 +119,7 @@ class Contrast:
                 )
             return (totals.observed - totals.expected)[:, 1], totals.covariance[:, 1, 1], events, redraws
         areas, variances = estimate_curves(sets, [self.term], "plain")._areas(self.tau or 0)
-        events = sets.outcomes(np.arange(sets.m, dtype=np.int32))[1].sum(axis=1)
+        events = np.concatenate(sets.map(lambda chunk, _, event: event[: chunk.size].sum(axis=1), width=0))
         return areas[:, 1] - areas[:, 0], variances.sum(axis=1), events, redraws
 
     def evaluate(self, scenarios: Floats) -> tuple[Sweep, list[Redraws]]:

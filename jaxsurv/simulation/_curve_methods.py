@@ -177,10 +177,8 @@ class Ipcw(Ready):
         log_cap = jnp.log(self.truncate) if self.truncate else jnp.float64(LARGEST_LOG_WEIGHT)
         if self.model != "cox":
             return self._with_aft(key, data, followed.dropout, log_cap, self.model)
-        (model, usable), counts = (
-            _cox_model(data, self.columns, followed, followed.dropout),
-            jnp.ones(followed.dropout.size),
-        )
+        model, usable = _cox_model(data, self.columns, followed, followed.dropout)
+        counts = jnp.ones(followed.dropout.size)
         hazard = weighted_hazard(model.weights(counts), followed.risk, counts, log_cap, None)
         place = _reached(followed.slot_time, data) - 1
         survival = jnp.cumprod(1 - hazard)[place]
@@ -218,10 +216,8 @@ class Aipcw(Ready):
         followed, counts = _followed(data), jnp.ones_like(data["time"])
         failure, first = _cox_model(data, self.columns, followed, followed.risk.event)
         censoring, second = _cox_model(data, _either(self.censoring_columns, self.columns), followed, followed.dropout)
-        hazard, cap = (
-            cox_hazard(failure.beta, failure.covariates, failure.risk, counts),
-            jnp.float64(LARGEST_LOG_WEIGHT),
-        )
+        hazard = cox_hazard(failure.beta, failure.covariates, failure.risk, counts)
+        cap = jnp.float64(LARGEST_LOG_WEIGHT)
         curve = augmented_curve(hazard, censoring.weights(counts), followed.risk, counts, cap, 0 * hazard[1])
         place = _reached(followed.slot_time, data) - 1
         return curve.survival[place] * first * second, jnp.sqrt(curve.variance[place])

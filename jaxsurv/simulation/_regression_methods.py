@@ -50,10 +50,8 @@ class Cox(Ready):
     uncensored: bool = False
 
     def __call__(self, key: Array, data: Data) -> Any:
-        (matrix, _, scale), (time, event, _) = (
-            standardise(covariates(data, self.columns)),
-            outcome(data, self.uncensored),
-        )
+        matrix, _, scale = standardise(covariates(data, self.columns))
+        time, event, _ = outcome(data, self.uncensored)
         fit = fit_cox(cox_data(matrix, rank_times(time, event)[0], jnp.ones_like(time)), 0 * scale, self.ties)
         estimate, variance = _reported(fit, scale, self.report)
         return estimate, jnp.sqrt(variance)

@@ -67,9 +67,8 @@ def times_from_hazards(key: PRNGKeyArray, grid: ArrayLike, hazards: Array) -> Ar
     grid, reserve = jnp.asarray(grid), jax.random.exponential(key, (len(hazards), 1))
     reached = jnp.cumsum(jnp.pad(hazards[:, :-1] * jnp.diff(grid), ((0, 0), (1, 0))), axis=1)
     place = jnp.sum(reached[:, 1:] <= reserve, axis=1, keepdims=True)
-    return (grid[place] + (reserve - jnp.take_along_axis(reached, place, 1)) / jnp.take_along_axis(hazards, place, 1))[
-        :, 0
-    ]
+    wait = (reserve - jnp.take_along_axis(reached, place, 1)) / jnp.take_along_axis(hazards, place, 1)
+    return (grid[place] + wait)[:, 0]
 
 
 def hide_indicators(key: PRNGKeyArray, data: dict[str, Array], log_odds: ArrayLike) -> dict[str, Array]:

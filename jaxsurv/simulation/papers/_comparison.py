@@ -56,9 +56,8 @@ def compare(
         mc_error=np.hypot(spread / np.sqrt(table["replicates"]), their_error), note=table["note"].fillna("")
     )
     table = table.assign(z=(table["ours"] - table["published"]) / table["mc_error"])
-    table = table.iloc[
-        np.argsort(table["table"].map(lambda name: int(name) if paper == "mendonca2011" else 0), kind="stable")
-    ]
+    if table["table"].str.isdigit().all():
+        table = table.sort_values("table", key=pd.to_numeric, kind="stable")
     return table[[*KEYS, "published", "ours", "mc_error", "z", "failed", "note"]].reset_index(drop=True)
 
 

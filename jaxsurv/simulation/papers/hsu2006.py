@@ -44,10 +44,8 @@ def binary(key: Array, censoring: str) -> dict[str, Any]:
     drawn at random. Fixed groups give 0.041.
     """
     keys, rates = jax.random.split(key, 3), np.array([1.0, 0.1])
-    group, dropout = (
-        jax.random.bernoulli(keys[2], 0.5, (80,)) * 1,
-        [0.5, 0.2] if censoring == "dependent" else [0.28] * 2,
-    )
+    group = jax.random.bernoulli(keys[2], 0.5, (80,)) * 1
+    dropout = [0.5, 0.2] if censoring == "dependent" else [0.28] * 2
     failure = generators.proportional_times(keys[0], jnp.log(rates)[group])
     data = generators.dependent_censoring(keys[1], failure, jnp.log(np.array(dropout))[group])
     return data | {"covariates": group[:, None], "times": _median(rates, 1)}

@@ -123,10 +123,8 @@ def experiments() -> list[Experiment]:
 
     found, stute = [], {"Kaplan-Meier": Presmoothed("kaplan_meier")}
     for dist, first in (("exponential", 2), ("uniform", 12)):
-        sizes, cells = (
-            [(dist, n, share) for n in (100, 500) for share in SLOPES[dist]],
-            functools.partial(_cells, first),
-        )
+        sizes = [(dist, n, share) for n in (100, 500) for share in SLOPES[dist]]
+        cells = functools.partial(_cells, first)
         for place, case in enumerate(_CASES):
             grid = [
                 scenario(*size, case, missing) for size in sizes for missing in (0, 33, 67) if missing or case == "a"
