@@ -9,8 +9,8 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data._wording import show
 from jaxsurv.report._words import term_in_words
-from jaxsurv.results._base import format_number
 from jaxsurv.results._export import as_csv, as_png, flat
 
 
@@ -19,20 +19,21 @@ def p_value(value: float) -> str:
     return "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
-def _cell(name: str, value: Any) -> str:
-    if pd.isna(value):
-        return "–"
-    if name == "term":
-        return term_in_words(value)
-    if name == "p_value":
-        return p_value(value)
-    if isinstance(value, float):
-        return (
-            f"{value:.3f}"
-            if name in ("hazard_ratio", "conf_low", "conf_high")
-            else format_number(float(f"{value:.3g}"))
-        )
-    return str(value)
+_DECIMALS = {"hazard_ratio": 3, "conf_low": 3, "conf_high": 3, "percent_of_arm": 1}
+
+
+def _number_format(column: pd.Series) -> str:
+    """One for the whole column, which gives its typical value three digits and never rounds a whole number."""
+    sizes = column[np.isfinite(column) & (column != 0)].abs()
+    decimals = _DECIMALS.get(str(column.name), 2 - int(np.floor(np.log10(sizes.median()))) if len(sizes) else 0)
+    return f",.{max(decimals, 0)}f" if decimals <= 6 else ".3g"
+
+
+def _cells(column: pd.Series) -> list[str]:
+    write: Any = {"term": term_in_words, "p_value": p_value}.get(str(column.name), show)
+    if write is show and column.name != "arm" and pd.api.types.is_float_dtype(column):
+        write = f"{{:{_number_format(column)}}}".format
+    return ["–" if pd.isna(value) else write(value) for value in column]
 
 
 _HEADINGS = {"conf_low": "Lower limit", "conf_high": "Upper limit", "p_value": "p", "df": "df", "gamma": "γ"}
@@ -58,11 +59,15 @@ class Section:
         """The file has every column; the page has those `shown`."""
         self.files[f"{name}.csv"], table = as_csv(table), flat(table)[shown or slice(None)]
         numeric = [pd.api.types.is_numeric_dtype(table[column]) for column in table]
-        rows = [list(map(_cell, table.columns, row)) for row in table.itertuples(index=False)]
+        rows = list(zip(*(_cells(table[column]) for column in table), strict=True))
         heads = [_HEADINGS.get(column, column.replace("_", " ").capitalize()) for column in table.columns]
         self.blocks.append({"kind": "table", "caption": caption, "heads": heads, "rows": rows, "numeric": numeric})
 
     def figure(self, name: str, caption: str, axes: Any) -> None:
+        """Terms in its labels are put as the tables put them."""
+        for each in np.ravel(axes):
+            for label in (each.yaxis.label, each.title):
+                label.set_text(term_in_words(label.get_text()))
         inches = np.ravel(axes)[0].figure.get_figwidth()
         content = self.files[f"{name}.png"] = as_png(axes)
         self.blocks.append(

@@ -1,6 +1,7 @@
 """What the report says."""
 
 import dataclasses
+import re
 from collections import Counter
 from typing import Any
 
@@ -38,9 +39,8 @@ def _p_is(value: float) -> str:
 def _in_words(trial: Trial, text: str) -> str:
     """With the arms' names in place of the coefficient's label, and the dropouts called so."""
     versus = f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
-    return text.replace(f"for {trial.term}", f"for {versus}").replace(
-        "shifted subjects", f"dropouts from {trial.name(trial.treatment)}"
-    )
+    text = re.sub("(?:shifted|censored) subjects", lambda _: f"dropouts from {trial.name(trial.treatment)}", text)
+    return text.replace(f"for {trial.term}", f"for {versus}")
 
 
 def conclusion(trial: Trial, findings: Findings) -> Section:
@@ -177,7 +177,7 @@ def sensitivity(trial: Trial, findings: Findings) -> Section:
     axes: Any = forest(table.set_index("analysis").rename(columns={"hazard_ratio": "estimate"}), label, True, None)
     axes.figure.set_figwidth(8)
     section.figure("forest", f"{treatment} against {trial.name(trial.reference)}, under each assumption.", axes)
-    section.table("sensitivity", "The same, in figures.", table, ["analysis", *_RATIOS, "mc_error"])
+    section.table("sensitivity", "The same, as numbers.", table, ["analysis", *_RATIOS, "mc_error"])
     if "bayesian" in findings.results:
         caption = (
             "The Bayesian analysis: the effect at each γ, above the elicited prior. Its interval is a credible one."

@@ -17,6 +17,7 @@ import jaxsurv as js
 from jaxsurv.cli import main
 from jaxsurv.cli._options import join_lists, numbers
 from jaxsurv.data._untrusted import check_formula
+from jaxsurv.report._document import Section
 from jaxsurv.report._draft import draft_plan
 from jaxsurv.report._plan import Data, parse_plan
 from jaxsurv.report._run import run_plan
@@ -194,6 +195,19 @@ def test_the_report_accounts_for_every_subject(trial, tmp_path):
     page = files["report.html"].decode()
     assert f"gives p = {js.logrank('Surv(time, event) ~ arm', kept).p_value:.3f}" in page
     assert f"9 rows: 1 (id {trial['id'][0]}), 2 " in page
+
+
+def test_a_table_on_the_page_rounds_by_column_and_keeps_whole_numbers():
+    section, nan = Section("Curves"), float("nan")
+    columns = {"median": [3282.0, nan], "percent_of_arm": [6.0, 47.26], "time": [8.064, 29.0], "tiny": [1e-9, 0.0]}
+    section.table("medians", "", pd.DataFrame({"arm": [0.0, 2.5]} | columns))
+    assert section.blocks[0]["rows"] == [("0", "3,282", "6.0", "8.1", "1e-09"), ("2.5", "–", "47.3", "29.0", "0")]
+
+
+def test_a_figure_on_the_page_names_terms_as_the_tables_do(trial):
+    axes = js.cox("Surv(time, event) ~ C(arm)", trial).check_ph().plot()
+    Section("Diagnostics").figure("residuals", "", axes)
+    assert axes.get_ylabel() == "β(t) for arm = 1"
 
 
 def test_terms_in_words():
