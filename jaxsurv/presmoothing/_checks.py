@@ -63,6 +63,15 @@ def calibration(parts: Sequence[Presmoother], bins: int) -> Calibration:
     return Calibration(title="Hosmer-Lemeshow test", statistic=statistic, df=df, p_value=p_value, _bins=table)
 
 
+def observed_weight(part: Presmoother) -> float:
+    """The sum of the weights with each known indicator as it is.
+
+    When many are censored together at the study's end, a smooth presmoother gives them all some probability of an
+    event, and its own weights sum to nearly 1 however short the follow-up.
+    """
+    return float(1 - np.prod(1 - np.where(part.known, part.event, part.fitted) / np.arange(part.rows.size, 0, -1)))
+
+
 def censoring_p_value(part: Presmoother, covariates: Floats) -> float:
     """A robust score test that the hazard of censoring is free of these columns, which are in the order of `part`.
 

@@ -13,7 +13,7 @@ from jaxsurv.data._sample import Sample
 from jaxsurv.errors import DataError, keeps_warnings, warn
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.models._bootstrap import read_resamples
-from jaxsurv.presmoothing._checks import censoring_p_value
+from jaxsurv.presmoothing._checks import censoring_p_value, observed_weight
 from jaxsurv.presmoothing._line import Line
 from jaxsurv.presmoothing._presmoother import Choices, Floats, Method, Presmoother, describe_indicators
 from jaxsurv.presmoothing._result import PresmoothedFit
@@ -101,10 +101,13 @@ def presmoothed_regression(
             f"{np.count_nonzero(weights)} events cannot fix {len(line.terms)} coefficients and their errors."
         )
     total, dependence = float(weights.sum()), censoring_p_value(part, line.columns.matrix[part.rows])
-    if total < _ENOUGH_WEIGHT:
+    reached = total if total < _ENOUGH_WEIGHT else observed_weight(part)
+    if reached < _ENOUGH_WEIGHT:
+        which = "The" if reached == total else "With the known indicators as they are, the"
         warn(
-            f"The weights sum to {total:.2f}, not 1: follow-up ends while {1 - total:.0%} are still event-free. "
-            "The fit describes only the earlier times, and its slopes may be badly biased, usually towards 0."
+            f"{which} weights sum to {reached:.2f}, not 1: follow-up ends while {1 - reached:.0%} are still "
+            "event-free. The fit describes only the earlier times, and its slopes may be badly biased, usually "
+            "towards 0."
         )
     if dependence < _DEPENDENT:
         warn(

@@ -162,3 +162,14 @@ def test_refusals(change, options, facts):
 
 def test_lowers_for_cuda():
     assert lowers_for_cuda(_line, "fit_batch", lambda: fit(registry(0)))
+
+
+def test_short_follow_up_warns_when_the_presmoother_hides_it():
+    random = np.random.default_rng(0)
+    x, failure = random.normal(size=500), random.exponential(size=500)
+    censoring = np.minimum(random.exponential(2, 500), random.uniform(1.5, 1.7, 500))  # dropout, and the study's end
+    data = pd.DataFrame({"x": x, "time": np.minimum(failure, censoring), "event": 1 * (failure <= censoring)})
+    left = js.kaplan_meier("Surv(time, event) ~ 1", data).summary()["estimate"].min()
+    with warned(f"as they are, the weights sum to {1 - left:.2f}"):
+        fit = js.presmoothed_regression("Surv(time, event) ~ x", data, resamples=2)
+    assert fit.diagnostics.weight_sum > 0.9
