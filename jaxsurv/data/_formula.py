@@ -28,6 +28,13 @@ _UNSUPPORTED = {
     "tt": "Split the rows and use Surv(start, stop, event) instead.",
     "frailty": "Frailties are not supported; strata() or `cluster=` may serve.",
 }
+_HABITS = {
+    "`.` operator": "name the columns in place of '.'",
+    "as.factor(": "write factor() in place of as.factor()",
+    "as.numeric(": "make it a number in the data, in place of as.numeric()",
+    "Missing operator": "join terms with +, and put a name that has spaces or brackets in `backticks`",
+}
+"""Advice in place of the parser's message, when that or the terms hold this text."""
 
 
 @dataclass(frozen=True)
@@ -156,7 +163,8 @@ def _parse_right_side(text: str) -> RightSide:
         TypeError,
         StopIteration,
     ) as error:
-        reason = "name the columns in place of '.'" if "`.` operator" in str(error) else str(error).partition("\n")[0]
+        said = str(error).partition("\n")[0]
+        reason = next((advice for sign, advice in _HABITS.items() if sign in f"{said} {text}"), said)
         raise DataError(f"Cannot read the terms {text!r}: {reason}") from None
     if not isinstance(parsed, SimpleFormula):
         raise DataError(f"Cannot read the terms {text!r}: a formula has one part, so | goes inside I(...).")

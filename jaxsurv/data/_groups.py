@@ -1,7 +1,9 @@
 """Groups and strata: the combinations of some columns' values, in the order of their levels."""
 
+import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,9 @@ from numpy.typing import NDArray
 
 from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._formula import FACTOR_FUNCTIONS
-from jaxsurv.data._syntax import call_arguments, unquote
+from jaxsurv.data._syntax import call_arguments, parse, unquote
 from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data._wording import listing, show, suggestion
 from jaxsurv.errors import DataError
 
 
@@ -52,11 +54,26 @@ def as_factor(column: pd.Series) -> pd.Series:
     return column.astype(pd.CategoricalDtype(levels))
 
 
+def with_first(column: pd.Series, level: Any) -> pd.Series:
+    """A factor with one of its levels moved to the front, as the reference."""
+    return column.cat.reorder_categories([level, *column.cat.categories.drop(level)])
+
+
+def _with_treatment(text: str, inner: list[str], table: Table) -> pd.Series:
+    column = as_factor(grouping_column(unquote(inner[0]), table))
+    match [parse(argument, logical=False) for argument in inner[1:]]:
+        case [ast.Call(func=ast.Name(id="Treatment"), args=[ast.Constant(value=level)], keywords=[])]:
+            if level not in list(column.cat.categories):
+                raise DataError(f"In {text}, {level!r} is no level. {suggestion(str(level), column.cat.categories)}")
+            return with_first(column, level)
+    raise DataError(f"{text} sets contrasts, which groups do not have. To put one first: C(arm, Treatment('Placebo')).")
+
+
 def grouping_column(text: str, table: Table) -> pd.Series:
     """The values by which an expression groups the rows. `C(x)` is `x`, under that name."""
     if text not in table and (inner := call_arguments(text, *FACTOR_FUNCTIONS)):
         if len(inner) > 1:
-            raise DataError(f"{text} sets contrasts, which groups do not have. Order the levels with pd.Categorical.")
+            return _with_treatment(text, inner, table)
         text = unquote(inner[0])
     if text in table:
         return table.column(text)

@@ -1,5 +1,7 @@
 """Times and events: what they may hold, and what they must not."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -7,9 +9,11 @@ from numpy.typing import NDArray
 from jaxsurv.data._expressions import as_value, columns_read, evaluate
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data._wording import listing, plural, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.kernels._risk_sets import TIE_TOLERANCE
+
+_UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
 
 
 def is_later(first: NDArray[np.float64], second: NDArray[np.float64] | float) -> NDArray[np.bool_]:
@@ -54,12 +58,15 @@ def read_event(text: str, table: Table) -> NDArray[np.float64]:
             f"The event, column {text}, has the values {listing(values)}; it must be 0/1 or boolean. "
             f"State which value is the event, as in Surv(time, {name} == {example})."
         )
+    named = re.split("['\"]", text)
     for column in columns_read(text, table):
-        if (labels := as_value(table.column(column))).kind == "text" and (labels.data == "NA").any():
-            warn(
-                f"{column} has the label 'NA', which {text} reads as a known outcome. If it means unknown, "
-                "make it blank."
-            )
+        labels = as_value(table.column(column))
+        for word in pd.unique(labels.data) if labels.kind == "text" else ():
+            if isinstance(word, str) and _UNKNOWN.fullmatch(word.strip()) and word not in named:
+                warn(
+                    f"{column} has the label {word!r} in {plural((labels.data == word).sum(), 'row')}, which {text} "
+                    "reads as a known outcome. If it means unknown, make it blank."
+                )
     if text.lower() in ("censored", "is_censored"):
         warn(f"{text} is read as the event, so 1 means not censored. If it flags censoring, write {text} == 0.")
     return value.data

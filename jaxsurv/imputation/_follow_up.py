@@ -12,6 +12,8 @@ from jaxsurv.data._wording import plural, show
 from jaxsurv.errors import warn
 
 MOST_IMPUTATIONS = 1_000_000
+_ANOTHER_UNIT = 3
+"""Ends this many times the largest time are probably in a smaller unit: a month is over four weeks."""
 
 
 class FollowUp(NamedTuple):
@@ -31,6 +33,29 @@ def read_imputations(m: int, least: int = 1) -> int:
     return whole_number("m", m, least, MOST_IMPUTATIONS)
 
 
+def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_]) -> NDArray[np.float64]:
+    name, table, longest = label("end", end), sample.table, sample.time.max()
+    ends = per_subject("end", end, table, chosen)
+    table.refuse(chosen & np.isinf(ends), f"{name} is infinite", "Give the time at which follow-up would stop.")
+    if (early := chosen & is_later(sample.time, ends)).any():
+        gap = (sample.time - ends)[early].max()
+        rounding = "If the times are rounded, take the later of the two with maximum(...)."
+        remedy = rounding if gap < longest / 100 else "Check that both have the same unit and origin."
+        table.refuse(
+            early,
+            f"{name} puts the cut-off before the observed time, by up to {gap:.3g},",
+            f"Follow-up cannot end before a subject was last seen. {remedy}",
+        )
+    # One distant end for everyone who is censored is a way to ask for no end.
+    unlimited = np.array_equal(chosen, ~sample.event) and np.unique(ends[chosen]).size == 1
+    if chosen.any() and not unlimited and (usual := np.median(ends[chosen])) > _ANOTHER_UNIT * longest:
+        warn(
+            f"{name} is typically {usual:.4g}, and the largest time is only {longest:.4g}. Check that both have the "
+            "same unit: a difference of dates is in days."
+        )
+    return ends
+
+
 def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | None) -> FollowUp:
     """Check `where` and `end`. A subject who is already at `end` is left alone."""
     sample.require_one_row_each("Imputation")
@@ -45,14 +70,7 @@ def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | N
                 "them. Give `end`, each subject's planned end of follow-up."
             )
     else:
-        name = label("end", end)
-        ends = per_subject("end", end, table, chosen)
-        table.refuse(chosen & np.isinf(ends), f"{name} is infinite", "Give the time at which follow-up would stop.")
-        table.refuse(
-            chosen & is_later(sample.time, ends),
-            f"{name} puts the cut-off before the observed time",
-            "Follow-up cannot end before a subject was last seen: check that both have the same unit and origin.",
-        )
+        ends = _read_ends(end, sample, chosen)
     imputed = chosen & is_later(ends, sample.time)
     if not imputed.any():
         cause = "is censored" if not censored.any() else "chosen by `where` is censored before `end`"

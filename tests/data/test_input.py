@@ -115,3 +115,41 @@ def test_the_bundled_data(pbc, trial):
     assert "Simulated" in trial.attrs["source"]
     assert (trial["time"] <= trial["end"]).all()
     assert (trial["event"] == (trial["reason"] == "event")).all()
+
+
+def test_a_status_that_reads_as_unknown_warns_unless_the_formula_names_it():
+    data = simulated(0).assign(status=lambda rows: np.where(rows["event"] == 1, "Dead", "Alive"))
+    data.loc[:2, "status"] = "Unknown"
+    with warned("'Unknown' in 3 rows", "known outcome"):
+        js.cox("Surv(time, status == 'Dead') ~ arm", data)
+    assert js.cox("Surv(time, status in ['Dead', 'Unknown']) ~ arm", data).warnings == ()
+
+
+def test_a_chosen_reference_orders_groups_too(trial):
+    named = trial.assign(arm=trial["arm"].map({0: "Placebo", 1: "Active"}))
+    found = js.kaplan_meier("Surv(time, event) ~ C(arm, Treatment('Placebo'))", named).rmst_difference(24)
+    close(found["estimate"], js.kaplan_meier("Surv(time, event) ~ arm", trial).rmst_difference(24)["estimate"])
+    assert found["reference"].tolist() == ["arm = Placebo"]
+    with refused("Did you mean 'Placebo'?"):
+        js.logrank("Surv(time, event) ~ C(arm, Treatment('placebo'))", named)
+    with refused("sets contrasts"):
+        js.logrank("Surv(time, event) ~ C(arm, Sum)", named)
+
+
+@pytest.mark.parametrize(("terms", "advice"), [("as.factor(arm)", "write factor()"), ("Age (years)", "`backticks`")])
+def test_habits_from_r_get_advice(trial, terms, advice):
+    with refused(advice):
+        js.cox(f"Surv(time, event) ~ {terms}", trial)
+
+
+def test_an_end_in_another_unit_or_short_by_rounding_is_named(trial):
+    options = {"formula": "Surv(time, event) ~ arm + severity", "data": trial, "gamma": 1, "m": 2}
+    with warned("same unit", "in days"):
+        js.impute_gamma(**options, end="30.4375 * end")
+    with warned("typically 1096"):
+        js.impute_gamma(**options, end=1096, where="reason == 'withdrew'")
+    assert js.impute_gamma(**options, end=1096).warnings == ()
+    with refused("by up to 0.004", "maximum("):
+        js.impute_gamma(**options, end="end - 0.004")
+    with refused("same unit and origin"):
+        js.impute_gamma(**options, end="end / 12")
