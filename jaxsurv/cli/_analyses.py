@@ -1,7 +1,6 @@
 """What the analysis commands do. It is imported only when one runs."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -14,6 +13,7 @@ from jaxsurv.cli._options import Reading
 from jaxsurv.cli._output import check_writable, draw_to_files, write_files
 from jaxsurv.data._selection import chosen_rows, match_case, with_reference
 from jaxsurv.data._untrusted import check_formula, check_terms
+from jaxsurv.errors import warn
 from jaxsurv.report._plan import Data
 from jaxsurv.results._export import as_csv, as_png, flat
 
@@ -45,9 +45,16 @@ def analyse(
         check_terms(options.get(key), f"--{key}")
     if out is not None:
         check_writable(out, [f"{name}.csv", f"{name}.png"])
-    frame = functools.reduce(with_reference, references, data_table(file, reading).read(Path()))
+    frame = data_table(file, reading).read(Path())
+    for setting in references:
+        frame = with_reference(frame, setting, formula)
     frame = match_case(frame, [formula, reading.rows, *options.values()])
     result = function(formula, chosen_rows(frame, reading.rows), **options)
+    if "applies_to" in options and options["where"] is None and options["end"] is None:
+        warn(
+            "With neither --dropouts nor --end, everyone censored is imputed up to the largest time, and --applies-to "
+            "may shift some who stayed to the study's end."
+        )
     table: pd.DataFrame = flat(result.summary())
     if out is not None:
         draw_to_files()

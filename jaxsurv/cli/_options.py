@@ -79,7 +79,7 @@ File = Annotated[Path, typer.Argument(help="A csv, tsv, xlsx, parquet, xpt, sas7
 Formula = Annotated[str, typer.Option(help='Such as "Surv(time, event) ~ arm + age".')]
 AppliesTo = Annotated[str, typer.Option(help="Who takes the shift, such as \"(reason == 'withdrew') & (arm == 1)\".")]
 Reference = Annotated[
-    list[str] | None, typer.Option(help="A factor's reference level, as in arm=Placebo; by default the first in order.")
+    list[str] | None, typer.Option(help="A factor's reference level, as Placebo or arm=Placebo; by default its first.")
 ]
 Where = Annotated[
     str | None, typer.Option("--where", "--dropouts", help="Which censored subjects to impute; by default all.")

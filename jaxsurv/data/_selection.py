@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._groups import as_factor
+from jaxsurv.data._groups import as_factor, with_first
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import show, suggestion
@@ -47,13 +47,17 @@ def find_level(name: str, wanted: Any, levels: Sequence[Any]) -> Any:
     )
 
 
-def with_reference(frame: pd.DataFrame, setting: str) -> pd.DataFrame:
-    """Make a column a factor with this first level. The setting reads as in arm=Placebo."""
-    name, sign, wanted = (part.strip() for part in setting.partition("="))
-    if not sign:
-        raise DataError(f"--reference is {setting!r}. Name the column too, as in --reference arm={setting}.")
-    alike = [column for column in frame.columns if str(column).casefold() == name.casefold()]
-    name = alike[0] if len(alike) == 1 else name
-    column = as_factor(Table.of(frame).column(name))
-    first = find_level("--reference", wanted, list(column.cat.categories))
-    return frame.assign(**{name: column.cat.reorder_categories([first, *column.cat.categories.drop(first)])})
+def with_reference(frame: pd.DataFrame, setting: str, formula: str) -> pd.DataFrame:
+    """Make a column a factor with this first level. The setting reads as in arm=Placebo, or is a label alone."""
+    table, (name, sign, wanted) = Table.of(frame), (part.strip() for part in setting.partition("="))
+    if sign:
+        alike = [column for column in frame.columns if str(column).casefold() == name.casefold()]
+        name = alike[0] if len(alike) == 1 else name
+    else:
+        used = [column for column in frame.columns if str(column).casefold() in formula.casefold()]
+        holders = [column for column in used if (table.column(column).astype(object) == name).any()]
+        if len(holders) != 1:
+            raise DataError(f"--reference is {setting!r}. Name its column too: --reference COLUMN={setting}.")
+        name, wanted = holders[0], name
+    column = as_factor(table.column(name))
+    return frame.assign(**{name: with_first(column, find_level("--reference", wanted, list(column.cat.categories)))})

@@ -21,7 +21,7 @@ _SAS_EPOCH = -3653
 
 def _table(source: Source, name: str, needed: tuple[str, ...], options: dict[str, Any]) -> Table:
     frame = source if isinstance(source, pd.DataFrame) else read_table(source, **options)
-    frame = frame.rename(columns=lambda column: str(column).strip().upper()).reset_index(drop=True)
+    frame = frame.rename(columns=lambda column: str(column).strip().upper())
     if absent := [column for column in needed if column not in frame]:
         raise DataError(f"{name} has no column {absent[0]}. {suggestion(absent[0], frame.columns)}")
     table = Table.of(frame, name.lower())
@@ -68,7 +68,7 @@ def _joined(events: Table, subjects: Table) -> Table:
     ).any()
     if differ.any():
         warn(f"ADTTE and ADSL disagree on {listing(shared[differ])}. ADTTE's values are kept.")
-    return Table.of(pd.concat([left, right.drop(columns=[*shared, "USUBJID"])], axis=1))
+    return Table.of(pd.concat([left, right.drop(columns=[*shared, "USUBJID"])], axis=1).set_axis(events.frame.index))
 
 
 def _days(table: Table, name: str) -> Any:

@@ -36,7 +36,7 @@ _METHODS = {
     ),
     ("kmi", "rsi", "corrected"): (
         "Risk-score imputation (Hsu 2015) drew each dropout's time from their 10 nearest neighbours in the same "
-        "arm, on scores from Cox models for the event and for dropout.",
+        "arm, on scores from Cox models for the event and for dropout, with the terms {auxiliary}.",
         _HSU,
     ),
     ("corrected",): ("Its corrected form shifts each donor's time, and rests on simulation and not on a proof.", ""),
@@ -69,16 +69,17 @@ def methods(trial: Trial, findings: Findings) -> Section:
     plan, section = trial.plan, Section("Methods")
     used = [entry for keys, entry in _METHODS.items() if findings.results.keys() & set(keys)]
     sentences = [_opening(plan)]
-    if left_out := len(trial.given_arms) - len(trial.sample):
+    if left_out := trial.left_out:
         sentences.append(
             f"Every analysis left out the {plural(left_out, 'subject')} with a missing value in the model."
         )
     if findings.results.keys() - {"primary", "bayesian"}:
         sentences.append(
-            f"Their times were imputed {plan.imputations:,} times, up to that end, and the model was refitted and "
-            "pooled by Rubin's rules."
+            f"The dropouts' times were imputed {plan.imputations:,} times, up to the end of follow-up, and the model "
+            "was refitted and pooled by Rubin's rules."
         )
-    sentences += [text for text, _ in used]
+    auxiliary = getattr(plan.analyses.risk_score, "auxiliary", None)
+    sentences += [text.format(auxiliary=auxiliary) for text, _ in used]
     if point := plan.analyses.tipping_point:
         sentences.append(f"The tipping point is the γ nearest 0 at which {_criterion(point, plan.model.level)}.")
     section.say(" ".join([*sentences, f"The software was jaxsurv {__version__}, with seed {plan.seed}."]))

@@ -20,6 +20,10 @@ Label = str | int | float | bool
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 
 
+def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
 class _Part(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
@@ -49,11 +53,16 @@ class Data(_Part):
         options = self.model_dump(include={"sheet", "delimiter", "decimal", "date_format", "encoding", "header_row"})
         first, *others = self.paths(folder)
         frame, adam = read_table(first, **options), self.model_dump(include={"paramcd", "population", "cutoff"})
-        if others or any(adam.values()) or {"USUBJID", "AVAL", "CNSR"} <= {name.upper() for name in frame.columns}:
-            frame = read_adam(
-                frame, others[0] if others else None, **adam, **options | {"sheet": None, "header_row": None}
+        absent = {"USUBJID", "AVAL", "CNSR"} - {name.upper() for name in frame.columns}
+        if self.cutoff and "AVAL" in absent:
+            raise DataError(
+                f"`cutoff` is for ADaM, and {first.name} has no column AVAL. Give the planned end of follow-up instead "
+                f"(--end, or dropout.end). In months, it is ('{self.cutoff}' - start_date) / 30.4375."
             )
-        return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+        if others or any(adam.values()) or not absent:
+            options |= {"sheet": None, "header_row": None}
+            frame = read_adam(_numbered(frame), others[0] if others else None, **adam, **options)
+        return _numbered(frame)
 
 
 class Model(_Part):

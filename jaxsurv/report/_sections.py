@@ -55,6 +55,11 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
         f"{_p_is(first['p_value'])}). It assumes that the {trial.dropout.sum():,} "
         f"of {len(trial.sample):,} subjects who dropped out then fared as like subjects who stayed."
     )
+    if trial.left_out:
+        section.say(
+            f"Every analysis leaves out {trial.left_out:,} of the {len(trial.given_arms):,} subjects in the data, for "
+            "a missing value in the model."
+        )
     if rest := [arm for arm in trial.arms if arm not in (trial.reference, trial.treatment)]:
         section.say(f"The model also holds {listing(map(trial.name, rest), 12)}, whose dropouts take no shift.")
     point = trial.plan.analyses.tipping_point
@@ -73,9 +78,10 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
         ratios = [row["hazard_ratio"] for row in others]
         differ = [row["analysis"] for row in others if stands(row) != stands(first)]
         question = "significance" if margin is None else "non-inferiority"
+        question += " (the Bayesian one, by its credible interval)" * ("bayesian" in findings.results)
         same = f"{len(others) - len(differ)} of the {len(others)} agree with the primary analysis on {question}"
         section.say(
-            f"In the sensitivity analyses the hazard ratio lies between {min(ratios):.2f} and "
+            f"In the sensitivity analyses that the plan asks for, the hazard ratio lies between {min(ratios):.2f} and "
             f"{max(ratios):.2f}, and {same}." + f" Those that differ: {'; '.join(differ)}." * bool(differ)
         )
     if "tipping_point" in findings.results:
@@ -170,8 +176,8 @@ def sensitivity(trial: Trial, findings: Findings) -> Section:
     if findings.results.keys() & {"gamma", "bayesian"}:
         section.say(
             f"γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to the "
-            f"{plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}; the others are "
-            "imputed with γ = 0."
+            f"{plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}. The other "
+            "dropouts are imputed with γ = 0, and everyone else stays as observed."
         )
     label = literal(f"Hazard ratio ({100 * level:g}% interval)")
     axes: Any = forest(table.set_index("analysis").rename(columns={"hazard_ratio": "estimate"}), label, True, None)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._groups import as_factor, grouping_column, read_groups
+from jaxsurv.data._groups import as_factor, grouping_column, read_groups, with_first
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._sample import Sample, missing_in, read_sample
 from jaxsurv.data._selection import chosen_rows, find_level, match_case
@@ -47,6 +47,11 @@ class Trial:
         return self.sample.table.frame
 
     @property
+    def left_out(self) -> int:
+        """How many subjects have a missing value in the model."""
+        return len(self.given_arms) - len(self.sample)
+
+    @property
     def arms(self) -> list[Any]:
         return list(self.frame[self.plan.model.arm].cat.categories)
 
@@ -79,7 +84,7 @@ class Trial:
         if not others or (model.treatment is None and len(others) > 1):
             raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
         treatment = others[0] if model.treatment is None else find_level("model.treatment", model.treatment, others)
-        frame = frame.assign(**{model.arm: column.cat.reorder_categories([reference, *others])})
+        frame = frame.assign(**{model.arm: with_first(column, reference)})
         sample = read_sample(model.formula, frame)
         who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
         if not (left := read_follow_up(sample, who, dropout.end).imputed).any():
@@ -90,7 +95,12 @@ class Trial:
                 "who dropped out with dropout.who (--dropouts), or give the planned end with dropout.end (--end)."
             )
         if dropout.reason is not None:
-            grouping_column(dropout.reason, sample.table)
+            blank = grouping_column(dropout.reason, sample.table).isna().to_numpy()[~sample.event & ~who]
+            if plan.drafted and 0 < blank.sum() < blank.size:
+                warn(
+                    f"{dropout.reason} is blank for {blank.sum():,} of the censored, who are not counted as dropouts. "
+                    "If they may be, say so with dropout.who (--dropouts)."
+                )
         term = _term(plan, sample, others.index(treatment))
         trial = cls(plan, sample, reference, treatment, term, who, left, _prior(plan), given_arms)
         trial._check_analyses(len(others))
@@ -108,6 +118,11 @@ class Trial:
             if "corrected" in analyses.risk_score.methods:
                 sample.require_logs()
         if analyses.reference and "copy_increments" in analyses.reference.methods:
+            if sample.right.strata:
+                raise DataError(
+                    "analyses.reference.methods has 'copy_increments', whose Weibull models take no strata, and "
+                    "model.formula has some. Remove that method, or run it in a plan without strata()."
+                )
             sample.right.require_plain("Copy increments")
             sample.require_logs(sample.event | self.dropout)
         if analyses.reference and "retrieved_dropout" in analyses.reference.methods:

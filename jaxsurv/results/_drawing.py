@@ -64,7 +64,9 @@ def ratio_axis(ax: Axes, which: str) -> None:
     ax.set(**{f"{which}scale": "log"})
     axis, (low, high) = (ax.xaxis, ax.get_xlim()) if which == "x" else (ax.yaxis, ax.get_ylim())
     axis.set_major_locator(
-        MaxNLocator(5) if high / low < 6 else LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,))
+        MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])  # each of these steps lands on 1
+        if high / low < 6
+        else LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,))
     )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

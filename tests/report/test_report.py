@@ -194,7 +194,7 @@ def test_the_report_accounts_for_every_subject(trial, tmp_path):
     close(medians["median"], js.kaplan_meier("Surv(time, event) ~ arm", kept).median()["estimate"])
     page = files["report.html"].decode()
     assert f"gives p = {js.logrank('Surv(time, event) ~ arm', kept).p_value:.3f}" in page
-    assert f"9 rows: 1 (id {trial['id'][0]}), 2 " in page
+    assert f"9 rows: 1 (id {trial['id'][0]}), 2 " in page and "leaves out 9 of the 800 subjects" in page
 
 
 def test_a_table_on_the_page_rounds_by_column_and_keeps_whole_numbers():
@@ -256,12 +256,37 @@ def test_the_sensitivity_command(folder, trial, capsys):
     close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"], ours["estimate"], 1e-12)
 
 
-def test_a_command_sets_the_reference_level(folder, trial, capsys):
+def test_a_command_sets_the_reference_level(folder, trial, capsys, tmp_path):
     options = "--formula", FORMULA, "--applies-to", "1", "--end", "end", "--gammas", "0", "--format", "json"
     assert command("sensitivity", folder / "clean.csv", *options, "--reference", "ARM=1") == 0
     ours = js.gamma_sensitivity(FORMULA, trial, applies_to=1, end="end", gammas=0).summary(term="arm")
     close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][:1], -ours["estimate"], 1e-7)
     assert command("sensitivity", folder / "clean.csv", *options, "--reference", "1") == 2
+    trial.assign(arm=trial["arm"].map({0: "A", 1: "B"})).to_csv(tmp_path / "named.csv", index=False)
+    assert command("sensitivity", tmp_path / "named.csv", *options, "--reference", "B") == 0
+    close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][:1], -ours["estimate"], 1e-7)
+
+
+def test_a_command_says_when_it_may_shift_those_who_stayed(folder, capsys):
+    options = "sensitivity", folder / "clean.csv", "--formula", FORMULA, "--applies-to", "arm", "--gammas", "0"
+    assert command(*options) == 0 and "neither --dropouts nor --end" in capsys.readouterr().err
+    assert command(*options, "--end", "end") == 0 and capsys.readouterr().err == ""
+    assert command(*options, "--cutoff", "2024-03-31") == 2 and "--end" in capsys.readouterr().err
+
+
+def test_a_draft_warns_of_censored_subjects_with_no_reason(trial, tmp_path):
+    data = trial.assign(reason=trial["reason"].mask(trial["reason"] == "lost"))
+    data.to_csv(tmp_path / "trial.csv", index=False)
+    plan = parse_plan(draft_plan(data, Data(file="trial.csv"), {}).encode(), "plan")[0]
+    with warned(f"blank for {(trial['reason'] == 'lost').sum()} of the censored"):
+        Trial.read(plan, tmp_path)
+
+
+def test_a_commands_messages_count_adam_rows_from_one(tmp_path):
+    (tmp_path / "adtte.csv").write_text("USUBJID,PARAMCD,AVAL,CNSR\nA,PFS,1,0\nA,OS,2,0\nB,OS,-3,1\n")
+    (tmp_path / "adsl.csv").write_text("USUBJID,ARM\nB,x\nA,y\n")
+    with refused("row 3 (USUBJID B)"):
+        Data(file="adtte.csv", adsl="adsl.csv", paramcd="OS").read(tmp_path)
 
 
 @pytest.mark.long
