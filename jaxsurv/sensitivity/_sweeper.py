@@ -25,6 +25,7 @@ from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._scope import to_host
+from jaxsurv.sensitivity._starts import Starts
 
 Floats = NDArray[np.float64]
 _MOST_KEPT = 2**23
@@ -139,7 +140,8 @@ class Sweeper:
         imputer, analysis = self.imputer, self.analysis
         drawn, redraws = self._lifetimes(chunk)
         same_strata = np.array_equal(analysis.strata.codes, imputer.design.strata.codes)
-        start = imputer.repeated(imputer.observed_fit.estimate if analysis is imputer.design else 0 * analysis.scale)
+        first = imputer.observed_fit.estimate if analysis is imputer.design else 0 * analysis.scale
+        starts = Starts(np.tile(first, (imputer.chunk_size, 1)))
         results = []
         at_once = max(_MOST_DRAWN_AT_ONCE // (imputer.chunk_size * len(imputer.sample)), 1)
         for group in np.array_split(gammas, -(-len(gammas) // at_once)):
@@ -148,9 +150,9 @@ class Sweeper:
                 if instant.any() or not same_strata:
                     results.append(self._refit_off_grid(chunk, (slot, event), instant, context))
                     continue
-                # Neighbouring values of γ give similar data, so each fit starts from the one before.
-                fits = analysis.fit(imputer.batch_risk._replace(exit=slot, event=event), imputer.batch_counts, start)
-                start = fits.estimate
+                risk = imputer.batch_risk._replace(exit=slot, event=event)
+                fits = analysis.fit(risk, imputer.batch_counts, starts.at(gamma))
+                starts.record(gamma, np.asarray(fits.estimate))
                 analysis.require_converged(fits, event, chunk.members, context)
                 events = np.count_nonzero(np.asarray(event), axis=1)
                 results.append(to_host((fits.estimate, fits.covariance, events), chunk.size))

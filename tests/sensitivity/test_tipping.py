@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
+from jaxsurv.sensitivity._starts import Starts
 from tests.support import close, refused, warned
 
 FORMULA = "Surv(time, event) ~ arm + severity"
@@ -92,3 +93,12 @@ def test_a_criterion_that_cannot_mean_what_was_asked(trial):
     groups = "(reason == 'withdrew') & (arm == 0)", SHIFTED
     found = js.tipping_map(FORMULA, trial, term="arm", applies_to=groups, end="end", gammas=[-3, 3], m=50, level=0.9999)
     assert "is not significant at the 0.01% level with no shift" in found.conclusion()
+
+
+def test_on_a_map_the_starts_are_exact_when_the_two_shifts_add():
+    starts, misses = Starts(np.zeros((1, 1))), []
+    for first, second in [(0, 0), (0, 1), (0, 2), (1, 2), (1, 1), (1, 0), (2, 0), (2, 1), (2, 2)]:
+        gamma, estimate = np.array([first, second], float), np.full((1, 1), 10.0 * first + second**2)
+        misses.append((estimate - starts.at(gamma)).item())
+        starts.record(gamma, estimate)
+    assert misses == [0, 1, 3, 10, 0, 0, 10, 0, 0]
