@@ -70,26 +70,45 @@ class GammaImputation(Ready):
     ties: Ties = "efron"
     most_events: int | None = None
 
+    def _assumption(self, data: Data) -> tuple[Array, Array | None]:
+        """γ, and the covariates after censoring if they change."""
+        return data["gamma"], None
+
     def __call__(self, key: Array, data: Data) -> Any:
-        (matrix, _, scale), (time, event, end) = standardise(covariates(data, self.columns)), outcome(data)
+        (matrix, centre, scale), (time, event, end) = standardise(covariates(data, self.columns)), outcome(data)
         risk, slot_time, fits = rank_events(time, event, self.most_events or time.size)
         everyone = jnp.ones_like(time)
         start = fit_cox(cox_data(matrix, risk, everyone), 0 * scale, self.ties).estimate
         imputed = ~event & (end > time * (1 + TIE_TOLERANCE))
         reach = jnp.searchsorted(slot_time, end * (1 + TIE_TOLERANCE), side="right").astype(jnp.int32) - 1
-        gamma = jnp.broadcast_to(data["gamma"], time.shape)
+        gamma, after = self._assumption(data)
+        gamma, after = jnp.broadcast_to(gamma, time.shape), None if after is None else (after - centre) / scale
 
         def impute(key: Array) -> tuple[Array, Array]:
             beta, counts, uniform = resampled_fit(
                 lambda counts: fit_cox(cox_data(matrix, risk, counts), start, self.ties), key, start, time.size
             )
-            drawn = lifetimes(beta, cox_data(matrix, risk, counts), uniform, self.ties)
+            drawn = lifetimes(beta, cox_data(matrix, risk, counts), uniform, self.ties, after)
             slot, failed = draw_slots(drawn, gamma, risk.exit, jnp.where(imputed, reach, risk.exit))
             fit = fit_cox(cox_data(matrix, risk._replace(exit=slot, event=event | failed), everyone), beta, self.ties)
             estimate, variance = _reported(fit, scale, self.report)
             return jnp.where(~jnp.isnan(beta).any() & fits & ~jnp.isinf(gamma).any(), estimate, jnp.nan), variance
 
         return pooled(impute, key, self.m)
+
+
+@dataclass(frozen=True)
+class JumpToReference(GammaImputation):
+    """The same with no γ, when every dropout takes the reference arm's hazard.
+
+    `arm` is the place among `columns` of the one that is 0 in the reference arm. The bootstrap is not within the arms.
+    """
+
+    arm: int = 0
+
+    def _assumption(self, data: Data) -> tuple[Array, Array | None]:
+        matrix = covariates(data, self.columns)
+        return jnp.zeros(()), matrix.at[:, range(matrix.shape[1])[self.arm]].set(0.0)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from jaxsurv.simulation._curve_methods import (
     WeightedKaplanMeier,
 )
 from jaxsurv.simulation._frame_methods import bayesian, on_frame
-from jaxsurv.simulation._regression_methods import Aft, BuckleyJames, Cox, GammaImputation, Presmoothed
+from jaxsurv.simulation._regression_methods import Aft, BuckleyJames, Cox, GammaImputation, JumpToReference, Presmoothed
 
 __all__ = [
     "Aft",
@@ -35,6 +35,7 @@ __all__ = [
     "Cox",
     "GammaImputation",
     "Ipcw",
+    "JumpToReference",
     "KaplanMeier",
     "Parametric",
     "Presmoothed",

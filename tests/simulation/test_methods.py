@@ -62,6 +62,21 @@ def test_a_ready_method_is_the_public_function(name):
         close(ours["std_error"], theirs["std_error"], 1e-6)
 
 
+@pytest.mark.long
+def test_jump_to_reference_recovers_its_truth_with_errors_above_its_spread():
+    def trial(key):
+        keys, arm = jax.random.split(key), np.arange(300) % 2
+        dropout = generators.proportional_times(keys[0], np.zeros(300))
+        failure = generators.shift_after(generators.proportional_times(keys[1], -0.8 * arm), dropout, 0.8 * arm)
+        return generators.observe(failure, dropout, 1.0) | {"covariates": arm}
+
+    chosen = {"whole": methods.Cox(uncensored=True), "jump": methods.JumpToReference(), "plain": methods.Cox()}
+    table = run(Design(trial, {"arm": 0}), chosen, 200).summary().set_index("method")
+    gaps = (table["mean"] - table["mean"]["whole"]) / np.hypot(table["mean_mc_error"], table["mean_mc_error"]["whole"])
+    assert abs(gaps["jump"]) < 3 < abs(gaps["plain"])
+    assert table["model_se"]["jump"] > 1.1 * table["empirical_se"]["jump"]
+
+
 def test_generators(x64):
     key, zeros, grid = jax.random.key(0), np.zeros(5000), np.linspace(0, 2, 21)
     samples = [
