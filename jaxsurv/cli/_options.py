@@ -26,10 +26,13 @@ class Reading:
 
     adsl: Annotated[Path | None, _reading("ADaM's subject-level file, joined on USUBJID.")] = None
     paramcd: Annotated[str | None, _reading("ADaM's endpoint.")] = None
+    parqual: Annotated[str | None, _reading("The endpoint's qualifier in PARQUAL, such as its assessor.")] = None
     population: Annotated[str | None, _reading("ADaM's population flag, such as ITTFL.")] = None
+    record_flag: Annotated[str | None, _reading("ADaM's record flag, such as ANL01FL; or none, to keep all.")] = None
+    records: Annotated[str | None, _reading("Any other condition that chooses among a subject's ADaM records.")] = None
     cutoff: Annotated[str | None, _reading("ADaM's cut-off date, as 2024-03-31. It makes the column `end`.")] = None
     rows: Annotated[str | None, _reading("Keep only the rows for which this expression is true.")] = None
-    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook, or the data set of an xpt or rds file.")] = None
     delimiter: Annotated[str | None, _reading("One character, or 'tab'.")] = None
     decimal: Annotated[Literal[".", ","] | None, _reading("The decimal mark.")] = None
     date_format: Annotated[str | None, _reading("dmy, mdy, or a format such as %d/%m/%y.")] = None
@@ -75,7 +78,13 @@ def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callab
 
 reads_a_file, drafts_a_plan = _expanding("reading", Reading), _expanding("choices", Choices)
 
-File = Annotated[Path, typer.Argument(help="A csv, tsv, xlsx, parquet, xpt, sas7bdat, dta or rds file.")]
+File = Annotated[
+    Path,
+    typer.Argument(
+        help="A csv, tsv, xlsx, parquet, xpt, sas7bdat, dta, sav, zsav or rds file, or CDISC Dataset-JSON (json, "
+        "ndjson or dsjc)."
+    ),
+]
 Formula = Annotated[str, typer.Option(help='Such as "Surv(time, event) ~ arm + age".')]
 AppliesTo = Annotated[str, typer.Option(help="Who takes the shift, such as \"(reason == 'withdrew') & (arm == 1)\".")]
 Reference = Annotated[

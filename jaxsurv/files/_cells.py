@@ -10,8 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxsurv.errors import DataError, warn
+from jaxsurv.files._clocks import iso_dates, written_durations
+from jaxsurv.files._columns import EXACT
 
 _MISSING = frozenset(["", ".", "na", "n/a", "nan", "null", "#n/a", "<na>", "nat", "-"])
 _STYLES = {
@@ -23,7 +26,7 @@ _STYLES = {
     for mark, group in (".,", ",.")
 }
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
-_CODE = re.compile(r"0\d+|\d{16,}")
+_CODE = re.compile(r"0\d+|[-+−]?\d{16,}")
 """An identifier that a number would not preserve."""
 _MOST_LEVELS = 50
 _CLOCK = r"(?:[ T:](\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([AP]M)?Z?)?"
@@ -96,6 +99,23 @@ def _warn_of_odd_labels(name: str, column: pd.Series, labels: Sequence[str]) -> 
             warn(f"The column {name} has both {first!r} and {label!r}, which count as different levels.")
 
 
+def _other(name: str, column: pd.Series, distinct: NDArray[np.object_], present: NDArray[np.bool_]) -> pd.Series:
+    """The distinct values of a column that holds neither plain numbers nor plain dates."""
+    values, texts = distinct[present].tolist(), np.where(present, distinct, None).tolist()  # type: ignore[call-overload]
+    if not any(distinct):
+        return pd.Series(np.full(distinct.size, np.nan))
+    if values:
+        if {value.lower() for value in values} <= {"true", "false"}:
+            truth = [text and text.lower() == "true" for text in texts]
+            return pd.Series(truth, dtype=bool if present.all() else "boolean")
+        if (timed := iso_dates(name, texts)) is not None or (timed := written_durations(texts)) is not None:
+            return timed
+        if all(value.lstrip("+-−").isdecimal() for value in values):  # identifiers, among which NA is missing
+            return pd.Series(np.where(present, distinct, np.nan))
+    _warn_of_odd_labels(name, column, values)
+    return pd.Series(np.where(distinct == "", np.nan, distinct))
+
+
 def typed(
     cells: pd.DataFrame, decimal: str | None, date_format: str | None, points: Collection[str], point_is_usual: bool
 ) -> pd.DataFrame:
@@ -114,16 +134,7 @@ def typed(
     for name, (codes, distinct, present, readings) in columns.items():
         values, is_date = distinct[present].tolist(), not readings.keys() & _STYLES.keys()
         if not readings:
-            if values and {value.lower() for value in values} <= {"true", "false"}:
-                truth = pd.array(
-                    [text.lower() == "true" if kept else None for text, kept in zip(distinct, present, strict=True)]
-                )
-                found[name] = truth[codes].astype(bool) if present.all() else truth[codes]
-            else:
-                _warn_of_odd_labels(str(name), cells[name], values)
-                found[name] = (
-                    np.where(distinct == "", np.nan, distinct)[codes] if any(distinct) else np.full(codes.size, np.nan)
-                )
+            found[name] = _other(str(name), cells[name], distinct, present).array[codes]
             continue
         given = date_format if is_date else "." if name in points else decimal
         usual = not is_date and point_is_usual and not any("," in value for value in values) and "," not in evidence
@@ -141,7 +152,12 @@ def typed(
             )
         table = np.full(distinct.size, np.datetime64("NaT", "s") if is_date else np.nan)
         table[present] = chosen
-        whole = not is_date and present.all() and np.abs(table).max() < 2**53 and (table == np.round(table)).all()
+        if not is_date and (large := np.isfinite(table) & (np.abs(table) > EXACT)).any():
+            warn(
+                f"The column {name} has numbers such as {distinct[large][0]}, of which only 15 digits are kept. If "
+                "they are identifiers, save them as text: different ones may have become equal."
+            )
+        whole = not is_date and present.all() and np.abs(table).max() < EXACT and (table == np.round(table)).all()
         found[name] = table[codes].astype(np.int64) if whole else table[codes]
     return pd.DataFrame(found)
 

@@ -12,7 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from jaxsurv.data._wording import suggestion
 from jaxsurv.errors import DataError
 from jaxsurv.files._adam import read_adam
-from jaxsurv.files._read import read_table
+from jaxsurv.files._read import read_source
+from jaxsurv.files._source import Source
 from jaxsurv.files._text import decode
 
 VERSION = 1
@@ -34,7 +35,10 @@ class Data(_Part):
     file: str
     adsl: str | None = None
     paramcd: str | None = None
+    parqual: str | None = None
     population: str | None = None
+    record_flag: str | None = None
+    records: str | None = None
     cutoff: datetime.date | str | None = None
     rows: str | None = None
     sheet: str | None = None
@@ -52,14 +56,16 @@ class Data(_Part):
         """As ADaM, if the file has its columns or the plan has its options. Messages will count the rows from 1."""
         options = self.model_dump(include={"sheet", "delimiter", "decimal", "date_format", "encoding", "header_row"})
         first, *others = self.paths(folder)
-        frame, adam = read_table(first, **options), self.model_dump(include={"paramcd", "population", "cutoff"})
+        adam = self.model_dump(include={"paramcd", "parqual", "population", "record_flag", "records", "cutoff"})
+        is_adam = bool(others) or any(adam.values())
+        frame = read_source(Source(first, **options, usual_name="ADTTE" if is_adam else None))
         absent = {"USUBJID", "AVAL", "CNSR"} - {name.upper() for name in frame.columns}
         if self.cutoff and "AVAL" in absent:
             raise DataError(
                 f"`cutoff` is for ADaM, and {first.name} has no column AVAL. Give the planned end of follow-up instead "
                 f"(--end, or dropout.end). In months, it is ('{self.cutoff}' - start_date) / 30.4375."
             )
-        if others or any(adam.values()) or not absent:
+        if is_adam or not absent:
             options |= {"sheet": None, "header_row": None}
             frame = read_adam(_numbered(frame), others[0] if others else None, **adam, **options)
         return _numbered(frame)

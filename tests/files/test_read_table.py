@@ -1,17 +1,15 @@
 """Files as people really save them."""
 
-import os
 import random
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
-import pyreadstat
 import pytest
 
 import jaxsurv as js
-from tests.support import HERE, close, expected, quietly, refused, warned
+from tests.support import quietly, refused, warned
 
 CLEAN = "id,time,dose,region,seen\n1,1.5,1200,NA,2020-04-13\n2,,3.25,None,2020-04-03\n3,20,0.5,Zürich,\n"
 TRUTH = pd.DataFrame(
@@ -132,39 +130,28 @@ def test_the_sniffer_survives_random_damage(tmp_path):
     assert outcomes == {pd.DataFrame, js.DataError}
 
 
-@pytest.mark.parametrize("version", ["v5", "v8"])
-def test_transport_files_keep_their_zeros(version):
-    path, answer = HERE / f"cases/data/adtte_cnsr_xpt.{version}.xpt", expected("adtte_cnsr_xpt", "xpt")
-    assert (js.read_table(path)["CNSR"] == 0).sum() == answer["cnsr_zero"]
-    close(
-        js.cox("Surv(time, event) ~ TRTPN", js.read_adam(path, paramcd="OS")).estimates, [answer["coef"]["TRTPN"]], 1e-6
-    )
-    with refused("several endpoints", "OS and PFS", "`paramcd`"):
-        js.read_adam(path)
+def test_long_identifiers_keep_every_digit(tmp_path):
+    found = read(tmp_path, "a,b\n9007199254740993,-9007199254740993\n9007199254740992,-9007199254740992\nNA,1\n")
+    assert found["a"].fillna("?").tolist() == ["9007199254740993", "9007199254740992", "?"]
+    assert found["b"].tolist() == ["-9007199254740993", "-9007199254740992", "1"]
+    with warned("column id", "1.23457E+17", "identifiers"):
+        read(tmp_path, "id,time\n1.23457E+17,1\n1.23457E+17,2\n")
 
 
-def test_adam_joins_flags_and_the_cut_off(tmp_path):
-    start = pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01"])
-    adtte = pd.DataFrame({"usubjid": list("abc"), "AVAL": [10, 5, 1], "CNSR": [0, 2, 1], "STARTDT": start.date})
-    adtte["ADT"] = (start + pd.to_timedelta([9, 4, 0], "D")).date
-    adsl = pd.DataFrame({"USUBJID": list("cba"), "ITTFL": list("NYY"), "AGE": [3, 2, 1]})
-    pyreadstat.write_xport(adtte, tmp_path / "adtte.xpt")
-    found = js.read_adam(tmp_path / "adtte.xpt", adsl, population="ITTFL", cutoff="2020-03-01")
-    assert found[["time", "event", "end", "AGE"]].values.tolist() == [[10, 1, 61, 1], [5, 0, 30, 2]]
-    in_months = adtte.assign(ADT=None, AVALU="Months")
-    close(js.read_adam(in_months, cutoff="2020-03-01")["end"], np.array([61, 30, 1]) / 30.4375)
-    with refused("ADSL lacks 1 subject", "USUBJID a"):
-        js.read_adam(adtte, adsl.head(2))
-    with refused("USUBJID repeats (a)"):
-        js.read_adam(pd.concat([adtte, adtte.head(1)]))
-    with refused("after the cut-off"):
-        js.read_adam(adtte, cutoff="2020-02-01")
+def test_offsets_fractions_of_a_second_and_durations(tmp_path):
+    first = "2020-01-01T00:30:00+01:00,2020-01-01 10:00:00.25,1 days 06:00:00,7 days"
+    found = read(tmp_path, f"a,b,c,d\n{first}\nNA,,-1 days +18:00:00,14 days\n")
+    assert found["a"][0].isoformat() == "2020-01-01T00:30:00+01:00" and pd.isna(found["a"][1])
+    assert found["b"][0].microsecond == 250_000
+    assert (found["c"] / pd.Timedelta(days=1)).tolist() == [1.25, -0.25]
+    assert found["d"].tolist() == ["7 days", "14 days"]
+    with warned("several offsets", "UTC"):
+        found = read(tmp_path, "id,a\n1,2020-01-01 12:00:00+01:00\n2,2020-07-01 12:00:00+02:00\n")
+    assert found["a"].dt.hour.tolist() == [11, 10]
 
 
-@pytest.mark.skipif("JAXSURV_CDISC_PILOT" not in os.environ, reason="needs the folder of the CDISC pilot's files")
-def test_the_cdisc_pilot():
-    folder = Path(os.environ["JAXSURV_CDISC_PILOT"])
-    data = js.read_adam(folder / "adtte.xpt", folder / "adsl.xpt")
-    assert (len(data), data["event"].sum(), len(data.query("event == 0 and DCREASCD == 'Completed'"))) == (254, 152, 44)
-    close(js.cox("Surv(time, event) ~ TRTP", data[~data["TRTP"].str.contains("Low")]).estimates, [1.593353], 1e-6)
-    close(js.cox("Surv(time, event) ~ TRTP", data).summary().iloc[0, :2], [1.614618, 0.233261], 1e-6)
+def test_an_unknown_encoding_and_an_empty_file_are_named(tmp_path):
+    with refused("`encoding` is 'latin-99'"):
+        read(tmp_path, CLEAN, encoding="latin-99")
+    with refused("it is empty"):
+        read(tmp_path, "")

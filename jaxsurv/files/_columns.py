@@ -1,0 +1,122 @@
+"""The types that every binary format is read into, so that a column means the same from any of them."""
+
+import datetime
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError, warn
+
+DAY = 86400
+EXACT = 2**53
+"""Above this, float64 does not hold every whole number."""
+_YEAR_1, _YEAR_10000 = -62_135_596_800, 253_402_300_800
+Columns = Iterable[tuple[str, pd.Series]]
+
+
+def durations(seconds: NDArray[np.float64]) -> pd.Series:
+    """To the microsecond. What is not finite is missing."""
+    known = np.isfinite(seconds)
+    whole, part = np.divmod(np.where(known, seconds, 0), 1)
+    counts = whole.astype(np.int64) * 10**6 + np.round(part * 1e6).astype(np.int64)
+    return pd.Series(counts.view("timedelta64[us]")).where(known)
+
+
+def dates(name: str, numbers: NDArray[np.float64], seconds_each: float, origin: str = "1970-01-01") -> pd.Series:
+    """Counts from an origin. If the calendar cannot hold them they are not dates, whatever the file says."""
+    seconds = numbers * seconds_each + np.datetime64(origin, "s").astype(np.int64)
+    if (outside := np.isfinite(seconds) & ((seconds < _YEAR_1) | (seconds >= _YEAR_10000))).any():
+        warn(f"The column {name} is marked as dates, but {show(numbers[outside][0])} is none. It is read as numbers.")
+        return pd.Series(numbers)
+    return pd.Series(np.datetime64(origin, "us") + durations(numbers * seconds_each).to_numpy())
+
+
+def whole_numbers(values: Iterable[int | None]) -> pd.Series:
+    """With every digit: as floats only if some are missing and none is large, and as text past 64 bits."""
+    values = list(values)
+    known = [value for value in values if value is not None]
+    low, high = min(known, default=0), max(known, default=0)
+    if low < -(2**63) or high >= 2**63:
+        return pd.Series([None if value is None else str(value) for value in values])
+    if len(known) == len(values):
+        return pd.Series(values, dtype=np.int64)
+    return pd.Series(pd.array(values, dtype="Int64") if max(-low, high) > EXACT else np.array(values, dtype=float))
+
+
+def factor(name: str, codes: NDArray[np.integer], labels: Iterable[object], *, ordered: bool) -> pd.Series:
+    """Levels in the order given. A code below 0 and a blank label are missing, and codes with one label are merged."""
+    cleaned = [(label.strip() or None) if isinstance(label, str) else label for label in labels]
+    places, levels = pd.factorize(np.array(cleaned, dtype=object))
+    if shared := [repr(level) for k, level in enumerate(levels) if np.count_nonzero(places == k) > 1]:
+        warn(f"In the column {name}, several codes share the label {listing(shared)}, and are read as one level.")
+    found = np.append(places, -1)[np.maximum(codes, -1)]
+    return pd.Series(pd.Categorical.from_codes(found, list(levels), ordered=ordered))
+
+
+def labelled(name: str, column: pd.Series, labels: Mapping[float, str] | Mapping[str, str]) -> pd.Series:
+    """A factor in the order of its codes, unless no value that it holds has a label."""
+    codes, values = pd.factorize(column, sort=True)
+    texts = [(labels.get(value) or "").strip() for value in values]
+    if not any(texts):
+        return column
+    if not all(texts) and pd.api.types.is_numeric_dtype(column):
+        shown = listing(repr(text) for text in texts if text)
+        warn(f"The column {name} has numbers and also the labels {shown}, so it is read as a factor.")
+    return factor(name, codes, [text or value for text, value in zip(texts, values, strict=True)], ordered=True)
+
+
+def _seconds(time: datetime.time) -> float:
+    return 3600 * time.hour + 60 * time.minute + time.second + time.microsecond / 1e6
+
+
+def _tidied(column: pd.Series) -> pd.Series:
+    """Text without stray spaces, blank text missing, and Python's objects in the types of pandas."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    kind = pd.api.types.infer_dtype(column)
+    if kind == "string":
+        column = column.str.strip()
+        return column.mask(column == "")
+    if column.dtype != object:
+        return column
+    known = column.dropna()
+    if kind == "integer" or (kind == "decimal" and all(value % 1 == 0 for value in map(float, known))):
+        return whole_numbers(None if pd.isna(value) else int(value) for value in column)
+    if kind in ("decimal", "floating", "integer-na", "mixed-integer-float") or known.empty:
+        return known.astype(float).reindex(column.index)
+    if kind == "boolean":
+        return column.astype("boolean")
+    if kind == "time":
+        return durations(known.map(_seconds).reindex(column.index).to_numpy(float))
+    if kind == "date":
+        return pd.Series(column.where(column.notna(), None).to_numpy().astype("datetime64[us]"))
+    return column
+
+
+def distinct_names(given: Iterable[str]) -> list[str]:
+    """A name that repeats is numbered, since the user cannot easily correct it in a binary file."""
+    names = [name.strip() or f"column_{k + 1}" for k, name in enumerate(given)]
+    taken, seen = set(names), set[str]()
+    for place, name in enumerate(names):
+        if name in seen:
+            names[place] = next(new for k in range(2, len(names) + 2) if (new := f"{name}_{k}") not in taken)
+            taken.add(names[place])
+            warn(
+                f"Several columns are named {name}. The first keeps the name, and column {place + 1} is {names[place]}."
+            )
+        seen.add(name)
+    return names
+
+
+def as_frame(columns: Columns) -> pd.DataFrame:
+    """The table that `read_table` returns."""
+    found = list(columns)
+    if not found:
+        raise DataError("it has no columns")
+    names = distinct_names(name for name, _ in found)
+    return pd.DataFrame(
+        {name: _tidied(column.reset_index(drop=True)) for name, (_, column) in zip(names, found, strict=True)}
+    )

@@ -1,0 +1,106 @@
+"""The files of SAS, SPSS and Stata, by pyreadstat. (pandas reads a 0 in a transport file as 5e-79.)"""
+
+import mmap
+import re
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jaxsurv.errors import DataError, warn
+from jaxsurv.files._columns import as_frame, labelled
+from jaxsurv.files._date_formats import from_sas, from_spss, from_stata
+from jaxsurv.files._source import Source
+
+if TYPE_CHECKING:
+    from pyreadstat import metadata_container
+
+_CARD = 80
+"""A transport file is a series of records of this many bytes."""
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}(?:MEMBER|MEMBV8)  HEADER RECORD!{7}")
+_ROWS = re.compile(rb"HEADER RECORD\*{7}OBS(?:  |V8)   HEADER RECORD!{7}")
+_READERS = {".xpt": "read_xport", ".sas7bdat": "read_sas7bdat", ".dta": "read_dta"}
+_DATES: dict[str, Callable[[str, pd.Series, str], pd.Series | None]] = {
+    ".xpt": from_sas,
+    ".sas7bdat": from_sas,
+    ".dta": from_stata,
+}
+
+
+def _parse(source: Source) -> tuple[pd.DataFrame, "metadata_container"]:
+    """Every kind of declared missing value is NaN, and dates are still numbers."""
+    import pyreadstat
+
+    kind = source.path.suffix.lower()
+    read = getattr(pyreadstat, _READERS.get(kind, "read_sav"))
+    for encoding in [source.encoding] if source.encoding else [None, "WINDOWS-1252"]:
+        try:
+            found = read(str(source.path), encoding=encoding, disable_datetime_conversion=True)
+        except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
+            if isinstance(error, UnicodeDecodeError) or re.search("encoding|character set|convert", str(error)):
+                continue
+            raise
+        if encoding != source.encoding and kind != ".xpt":  # a transport file declares none
+            warn(
+                f"{source.path.name} is not in the encoding that it declares, and is read as Windows-1252. Check its "
+                "labels, or give `encoding`."
+            )
+        return found
+    raise DataError(f"its text is not in {source.encoding or 'a known encoding'}. Give `encoding`, such as 'cp1250'")
+
+
+def _typed(source: Source, frame: pd.DataFrame, about: "metadata_container") -> pd.DataFrame:
+    as_dates, columns = _DATES.get(source.path.suffix.lower(), from_spss), []
+    for name, column in frame.items():
+        dated = None
+        if about.readstat_variable_types[name] != "string":
+            column = pd.to_numeric(column)
+            dated = as_dates(name, column, about.original_variable_types.get(name) or "")
+        is_code = source.usual_name == "ADTTE" and name.upper() == "CNSR"  # ADaM defines it by its numbers
+        labels = {} if is_code else about.variable_value_labels.get(name, {})
+        column = labelled(name, column, labels) if dated is None else dated
+        first = re.sub(r"_duplicated\d+$", "", name)  # pyreadstat's name for a repeat
+        columns.append((first if first in frame else name, column))
+    return as_frame(columns)
+
+
+def read_statistical(source: Source) -> pd.DataFrame:
+    """A sas7bdat, sav, zsav or dta file."""
+    return _typed(source, *_parse(source))
+
+
+def _member(source: Source, content: mmap.mmap, start: int, stop: int) -> pd.DataFrame:
+    """The data set in `source`, which is also between these places of `content`."""
+    frame, about = _parse(source)
+    if (header := _ROWS.search(content, start, stop)) and (width := sum(about.variable_storage_width.values())):
+        partial = (stop - header.start() - _CARD) % width
+        if content[stop - partial : stop].strip(b" \0"):
+            raise DataError(f"it is cut short within row {len(frame) + 1:,}. Copy or export it again")
+    return _typed(source, frame, about)
+
+
+def read_transport(source: Source) -> pd.DataFrame:
+    """One data set of an xpt file. pyreadstat would read the bytes of any later ones as rows of the first."""
+    if source.start(14) == b"**COMPRESSED**":
+        raise DataError("it was written by PROC CPORT, which only SAS reads. Write it with the XPORT engine")
+    if source.path.stat().st_size % _CARD:
+        raise DataError("its length is not a multiple of 80 bytes, so it is cut short or is no SAS transport file")
+    with source.path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        starts = [found.start() for found in _MEMBER.finditer(content) if found.start() % _CARD == 0]
+        if len(starts) < 2:
+            return _member(source, content, 0, len(content))
+        size = 32 if b"MEMBV8" in content[starts[0] : starts[0] + _CARD] else 8
+        names = [
+            content[start + 2 * _CARD + 8 : start + 2 * _CARD + 8 + size].decode("latin-1").strip(" \0")
+            for start in starts
+        ]
+        place = source.choose(names, "data set")
+        start, stop = starts[place], [*starts, len(content)][place + 1]
+        if content[stop - 3 * _CARD : stop].startswith(content[:48]):  # whole files, joined end to end
+            stop -= 3 * _CARD
+        with tempfile.TemporaryDirectory() as folder:
+            (alone := Path(folder, source.path.name)).write_bytes(content[: starts[0]] + content[start:stop])
+            return _member(replace(source, path=alone), content, start, stop)
