@@ -29,6 +29,7 @@ _UNITS = {
 _SHORT = {"d": "day", "wk": "week", "mo": "month", "mth": "month", "y": "year", "yr": "year", "h": "hour", "hr": "hour"}
 _SHORT |= {"min": "minute", "sec": "second"}
 _SAS_EPOCH = -3653
+_AS_SAS = "A date held as a number is read as SAS's, from 1960, and not as Excel's or R's."
 _MOST_ROUNDING = 0.051
 
 
@@ -153,13 +154,12 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     observed = np.floor(np.where(np.isnan(observed), observed_time, observed))
     day, date = np.floor(moment), np.datetime64(int(np.floor(moment)), "D")
     table.refuse(np.isnan(start), f"{names[0]} is missing", "`cutoff` needs each subject's start.")
-    table.refuse(observed > day, f"{'ADT' if 'ADT' in table else 'ADTM'} is after the cut-off", "Check `cutoff`.")
-    table.refuse(start > day, f"{names[0]} is after the cut-off", "Check `cutoff`.")
-    if pd.api.types.is_numeric_dtype(table.column(names[0])) and (start < day - 3653).all():
-        warn(
-            f"Every {names[0]} is over ten years before the cut-off. A date held as a number is read as SAS's, "
-            "from 1960."
-        )
+    is_number = pd.api.types.is_numeric_dtype(table.column(names[0]))
+    check = "Check `cutoff`." + f" {_AS_SAS}" * is_number
+    table.refuse(observed > day, f"{'ADT' if 'ADT' in table else 'ADTM'} is after the cut-off", check)
+    table.refuse(start > day, f"{names[0]} is after the cut-off", check)
+    if is_number and (start < day - 3653).all():
+        warn(f"Every {names[0]} is over ten years before the cut-off. {_AS_SAS}")
     by_date = start, observed, day
     by_clock = exact_start, exact, moment if moment > day else day + 1  # a date alone takes in its whole day
     has_clock = bool((exact_start % 1 > 0).any() or (exact % 1 > 0).any())

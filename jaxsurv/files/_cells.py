@@ -29,6 +29,8 @@ _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，－＋", "01234
 _CODE = re.compile(r"0\d+|[-+−]?\d{16,}")
 """An identifier that a number would not preserve."""
 _MOST_LEVELS = 50
+_NAMES_A_DATE = re.compile(r"(?i:(?<![a-z])(?:date|datum|dt)(?![a-z]))|[a-z]Date|[A-Z]DTM?$")
+_EXCEL_1970, _EXCEL_2050 = 25569, 54789
 _CLOCK = r"(?:[ T:](\d{1,2}):(\d\d)(?::(\d\d)(?:\.0+)?)? ?([AP]M)?Z?)?"
 _DATES = (
     re.compile(r"(?P<y>\d{4})[-/.](?P<m>\d{1,2})[-/.](?P<d>\d{1,2})" + _CLOCK, re.I),
@@ -99,6 +101,21 @@ def _warn_of_odd_labels(name: str, column: pd.Series, labels: Sequence[str]) -> 
             warn(f"The column {name} has both {first!r} and {label!r}, which count as different levels.")
 
 
+def _warn_of_odd_numbers(name: str, texts: list[str], numbers: NDArray[np.float64]) -> None:
+    """What a spreadsheet does to long identifiers, and to dates that lose their format."""
+    if (large := np.isfinite(numbers) & (np.abs(numbers) > EXACT)).any():
+        warn(
+            f"The column {name} has numbers such as {texts[large.argmax()]}, of which only 15 digits are kept. If "
+            "they are identifiers, save them as text: different ones may have become equal."
+        )
+    if _NAMES_A_DATE.search(name) and ((numbers > _EXCEL_1970) & (numbers < _EXCEL_2050)).all():
+        date = np.datetime64(int(numbers[0]) - _EXCEL_1970, "D")
+        warn(
+            f"The column {name} is read as numbers, but may hold Excel's dates without their format: {texts[0]} would "
+            f"be {date}. If so, format it as dates and save it again."
+        )
+
+
 def _other(name: str, column: pd.Series, distinct: NDArray[np.object_], present: NDArray[np.bool_]) -> pd.Series:
     """The distinct values of a column that holds neither plain numbers nor plain dates."""
     values, texts = distinct[present].tolist(), np.where(present, distinct, None).tolist()  # type: ignore[call-overload]
@@ -152,11 +169,8 @@ def typed(
             )
         table = np.full(distinct.size, np.datetime64("NaT", "s") if is_date else np.nan)
         table[present] = chosen
-        if not is_date and (large := np.isfinite(table) & (np.abs(table) > EXACT)).any():
-            warn(
-                f"The column {name} has numbers such as {distinct[large][0]}, of which only 15 digits are kept. If "
-                "they are identifiers, save them as text: different ones may have become equal."
-            )
+        if not is_date:
+            _warn_of_odd_numbers(str(name), values, np.array(chosen))
         whole = not is_date and present.all() and np.abs(table).max() < EXACT and (table == np.round(table)).all()
         found[name] = table[codes].astype(np.int64) if whole else table[codes]
     return pd.DataFrame(found)

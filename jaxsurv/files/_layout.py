@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import listing
+from jaxsurv.data._wording import listing, plural
 from jaxsurv.errors import DataError, warn
 from jaxsurv.files._text import Rows
 
@@ -72,8 +72,8 @@ def find_table(rows: Rows, header_row: int | None) -> pd.DataFrame:
     for line, cells in body:
         if len(cells) < width or any(cells[len(names) :]):
             raise DataError(
-                f"line {line} has {len(cells)} cells, and the header has {len(names)}. The line may be cut short, or "
-                "hold an unquoted delimiter or decimal comma"
+                f"line {line} has {plural(len(cells), 'cell')}, starting {cells[0][:20]!r}, and the header has "
+                f"{len(names)}. The line may be stray or cut short, or hold an unquoted delimiter or decimal comma"
             )
     if not body:
         raise DataError("it has a header and no rows of data")

@@ -20,7 +20,7 @@ from jaxsurv.files._dataset_json import read_dataset_json
 from jaxsurv.files._layout import find_table
 from jaxsurv.files._parquet import read_parquet
 from jaxsurv.files._rds import read_rds
-from jaxsurv.files._readstat import read_statistical, read_transport
+from jaxsurv.files._readstat import read_stata, read_statistical, read_transport
 from jaxsurv.files._source import MOST_BYTES, Source
 from jaxsurv.files._text import decode, split
 from jaxsurv.files._workbook import read_workbook
@@ -38,7 +38,8 @@ _READERS: dict[str, Callable[[Source], pd.DataFrame]] = {
     ".xlsx": read_workbook,
     ".parquet": read_parquet,
     ".xpt": read_transport,
-    **dict.fromkeys((".sas7bdat", ".dta", ".sav", ".zsav"), read_statistical),
+    ".dta": read_stata,
+    **dict.fromkeys((".sas7bdat", ".sav", ".zsav"), read_statistical),
     ".rds": read_rds,
     **dict.fromkeys((".json", ".ndjson", ".dsjc"), read_dataset_json),
 }
@@ -84,7 +85,8 @@ def _checked(source: Source) -> Source:
     require_memory(size * growth, f"Reading {path.name}", "Keep fewer columns, or use Parquet.")
     if source.decimal is not None:
         one_of("decimal", source.decimal, (".", ","))
-    if source.encoding is not None and _READERS[kind] not in (read_statistical, read_transport):  # these use iconv's
+    by_iconv = _READERS[kind] in (read_stata, read_statistical, read_transport)
+    if source.encoding is not None and not by_iconv:
         try:
             codecs.lookup(source.encoding)
         except (LookupError, TypeError):

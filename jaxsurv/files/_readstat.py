@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError, warn
 from jaxsurv.files._columns import as_frame, labelled
 from jaxsurv.files._date_formats import from_sas, from_spss, from_stata
@@ -36,16 +37,16 @@ def _parse(source: Source) -> tuple[pd.DataFrame, "metadata_container"]:
 
     kind = source.path.suffix.lower()
     read = getattr(pyreadstat, _READERS.get(kind, "read_sav"))
-    for encoding in [source.encoding] if source.encoding else [None, "WINDOWS-1252"]:
+    for encoding in [source.encoding] if source.encoding else [None, "WINDOWS-1252", "ISO-8859-1"]:
         try:
             found = read(str(source.path), encoding=encoding, disable_datetime_conversion=True)
         except (UnicodeDecodeError, pyreadstat.ReadstatError) as error:
             if isinstance(error, UnicodeDecodeError) or re.search("encoding|character set|convert", str(error)):
                 continue
             raise
-        if encoding != source.encoding and kind != ".xpt":  # a transport file declares none
+        if encoding != source.encoding and (kind, encoding) != (".xpt", "WINDOWS-1252"):  # an xpt declares none
             warn(
-                f"{source.path.name} is not in the encoding that it declares, and is read as Windows-1252. Check its "
+                f"{source.path.name} is not in the encoding that it declares, and is read as {encoding}. Check its "
                 "labels, or give `encoding`."
             )
         return found
@@ -68,8 +69,22 @@ def _typed(source: Source, frame: pd.DataFrame, about: "metadata_container") -> 
 
 
 def read_statistical(source: Source) -> pd.DataFrame:
-    """A sas7bdat, sav, zsav or dta file."""
+    """A sas7bdat, sav or zsav file."""
     return _typed(source, *_parse(source))
+
+
+def read_stata(source: Source) -> pd.DataFrame:
+    """A dta file. Its value labels come last, and pyreadstat does not notice if they are cut off."""
+    is_tagged = source.start(11) == b"<stata_dta>"  # since Stata 13
+    with source.path.open("rb") as file:
+        file.seek(max(source.path.stat().st_size - 4096, 0))
+        if is_tagged and b"</stata_dta>" not in file.read():
+            raise DataError("it is cut short. Copy or export it again")
+    frame, about = _parse(source)
+    bare = [name for name, labels in about.variable_to_label.items() if labels not in about.value_labels]
+    if bare and not is_tagged:
+        warn(f"The value labels of {listing(bare)} are not in the file, which may be cut short. The codes are read.")
+    return _typed(source, frame, about)
 
 
 def _member(source: Source, content: mmap.mmap, start: int, stop: int) -> pd.DataFrame:

@@ -35,6 +35,9 @@ def decode(content: bytes, encoding: str | None) -> str:
             continue
         if "\x00" not in text:
             return text
+        if text.count("\x00") < len(text) / 100:
+            line = text.count("\n", 0, text.index("\x00")) + 1
+            raise DataError(f"line {line} has a NUL character, which text cannot hold. Remove it")
     raise DataError("it is not text in a known encoding. Check the file's extension, or give `encoding`")
 
 

@@ -1,6 +1,7 @@
 """The plan of an analysis: a TOML file, whose format is at version 1."""
 
 import datetime
+import re
 import tomllib
 import types
 from pathlib import Path
@@ -161,14 +162,29 @@ def _explain(problem: Any) -> tuple[str, str]:
     return name, f"{name} is {problem['input']!r}. {problem['msg']}."
 
 
+def _about_the_line(text: str, problem: str) -> str:
+    """The line at which TOML's parser stopped, and what is likely to be wrong in it."""
+    place = re.search(r"at line (\d+)", problem)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    hints = {
+        r"\\": "A Windows path goes in 'single quotes'.",
+        r"[^\S \t\r]": "It has a no-break or other special space: type a plain one.",
+        "[“”‘’]": "It has curly quotes: type straight ones.",
+    }
+    said = [hint for pattern, hint in hints.items() if re.search(pattern, line)]
+    return " ".join([f" The line is: {line.strip()[:80]}\n ", *said]).rstrip()
+
+
 def parse_plan(content: bytes, name: str) -> tuple[Plan, str]:
     """The plan and its text. Every fault in its keys and values is reported at once."""
     try:
-        text = decode(content, None)
+        text = re.sub(r"\r(?!\n)", "\n", decode(content, None))
         found = tomllib.loads(text)
-    except (DataError, tomllib.TOMLDecodeError, RecursionError) as error:
-        raise DataError(f"{name} is not valid TOML: {error}. A Windows path goes in 'single quotes'.") from None
-    if found.get("version", VERSION) != VERSION:
+    except tomllib.TOMLDecodeError as error:
+        raise DataError(f"{name} is not valid TOML: {error}.{_about_the_line(text, str(error))}") from None
+    except (DataError, RecursionError):
+        raise DataError(f"{name} is not valid TOML: it is not plain text, or is nested too deeply.") from None
+    if not isinstance(found.get("version"), str) and found.get("version", VERSION) != VERSION:
         raise DataError(f"{name} has version {found['version']!r}, and this jaxsurv reads version {VERSION}.")
     try:
         return Plan.model_validate(found), text

@@ -69,6 +69,8 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(tmp_path):
         ('a,b\n1,"2\n3,4\n', "quotation marks"),
         ("1,2\n3,4\n", "Add a header"),
         ("a,a\n1,2\n", "named a"),
+        ("a,b\n" + "1,2\n" * 50 + "3,\x004\n", "line 52 has a NUL"),
+        ("```\na,b\n1,2\n3,4\n5,6\n```\n", "line 6 has 1 cell, starting '```'"),
         ("a,b\n", "no header with rows"),
     ],
 )
@@ -136,6 +138,12 @@ def test_long_identifiers_keep_every_digit(tmp_path):
     assert found["b"].tolist() == ["-9007199254740993", "-9007199254740992", "1"]
     with warned("column id", "1.23457E+17", "identifiers"):
         read(tmp_path, "id,time\n1.23457E+17,1\n1.23457E+17,2\n")
+
+
+def test_excels_dates_without_their_format(tmp_path):
+    with warned("column start_date", "44206 would be 2021-01-10"):
+        read(tmp_path, "id,start_date\n1,44206\n")
+    assert read(tmp_path, "income,STARTDT\n44206,22290\n").values.tolist() == [[44206, 22290]]
 
 
 def test_offsets_fractions_of_a_second_and_durations(tmp_path):

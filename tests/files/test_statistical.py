@@ -105,6 +105,11 @@ def test_a_transport_files_encoding(tmp_path):
     path = transport(tmp_path / "t.xpt", {"site": ["Z?rich"]})
     path.write_bytes(path.read_bytes().replace(b"Z?rich", b"Z\xf8rich"))
     assert [js.read_table(path, encoding=each)["site"][0] for each in (None, "cp1250")] == ["Zørich", "Zřrich"]
+    path.write_bytes(path.read_bytes().replace(b"Z\xf8rich", b"Z\x81rich"))
+    with warned("is read as ISO-8859-1", "`encoding`"):
+        js.read_table(path)
+    with refused("not in UTF-8", "`encoding`"):
+        js.read_table(path, encoding="UTF-8")
 
 
 def test_spss(tmp_path):
@@ -142,6 +147,15 @@ def test_statas_dates_and_text_are_as_pandas_reads_them(version, tmp_path):
         path := tmp_path / "t.dta", convert_dates={k: k for k in periods}, write_index=False, version=version
     )
     assert cells(js.read_table(path)) == cells(pd.read_stata(path))
+
+
+def test_a_stata_file_cut_short_in_its_labels(tmp_path):
+    for version, said in (118, refused), (114, warned):
+        frame = pd.DataFrame({"arm": pd.Categorical(["Placebo", "Drug"])})
+        frame.to_stata(path := tmp_path / "t.dta", version=version)
+        path.write_bytes(path.read_bytes()[:-40])
+        with said("cut short"):
+            js.read_table(path)
 
 
 def test_rs_classes():
