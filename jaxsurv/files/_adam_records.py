@@ -11,6 +11,7 @@ from jaxsurv.data._selection import match_case
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, suggestion
 from jaxsurv.errors import DataError, warn
+from jaxsurv.files._cells import spelling
 
 _YES, _NO = {"Y", "YES", "1", "TRUE"}, {"N", "NO", "0", "FALSE", ""}
 _ANALYSIS_FLAG = re.compile(r"ANL\d\dF[LN]")
@@ -55,6 +56,8 @@ def with_code(table: Table, name: str, wanted: str | None) -> Table:
     codes = labels(table, name)
     if not (rows := codes == str(wanted).strip()).any():
         raise DataError(f"ADTTE has no {name} {wanted!r}. {suggestion(str(wanted), filter(None, pd.unique(codes)))}")
+    if alike := [repr(code) for code in pd.unique(codes[~rows]) if spelling(code) == spelling(str(wanted).strip())]:
+        warn(f"{name} has {listing(alike)} as well as {wanted!r}. Only the records with {wanted!r} are kept.")
     return table.keep(rows)
 
 

@@ -88,6 +88,11 @@ def _choose(readings: Readings, given: str | None, evidence: set[str]) -> list[A
     return readings[settled.pop()] if len(settled) == 1 else None  # type: ignore[index]
 
 
+def spelling(label: str) -> str:
+    """What two ways of typing one label have in common."""
+    return unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+
+
 def _warn_of_odd_labels(name: str, column: pd.Series, labels: Sequence[str]) -> None:
     """A word among numbers, or one label typed two ways, would otherwise pass as a level of a factor."""
     words = [label for label in labels if not any(style.fullmatch(label) for style in _STYLES.values())]
@@ -96,7 +101,7 @@ def _warn_of_odd_labels(name: str, column: pd.Series, labels: Sequence[str]) -> 
         warn(f"The column {name} is read as text, since among its numbers line {line} has {words[0]!r}.")
     spellings: dict[str, str] = {}
     for label in words:
-        first = spellings.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        first = spellings.setdefault(spelling(label), label)
         if first != label and len(words) <= _MOST_LEVELS:
             warn(f"The column {name} has both {first!r} and {label!r}, which count as different levels.")
 
