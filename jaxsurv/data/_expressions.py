@@ -1,45 +1,27 @@
-"""Evaluating an expression on a table's columns, with missing values kept missing.
-
-The syntax tree is walked here, and never given to `eval`. A comparison with a missing value is missing, and `&` and `|`
-follow three-valued logic, so `False & missing` is False.
-"""
+"""Evaluating an expression on a table's columns. Outcomes, terms, groups and options all come this way."""
 
 import ast
-import functools
 import operator
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.errors import FormulaicError
 
-from jaxsurv.data._syntax import dotted_name, names_read, parse
-from jaxsurv.data._table import Table, tidy
-from jaxsurv.data._wording import listing, suggestion
+from jaxsurv.data import _python
+from jaxsurv.data._factors import CONTRASTS, State, recoded
+from jaxsurv.data._functions import ATTRIBUTES, FUNCTIONS, Call, attribute, find_call, signature
+from jaxsurv.data._operators import calculate, compare, connect, truth
+from jaxsurv.data._syntax import callee, dotted_name, names_read, parse
+from jaxsurv.data._table import Table
+from jaxsurv.data._values import Problem, Value, as_factor, as_value, constant
+from jaxsurv.data._wording import listing, show, suggestion
 from jaxsurv.errors import DataError, warn
 
-Kind = Literal["number", "logical", "text", "date"]
-
-
-class Value(NamedTuple):
-    """A scalar or one element a row. All but text are float64, with NaN for missing; dates and durations are days."""
-
-    data: Any
-    kind: Kind
-
-    @property
-    def missing(self) -> Any:
-        return pd.isna(self.data)
-
-    @property
-    def absent(self) -> Any:
-        """Missing, or blank text that was kept so that it can be compared with a label."""
-        if self.kind != "text" or not np.ndim(self.data):
-            return self.missing
-        return tidy(pd.Series(self.data, dtype=object)).isna().to_numpy()
-
-
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+_ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -48,194 +30,260 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Mod: np.mod,
     ast.Pow: np.power,
 }
-_ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
-_OF_ONE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "floor", "ceil", "round", "sign")
-_OF_TWO = {"minimum": np.minimum, "pmin": np.minimum, "maximum": np.maximum, "pmax": np.maximum}
-_OTHERS = ("where", "ifelse", "isin", "isna", "notna", "fillna", "between", "I")
-_ALIASES = {"isnull": "isna", "notnull": "notna", "isnan": "isna", "ifelse": "where"}
-_CONSTANTS = {"inf": np.inf, "Inf": np.inf, "np.inf": np.inf}
-_DAY = pd.Timedelta(days=1)
+_RELATIONS: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+CONSTANTS: dict[str, Any] = {
+    **dict.fromkeys(("inf", "Inf", "np.inf"), np.inf),
+    **dict.fromkeys(("NA", "NaN", "np.nan"), np.nan),
+    "pi": np.pi,
+    "np.pi": np.pi,
+    "np.e": np.e,
+    "T": True,
+    "F": False,
+    "int": int,
+    "float": float,
+    **CONTRASTS,
+}
+"""A column of the same name comes first."""
+_ADVICE = {
+    **dict.fromkeys(("offset", "cluster", "strata"), "It must be a term of its own in a formula."),
+    **dict.fromkeys(("rcs", "pspline", "nsk", "s"), "For a smooth effect use ns(x, df=4)."),
+    "tt": "Split the rows and use Surv(start, stop, event) instead.",
+    "frailty": "Frailties are not supported; strata() or cluster() may serve.",
+    "strat": "Write strata().",
+    "interaction": "Write a:b, or strata(a, b).",
+}
+_COMMON = "log, exp, sqrt, abs, round, pmin, pmax, ifelse, is.na, factor, relevel, cut, as.numeric, ns, bs, poly, scale"
 
 
-def as_value(column: pd.Series) -> Value:
-    """A column in the form that expressions work on."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and pd.api.types.is_numeric_dtype(column.cat.categories):
-        column = column.astype(float)
-    if pd.api.types.is_complex_dtype(column.dtype):
-        raise DataError(f"Column {column.name!r} holds complex numbers; it needs real ones.")
-    if pd.api.types.is_numeric_dtype(column.dtype):
-        kind: Kind = "logical" if pd.api.types.is_bool_dtype(column.dtype) else "number"
-        return Value(column.to_numpy(dtype=float, na_value=np.nan), kind)
-    if pd.api.types.is_timedelta64_dtype(column.dtype):
-        return Value((column / _DAY).to_numpy(float), "number")
-    if pd.api.types.infer_dtype(column) in ("datetime64", "datetime", "date"):
-        return Value(((pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")) / _DAY).to_numpy(float), "date")
-    return Value(column.to_numpy(dtype=object, na_value=None), "text")
+@dataclass
+class Memory:
+    """What expressions took from the fitted rows (levels, knots, means), so that a new row is judged by itself."""
+
+    states: dict[str, State] = field(default_factory=dict)
+    fitted: bool = False
+
+    def for_new_rows(self) -> "Memory":
+        return Memory(self.states, True)
+
+
+def column_behind(name: str, table: Table) -> str | None:
+    """The column that a dotted name is, or whose attribute it is."""
+    parts = name.split(".")
+    return next((each for end in range(len(parts), 0, -1) if (each := ".".join(parts[:end])) in table), None)
 
 
 def columns_read(text: str, table: Table) -> list[str]:
     """The columns that an expression reads."""
-    return [text] if text in table else [name for name in dict.fromkeys(names_read(parse(text))) if name in table]
-
-
-def evaluate(text: str, table: Table, *, keep_blanks: bool = False) -> Value:
-    """The value in each row of a column, or of an expression in the columns."""
     if text in table:
-        return as_value(table.column(text, keep_blanks=keep_blanks))
+        return [text]
+    names = [name for name in names_read(parse(text)) if name in table or name not in CONSTANTS]
+    return list(dict.fromkeys(column for name in names if (column := column_behind(name, table)) is not None))
+
+
+@contextmanager
+def reading(text: str) -> Iterator[None]:
+    """Quote `text` in any complaint about it."""
     try:
         with np.errstate(all="ignore"):
-            value = _Evaluator(text, table, keep_blanks).value(parse(text))
+            yield
+    except Problem as problem:
+        raise DataError(f"In {text!r}: {problem}") from problem.__cause__
     except RecursionError:
         raise DataError(f"The expression {text[:40]!r}... is too long. Compute it as a column.") from None
-    return Value(np.broadcast_to(value.data, len(table)), value.kind)
 
 
-def _logical(truth: Any, missing: Any) -> Value:
-    return Value(np.where(missing, np.nan, truth), "logical")
+def evaluate(text: str, table: Table, *, keep_blanks: bool = False, memory: Memory | None = None) -> Value:
+    """The value in each row of a column, or of an expression in the columns. It never runs the text as Python."""
+    if text in table:
+        return _Evaluator(text, table, keep_blanks, memory).column(text)
+    with reading(text):
+        value = _Evaluator(text, table, keep_blanks, memory).value(parse(text))
+        if value.kind in ("list", "basis", "setting"):
+            raise value.not_a("one value a row")
+    return _in_each_row(value, len(table))
 
 
+def evaluate_term(text: str, table: Table, memory: Memory) -> Value:
+    """The same for a factor of a model, which may be several columns and may call on Python."""
+    with reading(text):
+        value = _Evaluator(text, table, False, memory, python=True).value(parse(text))
+        if value.kind in ("list", "setting"):
+            raise value.not_a("one value a row")
+    return _in_each_row(value, len(table))
+
+
+def evaluate_column(name: str, table: Table, memory: Memory) -> Value:
+    """The same for a factor that is a column's name, whatever it is made of."""
+    return _Evaluator(name, table, False, memory).column(name)
+
+
+def _in_each_row(value: Value, rows: int) -> Value:
+    if value.varies:
+        return value
+    exact = None if value.exact is None else np.broadcast_to(value.exact, rows)
+    return value._replace(data=np.broadcast_to(value.data, rows), exact=exact)
+
+
+def unknown_function(node: ast.Call) -> Problem:
+    """The complaint about a call that is not among the functions."""
+    name = callee(node)[1]
+    usual = f"The functions include {_COMMON}. Or compute it as a column."
+    return Problem(f"cannot call {ast.unparse(node.func)}(). {_ADVICE.get(name, usual)}")
+
+
+@dataclass(frozen=True)
 class _Evaluator:
-    def __init__(self, text: str, table: Table, keep_blanks: bool) -> None:
-        self.text, self.table, self.keep_blanks = text, table, keep_blanks
+    text: str
+    table: Table
+    keep_blanks: bool
+    memory: Memory | None
+    python: bool = False
 
-    def error(self, problem: str) -> DataError:
-        return DataError(f"In {self.text!r}: {problem}")
+    def state(self, key: str) -> State:
+        return {} if self.memory is None else self.memory.states.setdefault(key, {})
 
     def value(self, node: ast.expr) -> Value:
-        if (name := dotted_name(node)) is not None:
-            if name in _CONSTANTS and name not in self.table:
-                return Value(_CONSTANTS[name], "number")
-            return as_value(self.table.column(name, keep_blanks=self.keep_blanks))
+        return self.compute(node)._replace(node=node)
+
+    def compute(self, node: ast.expr) -> Value:
+        if self.python and _python.needs_python(node):
+            return _python.run(node, self.table, len(self.table), self.value, self.state(ast.dump(node)))
         match node:
-            case ast.Constant(value=str(label)):
-                return Value(np.array(label, dtype=object), "text")
-            case ast.Constant(value=int(number) | float(number)):
-                return Value(float(number) if number < 1e308 else np.inf, "number")
-            case ast.UnaryOp(op=ast.Not()):
-                return Value(1 - self.truth(node.operand), "logical")
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
-                return Value(self.number(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1), "number")
+            case ast.Name() | ast.Attribute():
+                return self.named(node)
+            case ast.Constant():
+                return constant(node.value)
+            case ast.List() | ast.Tuple() | ast.Set():
+                return Value(tuple(map(self.value, node.elts)), "list")
+            case ast.UnaryOp(op=ast.Not() | ast.Invert()):
+                return Value(1 - truth(self.value(node.operand)), "logical")
+            case ast.UnaryOp():
+                return calculate(
+                    np.negative if isinstance(node.op, ast.USub) else np.positive, self.value(node.operand)
+                )
             case ast.BoolOp():
-                return self.connect([self.truth(part) for part in node.values], float(isinstance(node.op, ast.Or)))
+                return connect([truth(self.value(part)) for part in node.values], float(isinstance(node.op, ast.Or)))
             case ast.BinOp() if type(node.op) in _ARITHMETIC:
                 return self.arithmetic(node)
             case ast.Compare():
-                pairs = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-                return self.connect([self.compare(*pair).data for pair in pairs], 0.0)
-            case ast.Call(keywords=[]):
-                return self.call(node)
-        raise self.error(f"{ast.unparse(node)} is not allowed. Use columns, arithmetic, comparisons, &, | and ~.")
+                return self.comparison(node)
+            case ast.Call():
+                if (call := find_call(node)) is None:
+                    raise unknown_function(node)
+                return self.call(call, node)
+        raise Problem(f"{ast.unparse(node)} is not allowed. Use columns, arithmetic, comparisons, &, | and !.")
 
-    def number(self, node: ast.expr) -> Any:
-        value = self.value(node)
-        if value.kind in ("text", "date"):
-            raise self.error(f"{ast.unparse(node)} is {value.kind.replace('date', 'a date')}, and a number is needed.")
-        return value.data
+    def named(self, node: ast.Name | ast.Attribute) -> Value:
+        name = dotted_name(node)
+        if name in CONSTANTS and name not in self.table:
+            return constant(CONSTANTS[name])
+        owner: ast.expr = node
+        path: list[str] = []
+        while isinstance(owner, ast.Attribute) and dotted_name(owner) not in self.table:
+            path, owner = [owner.attr, *path], owner.value
+        if ".".join(path) in ATTRIBUTES and (name is None or dotted_name(owner) in self.table):
+            return attribute(self.value(owner), ".".join(path), self.state(ast.dump(node)))
+        if name is None:
+            raise Problem(f"cannot take .{'.'.join(path)} of {ast.unparse(owner)}. Compute it as a column.")
+        return self.column(name)
 
-    def truth(self, node: ast.expr) -> Any:
-        data = self.number(node)
-        if not np.all((data == 0) | (data == 1) | np.isnan(data)):
-            raise self.error(f"{ast.unparse(node)} is not true or false. Compare it with a value.")
-        return data
-
-    @staticmethod
-    def connect(parts: list[Any], decisive: float) -> Value:
-        decided = functools.reduce(np.logical_or, [part == decisive for part in parts])
-        unknown = functools.reduce(np.logical_or, [np.isnan(part) for part in parts])
-        return _logical(np.where(decided, decisive, 1 - decisive), unknown & ~decided)
-
-    def arithmetic(self, node: ast.BinOp) -> Value:
-        left, right, operation = self.value(node.left), self.value(node.right), _ARITHMETIC[type(node.op)]
-        if left.kind == "date" and operation is np.subtract and right.kind in ("date", "text"):
-            return Value(left.data - self.date(right, node.right), "number")
-        if left.kind == "text" and operation is np.subtract and right.kind == "date":
-            return Value(self.date(left, node.left) - right.data, "number")
-        if left.kind == "date" and operation in (np.add, np.subtract) and right.kind == "number":
-            return Value(operation(left.data, right.data), "date")
-        for value, part in ((left, node.left), (right, node.right)):
-            if value.kind in ("text", "date"):
-                self.number(part)
-        return Value(operation(left.data, right.data), "number")
-
-    def date(self, value: Value, node: ast.expr) -> Any:
-        if value.kind == "date":
-            return value.data
-        try:
-            if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                return as_value(pd.Series(pd.to_datetime([node.value], format="%Y-%m-%d"))).data[0]
-        except ValueError:
-            pass
-        raise self.error(f"{ast.unparse(node)} is not a date. Write a date as '2024-03-31'.")
-
-    def compare(self, first: ast.expr, op: ast.cmpop, second: ast.expr) -> Value:
-        if isinstance(op, ast.In | ast.NotIn):
-            found = self.among(first, second)
-            return found if isinstance(op, ast.In) else Value(1 - found.data, "logical")
-        left, right = self.value(first), self.value(second)
-        if "date" in (left.kind, right.kind):
-            left, right = Value(self.date(left, first), "number"), Value(self.date(right, second), "number")
-        if (left.kind == "text") != (right.kind == "text"):
-            words, other = (first, second) if left.kind == "text" else (second, first)
-            raise self.error(
-                f"{ast.unparse(words)} is text and {ast.unparse(other)} is a number, so they can never be equal. "
-                "Quote a label, or convert the column to numbers."
+    def column(self, name: str) -> Value:
+        """In new rows, a column must be of the kind that was fitted, and takes its levels."""
+        column = self.table.column(name, keep_blanks=self.keep_blanks)
+        value = as_value(column)
+        if self.memory is None:
+            return value
+        state = self.state(name)
+        if not self.memory.fitted:
+            state.update(kind=value.kind, factor=value.factor is not None, levels=None)
+            if value.kind == "text" or value.factor is not None:
+                state["levels"] = as_factor(column).dtype
+            return value
+        if state["levels"] is not None:
+            value = as_value(recoded(column, state["levels"], name))
+        elif value.kind != state["kind"] and {value.kind, state["kind"]} & {"text", "date"} and not value.missing.all():
+            held, holds = (
+                {"text": "text", "date": "dates"}.get(kind, "numbers") for kind in (state["kind"], value.kind)
             )
-        if isinstance(op, ast.Eq | ast.NotEq):
-            self.check_label(first, left, second)
-            self.check_label(second, right, first)
-            return _logical((left.data == right.data) == isinstance(op, ast.Eq), left.missing | right.missing)
-        if left.kind == "text" or type(op) not in _ORDERINGS:
-            raise self.error("compare labels with ==, != or `in`, and test for a missing value with .isna().")
-        return _logical(_ORDERINGS[type(op)](left.data, right.data), left.missing | right.missing)
+            raise DataError(f"{name} held {held} in fitting, and holds {holds} here. Convert it to {held}.")
+        return value if state["factor"] else value._replace(factor=None)
 
-    def check_label(self, column: ast.expr, value: Value, label: ast.expr) -> None:
-        if value.kind == "text" and np.ndim(value.data) and isinstance(label, ast.Constant):
-            seen = pd.unique(value.data[~value.missing])
-            if label.value not in set(seen):
-                hint = suggestion(str(label.value), seen)
-                warn(f"In {self.text!r}: no row has {ast.unparse(column)} equal to {label.value!r}. {hint}")
+    def arithmetic(self, node: ast.expr) -> Value:
+        """A long sum is a deep tree, so its left side is followed in a loop."""
+        steps = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+            steps.append(node)
+            node = node.left
+        total = self.value(node)
+        for step in reversed(steps):
+            total = calculate(_ARITHMETIC[type(step.op)], total, self.value(step.right))._replace(node=step)
+        return total
 
-    def among(self, item: ast.expr, choices: ast.expr) -> Value:
-        match choices:
-            case ast.List(elts=options) | ast.Tuple(elts=options) | ast.Set(elts=options) if options:
-                pass
-            case ast.Call(func=ast.Name(id="c"), args=options) if options:
-                pass
-            case _:
-                raise self.error("`in` needs a list of values, as in reason in ['lost', 'withdrew'].")
-        return self.connect([self.compare(item, ast.Eq(), option).data for option in options], 1.0)
+    def comparison(self, node: ast.Compare) -> Value:
+        # `~stage == 2` is the opposite of `stage == 2`.
+        match node.left:
+            case ast.UnaryOp(op=ast.Invert(), operand=first) if self.value(first).kind != "logical":
+                return Value(1 - self.comparison(ast.Compare(first, node.ops, node.comparators)).data, "logical")
+        sides, parts = list(map(self.value, (node.left, *node.comparators))), []
+        for left, op, right in zip(sides, node.ops, sides[1:], strict=False):
+            if isinstance(op, ast.In | ast.NotIn):
+                found = self.among(left, right).data
+                parts.append(found if isinstance(op, ast.In) else 1 - found)
+            elif type(op) in _RELATIONS:
+                parts.append(self.relate(left, _RELATIONS[type(op)], right))
+            else:
+                raise Problem("compare with == or !=, and test for a missing value with is.na().")
+        return Value(parts[0], "logical") if len(parts) == 1 else connect(parts, 0.0)
 
-    def call(self, node: ast.Call) -> Value:
-        name, arguments = dotted_name(node.func) or "", list(node.args)
-        if isinstance(node.func, ast.Attribute):
-            name = node.func.attr
-            if dotted_name(node.func.value) not in ("np", "pd"):
-                arguments.insert(0, node.func.value)
-        match _ALIASES.get(name, name), arguments:
-            case function, [only] if function in _OF_ONE:
-                return Value(getattr(np, function)(self.number(only)), "number")
-            case function, [first, second] if function in _OF_TWO:
-                return Value(_OF_TWO[function](self.number(first), self.number(second)), "number")
-            case "I", [only]:
-                return self.value(only)
-            case (("isna" | "notna") as function, [only]):
-                return _logical(self.value(only).absent == (function == "isna"), False)
-            case "isin", [item, choices]:
-                return self.among(item, choices)
-            case "between", [item, low, high]:
-                return self.value(ast.Compare(low, [ast.LtE(), ast.LtE()], [item, high]))
-            case "fillna", [item, filler]:
-                return self.choose(np.asarray(self.value(item).absent, float), filler, item)
-            case "where", [condition, first, second] if len(node.args) == 3:
-                return self.choose(self.truth(condition), first, second)
-        known = listing([*_OF_ONE, *_OF_TWO, *_OTHERS], 30)
-        raise self.error(f"cannot call {ast.unparse(node)}. The functions are {known}. Or compute it as a column.")
+    def relate(self, left: Value, relation: Callable[[Any, Any], Any], right: Value) -> Any:
+        found = compare(left, relation, right).data
+        column, label = (left, right) if left.varies else (right, left)
+        checked = relation in (operator.eq, operator.ne) and not (self.memory and self.memory.fitted)
+        checked = checked and column.kind == "text" and column.varies and not label.varies
+        if checked and not np.any(found == (relation is operator.eq)):
+            hint = suggestion(show(label.plain()), pd.unique(column.data[~column.missing]))
+            warn(f"In {self.text!r}: no row has {column.name} equal to {label.plain()!r}. {hint}")
+        return found
 
-    def choose(self, condition: Any, first: ast.expr, second: ast.expr) -> Value:
-        yes, no = self.value(first), self.value(second)
-        kinds = {yes.kind, no.kind}
-        if len(kinds) > 1 and kinds != {"number", "logical"}:
-            raise self.error(f"{ast.unparse(first)} and {ast.unparse(second)} are not of one kind.")
-        chosen = np.where(condition == 1, yes.data, no.data)
-        blank: Any = None if yes.kind == "text" else np.nan
-        return Value(np.where(np.isnan(condition), blank, chosen), yes.kind if len(kinds) == 1 else "number")
+    def among(self, item: Value, choices: Value) -> Value:
+        if choices.varies or not choices.items():
+            raise Problem("`in` needs a list of values, as in reason in ['lost', 'withdrew'].")
+        return connect([self.relate(item, operator.eq, choice) for choice in choices.items()], 1.0)
+
+    def call(self, call: Call, node: ast.Call) -> Value:
+        function = FUNCTIONS[call.name]
+        if not call.fits:
+            names = [name.replace("_", ".") for name in signature(function).parameters if name != "_state"]
+            remedy = f" For the {call.name} in each row, use p{call.name}()." * (call.name in ("min", "max"))
+            raise Problem(f"in {ast.unparse(node)}, the arguments must be {listing(names, 12)}.{remedy}")
+        values = [self.argument(call, place, part) for place, part in enumerate(call.arguments)]
+        settings = {key: self.argument(call, key, part) for key, part in call.keywords.items()}
+        if call.name == "isin":
+            return self.among(*values, *settings.values())
+        if call.name == "Q":
+            return self.column(str([*values, *settings.values()][0].plain()))
+        state = {"_state": self.state(ast.dump(node))} if call.stateful else {}
+        try:
+            # None, or R's NULL, leaves an argument out.
+            given = {key: value for key, value in settings.items() if value.data is not None}
+            return function(*(None if value.data is None else value for value in values), **given, **state)
+        except DataError:
+            raise
+        except (FormulaicError, ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+            # formulaic's transforms explain a bad setting in a ValueError.
+            theirs = type(error) is ValueError and call.name in ("bs", "cr", "cs", "cc")
+            said = str(error) if theirs else "Check its arguments, or compute it as a column."
+            raise Problem(f"cannot compute {ast.unparse(node)}. {said}") from error
+
+    def argument(self, call: Call, key: int | str, node: ast.expr) -> Value:
+        """A column named Sum, or int, does not hide the setting of that name."""
+        setting = call.name in ("C", "factor", ".astype") and key in (1, "contrasts")
+        name = dotted_name(node)
+        return constant(CONSTANTS[name])._replace(node=node) if setting and name in CONSTANTS else self.value(node)

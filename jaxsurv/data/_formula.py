@@ -2,39 +2,24 @@
 
 import ast
 import functools
-import math
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
 
-from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._syntax import call_arguments, names_read, parse, require_modest, split_outside_brackets, unquote
+from jaxsurv.data._expressions import CONSTANTS, column_behind, columns_read
+from jaxsurv.data._python import needs_python
+from jaxsurv.data._syntax import call_arguments, names_read, parse, split_outside_brackets, unquote
 from jaxsurv.data._table import Table
+from jaxsurv.data._terms import expand
 from jaxsurv.errors import DataError
 
-FACTOR_FUNCTIONS = ("C", "factor")
-_MOST_PRODUCTS = 20_000
+Special = Literal["offset", "cluster"]
+_FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
 _EXAMPLE = "'Surv(time, event) ~ arm + age'"
-_UNSUPPORTED = {
-    "cluster": "Pass `cluster=` to cox() instead.",
-    "relevel": "To set the reference level, write C(arm, Treatment('Placebo')).",
-    "offset": "Offsets are not supported.",
-    "tt": "Split the rows and use Surv(start, stop, event) instead.",
-    "frailty": "Frailties are not supported; strata() or `cluster=` may serve.",
-}
-_HABITS = {
-    "`.` operator": "name the columns in place of '.'",
-    "as.factor(": "write factor() in place of as.factor()",
-    "as.numeric(": "make it a number in the data, in place of as.numeric()",
-    "Missing operator": "join terms with +, and put a name that has spaces or brackets in `backticks`",
-}
-"""Advice in place of the parser's message, when that or the terms hold this text."""
+_HONOURED_BY = {"offset": "cox() and aft() take one", "cluster": "cox() and aft() take it, on one data set"}
 
 
 @dataclass(frozen=True)
@@ -52,9 +37,11 @@ class RightSide:
 
     text: str
     terms: tuple[Term, ...]
-    """Without the intercept and the strata."""
+    """Without the intercept, the strata, the offsets and the clusters."""
     strata: tuple[str, ...]
     intercept: bool
+    offsets: tuple[str, ...] = ()
+    clusters: tuple[str, ...] = ()
 
     @property
     def factors(self) -> list[Factor]:
@@ -68,9 +55,20 @@ class RightSide:
         }
 
     def columns(self, table: Table) -> list[str]:
-        """Every column that the terms and the strata read."""
+        """Every column that any part reads."""
         of_terms = [name for factor in self.factors for name in factor_columns(factor, table)]
-        return list(dict.fromkeys(of_terms + [name for text in self.strata for name in columns_read(text, table)]))
+        others = (*self.strata, *self.offsets, *self.clusters)
+        return list(dict.fromkeys(of_terms + [name for text in others for name in columns_read(text, table)]))
+
+    def refuse_specials(self, honours: Collection[Special] = ()) -> None:
+        """Refuse offset() and cluster(), unless the caller says that it uses them."""
+        for special, texts in (("offset", self.offsets), ("cluster", self.clusters)):
+            if texts and special not in honours:
+                raise DataError(f"This analysis cannot use {special}({texts[0]}). Remove it; {_HONOURED_BY[special]}.")
+
+    def describe_offset(self) -> str:
+        """A sentence for a result's notes, if there is an offset."""
+        return f" Offset {' + '.join(self.offsets)}." if self.offsets else ""
 
     def require_plain(self, method: str) -> None:
         """Refuse strata, and the removal of an intercept that the model always has."""
@@ -81,22 +79,31 @@ class RightSide:
 
     def groupings(self) -> tuple[str, ...]:
         """The terms as expressions whose values define groups."""
-        return tuple(factor.expr for factor in self.factors)
+        self.refuse_specials()
+        return tuple(factor.expr for factor in self.factors if factor.eval_method is not Factor.EvalMethod.LITERAL)
 
 
 def factor_columns(factor: Factor, table: Table) -> list[str]:
-    """The columns that one factor reads. A name that is neither a column nor a transform is refused."""
+    """The columns that one factor reads. A name that is neither a column nor a constant is refused."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        table.column(factor.expr)
+        table.require(factor.expr)
         return [factor.expr]
-    columns = []
-    for name in names_read(parse(factor.expr, logical=False)):
-        root = name.partition(".")[0]
-        if name in table or root in table:
-            columns.append(name if name in table else root)
-        elif root not in TRANSFORMS and root not in ("int", "float", "str", "bool"):
-            table.column(name)
+    tree, columns = parse(factor.expr), []
+    for name in names_read(tree):
+        if name in CONSTANTS and name not in table:
+            continue
+        if (column := column_behind(name, table)) is not None:
+            columns.append(column)
+        elif not any(map(needs_python, ast.walk(tree))):
+            table.require(name)
     return columns
+
+
+def factor_source(text: str) -> str:
+    """What a factor is made from: `stage` for `relevel(factor(stage), '2')`."""
+    while inner := call_arguments(text, *_FACTOR_FUNCTIONS):
+        text = re.sub(r"^x\s*=(?!=)\s*", "", inner[0])
+    return unquote(text)
 
 
 def parse_formula(formula: Any) -> tuple[Outcome, RightSide]:
@@ -135,66 +142,39 @@ def parse_right_side(text: Any, name: str = "The right-hand side") -> RightSide:
     return _parse_right_side(text)
 
 
-def _expansion(node: Any) -> float:
-    """A bound on how many terms formulaic would form, found without forming them."""
-    if not hasattr(node, "operator"):
-        return 1.0
-    sizes, symbol = [_expansion(part) for part in node.args], node.operator.symbol
-    if symbol in ("**", "^"):
-        power = getattr(node.args[1], "token", "")
-        return min(max(sizes[0], 2), 1e6) ** min(int(power) if power.isdigit() else 1, 20)
-    return min((math.prod(sizes) if symbol in ("*", ":") else 0) + (sum(sizes) if symbol != ":" else 0), 1e100)
+def _special(factor: Factor) -> tuple[str, list[str]] | None:
+    if factor.eval_method is Factor.EvalMethod.PYTHON:
+        for function in ("strata", "offset", "cluster"):
+            if (arguments := call_arguments(factor.expr, function)) is not None:
+                if not arguments or (function != "strata" and len(arguments) > 1):
+                    raise DataError(f"{factor.expr} needs one column or expression between its brackets.")
+                return function, list(map(unquote, arguments))
+    return None
 
 
 @functools.lru_cache(maxsize=128)
 def _parse_right_side(text: str) -> RightSide:
-    require_modest(text)
-    try:
-        if (work := _expansion(DefaultFormulaParser().get_ast(text))) > _MOST_PRODUCTS:
-            raise ValueError(f"they expand to some {work:.0e} products, and the limit is {_MOST_PRODUCTS:,}")
-        parsed = Formula(text)
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        RecursionError,
-        LookupError,
-        AttributeError,
-        TypeError,
-        StopIteration,
-    ) as error:
-        said = str(error).partition("\n")[0]
-        reason = next((advice for sign, advice in _HABITS.items() if sign in f"{said} {text}"), said)
-        raise DataError(f"Cannot read the terms {text!r}: {reason}") from None
-    if not isinstance(parsed, SimpleFormula):
-        raise DataError(f"Cannot read the terms {text!r}: a formula has one part, so | goes inside I(...).")
-    terms, strata, intercept = [], [], False
-    for term in parsed:
-        inner = [call_arguments(factor.expr, "strata") for factor in term.factors]
-        if str(term) == "1":
+    expanded, written = expand(text)
+    terms, intercept = [], False
+    found: dict[str, list[str]] = {"strata": [], "offset": [], "cluster": []}
+    for term in expanded:
+        specials = [special for factor in term.factors if (special := _special(factor))]
+        functions = [function for function, _ in specials]
+        if str(term) == "1" and term.degree == 0:
             intercept = True
-        elif all(arguments is not None for arguments in inner):
-            strata += [unquote(argument) for arguments in inner for argument in arguments or ()]
-        elif any(arguments is not None for arguments in inner):
+        elif not specials:
+            terms.append(term)
+        elif len(term.factors) == 1 or functions == ["strata"] * len(term.factors):
+            found[functions[0]] += [argument for _, arguments in specials for argument in arguments]
+        elif "strata" in functions:
             raise DataError(f"{term} puts strata() in an interaction. Write strata(site) + arm:C(site) instead.")
         else:
-            for factor in term.factors:
-                _check_factor(factor)
-            terms.append(term)
-    return RightSide(text, tuple(terms), tuple(dict.fromkeys(strata)), intercept)
-
-
-def _check_factor(factor: Factor) -> None:
-    if factor.eval_method is not Factor.EvalMethod.PYTHON:
-        return
-    for function, remedy in _UNSUPPORTED.items():
-        if call_arguments(factor.expr, function) is not None:
-            raise DataError(f"{factor.expr} cannot be used in a formula. {remedy}")
-    for node in ast.walk(parse(factor.expr, logical=False)):
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-            raise DataError(f"In {factor.expr}, ^ is Python's exclusive or. Write a power with **.")
-        if isinstance(node, ast.Compare) and any(
-            isinstance(part, ast.BinOp) and isinstance(part.op, ast.BitAnd | ast.BitOr)
-            for part in (node.left, *node.comparators)
-        ):
-            raise DataError(f"In {factor.expr}, put each comparison in brackets: (a == 1) & (b == 2).")
+            raise DataError(f"{term} puts {functions[0]}() in an interaction. Add it as a term of its own.")
+    kept = {factor for term in expanded for factor in term.factors}
+    for factor in written:
+        if factor not in kept and (special := _special(factor)) and special[0] == "offset":
+            raise DataError(f"{factor.expr} is subtracted. Put the sign inside: + offset(-({special[1][0]})).")
+    if len(found["cluster"]) > 1:
+        raise DataError(f"{text!r} has several cluster() terms. Keep the one whose groups are independent.")
+    strata = tuple(dict.fromkeys(found["strata"]))
+    return RightSide(text, tuple(terms), strata, intercept, tuple(found["offset"]), tuple(found["cluster"]))

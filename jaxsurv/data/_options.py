@@ -1,5 +1,6 @@
 """Options: those with a value for each subject, and plain numbers."""
 
+import datetime
 import numbers
 from collections.abc import Sequence
 from typing import Any, TypeAlias
@@ -9,14 +10,31 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.data._expressions import as_value, evaluate
+from jaxsurv.data._frames import as_array
 from jaxsurv.data._table import Table, tidy
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError
 
-PerSubject: TypeAlias = float | str | ArrayLike | pd.Series
-"""A number, one value a row, a column's name, or an expression in the columns."""
+Duration: TypeAlias = datetime.timedelta | np.timedelta64
+PerSubject: TypeAlias = float | Duration | str | ArrayLike | pd.Series
+"""A number or a duration, one value a row, a column's name, or an expression in the columns."""
 Columns: TypeAlias = str | Sequence[str]
 _MOST_NUMBERS = 10**7
+_ON_THE_CLOCK = ("times", "tau", "margin")
+"""The options that are times, and so may be given as durations."""
+
+
+def in_days(name: str, value: Any) -> Any:
+    """A duration, or an array or list that holds some, in days as a column of them is. Anything else as it is."""
+    if isinstance(value, list | tuple | set):
+        return [in_days(name, each) for each in value] if any(isinstance(x, Duration) for x in value) else value
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(days=1)
+    if isinstance(value, np.timedelta64 | np.ndarray) and value.dtype.kind == "m":
+        if np.datetime_data(value.dtype)[0] in ("Y", "M", "generic"):
+            raise DataError(f"`{name}` is a {value.dtype}, which has no fixed length. Give it in days.")
+        return value / np.timedelta64(1, "D")
+    return value
 
 
 def label(name: str, option: Any) -> str:
@@ -43,7 +61,7 @@ def aligned(name: str, option: Any, table: Table) -> pd.Series:
             f"`{name}` must be a number, a column, an expression, or one value for each of the {len(given)} rows "
             f"of `data`; this {type(option).__name__} has shape {shape}."
         )
-    series = option if isinstance(option, pd.Series) else pd.Series(option if isinstance(option, list) else option[:])
+    series = option if isinstance(option, pd.Series) else pd.Series(option)
     return tidy(series.iloc[table.positions].rename(name))
 
 
@@ -54,8 +72,10 @@ def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] 
     if isinstance(option, str):
         value = evaluate(option, table, keep_blanks=True)
     else:
-        if hasattr(option, "__array__") and not isinstance(option, pd.Series | pd.api.extensions.ExtensionArray):
-            option = np.asarray(option)
+        option = in_days(name, as_array(option))
+        kept = pd.Series | pd.api.extensions.ExtensionArray | np.ma.MaskedArray
+        if hasattr(option, "__array__") and not isinstance(option, kept):
+            option = option.array if isinstance(option, pd.Index) else np.asarray(option)
         if pd.api.types.is_scalar(option) or getattr(option, "shape", None) == ():
             option = np.full(len(table.given_index), option)
         value = as_value(aligned(name, option, table))
@@ -81,7 +101,7 @@ def per_subject_flag(name: str, option: Any, table: Table, needed: NDArray[np.bo
 
 def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
     """An integer within bounds."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise DataError(f"`{name}` must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
         raise DataError(f"`{name}` is {int(value):,}; it must be from {least:,} to {most:,}.")
@@ -102,7 +122,8 @@ def read_seed(seed: Any) -> int:
 
 def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False) -> float:
     """A finite number between two bounds, which it may equal if `closed`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
+    value = in_days(name, value) if name in _ON_THE_CLOCK else value
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
         raise DataError(f"`{name}` must be a finite number, not {value!r}.")
     number = float(value)
     if not (low <= number <= high if closed else low < number < high):
@@ -117,8 +138,17 @@ def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
     """One or more numbers, in ascending order and each once."""
     if isinstance(values, range) and values[_MOST_NUMBERS:]:
         raise DataError(f"`{name}` is {values}, and the limit is {_MOST_NUMBERS:,} values. Use a coarser grid.")
+    values = as_array(values)
     try:
-        array = np.atleast_1d(np.asarray(sorted(values) if isinstance(values, set) else values, dtype=float))
+        array = np.atleast_1d(list(values) if isinstance(values, set) else values)
+        if name in _ON_THE_CLOCK:
+            listed = list(values) if isinstance(values, list | tuple | set) else list(array)
+            array = np.asarray(in_days(name, listed)) if array.dtype.kind in "mO" else array
+        if array.dtype.kind in "mMc":
+            raise TypeError
+        array = array.astype(float)
+    except DataError:
+        raise
     except (TypeError, ValueError):
         raise DataError(f"`{name}` must be a list of numbers, not {values!r}.") from None
     if array.ndim != 1 or array.size == 0 or np.isnan(array).any():

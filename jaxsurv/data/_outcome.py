@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxsurv.data._expressions import as_value, columns_read, evaluate
 from jaxsurv.data._groups import Groups
+from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, show
 from jaxsurv.errors import DataError, warn
@@ -32,7 +33,8 @@ def read_time(text: str, table: Table) -> NDArray[np.float64]:
     """Durations, with NaN where they are missing."""
     value = evaluate(text, table)
     if value.kind == "date":
-        raise DataError(f"The time {text} holds dates. Subtract the start date, which gives days: {text} - start.")
+        name = quote(text) if text in table else text
+        raise DataError(f"The time {text} holds dates. Subtract the start date, which gives days: {name} - start.")
     if value.kind == "text":
         words = pd.to_numeric(pd.Series(value.data), errors="coerce").isna().to_numpy() & ~value.missing
         example = f", such as {value.data[words][0]!r} in {table.name_rows(words)}" if words.any() else ""
@@ -47,7 +49,7 @@ def read_time(text: str, table: Table) -> NDArray[np.float64]:
 def read_event(text: str, table: Table) -> NDArray[np.float64]:
     """1 for an event and 0 for censoring, with NaN where that is unknown."""
     value = evaluate(text, table)
-    name = f"`{text}`" if text in table and not text.isidentifier() else text
+    name = quote(text) if text in table else text
     if text.upper() == "CNSR":
         raise DataError(f"In ADaM's {text}, 1 means censored and 0 is the event. Write Surv(time, {text} == 0).")
     known = value.data[~value.missing]

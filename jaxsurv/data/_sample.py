@@ -1,19 +1,27 @@
 """The one way in: a formula and a frame become a checked sample."""
 
-from collections.abc import Mapping, Sequence
+import ast
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._formula import Outcome, RightSide, parse_formula
+from jaxsurv.data._expressions import Memory, columns_read, evaluate_term
+from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
 from jaxsurv.data._groups import grouping_column
 from jaxsurv.data._outcome import is_later, read_event, read_time, warn_of_stacked_endpoints
+from jaxsurv.data._python import needs_python
+from jaxsurv.data._syntax import callee, parse
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, gathering_warnings, warn
+
+_MAY_FILL = {
+    *("is.na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "coalesce"),
+    *("ifelse", "if_else", "where", "pmin", "pmax", "fmin", "fmax"),
+}
 
 
 @dataclass(frozen=True)
@@ -75,13 +83,35 @@ class Sample:
             raise DataError(f"{method} needs Surv(time, event), with one row a subject, not Surv(start, stop, event).")
 
 
+def _needed(text: str, gaps: NDArray[np.bool_], table: Table) -> NDArray[np.bool_]:
+    """Which of the rows that lack one of its columns an expression has no value for.
+
+    As in R, `ifelse(is.na(x), 0, x)` has a value wherever `x` is missing, and so has `TRUE | x`.
+    """
+    if text in table or not gaps.any():
+        return gaps
+    nodes = list(ast.walk(parse(text)))
+    names = {callee(node)[1] for node in nodes if isinstance(node, ast.Call)}
+    if any(map(needs_python, nodes)) or not (names & _MAY_FILL or any(isinstance(node, ast.BoolOp) for node in nodes)):
+        return gaps
+    with gathering_warnings():
+        return gaps & evaluate_term(text, table, Memory()).missing
+
+
 def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Table) -> dict[str, NDArray[np.bool_]]:
-    """Where each column that these right-hand sides and grouping expressions read is missing."""
-    names = [name for right in rights for name in right.columns(table)]
-    for text in groupings:
-        grouping_column(text, table)
-        names += columns_read(text, table)
-    return {name: table.column(name).isna().to_numpy() for name in dict.fromkeys(names)}
+    """For each column that these right-hand sides and grouping expressions read, where they miss it."""
+    reads = [(factor.expr, factor_columns(factor, table)) for right in rights for factor in right.factors]
+    others = [text for right in rights for text in (*right.strata, *right.offsets, *right.clusters)]
+    reads += [(text, columns_read(text, table)) for text in (*others, *groupings)]
+    blank = {name: table.column(name).isna().to_numpy() for name in {name for _, names in reads for name in names}}
+    missing: dict[str, NDArray[np.bool_]] = {}
+    for text, names in reads:
+        if names:
+            needed = _needed(text, np.logical_or.reduce([blank[name] for name in names]), table)
+            missing |= {name: missing.get(name, False) | (blank[name] & needed) for name in names}
+        elif text in groupings:
+            grouping_column(text, table)
+    return missing
 
 
 def complete_rows(missing: Mapping[str, NDArray[np.bool_]], table: Table, advice: str = "") -> NDArray[np.bool_]:
@@ -101,10 +131,20 @@ def complete_rows(missing: Mapping[str, NDArray[np.bool_]], table: Table, advice
 
 
 def read_sample(
-    formula: Any, data: Any, *, also: Sequence[RightSide] = (), by: Sequence[str] = (), keep_unknown: bool = False
+    formula: Any,
+    data: Any,
+    *,
+    also: Sequence[RightSide] = (),
+    by: Sequence[str] = (),
+    keep_unknown: bool = False,
+    honours: Collection[Special] = (),
 ) -> Sample:
-    """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`."""
+    """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`.
+
+    offset() and cluster() are refused in the formula unless the caller `honours` them.
+    """
     outcome, right = parse_formula(formula)
+    right.refuse_specials(honours)
     table = Table.of(data)
     time, event = read_time(outcome.time, table), read_event(outcome.event, table)
     start = None if outcome.start is None else read_time(outcome.start, table)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.data._frames import as_frame, from_arrow
 from jaxsurv.data._wording import listing, plural, show, suggestion
 from jaxsurv.errors import DataError
 
@@ -28,9 +29,11 @@ class Table:
     @classmethod
     def of(cls, data: Any, name: str = "data") -> "Table":
         """A snapshot of `data`, which later changes to it do not reach."""
+        data = as_frame(data, name)
         if not isinstance(data, pd.DataFrame):
             remedy = " Read a file with js.read_table(path)." * isinstance(data, str | os.PathLike)
-            raise DataError(f"`{name}` must be a pandas DataFrame, not {type(data).__name__}.{remedy}")
+            found = type(data).__name__
+            raise DataError(f"`{name}` must be a pandas or polars DataFrame or an Arrow table, not {found}.{remedy}")
         if len(data) == 0:
             raise DataError(f"`{name}` has no rows.")
         if len(data) > MOST_ROWS:
@@ -43,7 +46,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.frame.columns
 
     def keep(self, rows: NDArray[Any]) -> "Table":
@@ -52,10 +55,14 @@ class Table:
             return self
         return replace(self, frame=self.frame.iloc[rows], positions=self.positions[rows])
 
-    def column(self, name: str, *, keep_blanks: bool = False) -> pd.Series:
-        """One column. Blank text is missing, and numbers that are held as objects become numbers."""
+    def require(self, name: str) -> None:
+        """Refuse a name that is no column's."""
         if name not in self:
             raise DataError(f"There is no column {name!r}. {suggestion(name, self.frame.columns)}")
+
+    def column(self, name: str, *, keep_blanks: bool = False) -> pd.Series:
+        """One column. Blank text is missing, and numbers that are held as objects become numbers."""
+        self.require(name)
         column = self.frame[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one.")
@@ -84,7 +91,13 @@ class Table:
 
 
 def tidy(column: pd.Series, *, keep_blanks: bool = False) -> pd.Series:
-    """Make blank text missing, and give numbers held as objects a numeric type."""
+    """Make blank text missing. Arrow's columns, and numbers or durations held as objects, get pandas' own types."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = from_arrow(column.array.__arrow_array__()).set_axis(column.index).rename(column.name)
+    elif isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    elif isinstance(column.dtype, pd.Float32Dtype | pd.Float64Dtype):
+        column = column.astype(column.dtype.numpy_dtype)
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if not (categorical or column.dtype == object or pd.api.types.is_string_dtype(column.dtype)):
         return column
@@ -95,6 +108,24 @@ def tidy(column: pd.Series, *, keep_blanks: bool = False) -> pd.Series:
     blanks = [] if keep_blanks else [label for label in labels if isinstance(label, str) and not label.strip()]
     if blanks:
         column = column.cat.remove_categories(blanks) if categorical else column.mask(column.isin(blanks))
-    if column.dtype == object and pd.api.types.infer_dtype(column.dropna()) in _NUMERIC_OBJECTS:
-        return column.where(column.notna(), np.nan).astype(float)
-    return column
+    return _from_objects(column) if column.dtype == object else column
+
+
+def _from_objects(column: pd.Series) -> pd.Series:
+    known = column.dropna()
+    found = pd.api.types.infer_dtype(known)
+    if found in ("timedelta", "timedelta64"):
+        try:
+            return pd.to_timedelta(column.where(column.notna(), None))
+        except (ValueError, OverflowError):
+            raise DataError(
+                f"{column.name} must hold durations in days or a smaller unit, of under 292 years."
+            ) from None
+    if found not in _NUMERIC_OBJECTS:
+        return column
+    numbers = column.where(column.notna(), np.nan).astype(float)
+    if (numbers.abs() >= 2**53).any() and np.isfinite(numbers.dropna()).all() and all(x == int(x) for x in known):
+        # A float would merge neighbouring ids.
+        exact = [None if pd.isna(each) else int(each) for each in column]
+        return pd.Series(exact, column.index, "Int64" if numbers.abs().max() < 2**63 else object, column.name)
+    return numbers

@@ -9,7 +9,9 @@ import numpy as np
 
 def show(value: Any) -> str:
     """A value as a person would write it."""
-    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return f"{value:.0f}" if 1e10 <= abs(float(value)) <= 2**53 and value % 1 == 0 else f"{value:.10g}"
 
 
 def listing(items: Iterable[Any], most: int = 6) -> str:

@@ -48,6 +48,20 @@ def fit_aft(
     return newton(derivatives, start, jnp.maximum(events, 1.0), tolerance)
 
 
+def row_scores(
+    parameters: Float[Array, " parameters"],
+    covariates: Float[Array, "rows terms"],
+    log_time: Float[Array, " rows"],
+    event: Bool[Array, " rows"],
+    dist: Distribution,
+) -> Float[Array, "rows parameters"]:
+    """The gradient of each row's log likelihood."""
+    full = _with_shape(parameters, dist)
+    columns = jnp.column_stack([jnp.ones_like(log_time), covariates, log_time])
+    scores = contributions(columns @ full, event, dist).slope[:, None] * columns
+    return scores.at[:, -1].add(event / full[-1])[:, : parameters.size]
+
+
 def error_line(
     parameters: Float[Array, " parameters"], covariates: Float[Array, "rows terms"], dist: Distribution
 ) -> tuple[Float[Array, " rows"], Float[Array, ""]]:

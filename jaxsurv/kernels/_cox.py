@@ -26,6 +26,8 @@ class CoxData(NamedTuple):
     event_covariates: Float[Array, " terms"]
     """The weighted sum of the covariates over all events."""
     design: Design
+    offset: Float[Array, " rows"] | None = None
+    """A known part of each row's log hazard ratio."""
 
 
 def cox_data(
@@ -33,6 +35,7 @@ def cox_data(
     risk: RiskSets,
     counts: Float[Array, " rows"],
     sampling_weights: Float[Array, " rows"] | None = None,
+    offset: Float[Array, " rows"] | None = None,
 ) -> CoxData:
     """A row with count c equals c copies of it. Sampling weights follow R's `coxph`, and leave the ties as they are."""
     events = event_sums(counts, risk)
@@ -42,7 +45,13 @@ def cox_data(
         weights = counts * sampling_weights
         event_weight = event_sums(weights, risk) / jnp.maximum(events, 1.0)
     event_covariates = jnp.where(risk.event, weights, 0.0) @ covariates
-    return CoxData(covariates, risk, weights, events, event_weight, event_covariates, make_design(covariates))
+    return CoxData(covariates, risk, weights, events, event_weight, event_covariates, make_design(covariates), offset)
+
+
+def linear_predictor(beta: Float[Array, " terms"], data: CoxData) -> Float[Array, " rows"]:
+    """xβ, plus any offset."""
+    predictor = data.covariates @ beta
+    return predictor if data.offset is None else predictor + data.offset
 
 
 def weighted_risks(predictor: Float[Array, " rows"], data: CoxData) -> Float[Array, " rows"]:
@@ -55,12 +64,13 @@ def _tie_sums(predictor: Array, data: CoxData, ties: Ties) -> TieSums:
 
 
 def _log_likelihood(beta: Array, data: CoxData, sums: TieSums) -> Array:
-    return jnp.sum(data.event_covariates * beta) - jnp.sum(data.event_weight * sums.log)
+    value = jnp.sum(data.event_covariates * beta) - jnp.sum(data.event_weight * sums.log)
+    return value if data.offset is None else value + jnp.where(data.risk.event, data.weights, 0.0) @ data.offset
 
 
 def log_likelihood(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Float[Array, ""]:
     """The log partial likelihood."""
-    return _log_likelihood(beta, data, _tie_sums(data.covariates @ beta, data, ties))
+    return _log_likelihood(beta, data, _tie_sums(linear_predictor(beta, data), data, ties))
 
 
 def hazard_jumps(predictor: Float[Array, " rows"], data: CoxData, ties: Ties) -> Float[Array, " slots"]:
@@ -81,7 +91,7 @@ class Moments(NamedTuple):
 
 def moments(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Moments:
     """Everything that the derivatives and the residuals need from the risk sets."""
-    risks = weighted_risks(data.covariates @ beta, data)
+    risks = weighted_risks(linear_predictor(beta, data), data)
     at_risk, dying = risk_set_sums(risks[:, None] * data.design.columns, data.risk)
     sums = tie_sums(at_risk[:, 0], dying[:, 0], data.events, ties)
     event_mean = dying[:, 1:] * (1 / jnp.where(data.events > 0, dying[:, 0], 1.0))[:, None]
@@ -144,7 +154,7 @@ def influence(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Influe
 
     whole = jumps(at.sums.inverse, at.sums.inverse_square)
     accrued = sums_while_at_risk(whole, data.risk, jumps(at.sums.own_inverse, at.sums.own_inverse_square))
-    accrued *= jnp.exp(data.covariates @ beta)[:, None]
+    accrued *= jnp.exp(linear_predictor(beta, data))[:, None]
     mean = take(at.mean_total / jnp.maximum(data.events, 1.0)[:, None], data.risk.exit)
     schoenfeld = jnp.where(data.risk.event[:, None], data.covariates - mean, 0.0)
     score = schoenfeld - data.covariates * accrued[:, :1] + accrued[:, 1:]

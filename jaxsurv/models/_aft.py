@@ -1,6 +1,7 @@
 """Parametric accelerated failure time models."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,23 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import Covariates, read_covariates
-from jaxsurv.data._formula import RightSide
+from jaxsurv.data._formula import RightSide, Special
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._groups import read_groups
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._sample import Sample, read_sample
-from jaxsurv.errors import ConvergenceError, keeps_warnings
+from jaxsurv.data._wording import plural
+from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
 from jaxsurv.kernels._newton import Status
 from jaxsurv.models._aft_design import NAMES, AftDesign
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
+from jaxsurv.models._sandwich import clustered
 from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
 from jaxsurv.results._inference import Estimates, require_several, wald_columns
+from jaxsurv.results._joint import after_intercept
 from jaxsurv.runtime._chunks import Chunk, join
 from jaxsurv.runtime._scope import member, to_host
 
@@ -33,6 +39,15 @@ class AftFit(Coefficients):
     n: int
     events: int
     _log_scale: Estimates
+    _design: AftDesign
+    _sample: Sample
+
+    def _log_likelihood_with(self, columns: int) -> float:
+        if self._sample.right.clusters:
+            raise DataError("Likelihood ratios do not allow for clusters. Use anova('wald').")
+        design, outcome = self._design, (self._sample.time, self._sample.event)
+        reduced = replace(design, matrix=np.asarray(design.matrix) * (np.arange(len(design.names)) < columns))
+        return design.log_likelihood(reduced.fit_one(*outcome), *outcome)
 
     @property
     def scale(self) -> float:
@@ -40,26 +55,45 @@ class AftFit(Coefficients):
         return float(np.exp(self._log_scale.value[0]))
 
     def log_scale(self, level: float = 0.95) -> pd.DataFrame:
-        """The row for log σ, as R's `survreg` gives it."""
+        """The row for log σ, as R's `survreg` gives it.
+
+        Args:
+            level: That of the interval.
+
+        Returns:
+            One row, with the columns of `summary`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> js.aft("Surv(time, status == 2) ~ log(bili)", js.datasets.pbc()).log_scale().index.tolist()
+            ['Log(scale)']
+        """
         return pd.DataFrame(wald_columns(self._log_scale, level), index=pd.Index(["Log(scale)"], name="term"))
 
 
-def _design(right: RightSide, sample: Sample, dist: Distribution) -> tuple[AftDesign, Covariates]:
+def _design(
+    right: RightSide, sample: Sample, dist: Distribution, honours: Collection[Special]
+) -> tuple[AftDesign, Covariates]:
     one_of("dist", dist, DISTRIBUTIONS)
     sample.require_one_row_each("An accelerated failure time model")
     right.require_plain("An accelerated failure time model")
-    covariates = read_covariates(right, sample.table)
-    return AftDesign.of(standardised(covariates), covariates.names, covariates.levels, sample.time, dist), covariates
+    covariates = read_covariates(right, sample.table, honours)
+    columns = standardised(covariates)
+    return AftDesign.of(columns, covariates.names, covariates.levels, sample.time, dist, covariates.offset), covariates
 
 
 @keeps_warnings
-def aft(formula: str, data: pd.DataFrame, *, dist: Distribution = "weibull") -> AftFit:
+def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
     """Fit log T = β₀ + xβ + σW by maximum likelihood, as R's `survreg` does.
 
     Args:
-        formula: Such as `"Surv(time, event) ~ arm + age"`, or `"~ 1"`.
+        formula: Such as `"Surv(time, event) ~ arm + age"`, or `"~ 1"`. `offset(x)` adds x to xβ, and
+            `cluster(site)` gives sandwich errors.
         data: A row for each subject.
         dist: That of T: "weibull", "exponential" (σ = 1), "lognormal" or "loglogistic".
+
+    Returns:
+        The intercept and the log time ratios, with the scale and tests of each term.
 
     Example:
         >>> import jaxsurv as js
@@ -67,36 +101,43 @@ def aft(formula: str, data: pd.DataFrame, *, dist: Distribution = "weibull") -> 
         >>> fit.terms, bool(fit.estimates["log(bili)"] < 0)
         (('Intercept', 'log(bili)'), True)
     """
-    sample = read_sample(formula, data).with_logs()
+    sample = read_sample(formula, data, honours=("offset", "cluster")).with_logs()
     sample.require_events()
-    design, covariates = _design(sample.right, sample, dist)
+    design, covariates = _design(sample.right, sample, dist, ("offset", "cluster"))
     fit = design.fit_one(sample.time, sample.event)
     if fit.status != Status.CONVERGED:
         accept_limit(design.by_term(fit), "accelerated failure time model", design.explain(fit, sample.event))
-    values, covariance = design.in_units(fit.estimate, fit.covariance)
+    covariance, note = fit.covariance, sample.right.describe_offset()
+    if sample.right.clusters:
+        clusters = read_groups(sample.right.clusters, sample.table)
+        covariance = clustered(design.changes(fit, sample.time, sample.event), clusters)
+        note += f" Sandwich errors on {plural(len(clusters), 'cluster')}."
+    values, covariance = design.in_units(fit.estimate, covariance)
     estimates, finite_covariance = at_limit(values[:-1], covariance[:-1, :-1], infinite_terms(design.by_term(fit)))
     events = int(sample.event.sum())
-    jacobian = events * np.log(design.log_unit) + np.log(sample.time[sample.event]).sum()
     return AftFit(
         title=f"{NAMES[dist]} accelerated failure time model: log time ratios",
-        notes=(f"{DataSets(sample).describe(events)} Scale {np.exp(values[-1]):.4g}.",),
+        notes=(f"{DataSets(sample).describe(events)} Scale {np.exp(values[-1]):.4g}.{note}",),
         terms=design.terms,
         _estimates=estimates,
         _covariance=finite_covariance,
         _references=covariates.references,
+        _blocks=after_intercept(covariates.terms),
         _ratio="Time ratio",
         dist=dist,
-        log_likelihood=float(fit.log_likelihood - jacobian),
+        log_likelihood=design.log_likelihood(fit, sample.time, sample.event),
         n=len(sample),
         events=events,
         _log_scale=Estimates(values[-1:], covariance[-1, -1:]),
+        _design=design,
+        _sample=sample,
     )
 
 
 def pooled_aft(sets: DataSets, right: RightSide, dist: Distribution) -> Coefficients:
     """Fit each completed data set, and combine the fits by Rubin's rules."""
     require_several(sets.m)
-    design, covariates = _design(right, sets.observed, dist)
+    design, covariates = _design(right, sets.observed, dist, ["offset"])
 
     def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
         sets.observed.require_logs(np.asarray((event & (time == 0)).any(axis=0)))
@@ -113,8 +154,9 @@ def pooled_aft(sets: DataSets, right: RightSide, dist: Distribution) -> Coeffici
         values[:, :-1],
         covariances[:, :-1, :-1],
         title=f"{NAMES[dist]} accelerated failure time model: log time ratios, pooled by Rubin's rules",
-        notes=(f"{sets.describe(events.mean())} Scale {np.exp(values[:, -1].mean()):.4g}.",),
+        notes=(f"{sets.describe(events.mean())} Scale {np.exp(values[:, -1].mean()):.4g}.{right.describe_offset()}",),
         terms=design.terms,
         _references=covariates.references,
+        _blocks=after_intercept(covariates.terms),
         _ratio="Time ratio",
     )

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._rank import Standardised
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.kernels._aft import fit_aft, neutral_start
+from jaxsurv.kernels._aft import fit_aft, neutral_start, row_scores
 from jaxsurv.kernels._distributions import Distribution
 from jaxsurv.kernels._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
 from jaxsurv.models._bootstrap import Fitter
-from jaxsurv.models._failures import explain_failure
+from jaxsurv.models._failures import explain_failure, maximum_of
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device
+from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
 Floats = NDArray[np.float64]
 NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
@@ -35,6 +35,9 @@ def fit_batch(
     return jax.vmap(fit, axes)(log_time, event, counts)
 
 
+_row_scores = compiled("dist")(row_scores)
+
+
 @dataclass(frozen=True)
 class AftDesign:
     """Fits are on standardised columns and standardised log time; `in_units` turns them back."""
@@ -48,17 +51,26 @@ class AftDesign:
     scale: Floats
     log_centre: float
     log_unit: float
+    offset: Floats | float = 0.0
+    """A known part of each row's log time."""
 
     @classmethod
     def of(
-        cls, columns: Standardised, names: Sequence[str], levels: Sequence[Level], time: Floats, dist: Distribution
+        cls,
+        columns: Standardised,
+        names: Sequence[str],
+        levels: Sequence[Level],
+        time: Floats,
+        dist: Distribution,
+        offset: Floats | None = None,
     ) -> "AftDesign":
-        logs = np.log(time[time > 0]) if time.any() else np.zeros(1)
+        shift = 0.0 if offset is None else offset
+        logs = (np.log(np.where(time > 0, time, 1.0)) - shift)[time > 0] if time.any() else np.zeros(1)
         centre, unit = float(logs.mean()), max(float(logs.std()), 1e-6)
         if dist == "exponential":
             centre, unit = float(logs.max() + np.log(np.exp(logs - logs.max()).mean())), 1.0
         matrix = on_device(pad(columns.matrix, padded_rows(time.size), axis=0))
-        return cls(tuple(names), levels, dist, matrix, columns.centre, columns.scale, centre, unit)
+        return cls(tuple(names), levels, dist, matrix, columns.centre, columns.scale, centre, unit, shift)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -66,11 +78,14 @@ class AftDesign:
 
     def log_time(self, time: Floats) -> Floats:
         """Standardised and padded. A time of 0 gives a finite stand-in, for a row that has no weight."""
-        logs = np.log(time, where=time > 0, out=np.full(time.shape, self.log_centre))
-        return pad((logs - self.log_centre) / self.log_unit, len(self.matrix))
+        logs = np.log(time, where=time > 0, out=np.full(time.shape, self.log_centre + self.offset))
+        return pad((logs - self.offset - self.log_centre) / self.log_unit, len(self.matrix))
 
     def times(self, logs: Floats, censored: Floats, gamma: Floats) -> Floats:
-        """Draws of standardised log time in the user's unit, for subjects censored then. An infinite γ is exact."""
+        """Draws of standardised log time in the user's unit, for subjects censored then. An infinite γ is exact.
+
+        They leave out any offset, which no imputer takes.
+        """
         with np.errstate(over="ignore"):
             drawn = np.maximum(np.exp(self.log_centre + self.log_unit * logs), censored)
         return np.select([gamma == np.inf, gamma == -np.inf], [censored, np.inf], drawn)
@@ -88,6 +103,17 @@ class AftDesign:
     def fit_one(self, time: Floats, event: NDArray[np.bool_]) -> Any:
         """Fit the observed data."""
         return member(self.fit(time, event, np.ones((1, len(self.matrix))), tolerance=EXACT_TOLERANCE), 0)
+
+    def changes(self, fit: Any, time: Floats, event: NDArray[np.bool_]) -> Floats:
+        """The change in the fitted parameters that is due to each row."""
+        scores = _row_scores(
+            fit.estimate, self.matrix, self.log_time(time), pad(event, len(self.matrix)), dist=self.dist
+        )
+        return to_host(scores, time.size) @ fit.covariance
+
+    def log_likelihood(self, fit: Any, time: Floats, event: NDArray[np.bool_]) -> float:
+        """That of the times in the user's unit, which has a limit even where a coefficient is infinite."""
+        return maximum_of(fit) - float(event.sum() * np.log(self.log_unit) + np.log(time[event]).sum())
 
     def fitter(self, time: Floats, event: NDArray[np.bool_], model: str) -> tuple[Any, Fitter]:
         """The fit to the observed data, which must succeed, and a way to refit it to a chunk of bootstrap counts."""

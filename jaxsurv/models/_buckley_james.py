@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import Level, read_covariates
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import read_seed
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._rank import Standardised, standardised
@@ -23,6 +23,7 @@ from jaxsurv.models._bootstrap import Bootstrap, Redraws, read_resamples
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import Estimates
+from jaxsurv.results._joint import after_intercept
 from jaxsurv.runtime._chunks import choose_chunk_size
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device
@@ -77,7 +78,7 @@ class BuckleyJamesFit(Coefficients):
 
 @keeps_warnings
 def buckley_james(
-    formula: str, data: pd.DataFrame, *, resamples: int = 500, seed: int = 0, progress: bool = True
+    formula: str, data: Frame, *, resamples: int = 500, seed: int = 0, progress: bool = True
 ) -> BuckleyJamesFit:
     """Least squares on log time, with each censored value replaced by its conditional mean, until nothing changes.
 
@@ -90,6 +91,14 @@ def buckley_james(
         resamples: The number of bootstrap samples behind the standard errors.
         seed: Of the bootstrap. It changes no estimate.
         progress: Whether long work shows a bar on a terminal or in a notebook.
+
+    Returns:
+        The intercept and the log time ratios, with bootstrap errors.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.buckley_james("Surv(time, status == 2) ~ edema", js.datasets.pbc(), resamples=50, progress=False).terms
+        ('Intercept', 'edema')
     """
     resamples, seed = read_resamples(resamples), read_seed(seed)
     sample = read_sample(formula, data).with_logs()
@@ -123,6 +132,7 @@ def buckley_james(
         _estimates=Estimates(columns.in_units(model.fit.estimate), np.diag(covariance)),
         _covariance=covariance,
         _references=covariates.references,
+        _blocks=after_intercept(covariates.terms),
         _ratio="Time ratio",
         n=len(sample),
         events=events,

@@ -3,10 +3,10 @@
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._formula import RightSide
+from jaxsurv.data._formula import RightSide, Special
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import Groups, read_groups
 from jaxsurv.data._options import PerSubject, label, per_subject, read_columns
 from jaxsurv.data._outcome import refuse_overlaps
@@ -29,13 +29,14 @@ from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import member, to_host
 
 _MANY_EVENTS = 100_000
+_SPECIALS: tuple[Special, ...] = ("offset", "cluster")
 WeightType = Literal["sampling", "frequency"]
 
 
 @keeps_warnings
 def cox(
     formula: str,
-    data: pd.DataFrame,
+    data: Frame,
     *,
     ties: Ties = "efron",
     weights: PerSubject | None = None,
@@ -48,7 +49,8 @@ def cox(
 
     Args:
         formula: Such as `"Surv(time, status == 2) ~ arm + log(bili) + C(stage) + strata(site)"`, or with
-            `Surv(start, stop, event)` for late entry and changing covariates.
+            `Surv(start, stop, event)` for late entry and changing covariates. `offset(x)` adds x to xβ, and
+            `cluster(site)` is the same as `cluster="site"`.
         data: A row for each subject, or for each interval.
         ties: "efron" or "breslow". The rule also governs the residuals, the baseline and `check_ph`.
         weights: A weight for each row. Rows of weight 0 are left out.
@@ -57,6 +59,9 @@ def cox(
             and when some `id` has more than one event.
         id: The column that names the subject of each row. A subject's intervals may not overlap.
         cluster: The column that names groups of related rows, for sandwich errors. The default is `id`.
+
+    Returns:
+        The log hazard ratios, with tests of each term, residuals, the baseline hazard and predictions.
 
     Example:
         >>> import jaxsurv as js
@@ -68,7 +73,10 @@ def cox(
     if robust is not None and not isinstance(robust, bool | np.bool_):
         raise DataError(f"`robust` must be True, False or None, not {robust!r}.")
     subject, related = read_columns("id", id), read_columns("cluster", cluster)
-    sample = read_sample(formula, data, by=subject + related)
+    sample = read_sample(formula, data, by=subject + related, honours=_SPECIALS)
+    if related and sample.right.clusters and related != sample.right.clusters:
+        raise DataError(f"The formula has cluster({sample.right.clusters[0]}), and `cluster` is {cluster!r}. Keep one.")
+    related = related or sample.right.clusters
     row_weights = None
     if weights is not None:
         row_weights = _read_weights(weights, weight_type, sample)
@@ -82,7 +90,8 @@ def cox(
         recurrent = bool(np.bincount(subjects.codes, sample.event).max() > 1)
     if robust is None:
         robust = sampling is not None or bool(related) or recurrent
-    return fit_sample(sample, CoxDesign.of(sample.right, sample.table, ties), counts, sampling, robust, clusters)
+    design = CoxDesign.of(sample.right, sample.table, ties, _SPECIALS)
+    return fit_sample(sample, design, counts, sampling, robust, clusters)
 
 
 def _read_weights(weights: PerSubject, weight_type: WeightType, sample: Sample) -> NDArray[np.float64]:
@@ -139,6 +148,7 @@ def fit_sample(
         _estimates=estimates,
         _covariance=covariance,
         _references=design.covariates.references,
+        _blocks=design.covariates.terms,
         _ratio="Hazard ratio",
         log_likelihood=unit * float(fit.log_likelihood) - total_weight * np.log(unit),
         n=n,
@@ -174,7 +184,7 @@ def fit_each(sets: DataSets, design: CoxDesign, start: Any = 0.0) -> tuple[Any, 
 def pooled_cox(sets: DataSets, right: RightSide, ties: Ties) -> Coefficients:
     """Fit each completed data set, and combine the fits by Rubin's rules."""
     require_several(sets.m)
-    design = CoxDesign.of(right, sets.observed.table, ties)
+    design = CoxDesign.of(right, sets.observed.table, ties, ["offset"])
     estimates, covariances, events = fit_each(sets, design)
     return pooled_coefficients(
         estimates,
@@ -183,5 +193,6 @@ def pooled_cox(sets: DataSets, right: RightSide, ties: Ties) -> Coefficients:
         notes=(sets.describe(events.mean()), design.describe()),
         terms=design.terms,
         _references=design.covariates.references,
+        _blocks=design.covariates.terms,
         _ratio="Hazard ratio",
     )

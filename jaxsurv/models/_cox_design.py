@@ -1,5 +1,6 @@
 """A Cox model's covariates and strata, ready to be fitted to many outcomes or resamples at once."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import Covariates, read_covariates
-from jaxsurv.data._formula import RightSide
+from jaxsurv.data._formula import RightSide, Special
 from jaxsurv.data._groups import Groups, read_groups
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._table import Table
@@ -24,22 +25,35 @@ from jaxsurv.models._failures import explain_failure
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
+_WIDEST_OFFSET = 200.0
+
 
 @compiled("ties")
 def fit_batch(
-    covariates: Array, risk: RiskSets, counts: Array, weights: Array | None, start: Array, tolerance: Array, ties: Ties
+    covariates: Array,
+    risk: RiskSets,
+    counts: Array,
+    weights: Array | None,
+    start: Array,
+    tolerance: Array,
+    ties: Ties,
+    offset: Array | None = None,
 ) -> Fit:
     """Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
 
     def fit(risk: RiskSets, counts: Array, start: Array) -> Fit:
-        return fit_cox(cox_data(covariates, risk, counts, weights), start, ties, tolerance)
+        return fit_cox(cox_data(covariates, risk, counts, weights, offset), start, ties, tolerance)
 
     return jax.vmap(fit)(risk, counts, start)
 
 
 @compiled("ties")
-def _fit_in_order(covariates: Array, risk: Any, counts: Array, weights: Array | None, order: Array, ties: Ties) -> Fit:
-    rows = jax.tree.map(lambda values: take(values, order), (covariates, risk._replace(opens=None), counts, weights))
+def _fit_in_order(
+    covariates: Array, risk: Any, counts: Array, weights: Array | None, offset: Array | None, order: Array, ties: Ties
+) -> Fit:
+    rows = jax.tree.map(
+        lambda values: take(values, order), (covariates, risk._replace(opens=None), counts, weights, offset)
+    )
     data = cox_data(rows[0], rows[1]._replace(opens=risk.opens), *rows[2:])
     return fit_cox(data, 0 * covariates[0], ties)
 
@@ -56,15 +70,29 @@ class CoxDesign:
     """Standardised and padded, on the device."""
     centre: NDArray[np.float64]
     scale: NDArray[np.float64]
+    offset: Any = None
+    """The formula's offset less `offset_centre`, padded and on the device. None if it has none."""
+    offset_centre: float = 0.0
 
     @classmethod
-    def of(cls, right: RightSide, table: Table, ties: Ties) -> "CoxDesign":
+    def of(cls, right: RightSide, table: Table, ties: Ties, honours: Collection[Special] = ()) -> "CoxDesign":
+        """offset() and cluster() are refused unless the caller `honours` them.
+
+        The methods here allow for an offset. A caller that reads `matrix` itself must read `offset` too.
+        """
         one_of("ties", ties, TIES)
-        covariates, strata = read_covariates(right, table), read_groups(right.strata, table)
+        covariates, strata = read_covariates(right, table, honours), read_groups(right.strata, table)
         matrix, centre, scale = standardised(covariates, strata)
-        return cls(
-            right, covariates, strata, ties, on_device(pad(matrix, padded_rows(len(table)), axis=0)), centre, scale
-        )
+        rows, offset, middle = padded_rows(len(table)), None, 0.0
+        if covariates.offset is not None:
+            if (reach := np.ptp(covariates.offset)) > _WIDEST_OFFSET:
+                raise DataError(
+                    f"offset({listing(right.offsets)}) spans {reach:.4g}, and is a log hazard ratio. Take its log, or "
+                    "multiply it by its coefficient."
+                )
+            middle = float(covariates.offset.mean())
+            offset = on_device(pad(covariates.offset - middle, rows))
+        return cls(right, covariates, strata, ties, on_device(pad(matrix, rows, axis=0)), centre, scale, offset, middle)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -77,7 +105,9 @@ class CoxDesign:
 
     def fit(self, risk: Any, counts: Any, start: Any, weights: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
         """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
-        return fit_batch(self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties)
+        return fit_batch(
+            self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties, offset=self.offset
+        )
 
     def fit_long(self, risk: Any, counts: Any, weights: Any) -> Any:
         """Fit one very large data set, given as a batch of one. Its rows go in order of time, which suits the cache.
@@ -86,7 +116,7 @@ class CoxDesign:
         """
         risk = member(risk, 0)
         order = np.sort(risk.exit.astype(np.int64) << 32 | np.arange(counts.size)).astype(np.int32)
-        return to_host(_fit_in_order(self.matrix, risk, counts, weights, order, ties=self.ties))
+        return to_host(_fit_in_order(self.matrix, risk, counts, weights, self.offset, order, ties=self.ties))
 
     def in_units(self, estimate: NDArray[Any], covariance: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
         """Coefficients and their covariance for the user's own columns."""
@@ -95,7 +125,7 @@ class CoxDesign:
     def describe(self) -> str:
         """The conventions of a fit, for a result's notes."""
         strata = f" Stratified by {listing(self.right.strata)}." if self.right.strata else ""
-        return f"Ties by {self.ties.title()}'s rule.{strata}"
+        return f"Ties by {self.ties.title()}'s rule.{strata}{self.right.describe_offset()}"
 
     def explain(self, fit: Any, event: NDArray[np.bool_]) -> str:
         """Why one fit failed. `event` marks the events that it saw."""

@@ -8,8 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import read_times
-from jaxsurv.errors import ConvergenceError, keeps_warnings, warn
+from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, warn
 from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._cox_prediction import baseline_hazard, predict_survival
@@ -40,12 +41,27 @@ class CoxFit(Coefficients):
             raise ConvergenceError(f"The coefficient of {self.terms[place]} is infinite. Refit without it first.")
         return self._state
 
+    def _log_likelihood_with(self, columns: int) -> float:
+        if self.robust or self._state.padded_weights is not None:
+            raise DataError("Likelihood ratios allow for neither clusters nor sampling weights. Use anova('wald').")
+        return self._state.log_likelihood_with(columns)
+
     def residuals(self, kind: ResidualKind = "martingale") -> pd.Series | pd.DataFrame:
         """Residuals, labelled by the data's index.
 
-        "martingale" and "deviance" give a Series. "score" and "dfbeta" give a column for each term. "schoenfeld" and
-        "scaled_schoenfeld" do too, with a row for each event, in order of time and then of the data. As in R, only
-        "dfbeta" is multiplied by the weights.
+        Args:
+            kind: "martingale", "deviance", "score", "dfbeta", "schoenfeld" or "scaled_schoenfeld". As in R, only
+                "dfbeta" is multiplied by the weights.
+
+        Returns:
+            A Series for the first two, and else a column for each term. Schoenfeld's have a row for each event, in
+            order of time and then of the data.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> fit.residuals("schoenfeld").shape
+            (125, 4)
         """
         one_of("kind", kind, _RESIDUALS)
         state = self._finite_state()
@@ -79,6 +95,15 @@ class CoxFit(Coefficients):
 
         Args:
             transform: The scale of time for the trend: "km" (1 − Kaplan-Meier), "rank", "identity" or "log".
+
+        Returns:
+            A score test for each term of the formula, and one for them all.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> fit.check_ph().summary().index.tolist()
+            ['age', 'factor(stage)', 'GLOBAL']
         """
         state, rows = self._finite_state(), self._event_rows()
         if state.padded_weights is not None:
@@ -98,18 +123,43 @@ class CoxFit(Coefficients):
         )
 
     def baseline_hazard(self, times: ArrayLike | None = None, *, centered: bool = False) -> pd.DataFrame:
-        """Each stratum's `cumulative_hazard` at its event times, or at `times`, in the form that belongs to `ties`.
+        """Each stratum's cumulative hazard, in the form that belongs to `ties`.
 
-        It is for covariates of 0 and reference levels, or with `centered` for the mean of each column.
+        Args:
+            times: Where it is wanted; by default at the stratum's event times.
+            centered: Whether it is for the mean of each column and of any offset. Otherwise it is for covariates and
+                an offset of 0, and the reference levels.
+
+        Returns:
+            The strata's labels, `time` and `cumulative_hazard`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> fit.baseline_hazard([1000, 2000]).columns.tolist()
+            ['time', 'cumulative_hazard']
         """
         return baseline_hazard(self._finite_state(), None if times is None else read_times(times), centered)
 
     def predict_survival(
-        self, new: pd.DataFrame, times: ArrayLike, *, level: float = 0.95, interval: Interval = "log-log"
+        self, new: Frame, times: ArrayLike, *, level: float = 0.95, interval: Interval = "log-log"
     ) -> pd.DataFrame:
         """exp(−H₀(t) exp(xβ)) for each row of `new` at each time, with errors that allow for both β and H₀.
 
-        The columns are `row` (the label in `new`), `time`, `estimate`, `std_error`, `conf_low` and `conf_high`.
+        Args:
+            new: The covariates, strata and offsets of the subjects. Levels, knots and means are those of the fit.
+            times: Numbers on the outcome's clock, or durations.
+            level: That of the intervals.
+            interval: The scale on which they are symmetric: "log-log", "log" or "plain".
+
+        Returns:
+            The columns `row` (the label in `new`), `time`, `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> fit.predict_survival(js.datasets.pbc().head(2), [1000, 2000]).shape
+            (4, 6)
         """
         one_of("interval", interval, INTERVALS)
         state = self._finite_state()

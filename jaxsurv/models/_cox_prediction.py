@@ -40,7 +40,7 @@ def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[F
 def baseline_hazard(state: CoxState, times: Floats | None, centered: bool) -> pd.DataFrame:
     """See `CoxFit.baseline_hazard`."""
     design = state.design
-    offset = 0.0 if centered else float(state.beta @ (design.centre / design.scale))
+    offset = 0.0 if centered else float(state.beta @ (design.centre / design.scale)) + design.offset_centre
     if abs(offset) > 600:
         raise DataError("Covariates of 0 are so far from the data that the hazard overflows. Use centered=True.")
     parts = []
@@ -51,7 +51,7 @@ def baseline_hazard(state: CoxState, times: Floats | None, centered: bool) -> pd
 
 
 def _strata_of(state: CoxState, table: Table) -> NDArray[np.intp]:
-    fitted, given = state.design.strata, read_groups(state.design.right.strata, table)
+    fitted, given = state.design.strata, read_groups(state.design.right.strata, table, state.design.strata)
     known = {tuple(labels): place for place, labels in enumerate(fitted.labels.to_numpy(object))}
     places = [known.get(tuple(labels), -1) for labels in given.labels.to_numpy(object)]
     if -1 in places:
@@ -65,7 +65,9 @@ def predict_survival(
     """See `CoxFit.predict_survival`. `covariance` is for the standardised columns."""
     table, design = Table.of(new, "new"), state.design
     matrix = (design.covariates.encode(table) - design.centre) / design.scale
-    risk, strata = np.exp(np.minimum(matrix @ state.beta, 300.0)), _strata_of(state, table)
+    offset = design.covariates.offset_of(table)
+    predictor = matrix @ state.beta + (0.0 if offset is None else offset - design.offset_centre)
+    risk, strata = np.exp(np.minimum(predictor, 300.0)), _strata_of(state, table)
     survival, variance = np.empty((2, len(table), times.size))
     for stratum in np.unique(strata):
         rows = strata == stratum

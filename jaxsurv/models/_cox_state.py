@@ -1,9 +1,10 @@
 """A fitted Cox model with its data, from which residuals, baselines and checks are computed when asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
@@ -11,11 +12,13 @@ from numpy.typing import NDArray
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import Slots
-from jaxsurv.errors import DataError
 from jaxsurv.kernels._cox import Influence, cox_data, influence, trend_information
+from jaxsurv.kernels._newton import EXACT_TOLERANCE
 from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.models._failures import maximum_of
+from jaxsurv.models._sandwich import clustered
+from jaxsurv.runtime._scope import compiled, member, to_host
 
 
 @compiled("ties")
@@ -52,7 +55,7 @@ class CoxState:
         return self.counts if self.padded_weights is None else self.padded_weights[: len(self.sample)]
 
     def _arrays(self) -> tuple[Any, ...]:
-        return self.design.matrix, self.slots.risk, self.padded_counts, self.padded_weights
+        return self.design.matrix, self.slots.risk, self.padded_counts, self.padded_weights, self.design.offset
 
     @cached_property
     def influence(self) -> Any:
@@ -69,7 +72,11 @@ class CoxState:
         changes = self.influence.score @ self.covariance
         if clusters is None:
             return (changes.T * (self.weights**2 / self.counts)) @ changes
-        if len(clusters) <= len(self.beta):
-            raise DataError(f"Sandwich errors need more clusters than terms, and there are {len(clusters)}.")
-        totals: NDArray[Any] = np.stack([np.bincount(clusters.codes, column * self.weights) for column in changes.T])
-        return totals @ totals.T
+        return clustered(changes * self.weights[:, None], clusters)
+
+    def log_likelihood_with(self, columns: int) -> float:
+        """The greatest log partial likelihood with the first few columns. Zeros for the rest spare compiling."""
+        design = replace(self.design, matrix=np.asarray(self.design.matrix) * (np.arange(self.beta.size) < columns))
+        risk, start = jax.tree.map(lambda leaf: leaf[None], (self.slots.risk, np.zeros_like(self.beta)))
+        fit = member(design.fit(risk, self.padded_counts[None], start, self.padded_weights, EXACT_TOLERANCE), 0)
+        return maximum_of(fit)

@@ -53,3 +53,10 @@ def at_limit(estimate: NDArray[Any], covariance: NDArray[Any], signs: NDArray[An
     finite = signs == 0
     covariance = np.where(np.outer(finite, finite), covariance, np.nan)
     return Estimates(np.where(finite, estimate, np.copysign(np.inf, signs)), np.diag(covariance)), covariance
+
+
+def maximum_of(fit: Any) -> float:
+    """The log likelihood of a reduced model, which has a limit even where a coefficient is infinite."""
+    if fit.status == Status.NOT_CONVERGED:
+        raise ConvergenceError("A model with only the earlier terms does not converge. Use anova('wald').")
+    return float(fit.log_likelihood)

@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._slots import row_counts
@@ -27,7 +27,7 @@ _product_limits = compiled()(jax.vmap(_curves.kaplan_meier, in_axes=(0, None)))
 
 
 @keeps_warnings
-def kaplan_meier(formula: str, data: pd.DataFrame, *, interval: Interval = "log-log") -> Curves:
+def kaplan_meier(formula: str, data: Frame, *, interval: Interval = "log-log") -> Curves:
     """The Kaplan-Meier curve S(t) = Π (1 − events / at risk) of each group, with Greenwood's variance.
 
     Args:
@@ -35,6 +35,9 @@ def kaplan_meier(formula: str, data: pd.DataFrame, *, interval: Interval = "log-
             the right is a group. `Surv(start, stop, event)` allows late entry.
         data: A row for each subject, or for each interval.
         interval: The scale on which intervals are symmetric: "log-log", "log" (R's default) or "plain".
+
+    Returns:
+        The curves, with their medians and restricted means.
 
     Example:
         >>> import jaxsurv as js

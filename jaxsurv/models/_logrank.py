@@ -4,12 +4,12 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy import special
 
 from jaxsurv.data._formula import RightSide
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import Groups, read_groups
 from jaxsurv.data._options import real_number
 from jaxsurv.data._sample import read_sample
@@ -21,6 +21,7 @@ from jaxsurv.kernels._curves import LogRank, log_rank
 from jaxsurv.kernels._pooling import pooled_wald
 from jaxsurv.kernels._risk_sets import RiskSets
 from jaxsurv.models._batches import DataSets
+from jaxsurv.results._curves import labelled_table
 from jaxsurv.results._hypothesis import HypothesisTest
 from jaxsurv.results._inference import require_several
 from jaxsurv.runtime._chunks import Chunk, join
@@ -37,13 +38,16 @@ def _log_ranks(risk: RiskSets, counts: Array, group: Array, rho: Array, groups: 
 
 
 @keeps_warnings
-def logrank(formula: str, data: pd.DataFrame, *, rho: float = 0) -> HypothesisTest:
+def logrank(formula: str, data: Frame, *, rho: float = 0) -> HypothesisTest:
     """Test that groups share one hazard: (O − E)ᵀ V⁻¹ (O − E), which is chi-squared.
 
     Args:
         formula: Such as `"Surv(time, event) ~ arm + strata(site)"`. Every combination of the terms is a group.
         data: A row for each subject, or for each (start, stop] interval.
         rho: Each time weighs S(t−)^rho. 0 is the log-rank test, and 1 is Peto and Peto's Wilcoxon test.
+
+    Returns:
+        The test, with each group's observed and expected events.
 
     Example:
         >>> import jaxsurv as js
@@ -82,12 +86,12 @@ def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Poolin
     free = _comparable(totals.covariance.mean(axis=0), groups)
     score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
     name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")
+    by_group = zip(np.bincount(groups.codes), totals.observed.mean(0), totals.expected.mean(0), strict=True)
+    counts = [{"subjects": size, "observed": observed, "expected": expected} for size, observed, expected in by_group]
     common: dict[str, Any] = {
         "df": free.size,
         "notes": (sets.describe(events.mean()), *([f"Stratified by {listing(right.strata)}."] if right.strata else [])),
-        "_counts": groups.labels.assign(
-            subjects=np.bincount(groups.codes), observed=totals.observed.mean(0), expected=totals.expected.mean(0)
-        ),
+        "_counts": labelled_table(groups.labels, counts),
     }
     if not sets.pooled:
         statistic = float(score[0] @ np.linalg.solve(covariance[0], score[0]))

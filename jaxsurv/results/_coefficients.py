@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import show, suggestion
 from jaxsurv.errors import DataError
+from jaxsurv.kernels._arguments import one_of
 from jaxsurv.kernels._pooling import between_covariance
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import Columns, Estimates, pool_estimates, wald_columns
+from jaxsurv.results._joint import Blocks, blocks_by_name, pooled_tests, sequential_tests, wald_tests
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +26,8 @@ def find_term(term: str, terms: Sequence[str]) -> int:
     if term in terms:
         return list(terms).index(term)
     bare = str(term).replace("`", "")
-    starts = (f"{bare}[", f"C({bare})[", f"C({bare},", f"factor({bare})[", f"factor({bare},")
+    calls = ("C", "factor", "as.factor", "ordered", "relevel", "relevel(factor", "relevel(as.factor")
+    starts = (f"{bare}[", *(f"{call}({bare}{mark}" for call in calls for mark in "),"))
     found = [k for k, name in enumerate(terms) if name.replace("`", "").startswith(starts) and "]:" not in name]
     if len(found) == 1:
         return found[0]
@@ -54,6 +58,11 @@ class Coefficients(Result):
     _references: Mapping[str, Any] = field(default_factory=dict)
     _ratio: str | None = None
     """What an exponentiated coefficient is, such as "Hazard ratio"."""
+    _blocks: Blocks | None = None
+    """The coefficients of each term of the formula. Without a formula their names decide."""
+    _imputations: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    """Each imputation's estimates, and their variances or covariances."""
+    _complete_df: float | None = None
 
     @property
     def estimates(self) -> pd.Series:
@@ -76,12 +85,75 @@ class Coefficients(Result):
         return pd.Index(self.terms, name="term")
 
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """A row for each term. `exponentiate` turns the estimate and its bounds into ratios, and leaves the rest."""
+        """The estimates with their errors, intervals and p-values.
+
+        Args:
+            level: That of the intervals.
+            exponentiate: Whether to turn the estimate and its bounds into ratios. The rest stays on the log scale.
+
+        Returns:
+            A row for each coefficient.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> round(float(fit.summary(exponentiate=True).loc["age", "estimate"]), 2)
+            1.03
+        """
         columns = wald_columns(self._estimates, level)
         return pd.DataFrame(as_ratios(columns) if exponentiate else columns, index=self._index(), copy=True)
 
+    def anova(self, test: Literal["wald", "likelihood"] = "wald", *, complete_df: float | None = None) -> pd.DataFrame:
+        """Test each term of the formula as a whole: all the levels of a factor, or all the columns of a spline.
+
+        Args:
+            test: "wald" tests each term given all the others. It is chi-squared, or if pooled over imputations the F
+                test of Li, Raghunathan and Rubin (1991), which is mice's `D1`. "likelihood" is for one fit of `cox` or
+                `aft`, and tests each term given those before it, as R's `anova` does.
+            complete_df: For a pooled test, the degrees of freedom that it would have with no missing data, for
+                Reiter's (2007) correction. By default they are those of the pooled estimates, normally infinite.
+
+        Returns:
+            A row for each term, with `statistic`, `df` and `p_value`. A pooled test adds `df_denominator`, `mc_error`
+            and `missing_information`. Likelihood ratios add the `log_likelihood` of the terms so far.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> fit.anova()["df"].to_dict()
+            {'age': 1, 'factor(stage)': 3}
+        """
+        one_of("test", test, ("wald", "likelihood"))
+        blocks = blocks_by_name(self.terms) if self._blocks is None else self._blocks
+        if self._imputations is None and complete_df is not None:
+            raise DataError("`complete_df` is for estimates that are pooled over imputations. Leave it out.")
+        if test == "likelihood":
+            return sequential_tests(blocks, self._log_likelihood_with)
+        if self._imputations is None:
+            return wald_tests(blocks, self._estimates.value, self.covariance.to_numpy())
+        df = self._complete_df if complete_df is None else complete_df
+        df = np.inf if df is None or df == np.inf else real_number("complete_df", df, 0)
+        return pooled_tests(blocks, *self._imputations, df)
+
+    def _log_likelihood_with(self, columns: int) -> float:
+        raise DataError("Likelihood ratios need one fit of cox() or aft(). Use anova('wald').")
+
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
-        """A forest plot."""
+        """A forest plot.
+
+        Args:
+            ax: Where to draw; by default in a new figure.
+            level: That of the intervals.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
+            >>> fit.plot().get_xlabel()
+            'Hazard ratio (95% interval)'
+        """
         from jaxsurv.results._drawing import forest
 
         table = self.summary(level, exponentiate=self._ratio is not None).drop("Intercept", errors="ignore")
@@ -98,4 +170,5 @@ def pooled_coefficients(
     full = variances.ndim == 3
     pooled = pool_estimates(estimates, np.diagonal(variances, axis1=1, axis2=2) if full else variances, complete_df)
     total = variances.mean(axis=0) + (1 + 1 / len(estimates)) * between_covariance(estimates) if full else None
-    return Coefficients(_estimates=pooled, _covariance=total, **fields)
+    each = estimates, variances
+    return Coefficients(_estimates=pooled, _covariance=total, _imputations=each, _complete_df=complete_df, **fields)

@@ -24,5 +24,18 @@ class HypothesisTest(Result):
         return self._counts.copy()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row. A test has no interval, so `level` changes nothing."""
+        """The test as a table.
+
+        Args:
+            level: It changes nothing, since a test has no interval.
+
+        Returns:
+            One row, with `statistic`, `df` and `p_value`. A pooled test adds `df_denominator`, `mc_error` and
+            `missing_information`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> js.logrank("Surv(time, status == 2) ~ trt", js.datasets.pbc()).summary().round(3).values.tolist()
+            [[0.102, 1.0, 0.75]]
+        """
         return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value, **self._pooling}])

@@ -93,12 +93,11 @@ def test_factors_and_their_reference():
         ("time ~ arm", ["Surv(time, event)"]),
         ("Surv(time) ~ arm", ["Surv(time, event)"]),
         ("Surv(time, event) ~ arms", ["Did you mean 'arm'"]),
-        ("Surv(time, event) ~ I(x^2)", ["**"]),
         ("Surv(time, event) ~ log(x)", ["log(x) is infinite or undefined"]),
         ("Surv(time, event) ~ C(x)", ["60 levels"]),
         ("Surv(time, event) ~ 1", ["no term"]),
         ("Surv(time, event) ~ site + strata(site)", ["constant within each stratum"]),
-        ("Surv(time, event) ~ arm + cluster(site)", ["`cluster=`"]),
+        ("Surv(time, event) ~ arm + x + cluster(site)", ["more clusters than terms"]),
         ("Surv(event, time) ~ arm", ["0/1"]),
     ],
 )
@@ -136,7 +135,7 @@ def test_a_chosen_reference_orders_groups_too(trial):
         js.logrank("Surv(time, event) ~ C(arm, Sum)", named)
 
 
-@pytest.mark.parametrize(("terms", "advice"), [("as.factor(arm)", "write factor()"), ("Age (years)", "`backticks`")])
+@pytest.mark.parametrize(("terms", "advice"), [(".", "name the columns"), ("Age (years)", "`backticks`")])
 def test_habits_from_r_get_advice(trial, terms, advice):
     with refused(advice):
         js.cox(f"Surv(time, event) ~ {terms}", trial)

@@ -1,0 +1,15 @@
+"""Errors that allow for groups of related rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsurv.data._groups import Groups
+from jaxsurv.errors import DataError
+
+
+def clustered(changes: NDArray[np.float64], clusters: Groups) -> NDArray[np.float64]:
+    """The sandwich covariance, from the change in the estimates that is due to each row."""
+    if len(clusters) <= changes.shape[1]:
+        raise DataError(f"Sandwich errors need more clusters than terms, and there are {len(clusters)}.")
+    totals = np.stack([np.bincount(clusters.codes, column) for column in changes.T]).astype(np.float64)
+    return totals @ totals.T
