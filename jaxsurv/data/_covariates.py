@@ -16,7 +16,8 @@ from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 from numpy.typing import NDArray
 
 from jaxsurv.data._bases import for_formulaic
-from jaxsurv.data._expressions import Memory, evaluate, evaluate_column, evaluate_term
+from jaxsurv.data._evaluator import Memory
+from jaxsurv.data._expressions import evaluate, evaluate_column, evaluate_term
 from jaxsurv.data._factors import recoded
 from jaxsurv.data._formula import RightSide, Special, factor_columns, factor_source
 from jaxsurv.data._syntax import quote

@@ -9,7 +9,8 @@ from typing import Any, Literal
 
 from formulaic.parser.types import Factor, Term
 
-from jaxsurv.data._expressions import CONSTANTS, column_behind, columns_read
+from jaxsurv.data._evaluator import CONSTANTS
+from jaxsurv.data._expressions import column_behind, columns_read
 from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import call_arguments, names_read, parse, split_outside_brackets, unquote
 from jaxsurv.data._table import Table

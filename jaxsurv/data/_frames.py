@@ -64,10 +64,19 @@ def as_array(values: Any) -> Any:
     return values
 
 
+def _selectable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Convert the columns in layouts from which Arrow cannot take rows."""
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith(("string_view", "binary_view", "run_end")):
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, from_arrow(frame.iloc[:, place].array.__arrow_array__()).array)
+    return frame
+
+
 def as_frame(data: Any, name: str) -> Any:
     """A table of another library as a pandas DataFrame. Anything else as it is."""
     if isinstance(data, pd.DataFrame):
-        return data
+        return _selectable(data)
     if _library(data) == "pyarrow" and hasattr(data, "read_all"):
         data = data.read_all()
     if _library(data) == "pyarrow" and hasattr(data, "column_names"):

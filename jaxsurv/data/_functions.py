@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import _bases, _factors
+from jaxsurv.data._dialect import RANGE
 from jaxsurv.data._factors import CONTRASTS, NO, State, count, levels_of, numbers, switch
 from jaxsurv.data._operators import as_date, calculate, choose, compare, connect, truth
 from jaxsurv.data._summaries import SUMMARIES
-from jaxsurv.data._syntax import RANGE, callee
+from jaxsurv.data._syntax import callee
 from jaxsurv.data._values import DAY, Problem, Value, as_column, as_value, constant, logical, whole_numbers
 from jaxsurv.data._wording import listing, show
 
@@ -100,10 +101,11 @@ def _as_date(x: Value) -> Value:
         return as_date(x, None)
     if x.kind == "date":
         return as_value(as_column(x._replace(factor=None)).dt.tz_localize(None).dt.normalize())
-    days = pd.to_datetime(pd.Series(x.data, dtype=object), format="%Y-%m-%d", errors="coerce")
-    if x.kind != "text" or (days.isna() & ~x.absent).any():
-        raise Problem(f"{x.name} must hold dates, or text such as '2024-03-31'.")
-    return as_value(days)
+    if x.kind == "text":
+        days = pd.to_datetime(pd.Series(x.data, dtype=object), format="%Y-%m-%d", errors="coerce")
+        if not (days.isna() & ~x.absent).any():
+            return as_value(days)
+    raise Problem(f"{x.name} must hold dates, or text such as '2024-03-31'.")
 
 
 def combine(*items: Value) -> Value:

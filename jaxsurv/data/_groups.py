@@ -9,7 +9,8 @@ import pandas as pd
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 from numpy.typing import NDArray
 
-from jaxsurv.data._expressions import Memory, evaluate
+from jaxsurv.data._evaluator import Memory
+from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._formula import factor_source
 from jaxsurv.data._syntax import call_arguments
 from jaxsurv.data._table import Table

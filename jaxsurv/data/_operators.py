@@ -32,7 +32,7 @@ def calculate(function: np.ufunc, *values: Value) -> Value:
     if any(value.kind == "date" for value in values):
         return _with_dates(function, values)
     if function is np.add and all(value.kind == "text" for value in values):
-        joined = np.add(*(np.where(value.missing, "", value.data) for value in values))
+        joined = np.strings.add(*(np.asarray(value.data).astype(str) for value in values)).astype(object)
         return Value(np.where(any_missing(values), np.array(None), joined), "text")
     result = function(*(value.numbers() for value in values))
     if result.dtype == bool:

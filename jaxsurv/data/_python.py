@@ -46,7 +46,7 @@ def needs_python(node: ast.AST) -> bool:
     return isinstance(node, ast.expr) and not isinstance(node, _OURS)
 
 
-def _lift(node: Any, columns: Container[str], found: dict[str, ast.expr]) -> Any:
+def _lift(node: Any, columns: Container[object], found: dict[str, ast.expr]) -> Any:
     """A copy in which each part that reads the data, and that the evaluator can do, is a name in `found`."""
     if isinstance(node, list):
         return [_lift(each, columns, found) for each in node]
@@ -96,7 +96,9 @@ def _same(alone: Value, together: Value) -> bool:
     return bool(np.allclose(alone.data[0], together.data[0], rtol=1e-9, atol=0, equal_nan=True))
 
 
-def run(node: ast.expr, columns: Container[str], rows: int, value: Callable[[ast.expr], Value], state: State) -> Value:
+def run(
+    node: ast.expr, columns: Container[object], rows: int, value: Callable[[ast.expr], Value], state: State
+) -> Value:
     """Compute `node`, with the help of the evaluator's `value`. An empty `state` means that these rows are fitted."""
     if "constant" in state:
         return state["constant"]
@@ -110,7 +112,7 @@ def run(node: ast.expr, columns: Container[str], rows: int, value: Callable[[ast
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                found = eval(compile(tree, "<term>", "eval"), {"__builtins__": {}, **NAMESPACE, **given})
+                found = eval(compile(tree, "<term>", "eval"), NAMESPACE | given)
                 listed = isinstance(found, list | tuple | range) and not isinstance(node, ast.ListComp)
                 return _result(found, size, bool(varying) and not listed)
         except JaxsurvError:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._expressions import Memory, columns_read, evaluate_term
+from jaxsurv.data._evaluator import Memory
+from jaxsurv.data._expressions import columns_read, evaluate_term
 from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
 from jaxsurv.data._groups import grouping_column
 from jaxsurv.data._outcome import is_later, read_event, read_time, warn_of_stacked_endpoints

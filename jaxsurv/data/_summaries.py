@@ -40,6 +40,8 @@ def _summary(function: Callable[[Any], Any]) -> Callable[..., Value]:
 
 def _spread(function: Callable[..., Any], default: int) -> Callable[..., Value]:
     def summarise(x: Value, *, ddof: Value | None = None, na_rm: Value = YES, _state: State) -> Value:
+        if not _state and _known(x).size < 2:
+            raise Problem(f"{x.name} has one value, and so no spread.")
         return _reduce(partial(function, ddof=default if ddof is None else count(ddof, 0, 1)), x, _state)
 
     return summarise

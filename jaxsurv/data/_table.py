@@ -47,7 +47,7 @@ class Table:
         return len(self.frame)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.frame.columns
+        return name is not None and name in self.frame.columns
 
     def keep(self, rows: NDArray[Any]) -> "Table":
         """The rows chosen by a mask or by positions."""

@@ -8,7 +8,8 @@ import ast
 
 from formulaic.parser.types import Factor
 
-from jaxsurv.data._expressions import reading, unknown_function
+from jaxsurv.data._evaluator import unknown_function
+from jaxsurv.data._expressions import reading
 from jaxsurv.data._formula import RightSide, parse_formula, parse_right_side
 from jaxsurv.data._functions import find_call
 from jaxsurv.data._python import needs_python

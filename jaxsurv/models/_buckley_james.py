@@ -97,8 +97,11 @@ def buckley_james(
 
     Example:
         >>> import jaxsurv as js
-        >>> js.buckley_james("Surv(time, status == 2) ~ edema", js.datasets.pbc(), resamples=50, progress=False).terms
-        ('Intercept', 'edema')
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore"):  # It often ends in a small cycle, and says so.
+        ...     fit = js.buckley_james("Surv(time, status == 2) ~ log(bili)", js.datasets.pbc(), resamples=50)
+        >>> bool(fit.estimates["log(bili)"] < 0)
+        True
     """
     resamples, seed = read_resamples(resamples), read_seed(seed)
     sample = read_sample(formula, data).with_logs()

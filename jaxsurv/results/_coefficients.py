@@ -124,6 +124,8 @@ class Coefficients(Result):
             {'age': 1, 'factor(stage)': 3}
         """
         one_of("test", test, ("wald", "likelihood"))
+        if self._estimates.mixture is not None:
+            raise DataError("A posterior has no test. Its intervals are in summary().")
         blocks = blocks_by_name(self.terms) if self._blocks is None else self._blocks
         if self._imputations is None and complete_df is not None:
             raise DataError("`complete_df` is for estimates that are pooled over imputations. Leave it out.")

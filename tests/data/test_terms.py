@@ -200,3 +200,11 @@ def test_messages_keep_the_users_names():
     close(model("log(µg) + sqrt(class)", DATA.assign(**{"µg": 1, "class": 4})).matrix[0], [0, 2])
     counts = js.logrank(OUTCOME + "observed", DATA.assign(observed=DATA["sex"])).counts
     assert counts["observed_group"].tolist() == ["f", "m"]
+
+
+def test_the_fit_settles_which_names_are_columns():
+    with refused("no column 'T'"):
+        model("I(age * T)", DATA.assign(T=BILI)).encode(Table.of(DATA))
+    close(model("I(age * pi)").encode(Table.of(DATA.assign(pi=0)))[:, 0], AGE * np.pi)
+    with refused("no column 'T'"):
+        per_subject("weights", "T", Table.of(DATA))

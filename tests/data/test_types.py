@@ -178,6 +178,11 @@ def test_visits_join_on_large_ids_and_take_durations():
     close([found.subject, found.time, found.table.frame["marker"]], [[0, 1, 1], [0, 0, 2], [2, 1, 3]])
 
 
+def test_rows_can_be_taken_from_arrows_string_views():
+    views = pd.arrays.ArrowExtensionArray(pa.array(["a", "b", None], pa.string_view()))
+    close(evaluate("x == 'a'", Table.of(pd.DataFrame({"x": views})).keep(np.array([2, 0]))).data, [NAN, 1])
+
+
 def test_a_lazy_query_that_fails_is_named():
     with refused("lazy frame", "absent"):
         Table.of(POLARS.lazy().select("absent"))
