@@ -10,6 +10,8 @@ import numpy as np
 
 from benchmarks import timing
 from benchmarks.gamma_sweep import simulated_trial, sweep
+from jaxsurv.assumptions import _cox_model
+from jaxsurv.estimands import _hazard_ratio
 from jaxsurv.models import _cox_design
 from jaxsurv.runtime._chunks import workers
 from jaxsurv.runtime._scope import compiled, on_device
@@ -35,7 +37,8 @@ def _on_every_core(function: Any, calls: list[Any]) -> float:
 
 def main() -> None:
     data, fit = simulated_trial(), _cox_design.fit_batch
-    with mock.patch.object(_cox_design, "fit_batch", wraps=fit) as spy:
+    spy = mock.Mock(wraps=fit)
+    with mock.patch.object(_cox_model, "fit_batch", spy), mock.patch.object(_hazard_ratio, "fit_batch", spy):
         sweep(data)
     iterations = np.array([fit(*call.args, **call.kwargs).iterations for call in spy.call_args_list])
     terms, evaluations = spy.call_args.args[0].shape[1], int(iterations.sum())

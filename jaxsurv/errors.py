@@ -84,3 +84,9 @@ def gathering_warnings() -> Iterator[list[str]]:
     finally:
         _gathered.reset(tokens[0])
         _given.reset(tokens[1])
+
+
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise DataError(f"`{name}` is {value!r}; it must be one of {', '.join(map(repr, choices))}.")

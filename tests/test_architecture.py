@@ -9,7 +9,8 @@ import jaxsurv
 
 ROOMS = [
     "errors",
-    "kernels",
+    "arrays",
+    "numerics",
     "runtime",
     "data",
     "datasets",
@@ -17,10 +18,14 @@ ROOMS = [
     "results",
     "models",
     "presmoothing",
-    "imputation",
     "weighting",
-    "sensitivity",
+    "core",
+    "assumptions",
+    "estimands",
+    "imputation",
+    "kernels",
     "bayes",
+    "sensitivity",
     "simulation",
     "report",
     "cli",
@@ -50,4 +55,4 @@ def test_imports_go_one_way(room):
     libraries = {name[0] for name in names}
     assert room == "bayes" or not libraries & {"numpyro", "arviz"}
     assert room == "data" or "formulaic" not in libraries
-    assert room not in ("kernels", "runtime") or "pandas" not in libraries
+    assert room not in ("numerics", "runtime") or "pandas" not in libraries

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.imputation import _gamma_imputer, _reference, _risk_score_group
+from jaxsurv.assumptions import _copy_increments, _cox_model, _donor_model
 from jaxsurv.models import _aft_design, _buckley_james, _kaplan_meier, _logrank
 from jaxsurv.presmoothing import _curve
 from jaxsurv.simulation import _job, methods
@@ -20,22 +20,22 @@ PATHS = {
     "curves": (_kaplan_meier, "_product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ arm", DATA)),
     "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA)),
     "normal": (
-        _gamma_imputer,
+        _cox_model,
         "normal_lifetimes_batch",
         lambda: js.impute_gamma(MODEL, DATA, gamma=1, parameters="normal"),
     ),
     "profile": (
-        _gamma_imputer,
+        _cox_model,
         "_draw_with_profile",
         lambda: js.impute_gamma(MODEL, DATA, gamma=1, profile=np.sqrt, clock="study"),
     ),
     "increments": (
-        _reference,
+        _copy_increments,
         "increments_batch",
         lambda: js.impute_reference(MODEL, DATA, arm="arm", reference=0, method="copy_increments"),
     ),
     "visits": (
-        _risk_score_group,
+        _donor_model,
         "impute_batch",
         lambda: js.impute_risk_score("Surv(time, event) ~ marker", DATA, m=2, **VISITS),
     ),

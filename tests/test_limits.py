@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.imputation import _gamma_imputer
+from jaxsurv.imputation import _engine
 from tests.support import HERE, MODEL, close, quietly, simulated
 
 _CAPPED = """
@@ -87,7 +87,7 @@ def test_a_second_data_set_of_a_similar_size_compiles_nothing(caplog):
 
 def test_imputations_too_large_to_keep_are_drawn_again_and_the_same(monkeypatch):
     kept = js.impute_gamma(MODEL, simulated(0), gamma=1, m=60)
-    monkeypatch.setattr(_gamma_imputer, "_MOST_STORED", 0)
+    monkeypatch.setattr(_engine, "_MOST_STORED", 0)
     again = js.impute_gamma(MODEL, simulated(0), gamma=1, m=60)
     close(again.dataset(-1)["imputed_time"], kept.time[-1], 0)
     close(again.cox().summary(), kept.cox().summary(), 1e-12)

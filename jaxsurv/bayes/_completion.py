@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 
 from jaxsurv.bayes._model import SurvivalModel
 from jaxsurv.bayes._sampling import Posterior
-from jaxsurv.imputation._follow_up import FollowUp
-from jaxsurv.kernels._hazards import Exposure, Hazard, draw_times
-from jaxsurv.kernels._resampling import replicate_key
-from jaxsurv.kernels._risk_sets import cut_at
+from jaxsurv.core._follow_up import FollowUp
 from jaxsurv.models._batches import DataSets, Outcomes
 from jaxsurv.models._cox import fit_each
 from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.numerics._hazards import Exposure, Hazard, draw_times
+from jaxsurv.numerics._resampling import replicate_key
+from jaxsurv.numerics._risk_sets import cut_at
 from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled, on_device

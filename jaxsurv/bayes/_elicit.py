@@ -13,9 +13,8 @@ from scipy import special
 
 from jaxsurv.bayes._families import ExpertPool, ShiftedLogNormal, StudentT, bend
 from jaxsurv.data._options import real_number
-from jaxsurv.errors import DataError, JaxsurvWarning, warn
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._nonlinear import fit_nonlinear
+from jaxsurv.errors import DataError, JaxsurvWarning, one_of, warn
+from jaxsurv.numerics._nonlinear import fit_nonlinear
 from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled

@@ -9,7 +9,7 @@ from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._prior import GammaPrior
 from jaxsurv.data._wording import show
 from jaxsurv.errors import DataError
-from jaxsurv.kernels._hazards import log_likelihoods
+from jaxsurv.numerics._hazards import log_likelihoods
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._scope import compiled, to_host
 

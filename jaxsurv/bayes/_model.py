@@ -14,10 +14,9 @@ from jaxsurv.data._options import real_number, whole_number
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._slots import row_counts
-from jaxsurv.errors import DataError
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._hazards import Exposure, Hazard, log_likelihoods
+from jaxsurv.errors import DataError, one_of
 from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.numerics._hazards import Exposure, Hazard, log_likelihoods
 from jaxsurv.runtime._padding import pad
 
 Baseline = Literal["piecewise", "weibull"]

@@ -11,9 +11,9 @@ from jaxtyping import Array
 
 from jaxsurv.bayes._completion import Completer
 from jaxsurv.data._groups import read_groups
-from jaxsurv.kernels._hazards import Exposure, Hazard, baseline_at
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.numerics._hazards import Exposure, Hazard, baseline_at
 from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels, ratio_axis, style
 from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad

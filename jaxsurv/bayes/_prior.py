@@ -103,6 +103,14 @@ class GammaPrior:
         """Of each γ."""
         return ["γ"] if self.by is None else [f"γ for {self.by} = {show(level)}" for level in self.levels]
 
+    def describe(self) -> str:
+        """Each γ's prior as hazard ratios, in words."""
+        parts, quantiles = [], np.exp(np.quantile(self.draw(10_000, 0), [0.05, 0.5, 0.95], 0).T)
+        for name, (low, middle, high) in zip(self.names(), quantiles, strict=True):
+            spread = f" (90% prior interval {low:.2g} to {high:.2g})" if high > low else ""
+            parts.append(f"{middle:.2g}{spread}{name.removeprefix('γ')}")
+        return listing(parts, len(parts))
+
     def draw(self, count: int, seed: int) -> Floats:
         """Shape (count, levels). Each margin is spread evenly over its quantiles, and a Gaussian copula joins them."""
         random = np.random.default_rng(seed % 2**64)

@@ -13,10 +13,9 @@ from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._idata import inference_data
 from jaxsurv.bayes._model import SurvivalModel
 from jaxsurv.bayes._prior import GammaPrior
+from jaxsurv.core._congeniality import grouping_columns, modelled_columns, warn_of_omitted
 from jaxsurv.data._options import Columns, read_columns, real_number
-from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.imputation._congeniality import grouping_columns, modelled_columns, warn_of_omitted
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.results._coefficients import Coefficients, find_term
@@ -24,17 +23,6 @@ from jaxsurv.results._curves import Curves, PosteriorCurves
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import Mixture, posterior_estimates
 from jaxsurv.results._steps import Floats
-
-
-def describe_prior(prior: GammaPrior) -> str:
-    """Each γ's prior as hazard ratios, in words."""
-    parts, gammas = [], prior.draw(10_000, 0)
-    for name, (low, middle, high) in zip(
-        prior.names(), np.exp(np.quantile(gammas, [0.05, 0.5, 0.95], 0).T), strict=True
-    ):
-        spread = f" (90% prior interval {low:.2g} to {high:.2g})" if high > low else ""
-        parts.append(f"{middle:.2g}{spread}{name.removeprefix('γ')}")
-    return listing(parts, len(parts))
 
 
 def analysed(completer: Completer, prior: GammaPrior, gammas: Floats, spread: float) -> dict[str, Any]:
@@ -127,7 +115,7 @@ class BayesianSensitivity(Coefficients):
     def _factor(self) -> str:
         """The prior on the hazard ratio after censoring, in words."""
         powers = self._completer.loading[self._completer.loading != 0]
-        text = describe_prior(self._prior)
+        text = self._prior.describe()
         if (powers != 1).any():
             text += ", raised to a power of " + " to ".join(
                 f"{each:g}" for each in np.unique([powers.min(), powers.max()])
@@ -139,14 +127,20 @@ class BayesianSensitivity(Coefficients):
     def _assumption(self) -> str:
         return f"For {self.shifted:,} censored subjects, the hazard ratio after censoring is {self._factor()}."
 
-    def conclusion(self, term: str, level: float = 0.95) -> str:
-        """The result for one term, in words fit for a paper."""
+    def conclusion(
+        self, term: str, level: float = 0.95, *, who: str = "censored subjects", contrast: str | None = None
+    ) -> str:
+        """The result for one term, in words fit for a paper. `who` and `contrast` rename the shifted and the term."""
         name = self.terms[find_term(term, self.terms)]
         row, below = self.summary(level, exponentiate=True).loc[name], self.probability(name, below=0)
         side, chance = ("below", below) if below >= 0.5 else ("above", 1 - below)
+        premise = (
+            f"Allowing the hazard of {self.shifted:,} {who} to change after censoring by a factor of {self._factor()}"
+        )
+        if not self.shifted:
+            premise = f"There are no {who} for the prior to act on, so this tests nothing about them. With no shift"
         return (
-            f"Allowing the hazard of {self.shifted:,} censored subjects to change after censoring by a factor of "
-            f"{self._factor()}, the hazard ratio for {name} is {row['estimate']:.2f} "
+            f"{premise}, the hazard ratio for {contrast or name} is {row['estimate']:.2f} "
             f"({100 * level:g}% credible interval {row['conf_low']:.2f} to {row['conf_high']:.2f}), and the "
             f"probability that it is {side} 1 is {'over 0.999' if chance > 0.999 else f'{chance:.3f}'}."
         )

@@ -20,8 +20,8 @@ from scipy import special
 
 from jaxsurv.bayes._model import Inputs, proportional_hazards
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.kernels._hazards import Hazard
-from jaxsurv.kernels._newton import Derivatives, newton
+from jaxsurv.numerics._hazards import Hazard
+from jaxsurv.numerics._newton import Derivatives, newton
 from jaxsurv.runtime._chunks import Chunk, map_chunks
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._scope import compiled, float64, on_device, to_host

@@ -11,7 +11,7 @@ from jaxsurv.datasets import pbc, trial
 from jaxsurv.report._run import FILES
 from jaxsurv.results._base import format_table
 from jaxsurv.results._export import as_csv, as_png
-from jaxsurv.sensitivity._gamma import gamma_sensitivity
+from jaxsurv.sensitivity._gamma_sensitivity import gamma_sensitivity
 
 _FORMULA = "Surv(time, status == 2) ~ age + log(bili) + albumin"
 _PLAN, _DATA = "plan.toml", "simulated_trial.csv"

@@ -1,5 +1,6 @@
 """The input of the methods for dependent censoring: an outcome, a model for it and one for censoring, by group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,6 +44,20 @@ class Auxiliaries:
     given: pd.DataFrame | None
     """With a table of visits, the user's own rows; the sample's hold the values at time 0."""
 
+    @classmethod
+    def of(
+        cls, sample: Sample, rights: tuple[RightSide, RightSide], by: Sequence[str], log: VisitLog | None = None
+    ) -> "Auxiliaries":
+        """For a sample that has no missing value in any of these; with a `log`, one that was read from its baseline."""
+        sample.require_one_row_each("This method takes changing covariates as `visits`, and")
+        within = tuple(dict.fromkeys([*by, *rights[FAILURE].strata, *rights[CENSORING].strata]))
+        groups = read_groups(within, sample.table)
+        if len(groups) > min(_MOST_GROUPS, max(len(sample) / 4, 12)):
+            raise DataError(f"{listing(within)} makes {len(groups):,} groups of {len(sample):,} subjects. Use fewer.")
+        if log is None:
+            return cls(sample, rights, within, groups, Visits.at_baseline(sample), None)
+        return cls(sample, rights, within, groups, log.of(sample), log.given(sample))
+
     @property
     def varying(self) -> bool:
         return self.given is not None
@@ -77,6 +92,15 @@ class Auxiliaries:
         return f", within {listing(self.by)}" if self.by else ""
 
 
+def read_visit_log(
+    data: object, visits: object, id: str | None, visit_time: str | None, rights: Sequence[RightSide]
+) -> VisitLog | None:
+    """The table of visits, if there is one."""
+    if visits is None and (id is not None or visit_time is not None):
+        raise DataError("`id` and `visit_time` describe `visits`, which was not given.")
+    return None if visits is None else VisitLog(data, visits, id, visit_time, rights)
+
+
 def read_auxiliaries(
     formula: Any,
     data: Any,
@@ -89,15 +113,6 @@ def read_auxiliaries(
     """Check it all, and drop the subjects with a missing value in either model."""
     failure = parse_formula(formula)[1]
     rights = failure, failure if censoring is None else parse_right_side(censoring, "`censoring`")
-    within = tuple(dict.fromkeys([*read_columns("by", by), *failure.strata, *rights[CENSORING].strata]))
-    if visits is None and (id is not None or visit_time is not None):
-        raise DataError("`id` and `visit_time` describe `visits`, which was not given.")
-    log = None if visits is None else VisitLog(data, visits, id, visit_time, rights)
+    within, log = read_columns("by", by), read_visit_log(data, visits, id, visit_time, rights)
     sample = read_sample(formula, data if log is None else log.baseline(), also=rights[1:], by=within)
-    sample.require_one_row_each("This method takes changing covariates as `visits`, and")
-    groups = read_groups(within, sample.table)
-    if len(groups) > min(_MOST_GROUPS, max(len(sample) / 4, 12)):
-        raise DataError(f"{listing(within)} makes {len(groups):,} groups of {len(sample):,} subjects. Use fewer.")
-    if log is None:
-        return Auxiliaries(sample, rights, within, groups, Visits.at_baseline(sample), None)
-    return Auxiliaries(sample, rights, within, groups, log.of(sample), log.given(sample))
+    return Auxiliaries.of(sample, rights, within, log)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.data._outcome import is_later
-from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.runtime._padding import pad, padded_rows, padded_slots
 
 

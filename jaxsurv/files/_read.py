@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._wording import listing, suggestion
-from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, warn
+from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, one_of, warn
 from jaxsurv.files._cells import typed
 from jaxsurv.files._dataset_json import read_dataset_json
 from jaxsurv.files._layout import find_table
@@ -24,7 +24,6 @@ from jaxsurv.files._readstat import read_stata, read_statistical, read_transport
 from jaxsurv.files._source import MOST_BYTES, Source
 from jaxsurv.files._text import decode, split
 from jaxsurv.files._workbook import read_workbook
-from jaxsurv.kernels._arguments import one_of
 from jaxsurv.runtime._memory import require_memory
 
 

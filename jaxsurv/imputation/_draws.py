@@ -30,17 +30,12 @@ class Draws(NamedTuple):
     """The times and events of the imputations with these numbers."""
     events: NDArray[np.intp]
     """How many each has."""
-    new_times: int | None = None
-    """A bound on the event times of one imputation that are not observed ones, where it is known."""
-
-    @classmethod
-    def of(cls, time: NDArray[np.float64], event: NDArray[np.bool_], *, observed_times: bool = False) -> "Draws":
-        return cls(Stored(time, event), event.sum(axis=1), 0 if observed_times else None)
+    new_times: int
+    """A bound on the event times of one imputation that are not observed ones."""
 
     def event_times(self, sample: Sample) -> int:
         """A bound on the distinct event times of any one completed data set."""
-        new = int(self.events.max()) if self.new_times is None else self.new_times
-        return np.unique(sample.time[sample.event]).size + new
+        return np.unique(sample.time[sample.event]).size + self.new_times
 
     def differ(self) -> bool:
         """Whether any imputation is unlike the first."""

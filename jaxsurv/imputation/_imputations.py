@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._formula import RightSide, parse_right_side
+from jaxsurv.arrays import Floats
+from jaxsurv.core._congeniality import Modelled, grouping_columns, warn_of_omitted
+from jaxsurv.data._formula import RightSide, factor_columns, parse_right_side
 from jaxsurv.data._options import Columns, read_columns, whole_number
 from jaxsurv.data._sample import Sample, complete_rows, missing_in
+from jaxsurv.data._syntax import quote
+from jaxsurv.data._wording import show
 from jaxsurv.errors import DataError, keeps_warnings, warn
-from jaxsurv.imputation._congeniality import Modelled, grouping_columns, warn_of_omitted
 from jaxsurv.imputation._draws import Draws
 from jaxsurv.imputation._pool import pool
-from jaxsurv.kernels._distributions import Distribution
-from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._aft import pooled_aft
 from jaxsurv.models._batches import DataSets, Outcomes
 from jaxsurv.models._cox import fit_sample, pooled_cox
@@ -26,6 +27,8 @@ from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._cox_trend import Transform
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.models._logrank import Pooling, compare_groups
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._ties import Ties
 from jaxsurv.results._base import Result, read_only
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.results._curves import Curves
@@ -51,8 +54,12 @@ class Imputations(Result):
     _modelled: Modelled
     _ties: Ties = "efron"
     _progress: bool = True
-    _frame: pd.DataFrame | None = None
-    """The user's own rows, where the sample's table holds baseline values from visits in their place."""
+    _frame: pd.DataFrame
+    """The user's own rows. The sample's may hold values from visits, or levels in another order."""
+    _check_tail: Callable[[str | None, Floats], None]
+    """Warns if the hazard's tail would move a Cox model of these terms, with these standard errors."""
+    _control: tuple[str, object] | None = None
+    """An arm and its level that the user named, if the pooled fits are not made to contrast with it."""
 
     @property
     def m(self) -> int:
@@ -89,7 +96,7 @@ class Imputations(Result):
         return self._sample.completed(self._rows, *self._draws.take(members))
 
     def _with_columns(self, rows: Any, **columns: NDArray[Any]) -> pd.DataFrame:
-        frame = (self._sample.table.frame if self._frame is None else self._frame).iloc[rows]
+        frame = self._frame.iloc[rows]
         for name in columns.keys() & set(frame.columns):
             raise DataError(f"The data already have a column {name!r}. Rename it before imputing.")
         return frame.assign(**columns)
@@ -143,6 +150,20 @@ class Imputations(Result):
         right = self._sample.right if terms is None else parse_right_side(terms, "`terms`")
         return self._data_sets(right.term_columns(self._sample.table), [right]), right
 
+    def _check_control(self, terms: str | None, fit: Coefficients) -> None:
+        table, right = self._sample.table, self._sample.right if terms is None else parse_right_side(terms)
+        arm, control = self._control or ("", None)
+        for factor in (factor.expr for factor in right.factors if factor_columns(factor, table) == [arm]):
+            first = fit.references.get(
+                factor, table.column(arm).min() if factor == arm and factor not in fit.references else control
+            )
+            if first != control:
+                warn(
+                    f"The dropouts were imputed by reference to {arm} = {show(control)}, but this fit contrasts with "
+                    f"{show(first)}, the first level. To contrast with the control, use js.analyse(), or write the "
+                    f"term as C({quote(arm)}, Treatment({control!r}))."
+                )
+
     def _derived(self, result: _Analysis) -> _Analysis:
         """An analysis carries the assumption and the warnings of the imputation behind it."""
         notes = (*result.notes, f"{self.title}.", *self.notes)
@@ -151,12 +172,17 @@ class Imputations(Result):
     @keeps_warnings
     def cox(self, terms: str | None = None, *, ties: Ties | None = None) -> Coefficients:
         """The pooled Cox model. By default its terms, and its rule for ties, are those of the imputation model."""
-        return self._derived(pooled_cox(*self._model(terms), ties or self._ties))
+        fit = pooled_cox(*self._model(terms), ties or self._ties)
+        self._check_control(terms, fit)
+        self._check_tail(terms, fit.summary()["std_error"].to_numpy())
+        return self._derived(fit)
 
     @keeps_warnings
     def aft(self, terms: str | None = None, *, dist: Distribution = "weibull") -> Coefficients:
         """The pooled accelerated failure time model. By default its terms are those of the imputation model."""
-        return self._derived(pooled_aft(*self._model(terms), dist))
+        fit = pooled_aft(*self._model(terms), dist)
+        self._check_control(terms, fit)
+        return self._derived(fit)
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:
@@ -210,7 +236,7 @@ class Imputations(Result):
         sets, right = self._model(terms)
         time, event = sets.outcomes(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
         completed = dataclasses.replace(sets.observed, time=time[0], event=event[0])
-        return fit_sample(completed, CoxDesign.of(right, completed.table, self._ties)).check_ph(transform)
+        return fit_sample(completed, CoxDesign.of(right, completed.table, self._ties, ["offset"])).check_ph(transform)
 
     def plot(self, ax: Any = None, *, j: int = 0, terms: str | None = None) -> Any:
         """Schoenfeld residuals with a smoother: on the left for the observed data, on the right for data set j.
@@ -220,8 +246,23 @@ class Imputations(Result):
         from jaxsurv.results._drawing import paired_panels
 
         sets, right = self._model(terms)
-        observed = fit_sample(sets.observed, CoxDesign.of(right, sets.observed.table, self._ties))
+        observed = fit_sample(sets.observed, CoxDesign.of(right, sets.observed.table, self._ties, ["offset"]))
         axes = paired_panels(len(observed.terms), ax, ("Observed data", f"Imputed data set {j}"))
         observed.check_ph().plot(axes[:, 0])
         self.check_ph(j, terms).plot(axes[:, 1])
         return axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class RiskScoreImputations(Imputations):
+    """Imputations from neighbours on two risk scores."""
+
+    _scores: Callable[[Any], Any]
+
+    def plot_scores(self, ax: Any = None) -> Any:
+        """The two standardised scores, in a panel for each group. A censored subject far from others has no match."""
+        return self._scores(ax)
+
+    def plot(self, ax: Any = None, *, j: int | None = None, terms: str | None = None) -> Any:
+        """The two scores; or, given `j` or `terms`, Schoenfeld residuals as for any imputation."""
+        return self.plot_scores(ax) if j is None and terms is None else super().plot(ax, j=j or 0, terms=terms)

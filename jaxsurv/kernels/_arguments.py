@@ -72,9 +72,3 @@ def row_weights(weights: Any, rows: int) -> tuple[Float[Array, " rows"], Bool[Ar
     """Weights, 1 by default, and whether their values are valid."""
     weights = per_row("weights", 1.0 if weights is None else weights, rows)
     return weights, holds((jnp.isfinite(weights) & (weights >= 0), "`weights` must be finite and not negative."))
-
-
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    """Refuse a value that is not among the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise DataError(f"`{name}` is {value!r}; it must be one of {', '.join(map(repr, choices))}.")

@@ -15,14 +15,13 @@ from jaxsurv.data._groups import read_groups
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.kernels._newton import Status
+from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, one_of
 from jaxsurv.models._aft_design import NAMES, AftDesign
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
 from jaxsurv.models._sandwich import clustered
+from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
+from jaxsurv.numerics._newton import Status
 from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
 from jaxsurv.results._inference import Estimates, require_several, wald_columns
 from jaxsurv.results._joint import after_intercept

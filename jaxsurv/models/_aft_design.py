@@ -10,16 +10,17 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._rank import Standardised
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.kernels._aft import fit_aft, neutral_start, row_scores
-from jaxsurv.kernels._distributions import Distribution
-from jaxsurv.kernels._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
 from jaxsurv.models._bootstrap import Fitter
 from jaxsurv.models._failures import explain_failure, maximum_of
+from jaxsurv.numerics._aft import fit_aft, neutral_start, row_scores
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device, to_host
+from jaxsurv.runtime._scope import compiled, concrete, member, on_device, to_host
 
 Floats = NDArray[np.float64]
 NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
@@ -49,10 +50,10 @@ class AftDesign:
     """Padded, on the device."""
     centre: Floats
     scale: Floats
-    log_centre: float
+    log_centre: AnyArray
     log_unit: float
     offset: Floats | float = 0.0
-    """A known part of each row's log time."""
+    """A known part of each row's log time, padded."""
 
     @classmethod
     def of(
@@ -70,7 +71,8 @@ class AftDesign:
         if dist == "exponential":
             centre, unit = float(logs.max() + np.log(np.exp(logs - logs.max()).mean())), 1.0
         matrix = on_device(pad(columns.matrix, padded_rows(time.size), axis=0))
-        return cls(tuple(names), levels, dist, matrix, columns.centre, columns.scale, centre, unit, shift)
+        padded = 0.0 if offset is None else pad(offset, len(matrix))
+        return cls(tuple(names), levels, dist, matrix, columns.centre, columns.scale, centre, unit, padded)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -78,24 +80,16 @@ class AftDesign:
 
     def log_time(self, time: Floats) -> Floats:
         """Standardised and padded. A time of 0 gives a finite stand-in, for a row that has no weight."""
-        logs = np.log(time, where=time > 0, out=np.full(time.shape, self.log_centre + self.offset))
-        return pad((logs - self.offset - self.log_centre) / self.log_unit, len(self.matrix))
-
-    def times(self, logs: Floats, censored: Floats, gamma: Floats) -> Floats:
-        """Draws of standardised log time in the user's unit, for subjects censored then. An infinite γ is exact.
-
-        They leave out any offset, which no imputer takes.
-        """
-        with np.errstate(over="ignore"):
-            drawn = np.maximum(np.exp(self.log_centre + self.log_unit * logs), censored)
-        return np.select([gamma == np.inf, gamma == -np.inf], [censored, np.inf], drawn)
+        xp, time = time.__array_namespace__(), pad(time, len(self.matrix))
+        logs = xp.log(xp.where(time > 0, time, 1.0)) - self.offset
+        return xp.where(time > 0, (logs - self.log_centre) / self.log_unit, 0.0)
 
     def fit(self, time: Floats, event: Any, counts: Any, start: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
         """Fit a batch of outcomes, or of padded counts. The result stays on the device."""
         if start is None:
             start = neutral_start(len(self.terms), self.dist)
         rows = len(self.matrix)
-        counts = np.asarray(counts) * pad(time > 0, rows)
+        counts = concrete(counts) * pad(time > 0, rows)
         return fit_batch(
             self.matrix, self.log_time(time), pad(event, rows), counts, start, np.float64(tolerance), dist=self.dist
         )
@@ -132,21 +126,21 @@ class AftDesign:
 
     def _transform(self, estimate: Floats) -> tuple[Floats, Floats]:
         """The intercept, the slopes and log σ, and their derivatives in the fitted parameters."""
-        size = len(self.terms)
-        linear = np.diag(np.append(1.0, 1 / self.scale))
-        linear[0, 1:] = -self.centre / self.scale
+        xp, size = estimate.__array_namespace__(), len(self.terms)
+        first = xp.concatenate([np.ones(1), -self.centre / self.scale])
+        linear = xp.concatenate([first[None], np.eye(size)[1:] / self.scale[:, None]])
         shape = np.ones((*estimate.shape[:-1], 1)) if self.dist == "exponential" else estimate[..., size:]
         beta = -self.log_unit / shape * (estimate[..., :size] @ linear.T)
-        jacobian = np.zeros((*estimate.shape[:-1], size + 1, size + 1))
-        jacobian[..., :size, :size] = -self.log_unit / shape[..., None] * linear
-        jacobian[..., size] = -np.concatenate([beta, np.ones_like(shape)], axis=-1) / shape
-        beta[..., 0] += self.log_centre
-        return np.concatenate([beta, np.log(self.log_unit / shape)], axis=-1), jacobian[..., : estimate.shape[-1]]
+        in_line = -self.log_unit / shape[..., None] * xp.concatenate([linear, np.zeros((1, size))])
+        in_shape = -xp.concatenate([beta, xp.ones_like(shape)], axis=-1) / shape
+        jacobian = xp.concatenate([in_line, in_shape[..., None]], axis=-1)
+        values = xp.concatenate([beta + self.log_centre * np.eye(size)[0], xp.log(self.log_unit / shape)], axis=-1)
+        return values, jacobian[..., : estimate.shape[-1]]
 
     def in_units(self, estimate: Floats, covariance: Floats) -> tuple[Floats, Floats]:
         """The coefficients for the user's own columns, then log σ, and their covariance."""
         values, jacobian = self._transform(estimate)
-        return values, jacobian @ covariance @ np.swapaxes(jacobian, -1, -2)
+        return values, jacobian @ covariance @ jacobian.mT
 
     def by_term(self, fit: Any) -> Any:
         """A failed fit, with its drift and its pivots restated for the terms that the user sees."""

@@ -28,6 +28,8 @@ class DataSets:
     event_times: int | None = None
     """A bound on the distinct event times in any one stratum of any data set."""
     progress: bool = False
+    counts: NDArray[np.float64] | None = None
+    """If each data set is a bootstrap sample, how often each row is in it. Only curves take these."""
 
     @property
     def pooled(self) -> bool:

@@ -14,7 +14,7 @@ from jaxsurv.data._covariates import Level
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.kernels._resampling import MAX_ATTEMPTS, Pools, replicate_key, resample
+from jaxsurv.numerics._resampling import MAX_ATTEMPTS, Pools, replicate_key, resample
 from jaxsurv.runtime._chunks import Chunk, each_chunk, join, map_chunks
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, on_device, to_host

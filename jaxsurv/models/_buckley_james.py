@@ -17,9 +17,9 @@ from jaxsurv.data._rank import Standardised, standardised
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, keeps_warnings, warn
-from jaxsurv.kernels._buckley_james import EXACT, RESAMPLE, BuckleyJames, Effort, fit_buckley_james
 from jaxsurv.models._batches import DataSets, member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, read_resamples
+from jaxsurv.numerics._buckley_james import EXACT, RESAMPLE, BuckleyJames, Effort, fit_buckley_james
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import Estimates

@@ -13,15 +13,14 @@ from jaxsurv.data._outcome import refuse_overlaps
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
-from jaxsurv.kernels._ties import Ties
+from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._cox_fit import CoxFit
 from jaxsurv.models._cox_state import CoxState
 from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
+from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
+from jaxsurv.numerics._ties import Ties
 from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
 from jaxsurv.results._inference import require_several
 from jaxsurv.runtime._chunks import Chunk, join

@@ -15,13 +15,12 @@ from jaxsurv.data._groups import Groups, read_groups
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._cox import cox_data, fit_cox
-from jaxsurv.kernels._newton import BATCH_TOLERANCE, Fit, Status
-from jaxsurv.kernels._risk_sets import RiskSets, take
-from jaxsurv.kernels._ties import TIES, Ties
+from jaxsurv.errors import ConvergenceError, DataError, one_of
 from jaxsurv.models._failures import explain_failure
+from jaxsurv.numerics._cox import cox_data, fit_cox
+from jaxsurv.numerics._newton import BATCH_TOLERANCE, Fit, Status
+from jaxsurv.numerics._risk_sets import RiskSets, take
+from jaxsurv.numerics._ties import TIES, Ties
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 

@@ -10,12 +10,11 @@ from scipy import special
 
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import read_times
-from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, warn
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._ties import Ties
+from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, one_of, warn
 from jaxsurv.models._cox_prediction import baseline_hazard, predict_survival
 from jaxsurv.models._cox_state import CoxState
 from jaxsurv.models._cox_trend import Transform, trend_tests
+from jaxsurv.numerics._ties import Ties
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.results._inference import INTERVALS, Interval
 from jaxsurv.results._schoenfeld import ProportionalHazardsCheck

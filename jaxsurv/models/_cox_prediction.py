@@ -11,8 +11,8 @@ from jaxsurv.data._outcome import is_later
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, warn
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE
 from jaxsurv.models._cox_state import CoxState
+from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
 from jaxsurv.results._curves import labelled_table
 from jaxsurv.results._inference import Estimates, Interval, survival_columns
 from jaxsurv.results._steps import Floats

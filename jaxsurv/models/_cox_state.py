@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import Slots
-from jaxsurv.kernels._cox import Influence, cox_data, influence, trend_information
-from jaxsurv.kernels._newton import EXACT_TOLERANCE
-from jaxsurv.kernels._ties import Ties
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._failures import maximum_of
 from jaxsurv.models._sandwich import clustered
+from jaxsurv.numerics._cox import Influence, cox_data, influence, trend_information
+from jaxsurv.numerics._newton import EXACT_TOLERANCE
+from jaxsurv.numerics._ties import Ties
 from jaxsurv.runtime._scope import compiled, member, to_host
 
 

@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from jaxsurv.data._slots import assign_slots
-from jaxsurv.errors import DataError
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._curves import kaplan_meier
+from jaxsurv.errors import DataError, one_of
 from jaxsurv.models._cox_state import CoxState
+from jaxsurv.numerics._curves import kaplan_meier
 from jaxsurv.runtime._scope import compiled, member, to_host
 
 Transform = Literal["km", "rank", "identity", "log"]

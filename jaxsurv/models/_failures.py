@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.kernels._newton import MAX_ITERATIONS, Status
+from jaxsurv.numerics._newton import MAX_ITERATIONS, Status
 from jaxsurv.results._inference import Estimates
 
 
@@ -35,6 +35,16 @@ def explain_failure(fit: Any, levels: Sequence[Level], event: NDArray[np.bool_],
         return f"among those at risk at the event times, {blind} is constant or follows from the other terms"
     largest = terms[int(np.argmax(np.abs(fit.estimate)))]
     return f"it did not converge in {MAX_ITERATIONS} iterations; look for extreme values in {largest}"
+
+
+def remedy_for(levels: Sequence[Level], event: NDArray[np.bool_]) -> str:
+    """What to do about that. The term at fault may be the very one under test."""
+    if all(event[level.rows].any() for level in levels):
+        return "Remove or recode that term, or move it into strata()."
+    return (
+        "If that is a rare level of a covariate, merge it with another. If it is an arm, the data hold no hazard for γ "
+        "to multiply there, and no ratio: compare the arms by the log-rank test."
+    )
 
 
 def accept_limit(fit: Any, model: str, cause: str) -> None:

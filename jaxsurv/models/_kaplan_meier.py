@@ -10,20 +10,19 @@ from numpy.typing import NDArray
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._sample import read_sample
-from jaxsurv.data._slots import row_counts
 from jaxsurv.data._wording import show
-from jaxsurv.errors import keeps_warnings, warn
-from jaxsurv.kernels import _curves
-from jaxsurv.kernels._arguments import one_of
+from jaxsurv.errors import keeps_warnings, one_of, warn
 from jaxsurv.models._batches import DataSets
+from jaxsurv.numerics import _curves
 from jaxsurv.results._curves import Curves
 from jaxsurv.results._inference import INTERVALS, Interval
 from jaxsurv.results._steps import KaplanMeierCurve
 from jaxsurv.runtime._chunks import Chunk, join
 from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, to_host
 
-_product_limits = compiled()(jax.vmap(_curves.kaplan_meier, in_axes=(0, None)))
+_product_limits = compiled()(jax.vmap(_curves.kaplan_meier))
 
 
 @keeps_warnings
@@ -60,8 +59,9 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
 
     def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
         slots = sets.slots(time, event, groups.codes)
-        last = np.stack([time[:, rows].max(axis=1) for rows in members], axis=1)
-        limits = _product_limits(slots.risk, row_counts(len(sample)))
+        counts = np.ones(time.shape) if sets.counts is None else sets.counts[chunk.members]
+        last = np.stack([time[:, rows].max(axis=1, where=counts[:, rows] > 0, initial=0.0) for rows in members], axis=1)
+        limits = _product_limits(slots.risk, pad(counts, padded_rows(len(sample))))
         return to_host((limits, slots.time, slots.stratum, last), chunk.size)
 
     limits, slot_time, slot_group, last = join(sets.map(analyse, width=1))

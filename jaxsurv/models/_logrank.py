@@ -15,12 +15,11 @@ from jaxsurv.data._options import real_number
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._slots import row_counts
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, keeps_warnings, warn
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._curves import LogRank, log_rank
-from jaxsurv.kernels._pooling import pooled_wald
-from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
 from jaxsurv.models._batches import DataSets
+from jaxsurv.numerics._curves import LogRank, log_rank
+from jaxsurv.numerics._pooling import pooled_wald
+from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.results._curves import labelled_table
 from jaxsurv.results._hypothesis import HypothesisTest
 from jaxsurv.results._inference import require_several

@@ -10,12 +10,11 @@ from jaxtyping import Array
 
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._options import Columns, read_columns, read_seed
-from jaxsurv.errors import keeps_warnings
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._presmoothing import Indicators, Scheme, event_probabilities, jumps
-from jaxsurv.kernels._risk_sets import RiskSets
+from jaxsurv.errors import keeps_warnings, one_of
 from jaxsurv.models._batches import member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed, read_resamples
+from jaxsurv.numerics._presmoothing import Indicators, Scheme, event_probabilities, jumps
+from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.presmoothing._checks import Calibration, calibration
 from jaxsurv.presmoothing._presmoother import Choices, Floats, Presmoother, describe_indicators
 from jaxsurv.results._coefficients import Coefficients

@@ -12,11 +12,11 @@ from jaxsurv.data._covariates import Covariates, Level
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.kernels._nonlinear import NonlinearFit, fit_nonlinear
-from jaxsurv.kernels._presmoothing import Indicators, Scheme, event_probabilities, jumps, least_squares
-from jaxsurv.kernels._risk_sets import RiskSets
 from jaxsurv.models._batches import member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws
+from jaxsurv.numerics._nonlinear import NonlinearFit, fit_nonlinear
+from jaxsurv.numerics._presmoothing import Indicators, Scheme, event_probabilities, jumps, least_squares
+from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.presmoothing._presmoother import Floats, Presmoother
 from jaxsurv.runtime._chunks import choose_chunk_size
 from jaxsurv.runtime._padding import pad

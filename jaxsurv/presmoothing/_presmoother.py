@@ -15,11 +15,11 @@ from jaxsurv.data._rank import Standardised, estimable
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._linear import make_design
-from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
-from jaxsurv.kernels._presmoothing import (
+from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.models._failures import at_limit, infinite_terms
+from jaxsurv.numerics._linear import make_design
+from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
+from jaxsurv.numerics._presmoothing import (
     Indicators,
     Scheme,
     choose_bandwidths,
@@ -27,7 +27,6 @@ from jaxsurv.kernels._presmoothing import (
     fitted_probabilities,
     smooth,
 )
-from jaxsurv.models._failures import at_limit, infinite_terms
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device, to_host

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._options import read_seed
 from jaxsurv.data._sample import Sample
-from jaxsurv.errors import DataError, keeps_warnings, warn
-from jaxsurv.kernels._arguments import one_of
+from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
 from jaxsurv.models._bootstrap import read_resamples
 from jaxsurv.presmoothing._checks import censoring_p_value, observed_weight
 from jaxsurv.presmoothing._line import Line

@@ -1,23 +1,27 @@
 """Running the analyses that a plan asks for."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.assumptions import Assumption, Independent, RiskScore
 from jaxsurv.data._syntax import split_outside_brackets
 from jaxsurv.errors import ConvergenceError, gathering_warnings
-from jaxsurv.imputation._reference import impute_reference
-from jaxsurv.imputation._risk_score import impute_risk_score
+from jaxsurv.estimands import Estimand, HazardRatio
 from jaxsurv.models._cox import cox
+from jaxsurv.report._plan import TippingPoint
 from jaxsurv.report._trial import Trial
-from jaxsurv.runtime._chunks import progress_bar
-from jaxsurv.sensitivity._gamma import gamma_sensitivity
-from jaxsurv.sensitivity._tipping import tipping_point
-from jaxsurv.sensitivity._tipping_map import tipping_map
+from jaxsurv.results._coefficients import Coefficients
+from jaxsurv.runtime._progress import progress_bar
+from jaxsurv.sensitivity._analysis import Analysis, analyse
+from jaxsurv.sensitivity._imputers import reference_based
+from jaxsurv.sensitivity._named_tests import named_estimand
+from jaxsurv.sensitivity._sweep import Sweep
 
 _RISK_SCORES = {"kmi": "Kaplan-Meier", "rsi": "risk set", "corrected": "corrected"}
 PRIMARY = "Primary analysis"
@@ -47,60 +51,69 @@ class Findings:
         self.rows.append({"analysis": name} | row.reindex(kept).rename({"estimate": "hazard_ratio"}).to_dict())
 
 
-def _steps(trial: Trial) -> Iterator[tuple[str, str, Any, dict[str, Any]]]:
-    """The key and the name of each analysis, its function, and its own options."""
-    plan, asked = trial.plan, trial.plan.analyses
-    shifted, m = trial.dropouts_in(trial.treatment), {"m": trial.plan.imputations}
-    test = asked.tipping_point.model_dump() if asked.tipping_point else {"test": "cox"}
-    test |= m | {"term": trial.term if test["test"] == "cox" else plan.model.arm, "level": plan.model.level}
-    if asked.gamma:
-        yield "gamma", "γ imputation", gamma_sensitivity, m | {"applies_to": shifted, "gammas": asked.gamma.values}
+def _steps(trial: Trial) -> Iterator[tuple[str, str, Callable[[], Any]]]:
+    """The key and the name of each analysis, and a way to run it. Those that vary γ share their fits."""
+    plan, asked, shifted = trial.plan, trial.plan.analyses, trial.dropouts_in(trial.treatment)
+    formula, arm, ratio = plan.model.formula, plan.model.arm, HazardRatio(trial.term, trial.sample.right.text)
+
+    def under(assumption: Assumption, formula: str = formula) -> Analysis:
+        return analyse(formula, trial.frame, assume=assumption, m=plan.imputations, progress=False, **trial.options)
+
+    independent = functools.cache(lambda: under(Independent()))
+    point = asked.tipping_point or TippingPoint()
+    criterion: dict[str, Any] = {"margin": point.margin, "level": plan.model.level}
+
+    def tested() -> Estimand:
+        return ratio if point.test == "cox" else named_estimand(independent(), arm, point.test, point.tau)
+
+    if gamma := asked.gamma:
+        yield "gamma", "γ imputation", lambda: independent().sweep(ratio, applies_to=shifted, gammas=gamma.values)
     if asked.tipping_point:
-        yield "tipping_point", "Tipping point", tipping_point, test | {"applies_to": shifted}
-    if asked.tipping_map:
-        grid = {"gammas": asked.tipping_map.values} if asked.tipping_map.values else {}
         yield (
-            "tipping_map",
-            "Tipping map",
-            tipping_map,
-            test | grid | {"applies_to": (trial.dropouts_in(trial.reference), shifted)},
+            "tipping_point",
+            "Tipping point",
+            lambda: independent().tipping_point(tested(), applies_to=shifted, **criterion),
         )
-    for method in dict.fromkeys(asked.reference.methods) if asked.reference else ():
-        stopped = asked.reference.stopped if asked.reference and method == "retrieved_dropout" else None
-        own = {"arm": plan.model.arm, "reference": trial.reference, "method": method, "stopped": stopped}
-        yield method, method.replace("_", " ").capitalize(), impute_reference, m | own
-    for kind in dict.fromkeys(asked.risk_score.methods) if asked.risk_score else ():
-        own = {"by": plan.model.arm, "method": kind, "administrative": ~trial.dropout}
-        yield kind, f"Risk-score imputation ({_RISK_SCORES[kind]})", impute_risk_score, m | own
+    if grid := asked.tipping_map:
+        both: dict[str, Any] = criterion | {
+            "applies_to": (trial.dropouts_in(trial.reference), shifted),
+            "gammas": grid.values,
+        }
+        yield "tipping_map", "Tipping map", lambda: independent().tipping_map(tested(), **both)
+    if reference := asked.reference:
+        for method in dict.fromkeys(reference.methods):
+            assume = reference_based(method, arm, trial.reference, reference.stopped, "zero")
+            yield method, method.replace("_", " ").capitalize(), lambda assume=assume: under(assume).estimate(ratio)  # type: ignore[misc]
+    if scores := asked.risk_score:
+        working = f"{split_outside_brackets(formula, '~')[0]} ~ {scores.auxiliary}"
+        for kind in dict.fromkeys(scores.methods):
+            assume = RiskScore(arm, method=kind, administrative=~trial.dropout)
+            name = f"Risk-score imputation ({_RISK_SCORES[kind]})"
+            yield kind, name, lambda assume=assume: under(assume, working).estimate(ratio)  # type: ignore[misc]
     if asked.bayesian:
         from jaxsurv.bayes._sensitivity import bayesian_sensitivity
 
-        yield "bayesian", "Bayesian, elicited γ", bayesian_sensitivity, {"prior": trial.prior, "applies_to": shifted}
+        options = {"prior": trial.prior, "applies_to": shifted, "progress": False} | trial.options
+        yield "bayesian", "Bayesian, elicited γ", lambda: bayesian_sensitivity(formula, trial.frame, **options)
 
 
-def analyse(trial: Trial, findings: Findings) -> None:
+def find(trial: Trial, findings: Findings) -> None:
     """The primary analysis, and then each sensitivity analysis."""
-    formula, level = trial.plan.model.formula, trial.plan.model.level
+    level = trial.plan.model.level
     with findings.step(PRIMARY):
-        primary = findings.results["primary"] = cox(formula, trial.frame)
+        primary = findings.results["primary"] = cox(trial.plan.model.formula, trial.frame)
     if np.isinf(primary.estimates).any():
         raise ConvergenceError(str(primary.warnings[-1]))
     findings.add(PRIMARY, primary.summary(level, exponentiate=True).loc[trial.term])
     steps = list(_steps(trial))
     with progress_bar(len(steps), "Analyses") as advance:
-        for key, name, function, options in steps:
-            model = formula
-            if function is impute_risk_score and trial.plan.analyses.risk_score:
-                model = f"{split_outside_brackets(formula, '~')[0]} ~ {trial.plan.analyses.risk_score.auxiliary}"
+        for key, name, run in steps:
             with findings.step(name):
-                result = findings.results[key] = function(
-                    model, trial.frame, progress=False, **trial.options, **options
-                )
-                findings.diagnostics[name] = result.diagnostics
-                if key == "gamma":
-                    for _, row in result.summary(level, exponentiate=True, term=trial.term).iterrows():
-                        findings.add(f"γ = {row['gamma']:g} (hazard × {np.exp(row['gamma']):.3g})", row)
-                elif not key.startswith("tipping"):
-                    fit = result if key == "bayesian" else result.cox(trial.sample.right.text)
-                    findings.add(name, fit.summary(level, exponentiate=True).loc[trial.term])
+                result = findings.results[key] = run()
+            findings.diagnostics[name] = result.diagnostics
+            if isinstance(result, Sweep):
+                for _, row in result.summary(level, exponentiate=True).iterrows():
+                    findings.add(f"γ = {row['gamma']:g} (hazard × {np.exp(row['gamma']):.3g})", row)
+            elif isinstance(result, Coefficients):
+                findings.add(name, result.summary(level, exponentiate=True).loc[trial.term])
             advance(1)

@@ -11,7 +11,7 @@ from jaxsurv import __version__
 from jaxsurv.errors import warn
 from jaxsurv.report import _sections as sections
 from jaxsurv.report._document import Section, render
-from jaxsurv.report._findings import Findings, analyse
+from jaxsurv.report._findings import Findings, find
 from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._trial import Trial
@@ -56,7 +56,7 @@ def run_plan(content: bytes, name: str, folder: Path) -> Report:
         inputs = {
             str(name): _checksum(path) for name, path in zip((plan.data.file, plan.data.adsl), paths, strict=True)
         }
-    analyse(trial, findings)
+    find(trial, findings)
     with findings.step("The tables and figures"):
         body = [
             part(trial, findings)

@@ -1,7 +1,6 @@
 """What the report says."""
 
 import dataclasses
-import re
 from collections import Counter
 from typing import Any
 
@@ -36,11 +35,13 @@ def _p_is(value: float) -> str:
     return f"p {'= ' * (value >= 0.001)}{p_value(value)}"
 
 
-def _in_words(trial: Trial, text: str) -> str:
-    """With the arms' names in place of the coefficient's label, and the dropouts called so."""
-    versus = f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
-    text = re.sub("(?:shifted|censored) subjects", lambda _: f"dropouts from {trial.name(trial.treatment)}", text)
-    return text.replace(f"for {trial.term}", f"for {versus}")
+def _contrast(trial: Trial) -> str:
+    return f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
+
+
+def _names(trial: Trial) -> dict[str, str]:
+    """What a conclusion is to call the shifted subjects and the contrast."""
+    return {"who": f"dropouts from {trial.name(trial.treatment)}", "contrast": _contrast(trial)}
 
 
 def conclusion(trial: Trial, findings: Findings) -> Section:
@@ -85,9 +86,9 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
             f"{max(ratios):.2f}, and {same}." + f" Those that differ: {'; '.join(differ)}." * bool(differ)
         )
     if "tipping_point" in findings.results:
-        section.say(_in_words(trial, findings.results["tipping_point"].conclusion()))
+        section.say(findings.results["tipping_point"].conclusion(**_names(trial)))
     if "bayesian" in findings.results:
-        section.say(_in_words(trial, findings.results["bayesian"].conclusion(trial.term, level)))
+        section.say(findings.results["bayesian"].conclusion(trial.term, level, **_names(trial)))
     section.say(
         "The data cannot show what happened after dropout. Whether a shift is plausible is a clinical judgement."
     )
@@ -196,7 +197,7 @@ def tipping(trial: Trial, findings: Findings) -> Section:
     """The point and the map."""
     section = Section("Tipping point")
     if point := findings.results.get("tipping_point"):
-        section.say(_in_words(trial, point.conclusion()))
+        section.say(point.conclusion(**_names(trial)))
         section.files["tipping_point.csv"] = as_csv(point.summary())
         section.figure(
             "tipping_point", f"The estimate as γ changes for dropouts from {trial.name(trial.treatment)}.", point.plot()
@@ -208,7 +209,9 @@ def tipping(trial: Trial, findings: Findings) -> Section:
             )
             section.table("benchmarks", caption, point.benchmarks())
     if found := findings.results.get("tipping_map"):
-        section.say(f"{_in_words(trial, found.conclusion())} That count depends on the grid, and is not a probability.")
+        section.say(
+            f"{found.conclusion(contrast=_contrast(trial))} That count depends on the grid, and is not a probability."
+        )
         section.files["tipping_map.csv"] = as_csv(found.summary())
         labels = tuple(f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
         section.figure(

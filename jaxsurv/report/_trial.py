@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.core._follow_up import read_follow_up
 from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._groups import as_factor, grouping_column, read_groups, with_first
+from jaxsurv.data._groups import as_factor, grouping_column, with_first
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._sample import Sample, missing_in, read_sample
 from jaxsurv.data._selection import chosen_rows, find_level, match_case
@@ -18,10 +19,10 @@ from jaxsurv.data._table import Table
 from jaxsurv.data._untrusted import check_formula, check_terms
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, warn
-from jaxsurv.imputation._follow_up import read_follow_up
-from jaxsurv.imputation._reference import split_at_stopping
 from jaxsurv.report._plan import Plan
-from jaxsurv.sensitivity._contrast import read_criterion
+from jaxsurv.sensitivity._analysis import analyse
+from jaxsurv.sensitivity._imputers import reference_based
+from jaxsurv.sensitivity._named_tests import check_test
 
 
 @dataclass(frozen=True)
@@ -126,14 +127,14 @@ class Trial:
             sample.right.require_plain("Copy increments")
             sample.require_logs(sample.event | self.dropout)
         if analyses.reference and "retrieved_dropout" in analyses.reference.methods:
-            follow_up = read_follow_up(sample, self.chosen, self.plan.dropout.end)
-            split_at_stopping(
-                sample, read_groups([self.plan.model.arm], sample.table), 0, follow_up, analyses.reference.stopped
+            assume = reference_based(
+                "retrieved_dropout", self.plan.model.arm, self.reference, analyses.reference.stopped, "zero"
             )
+            analyse(self.plan.model.formula, self.frame, assume=assume, **self.options)
         elif analyses.reference and analyses.reference.stopped is not None:
             raise DataError("analyses.reference.stopped goes with the method 'retrieved_dropout', which is not listed.")
         if point := analyses.tipping_point:
-            read_criterion(point.test, point.tau, point.margin)
+            check_test(point.test, point.tau, point.margin)
             if point.test != "cox" and others > 1:
                 raise DataError(
                     f"analyses.tipping_point.test = {point.test!r} compares two arms. Keep two with data.rows."

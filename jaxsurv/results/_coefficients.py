@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 
 from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import show, suggestion
-from jaxsurv.errors import DataError
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._pooling import between_covariance
+from jaxsurv.errors import DataError, one_of
+from jaxsurv.numerics._pooling import between_covariance
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import Columns, Estimates, pool_estimates, wald_columns
 from jaxsurv.results._joint import Blocks, blocks_by_name, pooled_tests, sequential_tests, wald_tests
@@ -21,19 +20,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def find_term(term: str, terms: Sequence[str]) -> int:
-    """The place of a coefficient, named in full or, for a factor with two levels, by its column."""
+def term_places(term: str, terms: Sequence[str]) -> list[int]:
+    """The place of a coefficient that is named in full, or those of all a factor's."""
     if term in terms:
-        return list(terms).index(term)
+        return [list(terms).index(term)]
     bare = str(term).replace("`", "")
     calls = ("C", "factor", "as.factor", "ordered", "relevel", "relevel(factor", "relevel(as.factor")
     starts = (f"{bare}[", *(f"{call}({bare}{mark}" for call in calls for mark in "),"))
     found = [k for k, name in enumerate(terms) if name.replace("`", "").startswith(starts) and "]:" not in name]
-    if len(found) == 1:
-        return found[0]
-    if found:
+    if not found:
+        raise DataError(f"There is no term {term!r}. {suggestion(str(term), terms)}")
+    return found
+
+
+def find_term(term: str, terms: Sequence[str]) -> int:
+    """The same where there must be one."""
+    found = term_places(term, terms)
+    if len(found) > 1:
         raise DataError(f"{term} has several coefficients. Name one of {', '.join(terms[k] for k in found)}.")
-    raise DataError(f"There is no term {term!r}. {suggestion(str(term), terms)}")
+    return found[0]
 
 
 def reference_note(references: Mapping[str, Any]) -> tuple[str, ...]:

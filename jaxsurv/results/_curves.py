@@ -13,6 +13,7 @@ from jaxsurv.data._options import read_times, real_number
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, warn
+from jaxsurv.numerics._pooling import bootstrap_pairs
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import (
     Columns,
@@ -177,6 +178,15 @@ class Curves(Result):
 
     def _footer(self) -> list[str]:
         return [_HOW_TO_READ.format(self.interval), *super()._footer()]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ResampledCurves(Curves):
+    """Curves with the sampling variance, from bootstrap samples that were each imputed twice."""
+
+    def _combine(self, values: Floats, variances: Floats) -> Estimates:
+        pooled = bootstrap_pairs(values, variances)
+        return Estimates(pooled.estimate, pooled.variance, pooled)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

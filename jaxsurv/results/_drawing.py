@@ -1,7 +1,7 @@
 """Drawing with Matplotlib, which is imported only when a picture is asked for."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +11,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxsurv.errors import DataError
 from jaxsurv.results._inference import Columns
+
+Panels: TypeAlias = Any
+"""One Axes, or an array of them, as `plt.subplots` gives."""
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -8,7 +8,7 @@ from scipy import special
 
 from jaxsurv.data._options import real_number
 from jaxsurv.errors import DataError
-from jaxsurv.kernels._pooling import Pooled, rubin
+from jaxsurv.numerics._pooling import Pooled, rubin
 
 Interval = Literal["log-log", "log", "plain"]
 INTERVALS = ("log-log", "log", "plain")

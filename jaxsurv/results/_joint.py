@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from jaxsurv.errors import DataError, warn
-from jaxsurv.kernels._pooling import pooled_wald
+from jaxsurv.numerics._pooling import pooled_wald
 
 Floats = NDArray[np.float64]
 Blocks = Mapping[str, Sequence[int]]

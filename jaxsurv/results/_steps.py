@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.kernels._curves import areas_after, restricted_mean
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics._curves import areas_after, restricted_mean
+from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
 
 Floats = NDArray[np.float64]
 _SEARCH_GRID = 2000

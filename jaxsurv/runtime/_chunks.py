@@ -1,17 +1,20 @@
 """Splitting a batch into chunks that fit the memory, and keeping every core busy with them."""
 
 import os
-import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsurv.runtime._progress import progress_bar
+
 _Output = TypeVar("_Output")
+_current = threading.local()
 
 # Divisors of the usual numbers of imputations. The size never depends on m, so a new m compiles nothing.
 _CPU_SIZES = (50, 25, 10, 5, 2, 1)
@@ -53,18 +56,6 @@ def workers(device: Any) -> int:
     return min(cores, _MOST_WORKERS)
 
 
-@contextmanager
-def progress_bar(total: int, label: str | None) -> Iterator[Callable[[int], object]]:
-    """A function that advances a bar. It shows only with a `label`, for long work, on a terminal or in a notebook."""
-    if label is None or not ("ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())):
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, desc=label, delay=1.0, leave=False) as bar:
-        yield bar.update
-
-
 def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> Iterator[_Output]:
     """Run `task` on each chunk, in threads. With a `label`, long work shows a bar on a terminal or in a notebook."""
     chunks = [
@@ -72,18 +63,35 @@ def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: s
         for first in range(0, total, size)
     ]
     device, chosen = _device(), jax.config.jax_default_device  # type: ignore[attr-defined]
+    stopped = threading.Event()
 
     def run(chunk: Chunk) -> _Output:
+        left = 1.0
+
+        def step(share: float) -> None:
+            nonlocal left
+            if stopped.is_set():
+                raise CancelledError
+            left -= share
+            advance(share * chunk.size)
+
+        _current.step = step
         with jax.default_device(chosen):
-            return task(chunk)
+            output = task(chunk)
+        step(left)
+        return output
 
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(total, label))
         threads = ThreadPoolExecutor(min(workers(device), len(chunks)))
         stack.callback(threads.shutdown, cancel_futures=True)
-        for chunk, output in zip(chunks, threads.map(run, chunks), strict=True):
-            yield output
-            advance(chunk.size)
+        stack.callback(stopped.set)
+        yield from threads.map(run, chunks)
+
+
+def step_done(share: float) -> None:
+    """Within a long task, report this share of it as done. The task ends here if the work has been interrupted."""
+    _current.step(share)
 
 
 def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> list[_Output]:

@@ -48,6 +48,20 @@ def to_host(tree: Any, count: int | None = None) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if count is None else np.asarray(leaf)[:count], tree)
 
 
+def concrete(tree: Any) -> Any:
+    """The same, except that traced values stay as they are. So what follows is NumPy on the host, and JAX in `jit`."""
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
+
+
+def repeated(tree: Any, batch: int) -> Any:
+    """The same arrays for each member of a batch, on the device."""
+
+    def repeat(leaf: Any) -> Any:
+        return leaf.__array_namespace__().repeat(leaf[None], batch, axis=0)
+
+    return on_device(jax.tree.map(repeat, concrete(tree)))
+
+
 def member(batch: Any, place: int) -> Any:
     """One member of a batched tree, on the host."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[place], batch)

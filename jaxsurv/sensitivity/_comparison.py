@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.core._follow_up import read_imputations
 from jaxsurv.data._auxiliaries import read_auxiliaries
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import name_group
 from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed, read_times
-from jaxsurv.errors import DataError, keeps_warnings, warn
-from jaxsurv.imputation._follow_up import read_imputations
-from jaxsurv.imputation._parametric import impute_parametric
-from jaxsurv.imputation._risk_score import impute_risk_score
-from jaxsurv.kernels._arguments import one_of
+from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.results._base import Result
 from jaxsurv.results._curves import Curves
 from jaxsurv.results._steps import Floats, thinned
+from jaxsurv.sensitivity._imputers import impute_parametric, impute_risk_score
 from jaxsurv.weighting._aipcw import aipcw
 from jaxsurv.weighting._ipcw import ipcw
 
@@ -96,7 +95,7 @@ class MethodComparison(Result):
 @keeps_warnings
 def compare_methods(
     formula: str,
-    data: pd.DataFrame,
+    data: Frame,
     *,
     times: ArrayLike,
     by: Columns | None = None,

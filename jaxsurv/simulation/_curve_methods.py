@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.kernels import _risk_score as risk_score
-from jaxsurv.kernels._aft import draw_log_times, fit_aft, neutral_start
-from jaxsurv.kernels._augmented import augmented_curve
-from jaxsurv.kernels._cox import cox_data, fit_cox
-from jaxsurv.kernels._curves import kaplan_meier, mixture
-from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.kernels._linear import standardise
-from jaxsurv.kernels._newton import Status
-from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps
-from jaxsurv.kernels._risk_score_imputation import impute_unsorted
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, RiskSets, cut_at, rank_events, rank_times
-from jaxsurv.kernels._weighting import LARGEST_LOG_WEIGHT, CoxCensoring, aft_weights, cox_hazard, weighted_hazard
-from jaxsurv.kernels._weighting_variances import influence_variances, projection_variances
+from jaxsurv.assumptions import Parametric as ByAft
+from jaxsurv.core._model import Drawn
+from jaxsurv.imputation._traced import TracedImputer
+from jaxsurv.numerics import _risk_score as risk_score
+from jaxsurv.numerics._aft import fit_aft, neutral_start
+from jaxsurv.numerics._augmented import augmented_curve
+from jaxsurv.numerics._cox import cox_data, fit_cox
+from jaxsurv.numerics._curves import kaplan_meier, mixture
+from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
+from jaxsurv.numerics._linear import standardise
+from jaxsurv.numerics._newton import Status
+from jaxsurv.numerics._pooling import rubin
+from jaxsurv.numerics._presmoothing import Scheme, event_probabilities, jumps
+from jaxsurv.numerics._risk_score_imputation import impute_unsorted
+from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, rank_events, rank_times
+from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, CoxCensoring, aft_weights, cox_hazard, weighted_hazard
+from jaxsurv.numerics._weighting_variances import influence_variances, projection_variances
 from jaxsurv.simulation._ready import (
     Data,
     Places,
@@ -29,8 +33,9 @@ from jaxsurv.simulation._ready import (
     indicators,
     outcome,
     pooled,
-    resampled_fit,
+    subjects_of,
     unless_failed,
+    with_errors,
 )
 
 
@@ -112,20 +117,13 @@ class Parametric(Ready):
     columns: Places = None
 
     def __call__(self, key: Array, data: Data) -> Any:
-        matrix, (time, event, end) = standardise(covariates(data, self.columns))[0], outcome(data)
-        middle, start = jnp.log(time).mean(), neutral_start(matrix.shape[1] + 1, self.dist)
-        logs = jnp.log(time) - middle
+        subjects = subjects_of(data, self.columns)
+        imputer, everyone = TracedImputer(subjects, ByAft(self.dist)._prepare(subjects).models), subjects.cohort.weight
 
-        def impute(key: Array) -> tuple[Array, Array]:
-            estimate, _, uniform = resampled_fit(
-                lambda counts: fit_aft(matrix, logs, event, counts, start, self.dist), key, start, time.size
-            )
-            drawn = jnp.exp(middle + draw_log_times(estimate, matrix, logs, 0 * logs, uniform, self.dist))
-            completed = cut_at(end, jnp.where(event, time, drawn), time == time)
-            survival, variance = _kaplan_meier(completed[0], completed[1], jnp.ones_like(time), data)
-            return jnp.where(jnp.isnan(estimate).any(), jnp.nan, survival), variance
+        def analyse(drawn: Drawn, _: object) -> tuple[Array, Array]:
+            return _kaplan_meier(drawn.time[0], drawn.event[0], everyone, data)
 
-        return pooled(impute, key, self.m)
+        return with_errors(rubin(*imputer.map(analyse, 0 * everyone, key, self.m)))
 
 
 class _Followed(NamedTuple):

@@ -7,17 +7,18 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
+from jaxsurv.core._array_subjects import ArraySubjects
 from jaxsurv.data._options import real_number, whole_number
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._distributions import DISTRIBUTIONS
-from jaxsurv.kernels._linear import standardise
-from jaxsurv.kernels._newton import Fit, Status
-from jaxsurv.kernels._pooling import rubin
-from jaxsurv.kernels._presmoothing import Indicators, choose_bandwidths
-from jaxsurv.kernels._resampling import one_pool, resample
-from jaxsurv.kernels._ties import TIES
+from jaxsurv.errors import one_of
+from jaxsurv.numerics._distributions import DISTRIBUTIONS
+from jaxsurv.numerics._linear import standardise
+from jaxsurv.numerics._newton import Fit, Status
+from jaxsurv.numerics._pooling import Pooled, rubin
+from jaxsurv.numerics._presmoothing import Indicators, choose_bandwidths
+from jaxsurv.numerics._resampling import one_pool, resample
+from jaxsurv.numerics._ties import TIES, Ties
 
 Data = Mapping[str, Array]
 Places = tuple[int, ...] | None
@@ -25,7 +26,6 @@ _SHARED = {"ties": TIES, "dist": DISTRIBUTIONS, "presmoother": ("logistic", "ker
 _LEAST = {"m": 2, "neighbors": 1, "categories": 1, "most_events": 1, "resamples": 0}
 _RANGES = {"censoring_weight": (0.0, 1.0), "truncate": (1.0, math.inf)}
 _TRACED = ("censoring_weight",)
-_MOST_ATTEMPTS = 8
 
 
 class Ready:
@@ -79,32 +79,32 @@ def outcome(data: Data, uncensored: bool = False) -> tuple[Array, Array, Array]:
     return (jnp.minimum(time, end), time <= end, end) if uncensored else (time, data["event"] == 1, end)
 
 
+def named_columns(matrix: Array) -> dict[str, Array]:
+    """As x0, x1 and so on."""
+    return {f"x{place}": column for place, column in enumerate(matrix.T)}
+
+
+def subjects_of(
+    data: Data, columns: Places, ties: Ties = "efron", gamma: ArrayLike = 0.0, most: int | None = None
+) -> ArraySubjects:
+    """For a model of these columns."""
+    entries = named_columns(covariates(data, columns))
+    return ArraySubjects(outcome(data), entries, " + ".join(entries) or "1", ties, instant=gamma == jnp.inf, most=most)
+
+
+def with_errors(found: Pooled) -> tuple[Array, Array, Array]:
+    """As a method returns them."""
+    return found.estimate, jnp.sqrt(found.variance), found.df
+
+
 def unless_failed(fit: Fit, values: Array) -> Array:
     """NaN, which marks a failed replicate, unless the fit converged."""
     return jnp.where(fit.status == Status.CONVERGED.value, values, jnp.nan)
 
 
-def resampled_fit(fit: Callable[[Array], Fit], key: Array, start: Array, rows: int) -> tuple[Array, Array, Array]:
-    """A bootstrap sample's estimate, its counts, and a uniform for each row. If the fit fails it is drawn again.
-
-    When every attempt fails, the estimate is NaN.
-    """
-
-    def attempt(state: Any) -> Any:
-        counts, uniform = resample(jax.random.fold_in(key, state[0]), one_pool(rows))
-        found = fit(counts)
-        return state[0] + 1, unless_failed(found, found.estimate), counts, uniform[:, 0]
-
-    def failed(state: Any) -> Array:
-        return (state[0] == 0) | (jnp.isnan(state[1]).any() & (state[0] < _MOST_ATTEMPTS))
-
-    return jax.lax.while_loop(failed, attempt, (0, start, jnp.ones(rows), jnp.ones(rows)))[1:]
-
-
 def pooled(impute: Callable[[Array], tuple[Array, Array]], key: Array, m: int) -> tuple[Array, Array, Array]:
     """Rubin's rules over m imputations, each of which gives estimates and variances."""
-    found = rubin(*jax.lax.map(impute, jax.random.split(key, m), batch_size=10))
-    return found.estimate, jnp.sqrt(found.variance), found.df
+    return with_errors(rubin(*jax.lax.map(impute, jax.random.split(key, m), batch_size=10)))
 
 
 def bootstrapped(estimate: Callable[[Array], Array], key: Array, rows: int, resamples: int) -> tuple[Array, Any]:

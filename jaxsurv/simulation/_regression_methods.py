@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.kernels._aft import fit_aft, neutral_start
-from jaxsurv.kernels._buckley_james import RESAMPLE, fit_buckley_james
-from jaxsurv.kernels._cox import cox_data, fit_cox
-from jaxsurv.kernels._distributions import Distribution
-from jaxsurv.kernels._gamma import draw_slots, lifetimes
-from jaxsurv.kernels._linear import standardise
-from jaxsurv.kernels._newton import Fit
-from jaxsurv.kernels._presmoothing import Scheme, event_probabilities, jumps, least_squares
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE, rank_events, rank_times
-from jaxsurv.kernels._ties import Ties
+from jaxsurv.assumptions import Assumption, Independent
+from jaxsurv.assumptions import JumpToReference as Jump
+from jaxsurv.estimands import HazardRatio
+from jaxsurv.imputation._traced import TracedImputer
+from jaxsurv.numerics._aft import fit_aft, neutral_start
+from jaxsurv.numerics._buckley_james import RESAMPLE, fit_buckley_james
+from jaxsurv.numerics._cox import cox_data, fit_cox
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._linear import standardise
+from jaxsurv.numerics._newton import Fit
+from jaxsurv.numerics._presmoothing import Scheme, event_probabilities, jumps, least_squares
+from jaxsurv.numerics._risk_sets import rank_times
+from jaxsurv.numerics._ties import Ties
 from jaxsurv.simulation._ready import (
     Data,
     Places,
@@ -25,10 +28,11 @@ from jaxsurv.simulation._ready import (
     chosen,
     covariates,
     indicators,
+    named_columns,
     outcome,
-    pooled,
-    resampled_fit,
+    subjects_of,
     unless_failed,
+    with_errors,
 )
 
 
@@ -70,31 +74,17 @@ class GammaImputation(Ready):
     ties: Ties = "efron"
     most_events: int | None = None
 
-    def _assumption(self, data: Data) -> tuple[Array, Array | None]:
-        """γ, and the covariates after censoring if they change."""
-        return data["gamma"], None
+    def _assumption(self, data: Data) -> tuple[Assumption, Array]:
+        """With γ."""
+        return Independent(), data["gamma"]
 
     def __call__(self, key: Array, data: Data) -> Any:
-        (matrix, centre, scale), (time, event, end) = standardise(covariates(data, self.columns)), outcome(data)
-        risk, slot_time, fits = rank_events(time, event, self.most_events or time.size)
-        everyone = jnp.ones_like(time)
-        start = fit_cox(cox_data(matrix, risk, everyone), 0 * scale, self.ties).estimate
-        imputed = ~event & (end > time * (1 + TIE_TOLERANCE))
-        reach = jnp.searchsorted(slot_time, end * (1 + TIE_TOLERANCE), side="right").astype(jnp.int32) - 1
-        gamma, after = self._assumption(data)
-        gamma, after = jnp.broadcast_to(gamma, time.shape), None if after is None else (after - centre) / scale
-
-        def impute(key: Array) -> tuple[Array, Array]:
-            beta, counts, uniform = resampled_fit(
-                lambda counts: fit_cox(cox_data(matrix, risk, counts), start, self.ties), key, start, time.size
-            )
-            drawn = lifetimes(beta, cox_data(matrix, risk, counts), uniform, self.ties, after)
-            slot, failed = draw_slots(drawn, gamma, risk.exit, jnp.where(imputed, reach, risk.exit))
-            fit = fit_cox(cox_data(matrix, risk._replace(exit=slot, event=event | failed), everyone), beta, self.ties)
-            estimate, variance = _reported(fit, scale, self.report)
-            return jnp.where(~jnp.isnan(beta).any() & fits & ~jnp.isinf(gamma).any(), estimate, jnp.nan), variance
-
-        return pooled(impute, key, self.m)
+        assumption, gamma = self._assumption(data)
+        gamma = jnp.broadcast_to(gamma, data["time"].shape)
+        subjects = subjects_of(data, self.columns, self.ties, gamma, self.most_events)
+        imputer = TracedImputer(subjects, assumption._prepare(subjects).models, within=())
+        found = imputer.pooled(HazardRatio(None)._prepare(subjects), gamma, key, self.m)
+        return tuple(chosen(values, self.report) for values in with_errors(found))
 
 
 @dataclass(frozen=True)
@@ -106,9 +96,9 @@ class JumpToReference(GammaImputation):
 
     arm: int = 0
 
-    def _assumption(self, data: Data) -> tuple[Array, Array | None]:
-        matrix = covariates(data, self.columns)
-        return jnp.zeros(()), matrix.at[:, range(matrix.shape[1])[self.arm]].set(0.0)
+    def _assumption(self, data: Data) -> tuple[Assumption, Array]:
+        arm = list(named_columns(covariates(data, self.columns)))[self.arm]
+        return Jump(arm, 0), jnp.zeros(())
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxsurv.data._options import read_seed, whole_number
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.runtime._chunks import progress_bar, workers
+from jaxsurv.runtime._chunks import workers
 from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime._progress import progress_bar
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._job import Job, Outcome, Plain, Task, compute_remotely

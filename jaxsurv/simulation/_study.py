@@ -9,8 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.data._options import real_number
-from jaxsurv.errors import warn
-from jaxsurv.kernels._arguments import one_of
+from jaxsurv.errors import one_of, warn
 from jaxsurv.results._base import Result
 from jaxsurv.results._steps import Floats
 from jaxsurv.simulation._design import Scenario, describe

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution, inverse_log_survival
+from jaxsurv.errors import one_of
+from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution, inverse_log_survival
 
 __all__ = [
     "accelerated_times",

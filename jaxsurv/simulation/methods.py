@@ -16,6 +16,7 @@ They read these entries of a data set:
 A regression reports the coefficients of its `columns`, or only those in the places `report`.
 """
 
+from jaxsurv.simulation._analysis import Analysis
 from jaxsurv.simulation._curve_methods import (
     Aipcw,
     Ipcw,
@@ -31,6 +32,7 @@ from jaxsurv.simulation._regression_methods import Aft, BuckleyJames, Cox, Gamma
 __all__ = [
     "Aft",
     "Aipcw",
+    "Analysis",
     "BuckleyJames",
     "Cox",
     "GammaImputation",

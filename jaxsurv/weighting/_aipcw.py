@@ -9,8 +9,8 @@ from jaxtyping import Array
 from jaxsurv.data._auxiliaries import CENSORING, FAILURE, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.kernels._augmented import augmented_curve
-from jaxsurv.kernels._weighting import CoxCensoring, cox_hazard
+from jaxsurv.numerics._augmented import augmented_curve
+from jaxsurv.numerics._weighting import CoxCensoring, cox_hazard
 from jaxsurv.results._inference import Interval
 from jaxsurv.results._steps import MomentCurve, single_curve
 from jaxsurv.runtime._scope import compiled, to_host

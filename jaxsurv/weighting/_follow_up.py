@@ -9,11 +9,11 @@ from jaxsurv.data._auxiliaries import MODEL_NAMES, Auxiliaries, Predictors
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.kernels._distributions import Distribution
-from jaxsurv.kernels._newton import EXACT_TOLERANCE, Status
-from jaxsurv.kernels._weighting import NODES, Blocks, CoxCensoring
 from jaxsurv.models._cox_design import fit_batch
 from jaxsurv.models._failures import explain_failure
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
+from jaxsurv.numerics._weighting import NODES, Blocks, CoxCensoring
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import member
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsurv.kernels._curves import areas_after
-from jaxsurv.kernels._risk_sets import TIE_TOLERANCE
-from jaxsurv.kernels._weighting_variances import influence_variances
+from jaxsurv.numerics._curves import areas_after
+from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics._weighting_variances import influence_variances
 from jaxsurv.results._steps import Floats, StepCurve
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._scope import compiled, to_host

@@ -9,13 +9,12 @@ from jaxtyping import Array
 
 from jaxsurv.data._auxiliaries import CENSORING, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject, read_seed
-from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.kernels._weighting import CoxCensoring, aft_weights, weighted_hazard
+from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.models._aft_design import NAMES, AftDesign
 from jaxsurv.models._batches import member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, group_seed, read_resamples
+from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
+from jaxsurv.numerics._weighting import CoxCensoring, aft_weights, weighted_hazard
 from jaxsurv.results._inference import Interval
 from jaxsurv.results._steps import Floats, StepCurve, bootstrap_curve, replicate_sums, single_curve
 from jaxsurv.runtime._chunks import choose_chunk_size

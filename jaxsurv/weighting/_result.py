@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from jaxsurv.data._auxiliaries import Auxiliaries
 from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import DataError, warn
-from jaxsurv.kernels._arguments import one_of
-from jaxsurv.kernels._weighting import LARGEST_LOG_WEIGHT, weights_at
+from jaxsurv.errors import DataError, one_of, warn
 from jaxsurv.models._batches import DataSets
+from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, weights_at
 from jaxsurv.results._curves import Curves, labelled_table
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import INTERVALS, Interval

@@ -12,9 +12,9 @@ from jaxsurv.data._options import Columns, read_columns
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.kernels._curves import mixture
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.numerics._curves import mixture
 from jaxsurv.results._curves import Curves
 from jaxsurv.results._inference import Interval
 from jaxsurv.results._steps import Floats, StepCurve

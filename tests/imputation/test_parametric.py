@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.imputation import _parametric
+from jaxsurv.assumptions import _parametric
 from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
 ERRORS = {"weibull": stats.gumbel_l, "exponential": stats.gumbel_l, "lognormal": stats.norm}

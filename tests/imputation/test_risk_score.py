@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.imputation import _risk_score_group
-from jaxsurv.kernels._donors import Donors, Points, draw_donors
+from jaxsurv.assumptions import _donor_model, _risk_score
+from jaxsurv.numerics._donors import Donors, Points, draw_donors
 from tests.support import MODEL, PBC_MODEL, close, lowers_for_cuda, quietly, refused, simulated, warned
 
 
@@ -120,7 +120,7 @@ def test_under_independent_censoring_arms_compare_as_in_the_observed_data():
 def test_lowers_for_cuda():
     with quietly():
         call = lambda: js.impute_risk_score(MODEL, simulated(0), method="corrected", m=2)  # noqa: E731
-        assert lowers_for_cuda(_risk_score_group, "impute_batch", call)
+        assert lowers_for_cuda(_donor_model, "draw_batch", call)
 
 
 @pytest.mark.long
@@ -128,7 +128,7 @@ def test_lowers_for_cuda():
 def test_the_index_gives_the_donors_of_brute_force(terms, method, monkeypatch):
     data, found = simulated(0, 1000, tied=terms.endswith("site")), []
     for most in (10**6, 0):
-        monkeypatch.setattr(_risk_score_group, "_MOST_COMPARED", most)
+        monkeypatch.setattr(_risk_score, "MOST_COMPARED", most)
         found.append(
             js.impute_risk_score(f"Surv(time, event) ~ {terms}", data, method=method, end="end", m=4, chunk_size=1)
         )

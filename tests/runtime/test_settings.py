@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxsurv as js
-from jaxsurv.imputation import _gamma_imputer
+from jaxsurv.assumptions import _cox_model
 from jaxsurv.models import _bootstrap, _cox_design
 from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
@@ -31,7 +31,7 @@ def test_the_callers_settings_change_no_result():
 
 
 def test_new_data_of_a_similar_size_compiles_nothing():
-    kernels = [_cox_design.fit_batch, _gamma_imputer.lifetimes_batch, _gamma_imputer.draw_batch]
+    kernels = [_cox_design.fit_batch, _cox_model.lifetimes_batch, _cox_model.draw_batch]
     sweep(simulated(0, rows=55))
     before = [kernel.__wrapped__._cache_size() for kernel in kernels]
     sweep(simulated(1, rows=63), m=70, seed=5)
@@ -43,9 +43,9 @@ def test_new_data_of_a_similar_size_compiles_nothing():
     ("module", "name"),
     [
         (_bootstrap, "_resample_batch"),
-        (_cox_design, "fit_batch"),
-        (_gamma_imputer, "lifetimes_batch"),
-        (_gamma_imputer, "draw_batch"),
+        (_cox_model, "fit_batch"),
+        (_cox_model, "lifetimes_batch"),
+        (_cox_model, "draw_batch"),
     ],
 )
 def test_the_sweep_lowers_for_cuda(module, name):

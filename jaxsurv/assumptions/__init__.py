@@ -1,0 +1,23 @@
+"""What becomes of a dropout's hazard after censoring. Pass one to `js.analyse`, or a dict of them by subject."""
+
+from jaxsurv.assumptions._base import Assumption
+from jaxsurv.assumptions._copula import Copula
+from jaxsurv.assumptions._copy_increments import CopyIncrements
+from jaxsurv.assumptions._independent import Independent
+from jaxsurv.assumptions._jump_to_reference import JumpToReference
+from jaxsurv.assumptions._parametric import Parametric
+from jaxsurv.assumptions._retrieved_dropout import RetrievedDropout
+from jaxsurv.assumptions._risk_score import RiskScore
+from jaxsurv.assumptions._supplied import Supplied
+
+__all__ = [
+    "Assumption",
+    "Copula",
+    "CopyIncrements",
+    "Independent",
+    "JumpToReference",
+    "Parametric",
+    "RetrievedDropout",
+    "RiskScore",
+    "Supplied",
+]

@@ -1,0 +1,68 @@
+"""What the assumptions that rest on a model of log time share."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.core._cohort import Cohort
+from jaxsurv.core._model import Drawn, settle
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.errors import ConvergenceError
+from jaxsurv.models._aft_design import AftDesign
+from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
+from jaxsurv.runtime._scope import concrete, member, on_device
+
+
+class LogTimes(NamedTuple):
+    """What a draw needs. Log time is standardised, and −∞ at time 0."""
+
+    cohort: Cohort
+    covariates: Array
+    log_time: Array
+    centre: Array
+    unit: Array
+
+    @classmethod
+    def of(cls, subjects: Subjects, design: AftDesign) -> "LogTimes":
+        xp, cohort = subjects.xp, subjects.cohort
+        logs = xp.where(cohort.time > 0, design.log_time(cohort.time), -xp.inf)
+        return on_device(cls(cohort, design.matrix, logs, xp.asarray(design.log_centre), xp.asarray(design.log_unit)))
+
+    def completed(self, logs: Array, gamma: Array) -> Drawn:
+        """From draws on the standardised scale."""
+        time = jnp.exp(self.centre + self.unit * logs)
+        return Drawn(*settle(self.cohort, gamma, time, time < jnp.inf))
+
+
+class AftFitter:
+    """One model of log time, fitted to some `members` of the subjects."""
+
+    def __init__(self, subjects: Subjects, design: AftDesign, members: AnyArray, name: str) -> None:
+        self._subjects, self._design, self._members, self._name = subjects, design, members, name
+
+    def _fit(self, counts: AnyArray, start: AnyArray = None, tolerance: float = BATCH_TOLERANCE) -> Fit:
+        cohort = self._subjects.cohort
+        return self._design.fit(cohort.time, cohort.event, concrete(counts) * self._members, start, tolerance)
+
+    def begin(self) -> AnyArray:
+        """See `Model.begin`."""
+        everyone = self._subjects.cohort.weight[None]
+        fits = concrete(self._fit(everyone, tolerance=EXACT_TOLERANCE))
+        self.observed = jax.tree.map(lambda leaf: leaf[0], fits)
+        if self._subjects.sample is not None and self.observed.status != Status.CONVERGED:
+            raise ConvergenceError(
+                f"{self._name} cannot be fitted: {self.explain(fits, everyone, 0)}. Use fewer terms."
+            )
+        return self.observed.status != Status.CONVERGED.value
+
+    def fit(self, counts: AnyArray) -> Fit:
+        """From the observed fit."""
+        return self._fit(counts, start=self.observed.estimate)
+
+    def explain(self, fits: Fit, counts: Floats, place: int) -> str:
+        """See `Model.explain`."""
+        event = self._subjects.cohort.event & (counts[place] * self._members > 0)
+        return self._design.explain(member(fits, place), event[: len(self._subjects.sample or event)])

@@ -1,0 +1,192 @@
+"""The protocol of an assumption, and the model that any class which follows it gets."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.arrays import AnyArray, Floats, Tree
+from jaxsurv.core._cohort import Cohort
+from jaxsurv.core._congeniality import Modelled, modelled_columns
+from jaxsurv.core._engine import Report
+from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, settle
+from jaxsurv.core._static import Static, users_code
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._formula import RightSide
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._options import read_columns
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import ConvergenceError, DataError, one_of
+from jaxsurv.numerics._distributions import DISTRIBUTIONS
+from jaxsurv.numerics._gamma import reserve_under
+from jaxsurv.runtime._scope import compiled, concrete, on_device, repeated
+
+_HALVINGS = 64
+_CHOICES = {"tail": ("zero", "constant"), "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
+
+
+class Needs(NamedTuple):
+    """What is to be read. A row with a missing value in any of it is dropped."""
+
+    formula: str
+    data: Frame
+    rights: tuple[RightSide, ...] = ()
+    by: tuple[str, ...] = ()
+
+
+class Assumption:
+    """The hazard after censoring. For one of your own, write `fit` and `cumulative_hazard` in `jax.numpy`.
+
+    A field `by` fills `cohort.group` and keeps the bootstrap within those groups, and a field `columns` fills
+    `cohort.columns`. A frozen dataclass is compiled once for all analyses. γ, `end`, the bootstrap and the draws are
+    the engine's work.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> class ConstantRate(js.assumptions.Assumption):
+        ...     def fit(self, cohort):
+        ...         return cohort.weight @ cohort.event / (cohort.weight @ cohort.time)
+        ...
+        ...     def cumulative_hazard(self, fitted, cohort, time):
+        ...         return fitted * time
+        >>> js.analyse("Surv(time, event) ~ 1", js.datasets.trial(), assume=ConstantRate(), end="end").imputations().m
+        200
+    """
+
+    def __post_init__(self) -> None:
+        """The library's own fields are checked at once, and a list becomes a tuple, so that the whole is hashable."""
+        if not type(self).__module__.startswith("jaxsurv."):
+            return
+        for name, value in vars(self).items():
+            if name in _CHOICES:
+                one_of(name, value, _CHOICES[name])
+            if name == "by" and value is not None and not isinstance(value, str):
+                object.__setattr__(self, name, read_columns(name, value))
+            if name == "arm" and value is not None and not isinstance(value, str):
+                raise DataError("`arm` must be a column's name.")
+
+    def fit(self, cohort: Cohort) -> Tree:
+        """Estimate the parameters. A sample in which any is not finite is drawn again.
+
+        Args:
+            cohort: The observed data. Its `weight` holds a bootstrap sample's counts.
+
+        Returns:
+            Any pytree of arrays. By default there is nothing to estimate.
+        """
+        return ()
+
+    def cumulative_hazard(self, fitted: Tree, cohort: Cohort, time: Array) -> Array:
+        """Each subject's cumulative hazard at a time of their own. Only its rise after their censoring matters.
+
+        Args:
+            fitted: What `fit` returned.
+            cohort: The observed data. A dropout's `time` is when they left.
+            time: One for each subject.
+
+        Returns:
+            An array of the same shape, which must not fall as `time` grows.
+        """
+        raise DataError(f"{type(self).__name__} needs a method cumulative_hazard(self, fitted, cohort, time).")
+
+    def describe(self) -> str:
+        """The assumption in a few words, for a result's notes.
+
+        Returns:
+            By default the name of the class.
+        """
+        return type(self).__name__
+
+    # The library's own assumptions replace the methods below, to draw exactly and faster.
+
+    _baseline = "that the assumption gives them"
+    """What γ multiplies, to follow "times the hazard"."""
+
+    @property
+    def _by(self) -> tuple[str, ...]:
+        return read_columns("by", getattr(self, "by", None))
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return read_columns("columns", getattr(self, "columns", None))
+
+    @property
+    def _within(self) -> str:
+        return f", within {listing(self._by)}" if self._by else ""
+
+    def _references(self) -> dict[str, object]:
+        """The control level that it names, by column."""
+        return {}
+
+    def _needs(self, formula: str, data: Frame) -> Needs:
+        return Needs(formula, data, by=self._by + self._columns)
+
+    def _modelled(self, sample: Sample) -> Modelled:
+        """The effects that its draws carry."""
+        return modelled_columns([sample.right], self._by + self._columns, sample.table)
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        if subjects.sample is not None:
+            subjects.sample.right.refuse_specials()
+        return Prepared([_OwnModel(self, subjects)], lambda tallies, m: Report({}))
+
+
+@compiled("assumption")
+def _fit_batch(cohort: Cohort, counts: Array, assumption: Static[Assumption]) -> tuple[Tree, Array]:
+    def one(counts: Array) -> tuple[Tree, Array]:
+        fitted = assumption.value.fit(dataclasses.replace(cohort, weight=counts))
+        first, last = (assumption.value.cumulative_hazard(fitted, cohort, at) for at in (cohort.time, cohort.end))
+        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted)]
+        return fitted, jnp.array([*finite, jnp.all((last - first >= 0) | ~cohort.imputed)]).all()
+
+    return jax.vmap(one)(counts)
+
+
+@compiled("assumption")
+def _draw_batch(cohort: Cohort, fits: Tree, uniform: Array, gamma: Array, assumption: Static[Assumption]) -> Drawn:
+    def one(fitted: Tree, reserve: Array) -> tuple[Array, Array]:
+        so_far = assumption.value.cumulative_hazard(fitted, cohort, cohort.time)
+
+        def fails_by(time: Array) -> Array:
+            return assumption.value.cumulative_hazard(fitted, cohort, time) - so_far >= reserve
+
+        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bounds[0] + bounds[1]) / 2
+            early = fails_by(middle)
+            return jnp.where(early, bounds[0], middle), jnp.where(early, middle, bounds[1])
+
+        return jax.lax.fori_loop(0, _HALVINGS, halve, (cohort.time, cohort.end))[1], fails_by(cohort.end)
+
+    time, event = jax.vmap(one)(fits, reserve_under(jnp.log(-jnp.log(uniform[..., 0])), gamma))
+    return Drawn(*settle(cohort, gamma, time, event))
+
+
+class _OwnModel(Model):
+    """Draws by inverting the user's cumulative hazard."""
+
+    def __init__(self, assumption: Assumption, subjects: Subjects) -> None:
+        self.subjects, self.scheme = subjects, Scheme(assumption._by)
+        self._assumption, self._name = Static(assumption), type(assumption).__name__
+        self._cohort = on_device(subjects.described(assumption._by, assumption._columns))
+
+    def begin(self, batch: int) -> AnyArray:
+        failed = self.failed(self.fit(repeated(self.subjects.cohort.weight, batch)))[0]
+        if self.subjects.sample is not None and failed:
+            raise ConvergenceError(f"{self._name} cannot be used on these data: {self.explain(None, None, 0)}.")
+        return failed
+
+    def fit(self, counts: AnyArray) -> Tree:
+        with users_code(self._name):
+            return _fit_batch(self._cohort, counts, assumption=self._assumption)
+
+    def failed(self, fits: Tree) -> AnyArray:
+        return ~concrete(fits[1])
+
+    def explain(self, fits: Tree, counts: Floats | None, place: int) -> str:
+        return "its fit is not finite, or a dropout's cumulative hazard is undefined or falls"
+
+    def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
+        return _draw_batch(self._cohort, lifetimes.fits[0], lifetimes.uniform, gamma, assumption=self._assumption)

@@ -1,0 +1,125 @@
+"""A different assumption for different dropouts."""
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.assumptions._base import Assumption, Needs
+from jaxsurv.core._congeniality import Modelled
+from jaxsurv.core._engine import Report
+from jaxsurv.core._model import Prepared, Tally
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import plural
+from jaxsurv.errors import DataError, warn
+
+_Subjects = TypeVar("_Subjects", bound=Subjects)
+Assume = Assumption | Mapping[str, Assumption]
+
+
+def read_assumption(assume: object) -> Assumption:
+    """One assumption, or a dict of them from conditions."""
+    if isinstance(assume, Mapping) and assume:
+        for condition in assume:
+            if not isinstance(condition, str):
+                raise DataError(f"A key of `assume` is a condition, such as \"reason == 'lost'\", not {condition!r}.")
+        return BySubject(tuple((condition, _single(each)) for condition, each in assume.items()))
+    return _single(assume)
+
+
+def _single(assume: object) -> Assumption:
+    if isinstance(assume, type) and issubclass(assume, Assumption):
+        raise DataError(f"`assume` is the class {assume.__name__}. Call it, as in {assume.__name__}(...).")
+    if not isinstance(assume, Assumption):
+        raise DataError(
+            f"`assume` must be one of js.assumptions, such as Independent(), or a dict of them; got {assume!r}."
+        )
+    return assume
+
+
+@dataclass(frozen=True)
+class BySubject(Assumption):
+    """Each dropout by the entry whose condition selects them."""
+
+    entries: tuple[tuple[str, Assumption], ...]
+
+    @property
+    def distinct(self) -> list[Assumption]:
+        """Equal assumptions share their fits."""
+        found: list[Assumption] = []
+        for _, assumption in self.entries:
+            if assumption not in found:
+                found.append(assumption)
+        return found
+
+    def describe(self) -> str:
+        return "; ".join(f"Where {condition}: {assumption.describe()}" for condition, assumption in self.entries)
+
+    def selections(self, subjects: Subjects) -> list[AnyArray]:
+        """The dropouts of each entry."""
+        masks = [subjects.flags("assume", condition, subjects.cohort.imputed) for condition, _ in self.entries]
+        conditions = [condition for condition, _ in self.entries]
+        for (first, one), (second, other) in itertools.combinations(zip(conditions, masks, strict=True), 2):
+            subjects.refuse(
+                one & other,
+                f"In `assume`, both ({first}) and ({second}) hold",
+                "Each dropout can have one assumption. Narrow one of the two.",
+            )
+        return masks
+
+    def selected(self, subjects: _Subjects) -> _Subjects:
+        """Whom no entry selects stays censored."""
+        masks = self.selections(subjects)
+        if subjects.sample is not None:
+            for (condition, _), mask in zip(self.entries, masks, strict=True):
+                if not mask.any():
+                    warn(f"In `assume`, ({condition}) selects no dropout, so that assumption changes nothing.")
+        return subjects.only(functools.reduce(subjects.xp.logical_or, masks))
+
+    def _references(self) -> dict[str, object]:
+        named = [pair for assumption in self.distinct for pair in assumption._references().items()]
+        # Entries that name different controls imply none.
+        return {name: level for name, level in named if all(level == other for key, other in named if key == name)}
+
+    def _needs(self, formula: str, data: Frame) -> Needs:
+        whole = Needs(formula, data)
+        for assumption in self.distinct:
+            own = assumption._needs(whole.formula, whole.data)
+            whole = own._replace(rights=whole.rights + own.rights, by=whole.by + own.by)
+        return whole
+
+    def _modelled(self, sample: Sample) -> Modelled:
+        every = itertools.product(*(assumption._modelled(sample) for assumption in self.distinct))
+        return tuple({frozenset.intersection(*effects) for effects in every})
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        masks, parts = self.selections(subjects), []
+        for assumption in self.distinct:
+            own = [mask for mask, (_, each) in zip(masks, self.entries, strict=True) if each == assumption]
+            chosen = functools.reduce(subjects.xp.logical_or, own)
+            if subjects.sample is None or chosen.any():
+                parts.append(assumption._prepare(subjects.only(chosen)))
+
+        def report(tallies: Sequence[Tally] | None, m: int) -> Report:
+            entries: dict[str, object] = {}
+            counts = [
+                f"{plural(np.sum(mask), 'dropout')} where {key}"
+                for mask, (key, _) in zip(masks, self.entries, strict=True)
+            ]
+            notes, first = [f"There are {'; '.join(counts)}."], 0
+            for part in parts:
+                found = part.report(tallies and tallies[first : first + len(part.models)], m)
+                first += len(part.models)
+                for name, value in found.entries.items():
+                    earlier = entries.get(name, 0)
+                    entries[name] = earlier + value if isinstance(earlier, int) and isinstance(value, int) else value
+                notes += found.notes
+            return Report(entries, tuple(dict.fromkeys(notes)))
+
+        return Prepared([model for part in parts for model in part.models], report)

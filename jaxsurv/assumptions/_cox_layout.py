@@ -1,0 +1,122 @@
+"""The rows to which a Cox model of the hazard is fitted, and where each dropout stands in it after censoring."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._cohort import Cohort, Grouping, Terms
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._covariates import MOST_TERMS, Level
+from jaxsurv.errors import DataError, warn
+from jaxsurv.runtime._scope import concrete, on_device
+
+
+class CoxLayout(NamedTuple):
+    """The first rows are the subjects themselves."""
+
+    cohort: Cohort
+    terms: Terms
+    after: AnyArray | None = None
+    """Each subject's columns after censoring, if they change."""
+    after_stratum: AnyArray | None = None
+    """Their stratum then, if it changes."""
+    extra: AnyArray | None = None
+    """If every subject has a second row, its weight."""
+
+
+class Move(NamedTuple):
+    """After censoring, everyone is in this level of this column."""
+
+    arm: str
+    level: int
+
+
+def _groups_after(subjects: Subjects, by: Sequence[str], move: Move | None) -> tuple[Grouping, AnyArray]:
+    """The groups, and each subject's after the move."""
+    if move is None or move.arm not in by:
+        groups = subjects.groups(by)
+        return groups, groups.codes
+    others, arms = subjects.groups([name for name in by if name != move.arm]), subjects.groups([move.arm])
+    return others.cross(arms), others.codes * arms.count + move.level
+
+
+def lay_out(subjects: Subjects, by: Sequence[str], move: Move | None = None) -> CoxLayout:
+    """A model in each level of `by` is one model, stratified by it, in which each level has its own columns."""
+    terms, after = subjects.terms(), None if move is None else subjects.matrix_at(*move)
+    if not by:
+        return CoxLayout(subjects.cohort, terms, after)
+    xp, cohort = subjects.xp, subjects.cohort
+    groups, later = _groups_after(subjects, by, move)
+    strata, later_stratum = _groups_after(subjects, list(dict.fromkeys([*subjects.strata, *by])), move)
+    if groups.count > MOST_TERMS / max(len(terms.names), 1):
+        raise DataError(f"`by` makes {groups.count:,} groups, each with a model of its own. Use fewer, or strata().")
+    kept = [subjects.estimable(terms, groups, group) for group in range(groups.count)]
+    if subjects.sample is not None:
+        occupied = np.bincount(strata.codes, cohort.weight, strata.count) > 0
+        subjects.refuse(
+            cohort.imputed & ~occupied[later_stratum],
+            "The reference arm has nobody in the dropout's stratum",
+            "Merge small strata, or leave the arm out of `by`.",
+        )
+        for group in np.flatnonzero(np.bincount(groups.codes, cohort.event, groups.count) == 0).tolist():
+            kept[group] = []
+            if (later == group)[cohort.imputed].any():
+                warn(f"There are no events in {groups.name(group)}: its hazard is 0, and no finite γ changes that.")
+
+    def blocks(matrix: AnyArray, codes: AnyArray) -> AnyArray:
+        parts = [matrix[:, np.array(own, int)] * (codes == group)[:, None] for group, own in enumerate(kept)]
+        return on_device(xp.concatenate(parts, axis=1))
+
+    places = np.array([place for own in kept for place in own], int)
+    separate = Terms(
+        names=tuple(f"{terms.names[k]} in {groups.name(group)}" for group, own in enumerate(kept) for k in own),
+        matrix=blocks(concrete(terms.matrix), groups.codes),
+        centre=terms.centre[places],
+        scale=terms.scale[places],
+        strata=strata,
+        offset=terms.offset,
+        levels=[each for group, own in enumerate(kept) if own for each in _levels_within(terms, groups, group)],
+    )
+    if move is None:
+        return CoxLayout(cohort, separate)
+    return CoxLayout(cohort, separate, blocks(after, later), later_stratum if move.arm in by else None)
+
+
+def _levels_within(terms: Terms, groups: Grouping, group: int) -> list[Level]:
+    found = []
+    for level in terms.levels:
+        members = groups.codes[: level.rows.size] == group
+        if 0 < np.sum(level.rows & members) < members.sum():
+            found.append(Level(f"{level.description} in {groups.name(group)}", level.rows & members))
+    return found
+
+
+def split_at_stopping(subjects: Subjects, stopped: AnyArray, off: AnyArray, groups: dict[str, AnyArray]) -> CoxLayout:
+    """A second row for the time before treatment stopped, and a term in each of `groups` for being `off` it."""
+    xp, cohort, terms = subjects.xp, subjects.cohort, subjects.terms()
+    since, nothing = xp.where(off, stopped, 0.0), xp.zeros_like(cohort.time)
+    extra = 1.0 * (since > 0)
+    rows = Cohort(
+        time=xp.concatenate([cohort.time, since]),
+        status=xp.concatenate([cohort.status, 0 * cohort.status]),
+        weight=xp.concatenate([cohort.weight, extra]),
+        entry=xp.concatenate([since, nothing]),
+        end=xp.concatenate([cohort.end, since]),
+        imputed=xp.concatenate([cohort.imputed, nothing > 0]),
+    )
+
+    def columns(is_off: AnyArray) -> AnyArray:
+        return xp.column_stack([concrete(terms.matrix), *(members * is_off for members in groups.values())])
+
+    split = Terms(
+        names=(*terms.names, *groups),
+        matrix=on_device(xp.concatenate([columns(1.0 * off), columns(nothing)])),
+        centre=xp.append(terms.centre, np.zeros(len(groups))),
+        scale=xp.append(terms.scale, np.ones(len(groups))),
+        strata=dataclasses.replace(terms.strata, codes=xp.tile(terms.strata.codes, 2)),
+        offset=None if terms.offset is None else xp.tile(concrete(terms.offset), 2),
+    )
+    return CoxLayout(rows, split, on_device(columns(nothing + 1)), extra=extra)

@@ -1,0 +1,39 @@
+"""Dropouts fare as like subjects who stayed."""
+
+from dataclasses import dataclass, field
+
+from jaxsurv.assumptions._base import Assumption
+from jaxsurv.assumptions._cox_layout import lay_out
+from jaxsurv.assumptions._cox_model import CoxModel, Parameters, Tail
+from jaxsurv.core._model import Prepared
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import Columns
+
+
+@dataclass(frozen=True)
+class Independent(Assumption):
+    """After censoring, the hazard of like subjects who stayed, by the formula's Cox model (Jackson et al. 2014).
+
+    Args:
+        by: Fit a model in each level of these columns.
+        tail: After the last event the hazard is "zero", or "constant" at the rate of the last fifth of the events.
+        parameters: "normal" is a shortcut for very large data: β is drawn from its normal approximation and the
+            baseline hazard is held fixed, so the baseline's uncertainty is left out and intervals are a little narrow.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.assumptions.Independent(by="arm", tail="constant").describe()
+        'Independent censoring, by a Cox model, within arm'
+    """
+
+    by: Columns | None = None
+    tail: Tail = "zero"
+    parameters: Parameters = field(default="bootstrap", kw_only=True)
+
+    _baseline = "of like subjects who stayed"
+
+    def describe(self) -> str:
+        return f"Independent censoring, by a Cox model{self._within}"
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        return CoxModel(subjects, lay_out(subjects, self._by), self.tail, parameters=self.parameters).prepared()

@@ -1,0 +1,86 @@
+"""Dropouts fare as those who stopped treatment and stayed in follow-up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.assumptions._cox_layout import split_at_stopping
+from jaxsurv.assumptions._cox_model import CoxModel, Tail
+from jaxsurv.assumptions._reference_based import ArmBased
+from jaxsurv.core._model import Prepared
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._expressions import evaluate
+from jaxsurv.data._outcome import is_later
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, warn
+from jaxsurv.runtime._padding import pad
+
+
+@dataclass(frozen=True)
+class RetrievedDropout(ArmBased):
+    """After censoring, the hazard off treatment, by the formula's Cox model with a term for being off it.
+
+    Args:
+        stopped: The column with each subject's time of stopping treatment; missing if they did not.
+        arm: The column of the arms, each of which gets its own term for being off treatment. By default it is the
+            formula's term that has a few values, with a warning if several do; with none, all subjects share one term.
+        reference: The control level. If nobody in it was followed off treatment, its dropouts keep their hazard. By
+            default it is the first level.
+        tail: As in `Independent`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.assumptions.RetrievedDropout("stopped", arm="arm", reference=0).describe()
+        'Retrieved dropout (reference arm = 0)'
+    """
+
+    stopped: str
+    arm: str | None = None
+    reference: object = None
+    tail: Tail = "zero"
+
+    def describe(self) -> str:
+        return f"Retrieved dropout{self._against}"
+
+    def _stopping_times(self, subjects: Subjects) -> AnyArray:
+        sample, cohort = subjects.sample, subjects.cohort
+        if sample is None:
+            return subjects.numbers("stopped", self.stopped, cohort.weight < 0)
+        value = evaluate(self.stopped, sample.table) if isinstance(self.stopped, str) else None
+        if value is None or value.kind != "number":
+            raise DataError(
+                "Retrieved dropout needs `stopped`: a column with the time of stopping treatment, or missing."
+            )
+        sample.table.refuse(value.data < 0, f"`stopped` ({self.stopped}) is negative", "It is on the outcome's clock.")
+        problem = f"The column {sample.outcome.time} is 0"
+        sample.table.refuse(sample.time == 0, problem, "Nobody can be at risk for no time.")
+        return pad(np.asarray(value.data), cohort.time.size, np.nan)
+
+    def _arm(self, subjects: Subjects) -> str | None:
+        candidates = subjects.factors() if self.arm is None else [self.arm]
+        if len(candidates) > 1:
+            warn(f"RetrievedDropout takes {candidates[0]} for the arm, of {listing(candidates)}. Name it with `arm`.")
+        return next(iter(candidates), None)
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        cohort, stopped = subjects.cohort, self._stopping_times(subjects)
+        arm = self._arm(subjects)
+        arms, off = subjects.groups([arm] if arm else []), is_later(cohort.time, stopped)
+        base = 0 if arm is None or self.reference is None else subjects.level(arm, self.reference)
+        groups = {}
+        for group in range(arms.count):
+            members = arms.codes == group
+            if subjects.sample is None or (off & members).any():
+                groups[f"off treatment, {arms.name(group)}"] = members
+            elif (group != base or arm is None) and (cohort.imputed & members).any():
+                raise DataError(
+                    f"In {arms.name(group)} nobody was followed after stopping treatment, so there is no hazard to "
+                    "take."
+                )
+        model = CoxModel(subjects, split_at_stopping(subjects, stopped, off, groups), self.tail, arms.by)
+        models, report, _ = model.prepared()
+        note = f"Each level of {arm} has its own" if arm else "All subjects share one"
+        return Prepared(
+            models, lambda *counts: report(*counts).with_note(f"{note} hazard ratio for being off treatment.")
+        )

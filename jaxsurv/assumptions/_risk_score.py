@@ -1,0 +1,178 @@
+"""Dropouts fare as their nearest neighbours who were followed longer (Hsu 2006, 2015)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import AnyArray, Rows
+from jaxsurv.assumptions._base import Assumption, Needs
+from jaxsurv.assumptions._donor_model import DonorModel
+from jaxsurv.assumptions._risk_score_group import MOST_COMPARED, RiskScoreGroup, shared_rooms
+from jaxsurv.assumptions._working_models import WorkingModels
+from jaxsurv.core._congeniality import Modelled, modelled_columns
+from jaxsurv.core._engine import Report
+from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.core._model import Prepared, Tally
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._auxiliaries import Auxiliaries, read_visit_log
+from jaxsurv.data._formula import RightSide, parse_formula, parse_right_side
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._options import Columns, PerSubject, read_switch, real_number, whole_number
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import plural
+from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.numerics._risk_score import METHODS, MODELS, Method, Model, Rule
+from jaxsurv.numerics._risk_score_imputation import Arrays, sorted_arrays
+
+_TITLES = {"kmi": "Kaplan-Meier imputation", "rsi": "Risk-set imputation", "corrected": "Corrected imputation"}
+_COUNTS = ("bounded_fits", "scores_without_variance", "thin_donor_sets", "draws_left_censored")
+
+
+@dataclass(frozen=True, eq=False)
+class RiskScore(Assumption):
+    """After censoring, the curve of those who were followed longer and resemble the dropout on two risk scores.
+
+    One score is from the formula, a working model for the event, and one from a working model for censoring. The
+    estimate is consistent if either is right (Hsu, Taylor and Hu 2015). γ raises the donors' curve to the power exp γ,
+    which asks what follows if both models miss something.
+
+    Args:
+        by: Fit and impute within each level of these columns, such as the arm, as within `strata()`.
+        censoring: The right-hand side of the working model for censoring; by default the formula's own.
+        model: "cox" or "buckley_james".
+        method: "kmi" draws from the donors' Kaplan-Meier curve. "rsi" copies one donor, and takes no γ. "corrected" is
+            KMI with each donor's time shifted for their difference from the recipient, drawn again while it ends
+            censored.
+        neighbors: How many donors to take. All who tie at the last distance are kept.
+        censoring_weight: The share of the squared distance that the censoring score has.
+        bootstrap: Whether models and donors come from a bootstrap sample. Without it intervals are too narrow.
+        visits: A long table of measurements. Both models are then refitted at each censoring time, for each γ.
+        id: The column that joins `visits` to the data.
+        visit_time: The column of `visits` with the time from which each row holds.
+        administrative: Censored subjects who do not count as events of the censoring model. Those censored at `end`
+            never do.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.assumptions.RiskScore(by="arm").describe()
+        'Kaplan-Meier imputation from 10 neighbours on Cox risk scores, within arm'
+    """
+
+    by: Columns | None = None
+    censoring: str | None = None
+    model: Model = "cox"
+    method: Method = "kmi"
+    neighbors: int = 10
+    censoring_weight: float = 0.2
+    bootstrap: bool = True
+    visits: pd.DataFrame | None = field(default=None, repr=False)
+    id: str | None = None
+    visit_time: str | None = None
+    administrative: PerSubject | None = None
+
+    _baseline = "of their nearest neighbours who stayed"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        one_of("method", self.method, METHODS)
+        one_of("model", self.model, MODELS)
+        whole_number("neighbors", self.neighbors, 1, 2**31 - 2)
+        real_number("censoring_weight", self.censoring_weight, 0, 1, closed=True)
+        read_switch("bootstrap", self.bootstrap)
+
+    def describe(self) -> str:
+        return (
+            f"{_TITLES[self.method]} from {plural(self.neighbors, 'neighbour')} on "
+            f"{self.model.title().replace('_', '-')} risk scores{self._within}"
+            f"{'' if self.bootstrap else ', without the bootstrap'}"
+        )
+
+    def _rights(self, failure: RightSide) -> tuple[RightSide, RightSide]:
+        return failure, failure if self.censoring is None else parse_right_side(self.censoring, "`censoring`")
+
+    def _needs(self, formula: str, data: Frame) -> Needs:
+        rights = self._rights(parse_formula(formula)[1])
+        log = read_visit_log(data, self.visits, self.id, self.visit_time, rights)
+        return Needs(formula, data if log is None else log.baseline(), rights[1:], self._by)
+
+    def _modelled(self, sample: Sample) -> Modelled:
+        rights = self._rights(sample.right)
+        return modelled_columns(rights, [*self._by, *rights[0].strata, *rights[1].strata], sample.table)
+
+    def _donors(
+        self, subjects: Subjects, arrays: Arrays, group: int, order: AnyArray = None, indexed: bool = False
+    ) -> DonorModel:
+        rule = Rule(self.method, self.model, int(self.neighbors))
+        return DonorModel(subjects, arrays, rule, self.censoring_weight, self.bootstrap, group, order, indexed)
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        """The kernels want the rows in order of time: a frame is sorted on the host, and a simulation under `jit`."""
+        return self._on_host(subjects) if isinstance(subjects, FrameSubjects) else self._under_trace(subjects)
+
+    def _under_trace(self, subjects: Subjects) -> Prepared:
+        if self.visits is not None:
+            raise DataError("In a simulation, visits go through methods.RiskScore.")
+        cohort, models = subjects.cohort, []
+        dropout = ~cohort.event & ~subjects.stayed
+        if self.administrative is not None:
+            dropout &= ~subjects.flags("administrative", self.administrative, dropout)
+        within = list(dict.fromkeys([*self._by, *subjects.strata]))
+        groups, both = subjects.groups(within), (subjects.terms(), subjects.terms(self.censoring))
+        matrices = [terms.matrix[:, None, np.array(subjects.estimable(terms, groups, 0), int)] for terms in both]
+        for group, part in enumerate(subjects.within(within)):
+            end = subjects.xp.where(part.subjects.cohort.imputed, cohort.end, 0.0)
+            arrays, order = sorted_arrays(matrices, None, (cohort.time, cohort.event, end), dropout)
+            models.append(self._donors(part.subjects, arrays, group, order=order))
+        return Prepared(models, lambda tallies, m: Report({}))
+
+    def _on_host(self, subjects: FrameSubjects) -> Prepared:
+        sample, rights = subjects.sample, self._rights(subjects.sample.right)
+        log = read_visit_log(subjects.given, self.visits, self.id, self.visit_time, rights)
+        auxiliaries = Auxiliaries.of(sample, rights, self._by, log)
+        if self.method == "corrected" or self.model == "buckley_james":
+            sample.require_logs()
+        dropout, groups = auxiliaries.dropouts(self.administrative) & ~subjects.stayed, auxiliaries.groups
+        parts, models = [RiskScoreGroup(auxiliaries, rows, dropout) for rows in groups.members()], []
+        recipients: list[Rows] = []
+        for group, (part, room) in enumerate(zip(parts, shared_rooms(parts), strict=True)):
+            own = subjects.keep(part.rows)
+            if not own.cohort.imputed.any():
+                continue
+            if not part.events[0].any():
+                warn(f"There are no events in {groups.name(group)}: its failure score is 0, and nobody in it can fail.")
+            recipients.append(part.rows[own.follow_up.imputed])
+            arrays = part.arrays(np.where(own.follow_up.imputed, own.follow_up.end, 0.0), room)
+            models.append(self._donors(own, arrays, group, indexed=log is None and len(own) > MOST_COMPARED))
+        working = WorkingModels(groups, parts, self.model)
+
+        def report(tallies: Sequence[Tally] | None, m: int) -> Report:
+            entries = {**auxiliaries.visits.counts, "working_models": working.coefficients, "scores": working.agreement}
+            if tallies is None:
+                return Report(entries)
+            donors = _donor_table(sample, recipients, tallies, m)
+            counts = {name: sum(int(tally[name]) for tally in tallies) for name in _COUNTS}
+            counts["draws_without_donors"] = sum(int(tally["lacking"].sum()) for tally in tallies)
+            stranded = int((donors["share_without_donors"] == 1).sum())
+            note = f"Nobody was followed longer than {plural(stranded, 'subject')}, left as censored."
+            return Report(counts | entries | {"donors": donors}, (note,) * bool(stranded))
+
+        return Prepared(models, report, working.plot)
+
+
+def _donor_table(sample: Sample, recipients: Sequence[Rows], tallies: Sequence[Tally], m: int) -> pd.DataFrame:
+    """A row for each imputed subject, in the order given."""
+    rows = np.concatenate([np.zeros(0, np.intp), *recipients])
+    order = np.argsort(rows)
+    donors, radius, lacking = (
+        np.concatenate([np.zeros(0), *(tally[name] for tally in tallies)])[order]
+        for name in ("donors", "radius", "lacking")
+    )
+    columns = {
+        "time": sample.time[rows[order]],
+        "donors": donors / m,
+        "distance": radius / np.where(lacking == m, np.nan, m - lacking),
+        "share_without_donors": lacking / m,
+    }
+    return pd.DataFrame(columns, index=sample.table.frame.index[rows[order]])

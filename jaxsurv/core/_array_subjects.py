@@ -1,0 +1,177 @@
+"""The subjects of a simulated data set, under `jit`. A name is one of its entries, with a value for each subject."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
+from jaxsurv.core._subjects import Part, Subjects
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._options import PerSubject
+from jaxsurv.data._syntax import call_arguments
+from jaxsurv.data._wording import suggestion
+from jaxsurv.errors import DataError
+from jaxsurv.models._aft_design import AftDesign
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._linear import standardise
+from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, rank_in_strata
+from jaxsurv.numerics._ties import Ties
+
+
+class ArraySubjects(Subjects):
+    """A column that makes groups holds 0, 1 and so on, and has two levels unless `levels` says more.
+
+    `instant` marks those whose γ is +∞, so that they have a slot to fail in. `most` bounds the number of event times.
+    """
+
+    def __init__(
+        self,
+        outcome: tuple[Array, Array, Array],
+        entries: Mapping[str, Array],
+        terms: str,
+        ties: Ties = "efron",
+        *,
+        instant: ArrayLike = False,
+        levels: Mapping[str, int] | None = None,
+        most: int | None = None,
+    ) -> None:
+        time, event, end = outcome
+        imputed = ~event & (end > time * (1 + TIE_TOLERANCE))
+        self.cohort = Cohort(
+            time=time,
+            status=event.astype(jnp.int8),
+            weight=jnp.ones_like(time),
+            end=jnp.where(imputed, end, time),
+            imputed=imputed,
+        )
+        self.ties, self.xp, self.stayed, self.strata = ties, jnp, ~event & ~imputed, parse_right_side(terms).strata
+        self._entries, self._text, self._levels, self._most = entries, terms, dict(levels or {}), most or time.size
+        self._instant, self._first = imputed & instant, dict[str, int]()
+        self._faults: list[Array] = []
+        self._terms: dict[str, Terms] = {}
+
+    @property
+    def valid(self) -> Array:
+        """Whether the data have passed every check so far. Copies of these subjects add to the same record."""
+        return ~jnp.array([False, *self._faults]).any()
+
+    def refuse(self, rows: Array, problem: str, remedy: str) -> None:
+        self._faults.append(jnp.any(rows))
+
+    def _entry(self, name: str) -> Array:
+        if name not in self._entries:
+            raise DataError(
+                f"The simulated data have no entry {name!r} with a value for each subject. "
+                f"{suggestion(name, self._entries)} A name here is an entry, and not an expression."
+            )
+        return jnp.asarray(self._entries[name], jnp.float64)
+
+    def numbers(self, name: str, option: PerSubject, needed: Array) -> Array:
+        values = self._entry(option) if isinstance(option, str) else jnp.asarray(option, jnp.float64)
+        self.refuse(needed & jnp.isnan(values), f"`{name}` is missing", "")
+        return jnp.broadcast_to(values, needed.shape)
+
+    def flags(self, name: str, option: PerSubject, needed: Array) -> Array:
+        values = self.numbers(name, option, needed)
+        self.refuse(needed & (values != 0) & (values != 1), f"`{name}` is neither true nor false", "")
+        return needed & (values == 1)
+
+    def _order(self, name: str) -> list[int]:
+        first = self._first.get(name, 0)
+        return [first, *(level for level in range(self._levels.get(name, 2)) if level != first)]
+
+    def _factor(self, name: str) -> Grouping:
+        order = self._order(name)
+        matches = self._entry(name)[:, None] == jnp.array(order)
+        self.refuse(~matches.any(axis=1), f"{name} is not a level", "")
+        codes = jnp.argmax(matches, axis=1).astype(jnp.int32)
+        return Grouping((name,), codes, len(order), lambda group: f"{name} = {order[group]}")
+
+    def groups(self, by: Sequence[str]) -> Grouping:
+        everyone = Grouping((), jnp.zeros(self.cohort.time.size, jnp.int32), 1, lambda _: "the whole sample")
+        return functools.reduce(Grouping.cross, map(self._factor, by), everyone)
+
+    def level(self, column: str, value: object) -> int:
+        if value not in self._order(column):
+            raise DataError(f"{column} has no level {value!r}. In a simulation its levels are {self._order(column)}.")
+        return self._order(column).index(value)  # type: ignore[arg-type]
+
+    def _columns(self, text: str) -> dict[str, dict[str, Array]]:
+        """By term, and then by name."""
+        found = {}
+        for term in parse_right_side(text).terms:
+            if len(term.factors) > 1:
+                raise DataError(f"{term} is an interaction. In a simulation, make it an entry of the data set.")
+            name = (call_arguments(str(term), "C", "factor") or [str(term)])[0]
+            if name == str(term) and not self._first.get(name):
+                found[name] = {name: self._entry(name)}
+            else:
+                codes, order = self._factor(name).codes, self._order(name)
+                found[name] = {f"{term}[T.{order[group]}]": 1.0 * (codes == group) for group in range(1, len(order))}
+        return found
+
+    def _matrix(self, columns: Mapping[str, Mapping[str, Array]]) -> Array:
+        empty = jnp.zeros((self.cohort.time.size, 0))
+        return jnp.column_stack([empty, *(column for term in columns.values() for column in term.values())])
+
+    def terms(self, text: str | None = None) -> Terms:
+        text = self._text if text is None else text
+        if text not in self._terms:
+            columns = self._columns(text)
+            names = tuple(name for term in columns.values() for name in term)
+            places = {term: tuple(map(names.index, own)) for term, own in columns.items()}
+            strata = self.groups(parse_right_side(text).strata)
+            self._terms[text] = Terms(names, *standardise(self._matrix(columns)), strata, places=places)
+        return self._terms[text]
+
+    def matrix_at(self, column: str, level: int) -> Array:
+        terms, moved = self.terms(), copy.copy(self)
+        if column not in terms.places:
+            raise DataError(f"{column} must be among the terms, which are {self._text}.")
+        moved._entries = {**self._entries, column: jnp.full(self.cohort.time.size, self._order(column)[level])}
+        return (self._matrix(moved._columns(self._text)) - terms.centre) / terms.scale
+
+    def estimable(self, terms: Terms, groups: Grouping, group: int) -> list[int]:
+        return [place for term, places in terms.places.items() if term not in groups.by for place in places]
+
+    def within(self, by: Sequence[str]) -> Iterator[Part]:
+        groups, terms = self.groups(by), self.terms()
+        own = terms.keep(self.estimable(terms, groups, 0))
+        for group in range(groups.count):
+            part = self.only(groups.codes == group)
+            part.cohort = dataclasses.replace(part.cohort, weight=self.cohort.weight * (groups.codes == group))
+            yield Part(groups.name(group), part, own)
+
+    def aft(self, terms: Terms, dist: Distribution) -> AftDesign:
+        time = self.cohort.time
+        centre = jnp.log(jnp.where(time > 0, time, 1.0)).mean()
+        return AftDesign(terms.names, (), dist, terms.matrix, terms.centre, terms.scale, centre, 1.0)
+
+    def grid(self, cohort: Cohort, strata: Grouping) -> Grid:
+        instant = jnp.pad(self._instant, (0, cohort.time.size - self._instant.size))
+        risk, time, locate, enough = rank_in_strata(
+            cohort.time, cohort.event | instant, strata.codes, strata.count, self._most
+        )
+        self.refuse(~enough, "There are more event times than `most_events`", "")
+        entry = None if cohort.entry is None else locate(strata.codes, cohort.entry)
+        return Grid(risk._replace(event=cohort.event, entry=entry), time, locate)
+
+    def risk_sets(self, time: Array, event: Array, strata: Grouping, most: int) -> tuple[RiskSets, Array]:
+        return jax.vmap(lambda *own: rank_in_strata(own[0], own[1], strata.codes, strata.count, most)[:2])(time, event)
+
+    def with_references(self, references: Mapping[str, object], *, implied: bool = False) -> Self:
+        first = {name: self._order(name)[self.level(name, value)] for name, value in references.items()}
+        if all(self._first.get(name, 0) == level for name, level in first.items()):
+            return self
+        other = copy.copy(self)
+        other._first, other._terms = self._first | first, {}
+        return other
+
+    def factors(self) -> list[str]:
+        raise DataError("In a simulation, RetrievedDropout needs `arm`.")

@@ -1,0 +1,105 @@
+"""The subjects as arrays. Nothing that reads these knows whether they came from a frame or from a simulation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.data._covariates import Level
+from jaxsurv.numerics._risk_sets import RiskSets
+from jaxsurv.runtime._scope import concrete
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Cohort:
+    """A JAX pytree with an element for each subject, which an assumption or an estimand of your own is given.
+
+    The arrays are padded with rows of weight 0 and time 0, so weigh every sum by `weight`.
+
+    Attributes:
+        time: When follow-up ended.
+        status: 0 for a subject who was censored then, and 1 for an event.
+        weight: How often the subject counts: 1 in the observed data, and their count in a bootstrap sample.
+        entry: When they came under observation; None if everyone did at 0.
+        end: Their planned end of follow-up, if they are imputed; otherwise their own time.
+        imputed: Whether they are a dropout, whose outcome is to be completed.
+        stratum: Their stratum in the formula, from 0.
+        covariates: The formula's columns, standardised, of shape (subjects, terms).
+        group: Their level of the class's own `by`, from 0 for the reference.
+        groups: How many levels that has. It is a plain number, and may set a shape.
+        columns: The values of each column or expression that the class lists in its own `columns`.
+    """
+
+    time: AnyArray
+    status: AnyArray
+    weight: AnyArray
+    end: AnyArray
+    imputed: AnyArray
+    entry: AnyArray | None = None
+    stratum: AnyArray | None = None
+    covariates: AnyArray | None = None
+    group: AnyArray | None = None
+    groups: int = field(default=1, metadata={"static": True})
+    columns: Mapping[str, AnyArray] = field(default_factory=dict)
+
+    @property
+    def event(self) -> AnyArray:
+        """Whether follow-up ended in an event."""
+        return self.status > 0
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The group of each row. Group 0 is the reference, and a group may be empty."""
+
+    by: tuple[str, ...]
+    codes: AnyArray
+    count: int
+    name: Callable[[int], str]
+
+    def cross(self, other: "Grouping") -> "Grouping":
+        """Every pair of a group of these and a group of the other."""
+        if not self.by or not other.by:
+            return self if self.by else other
+
+        def name(group: int) -> str:
+            return f"{self.name(group // other.count)}, {other.name(group % other.count)}"
+
+        return Grouping(self.by + other.by, self.codes * other.count + other.codes, self.count * other.count, name)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A model's columns, standardised and padded."""
+
+    names: tuple[str, ...]
+    matrix: AnyArray
+    centre: Floats
+    scale: Floats
+    strata: Grouping
+    offset: AnyArray | None = None
+    levels: Sequence[Level] = ()
+    places: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """The columns of each term of the formula."""
+    references: Mapping[str, object] = field(default_factory=dict)
+
+    def keep(self, places: Sequence[int]) -> "Terms":
+        """Only these columns."""
+        kept = np.array(places, int)
+        names = tuple(self.names[place] for place in places)
+        return Terms(
+            names, concrete(self.matrix)[:, kept], self.centre[kept], self.scale[kept], self.strata, self.offset
+        )
+
+
+class Grid(NamedTuple):
+    """The observed data on a grid of slots, in which each stratum opens at time 0."""
+
+    risk: RiskSets
+    time: AnyArray
+    locate: Callable[[AnyArray, AnyArray], AnyArray]
+    """From strata and times to the last slot of that stratum at or before each."""

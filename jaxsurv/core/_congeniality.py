@@ -1,0 +1,45 @@
+"""Warning of an analysis that asks about something that the imputation model left out."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from jaxsurv.data._expressions import columns_read
+from jaxsurv.data._formula import RightSide
+from jaxsurv.data._groups import grouping_column
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import warn
+from jaxsurv.models._cox_design import CoxDesign
+
+Modelled = tuple[frozenset[str], ...]
+"""Sets of columns whose joint effect the imputations carry."""
+
+
+def grouping_columns(expressions: Iterable[str], table: Table) -> dict[str, frozenset[str]]:
+    """The columns behind each grouping expression."""
+    return {text: frozenset(columns_read(str(grouping_column(text, table).name), table)) for text in expressions}
+
+
+def modelled_columns(rights: Sequence[RightSide], by: Sequence[str], table: Table) -> Modelled:
+    """What imputing from these models, separately within `by`, preserves."""
+    within = frozenset[str]().union(*grouping_columns(by, table).values())
+    effects = [columns for right in rights for columns in right.term_columns(table).values()]
+    effects += [frozenset[str]().union(*grouping_columns(right.strata, table).values()) for right in rights]
+    return tuple(columns | within for columns in effects)
+
+
+def warn_of_omitted(terms: Mapping[str, frozenset[str]], modelled: Modelled) -> None:
+    """Imputed times know nothing of a term that their model lacks."""
+    if omitted := [term for term, columns in terms.items() if not any(columns <= effect for effect in modelled)]:
+        warn(
+            f"The analysis uses {listing(omitted)}, which is not in the imputation model: the imputed times ignore it, "
+            "so its effect is pulled towards zero. Add it to the imputation formula, or impute within its levels."
+        )
+
+
+def analysis_design(analysis: RightSide | None, model: CoxDesign, table: Table) -> CoxDesign:
+    """The Cox model for the completed data, which is by default the `model` that imputes them."""
+    design = model if analysis is None else CoxDesign.of(analysis, table, model.ties, ["offset"])
+    design.require_terms()
+    if analysis is not None:
+        warn_of_omitted(analysis.term_columns(table), modelled_columns([model.right], (), table))
+    return design

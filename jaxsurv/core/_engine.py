@@ -1,0 +1,98 @@
+"""What every question asks of an engine: an estimand's value in some scenarios of γ."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple, Protocol
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import Floats, Tree
+from jaxsurv.core._estimator import Estimator
+from jaxsurv.core._shift import Shift
+from jaxsurv.errors import DataError
+from jaxsurv.results._inference import Estimates
+
+Variance = Literal["rubin", "sampling"]
+VARIANCES = ("rubin", "sampling")
+
+
+def require_refits(variance: Variance, refits: Sequence[bool]) -> None:
+    """The sampling variance needs every model's fit to every sample."""
+    if variance == "sampling" and not all(refits):
+        raise DataError(
+            "variance='sampling' refits the assumption to each bootstrap sample, which a supplied hazard, "
+            "parameters='normal' and bootstrap=False do not allow. Use variance='rubin'."
+        )
+
+
+class Noise(NamedTuple):
+    """The Monte Carlo covariance of an estimate and its variance."""
+
+    of_estimate: Floats
+    between: Floats
+    of_variance: Floats
+
+
+class Evaluated(NamedTuple):
+    """Arrays of shape (scenarios, terms)."""
+
+    estimates: Estimates
+    noise: Noise
+    events: Floats
+    """For each scenario, how many the completed data have, on average."""
+    covariance: Floats | None = None
+    """Of the terms, if it is known and there is one scenario."""
+    tallies: Tree = None
+    """What the engine counted, if there is one scenario, for its `report`."""
+    each: tuple[Floats, Floats] | None = None
+    """With one scenario and Rubin's variance, each imputation's estimates and covariance, for a joint test."""
+
+    def of_term(self, place: int) -> "Evaluated":
+        """Arrays of shape (scenarios,)."""
+        estimates, noise = jax.tree.map(lambda values: values[:, place], (self.estimates, self.noise))
+        return Evaluated(estimates, noise, self.events)
+
+    def at(self, scenarios: np.ndarray) -> "Evaluated":
+        """Some of the scenarios."""
+        return jax.tree.map(lambda values: values[scenarios], Evaluated(*self[:3]))
+
+
+class Report(NamedTuple):
+    """What a result says of the assumption behind it."""
+
+    entries: Mapping[str, object]
+    """For `.diagnostics`."""
+    notes: tuple[str, ...] = ()
+
+    def with_note(self, note: str) -> "Report":
+        """With one more."""
+        return Report(self.entries, (*self.notes, note))
+
+
+class Engine(Protocol):
+    """It joins an assumption to an estimand. It fits the assumption's models once, when they are first needed."""
+
+    m: int
+    """How many imputations it makes."""
+    variance: Variance
+    precision: float
+    """To which a tipping point is worth solving, in γ."""
+
+    def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
+        """In each row of `scenarios`. It is quickest if each is near the one before."""
+
+    def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
+        """Over a prior, which gives any number of scenarios that are spread evenly over it."""
+
+    def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
+        """Warn if a hazard that went on after the last event would move estimates with these standard errors."""
+
+    def effects(self) -> pd.DataFrame | None:
+        """See `Model.effects`."""
+
+    def describe(self) -> str:
+        """How the dropouts are completed, such as "imputed 200 times"."""
+
+    def report(self, tallies: Tree) -> Report:
+        """On the work so far. It warns of whatever went wrong in the fits."""

@@ -1,0 +1,204 @@
+"""The subjects of a data frame, checked and padded on the host."""
+
+import copy
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows
+from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
+from jaxsurv.core._follow_up import FollowUp
+from jaxsurv.core._subjects import Part, Subjects
+from jaxsurv.data._auxiliaries import FAILURE, Auxiliaries
+from jaxsurv.data._expressions import columns_read
+from jaxsurv.data._formula import RightSide, parse_right_side
+from jaxsurv.data._groups import read_groups, with_first
+from jaxsurv.data._options import PerSubject, per_subject, per_subject_flag
+from jaxsurv.data._rank import Standardised, estimable
+from jaxsurv.data._sample import Sample, complete_rows, missing_in
+from jaxsurv.data._slots import assign_slots, row_counts
+from jaxsurv.data._values import as_factor
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, one_of
+from jaxsurv.models._aft_design import AftDesign
+from jaxsurv.models._batches import DataSets
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets
+from jaxsurv.numerics._ties import TIES, Ties
+from jaxsurv.runtime._padding import pad, padded_rows
+from jaxsurv.runtime._scope import member, on_device
+
+
+class FrameSubjects(Subjects):
+    """`given` is the user's own frame, and `stayed` marks the censored who were followed to their planned end."""
+
+    sample: Sample
+    named: Collection[str] = ()
+    """The columns whose control level the user has named."""
+
+    def __init__(self, sample: Sample, follow_up: FollowUp, ties: Ties, given: pd.DataFrame, stayed: Flags) -> None:
+        one_of("ties", ties, TIES)
+        self.sample, self.ties, self.given, self.stayed = sample, ties, given, stayed
+        self.xp, self.strata = np, sample.right.strata
+        self.cohort = Cohort(
+            time=self._padded(sample.time),
+            status=self._padded(sample.event.astype(np.int8)),
+            weight=row_counts(len(sample)),
+            end=self._padded(follow_up.end),
+            imputed=self._padded(follow_up.imputed),
+        )
+        self._models: dict[str, tuple[CoxDesign, Terms]] = {}
+
+    def __len__(self) -> int:
+        return len(self.sample)
+
+    def _padded(self, values: AnyArray) -> AnyArray:
+        return pad(values, padded_rows(len(values)), axis=0)
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """Without the padding."""
+        return FollowUp(self.cohort.imputed[: len(self)], self.cohort.end[: len(self)])
+
+    def keep(self, rows: Rows) -> Self:
+        """These rows, in this order."""
+        follow_up = FollowUp(self.cohort.imputed[rows], self.cohort.end[rows])
+        kept = type(self)(self.sample.keep(rows), follow_up, self.ties, self.given, self.stayed[rows])
+        kept.rows = rows
+        return kept
+
+    def right(self, text: str | None) -> RightSide:
+        """These terms, or the formula's."""
+        return self.sample.right if text is None else parse_right_side(text, "`terms`")
+
+    def numbers(self, name: str, option: PerSubject, needed: Flags) -> Floats:
+        return self._padded(per_subject(name, option, self.sample.table, needed[: len(self)]))
+
+    def flags(self, name: str, option: PerSubject, needed: Flags) -> Flags:
+        return self._padded(per_subject_flag(name, option, self.sample.table, needed[: len(self)]))
+
+    def groups(self, by: Sequence[str]) -> Grouping:
+        groups = read_groups(by, self.sample.table)
+        return Grouping(tuple(by), self._padded(groups.codes), len(groups), groups.name)
+
+    def level(self, column: str, value: object) -> int:
+        levels = read_groups([column], self.sample.table).labels.iloc[:, 0].tolist()
+        if not pd.api.types.is_scalar(value) or value not in levels:
+            raise DataError(f"{column} has no level {value!r}. Its levels are {listing(map(repr, levels), 12)}.")
+        return levels.index(value)
+
+    def _model(self, text: str | None) -> tuple[CoxDesign, Terms]:
+        right = self.right(text)
+        if right.text not in self._models:
+            design = CoxDesign.of(right, self.sample.table, self.ties, ["offset"])
+            found, strata = design.covariates, design.strata
+            self._models[right.text] = (
+                design,
+                Terms(
+                    design.terms,
+                    design.matrix,
+                    design.centre,
+                    design.scale,
+                    Grouping(right.strata, self._padded(strata.codes), len(strata), strata.name),
+                    design.offset,
+                    found.levels,
+                    found.terms,
+                    found.references,
+                ),
+            )
+        return self._models[right.text]
+
+    def design(self, text: str | None = None) -> CoxDesign:
+        """The Cox model of these terms."""
+        return self._model(text)[0]
+
+    def terms(self, text: str | None = None) -> Terms:
+        return self._model(text)[1]
+
+    def matrix_at(self, column: str, level: int) -> Floats:
+        table, design = self.sample.table, self.design()
+        if any(column in columns_read(text, table) for text in design.right.offsets):
+            raise DataError(f"The formula's offset reads {column}, which changes after censoring. Make it a term.")
+        example = np.argmax(self.groups([column]).codes == level)
+        values = table.frame[column].array[np.full(len(self), example)]
+        changed = dataclasses.replace(table, frame=table.frame.assign(**{column: values}))
+        return self._padded((design.covariates.encode(changed) - design.centre) / design.scale)
+
+    def estimable(self, terms: Terms, groups: Grouping, group: int) -> list[int]:
+        members = (groups.codes == group) & (self.cohort.weight > 0)
+        return estimable(np.asarray(terms.matrix)[members], terms.names)[1].tolist() if members.any() else []
+
+    def within(self, by: Sequence[str]) -> Iterator[Part]:
+        auxiliaries = Auxiliaries.of(self.sample, (self.sample.right,) * 2, tuple(by))
+        for group, rows in enumerate(auxiliaries.groups.members()):
+            (columns, names, levels), part = auxiliaries.predictors(FAILURE, rows), self.keep(rows)
+            matrix = on_device(self._padded(columns.matrix))
+            terms = Terms(names, matrix, columns.centre, columns.scale, part.groups(()), levels=levels)
+            yield Part(auxiliaries.groups.name(group), part, terms)
+
+    def aft(self, terms: Terms, dist: Distribution) -> AftDesign:
+        columns = Standardised(np.asarray(terms.matrix)[: len(self)], terms.centre, terms.scale)
+        offset = None if terms.offset is None else np.asarray(terms.offset)[: len(self)]
+        return AftDesign.of(columns, terms.names, terms.levels, self.sample.time, dist, offset)
+
+    def grid(self, cohort: Cohort, strata: Grouping) -> Grid:
+        # A row at time 0 in every stratum makes each open there, so that any time can be looked up in any of them.
+        rows, origins = cohort.time.size, np.arange(strata.count, dtype=np.int32)
+        size = rows + origins.size
+        start = None if cohort.entry is None else pad(cohort.entry, size)
+        outcome = pad(cohort.time, size), pad(cohort.event, size), np.append(strata.codes, origins)
+        slots = member(assign_slots(*outcome, start=start), 0)
+        entry = None if start is None else slots.risk.entry[:rows]
+        risk = RiskSets(slots.risk.exit[:rows], slots.risk.event[:rows], slots.risk.opens, entry)
+        used = slots.stratum >= 0
+        keys = slots.stratum[used] + 1j * slots.time[used]  # NumPy orders complex numbers by their real part first
+
+        def locate(stratum: Codes, time: Floats) -> Codes:
+            wanted = stratum + 1j * (time * (1 + TIE_TOLERANCE))
+            return (np.searchsorted(keys, wanted, side="right") - 1).astype(np.int32)
+
+        return Grid(risk, slots.time, locate)
+
+    def risk_sets(self, time: Floats, event: Flags, strata: Grouping, most: int) -> tuple[RiskSets, Floats]:
+        real = slice(len(self))
+        slots = DataSets(self.sample, event_times=most).slots(time[:, real], event[:, real], strata.codes[real])
+        return slots.risk, slots.time
+
+    def with_references(self, references: Mapping[str, object], *, implied: bool = False) -> Self:
+        table, changed = self.sample.table, {}
+        for name, value in references.items():
+            column, level = table.column(name), self.level(name, value)
+            if level == 0 and (not pd.api.types.is_numeric_dtype(column) or implied or _is_indicator(column)):
+                continue
+            factor = as_factor(column).cat.remove_unused_categories()
+            changed[name] = with_first(factor, factor.cat.categories[level]).array
+        if not changed:
+            return self
+        other, table = copy.copy(self), dataclasses.replace(table, frame=table.frame.assign(**changed))
+        other.sample, other._models = dataclasses.replace(self.sample, table=table), {}
+        return other
+
+    def factors(self) -> list[str]:
+        terms = self.sample.right.term_columns(self.sample.table).values()
+        columns = list(dict.fromkeys(name for names in terms if len(names) == 1 for name in names))
+        return [name for name in columns if name in self.named] or [
+            name for name in columns if self.groups([name]).count <= 12
+        ]
+
+    def refuse(self, rows: Flags, problem: str, remedy: str) -> None:
+        self.sample.table.refuse(rows[: len(self)], problem, remedy)
+
+    def complete_in(self, terms: str | None, by: Sequence[str]) -> Self:
+        rights = [] if terms is None else [self.right(terms)]
+        complete = complete_rows(missing_in(rights, by, self.sample.table), self.sample.table)
+        return self if complete.all() else self.keep(np.flatnonzero(complete))
+
+
+def _is_indicator(column: pd.Series) -> bool:
+    """Whether a numeric column's coefficient is already the contrast of its two values."""
+    values = np.unique(column.to_numpy(float))
+    return values.size == 2 and values[1] - values[0] == 1

@@ -1,0 +1,142 @@
+"""An assumption joined to some subjects: fitted under given weights, it draws the dropouts' outcomes.
+
+Every method takes a batch of replicates on its first axis, and leaves its arithmetic to compiled kernels. So the same
+object serves an engine on the host and a simulation under `jit`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxsurv.arrays import AnyArray, Floats, Tree
+from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
+from jaxsurv.core._engine import Report
+from jaxsurv.core._profile import Profile
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._covariates import Level
+from jaxsurv.errors import DataError
+from jaxsurv.numerics._risk_sets import cut_at
+
+Tally = Mapping[str, AnyArray]
+"""Counts that add up over imputations."""
+
+
+class Scheme(NamedTuple):
+    """How a model's subjects are resampled."""
+
+    pools: tuple[str, ...] = ()
+    """The columns within whose levels the bootstrap stays."""
+    levels: Sequence[Level] = ()
+    """Each must keep an event."""
+    uniforms: int = 1
+    """How many each subject needs."""
+    stream: int | None = None
+    """The number of a group that is resampled on its own."""
+
+
+class Replicates(NamedTuple):
+    """A batch of bootstrap samples, with the model's fit to each."""
+
+    members: AnyArray
+    """Their numbers."""
+    seed: AnyArray
+    counts: AnyArray
+    uniform: AnyArray
+    """Shape (batch, rows, uniforms)."""
+    fits: Tree
+
+
+class Drawn(NamedTuple):
+    """A batch of completed outcomes, of shape (batch, rows). Whoever is not imputed is as observed."""
+
+    time: AnyArray
+    event: AnyArray
+    slot: AnyArray | None = None
+    """The same times as positions on the model's `grid`, if they all lie on it."""
+    detail: Tree = None
+
+
+class Model(ABC):
+    """Subclasses set what differs from these defaults."""
+
+    subjects: Subjects
+    scheme = Scheme()
+    width = 1
+    """About how many numbers a fit holds for each row, which sizes a chunk."""
+    refits = True
+    """Whether the parameters come from the bootstrap sample."""
+    cheap = False
+    """Whether draws that are too many to keep may be made again whenever they are needed."""
+    new_times = True
+    """Whether a drawn event may fall where none was observed."""
+    largest_chunk: int | None = None
+    unshiftable: str | None = None
+    """Why it can take no finite γ but 0, if it cannot."""
+    grid: Grid | None = None
+    strata: Grouping | None = None
+    """Those of `grid`."""
+
+    def begin(self, batch: int) -> AnyArray:
+        """Fit the observed data, ahead of batches of this size. On a frame a failure raises; else, it is returned."""
+        return False
+
+    def fit(self, counts: AnyArray) -> Tree:
+        """Fit each row of `counts`."""
+        return None
+
+    def failed(self, fits: Tree) -> AnyArray:
+        """Which fits have no usable estimate."""
+        return False
+
+    def explain(self, fits: Tree, counts: Floats, place: int) -> str:
+        """Why one of them has none."""
+        return "the fit is not finite"
+
+    def lifetimes(self, replicates: Replicates) -> Tree:
+        """All that is random in a batch of imputations. It serves every γ."""
+        return replicates
+
+    @abstractmethod
+    def draw(self, lifetimes: Tree, gamma: AnyArray) -> Drawn:
+        """Complete the data with the hazard multiplied by exp γ. `gamma` has shape (1, rows) or (batch, rows)."""
+
+    def draw_with_profile(self, lifetimes: Tree, offset: Floats, scale: Floats, profile: Profile) -> Drawn:
+        """The same when γᵢ(t) = offsetᵢ + scaleᵢ × profile(t)."""
+        raise DataError("`profile` needs a Cox model's hazard. Use Independent(), JumpToReference or RetrievedDropout.")
+
+    def tally(self, drawn: Drawn, size: int) -> Tally:
+        """What happened in the first `size` draws of a batch, for the diagnostics."""
+        return {}
+
+    def with_tail(self) -> "Model | None":
+        """If the hazard stops where the data do, the model in which it goes on. It takes the same `lifetimes`."""
+        return None
+
+    def start(self, terms: Terms) -> AnyArray | None:
+        """A good first guess at a Cox model of these terms."""
+        return None
+
+    def effects(self) -> pd.DataFrame | None:
+        """The `step` and the `log_hazard_ratio` of each term in the observed data, to judge a γ by."""
+        return None
+
+
+def settle(cohort: Cohort, gamma: AnyArray, time: AnyArray, event: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The rules that every draw obeys: nothing after `end`, an event at once at γ = +∞, and none at −∞."""
+    xp = time.__array_namespace__()
+    time, event = cut_at(cohort.end, xp.maximum(time, cohort.time), event)
+    time = xp.where(gamma == xp.inf, cohort.time, xp.where(gamma == -xp.inf, cohort.end, time))
+    event = (event | (gamma == xp.inf)) & (gamma != -xp.inf)
+    return xp.where(cohort.imputed, time, cohort.time), xp.where(cohort.imputed, event, cohort.event)
+
+
+class Prepared(NamedTuple):
+    """An assumption's models. No two impute the same subject."""
+
+    models: Sequence[Model]
+    report: Callable[[Sequence[Tally] | None, int], Report]
+    """From each model's tally over m imputations, if one scenario was drawn, and m."""
+    picture: Callable[[Any], Any] | None = None
+    """Draws the assumption's own diagnostics on these axes, if it has any."""

@@ -1,0 +1,140 @@
+"""The protocol of an estimand, and the estimator that any class which follows it gets."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._cohort import Cohort, Grouping
+from jaxsurv.core._congeniality import grouping_columns
+from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.core._static import Static, users_code
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import read_columns
+from jaxsurv.data._sample import Sample
+from jaxsurv.errors import DataError
+from jaxsurv.runtime._scope import compiled, concrete, float64, on_device
+
+
+class Estimand:
+    """An analysis of complete data. For one of your own, write `estimate` in `jax.numpy`.
+
+    A field `by` fills `cohort.group`, and a field `columns` fills `cohort.columns`. A frozen dataclass is compiled once
+    for all analyses. For a function of survival curves, `FromCurves` is shorter, and finds the variance for you.
+
+    Attributes:
+        label: What it is, in words, such as "rate ratio". By default it is the name of the class.
+        ratio: Whether the estimate is the log of what people read. A margin is then given as a ratio.
+        null: The estimate if there is no difference; None if it compares nothing.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> class ShareFailed(js.estimands.Estimand):
+        ...     label, null = "share who fail", None
+        ...
+        ...     def estimate(self, cohort):
+        ...         size = cohort.weight.sum()
+        ...         share = cohort.weight @ cohort.event / size
+        ...         return share, share * (1 - share) / size
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+        >>> analysis.estimate(ShareFailed()).estimates.round(1).tolist()
+        [0.5]
+    """
+
+    label: ClassVar[str] = ""
+    ratio: ClassVar[bool] = False
+    null: ClassVar[float | None] = 0.0
+
+    def estimate(self, cohort: Cohort) -> tuple[Array, Array]:
+        """Analyse one completed data set.
+
+        Args:
+            cohort: The data. Weigh each subject by `weight`, which may be a bootstrap sample's count.
+
+        Returns:
+            An estimate and its variance. With `by`, give an array of each: an element for each later group against
+            the first, or for every group. The second may also be their covariance matrix.
+        """
+        raise DataError(f"{type(self).__name__} needs a method estimate(self, cohort).")
+
+    # The library's own estimands replace the methods below, to use the sorted data that the engine has at hand.
+
+    @property
+    def _by(self) -> tuple[str, ...]:
+        return read_columns("by", getattr(self, "by", None))
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return read_columns("columns", getattr(self, "columns", None))
+
+    def _asks(self, sample: Sample) -> dict[str, frozenset[str]]:
+        """The effects that it estimates, and the columns behind each."""
+        return grouping_columns(self._by, sample.table)
+
+    def _prepare(self, subjects: Subjects) -> Estimator:
+        return _OwnEstimator(self, subjects.complete_in(None, self._by + self._columns))
+
+
+def read_estimand(estimand: object) -> Estimand:
+    """Refuse anything else."""
+    if isinstance(estimand, type) and issubclass(estimand, Estimand):
+        raise DataError(f"The estimand is the class {estimand.__name__}. Call it, as in {estimand.__name__}(...).")
+    if not isinstance(estimand, Estimand):
+        raise DataError(f"The estimand must be one of js.estimands, such as HazardRatio('arm'); got {estimand!r}.")
+    return estimand
+
+
+def contrast_names(groups: Grouping, word: str) -> tuple[str, ...]:
+    """Each later group against the reference, such as "arm = 1 minus arm = 0"."""
+    return tuple(f"{groups.name(group)} {word} {groups.name(0)}" for group in range(1, groups.count))
+
+
+def only_variances(variances: Array) -> Array:
+    """A covariance matrix of which only the diagonal is known."""
+    return jnp.where(jnp.eye(variances.size, dtype=bool), variances, jnp.nan)
+
+
+def _own_estimate(estimand: Estimand, cohort: Cohort) -> tuple[Array, Array]:
+    answer = estimand.estimate(cohort)
+    if not isinstance(answer, tuple | list) or len(answer) != 2:
+        raise DataError(f"{type(estimand).__name__}.estimate must return an estimate and its variance.")
+    estimate, variance = (jnp.atleast_1d(jnp.asarray(part, jnp.float64)) for part in answer)
+    if estimate.ndim != 1 or variance.shape not in (estimate.shape, 2 * estimate.shape):
+        raise DataError(
+            f"{type(estimand).__name__}.estimate returned shapes {estimate.shape} and {variance.shape}. They must be "
+            "alike and flat, or the second a covariance matrix."
+        )
+    return estimate, only_variances(variance) if variance.ndim == 1 else variance
+
+
+@compiled("estimand")
+def _estimate_batch(
+    cohort: Cohort, time: Array, event: Array, weight: Array, estimand: Static[Estimand]
+) -> tuple[Array, Array]:
+    def one(time: Array, event: Array, weight: Array) -> tuple[Array, Array]:
+        completed = dataclasses.replace(cohort, time=time, status=event.astype(jnp.int32), weight=weight)
+        return _own_estimate(estimand.value, completed)
+
+    return jax.vmap(one)(time, event, weight)
+
+
+class _OwnEstimator(Estimator):
+    def __init__(self, estimand: Estimand, subjects: Subjects) -> None:
+        self.subjects, self._estimand = subjects, Static(estimand)
+        self._cohort = on_device(subjects.described(estimand._by, estimand._columns))
+        with float64(), users_code(type(estimand).__name__):
+            size = jax.eval_shape(lambda cohort: _own_estimate(estimand, cohort), self._cohort)[0].size
+        groups, label = subjects.groups(estimand._by), estimand.label or type(estimand).__name__
+        if size == groups.count - 1:
+            names = contrast_names(groups, "against")
+        elif size == groups.count:
+            names = tuple(map(groups.name, range(size)))
+        else:
+            names = tuple(f"element {place}" for place in range(size)) if size > 1 else ("the whole sample",)
+        self.quantity = Quantity(label=label, terms=names, ratio=estimand.ratio, null=estimand.null)
+
+    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
+        return Answer(*concrete(_estimate_batch(self._cohort, *data[:3], estimand=self._estimand)))

@@ -1,0 +1,113 @@
+"""Any smooth function of the groups' survival curves."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.core._static import users_code
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import Columns
+from jaxsurv.errors import DataError
+from jaxsurv.estimands._base import Estimand
+from jaxsurv.estimands._curves import compared_groups, group_curves
+from jaxsurv.runtime._scope import compiled, concrete, float64
+
+CurveFunction = Callable[[Array, Array], Array | Mapping[str, Array]]
+
+
+@dataclass(frozen=True)
+class FromCurves(Estimand):
+    """A function of your own of the groups' Kaplan-Meier curves. Its variance comes by differentiation.
+
+    Args:
+        function: `function(times, survival)` in `jax.numpy` returns a number, or a dict of them. `survival` has shape
+            (groups, times), with the reference group first, and is right-continuous. `times` runs from 0 to the end
+            of follow-up; its length is padded, so a time may repeat. A test or a tipping point takes 0 as no effect.
+        by: The columns that make the groups; None for one curve.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsurv as js
+        >>> def gain_in_second_year(times, survival):
+        ...     return (survival[1] - survival[0])[:-1] @ jnp.diff(times.clip(12, 24))
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+        >>> analysis.estimate(js.estimands.FromCurves(gain_in_second_year, "arm")).terms
+        ('gain_in_second_year',)
+    """
+
+    function: CurveFunction
+    by: Columns | None
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise DataError("`function` must be a function of (times, survival), such as lambda t, s: s[1, -1].")
+
+    def _prepare(self, subjects: Subjects) -> Estimator:
+        return _FunctionEstimator(self, subjects.complete_in(None, self._by))
+
+
+def _named(function: CurveFunction, times: Array, survival: Array) -> dict[str, Array]:
+    found = function(times, survival)
+    name = getattr(function, "__name__", "")
+    values = found if isinstance(found, Mapping) else {name if name.isidentifier() else "estimate": found}
+    numbers = {str(key): jnp.asarray(value, jnp.float64) for key, value in values.items()}
+    if not numbers or any(value.size != 1 for value in numbers.values()):
+        raise DataError("`function` must return a number, or a dict of numbers.")
+    return {key: value.reshape(()) for key, value in numbers.items()}
+
+
+@compiled("groups", "function")
+def function_batch(data: Completed, group: Array, groups: int, function: CurveFunction) -> Answer:
+    """The detail says which values depend on the curves at all, and whether any does beyond a group's follow-up."""
+
+    def one(data: Completed) -> Answer:
+        curves = group_curves(data, group, groups)
+        times = jnp.minimum(jnp.append(curves.time[0], jnp.inf), curves.last.max())
+        survival = jnp.pad(curves.survival, ((0, 0), (0, 1)), mode="edge")
+
+        def values(survival: Array) -> tuple[Array, Array]:
+            return (jnp.stack(list(_named(function, times, survival).values())),) * 2
+
+        slopes, estimate = jax.jacrev(values, has_aux=True)(survival)
+        in_logs = jnp.where(survival > 0, slopes * survival, 0.0)
+        later = jnp.cumsum(in_logs[..., ::-1], axis=-1)[..., :0:-1]
+        covariance = jnp.einsum("agt,bgt,gt->ab", later, later, curves.log_variance_jumps)
+        beyond = (in_logs != 0) & (times > curves.last[:, None])
+        return Answer(estimate, covariance, detail=((slopes != 0).any(axis=(1, 2)), beyond.any()))
+
+    return jax.vmap(one)(data)
+
+
+class _FunctionEstimator(Estimator):
+    def __init__(self, estimand: FromCurves, subjects: Subjects) -> None:
+        self.subjects, self.strata, self._function = subjects, subjects.groups(()), estimand.function
+        self._groups, names = compared_groups(subjects, estimand._by, least=1), list[str]()
+        with float64(), users_code("`function`"):
+            example = np.zeros(66), np.zeros((self._groups.count, 66))
+            jax.eval_shape(lambda *curves: names.extend(_named(estimand.function, *curves)), *example)
+        order = "; ".join(map(self._groups.name, range(self._groups.count)))
+        self.quantity = Quantity(label="function of the curves", terms=tuple(names), notes=(f"The curves: {order}.",))
+
+    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
+        groups = self._groups
+        with users_code("`function`"):
+            return concrete(function_batch(data, groups.codes, groups=groups.count, function=self._function))
+
+    def doubts(self, answer: Answer) -> list[str]:
+        smooth, beyond = answer.detail
+        found = [
+            f"`function` has no slope in the curves for {term}, so its interval leaves out their sampling error and is "
+            "too narrow. Make it smooth in `survival`; for the time at which a curve crosses, use Quantile."
+            for term, moves in zip(self.quantity.terms, smooth.any(axis=0), strict=True)
+            if not moves
+        ]
+        if beyond.any():
+            found.append(
+                "`function` reads a curve after its group's last follow-up, where it is unknown and kept level."
+            )
+        return found

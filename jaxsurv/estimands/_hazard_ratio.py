@@ -1,0 +1,76 @@
+"""The coefficient of a Cox model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import Columns
+from jaxsurv.data._wording import listing
+from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
+from jaxsurv.models._cox_design import fit_batch
+from jaxsurv.models._failures import explain_failure, remedy_for
+from jaxsurv.numerics._newton import BATCH_TOLERANCE
+from jaxsurv.runtime._scope import concrete, member
+
+
+@dataclass(frozen=True)
+class HazardRatio(Coefficient):
+    """A coefficient of the Cox model. Its estimate is the log hazard ratio.
+
+    Args:
+        term: A term such as "arm", with a row for each later level against the reference; one coefficient, such as
+            "arm[T.High]"; a list of those; or None for every coefficient.
+        terms: The right-hand side of the model, with any `strata()`; by default the formula's.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+        >>> analysis.estimate(js.estimands.HazardRatio("arm")).summary(exponentiate=True)["estimate"].round(1).item()
+        0.8
+    """
+
+    term: Columns | None
+    terms: str | None = None
+
+    def _prepare(self, subjects: Subjects) -> Estimator:
+        return _CoxEstimator(self, subjects.complete_in(self.terms, ()))
+
+
+class _CoxEstimator(Estimator):
+    def __init__(self, estimand: HazardRatio, subjects: Subjects) -> None:
+        self._terms = self.cox_terms = terms = subjects.terms(estimand.terms)
+        self.subjects, self.strata, self._places = subjects, terms.strata, estimand._places(terms)
+        strata = f" Stratified by {listing(terms.strata.by)}." if terms.strata.by else ""
+        self.quantity = Quantity(
+            label="hazard ratio",
+            terms=tuple(terms.names[place] for place in self._places),
+            ratio=True,
+            references=terms.references,
+            notes=(f"A Cox model of {listing(terms.places, 12)}. Ties by {subjects.ties.title()}'s rule.{strata}",),
+        )
+
+    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
+        terms, tolerance = self._terms, np.float64(BATCH_TOLERANCE)
+        start = np.zeros((len(data.time), len(terms.names))) if start is None else start
+        fit = concrete(
+            fit_batch(
+                terms.matrix,
+                data.risk,
+                data.weight,
+                None,
+                start,
+                tolerance,
+                ties=self.subjects.ties,
+                offset=terms.offset,
+            )
+        )
+        covariance = fit.covariance / (terms.scale[:, None] * terms.scale)
+        return chosen_coefficients(fit, fit.estimate / terms.scale, covariance, self._places)
+
+    def explain(self, answer: Answer, data: Completed, place: int) -> str:
+        terms, event = self._terms, self.events_seen(data, place)
+        cause = explain_failure(member(answer.detail, place), terms.levels, event, terms.names)
+        return f"{cause}. {remedy_for(terms.levels, event)}"

@@ -1,0 +1,45 @@
+"""The restricted mean survival time."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.core._estimator import Estimator
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import Columns, real_number
+from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
+from jaxsurv.numerics._curves import restricted_mean
+
+
+def _area(curve: Curve, tau: Array) -> tuple[Array, Array]:
+    area, variance = restricted_mean(curve.time, curve.survival, curve.log_variance_jumps, tau)
+    return jnp.where(curve.known_at(tau), area, jnp.nan), variance
+
+
+@dataclass(frozen=True)
+class RMST(FromEachCurve):
+    """The area under each group's Kaplan-Meier curve up to `tau`.
+
+    Args:
+        tau: The horizon. Each group must be followed so long in the completed data.
+        by: The columns that make the groups.
+        contrast: Each later group's "difference" from the reference, its log "ratio" to it, or None for each
+            group's own value.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+        >>> analysis.estimate(js.estimands.RMST(24, "arm")).terms
+        ('arm = 1 minus arm = 0',)
+    """
+
+    tau: float
+    by: Columns | None
+    contrast: Contrast = "difference"
+
+    def _prepare(self, subjects: Subjects) -> Estimator:
+        tau = real_number("tau", self.tau, 0)
+        return self._estimator(
+            subjects, f"RMST to {tau:g}", _area, tau, "Lower `tau`, or follow dropouts to a later `end`."
+        )

@@ -1,0 +1,44 @@
+"""The probability of surviving past a time."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.core._estimator import Estimator
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import Columns, in_days, real_number
+from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
+
+
+def height(curve: Curve, time: Array) -> tuple[Array, Array]:
+    """With Greenwood's variance."""
+    step = curve.step_at(time)
+    spread = jnp.sum(jnp.where(jnp.arange(curve.time.size) <= step, curve.log_variance_jumps, 0.0))
+    return jnp.where(curve.known_at(time), curve.survival[step], jnp.nan), curve.survival[step] ** 2 * spread
+
+
+@dataclass(frozen=True)
+class SurvivalAt(FromEachCurve):
+    """The height of each group's Kaplan-Meier curve at one time. It is pooled as a probability.
+
+    Args:
+        time: Each group must be followed so long in the completed data.
+        by: The columns that make the groups.
+        contrast: As in `RMST`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+        >>> analysis.estimate(js.estimands.SurvivalAt(24, "arm", contrast=None)).estimates.round(1).to_dict()
+        {'arm = 0': 0.6, 'arm = 1': 0.6}
+    """
+
+    time: float
+    by: Columns | None
+    contrast: Contrast = "difference"
+
+    def _prepare(self, subjects: Subjects) -> Estimator:
+        time = real_number("time", in_days("time", self.time), 0, closed=True)
+        remedy = "Ask at an earlier `time`, or follow dropouts to a later `end`."
+        return self._estimator(subjects, f"survival at {time:g}", height, time, remedy)

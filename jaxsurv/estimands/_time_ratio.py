@@ -1,0 +1,75 @@
+"""The coefficient of an accelerated failure time model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._options import Columns
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError, one_of
+from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
+from jaxsurv.models._aft_design import NAMES
+from jaxsurv.models._failures import remedy_for
+from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
+from jaxsurv.runtime._scope import concrete, member
+
+
+@dataclass(frozen=True)
+class TimeRatio(Coefficient):
+    """A coefficient of an accelerated failure time model. Its estimate is the log time ratio: above 0 is longer.
+
+    Args:
+        term: As in `HazardRatio`.
+        terms: The right-hand side of the model, which takes no `strata()`; by default the formula's.
+        dist: "weibull", "exponential", "lognormal" or "loglogistic".
+
+    Example:
+        >>> import jaxsurv as js
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+        >>> bool(analysis.estimate(js.estimands.TimeRatio("arm")).estimates["arm"] > 0)
+        True
+    """
+
+    term: Columns | None
+    terms: str | None = None
+    dist: Distribution = "weibull"
+
+    def __post_init__(self) -> None:
+        one_of("dist", self.dist, DISTRIBUTIONS)
+
+    def _prepare(self, subjects: Subjects) -> Estimator:
+        return _AftEstimator(self, subjects.complete_in(self.terms, ()))
+
+
+class _AftEstimator(Estimator):
+    def __init__(self, estimand: TimeRatio, subjects: Subjects) -> None:
+        self._terms = terms = subjects.terms(estimand.terms)
+        if terms.strata.by:
+            raise DataError("An accelerated failure time model has no strata. Give TimeRatio `terms` without them.")
+        if subjects.sample is not None:
+            subjects.sample.require_logs()
+        self.subjects, self._places = subjects, estimand._places(terms)
+        self._design = subjects.aft(terms, estimand.dist)
+        self.quantity = Quantity(
+            label="time ratio",
+            terms=tuple(terms.names[place] for place in self._places),
+            ratio=True,
+            references=terms.references,
+            notes=(f"{NAMES[estimand.dist]} accelerated failure time model of {listing(terms.places, 12)}.",),
+        )
+
+    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
+        time, event, weight = concrete(data[:3])
+        fit = concrete(self._design.fit(time, event, weight))
+        answer = chosen_coefficients(fit, *self._design.in_units(fit.estimate, fit.covariance), self._places + 1)
+        at_zero = (event & (time == 0) & (weight > 0)).any(axis=1)
+        return answer._replace(estimate=self.subjects.xp.where(at_zero[:, None], np.nan, answer.estimate), start=None)
+
+    def explain(self, answer: Answer, data: Completed, place: int) -> str:
+        event = self.events_seen(data, place)
+        if (np.asarray(data.time)[place, : event.size][event] == 0).any():
+            return "a subject who left at time 0 fails then, and has no log time. Use a finite γ, or HazardRatio."
+        return f"{self._design.explain(member(answer.detail, place), event)}. {remedy_for(self._terms.levels, event)}"

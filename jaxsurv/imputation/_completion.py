@@ -1,0 +1,58 @@
+"""From the models' draws to the data that an estimator takes. The host and a simulation both come this way."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._estimator import Completed, Estimator
+from jaxsurv.core._model import Drawn, Model
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.runtime._padding import pad
+from jaxsurv.runtime._scope import concrete, repeated
+
+
+def own_rows(subjects: Subjects, values: AnyArray, fill: float = 0) -> AnyArray:
+    """The second axis of `values`, for subjects who may be some of the whole."""
+    if subjects.rows is None:
+        return values
+    return pad(np.asarray(values)[:, subjects.rows], subjects.cohort.time.size, fill, axis=1)
+
+
+def merged(subjects: Subjects, models: Sequence[Model], draws: Sequence[Drawn], batch: int) -> Drawn:
+    """Each model's draws for its own dropouts, and everyone else as observed."""
+    if len(models) == 1 and models[0].subjects.rows is None:
+        return draws[0]
+    xp, cohort = subjects.xp, subjects.cohort
+    outcome = [xp.tile(cohort.time, (batch, 1)), xp.tile(cohort.event, (batch, 1))]
+    for model, drawn in zip(models, draws, strict=True):
+        rows, imputed = model.subjects.rows, model.subjects.cohort.imputed
+        for place, values in enumerate(concrete(drawn[:2])):
+            if rows is None:
+                outcome[place] = xp.where(imputed, values, outcome[place])
+            else:
+                outcome[place][:, rows[imputed[: rows.size]]] = values[:, imputed]
+    return Drawn(*outcome)
+
+
+class Arranger:
+    """Gives an estimator its rows and its risk sets. Draws that lie on the model's own grid need no sorting."""
+
+    def __init__(self, models: Sequence[Model], estimator: Estimator, batch: int) -> None:
+        self._estimator, self._grid = estimator, None
+        self._everyone = repeated(estimator.subjects.cohort.weight, batch)
+        if len(models) == 1 and estimator.strata is not None and estimator.subjects.rows is None:
+            grid, strata = models[0].grid, models[0].strata
+            if grid is not None and strata is not None and strata.by == estimator.strata.by:
+                self._grid = repeated((grid.risk, grid.time), batch)
+
+    def __call__(self, drawn: Drawn, counts: AnyArray | None, event_times: int) -> Completed:
+        """`counts` are a bootstrap's, if the analysis is to use them. No data set has more than so many event times."""
+        subjects, strata = self._estimator.subjects, self._estimator.strata
+        time, event = own_rows(subjects, drawn.time), own_rows(subjects, drawn.event)
+        weight = self._everyone if counts is None else own_rows(subjects, counts)
+        if strata is None:
+            return Completed(time, event, weight, None, None)
+        if self._grid is not None and drawn.slot is not None:
+            return Completed(time, event, weight, self._grid[0]._replace(exit=drawn.slot, event=event), self._grid[1])
+        return Completed(time, event, weight, *subjects.risk_sets(concrete(time), concrete(event), strata, event_times))

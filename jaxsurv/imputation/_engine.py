@@ -1,0 +1,269 @@
+"""The imputation engine: fit to bootstrap samples, complete the data in each scenario of γ, analyse, and pool."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
+from jaxsurv.core._engine import Evaluated, Report, Variance, require_refits
+from jaxsurv.core._estimator import Answer, Completed, Estimator
+from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.core._model import Drawn, Model, Prepared, Tally
+from jaxsurv.core._shift import ONCE, Shift
+from jaxsurv.core._tail import MATERIAL, few_enough, warn_of_tail
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import ConvergenceError, DataError, warn
+from jaxsurv.imputation._completion import Arranger, merged, own_rows
+from jaxsurv.imputation._draws import Draws, Stored, require_room
+from jaxsurv.imputation._pooled import evaluated
+from jaxsurv.imputation._resampler import Resampler
+from jaxsurv.imputation._starts import Starts
+from jaxsurv.models._batches import DataSets, Outcomes, member_bytes, read_chunk_size
+from jaxsurv.results._inference import require_several
+from jaxsurv.runtime._chunks import Chunk, join, map_chunks, step_done
+from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime._padding import pad
+
+_MOST_STORED = 2**26
+"""Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""
+_MOST_SCREENED, _FEWEST_PROBED = 7, 20
+
+
+class _Run(NamedTuple):
+    """Data sets on the first axis, and scenarios on the second."""
+
+    estimates: Floats
+    variances: Floats
+    events: Floats
+    covariances: AnyArray | None
+    """If there is one scenario."""
+
+
+class ImputationEngine:
+    """See `Engine`. With the sampling variance, each of m bootstrap samples is imputed twice and analysed as it is."""
+
+    precision = 2e-3
+
+    def __init__(
+        self,
+        subjects: FrameSubjects,
+        prepared: Prepared,
+        *,
+        m: int,
+        seed: int,
+        variance: Variance,
+        within: Sequence[str],
+        shared: bool,
+        chunk_size: int | None,
+        progress: bool,
+    ) -> None:
+        self.subjects, self.m, self.variance, self._prepared = subjects, m, variance, prepared
+        self.progress, self.picture = progress, prepared.picture
+        self._models, self._label, sampling = prepared.models, "Imputing" if progress else None, variance == "sampling"
+        require_refits(variance, [model.refits for model in self._models])
+        needs = [member_bytes(model.subjects.cohort.time.size, model.width) for model in self._models]
+        if chunk_size is None:
+            chunk_size = min((model.largest_chunk for model in self._models if model.largest_chunk), default=None)
+        self._batch = read_chunk_size(chunk_size, max([member_bytes(len(subjects), 1), *needs]))
+        self._resampler = Resampler(subjects, self._models, within, seed, m, 1 + sampling, shared or sampling)
+
+    @cached_property
+    def _observed_times(self) -> int:
+        return np.unique(self.subjects.sample.time[self.subjects.sample.event]).size
+
+    def _new_times(self, models: Sequence[Model], gamma: Floats) -> int:
+        """A bound on the event times of one data set that are not observed ones."""
+        anywhere = sum(int(model.subjects.cohort.imputed.sum()) for model in models if model.new_times)
+        return anywhere + int(np.sum((gamma == np.inf).any(axis=0)))
+
+    def _draw(
+        self, models: Sequence[Model], lifetimes: Sequence[Tree], shift: Shift, scenario: Floats
+    ) -> tuple[Drawn, list[Drawn], Floats]:
+        """The completed data, each model's part in them, and each subject's γ."""
+        gamma, draws = np.atleast_2d(shift.gammas(scenario)), []
+        for model, state in zip(models, lifetimes, strict=True):
+            own = own_rows(model.subjects, gamma)
+            if model.unshiftable and ((own != 0) & np.isfinite(own) & model.subjects.cohort.imputed).any():
+                raise DataError(model.unshiftable)
+            if shift.profile is None:
+                draws.append(model.draw(state, own))
+            else:
+                draws.append(model.draw_with_profile(state, shift.offset, shift.scaled(scenario), shift.profile))
+        drawn = merged(self.subjects, models, draws, self._batch)
+        return drawn._replace(slot=None) if (gamma == np.inf).any() else drawn, draws, gamma
+
+    def _tally(self, draws: Sequence[Drawn], chunk: Chunk) -> list[Tally]:
+        return [model.tally(drawn, chunk.size) for model, drawn in zip(self._models, draws, strict=True)]
+
+    @staticmethod
+    def _require_answers(estimator: Estimator, answer: Answer, data: Completed, chunk: Chunk, where: str) -> Floats:
+        """The variances. Leaving out a data set whose analysis failed would bias the pooled result."""
+        variances = np.diagonal(answer.covariance, axis1=1, axis2=2)
+        for place in np.flatnonzero(~(np.isfinite(answer.estimate + variances) & (variances >= 0)).all(axis=1))[:1]:
+            raise ConvergenceError(
+                f"The {estimator.quantity.label} cannot be estimated in imputed data set {chunk.members[place]}"
+                f"{where}: {estimator.explain(answer, data, int(place))}"
+            )
+        return variances
+
+    def _run(
+        self,
+        estimator: Estimator,
+        shift: Shift,
+        scenarios: Floats,
+        models: Sequence[Model],
+        total: int,
+        label: str | None,
+    ) -> tuple[_Run, list[Tally] | None]:
+        """Analyse the first `total` imputations. A scenario may also have a row of γ for each of them."""
+        self._resampler.begin(self._batch)
+        arrange, single = Arranger(models, estimator, self._batch), len(scenarios) == 1
+        terms, doubts, tallies = estimator.cox_terms, set[str](), dict[int, list[Tally]]()
+        guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
+
+        def analyse(chunk: Chunk, lifetimes: list[Tree], counts: Floats | None, share: float, first: bool) -> _Run:
+            starts, found = Starts(guess), []
+            for scenario in scenarios:
+                own = scenario if scenario.ndim == 1 else scenario[chunk.members]
+                drawn, draws, gamma = self._draw(models, lifetimes, shift, own)
+                data = arrange(drawn, counts, self._observed_times + self._new_times(models, gamma))
+                answer = estimator.estimate(data, starts.at(scenario))
+                where = f" at γ = {listing(scenario)}" if shift.swept and scenario.ndim == 1 else ""
+                variances = self._require_answers(estimator, answer, data, chunk, where)
+                starts.record(scenario, answer.start)
+                doubts.update(estimator.doubts(answer))
+                found.append((answer.estimate, variances, np.count_nonzero(np.asarray(drawn.event), axis=1)))
+                step_done(share)
+            if single and first:
+                tallies[int(chunk.members[0])] = self._tally(draws, chunk)
+            estimates, variances, events = (np.stack(part, axis=1) for part in zip(*found, strict=True))
+            return _Run(estimates, variances, events, answer.covariance if single else None)
+
+        def task(chunk: Chunk) -> _Run:
+            batch = self._resampler.batch(chunk)
+            counts, share = (
+                batch.counts if self.variance == "sampling" else None,
+                1 / (len(scenarios) * len(batch.lifetimes)),
+            )
+            runs = [analyse(chunk, each, counts, share, not place) for place, each in enumerate(batch.lifetimes)]
+            return jax.tree.map(partial(_interleaved, chunk), *runs)
+
+        run = join(map_chunks(task, total, self._batch, label))
+        for doubt in sorted(doubts):
+            warn(doubt)
+        return run, _added([tallies[first] for first in sorted(tallies)]) if single else None
+
+    def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
+        require_several(self.m)
+        needed = 8 * self.m * len(scenarios) * (8 * len(estimator.quantity.terms) + 2)
+        require_memory(needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", "Lower `m`, or use fewer.")
+        run, tallies = self._run(estimator, shift, scenarios, self._models, self.m, self._label)
+        found = evaluated(run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity)
+        if found.covariance is not None and run.covariances is not None and self.variance == "rubin":
+            found = found._replace(each=(run.estimates[:, 0], run.covariances))
+        return found._replace(tallies=tallies)
+
+    def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
+        return self.evaluate(estimator, shift, prior(self.m)[None])
+
+    def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
+        """The first imputations are drawn again with a tail, from the same uniforms, so the change is precise."""
+        models, others = self._models, [model.with_tail() or model for model in self._models]
+        if shift.profile is not None or others == list(models):
+            return
+        members = np.minimum(np.arange(self._batch, dtype=np.int32), self.m - 1)
+        lifetimes = self._resampler.batch(Chunk(members, min(self._batch, self.m))).lifetimes[0]
+
+        def events(chosen: Sequence[Model], place: int) -> float:
+            return np.count_nonzero(self._draw(chosen, lifetimes, shift, scenarios[place])[0].event) / self._batch
+
+        places = np.unique(np.linspace(0, len(scenarios) - 1, _MOST_SCREENED).round().astype(int)).tolist()
+        counts = {place: (events(models, place), events(others, place)) for place in places}
+        suspects = [place for place, (without, extra) in counts.items() if not few_enough(extra - without, without)]
+        suspects.sort(key=lambda place: counts[place][1] - counts[place][0])
+        if not suspects:
+            return
+        probed, total = (
+            np.unique([suspects[0], suspects[-1]]),
+            min(self.m, -(-_FEWEST_PROBED // self._batch) * self._batch),
+        )
+        try:
+            plain, tailed = (
+                self._run(estimator, shift, scenarios[probed], each, total, None)[0] for each in (models, others)
+            )
+        except ConvergenceError:
+            return
+        change = tailed.estimates - plain.estimates
+        clear = np.abs(change.mean(axis=0)) > 2 * change.std(axis=0, ddof=1) / np.sqrt(len(change))
+        moves = np.where(clear, change.mean(axis=0), 0.0)
+        if (np.abs(moves) > MATERIAL * errors[probed]).any():
+            warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
+
+    def _outcomes(self, chunk: Chunk, shift: Shift, rows: Rows, keep: bool = True) -> tuple[Outcomes, list[Tally]]:
+        lifetimes = self._resampler.batch(chunk, keep=keep).lifetimes[0]
+        drawn, draws, _ = self._draw(self._models, lifetimes, shift, ONCE[0])
+        time, event = (np.asarray(part)[: chunk.size, rows] for part in drawn[:2])
+        return (time, event), self._tally(draws, chunk)
+
+    def _again(self, shift: Shift, rows: Rows, members: Rows) -> Outcomes:
+        parts = np.split(members.astype(np.int32), range(self._batch, members.size, self._batch))
+        chunks = [Chunk(pad(part, self._batch, part[-1]), part.size) for part in parts]
+        return join([self._outcomes(chunk, shift, rows, keep=False)[0] for chunk in chunks])
+
+    def draws(self, shift: Shift) -> tuple[Draws, list[Tally]]:
+        """The imputed subjects' outcomes under a fixed shift: one imputation from each bootstrap sample's fit."""
+        rows = np.flatnonzero(self.subjects.cohort.imputed)
+        stored = self.m * rows.size <= _MOST_STORED or not all(model.cheap for model in self._models)
+        if stored:
+            require_room(self.m, rows.size)
+        self._resampler.begin(self._batch)
+
+        def task(chunk: Chunk) -> tuple[Outcomes | None, Rows, list[Tally]]:
+            (time, event), tallies = self._outcomes(chunk, shift, rows)
+            return (time, event) if stored else None, event.sum(axis=1), tallies
+
+        parts, events, tallies = zip(*map_chunks(task, self.m, self._batch, self._label), strict=True)
+        take = Stored(*join(parts)) if stored else partial(self._again, shift, rows)
+        new = min(self._new_times(self._models, shift.gammas(ONCE)), int(np.concatenate(events).max()))
+        return Draws(take, np.concatenate(events), new), _added(tallies)
+
+    def resampled(self, shift: Shift, subjects: FrameSubjects) -> DataSets:
+        """For the sampling variance: two completed data sets in a row for each bootstrap sample, with its counts."""
+        require_room(2 * self.m, len(subjects))
+        self._resampler.begin(self._batch)
+
+        def task(chunk: Chunk) -> list[Floats]:
+            batch = self._resampler.batch(chunk)
+            pair = [(*self._draw(self._models, each, shift, ONCE[0])[0][:2], batch.counts) for each in batch.lifetimes]
+            return [
+                own_rows(subjects, _interleaved(chunk, *parts))[:, : len(subjects)] for parts in zip(*pair, strict=True)
+            ]
+
+        time, event, counts = join(map_chunks(task, self.m, self._batch, self._label))
+        most = self._observed_times + self._new_times(self._models, shift.gammas(ONCE))
+        return DataSets(subjects.sample, Stored(time, event), 2 * self.m, most, self.progress, counts)
+
+    def effects(self) -> pd.DataFrame | None:
+        return next((found for model in self._models if (found := model.effects()) is not None), None)
+
+    def describe(self) -> str:
+        if self.variance == "sampling":
+            return f"imputed twice in each of {self.m:,} bootstrap samples"
+        return f"imputed {self.m:,} times"
+
+    def report(self, tallies: Sequence[Tally] | None) -> Report:
+        entries, notes = self._prepared.report(tallies, self.m)
+        return Report(self._resampler.entries() | dict(entries), notes)
+
+
+def _interleaved(chunk: Chunk, *repeats: Floats) -> Floats:
+    """The imputations of one sample next to each other, without the chunk's padding."""
+    return np.stack(repeats, axis=1)[: chunk.size].reshape(-1, *repeats[0].shape[1:])
+
+
+def _added(tallies: Sequence[list[Tally]]) -> list[Tally]:
+    return jax.tree.map(lambda *counts: np.sum(counts, axis=0), *tallies)

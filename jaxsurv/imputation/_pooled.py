@@ -1,0 +1,55 @@
+"""Combining the analyses of the completed data sets."""
+
+import numpy as np
+
+from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.core._engine import Evaluated, Noise, Variance
+from jaxsurv.core._estimator import Quantity
+from jaxsurv.errors import DataError
+from jaxsurv.numerics._pooling import Pooled, between_covariance, bootstrap_pairs, rubin, wald_df
+from jaxsurv.results._inference import Estimates
+
+
+def combined(estimates: AnyArray, variances: AnyArray, variance: Variance, quantity: Quantity) -> Pooled:
+    """Over the first axis. A score takes the degrees of freedom of Li, Raghunathan and Rubin's F test."""
+    if variance == "sampling":
+        return bootstrap_pairs(estimates, variances)
+    pooled, m = rubin(estimates, variances), len(estimates)
+    if not quantity.score:
+        return pooled
+    xp = estimates.__array_namespace__()
+    return pooled._replace(df=wald_df((1 + 1 / m) * pooled.between / xp.maximum(pooled.within, 1e-100), 1, m))
+
+
+def evaluated(
+    estimates: Floats,
+    variances: Floats,
+    covariances: AnyArray,
+    events: Floats,
+    variance: Variance,
+    quantity: Quantity,
+) -> Evaluated:
+    """From (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
+    pooled = combined(estimates, variances, variance, quantity)
+    if quantity.score and not pooled.within.all():
+        term = quantity.terms[int(np.argwhere(pooled.within == 0)[0, 1])]
+        raise DataError(
+            f"There is no test of {term}: no event falls while both are at risk in a stratum and some survive."
+        )
+    # Each independent unit's share in the estimate and in its variance.
+    if variance == "sampling":
+        units, noise = (estimates[0::2] + estimates[1::2]) / 2, (estimates[0::2] - estimates[1::2]) / 2
+        shares = (1 + 1 / len(units)) * (units - pooled.estimate) ** 2 - noise**2
+        total = (1 + 1 / len(units)) * between_covariance(units[:, 0]) - noise[:, 0].T @ noise[:, 0] / len(units)
+        agrees = np.allclose(np.diag(total), pooled.variance[0], rtol=1e-9, atol=0)
+        covariance = total if covariances is not None and agrees else None
+    else:
+        units, m = estimates, len(estimates)
+        shares = variances + (1 + 1 / m) * (estimates - pooled.estimate) ** 2
+        known = covariances is not None and np.isfinite(covariances).all()
+        covariance = np.mean(covariances, axis=0) + (1 + 1 / m) * between_covariance(units[:, 0]) if known else None
+    first, second, size = units - units.mean(axis=0), shares - shares.mean(axis=0), len(units)
+    moments = (np.sum(product, axis=0) / (size * (size - 1)) for product in (first**2, first * second, second**2))
+    return Evaluated(
+        Estimates(pooled.estimate, pooled.variance, pooled), Noise(*moments), events.mean(axis=0), covariance
+    )

@@ -1,0 +1,170 @@
+"""The Cox partial likelihood, its derivatives, its maximum and its baseline hazard."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.numerics._linear import Design, cross_product, gram, make_design
+from jaxsurv.numerics._newton import BATCH_TOLERANCE, MAX_ITERATIONS, Derivatives, Fit, newton
+from jaxsurv.numerics._risk_sets import RiskSets, event_sums, risk_set_sums, sums_while_at_risk, take
+from jaxsurv.numerics._ties import Ties, TieSums, tie_sums
+
+
+class CoxData(NamedTuple):
+    """One data set, with the totals that do not depend on the coefficients."""
+
+    covariates: Float[Array, "rows terms"]
+    risk: RiskSets
+    weights: Float[Array, " rows"]
+    """Counts times sampling weights."""
+    events: Float[Array, " slots"]
+    """The number of events, which is the number of denominators that Efron's rule makes."""
+    event_weight: Float[Array, " slots"] | float
+    """The mean sampling weight of those events."""
+    event_covariates: Float[Array, " terms"]
+    """The weighted sum of the covariates over all events."""
+    design: Design
+    offset: Float[Array, " rows"] | None = None
+    """A known part of each row's log hazard ratio."""
+
+
+def cox_data(
+    covariates: Float[Array, "rows terms"],
+    risk: RiskSets,
+    counts: Float[Array, " rows"],
+    sampling_weights: Float[Array, " rows"] | None = None,
+    offset: Float[Array, " rows"] | None = None,
+) -> CoxData:
+    """A row with count c equals c copies of it. Sampling weights follow R's `coxph`, and leave the ties as they are."""
+    events = event_sums(counts, risk)
+    weights = counts
+    event_weight: Array | float = 1.0
+    if sampling_weights is not None:
+        weights = counts * sampling_weights
+        event_weight = event_sums(weights, risk) / jnp.maximum(events, 1.0)
+    event_covariates = jnp.where(risk.event, weights, 0.0) @ covariates
+    return CoxData(covariates, risk, weights, events, event_weight, event_covariates, make_design(covariates), offset)
+
+
+def linear_predictor(beta: Float[Array, " terms"], data: CoxData) -> Float[Array, " rows"]:
+    """xβ, plus any offset."""
+    predictor = data.covariates @ beta
+    return predictor if data.offset is None else predictor + data.offset
+
+
+def weighted_risks(predictor: Float[Array, " rows"], data: CoxData) -> Float[Array, " rows"]:
+    """Weight times exp(predictor), which is 0 for a row left out even if the exponential would overflow."""
+    return data.weights * jnp.exp(jnp.where(data.weights > 0, predictor, 0.0))
+
+
+def _tie_sums(predictor: Array, data: CoxData, ties: Ties) -> TieSums:
+    return tie_sums(*risk_set_sums(weighted_risks(predictor, data), data.risk), data.events, ties)
+
+
+def _log_likelihood(beta: Array, data: CoxData, sums: TieSums) -> Array:
+    value = jnp.sum(data.event_covariates * beta) - jnp.sum(data.event_weight * sums.log)
+    return value if data.offset is None else value + jnp.where(data.risk.event, data.weights, 0.0) @ data.offset
+
+
+def log_likelihood(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Float[Array, ""]:
+    """The log partial likelihood."""
+    return _log_likelihood(beta, data, _tie_sums(linear_predictor(beta, data), data, ties))
+
+
+def hazard_jumps(predictor: Float[Array, " rows"], data: CoxData, ties: Ties) -> Float[Array, " slots"]:
+    """The baseline hazard in each slot, in the form that belongs to `ties`."""
+    return data.event_weight * _tie_sums(predictor, data, ties).inverse
+
+
+class Moments(NamedTuple):
+    """The risk sets at one β. The mean covariates under a denominator t are `event_mean` + `pull` / t."""
+
+    risks: Float[Array, " rows"]
+    sums: TieSums
+    event_mean: Float[Array, "slots terms"]
+    pull: Float[Array, "slots terms"]
+    mean_total: Float[Array, "slots terms"]
+    """The mean covariates, summed over the slot's denominators."""
+
+
+def moments(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Moments:
+    """Everything that the derivatives and the residuals need from the risk sets."""
+    risks = weighted_risks(linear_predictor(beta, data), data)
+    at_risk, dying = risk_set_sums(risks[:, None] * data.design.columns, data.risk)
+    sums = tie_sums(at_risk[:, 0], dying[:, 0], data.events, ties)
+    event_mean = dying[:, 1:] * (1 / jnp.where(data.events > 0, dying[:, 0], 1.0))[:, None]
+    pull = at_risk[:, 1:] - at_risk[:, :1] * event_mean
+    return Moments(risks, sums, event_mean, pull, data.events[:, None] * event_mean + sums.inverse[:, None] * pull)
+
+
+def slot_totals(data: CoxData, at: Moments, slot_weight: Float[Array, " slots"] | float) -> tuple[Array, Array]:
+    """Weighted sums, over the events, of the risk sets' mean covariates and of their covariance matrices."""
+    sums = at.sums
+    expected = at.risks * sums_while_at_risk(slot_weight * sums.inverse, data.risk, slot_weight * sums.own_inverse)
+    raw = gram(data.design, expected)
+    share = 1 / jnp.maximum(data.events, 1.0)
+    spread = sums.inverse_square - sums.inverse**2 * share
+    between = cross_product(at.mean_total, slot_weight * share) + cross_product(at.pull, slot_weight * spread)
+    return raw[0, 1:], raw[1:, 1:] - between
+
+
+def derivatives(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Derivatives:
+    """The log partial likelihood, the score and the observed information."""
+    at = moments(beta, data, ties)
+    means, information = slot_totals(data, at, data.event_weight)
+    return Derivatives(_log_likelihood(beta, data, at.sums), data.event_covariates - means, information)
+
+
+def fit_cox(
+    data: CoxData,
+    start: Float[Array, " terms"],
+    ties: Ties,
+    tolerance: Float[Array, ""] | float = BATCH_TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Fit:
+    """Maximise the partial likelihood. The covariates must be centred and scaled."""
+    size = jnp.sum(data.events * data.event_weight)
+    return newton(lambda beta: derivatives(beta, data, ties), start, size, tolerance, max_iterations)
+
+
+class Influence(NamedTuple):
+    """Residuals and baseline hazards at the estimate."""
+
+    expected: Float[Array, " rows"]
+    """Each row's cumulative hazard over its time at risk."""
+    score: Float[Array, "rows terms"]
+    schoenfeld: Float[Array, "rows terms"]
+    """0 for a row with no event."""
+    hazard: Float[Array, " slots"]
+    hazard_variance: Float[Array, " slots"]
+    hazard_mean: Float[Array, "slots terms"]
+    """The hazard times the mean covariates: minus its derivative in β."""
+
+
+def influence(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Influence:
+    """Residuals for one copy of each row, whatever its weight, under the same rule for ties as the likelihood."""
+    at = moments(beta, data, ties)
+    weight = jnp.broadcast_to(data.event_weight, data.events.shape)
+
+    def jumps(inverse: Array, square: Array) -> Array:
+        mean = at.event_mean * inverse[:, None] + at.pull * square[:, None]
+        return weight[:, None] * jnp.concatenate([inverse[:, None], mean], axis=1)
+
+    whole = jumps(at.sums.inverse, at.sums.inverse_square)
+    accrued = sums_while_at_risk(whole, data.risk, jumps(at.sums.own_inverse, at.sums.own_inverse_square))
+    accrued *= jnp.exp(linear_predictor(beta, data))[:, None]
+    mean = take(at.mean_total / jnp.maximum(data.events, 1.0)[:, None], data.risk.exit)
+    schoenfeld = jnp.where(data.risk.event[:, None], data.covariates - mean, 0.0)
+    score = schoenfeld - data.covariates * accrued[:, :1] + accrued[:, 1:]
+    return Influence(accrued[:, 0], score, schoenfeld, whole[:, 0], weight * at.sums.inverse_square, whole[:, 1:])
+
+
+def trend_information(
+    beta: Float[Array, " terms"], data: CoxData, trend: Float[Array, " slots"], ties: Ties
+) -> Float[Array, "3 terms terms"]:
+    """The blocks of the information when each coefficient becomes β + θ · trend(t): for (β, β), (β, θ) and (θ, θ)."""
+    at = moments(beta, data, ties)
+    powers = jnp.stack([jnp.ones_like(trend), trend, trend**2])
+    return jax.vmap(lambda power: slot_totals(data, at, data.event_weight * power)[1])(powers)

@@ -1,0 +1,82 @@
+"""The Kaplan-Meier curve, the area under it, and the log-rank test."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.numerics._risk_sets import RiskSets, risk_set_sums, running_sums
+
+
+class ProductLimit(NamedTuple):
+    """A curve in each stratum, slot by slot."""
+
+    survival: Float[Array, " slots"]
+    variance: Float[Array, " slots"]
+    """Greenwood's. It is 0 once the curve is."""
+    log_variance_jumps: Float[Array, " slots"]
+    events: Float[Array, " slots"]
+
+
+def product_limit(
+    at_risk: Float[Array, " slots"], events: Float[Array, " slots"], opens: Bool[Array, " slots"]
+) -> ProductLimit:
+    """The curve from the numbers at risk and the numbers of events, which may be weighted."""
+    occupied, survivors = events > 0, at_risk - events
+    hazard = jnp.minimum(events / jnp.where(occupied, at_risk, 1.0), 1.0)
+    spread = jnp.where(occupied & (survivors > 0), hazard / jnp.where(survivors > 0, survivors, 1.0), 0.0)
+    running = running_sums(jnp.stack([jnp.log1p(-hazard), spread], axis=1), opens)
+    survival = jnp.exp(running[:, 0])
+    return ProductLimit(survival, survival**2 * running[:, 1], spread, events)
+
+
+def kaplan_meier(risk: RiskSets, counts: Float[Array, " rows"]) -> ProductLimit:
+    """The Kaplan-Meier curve of each stratum."""
+    return product_limit(*risk_set_sums(counts, risk), risk.opens)
+
+
+def areas_after(time: Any, survival: Any, tau: Any) -> tuple[Any, Any]:
+    """The area under a step curve up to `tau`, and the part of it after each step.
+
+    The steps run along the last axis, and spare ones have an infinite time. Takes NumPy or JAX arrays.
+    """
+    xp = survival.__array_namespace__()
+    edges = xp.minimum(time, tau)
+    widths = xp.concat([edges[..., 1:], xp.full_like(edges[..., :1], tau)], axis=-1) - edges
+    after = xp.flip(xp.cumulative_sum(xp.flip(survival * widths, axis=-1), axis=-1), axis=-1)
+    return edges[..., 0] + after[..., 0], after
+
+
+def restricted_mean(time: Any, survival: Any, log_variance_jumps: Any, tau: Any) -> tuple[Any, Any]:
+    """The area under a Kaplan-Meier curve up to `tau`, and its variance. Takes NumPy or JAX arrays."""
+    area, after = areas_after(time, survival, tau)
+    return area, (after**2 * log_variance_jumps).sum(axis=-1)
+
+
+def mixture(values: Any, variances: Any, sizes: Any) -> tuple[Any, Any]:
+    """The mean of the categories on the last axis, with a variance that allows for their random sizes."""
+    shares = sizes / sizes.sum()
+    mean = values[..., 0] + (values - values[..., :1]) @ shares
+    mean = mean * (values @ shares > 0)
+    return mean, variances @ shares**2 + (values - mean[..., None]) ** 2 @ shares / sizes.sum()
+
+
+class LogRank(NamedTuple):
+    """Weighted totals by group, summed over the strata."""
+
+    observed: Float[Array, " groups"]
+    expected: Float[Array, " groups"]
+    covariance: Float[Array, "groups groups"]
+
+
+def log_rank(
+    risk: RiskSets, counts: Float[Array, " rows"], group: Int[Array, " rows"], rho: Float[Array, ""], groups: int
+) -> LogRank:
+    """Harrington and Fleming's Gᵖ family: each time weighs S(t−)^rho, with S the pooled curve of its stratum."""
+    at_risk, events = risk_set_sums(jnp.where(group[:, None] == jnp.arange(groups), counts[:, None], 0.0), risk)
+    everyone, deaths = at_risk.sum(axis=1), events.sum(axis=1)
+    before = jnp.where(risk.opens, 1.0, jnp.roll(product_limit(everyone, deaths, risk.opens).survival, 1))
+    weight = jnp.where(deaths > 0, before**rho, 0.0)
+    share = at_risk / jnp.maximum(everyone, 1.0)[:, None]
+    spread = weight**2 * deaths * (everyone - deaths) / jnp.maximum(everyone - 1, 1.0)
+    return LogRank(weight @ events, (weight * deaths) @ share, jnp.diag(spread @ share) - (share.T * spread) @ share)

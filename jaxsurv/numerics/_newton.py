@@ -1,0 +1,107 @@
+"""Newton's method with step halving, for concave log likelihoods on standardised covariates."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.numerics._linear import invert
+
+MAX_ITERATIONS = 60
+BATCH_TOLERANCE = 1e-12
+"""A fit stops once the Newton decrement is this small, a millionth of a standard error, and then takes that step."""
+EXACT_TOLERANCE = 1e-20
+"""The same, for single fits, where one more iteration costs nothing."""
+_PIVOT_FLOOR = 1e-11
+_SETTLED_STEP = 1e-4
+
+
+class Status(IntEnum):
+    """How a fit ended."""
+
+    CONVERGED = 0
+    SINGULAR = 1
+    """The information vanished in some direction: a coefficient is infinite, or the data say nothing about it."""
+    NOT_CONVERGED = 2
+    INVALID = 3
+    """A public kernel was traced with values that it would have refused."""
+
+
+class Derivatives(NamedTuple):
+    """A log likelihood, its gradient and its negative Hessian."""
+
+    value: Float[Array, ""]
+    score: Float[Array, " terms"]
+    information: Float[Array, "terms terms"]
+
+
+class Fit(NamedTuple):
+    """Where Newton's method stopped."""
+
+    estimate: Float[Array, " terms"]
+    covariance: Float[Array, "terms terms"]
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    informed: Bool[Array, " terms"]
+    """False for a term whose pivot vanished."""
+    drift: Float[Array, " terms"]
+    """The last long step over a flat likelihood. In a singular fit it points to the infinite coefficients."""
+
+
+def newton(
+    evaluate: Callable[[Array], Derivatives],
+    start: Float[Array, " terms"],
+    size: Float[Array, ""],
+    tolerance: Float[Array, ""] | float = BATCH_TOLERANCE,
+    max_iterations: int = MAX_ITERATIONS,
+    longest_step: float = 5.0,
+) -> Fit:
+    """Maximise from `start`. `size` is the order of magnitude of the information, such as the number of events.
+
+    Under `vmap` each member stops by its own test, so its result does not depend on the rest of the batch.
+    """
+
+    def iterate(state: tuple[Fit, Array]) -> tuple[Fit, Array]:
+        fit, step = state
+        trial = fit.estimate + step
+        value, score, information = evaluate(trial)
+        covariance, informed = invert(information, _PIVOT_FLOOR * size)
+        proposal = jnp.sum(covariance * score, axis=1)
+        decrement = jnp.sum(proposal * score)
+        length = jnp.max(jnp.abs(proposal), initial=0.0)
+        accept = (value >= fit.log_likelihood - 1e-10 * (size + jnp.abs(value))) & jnp.isfinite(value + decrement)
+        # A step that loses a pivot while the likelihood still slopes along it has overshot onto a plateau.
+        accept &= jnp.all(informed | (jnp.abs(score) < 1e-6 * size))
+        settled = accept & (decrement < tolerance * jnp.maximum(1.0, 1e-4 * size)) & (length < _SETTLED_STEP)
+        flat = accept & (length > 10 * _SETTLED_STEP) & (decrement < 1e-6 * size * length**2)
+        ending = jnp.where(jnp.all(informed), Status.CONVERGED.value, Status.SINGULAR.value)
+        fit = Fit(
+            jnp.where(accept, trial, fit.estimate),
+            jnp.where(accept, covariance, fit.covariance),
+            jnp.where(accept, value, fit.log_likelihood),
+            jnp.where(settled, ending, Status.NOT_CONVERGED.value).astype(jnp.int32),
+            fit.iterations + 1,
+            jnp.where(accept, informed, fit.informed),
+            jnp.where(flat, proposal, fit.drift),
+        )
+        return fit, jnp.where(accept, proposal * (longest_step / jnp.maximum(length, longest_step)), step / 2)
+
+    def unfinished(state: tuple[Fit, Array]) -> Array:
+        return (state[0].status == Status.NOT_CONVERGED.value) & (state[0].iterations < max_iterations)
+
+    zero = jnp.zeros_like(start)
+    first = Fit(
+        start,
+        jnp.outer(zero, zero),
+        jnp.float64(-jnp.inf),
+        jnp.int32(Status.NOT_CONVERGED.value),
+        jnp.int32(0),
+        zero == 0,
+        zero,
+    )
+    fit, step = lax.while_loop(unfinished, iterate, (first, zero))
+    return fit._replace(estimate=jnp.where(fit.status == Status.NOT_CONVERGED.value, fit.estimate, fit.estimate + step))

@@ -1,0 +1,380 @@
+"""Fit once, and ask many questions: any estimand, under any assumption about dropouts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.assumptions._by_subject import Assume, BySubject, read_assumption
+from jaxsurv.assumptions._independent import Independent
+from jaxsurv.core._engine import VARIANCES, Variance
+from jaxsurv.core._follow_up import read_imputations
+from jaxsurv.core._profile import Clock, ProfileFunction, read_profile
+from jaxsurv.core._shift import ONCE, Shift
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed
+from jaxsurv.errors import keeps_warnings, one_of
+from jaxsurv.estimands._base import Estimand
+from jaxsurv.imputation._engine import ImputationEngine
+from jaxsurv.imputation._imputations import Imputations
+from jaxsurv.numerics._ties import Ties
+from jaxsurv.results._base import Result
+from jaxsurv.results._curves import Curves
+from jaxsurv.results._inference import Interval
+from jaxsurv.sensitivity._completed import curves_of, imputations_of
+from jaxsurv.sensitivity._criterion import Criterion
+from jaxsurv.sensitivity._estimate import Estimate, estimate_of
+from jaxsurv.sensitivity._study import Study, read_references, read_subjects
+from jaxsurv.sensitivity._sweep import Sweep, read_gammas, sweep_of
+from jaxsurv.sensitivity._tipping import TippingPoint, tipping_point_of
+from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap, read_map, tipping_map_of
+
+_SWEEP_GAMMAS = tuple(np.linspace(-3, 3, 13))
+_INDEPENDENT = Independent()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Analysis(Result):
+    """Some data under an assumption about their dropouts. Its questions share one set of fits and random numbers.
+
+    In every question, γ multiplies a dropout's hazard after censoring by exp γ, whichever assumption gave it. At +∞
+    they fail as they leave, and at −∞ they stay free of the event until `end`.
+    """
+
+    _parts: Study
+    _seed: int
+
+    @property
+    def _study(self) -> Study:
+        return self._parts.carrying(self.warnings)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Who is in the analysis.
+
+        Args:
+            level: It changes nothing.
+
+        Returns:
+            One row that counts the `subjects`, the `observed_events`, the `imputed_subjects`, and those
+            `left_censored`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> analysis.summary()["subjects"].item()
+            800
+        """
+        sample, imputed = self._parts.subjects.sample, self._parts.imputed
+        counts = {"subjects": len(sample), "observed_events": int(sample.event.sum()), "imputed_subjects": imputed}
+        return pd.DataFrame([counts | {"left_censored": int(np.sum(~sample.event)) - imputed}])
+
+    @keeps_warnings
+    def estimate(self, estimand: Estimand, gamma: PerSubject = 0) -> Estimate:
+        """The estimand under the assumption.
+
+        Args:
+            estimand: One of `js.estimands`.
+            gamma: Each dropout's log hazard ratio on top of the assumption: a number, an array, a column or an
+                expression.
+
+        Returns:
+            A row for each contrast, on the scale on which it is pooled: a log for a ratio, and plain for a difference.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> analysis.estimate(js.estimands.HazardRatio("arm"), gamma="log(2) * (reason == 'withdrew')").terms
+            ('arm',)
+        """
+        study = self._study
+        estimator, shift = study.estimator(estimand), Shift.fixed(study.subjects, gamma)
+        found = study.evaluate(estimator, shift, ONCE)
+        return estimate_of(estimator.quantity, found, study.context(estimator, shift, found))
+
+    @keeps_warnings
+    def sweep(
+        self,
+        estimand: Estimand,
+        *,
+        applies_to: PerSubject,
+        gammas: ArrayLike | None = None,
+        gamma_offset: PerSubject = 0,
+        profile: ProfileFunction | None = None,
+        clock: Clock | None = None,
+    ) -> Sweep:
+        """The estimand at each γ, where dropout i gets `gamma_offset[i] + γ * applies_to[i]`.
+
+        Args:
+            estimand: One of `js.estimands`.
+            applies_to: Who takes the shift: 1 does, and 0 does not, even at an infinite γ. Any other number scales it.
+            gammas: The values to try, which may be infinite; by default from −3 to 3 in steps of a half.
+            gamma_offset: A fixed part of each dropout's γ.
+            profile: A function from an array of times to an array, which multiplies γ and not the offset. It needs a
+                Cox model's hazard.
+            clock: The time that `profile` is given: "since_censoring" or "study".
+
+        Returns:
+            The estimates, each of which is what `estimate` gives at that γ.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1, 2])
+            >>> sweep.summary()["estimate"].is_monotonic_increasing
+            True
+        """
+        study, grid = self._study, read_gammas(_SWEEP_GAMMAS if gammas is None else gammas)
+        shift = Shift.read(study.subjects, [applies_to], gamma_offset, read_profile(profile, clock))
+        return sweep_of(study, study.estimator(estimand), shift, grid)
+
+    @keeps_warnings
+    def tipping_point(
+        self,
+        estimand: Estimand,
+        *,
+        applies_to: PerSubject,
+        margin: float | None = None,
+        level: float = 0.95,
+        gamma_offset: PerSubject = 0,
+        term: str | None = None,
+    ) -> TippingPoint:
+        """The γ nearest 0, on either side, at which the estimand stops being significant, or reaches a margin.
+
+        Args:
+            estimand: One of `js.estimands`.
+            applies_to: Who takes the shift, as in `sweep`.
+            margin: For non-inferiority, the ratio or the difference that the interval must exclude. It is of the later
+                level against the reference, so a loss of 1 in the later level's RMST is −1.
+            level: Of the two-sided interval.
+            gamma_offset: A fixed part of each dropout's γ.
+            term: Which contrast, if the estimand has several.
+
+        Returns:
+            The point, or the reason why there is none.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> point = analysis.tipping_point(js.estimands.HazardRatio("arm"), applies_to="arm == 1")
+            >>> point.outcome, 1 < point.hazard_ratio < 3
+            ('tips', True)
+        """
+        study = self._study
+        estimator, shift = study.estimator(estimand), Shift.read(study.subjects, [applies_to], gamma_offset)
+        return tipping_point_of(study, estimator, shift, Criterion.read(estimator.quantity, term, margin, level))
+
+    @keeps_warnings
+    def tipping_map(
+        self,
+        estimand: Estimand,
+        *,
+        applies_to: tuple[PerSubject, PerSubject],
+        gammas: ArrayLike | None = None,
+        margin: float | None = None,
+        level: float = 0.95,
+        gamma_offset: PerSubject = 0,
+        term: str | None = None,
+    ) -> TippingMap:
+        """Vary γ in two groups, such as each arm's dropouts, and find where the conclusion holds.
+
+        Args:
+            estimand: One of `js.estimands`.
+            applies_to: Who is in each of the two groups.
+            gammas: The values that each γ takes; by default 15, from −3.5 to 3.5.
+            margin: As in `tipping_point`.
+            level: Of the two-sided interval.
+            gamma_offset: A fixed part of each dropout's γ.
+            term: Which contrast, if the estimand has several.
+
+        Returns:
+            The contrast at each pair, and the boundary.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> both = ("arm == 0", "arm == 1")
+            >>> len(analysis.tipping_map(js.estimands.HazardRatio("arm"), applies_to=both, gammas=[-1, 0, 1]).summary())
+            9
+        """
+        study, grid = self._study, read_map(applies_to, MAP_GAMMAS if gammas is None else gammas)
+        estimator, shift = study.estimator(estimand), Shift.read(study.subjects, applies_to, gamma_offset)
+        first, second = (each if isinstance(each, str) else f"group {k}" for k, each in enumerate(applies_to, start=1))
+        criterion = Criterion.read(estimator.quantity, term, margin, level)
+        return tipping_map_of(study, estimator, shift, criterion, grid, (first, second))
+
+    @keeps_warnings
+    def average(
+        self,
+        estimand: Estimand,
+        *,
+        prior: object,
+        applies_to: PerSubject,
+        prior_by: str | None = None,
+        correlation: float = 0,
+        gamma_offset: PerSubject = 0,
+    ) -> Estimate:
+        """The estimand averaged over a prior on γ, with an interval that carries that doubt too.
+
+        Args:
+            estimand: One of `js.estimands`.
+            prior: A NumPyro distribution, as from `js.elicit`, or a number. With `prior_by`, also a dict of those by
+                level, or one joint distribution with an element for each level.
+            applies_to: Who takes the shift, as in `sweep`.
+            prior_by: A column, such as the arm, each of whose levels has a γ of its own.
+            correlation: Between those, by a Gaussian copula.
+            gamma_offset: A fixed part of each dropout's γ.
+
+        Returns:
+            A row for each contrast. The interval is symmetric, whatever the prior's shape.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> prior = js.elicit(hazard_ratio={0.05: 0.8, 0.5: 1.5, 0.95: 3.0})
+            >>> analysis.average(js.estimands.HazardRatio("arm"), prior=prior, applies_to="reason == 'withdrew'").terms
+            ('arm',)
+        """
+        from jaxsurv.bayes._prior import GammaPrior
+
+        study = self._study
+        estimator, shift = study.estimator(estimand), Shift.read(study.subjects, [applies_to], gamma_offset)
+        table = study.subjects.sample.table
+        belief = GammaPrior.read(prior, prior_by, correlation, table, shift.takers[0, : len(table)])
+        shift = shift.by_level(belief.codes, len(belief.levels))
+        found = study.engine.average(estimator, shift, lambda count: belief.draw(count, self._seed))
+        middle = np.median(belief.draw(100, self._seed), axis=0)
+        study.engine.check_tail(estimator, shift, middle[None], np.sqrt(found.estimates.variance))
+        context = study.context(estimator, shift, found)
+        note = f"The multiple of the hazard after censoring is {belief.describe()}."
+        context = context._replace(notes=(context.notes[0], note, *context.notes[1:]))
+        return estimate_of(estimator.quantity, found, context, ", averaged over a prior on γ")
+
+    @keeps_warnings
+    def imputations(
+        self, gamma: PerSubject = 0, *, profile: ProfileFunction | None = None, clock: Clock | None = None
+    ) -> Imputations:
+        """The completed data sets, for any other analysis. What they pool has Rubin's variance.
+
+        Args:
+            gamma: As in `estimate`.
+            profile: As in `sweep`.
+            clock: As in `sweep`.
+
+        Returns:
+            The m completed data sets.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> analysis.imputations(gamma=1).time.shape
+            (200, 800)
+        """
+        study = self._study
+        return imputations_of(study, Shift.fixed(study.subjects, gamma, read_profile(profile, clock)))
+
+    @keeps_warnings
+    def curves(self, by: Columns | None = None, gamma: PerSubject = 0, *, interval: Interval = "log-log") -> Curves:
+        """The survival curves that would have been seen with no dropout.
+
+        Args:
+            by: The columns that make the groups; by default there is one.
+            gamma: As in `estimate`.
+            interval: The scale on which intervals are symmetric: "log-log", "log" or "plain".
+
+        Returns:
+            The pooled curve of each group, which also gives medians and restricted means.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> analysis.curves(by="arm").summary(times=[24])["estimate"].round(1).tolist()
+            [0.6, 0.6]
+        """
+        study = self._study
+        return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval)
+
+
+@keeps_warnings
+def analyse(
+    formula: str,
+    data: Frame,
+    *,
+    assume: Assume = _INDEPENDENT,
+    where: PerSubject | None = None,
+    end: PerSubject | None = None,
+    engine: Literal["imputation"] = "imputation",
+    variance: Variance = "rubin",
+    m: int = 200,
+    ties: Ties = "efron",
+    seed: int = 0,
+    reference: Mapping[str, object] | None = None,
+    bootstrap_by: Columns | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> Analysis:
+    """Join data to an assumption about their dropouts, ready for any question about any estimand.
+
+    The input is checked at once. The models are fitted when the first question needs them, and serve all the others.
+
+    Args:
+        formula: The outcome and the model before censoring, such as `"Surv(time, event) ~ arm + age"`.
+        data: A row for each subject.
+        assume: One of `js.assumptions`, or a dict from conditions to those. Each dropout then takes the entry that
+            selects them, and one whom none selects stays censored.
+        where: Which censored subjects are dropouts, to be imputed; by default all who left before `end`.
+        end: The end of each subject's planned follow-up; by default the largest observed time.
+        engine: "imputation" completes the data m times, each from a fit to a bootstrap sample.
+        variance: "rubin", or "sampling" for the estimate's spread over repeated trials. For that each bootstrap sample
+            is imputed twice, and analysed in place of the data.
+        m: The number of imputations; with the sampling variance, of bootstrap samples.
+        ties: "efron" or "breslow", for every Cox model and its baseline hazard.
+        seed: The same seed gives the same fits and uniforms, whatever γ, `m` and `chunk_size`.
+        reference: The control level of each column, as in `{"arm": "Placebo"}`. By default it is the assumption's
+            own `reference`, or else the first level.
+        bootstrap_by: Columns within whose levels the bootstrap stays, as it does within `strata()`.
+        chunk_size: How many imputations to compute at once. It changes the memory and the speed, not the result.
+        progress: Whether long work shows a bar on a terminal or in a notebook.
+
+    Returns:
+        An `Analysis`, whose methods are the questions.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> from jaxsurv import assumptions, estimands
+        >>> assume = {
+        ...     "reason == 'withdrew'": assumptions.JumpToReference("arm", reference=0),
+        ...     "reason == 'lost'": assumptions.Independent(),
+        ... }
+        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), assume=assume, end="end")
+        >>> analysis.estimate(estimands.RMST(24, "arm")).terms
+        ('arm = 1 minus arm = 0',)
+    """
+    one_of("engine", engine, ("imputation",))
+    one_of("variance", variance, VARIANCES)
+    assumption, named, within = (
+        read_assumption(assume),
+        read_references(reference),
+        read_columns("bootstrap_by", bootstrap_by),
+    )
+    m, seed = read_imputations(m), read_seed(seed)
+    subjects = read_subjects(formula, data, assumption, where, end, ties, within, named)
+    prepared = assumption._prepare(subjects)
+    implied = {name: level for name, level in assumption._references().items() if name not in named}
+    compared = subjects.with_references(implied, implied=True).with_references(named)
+    shared = isinstance(assumption, BySubject) and len(assumption.distinct) > 1
+    imputer = ImputationEngine(
+        subjects,
+        prepared,
+        m=m,
+        seed=seed,
+        variance=variance,
+        within=within,
+        shared=shared,
+        chunk_size=chunk_size,
+        progress=progress,
+    )
+    study = Study(subjects, compared, assumption, imputer)
+    return Analysis(title=assumption.describe(), notes=(study.describe(),), _parts=study, _seed=seed)

@@ -1,0 +1,68 @@
+"""The questions that are answered with whole completed data sets."""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+
+from jaxsurv.arrays import Floats
+from jaxsurv.core._congeniality import grouping_columns, warn_of_omitted
+from jaxsurv.core._shift import ONCE, Shift
+from jaxsurv.data._options import Columns, read_columns
+from jaxsurv.data._table import Table
+from jaxsurv.errors import gathering_warnings
+from jaxsurv.estimands._hazard_ratio import HazardRatio
+from jaxsurv.imputation._imputations import Imputations, RiskScoreImputations
+from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.results._curves import Curves, ResampledCurves
+from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.results._inference import Interval, require_several
+from jaxsurv.sensitivity._study import Study
+
+
+def _check_tail(study: Study, shift: Shift, terms: str | None, errors: Floats) -> None:
+    with gathering_warnings():  # the pooled fit has given these already
+        estimator = HazardRatio(None, terms)._prepare(study.compared)
+    study.engine.check_tail(estimator, shift, ONCE, errors[None])
+
+
+def _title(study: Study, shift: Shift) -> str:
+    size = f", with {shift.describe(study.subjects.cohort.imputed)}" if shift.shifted else ""
+    return study.assumption.describe() + size
+
+
+def imputations_of(study: Study, shift: Shift) -> Imputations:
+    """Their analyses contrast with the named controls, and their frames are the user's own."""
+    subjects, engine = study.subjects, study.engine
+    draws, tallies = engine.draws(shift)
+    entries, notes = engine.report(tallies)
+    imputations = Imputations(
+        title=_title(study, shift),
+        notes=notes,
+        warnings=study.warnings,
+        diagnostics=Diagnostics(entries),
+        _sample=study.compared.sample,
+        _frame=Table.of(subjects.given).frame.iloc[subjects.sample.table.positions],
+        _rows=np.flatnonzero(subjects.cohort.imputed),
+        _draws=draws,
+        _modelled=study.modelled,
+        _ties=subjects.ties,
+        _progress=engine.progress,
+        _check_tail=partial(_check_tail, study, shift),
+    )
+    return imputations if engine.picture is None else RiskScoreImputations(**vars(imputations), _scores=engine.picture)
+
+
+def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval) -> Curves:
+    """With the analysis's own variance."""
+    if study.engine.variance == "rubin":
+        return imputations_of(study, shift).kaplan_meier(by, interval=interval)
+    require_several(study.engine.m)
+    groups = read_columns("by", by)
+    subjects = study.compared.complete_in(None, groups)
+    if study.imputed:
+        warn_of_omitted(grouping_columns(groups, subjects.sample.table), study.modelled)
+    curves = estimate_curves(study.engine.resampled(shift, subjects), groups, interval)
+    notes = study.describe(shift), f"{study.assumption.describe()}.", *study.engine.report(None).notes
+    title = "Kaplan-Meier estimate, with the sampling variance"
+    return ResampledCurves(**vars(dataclasses.replace(curves, title=title, notes=notes, warnings=study.warnings)))

@@ -1,0 +1,173 @@
+"""The γ sweep of a whole Cox model in one call, beside the standard analysis and the two extremes."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.assumptions._cox_model import Parameters, Tail
+from jaxsurv.assumptions._independent import Independent
+from jaxsurv.core._engine import Evaluated
+from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.core._profile import Clock, ProfileFunction, read_profile
+from jaxsurv.core._shift import Shift
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._options import Columns, PerSubject
+from jaxsurv.errors import keeps_warnings
+from jaxsurv.estimands._hazard_ratio import HazardRatio
+from jaxsurv.models._cox import fit_sample
+from jaxsurv.models._cox_fit import CoxFit
+from jaxsurv.numerics._ties import Ties
+from jaxsurv.sensitivity._analysis import analyse
+from jaxsurv.sensitivity._sweep import Sweep, read_gammas, sweep_of
+
+if TYPE_CHECKING:
+    from jaxsurv.results._drawing import Panels
+
+_EXTREMES = np.array([-np.inf, np.inf])
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GammaSensitivity(Sweep):
+    """A `Sweep` of every Cox coefficient. Its standard analysis and its extremes are computed on first use."""
+
+    _fit_standard: Callable[[], CoxFit]
+    _evaluate_extremes: Callable[[], Evaluated]
+
+    @cached_property
+    def _extremes(self) -> Evaluated:
+        return self._evaluate_extremes()
+
+    def extremes(self, level: float = 0.95, *, exponentiate: bool = False, term: str | None = None) -> pd.DataFrame:
+        """The table at γ = −∞ and +∞, where those with a positive `applies_to` never fail, and fail at once.
+
+        Args:
+            level, exponentiate, term: As in `summary`.
+
+        Returns:
+            Two rows for each term.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> formula, trial = "Surv(time, event) ~ arm + severity", js.datasets.trial()
+            >>> sensitivity = js.gamma_sensitivity(formula, trial, applies_to="arm == 1", gammas=[0, 1], end="end")
+            >>> sensitivity.extremes(term="arm")["gamma"].tolist()
+            [-inf, inf]
+        """
+        return self._table(self._extremes, _EXTREMES, level, exponentiate, term)
+
+    @cached_property
+    @keeps_warnings
+    def standard(self) -> CoxFit:
+        """The analysis of the observed data, which assumes independent censoring."""
+        return self._fit_standard()
+
+    def plot(
+        self,
+        ax: "Panels | None" = None,
+        *,
+        term: str | None = None,
+        level: float = 0.95,
+        exponentiate: bool | None = False,
+    ) -> "Panels":
+        """Each coefficient with its band, the standard analysis at γ = 0, and the two extremes at the sides.
+
+        Args:
+            ax, term, level, exponentiate: As in `Sweep.plot`.
+
+        Returns:
+            The axes, or an array of them. Their x coordinate is γ.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> formula, trial = "Surv(time, event) ~ arm + severity", js.datasets.trial()
+            >>> sensitivity = js.gamma_sensitivity(formula, trial, applies_to="arm == 1", gammas=[0, 1], end="end")
+            >>> sensitivity.plot(term="arm").get_ylabel()
+            'Log hazard ratio'
+        """
+        from jaxsurv.sensitivity._pictures import draw_sweep
+
+        ratios = bool(exponentiate)
+        tables = [table(level, exponentiate=ratios, term=term) for table in (self.summary, self.extremes)]
+        table = pd.concat(tables).drop_duplicates(["gamma", "term"])
+        return draw_sweep(
+            table, self.standard.summary(level, exponentiate=ratios), self._quantity, ratios, self._upwards, level, ax
+        )
+
+
+def _standard(subjects: FrameSubjects, terms: str | None) -> CoxFit:
+    complete = subjects.complete_in(terms, ())
+    return fit_sample(complete.sample, complete.design(terms))
+
+
+@keeps_warnings
+def gamma_sensitivity(
+    formula: str,
+    data: Frame,
+    *,
+    applies_to: PerSubject,
+    gammas: ArrayLike = range(-3, 11),
+    gamma_offset: PerSubject = 0,
+    where: PerSubject | None = None,
+    end: PerSubject | None = None,
+    m: int = 200,
+    seed: int = 0,
+    analysis: str | None = None,
+    ties: Ties = "efron",
+    bootstrap_by: Columns | None = None,
+    profile: ProfileFunction | None = None,
+    clock: Clock | None = None,
+    parameters: Parameters = "bootstrap",
+    tail: Tail = "zero",
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> GammaSensitivity:
+    """The pooled Cox model at each γ: `analyse(...).sweep(HazardRatio(None, analysis), ...)` (Jackson 2014, Section 4).
+
+    Each row is what `impute_gamma(...).cox(analysis)` gives at that γ with the same seed.
+
+    Args:
+        formula, data, where, end, m, seed, ties, bootstrap_by, chunk_size, progress: As in `analyse`.
+        applies_to, gammas, gamma_offset, profile, clock: As in `Analysis.sweep`. A plain `applies_to=1` shifts everyone
+            who is imputed: without `where` or `end`, even those who merely reached the study's end.
+        analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
+        parameters, tail: As in `assumptions.Independent`.
+
+    Returns:
+        The sweep of every coefficient.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> sweep = js.gamma_sensitivity(
+        ...     "Surv(time, event) ~ arm + severity",
+        ...     js.datasets.trial(),
+        ...     applies_to="(reason == 'withdrew') & (arm == 1)",
+        ...     gammas=[0, 1, 2],
+        ...     end="end",
+        ... )
+        >>> sweep.summary(term="arm")["estimate"].is_monotonic_increasing
+        True
+    """
+    grid, shape = read_gammas(gammas), read_profile(profile, clock)
+    terms = None if analysis is None else parse_right_side(analysis, "`analysis`").text
+    study = analyse(
+        formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
+        seed=seed, bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+    )._study  # fmt: skip
+    shift, estimator = (
+        Shift.read(study.subjects, [applies_to], gamma_offset, shape),
+        study.estimator(HazardRatio(None, terms)),
+    )
+    return GammaSensitivity(
+        **vars(sweep_of(study, estimator, shift, grid)),
+        _fit_standard=partial(_standard, study.subjects, terms),
+        _evaluate_extremes=partial(
+            study.engine.evaluate, estimator, dataclasses.replace(shift, profile=None), _EXTREMES[:, None]
+        ),
+    )

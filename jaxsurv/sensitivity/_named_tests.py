@@ -1,0 +1,179 @@
+"""Tipping points and maps in one call, for a test given by name, under independent censoring."""
+
+import dataclasses
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsurv.assumptions._cox_model import Parameters, Tail
+from jaxsurv.assumptions._independent import Independent
+from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.data._expressions import columns_read
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._frames import Frame
+from jaxsurv.data._options import Columns, PerSubject, real_number
+from jaxsurv.errors import DataError, keeps_warnings, one_of
+from jaxsurv.estimands._base import Estimand
+from jaxsurv.estimands._hazard_ratio import HazardRatio
+from jaxsurv.estimands._log_rank import LogRank
+from jaxsurv.estimands._rmst import RMST
+from jaxsurv.numerics._ties import Ties
+from jaxsurv.sensitivity._analysis import Analysis, analyse
+from jaxsurv.sensitivity._tipping import TippingPoint
+from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap
+
+Test = Literal["cox", "logrank", "rmst"]
+
+
+def check_test(test: Test, tau: float | None, margin: float | None) -> None:
+    """The options that go with each."""
+    one_of("test", test, ("cox", "logrank", "rmst"))
+    if (tau is None) == (test == "rmst"):
+        raise DataError("`tau`, the horizon of the restricted mean, goes with test='rmst' and with no other.")
+    if margin is not None and test == "logrank":
+        raise DataError("The log-rank test has no margin. Use test='cox' or 'rmst'.")
+    if margin is not None:
+        real_number("margin", margin, 0 if test == "cox" else -np.inf)
+
+
+def _check_two_groups(subjects: FrameSubjects, term: str, test: Test, terms: str | None) -> None:
+    """The user's own `analysis` must not ask for an adjustment that the test cannot make."""
+    right, table, groups = subjects.right(terms), subjects.sample.table, subjects.groups([term])
+    if groups.count != 2:
+        raise DataError(
+            f"test={test!r} compares two groups, and {term} makes {groups.count:,}. Keep two, or use test='cox'."
+        )
+    used = {column for columns in right.term_columns(table).values() for column in columns}
+    if terms is not None and (not used <= {*columns_read(term, table)} or (test == "rmst" and right.strata)):
+        allowed = f"{term} and strata()" if test == "logrank" else term
+        raise DataError(f"test={test!r} cannot adjust for {right.text!r}. `analysis` may hold only {allowed}.")
+    if test == "logrank" and subjects.groups([*right.strata, term]).count == subjects.groups(right.strata).count:
+        raise DataError(
+            f"The groups of {term} are never at risk together in a stratum, so there is no log-rank test. To leave the "
+            f"model's strata out of the test, pass analysis={term!r}."
+        )
+
+
+def named_estimand(analysis: Analysis, term: str, test: Test, tau: float | None, terms: str | None = None) -> Estimand:
+    """The log-rank test takes the model's strata, and the restricted mean is unadjusted."""
+    if not isinstance(term, str):
+        raise DataError("`term` must name one term, such as the arm.")
+    terms = None if terms is None else parse_right_side(terms, "`analysis`").text
+    if test == "cox":
+        return HazardRatio(term, terms)
+    subjects = analysis._parts.subjects.complete_in(terms, [term])
+    _check_two_groups(subjects, term, test, terms)
+    return LogRank([term], strata=subjects.right(terms).strata) if tau is None else RMST(tau, [term])
+
+
+@keeps_warnings
+def tipping_point(
+    formula: str,
+    data: Frame,
+    *,
+    term: str,
+    applies_to: PerSubject,
+    gamma_offset: PerSubject = 0,
+    where: PerSubject | None = None,
+    end: PerSubject | None = None,
+    m: int = 200,
+    seed: int = 0,
+    test: Test = "cox",
+    tau: float | None = None,
+    margin: float | None = None,
+    level: float = 0.95,
+    analysis: str | None = None,
+    ties: Ties = "efron",
+    bootstrap_by: Columns | None = None,
+    parameters: Parameters = "bootstrap",
+    tail: Tail = "zero",
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> TippingPoint:
+    """The γ nearest 0 at which a term stops being significant or crosses a margin: `analyse(...).tipping_point(...)`.
+
+    Args:
+        formula, data, where, end, m, seed, ties, bootstrap_by, chunk_size, progress: As in `analyse`.
+        applies_to, gamma_offset, margin, level: As in `Analysis.tipping_point`.
+        term: The coefficient; for the log-rank test or RMST, the column that holds the two groups.
+        test: "cox"; "logrank", with the model's strata; or "rmst", unadjusted.
+        tau: The horizon of the restricted mean.
+        analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
+        parameters, tail: As in `assumptions.Independent`.
+
+    Returns:
+        The point, or the reason why there is none.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> point = js.tipping_point(
+        ...     "Surv(time, event) ~ arm + severity",
+        ...     js.datasets.trial(),
+        ...     term="arm",
+        ...     applies_to="(reason == 'withdrew') & (arm == 1)",
+        ...     end="end",
+        ... )
+        >>> point.outcome, 0 < point.gamma < 1
+        ('tips', True)
+    """
+    check_test(test, tau, margin)
+    fitted = analyse(
+        formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
+        seed=seed, bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+    )  # fmt: skip
+    estimand = named_estimand(fitted, term, test, tau, analysis)
+    point = fitted.tipping_point(estimand, applies_to=applies_to, margin=margin, level=level, gamma_offset=gamma_offset)
+    return point if test == "cox" else dataclasses.replace(point, term=term)
+
+
+@keeps_warnings
+def tipping_map(
+    formula: str,
+    data: Frame,
+    *,
+    term: str,
+    applies_to: tuple[PerSubject, PerSubject],
+    where: PerSubject | None = None,
+    end: PerSubject | None = None,
+    m: int = 200,
+    seed: int = 0,
+    gammas: ArrayLike = MAP_GAMMAS,
+    gamma_offset: PerSubject = 0,
+    test: Test = "cox",
+    tau: float | None = None,
+    margin: float | None = None,
+    level: float = 0.95,
+    analysis: str | None = None,
+    ties: Ties = "efron",
+    bootstrap_by: Columns | None = None,
+    parameters: Parameters = "bootstrap",
+    tail: Tail = "zero",
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> TippingMap:
+    """Vary γ in two groups, and find where the conclusion holds: `analyse(...).tipping_map(...)`.
+
+    Args:
+        formula, data, where, end, m, seed, ties, bootstrap_by, chunk_size, progress: As in `analyse`.
+        applies_to, gammas, gamma_offset, margin, level: As in `Analysis.tipping_map`.
+        term, test, tau, analysis, parameters, tail: As in `tipping_point`.
+
+    Returns:
+        The contrast at each pair of γ, and the boundary.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> options = {"term": "arm", "applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1], "end": "end"}
+        >>> len(js.tipping_map("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options).summary())
+        9
+    """
+    check_test(test, tau, margin)
+    fitted = analyse(
+        formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
+        seed=seed, bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+    )  # fmt: skip
+    estimand = named_estimand(fitted, term, test, tau, analysis)
+    return fitted.tipping_map(
+        estimand, applies_to=applies_to, gammas=gammas, margin=margin, level=level, gamma_offset=gamma_offset
+    )

@@ -1,0 +1,96 @@
+"""Any estimand under any assumption, as a method."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsurv.assumptions._by_subject import Assume, BySubject, read_assumption
+from jaxsurv.assumptions._independent import Independent
+from jaxsurv.core._array_subjects import ArraySubjects
+from jaxsurv.core._engine import VARIANCES, Variance, require_refits
+from jaxsurv.errors import DataError
+from jaxsurv.estimands._base import Estimand, read_estimand
+from jaxsurv.imputation._traced import TracedImputer
+from jaxsurv.numerics._ties import Ties
+from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, with_errors
+
+_INDEPENDENT = Independent()
+
+
+@dataclass(frozen=True)
+class Analysis(Ready):
+    """`js.analyse(...).estimate(estimand, gamma)` on each data set, batched.
+
+    A name in the estimand or the assumption is an entry of the data set with a value for each subject, or x0, x1 and
+    so on for the columns of "covariates". One that makes groups holds 0, 1 and so on.
+
+    Args:
+        estimand: One of `js.estimands`, or your own. It gives a value for each of the design's estimands.
+        assume: One of `js.assumptions`, or your own; or a dict of those, whose keys are true-or-false entries.
+        gamma: A number, or the name of an entry.
+        engine, variance, m, ties: As in `js.analyse`.
+        terms: The model before censoring, such as "arm + x0 + strata(site)"; by default every column of "covariates".
+        where: The entry that says which of the censored are dropouts; by default all who left before "end".
+        reference: The control level of each entry, if it is not 0 or the assumption's own.
+        levels: How many levels an entry has, if it is not two. A data set with a value beyond them fails.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> jump = js.assumptions.JumpToReference("x0", reference=0)
+        >>> js.simulation.methods.Analysis(js.estimands.RMST(1.0, "x0"), assume=jump, m=20).variance
+        'rubin'
+    """
+
+    estimand: Estimand
+    assume: Assume = _INDEPENDENT
+    gamma: float | str = 0
+    engine: Literal["imputation"] = "imputation"
+    variance: Variance = "rubin"
+    m: int = 10
+    ties: Ties = "efron"
+    terms: str | None = None
+    where: str | None = None
+    reference: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
+    levels: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
+    choices: ClassVar = {"engine": ("imputation",), "variance": VARIANCES}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        read_estimand(self.estimand)
+        if not isinstance(self.gamma, str | numbers.Real) or self.gamma != self.gamma:
+            raise DataError(f"`gamma` must be a number, or the name of an entry of the data set; got {self.gamma!r}.")
+        object.__setattr__(self, "assume", read_assumption(self.assume))
+        for name in ("reference", "levels"):
+            object.__setattr__(self, name, tuple(dict(getattr(self, name)).items()))
+
+    def _subjects(self, data: Data) -> tuple[ArraySubjects, Array]:
+        """And each one's γ."""
+        shape, columns = data["time"].shape, named_columns(covariates(data, None)) if "covariates" in data else {}
+        entries = columns | {
+            name: jnp.broadcast_to(each, shape) for name, each in data.items() if jnp.shape(each) in ((), shape)
+        }
+        if isinstance(self.gamma, str) and self.gamma not in entries:
+            raise DataError(f"`gamma` is {self.gamma!r}, and the simulated data have no such entry.")
+        gamma = entries[self.gamma] if isinstance(self.gamma, str) else jnp.full(shape, float(self.gamma))
+        terms = self.terms or " + ".join(columns) or "1"
+        subjects = ArraySubjects(
+            outcome(data), entries, terms, self.ties, instant=gamma == jnp.inf, levels=dict(self.levels)
+        )
+        if self.where is not None:
+            subjects = subjects.only(subjects.flags("where", self.where, subjects.cohort.imputed))
+        subjects = self.assume.selected(subjects) if isinstance(self.assume, BySubject) else subjects
+        return subjects, subjects.numbers("gamma", gamma, subjects.cohort.imputed)
+
+    def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
+        assumption, (subjects, gamma) = read_assumption(self.assume), self._subjects(data)
+        models = assumption._prepare(subjects).models
+        require_refits(self.variance, [model.refits for model in models])
+        for model in models:
+            if model.unshiftable and self.gamma != 0:
+                raise DataError(model.unshiftable)
+        estimator = self.estimand._prepare(subjects.with_references(assumption._references() | dict(self.reference)))
+        return with_errors(TracedImputer(subjects, models, self.variance).pooled(estimator, gamma, key, self.m))
