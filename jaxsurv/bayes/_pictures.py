@@ -14,7 +14,7 @@ from jaxsurv.data._groups import read_groups
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.numerics._hazards import Exposure, Hazard, baseline_at
-from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels, ratio_axis, style
+from jaxsurv.results._drawing import COLOURS, GREY, finished, literal, one_or_all, panels, ratio_axis, style
 from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled
@@ -74,4 +74,4 @@ def draw_fit(completer: Completer, by: tuple[str, ...], ax: Any) -> Any:
         ax.step(steps, curve.heights(steps)[0], where="post", color=colour, lw=1, label=literal(f"Kaplan-Meier{name}"))
     ax.set(xlabel=literal(model.sample.outcome.time), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
     ax.legend(frameon=False)
-    return ax
+    return finished(ax)

@@ -34,7 +34,7 @@ class Calibration(Result):
 
     def plot(self, ax: Any = None) -> Any:
         """Each bin's share of events, with its exact 95% interval, against its mean fitted probability."""
-        from jaxsurv.results._drawing import COLOURS, GREY, panels
+        from jaxsurv.results._drawing import COLOURS, GREY, finished, panels
 
         (ax,) = panels(1, ax, (5.0, 4.6))
         size, expected, events = (self._bins[name].to_numpy(float) for name in ("subjects", "expected", "observed"))
@@ -45,7 +45,7 @@ class Calibration(Result):
         ax.plot(expected / size, events / size, "o", color=COLOURS[0])
         ax.set(xlabel="Fitted probability of an event", ylabel="Observed share of events")
         ax.set_title(f"Calibration of the presmoother: Hosmer-Lemeshow p = {self.p_value:.2g}")
-        return ax
+        return finished(ax)
 
 
 def calibration(parts: Sequence[Presmoother], bins: int) -> Calibration:

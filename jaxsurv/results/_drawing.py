@@ -2,15 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
+from weakref import WeakSet
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Annotation
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxsurv.errors import DataError
+from jaxsurv.results._fonts import choose_fonts
 from jaxsurv.results._inference import Columns
+from jaxsurv.results._labels import fit_labels, height, width, wrap
 
 Panels: TypeAlias = Any
 """One Axes, or an array of them, as `plt.subplots` gives."""
@@ -19,11 +24,14 @@ Panels: TypeAlias = Any
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 GREY = "#666666"
+_unfinished: WeakSet[Figure] = WeakSet()
+"""Figures that we made, and so may resize to their labels."""
 
 
 def literal(text: object) -> str:
-    """A user's text, safe from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, safe from being read as mathematics, and with no tab or other character that has no picture."""
+    kept = (each if each.isprintable() or each in "\n\u200c\u200d" else " " for each in str(text))
+    return "".join(kept).replace("$", r"\$")
 
 
 def style(index: int) -> dict[str, Any]:
@@ -32,12 +40,13 @@ def style(index: int) -> dict[str, Any]:
 
 
 def panels(count: int, ax: Any, size: tuple[float, float] = (4.2, 3.4)) -> list[Axes]:
-    """`count` axes: the caller's, or a new grid of at most three across."""
+    """`count` axes: the caller's, or a new grid of at most three across. End the picture with `finished`."""
     if ax is None:
         across = 2 if count == 4 else min(count, 3)
         down = -(-count // across)
         figure = plt.figure(figsize=(max(size[0] * across, 6.0), max(size[1] * down, 2.2)), layout="constrained")
         axes = [figure.add_subplot(down, across, place + 1) for place in range(count)]
+        _unfinished.add(figure)
     else:
         axes = list(np.ravel(ax))
         if len(axes) < count:
@@ -50,15 +59,27 @@ def panels(count: int, ax: Any, size: tuple[float, float] = (4.2, 3.4)) -> list[
 def paired_panels(rows: int, ax: Any, titles: tuple[str, str]) -> Any:
     """A (rows, 2) array of axes, for showing the same thing in two data sets."""
     if ax is None:
-        ax = plt.subplots(rows, 2, figsize=(9, 0.4 + 2.3 * rows), sharex=True, sharey="row", layout="constrained")[1]
+        size = 9, 0.4 + 2.3 * rows
+        figure, ax = plt.subplots(rows, 2, figsize=size, sharex=True, sharey="row", layout="constrained")
+        _unfinished.add(figure)
     axes = np.reshape(np.array(panels(2 * rows, ax)), (rows, 2))
     for each, title in zip(axes[0], titles, strict=True):
         each.set_title(title)
     return axes
 
 
+def finished(ax: Axes, *others: Axes) -> Axes:
+    """The last step of every picture: fit the labels of its panels. Returns the first."""
+    axes, own = [ax, *others], next((figure for figure in _unfinished if figure is ax.figure), None)
+    if own is not None and len(axes) == len(own.axes):
+        _unfinished.discard(own)
+    fit_labels(axes, own)
+    return ax
+
+
 def one_or_all(axes: Sequence[Axes]) -> Any:
-    """One Axes, or an array of them, as `plt.subplots` gives."""
+    """The finished panels: one Axes, or an array of them, as `plt.subplots` gives."""
+    finished(*axes)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
@@ -87,7 +108,33 @@ def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Axes | None) -> Ax
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=label)
     if ratios:
         ratio_axis(ax, "x")
-    return ax
+    return finished(ax)
+
+
+def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Sequence[int]]], ticks: Sequence[float]) -> float:
+    """Names go to the left of their counts, or above them if any is long. Returns the points that this adds."""
+
+    def write(text: str, time: float, down: float, across: float = 0, **look: Any) -> Annotation:
+        where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "annotation_clip": False}
+        return ax.annotate(text, (time, 0), (across, -down), fontsize=9, va="top", **where, **look)  # type: ignore[arg-type]
+
+    heading, names, cells = write("At risk", 0, 0, ha="right", fontweight="bold"), [], []
+    for index, (name, counts) in enumerate(rows):
+        names.append(write(literal(name), 0, 0, ha="right", color=style(index)["color"]))
+        cells.append([write(f"{count:,}", tick, 0, ha="center") for tick, count in zip(ticks, counts, strict=True)])
+    choose_fonts([*names, ax.xaxis.label, *(legend.texts if (legend := ax.get_legend()) else ())])
+    room = ax.bbox.width * 72 / ax.figure.dpi
+    above = any(width(name) > 120 or "\n" in name.get_text() for name in names)
+    down = 41 + wrap(ax.xaxis.label, room - 100 * (not above))
+    for label, written in zip([heading, *names], [[], *cells], strict=True):
+        label.set(position=(-12 if above else -22, -down), horizontalalignment="left" if above else "right")
+        if above and written:
+            wrap(label, room)
+            down += height(label) + 1
+        for cell in written:
+            cell.set_y(-down)
+        down += 15 if above else 13
+    return down - 54 - 13 * len(rows)
 
 
 def survival_curves(
@@ -107,14 +154,7 @@ def survival_curves(
     if at_risk:
         ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= longest])
         ax.set_xticks(ticks)
-
-        def write(text: str, time: float, row: int, across: float = 0, **look: Any) -> None:
-            where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "annotation_clip": False}
-            ax.annotate(text, (time, 0), (across, -48 - 13 * row), fontsize=9, **where, **look)  # type: ignore[arg-type]
-
-        write("At risk", 0, 0, -22, ha="right", fontweight="bold")
-        for index, (name, _, counts) in enumerate(lines):
-            write(literal(name), 0, index + 1, -22, ha="right", color=style(index)["color"])
-            for tick, count in zip(ticks, counts(ticks), strict=True):
-                write(f"{count:,}", tick, index + 1, ha="center")
-    return ax
+        added = _table_at_risk(ax, [(name, counts(ticks)) for name, _, counts in lines], ticks.tolist())
+        if isinstance(ax.figure, Figure) and ax.figure in _unfinished:
+            ax.figure.set_figheight(ax.figure.get_figheight() + added / 72)
+    return finished(ax)

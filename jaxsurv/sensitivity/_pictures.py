@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from jaxsurv.arrays import Floats
 from jaxsurv.core._estimator import Quantity
 from jaxsurv.results._coefficients import as_ratios
-from jaxsurv.results._drawing import COLOURS, GREY, Panels, literal, one_or_all, panels, ratio_axis
+from jaxsurv.results._drawing import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis
 from jaxsurv.results._inference import Columns
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._estimate import capitalised
@@ -123,7 +123,7 @@ def draw_tipping_point(
     if quantity.ratio:
         ratio_axis(ax, "y")
     _legend_below(ax)
-    return ax
+    return finished(ax)
 
 
 def draw_tipping_map(
@@ -144,4 +144,4 @@ def draw_tipping_map(
     ax.set(xlabel=first, ylabel=second)
     ax.set_title(literal(f"Contours: the {criterion.quantity.noun} for {criterion.term}"), fontsize="medium")
     _legend_below(ax, [Patch(color=shades[1], label="Holds"), Patch(color=shades[0], label="Lost"), origin])
-    return ax
+    return finished(ax)

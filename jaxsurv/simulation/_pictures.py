@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import DataError
-from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels
+from jaxsurv.results._drawing import COLOURS, GREY, finished, literal, one_or_all, panels
 from jaxsurv.results._inference import critical_value
 from jaxsurv.results._steps import Floats
 
@@ -28,7 +28,7 @@ def draw_lollipops(table: pd.DataFrame, scenarios: Sequence[str], measure: str, 
     ax.set_yticks(places, [literal(name) for name in names], fontsize="small")
     label = f"{measure.replace('_', ' ').capitalize()} for {table['estimand'].iloc[0]}, with its Monte Carlo interval"
     ax.set(ylim=(places[-1] + 1, -1), xlabel=literal(label))
-    return ax
+    return finished(ax)
 
 
 def draw_zips(parts: Mapping[str, Floats], estimand: str, level: float, ax: Any) -> Any:
