@@ -10,10 +10,10 @@ import pandas as pd
 import typer
 
 from jaxsurv.cli._options import Reading
-from jaxsurv.cli._output import check_writable, draw_to_files, write_files
+from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, write_files
 from jaxsurv.data._selection import chosen_rows, match_case, with_reference
 from jaxsurv.data._untrusted import check_formula, check_terms
-from jaxsurv.errors import warn
+from jaxsurv.errors import DataError, warn
 from jaxsurv.report._plan import Data
 from jaxsurv.results._export import as_csv, as_png, flat
 
@@ -45,6 +45,8 @@ def analyse(
         check_terms(options.get(key), f"--{key}")
     if out is not None:
         check_writable(out, [f"{name}.csv", f"{name}.png"])
+        if f"{name}.csv" in files_of_report(out):
+            raise DataError(f"{out / name}.csv belongs to the report in that folder. Choose another --out.")
     frame = data_table(file, reading).read(Path())
     for setting in references:
         frame = with_reference(frame, setting, formula)

@@ -1,17 +1,12 @@
 """The commands and their options."""
 
 import dataclasses
-import io
-import re
-import sys
-import warnings
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 import jaxsurv as js
-from jaxsurv.cli._cache import use_cache
 from jaxsurv.cli._options import (
     AppliesTo,
     Choices,
@@ -26,11 +21,10 @@ from jaxsurv.cli._options import (
     Seed,
     Where,
     drafts_a_plan,
-    join_lists,
     numbers,
     reads_a_file,
 )
-from jaxsurv.errors import JaxsurvError, JaxsurvWarning
+from jaxsurv.cli._output import check_folder, check_new_file, check_writable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -55,6 +49,7 @@ def demo(
     out: Annotated[Path, typer.Option(help="The folder for the report, figures and tables.")] = Path("jaxsurv-demo"),
 ) -> None:
     """Run a γ sensitivity analysis on the Mayo Clinic PBC trial, and write a whole report on a simulated one."""
+    check_folder(out)
     from jaxsurv.cli._demo import run_demo
 
     run_demo(out)
@@ -66,9 +61,10 @@ def run(
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
 ) -> None:
     """Run a plan, and write its report: one HTML file, with its tables, figures and manifest beside it."""
+    check_folder(out)
     from jaxsurv.cli import _reports
 
-    _reports.report(plan.read_bytes(), plan.name, plan.parent, out, {})
+    _reports.report(_reports.read_plan(plan), plan.name, plan.parent, out, {})
 
 
 @app.command()
@@ -81,6 +77,8 @@ def init(
     out: Annotated[Path | None, typer.Option(help="The file for the plan; by default it is printed.")] = None,
 ) -> None:
     """Draft a commented plan from a file's columns."""
+    if out is not None:
+        check_new_file(out)
     from jaxsurv.cli import _reports
 
     text = _reports.draft(file, reading, choices, Path() if out is None else out.parent)
@@ -100,6 +98,7 @@ def report(
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
 ) -> None:
     """From a trial's file to a first report: draft a plan and run it. The plan is saved, for you to correct."""
+    check_writable(out, ["plan.toml"])
     from jaxsurv.cli import _reports
 
     absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
@@ -256,28 +255,10 @@ def reproduce(
     checkpoint: Annotated[Path | None, typer.Option(help="A folder in which to keep, and resume, the work.")] = None,
 ) -> None:
     """Run a paper's simulation studies, and compare each cell of its tables with ours."""
+    out = out or Path(f"jaxsurv-{paper}")
+    check_folder(out)
+    if checkpoint is not None:
+        check_folder(checkpoint, flag="--checkpoint")
     from jaxsurv.cli._reproduce import run_reproduce
 
-    run_reproduce(paper, replicates, out or Path(f"jaxsurv-{paper}"), seed, table, checkpoint)
-
-
-def _as_flags(message: str) -> str:
-    """Where a message names an option of the readers, give its flag too."""
-    names = "|".join(field.name for field in dataclasses.fields(Reading))
-    return re.sub(f"`({names})`", lambda name: f"{name[0]} (--{name[1].replace('_', '-')})", message)
-
-
-def main() -> None:
-    """Run the command. Bad input gets a short message and exit status 2."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")  # a console with no γ must not end the run
-    use_cache()
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", JaxsurvWarning)
-        warnings.showwarning = lambda message, *_, **__: typer.echo(f"Warning: {message}", err=True)
-        try:
-            app(join_lists(sys.argv[1:]), prog_name="jaxsurv")
-        except (JaxsurvError, OSError) as error:
-            typer.echo(f"Error: {_as_flags(str(error))}", err=True)
-            sys.exit(2)
+    run_reproduce(paper, replicates, out, seed, table, checkpoint)

@@ -1,17 +1,28 @@
 """Writing files without harming any that jaxsurv did not write."""
 
+import contextlib
+import errno
 import hashlib
 import json
 import os
 import tempfile
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from jaxsurv.errors import DataError
+from jaxsurv.runtime._interrupt import writing
 
 LEDGER = ".jaxsurv-files.json"
 """Lists the checksum of each file that jaxsurv wrote in a folder, so that a rerun may replace those and no others."""
 _LEDGER_VERSION = 1
+_CAUSES = {
+    errno.ENOTDIR: "a part of it is a file, not a folder",
+    errno.EEXIST: "a part of it is a file or a broken link, not a folder",
+    errno.ENAMETOOLONG: "the name is too long",
+    errno.EACCES: "you have no permission to write there",
+    errno.EROFS: "the disk is read-only",
+    errno.ENOSPC: "the disk is full",
+}
 
 
 def _checksum(content: bytes) -> str:
@@ -31,14 +42,60 @@ def _read_ledger(folder: Path) -> dict[str, str]:
     raise DataError(f"{path} is damaged, or from a later jaxsurv. Choose another folder with --out.")
 
 
-def check_writable(folder: Path, names: Iterable[str]) -> None:
-    """Refuse, before any long work, to replace a file that is not ours or that has been edited since."""
-    if folder.exists() and not folder.is_dir():
-        raise DataError(f"{folder} is a file. --out needs a folder.")
-    ours = _read_ledger(folder)
+@contextlib.contextmanager
+def _explained(path: Path, flag: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        cause = _CAUSES.get(error.errno or 0, str(error.strerror).lower())
+        raise DataError(f"Cannot write to {path}: {cause}. Choose another {flag}.") from None
+
+
+@contextlib.contextmanager
+def _staging(folder: Path) -> Iterator[Path]:
+    """A place to write in `folder`. It goes afterwards, with any folder that was made for it and is still empty."""
+    with writing:
+        made = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxsurv-") as staging:
+                yield Path(staging)
+        finally:
+            for each in made:
+                with contextlib.suppress(OSError):
+                    each.rmdir()
+
+
+def check_folder(folder: Path, names: Iterable[str] = (LEDGER,), flag: str = "--out") -> None:
+    """Refuse a folder in which files of these names cannot be made. Only trying tells; the try leaves no trace."""
+    if os.path.isfile(folder):
+        raise DataError(f"{folder} is a file. {flag} needs a folder.")
+    with _explained(folder, flag), _staging(folder) as staging:
+        (staging / max(names, key=len)).write_bytes(b"\n")
+
+
+def as_written(folder: Path) -> set[str]:
+    """The files in a folder that jaxsurv wrote, and that nobody has edited since."""
+    ledger = _read_ledger(folder)
+    found = (path for path in folder.glob("*") if path.name in ledger and path.is_file())
+    return {path.name for path in found if _checksum(path.read_bytes()) == ledger[path.name]}
+
+
+def files_of_report(folder: Path) -> set[str]:
+    """Those that the manifest in a folder lists, if it has one."""
+    try:
+        return set(json.loads((folder / "manifest.json").read_bytes())["outputs"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return set()
+
+
+def check_writable(folder: Path, names: Collection[str]) -> None:
+    """Refuse, before any long work, a folder that cannot be written or a file that is not ours to replace."""
+    check_folder(folder, [LEDGER, *names])
+    with _explained(folder, "--out"):
+        ours = as_written(folder)
     for name in names:
-        path = folder / name
-        if path.exists() and (not path.is_file() or _checksum(path.read_bytes()) != ours.get(name)):
+        if os.path.lexists(path := folder / name) and name not in ours:
             raise DataError(f"{path} exists, and is not as jaxsurv wrote it. Move it, or choose another --out.")
 
 
@@ -53,14 +110,29 @@ def write_files(folder: Path, files: Mapping[str, bytes], retiring: Collection[s
         name: _checksum(content) for name, content in files.items()
     }
     everything = {**files, LEDGER: json.dumps({"version": _LEDGER_VERSION, "sha256": checksums}, indent=1).encode()}
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxsurv-") as staging:
+    with _explained(folder, "--out"), _staging(folder) as staging:
         for name, content in everything.items():
-            Path(staging, name).write_bytes(content)
+            (staging / name).write_bytes(content)
         for name in everything:
-            os.replace(Path(staging, name), folder / name)
-    for name in earlier.keys() - checksums.keys():
-        (folder / name).unlink(missing_ok=True)
+            os.replace(staging / name, folder / name)
+        for name in earlier.keys() - checksums.keys():
+            (folder / name).unlink(missing_ok=True)
+
+
+def check_new_file(path: Path) -> None:
+    """Refuse a file that exists, or that cannot be made."""
+    if os.path.lexists(path):
+        raise DataError(f"{path} exists. Move it, or give --out the name of a new file.")
+    with _explained(path, "--out"), _staging(path.parent) as staging:
+        (staging / path.name).write_bytes(b"\n")
+
+
+def write_new_file(path: Path, content: bytes) -> None:
+    """A file that is the user's from the start: it is in no ledger, and goes over no other."""
+    check_new_file(path)
+    with _explained(path, "--out"), _staging(path.parent) as staging:
+        (staging / path.name).write_bytes(content)
+        os.replace(staging / path.name, path)
 
 
 def draw_to_files() -> None:

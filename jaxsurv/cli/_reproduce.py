@@ -1,6 +1,5 @@
 """`jaxsurv reproduce`."""
 
-import io
 import re
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import typer
 
 from jaxsurv.cli._output import check_writable, draw_to_files, write_files
 from jaxsurv.results._base import format_table
+from jaxsurv.results._export import as_png
 from jaxsurv.simulation.papers._comparison import agreement, compare, draw, layout
 
 
@@ -15,15 +15,15 @@ def run_reproduce(
     paper: str, replicates: int | None, out: Path, seed: int, tables: list[str] | None, checkpoint: Path | None
 ) -> None:
     """Print our version of each table, and save them with the comparison and its figure."""
-    check_writable(out, ["comparison.csv", "comparison.png", *(path.name for path in out.glob("table-*.csv"))])
+    earlier = [path.name for path in out.glob("table-*.csv")]
+    check_writable(out, ["comparison.csv", "comparison.png", *earlier])
     draw_to_files()
     comparison = compare(paper, replicates, seed, tables, checkpoint)
-    picture = io.BytesIO()
-    draw(comparison, f"{paper}: simulated by jaxsurv, against the published figures").savefig(picture, dpi=130)
-    files = {"comparison.csv": comparison.to_csv(index=False).encode(), "comparison.png": picture.getvalue()}
+    figure = draw(comparison, f"{paper}: simulated by jaxsurv, against the published figures")
+    files = {"comparison.csv": comparison.to_csv(index=False).encode(), "comparison.png": as_png(figure.axes)}
     for name, rows in comparison.groupby("table", sort=False):
         table = layout(rows, paper.startswith("hsu") or name == "11")
         files[f"table-{re.sub('[()]', '', str(name))}.csv"] = table.to_csv(index=False).encode()
         typer.echo(f"Table {name}\n{format_table(table.round(4))}\n")
-    write_files(out, files)
+    write_files(out, files, retiring=earlier)
     typer.echo(f"{agreement(comparison)}\nSaved the tables and comparison.csv in {out}.")

@@ -5,34 +5,60 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 LOG_EVERY = 5.0
 """Seconds before the first line of progress in a log. The gaps then grow, so that hours of work make few lines."""
+_counting: list[str] = []
+"""The labels of the work that is now writing its progress in the log."""
 
 
 @contextmanager
-def _in_log(total: int, label: str) -> Iterator[Callable[[float], object]]:
-    begun, done, finished = time.monotonic(), [0.0], threading.Event()
+def _now_and_then(line: Callable[[float], str], first: float) -> Iterator[None]:
+    """From a thread, write what `line` makes of the seconds that have passed, unless that is empty."""
+    begun, finished = time.monotonic(), threading.Event()
 
     def write() -> None:
-        while not finished.wait(max(LOG_EVERY, (time.monotonic() - begun) / 4)):
-            print(
-                f"{label}: {done[0] / total:.0%} done after {time.monotonic() - begun:.0f} s",
-                file=sys.stderr,
-                flush=True,
-            )
-
-    def advance(amount: float) -> None:
-        done[0] += amount
+        while not finished.wait(max(first, (time.monotonic() - begun) / 4)):
+            if text := line(time.monotonic() - begun):
+                sys.stderr.write(f"{text}\n")
+                sys.stderr.flush()
 
     writer = threading.Thread(target=write, daemon=True)
     writer.start()
     try:
-        yield advance
+        yield
     finally:
         finished.set()
         writer.join()
+
+
+@contextmanager
+def _in_log(total: int, label: str) -> Iterator[Callable[[float], object]]:
+    done = 0.0
+
+    def advance(amount: float) -> None:
+        nonlocal done
+        done += amount
+
+    def line(seconds: float) -> str:
+        if label not in _counting:
+            _counting.append(label)
+        return f"{label}: {done / max(total, 1):.0%} done after {seconds:.0f} s"
+
+    try:
+        with _now_and_then(line, LOG_EVERY):
+            yield advance
+    finally:
+        if label in _counting:
+            _counting.remove(label)
+
+
+def signs_of_life() -> AbstractContextManager[None]:
+    """In a log, a line now and then during work that has no measure, such as reading or compiling."""
+    if os.environ.get("JAXSURV_PROGRESS") != "log" or sys.stderr is None or sys.stderr.isatty():
+        return nullcontext()
+    return _now_and_then(lambda seconds: "" if _counting else f"Still working after {seconds:.0f} s", 2 * LOG_EVERY)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.errors import DataError, warn
+from jaxsurv.runtime._interrupt import writing
 from jaxsurv.simulation._job import Job, Outcome, Task
 
 VERSION, MANIFEST = 1, "study.json"
@@ -76,11 +77,12 @@ def fingerprint(thing: Any, seen: tuple[int, ...] = ()) -> str:
 def _write(path: Path, content: bytes) -> None:
     """To the side first, so that the name never holds part of a file."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    with partial.open("wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    os.replace(partial, path)
+    with writing:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
 
 
 class Checkpoint:

@@ -7,14 +7,13 @@ import os
 import random
 import shlex
 import shutil
-import sys
 from pathlib import Path
 
 import pandas as pd
 import pytest
+from matplotlib.image import imread
 
 import jaxsurv as js
-from jaxsurv.cli import main
 from jaxsurv.cli._options import join_lists, numbers
 from jaxsurv.data._untrusted import check_formula
 from jaxsurv.report._document import Section
@@ -23,18 +22,10 @@ from jaxsurv.report._plan import Data, parse_plan
 from jaxsurv.report._run import run_plan
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import term_in_words
+from tests.cli.running import FORMULA, command, contents
 from tests.support import close, quietly, refused, warned
 
 PLAN = Path(__file__).with_name("plan_v1.toml")
-FORMULA = "Surv(time, event) ~ arm + severity"
-
-
-def command(*arguments):
-    """The exit status of the command, run in this process."""
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
-        patch.setattr(sys, "argv", ["jaxsurv", *map(str, arguments)])
-        main()
-    return ended.value.code
 
 
 @pytest.fixture(scope="module")
@@ -45,10 +36,6 @@ def folder(tmp_path_factory):
     trial.to_csv(folder / "clean.csv", index=False)
     assert command("run", shutil.copy(PLAN, folder), "--out", folder / "out") == 0
     return folder
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
 def test_a_stored_plan_gives_the_librarys_numbers_and_the_same_files_twice(folder, trial):
@@ -289,20 +276,32 @@ def test_a_commands_messages_count_adam_rows_from_one(tmp_path):
         Data(file="adtte.csv", adsl="adsl.csv", paramcd="OS").read(tmp_path)
 
 
+OTHER_COMMANDS = {
+    "compare --times 12 24 --by arm --method kaplan_meier --method aipcw --administrative time>=end": (
+        lambda data: js.compare_methods(
+            FORMULA, data, times=[12, 24], by="arm", methods=["kaplan_meier", "aipcw"], administrative="time>=end"
+        )
+    ),
+    "presmooth --resamples 50 --seed 3": lambda data: js.presmoothed_regression(FORMULA, data, resamples=50, seed=3),
+    "tipping --term arm --applies-to arm --end end --level 0.9": (
+        lambda data: js.tipping_point(FORMULA, data, term="arm", applies_to="arm", end="end", level=0.9, m=200)
+    ),
+    "bayes --applies-to arm --end end --hazard-ratios 0.8 1.5 3": lambda data: js.bayesian_sensitivity(
+        FORMULA, data, applies_to="arm", end="end", prior=js.elicit(hazard_ratio={0.05: 0.8, 0.5: 1.5, 0.95: 3})
+    ),
+}
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "options",
-    [
-        "compare --times 12 24 --by arm --method kaplan_meier --method aipcw --administrative time>=end",
-        "presmooth",
-        "tipping --term arm --applies-to arm --end end --level 0.9",
-        "bayes --applies-to arm --end end --hazard-ratios 0.8 1.5 3",
-    ],
-)
-def test_the_other_commands(folder, options, capsys, tmp_path):
+@pytest.mark.parametrize("options", OTHER_COMMANDS, ids=lambda options: options.split()[0])
+def test_the_other_commands_give_the_librarys_numbers(folder, trial, options, capsys, tmp_path):
     name, *rest = options.split()
     assert command(name, folder / "clean.csv", "--formula", FORMULA, *rest, "--format", "csv", "--out", tmp_path) == 0
-    assert capsys.readouterr().out == (tmp_path / f"{name}.csv").read_text() and (tmp_path / f"{name}.png").exists()
+    assert capsys.readouterr().out == (tmp_path / f"{name}.csv").read_text()
+    with quietly():
+        ours = OTHER_COMMANDS[options](trial).summary().select_dtypes("number")
+    close(pd.read_csv(tmp_path / f"{name}.csv")[ours.columns], ours, 1e-6)
+    assert (imread(tmp_path / f"{name}.png")[..., :3].std(axis=2) > 0.1).sum() > 100  # it has coloured marks
 
 
 @pytest.mark.parametrize(

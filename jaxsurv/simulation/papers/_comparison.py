@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError
+from jaxsurv.runtime._progress import progress_bar
 from jaxsurv.simulation._run import run
 
 KEYS = ["table", "scenario", "method", "measure"]
@@ -36,13 +37,15 @@ def compare(
     if unknown := [table for table in tables or () if table not in known]:
         raise DataError(f"{paper} has no simulation table {listing(unknown)}. Its tables: {listing(known, 30)}.")
     parts, shapes = [], tuple[Any, ...]()
-    for place, (own, design, methods, theirs, cells) in enumerate(experiments):
-        if not tables or set(own) & set(tables):
+    chosen = [(place, each) for place, each in enumerate(experiments) if not tables or set(each.tables) & set(tables)]
+    with progress_bar(len(chosen), paper) as advance:
+        for place, (_, design, methods, theirs, cells) in chosen:
             earlier, shapes = shapes, (design.generate, design.grid()[-1].get("n"))
             if earlier and earlier != shapes:
                 jax.clear_caches()  # each program holds about 50 MiB, and serves only data of one shape
             study = run(design, methods, replicates or theirs, seed, checkpoint=checkpoint and checkpoint / str(place))
             parts.append(pd.DataFrame(cells(study)).assign(theirs=theirs))
+            advance(1)
     table = pd.concat(parts, ignore_index=True).merge(_published(paper), "left", KEYS, validate="1:1")
     table = table[table["table"].isin(tables or known)]
     theirs = table["theirs"].where(table["table"] != "11", 1)  # Table 11 shows single draws

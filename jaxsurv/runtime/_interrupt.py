@@ -1,0 +1,48 @@
+"""Ending the command at Ctrl-C, even while compiled code runs. This module loads nothing heavy."""
+
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+writing = threading.RLock()
+"""Hold this while changing files. Ctrl-C waits for it, so that none is left half written."""
+
+
+def _watch(signals: socket.socket) -> None:
+    while received := signals.recv(64):
+        if signal.SIGINT in received:
+            with writing:
+                with suppress(OSError):
+                    os.write(2, b"\n" * os.isatty(2) + b"Interrupted.\n")
+                os._exit(128 + signal.SIGINT)
+
+
+@contextmanager
+def exit_on_interrupt() -> Iterator[None]:
+    """Within, Ctrl-C ends the process at once, with status 130.
+
+    Python runs a handler only when the main thread returns to it, which a compilation or a sampler puts off for
+    minutes. But it writes the signal's number to the wake-up descriptor at once, and a thread of ours reads that.
+    A process that was started with Ctrl-C ignored, or that has a handler of its own, is left as it is.
+    """
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    ours, pythons = socket.socketpair()
+    pythons.setblocking(False)
+    watcher = threading.Thread(target=_watch, args=(ours,), daemon=True)
+    watcher.start()
+    earlier = signal.set_wakeup_fd(pythons.fileno(), warn_on_full_buffer=False)
+    signal.signal(signal.SIGINT, lambda *_: None)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.set_wakeup_fd(earlier)
+        pythons.close()
+        watcher.join()
+        ours.close()
