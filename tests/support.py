@@ -1,6 +1,7 @@
 """Data and checks that several test files share."""
 
 import json
+import re
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -80,13 +81,18 @@ def simulated(seed, rows=60, tied=False):
 
 
 def lowers_for_cuda(module, name, call):
-    """Export a compiled kernel for CUDA with the arguments that `call` gives it. A host callback would raise."""
+    """Whether a compiled kernel, exported for CUDA with the arguments that `call` gives it, suits a GPU.
+
+    It may call nothing that runs on the host, and must return its numbers in double precision.
+    """
     kernel = getattr(module, name)
     with mock.patch.object(module, name, wraps=kernel) as spy:
         call()
     with float64():
         exported = jax.export.export(kernel.__wrapped__, platforms=["cuda"])(*spy.call_args[0], **spy.call_args[1])
-    return exported.platforms == ("cuda",)
+    program = exported.mlir_module()
+    on_the_host = re.findall(r"custom_call @(\w*(?:lapack|callback|cpu)\w*)", program)
+    return not on_the_host and all(each.dtype == float for each in exported.out_avals if each.dtype.kind == "f")
 
 
 def simulated_visits(data):

@@ -46,11 +46,35 @@ CALLS = {
 
 def degenerate(seed):
     data = simulated(seed, 40)
-    yield from (data.head(rows) for rows in (1, 2, 4))
-    yield from (data.assign(event=event) for event in (0, 1, data.index == 0, data["arm"]))
-    yield from (data.assign(time=time) for time in (3.0, 0.0, data["time"] * (data.index > 3), 1.0 + data["event"]))
-    yield from (data.assign(x=x) for x in (1.0, data["time"], data["x"] * 1e200, data["x"].mask(data.index == 0, 1e9)))
-    yield data.assign(time=10.0 ** np.random.default_rng(seed).uniform(-30, 30, 40))
+    return {f"{rows} rows": data.head(rows) for rows in (1, 2, 4)} | {
+        "no events": data.assign(event=0),
+        "only events": data.assign(event=1),
+        "one event": data.assign(event=data.index == 0),
+        "events in one arm": data.assign(event=data["arm"]),
+        "one time": data.assign(time=3.0),
+        "only time 0": data.assign(time=0.0),
+        "some at time 0": data.assign(time=data["time"] * (data.index > 3)),
+        "censored first": data.assign(time=1.0 + data["event"]),
+        "constant x": data.assign(x=1.0),
+        "x is the time": data.assign(x=data["time"]),
+        "huge x": data.assign(x=data["x"] * 1e200),
+        "outlying x": data.assign(x=data["x"].mask(data.index == 0, 1e9)),
+        "times far apart": data.assign(time=10.0 ** np.random.default_rng(seed).uniform(-30, 30, 40)),
+    }
+
+
+ON_LOG_TIME = {"aft", "buckley_james", "corrected", "impute_parametric", "copy_increments", "ipcw_aft"}
+ON_LOG_TIME |= {"presmoothed_regression", "presmoothed_kaplan_meier"}
+
+
+def has_an_answer(name):
+    """The cases in which a function's estimate exists, so that a refusal would be a fault."""
+    cases = {"only events", "times far apart"}
+    if name in ("kaplan_meier", "weighted_kaplan_meier"):
+        return set(degenerate(0))
+    if name != "copy_increments":  # it fits a Weibull model to each arm of 20
+        cases.add("outlying x")
+    return cases if name in ON_LOG_TIME else cases | {"some at time 0"}
 
 
 def numbers(result, data):
@@ -65,17 +89,17 @@ def numbers(result, data):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_an_answer_or_an_error_of_ours(name):
-    answered = 0
-    for place, data in enumerate(degenerate(0)):
+    refusals = {}
+    for case, data in degenerate(0).items():
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", js.JaxsurvWarning)
             try:
                 found = numbers(CALLS[name](data), data).to_numpy(float)
-            except js.JaxsurvError:
+            except js.JaxsurvError as error:
+                refusals[case] = str(error)
                 continue
-        answered += 1
-        assert np.isfinite(found).all() or any("infinity" in str(each.message) for each in said), (place, found)
-    assert answered
+        assert np.isfinite(found).all() or any("infinity" in str(each.message) for each in said), (case, found)
+    assert {case: refusals[case] for case in has_an_answer(name) & refusals.keys()} == {}
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -29,13 +29,34 @@ def simulate(method):
     return [frame.assign(time=np.minimum(failure, end), event=failure <= end) for end in (last, 1.5)]
 
 
+def gap(imputed, complete, rows):
+    """How far the events among some subjects are from the true ones, in standard deviations of an imputation.
+
+    If the assumption is right, the data with no dropout are one more imputation. Events are counted early and late,
+    since two hazards may agree in sum and differ in shape.
+    """
+    times = np.array([0.8, 1.5])[:, None, None]
+    ours = ((imputed.time <= times) & (imputed.event == 1))[..., rows].sum(axis=-1)
+    true = ((complete["time"].to_numpy() <= times) & complete["event"].to_numpy())[..., rows].sum(axis=-1)
+    return np.abs((ours.mean(axis=1) - true[:, 0]) / ours.std(axis=1, ddof=1)).max()
+
+
 @pytest.mark.parametrize("method", ["jump_to_reference", "copy_increments", "retrieved_dropout"])
-def test_the_truth_is_recovered(method):
+def test_the_truth_is_recovered_and_by_no_other_method(method):
     observed, complete = simulate(method)
-    options = {"stopped": "stopped"} if method == "retrieved_dropout" else {}
-    found = js.impute_reference(MODEL, observed, arm="arm", reference=0, method=method, end=1.5, m=10, **options)
-    ours, truth = found.cox().summary().loc["arm"], js.cox(MODEL, complete).estimates["arm"]
-    assert abs(ours["estimate"] - truth) < 2 * ours["std_error"] < abs(js.cox(MODEL, observed).estimates["arm"] - truth)
+    options = {"arm": "arm", "reference": 0, "end": 1.5, "m": 30}
+    own = {"stopped": "stopped"} if method == "retrieved_dropout" else {}
+    found = js.impute_reference(MODEL, observed, method=method, **options, **own)
+    other = "copy_increments" if method == "jump_to_reference" else "jump_to_reference"
+    rivals = (
+        js.impute_reference(MODEL, observed, method=other, **options),
+        js.impute_gamma(MODEL, observed, gamma=0, end=1.5, m=30),
+    )
+    treated = observed["arm"].to_numpy() == 1
+    assert max(gap(found, complete, rows) for rows in (treated, ~treated)) < 3.5
+    assert min(gap(rival, complete, treated) for rival in rivals) > 3.5
+    ours = found.cox().summary().loc["arm"]
+    assert abs(ours["estimate"] - js.cox(MODEL, complete).estimates["arm"]) < 2 * ours["std_error"]
 
 
 def test_the_reference_arm_keeps_its_own_hazard_and_gamma_goes_on_top():
