@@ -3,13 +3,9 @@ import shutil
 import tempfile
 
 import jax
-import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 
 import jaxsurv as js
-
-matplotlib.use("agg")
 
 
 def pytest_configure(config):
@@ -34,9 +30,3 @@ def trial():
 def x64():
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")

@@ -76,6 +76,17 @@ class Assumption:
 
         Returns:
             Any pytree of arrays. By default there is nothing to estimate.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> class ConstantRate(js.assumptions.Assumption):
+            ...     def fit(self, cohort):
+            ...         return cohort.weight @ cohort.event / (cohort.weight @ cohort.time)
+            >>> import numpy as np
+            >>> time, status = np.array([1.0, 3.0]), np.array([1, 0])
+            >>> cohort = js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0)
+            >>> float(ConstantRate().fit(cohort))
+            0.25
         """
         return ()
 
@@ -89,6 +100,16 @@ class Assumption:
 
         Returns:
             An array of the same shape, which must not fall as `time` grows.
+
+        Example:
+            >>> import numpy as np, jaxsurv as js
+            >>> class Doubled(js.assumptions.Assumption):
+            ...     def cumulative_hazard(self, fitted, cohort, time):
+            ...         return 2 * fitted * time
+            >>> time, status = np.array([1.0, 3.0]), np.array([1, 0])
+            >>> cohort = js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0)
+            >>> Doubled().cumulative_hazard(0.25, cohort, cohort.end).tolist()
+            [0.5, 1.5]
         """
         raise DataError(f"{type(self).__name__} needs a method cumulative_hazard(self, fitted, cohort, time).")
 
@@ -97,6 +118,11 @@ class Assumption:
 
         Returns:
             By default the name of the class.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> js.assumptions.Independent(by="arm").describe()
+            'Independent censoring, by a Cox model, within arm'
         """
         return type(self).__name__
 

@@ -118,6 +118,9 @@ def elicit(
         family: "normal", "student_t" or "skewed" (a shifted log-normal). "best" takes the closest, and the simpler
             of two that fit alike.
 
+    Returns:
+        The distribution. Its `.statement` keeps what was said, for `prior_feedback`.
+
     Example:
         >>> import jaxsurv as js
         >>> prior = js.elicit(hazard_ratio={0.025: 1.0, 0.975: 4.0})
@@ -145,7 +148,21 @@ def elicit(
 
 
 def pool_experts(priors: Sequence[Any], weights: Sequence[float] | None = None) -> Any:
-    """The mixture of several experts' priors on γ, which keeps their disagreement. Weights are equal by default."""
+    """The mixture of several experts' priors on γ, which keeps their disagreement.
+
+    Args:
+        priors: A NumPyro distribution for each expert, as from `elicit`.
+        weights: How much each counts; by default equally. They need not sum to 1.
+
+    Returns:
+        A NumPyro distribution.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> doubtful, gloomy = js.elicit({0.025: 0.5, 0.975: 2.0}), js.elicit({0.025: 2.0, 0.975: 8.0})
+        >>> round(float(js.pool_experts([doubtful, gloomy]).mean), 2)
+        0.69
+    """
     if not isinstance(priors, list | tuple) or not priors:
         raise DataError("`priors` must be a list of distributions, such as those that js.elicit() returns.")
     if not all(isinstance(prior, dist.Distribution) and prior.shape() == () for prior in priors):

@@ -34,7 +34,20 @@ class PriorFeedback(Result):
     _statement: Statement | None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The `stated` and `fitted` hazard ratio at each stated `probability`, the median, and the interval's ends."""
+        """The prior's quantiles, as hazard ratios.
+
+        Args:
+            level: Of the central interval whose ends are listed.
+
+        Returns:
+            The `stated` and `fitted` hazard ratio at each stated `probability`, the median, and the interval's ends.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
+            >>> feedback.summary()["probability"].tolist()
+            [0.025, 0.5, 0.975]
+        """
         tail = (1 - real_number("level", level, 0, 1)) / 2
         table = pd.DataFrame({"probability": np.round([tail, 0.5, 1 - tail], 12)})
         said = self._statement
@@ -43,7 +56,21 @@ class PriorFeedback(Result):
         return table.assign(fitted=np.exp(_quantiles(self._prior, table["probability"].to_numpy())))
 
     def survival(self, stayed: ArrayLike = (0.9, 0.7, 0.5), level: float = 0.9) -> pd.DataFrame:
-        """If a subject who `stayed` survives some period with this probability, that of a like subject who left."""
+        """What the prior means for the chance of surviving some period.
+
+        Args:
+            stayed: That chance for a subject who stayed.
+            level: Of the central interval.
+
+        Returns:
+            For each of `stayed`, the `median`, `low` and `high` chance of a like subject who left.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
+            >>> feedback.survival([0.7])["median"].round(2).item()
+            0.49
+        """
         shares, tail = read_numbers("stayed", stayed), (1 - real_number("level", level, 0, 1)) / 2
         if shares[0] <= 0 or shares[-1] >= 1:
             raise DataError("`stayed` holds probabilities, above 0 and below 1.")
@@ -53,7 +80,20 @@ class PriorFeedback(Result):
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """The fitted distribution with the stated points on it, and the survival that it implies after dropout."""
+        """The fitted distribution with the stated points on it, and the survival that it implies after dropout.
+
+        Args:
+            ax: Matplotlib axes: two, or one for the distribution alone. By default a new figure.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
+            >>> feedback.plot()[0].get_xlabel()
+            'Hazard ratio after dropping out'
+        """
         from jaxsurv.results._drawing import COLOURS, GREY, one_or_all, panels, ratio_axis
 
         axes = panels(2 if ax is None else min(np.size(ax), 2), ax, (4.8, 3.9))
@@ -76,7 +116,20 @@ class PriorFeedback(Result):
 
 
 def prior_feedback(prior: Any) -> PriorFeedback:
-    """What a prior on γ says, for the expert to confirm: stated against fitted quantiles, and the survival implied."""
+    """What a prior on γ says, for the expert to confirm: stated against fitted quantiles, and the survival implied.
+
+    Args:
+        prior: A NumPyro distribution of one number, as from `elicit` or `pool_experts`.
+
+    Returns:
+        A result with `.summary()`, `.survival()` and `.plot()`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
+        >>> feedback.summary()["fitted"].round(1).tolist()
+        [1.0, 2.0, 4.0]
+    """
     prior, statement = read_single(prior), getattr(prior, "statement", None)
     middle, low, high = 100 * 0.7 ** np.exp(_quantiles(prior, np.array([0.5, 0.95, 0.05])))
     meaning = (

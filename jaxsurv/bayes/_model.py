@@ -145,5 +145,16 @@ def survival_model(
     """The proportional-hazards model of `bayesian_sensitivity`, for NumPyro programs of your own.
 
     Pass it to `numpyro.infer.NUTS`, or call it inside another model. It runs in whatever precision you have set.
+
+    Args:
+        formula, data, baseline, intervals, priors: As in `bayesian_sensitivity`.
+
+    Returns:
+        A NumPyro model of no arguments. Its site "beta" holds the log hazard ratios, which `.terms` names.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.survival_model("Surv(time, event) ~ arm + severity", js.datasets.trial()).terms
+        ('arm', 'severity')
     """
     return SurvivalModel.of(read_sample(formula, data), baseline, intervals, priors)

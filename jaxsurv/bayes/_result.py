@@ -63,7 +63,23 @@ class BayesianSensitivity(Coefficients):
         return inference_data(self._completer, self._prior, self._spread)
 
     def probability(self, term: str, *, below: float | None = None, above: float | None = None) -> float:
-        """The posterior probability that a log hazard ratio is under `below` and over `above`. Give either or both."""
+        """The posterior probability that a log hazard ratio lies within one bound or two.
+
+        Args:
+            term: The coefficient.
+            below: The upper bound, on the log scale.
+            above: The lower bound. Give either or both.
+
+        Returns:
+            The probability.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.probability("arm", below=0) > 0.9
+            True
+        """
         if below is None and above is None:
             raise DataError("Give a bound on the log hazard ratio, as in probability('arm', below=0).")
         place, whole = find_term(term, self.terms), self._estimates.mixture
@@ -75,7 +91,22 @@ class BayesianSensitivity(Coefficients):
     def with_prior(
         self, prior: Any, *, correlation: float | None = None, spread: float | None = None
     ) -> "BayesianSensitivity":
-        """The same analysis under another prior on γ, with the same posterior draws and random numbers."""
+        """The same analysis under another prior on γ, with the same posterior draws and random numbers.
+
+        Args:
+            prior: As in `bayesian_sensitivity`, with the same `prior_by`.
+            correlation, spread: As there; by default this result's.
+
+        Returns:
+            A new result.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.with_prior(0).probability("arm", below=0) > fit.probability("arm", below=0)
+            True
+        """
         completer, joint = self._completer, getattr(prior, "event_shape", ()) != ()
         correlation = (0.0 if joint else self._prior.correlation) if correlation is None else correlation
         other = GammaPrior.read(prior, self._prior.by, correlation, self.model.sample.table, completer.loading != 0)
@@ -85,7 +116,23 @@ class BayesianSensitivity(Coefficients):
         )
 
     def compare_priors(self, priors: Mapping[str, Any], term: str, level: float = 0.95) -> pd.DataFrame:
-        """A term's hazard ratio under each named prior, and the probability that it is below 1."""
+        """A term's hazard ratio under each of several priors on γ.
+
+        Args:
+            priors: A dict from names to priors, each as in `with_prior`.
+            term: The coefficient.
+            level: Of the credible intervals.
+
+        Returns:
+            A row for each prior, with `below_1`, the probability that the ratio is below 1.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.compare_priors({"Independent": 0, "Elicited": options["prior"]}, "arm").index.tolist()
+            ['Independent', 'Elicited']
+        """
         if not isinstance(priors, Mapping) or not priors:
             raise DataError(
                 "`priors` must be a dict from names to priors, such as {'independent': 0, 'expert': prior}."
@@ -101,7 +148,21 @@ class BayesianSensitivity(Coefficients):
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None) -> Curves:
-        """The posterior of each group's curve; the result also gives medians, RMST and its difference."""
+        """The posterior of the survival curves with no censoring before `end`.
+
+        Args:
+            by: The columns that make the groups; by default there is one.
+
+        Returns:
+            Each group's curve, which also gives medians, RMST and its difference.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.kaplan_meier(by="arm").summary(times=[24])["estimate"].is_monotonic_increasing
+            True
+        """
         groups, sample = read_columns("by", by), self.model.sample
         warn_of_omitted(grouping_columns(groups, sample.table), modelled_columns([sample.right], (), sample.table))
         curves = estimate_curves(self._data_sets(), groups, "plain")
@@ -130,7 +191,24 @@ class BayesianSensitivity(Coefficients):
     def conclusion(
         self, term: str, level: float = 0.95, *, who: str = "censored subjects", contrast: str | None = None
     ) -> str:
-        """The result for one term, in words fit for a paper. `who` and `contrast` rename the shifted and the term."""
+        """The result for one term, in words fit for a paper.
+
+        Args:
+            term: The coefficient.
+            level: Of the credible interval.
+            who: What to call the shifted, in the plural.
+            contrast: What to call the term.
+
+        Returns:
+            A sentence.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> "the hazard ratio for treatment is" in fit.conclusion("arm", contrast="treatment")
+            True
+        """
         name = self.terms[find_term(term, self.terms)]
         row, below = self.summary(level, exponentiate=True).loc[name], self.probability(name, below=0)
         side, chance = ("below", below) if below >= 0.5 else ("above", 1 - below)
@@ -146,7 +224,23 @@ class BayesianSensitivity(Coefficients):
         )
 
     def plot(self, ax: Any = None, *, level: float = 0.95, term: str | None = None) -> Any:
-        """A term's hazard ratio against each γ, with the prior beneath. The default is the first term."""
+        """A term's hazard ratio against each γ, with the prior beneath.
+
+        Args:
+            ax: Matplotlib axes, one for each γ; by default a new figure.
+            level: Of the band.
+            term: The coefficient; by default the first.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.plot(term="arm").get_ylabel()
+            'Hazard ratio for arm'
+        """
         from jaxsurv.bayes._pictures import draw_effect
 
         name = self.terms[0 if term is None else find_term(term, self.terms)]
@@ -164,14 +258,44 @@ class BayesianSensitivity(Coefficients):
         return draw_effect(curves, self.summary(level, exponentiate=True).loc[name], name, ax)
 
     def plot_priors(self, priors: Mapping[str, Any], term: str, ax: Any = None, *, level: float = 0.95) -> Any:
-        """A forest plot of `compare_priors`."""
+        """A forest plot of `compare_priors`.
+
+        Args:
+            priors, term, level: As in `compare_priors`.
+            ax: Matplotlib axes; by default a new figure.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.plot_priors({"Independent": 0, "Elicited": options["prior"]}, "arm").get_xlabel()
+            'Hazard ratio for arm (95% credible interval)'
+        """
         from jaxsurv.results._drawing import forest, literal
 
         label = f"Hazard ratio for {literal(term)} ({100 * level:g}% credible interval)"
         return forest(self.compare_priors(priors, term, level), label, True, ax)
 
     def plot_fit(self, by: Columns | None = None, ax: Any = None) -> Any:
-        """The model's curve before censoring, over Kaplan-Meier's. They should agree unless censoring is dependent."""
+        """The model's curve before censoring, over Kaplan-Meier's. They should agree unless censoring is dependent.
+
+        Args:
+            by: The columns that make the groups; by default there is one.
+            ax: Matplotlib axes; by default a new figure.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+            >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+            >>> fit.plot_fit(by="arm").get_ylabel()
+            'Survival probability'
+        """
         from jaxsurv.bayes._pictures import draw_fit
 
         return draw_fit(self._completer, read_columns("by", by), ax)

@@ -70,8 +70,17 @@ def bayesian_sensitivity(
         inference: "nuts", or "svi" for a fast normal approximation.
         chains, warmup, draws, target_accept: Of NUTS; `warmup` and `draws` are for each chain.
         m: How many completed data sets.
+        where, end, seed, progress: As in `analyse`.
 
-    `where`, `end`, `seed` and `progress` are as in `impute_gamma`.
+    Returns:
+        The posterior of the log hazard ratios, which can be asked again under other priors.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
+        >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
+        >>> fit.summary(exponentiate=True)["estimate"].round(1).to_dict()
+        {'arm': 0.8, 'severity': 1.7}
     """
     one_of("inference", inference, ("nuts", "svi"))
     m, seed, spread = read_imputations(m, 2), read_seed(seed), real_number("spread", spread, 0, closed=True)

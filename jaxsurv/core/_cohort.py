@@ -32,6 +32,12 @@ class Cohort:
         group: Their level of the class's own `by`, from 0 for the reference.
         groups: How many levels that has. It is a plain number, and may set a shape.
         columns: The values of each column or expression that the class lists in its own `columns`.
+
+    Example:
+        >>> import numpy as np, jaxsurv as js
+        >>> time, status = np.array([1.0, 3.0]), np.array([1, 0])
+        >>> js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0).event.tolist()
+        [True, False]
     """
 
     time: AnyArray

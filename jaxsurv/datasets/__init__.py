@@ -29,6 +29,14 @@ def pbc() -> pd.DataFrame:
 
     Source: Therneau and Grambsch (2000), *Modeling Survival Data: Extending the Cox Model*, by way of Terry Therneau's
     R package `survival`.
+
+    Returns:
+        A new frame, with a row for each patient.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.datasets.pbc()["status"].value_counts().to_dict()
+        {0: 168, 2: 125, 1: 19}
     """
     return _read("pbc.csv", _MAYO.format(visits=""))
 
@@ -40,5 +48,13 @@ def pbcseq() -> pd.DataFrame:
 
     Source: Murtaugh, Dickson, Van Dam, Malinchoc, Grambsch, Langworthy and Gips (1994), *Hepatology* 20:126-134, by
     way of Terry Therneau's R package `survival`.
+
+    Returns:
+        A new frame, with a row for each visit.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.datasets.pbcseq()["id"].nunique()
+        312
     """
     return _read("pbcseq.csv", _MAYO.format(visits=", with the visits of Murtaugh et al. (1994), Hepatology 20:126"))

@@ -18,6 +18,14 @@ def trial() -> pd.DataFrame:
     | `time`, `event` | Months to the event (1) or to censoring (0) |
     | `reason` | Why follow-up ended: "event", "completed", "withdrew" or "lost" |
     | `end` | Months from entry to the data cut-off, from 24 to 36 |
+
+    Returns:
+        A new frame with a row for each subject, which is the same at every call.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.datasets.trial()["arm"].value_counts().tolist()
+        [400, 400]
     """
     random = np.random.RandomState(0)  # NumPy promises never to change this generator's stream
     arm = random.permutation(np.arange(_SUBJECTS) % 2)

@@ -57,6 +57,17 @@ class Estimand:
         Returns:
             An estimate and its variance. With `by`, give an array of each: an element for each later group against
             the first, or for every group. The second may also be their covariance matrix.
+
+        Example:
+            >>> import numpy as np, jaxsurv as js
+            >>> class LogRate(js.estimands.Estimand):
+            ...     def estimate(self, cohort):
+            ...         events = cohort.weight @ cohort.event
+            ...         return np.log(events / (cohort.weight @ cohort.time)), 1 / events
+            >>> time, status = np.array([0.5, 1.5]), np.array([1, 1])
+            >>> cohort = js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0)
+            >>> [float(each) for each in LogRate().estimate(cohort)]
+            [0.0, 0.5]
         """
         raise DataError(f"{type(self).__name__} needs a method estimate(self, cohort).")
 

@@ -102,12 +102,35 @@ class Imputations(Result):
         return frame.assign(**columns)
 
     def dataset(self, j: int) -> pd.DataFrame:
-        """Completed data set j, counted from 0: the user's columns, plus `imputed_time` and `imputed_event`."""
+        """One completed data set.
+
+        Args:
+            j: Which, counted from 0.
+
+        Returns:
+            Your columns as they were, plus `imputed_time` and `imputed_event`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.dataset(0).columns[-2:].tolist()
+            ['imputed_time', 'imputed_event']
+        """
         time, event = self._completed(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
         return self._with_columns(slice(None), imputed_time=time[0], imputed_event=event[0].astype(int))
 
     def to_frame(self) -> pd.DataFrame:
-        """All the completed data sets, one below another, numbered from 0 in the column `imputation`."""
+        """All the completed data sets, one below another.
+
+        Returns:
+            The columns of `dataset`, and `imputation`, which counts from 0.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> len(imputations.to_frame())
+            8000
+        """
         n = len(self._sample)
         require_memory(16 * self.m * n * (self._sample.table.frame.shape[1] + 3), "The long frame", _ONE_AT_A_TIME)
         return self._with_columns(
@@ -118,7 +141,20 @@ class Imputations(Result):
         )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row that counts the subjects and the events, observed and imputed. `level` changes nothing."""
+        """What was imputed.
+
+        Args:
+            level: It changes nothing.
+
+        Returns:
+            One row that counts the subjects and the events, observed and imputed.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.summary()["imputations"].item()
+            10
+        """
         events = self._draws.events
         counts = {
             "subjects": len(self._sample),
@@ -171,7 +207,21 @@ class Imputations(Result):
 
     @keeps_warnings
     def cox(self, terms: str | None = None, *, ties: Ties | None = None) -> Coefficients:
-        """The pooled Cox model. By default its terms, and its rule for ties, are those of the imputation model."""
+        """The pooled Cox model.
+
+        Args:
+            terms: The right-hand side, with any `strata()`; by default the imputation model's.
+            ties: "efron" or "breslow"; by default the imputation model's rule.
+
+        Returns:
+            The log hazard ratios, by Rubin's rules.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.cox().terms
+            ('arm', 'severity')
+        """
         fit = pooled_cox(*self._model(terms), ties or self._ties)
         self._check_control(terms, fit)
         self._check_tail(terms, fit.summary()["std_error"].to_numpy())
@@ -179,16 +229,42 @@ class Imputations(Result):
 
     @keeps_warnings
     def aft(self, terms: str | None = None, *, dist: Distribution = "weibull") -> Coefficients:
-        """The pooled accelerated failure time model. By default its terms are those of the imputation model."""
+        """The pooled accelerated failure time model.
+
+        Args:
+            terms: The right-hand side; by default the imputation model's.
+            dist: As in `js.aft`.
+
+        Returns:
+            The intercept and the log time ratios, by Rubin's rules.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> bool(imputations.aft().summary().loc["severity", "conf_high"] < 0)
+            True
+        """
         fit = pooled_aft(*self._model(terms), dist)
         self._check_control(terms, fit)
         return self._derived(fit)
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:
-        """The pooled curve of each group; the result also gives medians, RMST and its difference.
+        """The pooled survival curves.
 
-        Probabilities are pooled on their own scale, and the interval is then formed on the scale of `interval`.
+        Args:
+            by: The columns that make the groups; by default there is one.
+            interval: "log-log", "log" or "plain". Probabilities are pooled on their own scale, and the interval is then
+                formed on this one.
+
+        Returns:
+            Each group's curve, which also gives medians, RMST and its difference.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.kaplan_meier(by="arm").summary(times=[12])["arm"].tolist()
+            [0, 1]
         """
         require_several(self.m)
         groups = read_columns("by", by)
@@ -203,6 +279,15 @@ class Imputations(Result):
             terms: The groups and any strata, such as `"arm + strata(site)"`.
             rho: 0 for the log-rank test, and 1 for Peto and Peto's Wilcoxon test.
             pooling: "score" pools observed minus expected with its variance; "z" pools two groups' Z statistics.
+
+        Returns:
+            The test, with the mean observed and expected events as `.counts`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.logrank("arm").summary()["df"].item()
+            1
         """
         right = parse_right_side(terms, "`terms`")
         sets = self._data_sets(grouping_columns(right.groupings(), self._sample.table), [right])
@@ -212,9 +297,23 @@ class Imputations(Result):
     def apply(
         self, function: Callable[[pd.DataFrame], tuple[Any, Any]], *, complete_df: float | None = None
     ) -> Coefficients:
-        """Pool any analysis. `function(dataset)` returns estimates and their variances, or their covariance matrix.
+        """Pool any analysis.
 
-        It must read `imputed_time` and `imputed_event`: the original columns are left as they were.
+        Args:
+            function: From a `dataset` to estimates and their variances, or their covariance matrix. It must read
+                `imputed_time` and `imputed_event`: the original columns are left as they were.
+            complete_df: As in `js.pool`.
+
+        Returns:
+            The estimates, by Rubin's rules.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> def share_failed(data):
+            ...     return data["imputed_event"].mean(), data["imputed_event"].var() / len(data)
+            >>> imputations.apply(share_failed).terms
+            ('estimate',)
         """
         require_several(self.m)
         answers = [function(self.dataset(j)) for j in range(self.m)]
@@ -232,7 +331,22 @@ class Imputations(Result):
     def check_ph(
         self, j: int = 0, terms: str | None = None, *, transform: Transform = "km"
     ) -> ProportionalHazardsCheck:
-        """Check proportional hazards in completed data set j. Its p-values treat imputed times as observed."""
+        """Check proportional hazards in one completed data set. The p-values treat imputed times as observed.
+
+        Args:
+            j: Which, counted from 0.
+            terms: As in `cox`.
+            transform: The scale of time, as in `CoxFit.check_ph`.
+
+        Returns:
+            A test for each term, and the residuals for `.plot()`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.check_ph().summary().index.tolist()
+            ['arm', 'severity', 'GLOBAL']
+        """
         sets, right = self._model(terms)
         time, event = sets.outcomes(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
         completed = dataclasses.replace(sets.observed, time=time[0], event=event[0])
@@ -242,6 +356,20 @@ class Imputations(Result):
         """Schoenfeld residuals with a smoother: on the left for the observed data, on the right for data set j.
 
         Both Cox models must describe their data before the pooled one is trusted (Jackson 2014, Figure 1).
+
+        Args:
+            ax: Matplotlib axes, of shape (terms, 2); by default a new figure.
+            j: Which data set, counted from 0.
+            terms: As in `cox`.
+
+        Returns:
+            The array of axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> imputations.plot().shape
+            (2, 2)
         """
         from jaxsurv.results._drawing import paired_panels
 
@@ -260,9 +388,36 @@ class RiskScoreImputations(Imputations):
     _scores: Callable[[Any], Any]
 
     def plot_scores(self, ax: Any = None) -> Any:
-        """The two standardised scores, in a panel for each group. A censored subject far from others has no match."""
+        """The two standardised scores, in a panel for each group. A censored subject far from others has no match.
+
+        Args:
+            ax: Matplotlib axes, one for each group; by default a new figure.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> formula = "Surv(time, event) ~ arm + severity"
+            >>> js.impute_risk_score(formula, js.datasets.trial(), end="end", m=10).plot_scores().has_data()
+            True
+        """
         return self._scores(ax)
 
     def plot(self, ax: Any = None, *, j: int | None = None, terms: str | None = None) -> Any:
-        """The two scores; or, given `j` or `terms`, Schoenfeld residuals as for any imputation."""
+        """The two scores; or, given `j` or `terms`, Schoenfeld residuals as for any imputation.
+
+        Args:
+            ax: Matplotlib axes; by default a new figure.
+            j, terms: As in `Imputations.plot`.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> formula = "Surv(time, event) ~ arm + severity"
+            >>> js.impute_risk_score(formula, js.datasets.trial(), end="end", m=10).plot(j=0).shape
+            (2, 2)
+        """
         return self.plot_scores(ax) if j is None and terms is None else super().plot(ax, j=j or 0, terms=terms)

@@ -55,6 +55,9 @@ def pool(estimates: ArrayLike, variances: ArrayLike, complete_df: float | None =
         complete_df: The degrees of freedom that the analysis would have with no missing data, for Barnard and
             Rubin's small-sample correction. By default they are infinite.
 
+    Returns:
+        A row for each term, with `df`, `mc_error` and `missing_information` beside the usual columns.
+
     Example:
         >>> import jaxsurv as js
         >>> js.pool([1.0, 2.0, 3.0], [1.0, 1.0, 1.0]).summary()[["estimate", "df"]].round(3).values.tolist()

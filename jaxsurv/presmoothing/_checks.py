@@ -29,11 +29,41 @@ class Calibration(Result):
         return self._bins.copy()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row. A test has no interval, so `level` changes nothing."""
+        """The test as a table.
+
+        Args:
+            level: A test has no interval, so it changes nothing.
+
+        Returns:
+            One row.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> check = js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc).calibration()
+            >>> check.summary().columns.tolist()
+            ['statistic', 'df', 'p_value']
+        """
         return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value}])
 
     def plot(self, ax: Any = None) -> Any:
-        """Each bin's share of events, with its exact 95% interval, against its mean fitted probability."""
+        """Each bin's share of events, with its exact 95% interval, against its mean fitted probability.
+
+        Args:
+            ax: Matplotlib axes; by default a new figure.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> check = js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc).calibration()
+            >>> check.plot().get_ylabel()
+            'Observed share of events'
+        """
         from jaxsurv.results._drawing import COLOURS, GREY, finished, panels
 
         (ax,) = panels(1, ax, (5.0, 4.6))

@@ -61,7 +61,21 @@ class PresmoothedCurves(Curves):
         return [part.coefficients() for part in self._parts]
 
     def calibration(self, bins: int = 10) -> Calibration:
-        """The Hosmer-Lemeshow test of the presmoothers together; `.plot()` on it gives the calibration plot."""
+        """The Hosmer-Lemeshow test of the presmoothers together.
+
+        Args:
+            bins: How many groups of fitted probability.
+
+        Returns:
+            The test. Its `.plot()` is the calibration plot.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc).calibration().df
+            8
+        """
         return calibration(self._parts, bins)
 
 
@@ -80,8 +94,15 @@ def presmoothed_kaplan_meier(
 ) -> PresmoothedCurves:
     """The product-limit curve with each censoring indicator, known or not, replaced by its fitted probability.
 
-    The formula's terms predict the indicators and make no groups: there is a marginal curve, and a presmoother, for
-    each level of `by`. The other arguments are those of `presmoothed_regression`.
+    Args:
+        formula: Its terms predict the indicators, and make no groups. The event may be missing.
+        data: A row for each subject.
+        by: A marginal curve, and a presmoother, for each level of these columns.
+        presmoother, seed, shift, resamples, progress: As in `presmoothed_regression`.
+        interval: The scale on which intervals are symmetric: "log-log", "log" or "plain".
+
+    Returns:
+        Each group's curve, with bootstrap errors.
 
     Example:
         >>> import jaxsurv as js

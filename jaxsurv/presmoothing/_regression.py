@@ -78,6 +78,9 @@ def presmoothed_regression(
         resamples: The number of bootstrap samples behind the standard errors.
         progress: Whether long work shows a bar on a terminal or in a notebook.
 
+    Returns:
+        The coefficients with bootstrap errors, the weights, and checks on the presmoother.
+
     Example:
         >>> import warnings, jaxsurv as js
         >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator

@@ -28,7 +28,23 @@ class IndicatorSensitivity(Result):
     _estimates: Sequence[Estimates]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row for each δ and term."""
+        """The refits as a table.
+
+        Args:
+            level: Of the intervals.
+
+        Returns:
+            A row for each δ and term.
+
+        Example:
+            >>> import warnings, jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
+            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
+            >>> fit.sensitivity([0]).summary().columns[:3].tolist()
+            ['delta', 'term', 'estimate']
+        """
         tables = [
             pd.DataFrame({"delta": delta, "term": self.terms} | wald_columns(estimates, level))
             for delta, estimates in zip(self.deltas, self._estimates, strict=True)
@@ -36,7 +52,25 @@ class IndicatorSensitivity(Result):
         return pd.concat(tables, ignore_index=True)
 
     def plot(self, ax: Any = None, *, term: str | None = None, level: float = 0.95) -> Any:
-        """Each coefficient against δ, with its band."""
+        """Each coefficient against δ, with its band.
+
+        Args:
+            ax: Matplotlib axes, one for each term; by default a new figure.
+            term: Only this term.
+            level: Of the band.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import warnings, jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
+            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
+            >>> fit.sensitivity([-1, 1]).plot(term="log(bili)").get_title()
+            'log(bili)'
+        """
         from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels
 
         chosen = self.terms if term is None else [self.terms[find_term(term, self.terms)]]
@@ -70,12 +104,44 @@ class PresmoothedFit(Coefficients):
         return self._line.part.coefficients()
 
     def calibration(self, bins: int = 10) -> Calibration:
-        """The Hosmer-Lemeshow test of the presmoother; `.plot()` on it gives the calibration plot."""
+        """The Hosmer-Lemeshow test of the presmoother.
+
+        Args:
+            bins: How many groups of fitted probability.
+
+        Returns:
+            The test. Its `.plot()` is the calibration plot.
+
+        Example:
+            >>> import warnings, jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
+            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
+            >>> fit.calibration(bins=5).df
+            3
+        """
         return calibration([self._line.part], bins)
 
     @keeps_warnings
     def sensitivity(self, deltas: ArrayLike = range(-3, 4)) -> IndicatorSensitivity:
-        """Refit with each δ added to the log odds that an unknown indicator is an event. 0 is missing at random."""
+        """Refit with each δ added to the log odds that an unknown indicator is an event.
+
+        Args:
+            deltas: The values of δ. 0 is missing at random.
+
+        Returns:
+            A result whose `.summary()` has a row for each δ and term, and whose `.plot()` draws them.
+
+        Example:
+            >>> import warnings, jaxsurv as js
+            >>> pbc = js.datasets.pbc()
+            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
+            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
+            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
+            >>> fit.sensitivity([-1, 1]).summary()["delta"].tolist()
+            [-1.0, -1.0, 1.0, 1.0]
+        """
         grid, part = read_numbers("deltas", deltas), self._line.part
         shifts = [real_number("deltas", delta, -100, 100, closed=True) for delta in grid]
         if part.known.all():

@@ -71,10 +71,24 @@ class Curves(Result):
         )
 
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The curves at `times`; by default at their steps (at most 2,000 a group, except for plain Kaplan-Meier).
+        """The curves as a table.
 
         Where a curve is 0 its error and interval are undefined, and NaN. So is the curve itself, with a warning, past
         a group's last follow-up.
+
+        Args:
+            level: Of the intervals.
+            times: Where to read the curves; by default at their steps (at most 2,000 a group, except for plain
+                Kaplan-Meier).
+
+        Returns:
+            A row for each group and time.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
+            >>> curves.summary(times=[12]).columns.tolist()
+            ['arm', 'time', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
         if np.ndim(level):
             raise DataError("The first argument is the confidence level. Write .summary(times=[...]).")
@@ -93,19 +107,56 @@ class Curves(Result):
         return labelled_table(self._labels, parts)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
-        """The numbers under observation just before each time. Imputed follow-up does not count."""
+        """The numbers under observation just before each time. Imputed follow-up does not count.
+
+        Args:
+            times: When to count.
+
+        Returns:
+            A row for each group and time.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
+            >>> curves.at_risk([0])["at_risk"].astype(int).tolist()
+            [400, 400]
+        """
         grid = read_times(times)
         return labelled_table(self._labels, [{"time": grid, "at_risk": curve.at_risk(grid)} for curve in self._curves])
 
     def median(self, level: float = 0.95) -> pd.DataFrame:
-        """Each group's median survival time. See `quantile`."""
+        """Each group's median survival time. See `quantile`.
+
+        Args:
+            level: Of the intervals.
+
+        Returns:
+            A row for each group.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> js.kaplan_meier("Surv(time, status == 2) ~ 1", js.datasets.pbc()).median()["estimate"].item()
+            3395.0
+        """
         return self.quantile(0.5, level)
 
     def quantile(self, probability: float, level: float = 0.95) -> pd.DataFrame:
-        """When this share of each group has had the event; NaN if that, or a bound, is not reached.
+        """When a share of each group has had the event.
 
         The bounds are where the curve's bands cross (Brookmeyer and Crowley). The standard error is the curve's own
         divided by its slope, taken between 0.05 above and 0.05 below.
+
+        Args:
+            probability: That share.
+            level: Of the intervals.
+
+        Returns:
+            A row for each group. A time or a bound that is not reached is NaN.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> js.kaplan_meier("Surv(time, status == 2) ~ 1", js.datasets.pbc()).quantile(0.25)["estimate"].item()
+            1487.0
         """
         height = 1 - real_number("probability", probability, 0, 1)
         return labelled_table(self._labels, [self._quantile(curve, height, level) for curve in self._curves])
@@ -150,11 +201,38 @@ class Curves(Result):
         return labelled_table(labels, [{name: columns[name][k] for name in columns} for k in range(len(labels))])
 
     def rmst(self, tau: float, level: float = 0.95) -> pd.DataFrame:
-        """Each group's restricted mean survival time: the area under its curve up to `tau`."""
+        """Each group's restricted mean survival time: the area under its curve.
+
+        Args:
+            tau: The horizon, which every group's follow-up must reach.
+            level: Of the intervals.
+
+        Returns:
+            A row for each group.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
+            >>> curves.rmst(24)["estimate"].round().tolist()
+            [18.0, 19.0]
+        """
         return self._by_group(self._labels, wald_columns(self._combine(*self._areas(tau)), level, test=False))
 
     def rmst_difference(self, tau: float, level: float = 0.95) -> pd.DataFrame:
-        """Each later group's restricted mean minus that of the first, which the column `reference` names."""
+        """Each later group's restricted mean minus that of the first.
+
+        Args:
+            tau, level: As in `rmst`.
+
+        Returns:
+            A row for each later group. The column `reference` names the first.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
+            >>> curves.rmst_difference(24)["reference"].item()
+            'arm = 0'
+        """
         if len(self._curves) < 2:
             raise DataError("A difference needs at least two groups, and these curves have one.")
         areas, variances = self._areas(tau)
@@ -163,7 +241,22 @@ class Curves(Result):
         return table.assign(reference=name_group(self._labels, 0))
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":
-        """The curves with their bands, above a table of the numbers at risk."""
+        """The curves with their bands.
+
+        Args:
+            ax: Matplotlib axes; by default a new figure.
+            level: Of the bands.
+            at_risk: Whether a table of the numbers at risk goes beneath.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
+            >>> curves.plot().get_ylabel()
+            'Survival probability'
+        """
         from jaxsurv.results._drawing import survival_curves
 
         lines = []

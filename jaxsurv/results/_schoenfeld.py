@@ -45,14 +45,41 @@ class ProportionalHazardsCheck(Result):
     _time_name: str
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A chi-squared test for each term of the formula, and `GLOBAL` for all. `level` changes nothing."""
+        """The tests as a table.
+
+        Args:
+            level: It changes nothing.
+
+        Returns:
+            A chi-squared test for each term of the formula, and `GLOBAL` for all.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> check = js.cox("Surv(time, event) ~ arm + severity", js.datasets.trial()).check_ph()
+            >>> check.summary().index.tolist()
+            ['arm', 'severity', 'GLOBAL']
+        """
         return self._table.copy()
 
     def _chosen(self, term: str | None) -> list[int]:
         return list(range(len(self._terms))) if term is None else [find_term(term, self._terms)]
 
     def plot(self, ax: Any = None, *, term: str | None = None) -> Any:
-        """Scaled Schoenfeld residuals, which estimate β(t), with a smoother ± 2 standard errors. A panel a term."""
+        """Scaled Schoenfeld residuals, which estimate β(t), with a smoother ± 2 standard errors.
+
+        Args:
+            ax: Matplotlib axes, one for each coefficient; by default a new figure.
+            term: Only this coefficient.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> check = js.cox("Surv(time, event) ~ arm + severity", js.datasets.trial()).check_ph()
+            >>> check.plot(term="arm").get_ylabel()
+            'β(t) for arm'
+        """
         from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels
 
         chosen = self._chosen(term)

@@ -52,7 +52,23 @@ class MethodComparison(Result):
         return dict(self._curves)
 
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
-        """A row for each method, group and time."""
+        """The curves as a table.
+
+        Args:
+            level: Of the intervals.
+            times: Where to read them; by default at the comparison's own times.
+
+        Returns:
+            A row for each method, group and time.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"times": [2000], "methods": ["kaplan_meier", "aipcw"]}
+            >>> formula = "Surv(time, status == 2) ~ age + log(bili) + albumin"
+            >>> comparison = js.compare_methods(formula, js.datasets.pbc(), **options)
+            >>> comparison.summary(times=[1000])["method"].tolist()
+            ['kaplan_meier', 'aipcw']
+        """
         tables = [
             curves.summary(level, times=self.times if times is None else times) for curves in self._curves.values()
         ]
@@ -72,7 +88,22 @@ class MethodComparison(Result):
         return pd.DataFrame(np.reshape(cells, (len(self._curves), -1)), index=list(self._curves), columns=names)
 
     def plot(self, ax: Any = None) -> Any:
-        """Every method's curve, in a panel for each group. Kaplan-Meier is in black, with its band."""
+        """Every method's curve, in a panel for each group. Kaplan-Meier is in black, with its band.
+
+        Args:
+            ax: Matplotlib axes, one for each group; by default a new figure.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> options = {"times": [2000], "methods": ["kaplan_meier", "aipcw"]}
+            >>> formula = "Surv(time, status == 2) ~ age + log(bili) + albumin"
+            >>> comparison = js.compare_methods(formula, js.datasets.pbc(), **options)
+            >>> comparison.plot().get_ylabel()
+            'Survival probability'
+        """
         from jaxsurv.results._drawing import COLOURS, literal, one_or_all, panels, style
 
         first = next(iter(self._curves.values()))
@@ -118,8 +149,19 @@ def compare_methods(
         methods: Any of "kaplan_meier", "kmi_cox", "kmi_buckley_james", "rsi", "corrected", "ipcw_cox",
             "ipcw_lognormal", "aipcw", "parametric_lognormal" and "parametric_weibull". The default is all of them,
             or with `visits` those that take visits.
+        formula, data, by, seed, censoring, m, visits, id, visit_time, administrative, progress: As in
+            `impute_risk_score`.
 
-    The other arguments are those of `impute_risk_score`.
+    Returns:
+        The table and the picture, with each method's own result in `.curves`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> options = {"times": [2000], "methods": ["kaplan_meier", "aipcw"]}
+        >>> formula = "Surv(time, status == 2) ~ age + log(bili) + albumin"
+        >>> comparison = js.compare_methods(formula, js.datasets.pbc(), **options)
+        >>> comparison.summary()["estimate"].round(1).tolist()
+        [0.7, 0.7]
     """
     grid, groups, m, seed = read_times(times), read_columns("by", by), read_imputations(m, 2), read_seed(seed)
     chosen = read_columns("methods", methods) or (tuple(_METHODS) if visits is None else _WITH_VISITS)

@@ -56,7 +56,22 @@ def _kaplan_meier(time: Array, event: Array, counts: Array, data: Data) -> tuple
 
 @dataclass(frozen=True)
 class KaplanMeier(Ready):
-    """Of the observed data, or of the `uncensored` times up to `end`."""
+    """The Kaplan-Meier curve, with Greenwood's errors.
+
+    Args:
+        uncensored: Whether to analyse "full_time" up to "end", as if nobody had dropped out.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.KaplanMeier()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
+    """
 
     uncensored: bool = False
 
@@ -68,7 +83,23 @@ class KaplanMeier(Ready):
 
 @dataclass(frozen=True)
 class WeightedKaplanMeier(Ready):
-    """Over a column that holds 0, 1, ... up to one less than `categories`."""
+    """`weighted_kaplan_meier`.
+
+    Args:
+        categories: How many there are. A data set with a value beyond them fails.
+        column: The place, among the columns of "covariates", of the one that holds them as 0, 1 and so on.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.WeightedKaplanMeier()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
+    """
 
     categories: int = 2
     column: int = 0
@@ -83,7 +114,25 @@ class WeightedKaplanMeier(Ready):
 
 @dataclass(frozen=True)
 class RiskScore(Ready):
-    """The pooled curve after `impute_risk_score`. `censoring_columns` are by default the same as `columns`."""
+    """The pooled curve after `impute_risk_score`.
+
+    Args:
+        method, model, neighbors, censoring_weight, bootstrap: As in `assumptions.RiskScore`.
+        m: The number of imputations.
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        censoring_columns: The censoring model's; by default the same.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.RiskScore()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
+    """
 
     method: risk_score.Method = "kmi"
     model: risk_score.Model = "cox"
@@ -110,7 +159,24 @@ class RiskScore(Ready):
 
 @dataclass(frozen=True)
 class Parametric(Ready):
-    """The pooled curve after `impute_parametric`."""
+    """The pooled curve after `impute_parametric`.
+
+    Args:
+        dist: As in `js.aft`.
+        m: The number of imputations.
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.Parametric()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
+    """
 
     dist: Distribution = "weibull"
     m: int = 10
@@ -158,9 +224,24 @@ def _cox_model(data: Data, columns: Places, followed: _Followed, event: Array) -
 
 @dataclass(frozen=True)
 class Ipcw(Ready):
-    """`ipcw`, with `columns` in the censoring model. `resamples` is for the errors under an AFT model.
+    """`ipcw`.
 
-    Under a Cox model, `errors="influence"` are those of `ipcw`, and "projection" those of Hsu's papers.
+    Args:
+        model, truncate: As in `ipcw`.
+        columns: The places, among the columns of "covariates", of the censoring model's; by default all.
+        resamples: How many bootstrap samples give the errors under an AFT model.
+        errors: Under a Cox model, "influence" gives those of `ipcw`, and "projection" those of Hsu's papers.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.Ipcw()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
     """
 
     model: Literal["cox"] | Distribution = "cox"
@@ -205,7 +286,23 @@ class Ipcw(Ready):
 
 @dataclass(frozen=True)
 class Aipcw(Ready):
-    """`aipcw`. `censoring_columns` are by default the same as `columns`."""
+    """`aipcw`.
+
+    Args:
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        censoring_columns: The censoring model's; by default the same.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.Aipcw()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
+    """
 
     columns: Places = None
     censoring_columns: Places = None
@@ -223,7 +320,25 @@ class Aipcw(Ready):
 
 @dataclass(frozen=True)
 class PresmoothedKaplanMeier(Ready):
-    """`presmoothed_kaplan_meier`, with errors if there are `resamples`."""
+    """`presmoothed_kaplan_meier`.
+
+    Args:
+        presmoother: "logistic" or "kernel".
+        clock: Whether the presmoother takes "log" or "plain" time.
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        resamples: How many bootstrap samples give the errors. With 0 there are no errors.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "times": 1.0}
+        >>> study = run(Design(trial, {"S(1)": 0.456}), [methods.PresmoothedKaplanMeier()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.03
+        True
+    """
 
     presmoother: Literal["logistic", "kernel"] = "logistic"
     clock: Literal["log", "plain"] = "log"

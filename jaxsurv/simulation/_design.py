@@ -26,6 +26,15 @@ class Design:
         scenarios: The parameters: a list of dicts, or a dict of lists, which are crossed. Floats are traced, so they
             share one compiled program; integers, text and booleans are static, and may set shapes.
         name: For titles and checkpoints. Designs with different names get different random numbers.
+
+    Example:
+        >>> import jax
+        >>> from jaxsurv.simulation import Design
+        >>> def normal(key, n, mean):
+        ...     return {"x": mean + jax.random.normal(key, (n,))}
+        >>> design = Design(normal, truth=lambda n, mean: {"mean": mean}, scenarios={"n": [25], "mean": [0.0, 1.0]})
+        >>> len(design.grid())
+        2
     """
 
     generate: Callable[..., Mapping[str, Any]]
@@ -34,7 +43,20 @@ class Design:
     name: str = "Simulation"
 
     def grid(self) -> list[Scenario]:
-        """Each scenario's parameters, as plain Python values."""
+        """The scenarios, crossed and checked.
+
+        Returns:
+            Each one's parameters, as plain Python values.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design
+            >>> def normal(key, n, mean):
+            ...     return {"x": mean + jax.random.normal(key, (n,))}
+            >>> design = Design(normal, truth=lambda n, mean: {"mean": mean}, scenarios={"n": [25], "mean": [0.0, 1.0]})
+            >>> design.grid()
+            [{'n': 25, 'mean': 0.0}, {'n': 25, 'mean': 1.0}]
+        """
         given: Any = self.scenarios
         if isinstance(given, Mapping):
             lists = [values if np.ndim(values) else [values] for values in given.values()]
@@ -49,12 +71,45 @@ class Design:
         return grid
 
     def stream(self, scenario: Scenario) -> int:
-        """The number of a scenario's random numbers, which does not depend on what other scenarios there are."""
+        """Which random numbers a scenario gets. That does not depend on what other scenarios there are.
+
+        Args:
+            scenario: Its parameters.
+
+        Returns:
+            A 32-bit number.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design
+            >>> def normal(key, n, mean):
+            ...     return {"x": mean + jax.random.normal(key, (n,))}
+            >>> design = Design(normal, truth=lambda n, mean: {"mean": mean}, scenarios={"n": [25], "mean": [0.0, 1.0]})
+            >>> design.stream({"n": 25, "mean": 0.0}) == design.stream({"mean": 0.0, "n": 25})
+            True
+        """
         values = sorted((name, value if isinstance(value, str) else float(value)) for name, value in scenario.items())
         return zlib.crc32(repr((self.name, values)).encode())
 
     def truths(self, grid: Sequence[Scenario]) -> tuple[tuple[str, ...], Any]:
-        """The estimands, and their (scenarios, estimands) values."""
+        """The true values.
+
+        Args:
+            grid: Scenarios, as from `grid`.
+
+        Returns:
+            The estimands' names, and their values, of shape (scenarios, estimands).
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design
+            >>> def normal(key, n, mean):
+            ...     return {"x": mean + jax.random.normal(key, (n,))}
+            >>> design = Design(normal, truth=lambda n, mean: {"mean": mean}, scenarios={"n": [25], "mean": [0.0, 1.0]})
+            >>> names, values = design.truths(design.grid())
+            >>> names, values.tolist()
+            (('mean',), [[0.0], [1.0]])
+        """
         with float64():
             found = [self.truth(**scenario) if callable(self.truth) else self.truth for scenario in grid]
         if not all(isinstance(each, Mapping) and each and list(each) == list(found[0]) for each in found):

@@ -26,9 +26,25 @@ class _OnFrame:
 
 
 def on_frame(analyse: Callable[[pd.DataFrame, int], Any]) -> Plain:
-    """Any public function as a method. `analyse(frame, seed)` returns its result, or a table with a row an estimand.
+    """Any public function as a method, called on one data set at a time.
 
-    The frame has each entry with a value a subject, and the covariates as x0, x1 and so on.
+    Args:
+        analyse: `analyse(frame, seed)` returns a result, or a table with a row for each estimand. The frame has each
+            entry with a value for each subject, and the covariates as x0, x1 and so on.
+
+    Returns:
+        A method for `run`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm = jnp.arange(200) % 2
+        ...     return generators.observe(generators.proportional_times(key, -0.5 * arm), end=1.0) | {"covariates": arm}
+        >>> method = methods.on_frame(lambda frame, seed: js.cox("Surv(time, event) ~ x0", frame))
+        >>> run(Design(trial, {"arm": -0.5}), {"Cox": method}, replicates=2).summary()["failed"].item()
+        0
     """
     return Plain(_OnFrame(analyse))
 
@@ -45,5 +61,23 @@ class _Bayesian:
 
 
 def bayesian(formula: str, **options: Any) -> Plain:
-    """`bayesian_sensitivity` with these options, as a method: its posterior means and standard deviations."""
+    """`bayesian_sensitivity` as a method: its posterior means and standard deviations.
+
+    Args:
+        formula: Of the frame that `on_frame` makes.
+        **options: The function's keywords, apart from `seed` and `progress`.
+
+    Returns:
+        A method for `run`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm = jnp.arange(200) % 2
+        ...     return generators.observe(generators.proportional_times(key, -0.5 * arm), end=1.0) | {"covariates": arm}
+        >>> method = methods.bayesian("Surv(time, event) ~ x0", prior=0, applies_to=1, end=2, inference="svi", m=20)
+        >>> run(Design(trial, {"arm": -0.5}), {"Bayes": method}, replicates=2).summary()["failed"].item()
+        0
+    """
     return on_frame(_Bayesian(formula, options))

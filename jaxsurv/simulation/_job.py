@@ -32,6 +32,20 @@ def plain(function: Callable[..., Any]) -> Plain:
 
     A function that JAX cannot trace is run this way even without the mark. A `JaxsurvError` from it counts as a failed
     replicate; any other error stops the study.
+
+    Args:
+        function: A method `(key, data)`, as in `run`.
+
+    Returns:
+        The method, marked.
+
+    Example:
+        >>> import jax, statistics
+        >>> from jaxsurv.simulation import Design, plain, run
+        >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"median": 0.0})
+        >>> median = plain(lambda key, data: (statistics.median(data["x"]), None))
+        >>> len(run(design, {"Median": median}, replicates=20).to_frame())
+        20
     """
     return Plain(function)
 

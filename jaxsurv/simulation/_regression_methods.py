@@ -46,7 +46,25 @@ def _line(line: Array, centre: Array, scale: Array) -> Array:
 
 @dataclass(frozen=True)
 class Cox(Ready):
-    """Log hazard ratios from the observed data, or from the `uncensored` times up to `end`."""
+    """The log hazard ratios of a Cox model.
+
+    Args:
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        report: The places of the coefficients to report; by default all.
+        ties: "efron" or "breslow".
+        uncensored: Whether to analyse "full_time" up to "end", as if nobody had dropped out.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm}
+        >>> study = run(Design(trial, {"arm": -0.5}), [methods.Cox()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.1
+        True
+    """
 
     columns: Places = None
     report: Places = None
@@ -65,7 +83,23 @@ class Cox(Ready):
 class GammaImputation(Ready):
     """The pooled Cox model after γ imputation, with the data set's "gamma".
 
-    `most_events` bounds the number of distinct event times, which shortens every fit. A data set with more fails.
+    Args:
+        m: The number of imputations.
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        report: The places of the coefficients to report; by default all.
+        ties: "efron" or "breslow".
+        most_events: A bound on the number of distinct event times, to shorten every fit. A data set with more fails.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm, "gamma": 0.0}
+        >>> study = run(Design(trial, {"arm": -0.5}), [methods.GammaImputation()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.1
+        True
     """
 
     m: int = 10
@@ -89,9 +123,22 @@ class GammaImputation(Ready):
 
 @dataclass(frozen=True)
 class JumpToReference(GammaImputation):
-    """The same with no γ, when every dropout takes the reference arm's hazard.
+    """The pooled Cox model when dropouts take the reference arm's hazard. The bootstrap is not within the arms.
 
-    `arm` is the place among `columns` of the one that is 0 in the reference arm. The bootstrap is not within the arms.
+    Args:
+        m, columns, report, ties, most_events: As in `GammaImputation`.
+        arm: The place among `columns` of the one that is 0 in the reference arm.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm}
+        >>> study = run(Design(trial, {"arm": -0.45}), [methods.JumpToReference()], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.1
+        True
     """
 
     arm: int = 0
@@ -103,7 +150,24 @@ class JumpToReference(GammaImputation):
 
 @dataclass(frozen=True)
 class Aft(Ready):
-    """The intercept and the log time ratios of an accelerated failure time model."""
+    """The intercept and the log time ratios of an accelerated failure time model.
+
+    Args:
+        dist: As in `js.aft`.
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        report: The places of the coefficients to report; by default all.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm}
+        >>> study = run(Design(trial, {"arm": 0.5}), [methods.Aft(report=[1])], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.1
+        True
+    """
 
     dist: Distribution = "weibull"
     columns: Places = None
@@ -126,7 +190,24 @@ class Aft(Ready):
 
 @dataclass(frozen=True)
 class BuckleyJames(Ready):
-    """The intercept and the log time ratios, with errors if there are `resamples`."""
+    """The intercept and the log time ratios of `buckley_james`.
+
+    Args:
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        report: The places of the coefficients to report; by default all.
+        resamples: How many bootstrap samples give the errors. With 0 there are no errors.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm}
+        >>> study = run(Design(trial, {"arm": 0.5}), [methods.BuckleyJames(report=[1])], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.1
+        True
+    """
 
     columns: Places = None
     report: Places = None
@@ -144,10 +225,27 @@ class BuckleyJames(Ready):
 
 @dataclass(frozen=True)
 class Presmoothed(Ready):
-    """The intercept and the slopes of `presmoothed_regression`, with errors if there are `resamples`.
+    """The intercept and the slopes of `presmoothed_regression`.
 
-    With a tuple of `draws`, "imputed" gives a row for each, from the same random numbers. `clock` says whether the
-    presmoother takes "log" or "plain" time.
+    Args:
+        method, impute: As there.
+        presmoother: "logistic" or "kernel".
+        clock: Whether the presmoother takes "log" or "plain" time.
+        draws: As there. With a tuple, "imputed" gives a row for each, from the same random numbers.
+        columns: The places, among the columns of "covariates", of the model's; by default all.
+        report: The places of the coefficients to report; by default all.
+        resamples: How many bootstrap samples give the errors. With 0 there are no errors.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm, leaves = jnp.arange(200) % 2, jnp.linspace(0.1, 9, 200)
+        ...     failure = generators.proportional_times(key, -0.5 * arm)
+        ...     return generators.observe(failure, leaves) | {"covariates": arm}
+        >>> study = run(Design(trial, {"arm": 0.5}), [methods.Presmoothed(report=[1])], replicates=50)
+        >>> study.summary()["bias"].abs().item() < 0.1
+        True
     """
 
     method: Literal["presmoothed", "imputed", "kaplan_meier"] = "presmoothed"

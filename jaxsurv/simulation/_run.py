@@ -96,7 +96,19 @@ def run(
         memory: About how many bytes of working memory a chunk may use.
         progress: Whether long work shows a bar on a terminal or in a notebook.
 
-    After an interrupt, the `KeyboardInterrupt` has the finished replicates as `.study`.
+    Returns:
+        Every answer, with the measures of performance. After an interrupt, the `KeyboardInterrupt` has the finished
+        replicates as `.study`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import Design, generators, methods, run
+        >>> def trial(key):
+        ...     arm = jnp.arange(200) % 2
+        ...     return generators.observe(generators.proportional_times(key, -0.5 * arm), end=1.0) | {"covariates": arm}
+        >>> study = run(Design(trial, truth={"arm": -0.5}), {"Cox": methods.Cox()}, replicates=200)
+        >>> study.summary()["mean"].round(1).item()
+        -0.5
     """
     if not isinstance(design, Design):
         raise DataError("`design` must be a js.simulation.Design(generate, truth).")

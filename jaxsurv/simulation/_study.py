@@ -39,11 +39,24 @@ class Study(Result):
         return pd.concat([labels.rename(columns={name: f"{name}_parameter" for name in table}), table], axis=1)
 
     def summary(self, level: float = 0.95, *, null: float = 0, reference: str | None = None) -> pd.DataFrame:
-        """A row for each scenario, method and estimand. Each measure has its Monte Carlo error beside it.
+        """The measures of performance, over the replicates that did not fail. `failed` counts the others.
 
-        Measures are over the replicates that did not fail, and `failed` counts the others. `model_se` is the mean
-        standard error, `power` is for a test of `null`, and `relative_efficiency` is the variance of `reference`
-        (by default the first method) over the method's own.
+        Args:
+            level: Of the intervals and the test.
+            null: The value whose test gives `power`.
+            reference: The method whose variance, over each one's own, is `relative_efficiency`; by default the first.
+
+        Returns:
+            A row for each scenario, method and estimand. Each measure has its Monte Carlo error beside it, and
+            `model_se` is the mean standard error.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design, run
+            >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"mean": 0.0})
+            >>> study = run(design, {"Mean": lambda key, data: (data["x"].mean(), 0.2)}, replicates=200)
+            >>> study.summary()["coverage"].between(0.9, 0.99).item()
+            True
         """
         reference = self.methods[0] if reference is None else reference
         one_of("reference", reference, self.methods)
@@ -63,7 +76,19 @@ class Study(Result):
         return self._labelled(scenarios, pd.DataFrame(rows))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each scenario, replicate, method and estimand, failures included."""
+        """Every answer, failures included.
+
+        Returns:
+            A row for each scenario, replicate, method and estimand.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design, run
+            >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"mean": 0.0})
+            >>> study = run(design, {"Mean": lambda key, data: (data["x"].mean(), 0.2)}, replicates=200)
+            >>> len(study.to_frame())
+            200
+        """
         where = np.nonzero(np.broadcast_to(self._done[:, :, None, None], self._values.shape[:4]))
         scenario, replicate, method, estimand = where
         values = self._values[where]
@@ -87,7 +112,25 @@ class Study(Result):
         return self.estimands.index(estimand or self.estimands[0])
 
     def plot(self, ax: Any = None, *, measure: str = "bias", estimand: str | None = None, level: float = 0.95) -> Any:
-        """A lollipop plot of one measure, with its Monte Carlo 95% interval, by scenario and method."""
+        """A lollipop plot of one measure, with its Monte Carlo 95% interval, by scenario and method.
+
+        Args:
+            ax: Matplotlib axes; by default a new figure.
+            measure: A column of `summary` that has a Monte Carlo error.
+            estimand: By default the first.
+            level: As in `summary`.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design, run
+            >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"mean": 0.0})
+            >>> study = run(design, {"Mean": lambda key, data: (data["x"].mean(), 0.2)}, replicates=200)
+            >>> study.plot(measure="coverage").has_data()
+            True
+        """
         from jaxsurv.simulation._pictures import draw_lollipops
 
         table, name = self.summary(level), self.estimands[self._estimand(estimand)]
@@ -97,7 +140,25 @@ class Study(Result):
         return draw_lollipops(table[table["estimand"] == name], names, measure, target, ax)
 
     def plot_zip(self, ax: Any = None, *, scenario: int = 0, estimand: str | None = None, level: float = 0.95) -> Any:
-        """Each method's intervals in one scenario, counted from 0, ranked by their distance from the truth."""
+        """Each method's intervals in one scenario, ranked by their distance from the truth.
+
+        Args:
+            ax: Matplotlib axes, one for each method; by default a new figure.
+            scenario: Which, counted from 0.
+            estimand: By default the first.
+            level: Of the intervals.
+
+        Returns:
+            The axes, or an array of them.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design, run
+            >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"mean": 0.0})
+            >>> study = run(design, {"Mean": lambda key, data: (data["x"].mean(), 0.2)}, replicates=200)
+            >>> study.plot_zip().get_title().startswith("Mean")
+            True
+        """
         from jaxsurv.simulation._pictures import draw_zips
 
         place, done = self._estimand(estimand), self._done[scenario]

@@ -1,0 +1,45 @@
+"""What the docstrings' examples share with the tests."""
+
+import importlib
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+matplotlib.use("agg")
+
+ROOT = Path(__file__).parent
+# Their examples sample a posterior, or compile a whole study.
+SLOW = tuple(
+    f"jaxsurv.{module}."
+    for module in (
+        "bayes._result",
+        "bayes._sensitivity",
+        "simulation._curve_methods",
+        "simulation._frame_methods",
+        "simulation._regression_methods",
+        "simulation._run",
+        "simulation._study",
+    )
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collect_file(file_path):
+    """Import a module as users do. Pytest would run it again after its package had, and define each class twice."""
+    if file_path.is_relative_to(ROOT / "jaxsurv") and file_path.match("*.py") and not file_path.match("__*"):
+        importlib.import_module(".".join(file_path.relative_to(ROOT).with_suffix("").parts))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW):
+            item.add_marker(pytest.mark.long)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
