@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import json
 import os
+import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -33,6 +35,41 @@ _Result = TypeVar("_Result")
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _given: ContextVar[list[JaxsurvWarning] | None] = ContextVar("jaxsurv_warnings", default=None)
 _gathered: ContextVar[list[str] | None] = ContextVar("jaxsurv_gathered", default=None)
+_options: ContextVar[Mapping[str, str] | None] = ContextVar("jaxsurv_options", default=None)
+
+
+@contextmanager
+def options_spelt(spellings: Mapping[str, str]) -> Iterator[None]:
+    """Within, messages are for the user of a command or a plan, who has only these options, and writes them so."""
+    token = _options.set(spellings)
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
+def spelt(name: str, value: str | None = None) -> str:
+    """An option, or its setting to a word, as the reader of a message would write it.
+
+    Messages call this as they are made. Nothing translates a finished one, since it may hold the user's own names.
+    """
+    own = (_options.get() or {}).get(name)
+    if value is None:
+        return own or (name if "." in name else f"`{name}`")
+    if own is None:
+        return f"{name}={value!r}"
+    return f"{own} {shlex.quote(value)}" if own.startswith("-") else f"{own} = {json.dumps(value, ensure_ascii=False)}"
+
+
+def if_settable(name: str, advice: str, otherwise: str = "") -> str:
+    """Advice for a reader who has this option. Python has them all."""
+    options = _options.get()
+    return advice if options is None or name in options else otherwise
+
+
+def in_python(advice: str, otherwise: str = "") -> str:
+    """Advice that needs Python, and what the user of a command or a plan can do instead."""
+    return advice if _options.get() is None else otherwise
 
 
 def warn(message: str) -> None:
@@ -89,4 +126,4 @@ def gathering_warnings() -> Iterator[list[str]]:
 def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if not isinstance(value, str) or value not in choices:
-        raise DataError(f"`{name}` is {value!r}; it must be one of {', '.join(map(repr, choices))}.")
+        raise DataError(f"{spelt(name)} is {value!r}; it must be one of {', '.join(map(repr, choices))}.")

@@ -10,7 +10,7 @@ from jaxsurv.arrays import AnyArray
 from jaxsurv.core._cohort import Cohort, Grouping, Terms
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._covariates import MOST_TERMS, Level
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, in_python, spelt, warn
 from jaxsurv.runtime._scope import concrete, on_device
 
 
@@ -52,14 +52,16 @@ def lay_out(subjects: Subjects, by: Sequence[str], move: Move | None = None) -> 
     groups, later = _groups_after(subjects, by, move)
     strata, later_stratum = _groups_after(subjects, list(dict.fromkeys([*subjects.strata, *by])), move)
     if groups.count > MOST_TERMS / max(len(terms.names), 1):
-        raise DataError(f"`by` makes {groups.count:,} groups, each with a model of its own. Use fewer, or strata().")
+        raise DataError(
+            f"{spelt('by')} makes {groups.count:,} groups, each with a model of its own. Use fewer, or strata()."
+        )
     kept = [subjects.estimable(terms, groups, group) for group in range(groups.count)]
     if subjects.sample is not None:
         occupied = np.bincount(strata.codes, cohort.weight, strata.count) > 0
         subjects.refuse(
             cohort.imputed & ~occupied[later_stratum],
             "The reference arm has nobody in the dropout's stratum",
-            "Merge small strata, or leave the arm out of `by`.",
+            in_python("Merge small strata, or leave the arm out of `by`.", "Merge small strata."),
         )
         for group in np.flatnonzero(np.bincount(groups.codes, cohort.event, groups.count) == 0).tolist():
             kept[group] = []

@@ -9,7 +9,7 @@ from jaxsurv.data._formula import parse_formula
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import show
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 
 
 class ArmBased(Assumption):
@@ -48,6 +48,7 @@ class ArmBased(Assumption):
                 if name != arm and column[members].nunique() == 1 < column.nunique() < len(sample):
                     raise DataError(
                         f"{name} is constant in the reference arm, and so describes the treatment: dropouts cannot "
-                        "keep it and take the reference's hazard. Remove it from the formula, or give it as `arm`."
+                        "keep it and take the reference's hazard. Remove it from the formula, or give it as "
+                        f"{spelt('arm')}."
                     )
         return base

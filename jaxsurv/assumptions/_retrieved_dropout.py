@@ -13,7 +13,7 @@ from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.runtime._padding import pad
 
 
@@ -50,9 +50,11 @@ class RetrievedDropout(ArmBased):
         value = evaluate(self.stopped, sample.table) if isinstance(self.stopped, str) else None
         if value is None or value.kind != "number":
             raise DataError(
-                "Retrieved dropout needs `stopped`: a column with the time of stopping treatment, or missing."
+                f"Retrieved dropout needs {spelt('stopped')}: a column with the time of stopping treatment, or missing."
             )
-        sample.table.refuse(value.data < 0, f"`stopped` ({self.stopped}) is negative", "It is on the outcome's clock.")
+        sample.table.refuse(
+            value.data < 0, f"{spelt('stopped')} ({self.stopped}) is negative", "It is on the outcome's clock."
+        )
         problem = f"The column {sample.outcome.time} is 0"
         sample.table.refuse(sample.time == 0, problem, "Nobody can be at risk for no time.")
         return pad(np.asarray(value.data), cohort.time.size, np.nan)
@@ -60,7 +62,10 @@ class RetrievedDropout(ArmBased):
     def _arm(self, subjects: Subjects) -> str | None:
         candidates = subjects.factors() if self.arm is None else [self.arm]
         if len(candidates) > 1:
-            warn(f"RetrievedDropout takes {candidates[0]} for the arm, of {listing(candidates)}. Name it with `arm`.")
+            warn(
+                f"RetrievedDropout takes {candidates[0]} for the arm, of {listing(candidates)}. Name it with "
+                f"{spelt('arm')}."
+            )
         return next(iter(candidates), None)
 
     def _prepare(self, subjects: Subjects) -> Prepared:

@@ -22,7 +22,7 @@ from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import Columns, PerSubject, read_switch, real_number, whole_number
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.errors import DataError, one_of, spelt, warn
 from jaxsurv.numerics._risk_score import METHODS, MODELS, Method, Model, Rule
 from jaxsurv.numerics._risk_score_imputation import Arrays, sorted_arrays
 
@@ -90,7 +90,7 @@ class RiskScore(Assumption):
         )
 
     def _rights(self, failure: RightSide) -> tuple[RightSide, RightSide]:
-        return failure, failure if self.censoring is None else parse_right_side(self.censoring, "`censoring`")
+        return failure, failure if self.censoring is None else parse_right_side(self.censoring, spelt("censoring"))
 
     def _needs(self, formula: str, data: Frame) -> Needs:
         rights = self._rights(parse_formula(formula)[1])

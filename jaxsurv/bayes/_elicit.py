@@ -13,7 +13,7 @@ from scipy import special
 
 from jaxsurv.bayes._families import ExpertPool, ShiftedLogNormal, StudentT, bend
 from jaxsurv.data._options import real_number
-from jaxsurv.errors import DataError, JaxsurvWarning, one_of, warn
+from jaxsurv.errors import DataError, JaxsurvWarning, in_python, one_of, spelt, warn
 from jaxsurv.numerics._nonlinear import fit_nonlinear
 from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad, padded_rows
@@ -39,9 +39,13 @@ class Statement(NamedTuple):
 
 def _quantiles(hazard_ratio: Any) -> tuple[Floats, Floats]:
     if not isinstance(hazard_ratio, Mapping) or len(hazard_ratio) < 2:
-        raise DataError("`hazard_ratio` needs at least two quantiles, as in {0.05: 0.8, 0.5: 1.5, 0.95: 3.0}.")
+        example = in_python(", as in {0.05: 0.8, 0.5: 1.5, 0.95: 3.0}")
+        raise DataError(f"{spelt('hazard_ratio')} needs at least two quantiles{example}.")
     pairs = sorted(
-        (real_number("a probability in hazard_ratio", p, 0, 1), real_number(f"the hazard ratio at {p}", ratio, 0))
+        (
+            real_number(in_python("a probability in hazard_ratio", "probabilities"), p, 0, 1),
+            real_number(f"the hazard ratio at {p}", ratio, 0),
+        )
         for p, ratio in hazard_ratio.items()
     )
     for (p, ratio), (later, larger) in itertools.pairwise(pairs):
@@ -137,10 +141,17 @@ def elicit(
     name, prior, gap = next(each for each in allowed if each[2] <= least + _AS_GOOD)
     given = []
     if gap > _POOR:
+        remedy = in_python(
+            "Go over js.prior_feedback(prior) with the expert; a belief with two peaks is two priors, joined by "
+            "js.pool_experts().",
+            (
+                f"Go over {spelt('hazard_ratio')} with the expert; for a belief with two peaks, run the analysis once "
+                "for each."
+            ),
+        )
         given.append(
             f"{'No family fits' if family == 'best' else f'The {family} family does not fit'} this statement: the "
-            f"closest is off by {gap:.2f} in probability. Go over js.prior_feedback(prior) with the expert; a belief "
-            "with two peaks is two priors, joined by js.pool_experts()."
+            f"closest is off by {gap:.2f} in probability. {remedy}"
         )
         warn(given[0])
     prior.statement = Statement(probabilities, ratios, name, gap, tuple(map(JaxsurvWarning, given)))
@@ -179,6 +190,6 @@ def elicit_from_lists(probabilities: Sequence[float], hazard_ratios: Sequence[fl
     if not len(hazard_ratios) == len(probabilities) == len(set(probabilities)):
         raise DataError(
             f"There are {len(hazard_ratios)} hazard ratios for {len(set(probabilities))} distinct probabilities. "
-            "Give one for each."
+            f"Give one for each of {spelt('probabilities')}."
         )
     return elicit(dict(zip(probabilities, hazard_ratios, strict=True)))

@@ -14,7 +14,7 @@ from jaxsurv.data._options import real_number, whole_number
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._slots import row_counts
-from jaxsurv.errors import DataError, one_of
+from jaxsurv.errors import DataError, in_python, one_of, spelt
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.numerics._hazards import Exposure, Hazard, log_likelihoods
 from jaxsurv.runtime._padding import pad
@@ -110,9 +110,10 @@ class SurvivalModel:
         design, unit = CoxDesign.of(sample.right, sample.table, "efron"), float(sample.time.sum() / sample.event.sum())
         starts = np.zeros(1) if baseline == "weibull" else _interval_starts(sample, intervals)
         if (size := len(design.strata) * max(starts.size, 2) + len(design.terms)) > MOST_PARAMETERS:
+            weibull = in_python("use baseline='weibull', ")
             raise DataError(
-                f"The model has {size:,} parameters, and the limit is {MOST_PARAMETERS:,}. Lower `intervals`, use "
-                "baseline='weibull', or merge strata."
+                f"The model has {size:,} parameters, and the limit is {MOST_PARAMETERS:,}. Lower "
+                f"{spelt('intervals')}, {weibull}or merge strata."
             )
         counts = row_counts(len(sample))
         interval = (np.searchsorted(starts, sample.time, side="right") - 1).astype(np.int32)

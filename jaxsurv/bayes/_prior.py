@@ -14,7 +14,7 @@ from jaxsurv.data._groups import as_factor, grouping_column
 from jaxsurv.data._options import real_number
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, show
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._scope import float64
 
@@ -42,7 +42,7 @@ def read_single(prior: Any, name: str = "`prior`") -> Any:
     if isinstance(prior, dist.Distribution):
         if prior.shape() != ():
             raise DataError(
-                f"{name} has shape {prior.shape()}, and needs shape (): one γ. For several, use `prior_by`."
+                f"{name} has shape {prior.shape()}, and needs shape (): one γ. For several, use {spelt('prior_by')}."
             )
         return prior
     if not isinstance(prior, numbers.Real) and getattr(prior, "shape", None) != ():
@@ -70,14 +70,16 @@ class GammaPrior:
         if by is None:
             if isinstance(prior, Mapping) or correlation:
                 raise DataError(
-                    "A dict of priors, or a `correlation`, needs `prior_by`: the column that has the levels."
+                    f"A dict of priors, or a `correlation`, needs {spelt('prior_by')}: the column that has the levels."
                 )
             return cls(None, (None,), np.zeros(len(table), np.int32), (read_single(prior),), 0.0)
         if not isinstance(by, str):
-            raise DataError("`prior_by` must be one column's name, or an expression.")
+            raise DataError(f"{spelt('prior_by')} must be one column's name, or an expression.")
         column = as_factor(grouping_column(by, table))
         codes, known = column.cat.codes.to_numpy(), list(column.cat.categories)
-        table.refuse(shifted & (codes < 0), f"`prior_by` ({by}) is missing", "Each shifted subject needs a level.")
+        table.refuse(
+            shifted & (codes < 0), f"{spelt('prior_by')} ({by}) is missing", "Each shifted subject needs a level."
+        )
         used = np.unique(codes[shifted if shifted.any() else codes >= 0])
         levels = tuple(known[code] for code in used)
         if isinstance(prior, Mapping):

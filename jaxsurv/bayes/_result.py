@@ -223,13 +223,14 @@ class BayesianSensitivity(Coefficients):
             f"probability that it is {side} 1 is {'over 0.999' if chance > 0.999 else f'{chance:.3f}'}."
         )
 
-    def plot(self, ax: Any = None, *, level: float = 0.95, term: str | None = None) -> Any:
+    def plot(self, ax: Any = None, *, level: float = 0.95, term: str | None = None, contrast: str | None = None) -> Any:
         """A term's hazard ratio against each γ, with the prior beneath.
 
         Args:
             ax: Matplotlib axes, one for each γ; by default a new figure.
             level: Of the band.
             term: The coefficient; by default the first.
+            contrast: What to call it; by default its term.
 
         Returns:
             The axes, or an array of them.
@@ -255,7 +256,7 @@ class BayesianSensitivity(Coefficients):
             low, high = np.quantile(many[:, place], [0.005, 0.995])
             grid = np.linspace(min(low, 0) - 0.25, max(high, 0) + 0.25, 9)
             curves.append((label, pd.DataFrame([given(place, value) for value in grid], index=grid), many[:, place]))
-        return draw_effect(curves, self.summary(level, exponentiate=True).loc[name], name, ax)
+        return draw_effect(curves, self.summary(level, exponentiate=True).loc[name], contrast or name, ax)
 
     def plot_priors(self, priors: Mapping[str, Any], term: str, ax: Any = None, *, level: float = 0.95) -> Any:
         """A forest plot of `compare_priors`.

@@ -19,7 +19,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import special
 
 from jaxsurv.bayes._model import Inputs, proportional_hazards
-from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.errors import ConvergenceError, in_python, spelt, warn
 from jaxsurv.numerics._hazards import Hazard
 from jaxsurv.numerics._newton import Derivatives, newton
 from jaxsurv.runtime._chunks import Chunk, map_chunks
@@ -121,11 +121,14 @@ def sample_posterior(
         for name, prior in inputs.priors.items()
     )
     parameters = inputs.scale.size + inputs.strata.size * (inputs.data.starts.size + 1)
-    require_memory(80 * chains * (warmup + draws) * parameters, f"Keeping {chains * draws:,} draws", "Lower `draws`.")
+    require_memory(
+        80 * chains * (warmup + draws) * parameters, f"Keeping {chains * draws:,} draws", f"Lower {spelt('draws')}."
+    )
     inputs = on_device(inputs)
     found = to_host(_laplace(inputs))
     if not np.isfinite(found.log_likelihood):
-        raise ConvergenceError("The model's density is 0 or undefined where the search starts. Check `priors`.")
+        suspect = in_python("`priors`", "the times and the terms for extreme values")
+        raise ConvergenceError(f"The model's density is 0 or undefined where the search starts. Check {suspect}.")
     spreads, directions = np.linalg.eigh(found.covariance)
     root = directions * np.sqrt(np.abs(spreads)) @ directions.T
     keys = np.random.default_rng(seed % 2**64).integers(2**32, size=(chains, 2), dtype=np.uint32)
@@ -159,9 +162,10 @@ def check_chains(posterior: Posterior) -> dict[str, Any]:
     effective = float(np.where(effective > 0, effective, np.inf).min())  # a negative sum of correlations: antithetic
     divergences = int(posterior.statistics["diverging"].sum())
     if divergences:
-        warn(f"NUTS had {divergences:,} divergences, which can bias it. Raise `target_accept`, or tighten `priors`.")
+        also = in_python(", or tighten `priors`", ", to 0.95 or more")
+        warn(f"NUTS had {divergences:,} divergences, which can bias it. Raise {spelt('target_accept')}{also}.")
     if not r_hat <= 1.01:
-        warn(f"The chains disagree: R-hat is {r_hat:.3f}, above 1.01. Raise `warmup` and `draws`.")
+        warn(f"The chains disagree: R-hat is {r_hat:.3f}, above 1.01. Raise {spelt('warmup')} and {spelt('draws')}.")
     if effective < 400:
-        warn(f"There are only {effective:.0f} effective draws, under 400. Raise `draws`.")
+        warn(f"There are only {effective:.0f} effective draws, under 400. Raise {spelt('draws')}.")
     return {"divergences": divergences, "r_hat": r_hat, "effective_draws": effective}

@@ -41,7 +41,7 @@ def analyse(
     """Run one function on a file. `output` is the name of its files, their folder, and the form to print."""
     name, out, form = output
     check_formula(formula)
-    for key in ("censoring", "presmoother"):
+    for key in ("censoring", "presmoother", "analysis"):
         check_terms(options.get(key), f"--{key}")
     if out is not None:
         check_writable(out, [f"{name}.csv", f"{name}.png"])
@@ -50,7 +50,7 @@ def analyse(
     frame = data_table(file, reading).read(Path())
     for setting in references:
         frame = with_reference(frame, setting, formula)
-    frame = match_case(frame, [formula, reading.rows, *options.values()])
+    frame = match_case(frame, [formula, reading.rows, *options.values(), *(options.get("bootstrap_by") or ())])
     result = function(formula, chosen_rows(frame, reading.rows), **options)
     if "applies_to" in options and options["where"] is None and options["end"] is None:
         warn(

@@ -9,6 +9,7 @@ import typer
 import jaxsurv as js
 from jaxsurv.cli._options import (
     AppliesTo,
+    BootstrapBy,
     Choices,
     End,
     File,
@@ -19,13 +20,18 @@ from jaxsurv.cli._options import (
     Reading,
     Reference,
     Seed,
+    Tail,
+    Ties,
     Where,
     drafts_a_plan,
     numbers,
     reads_a_file,
 )
 from jaxsurv.cli._output import check_folder, check_new_file, check_writable
+from jaxsurv.errors import options_spelt
 
+_OWN_NAMES = {"m": "imputations", "methods": "method", "hazard_ratio": "hazard_ratios", "where": "dropouts"}
+"""The library's options that have another name in a command."""
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
@@ -37,11 +43,15 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     _: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """Survival analysis when censoring cannot be trusted. Start with `jaxsurv demo`."""
+    command = context.command.get_command(context, context.invoked_subcommand)  # type: ignore[attr-defined]
+    flags = {each.name: each.opts[0] for each in command.params if each.opts[0].startswith("--")}
+    context.with_resource(options_spelt(flags | {name: flags[own] for name, own in _OWN_NAMES.items() if own in flags}))
 
 
 @app.command()
@@ -104,7 +114,7 @@ def report(
     absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
     content = _reports.draft(file.resolve(), absolute, choices, out).encode()
     _reports.show_guesses(content)
-    _reports.report(content, "plan.toml", Path(), out, {"plan.toml": content})
+    _reports.first_report(content, out)
 
 
 @app.command()
@@ -118,6 +128,9 @@ def sensitivity(
     end: End = None,
     reference: Reference = None,
     gammas: Annotated[list[str] | None, typer.Option(help="As in -1 0 1, or -3:3:0.5. By default -3:10.")] = None,
+    ties: Ties = "efron",
+    tail: Tail = "zero",
+    bootstrap_by: BootstrapBy = None,
     imputations: Imputations = 200,
     seed: Seed = 0,
     out: Out = None,
@@ -133,7 +146,7 @@ def sensitivity(
         file,
         reading,
         formula,
-        options | {"gammas": grid},
+        options | {"gammas": grid, "ties": ties, "tail": tail, "bootstrap_by": bootstrap_by},
         ("sensitivity", out, form),
         reference or (),
     )
@@ -154,6 +167,10 @@ def tipping(
     tau: Annotated[float | None, typer.Option(help="The horizon of the restricted mean.")] = None,
     margin: Annotated[float | None, typer.Option(help="For non-inferiority: a hazard ratio, or a difference.")] = None,
     level: Annotated[float, typer.Option(help="Of the two-sided interval.")] = 0.95,
+    analysis: Annotated[str | None, typer.Option(help="The terms of the test, if not the formula's.")] = None,
+    ties: Ties = "efron",
+    tail: Tail = "zero",
+    bootstrap_by: BootstrapBy = None,
     imputations: Imputations = 200,
     seed: Seed = 0,
     out: Out = None,
@@ -162,8 +179,16 @@ def tipping(
     """The gamma at which a conclusion is lost."""
     from jaxsurv.cli._analyses import analyse
 
-    options = {"term": term, "applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
-    criterion = {"test": test, "tau": tau, "margin": margin, "level": level}
+    options: dict[str, object] = {
+        "term": term,
+        "applies_to": applies_to,
+        "where": where,
+        "end": end,
+        "m": imputations,
+        "seed": seed,
+    }
+    criterion = {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
+    options |= {"ties": ties, "tail": tail, "bootstrap_by": bootstrap_by}
     analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
 
 
@@ -226,6 +251,12 @@ def bayes(
     where: Where = None,
     end: End = None,
     reference: Reference = None,
+    intervals: Annotated[
+        int | None, typer.Option(help="Of the baseline hazard; by default chosen from the events.")
+    ] = None,
+    warmup: Annotated[int, typer.Option(help="Steps of each chain, to tune the sampler.")] = 500,
+    draws: Annotated[int, typer.Option(help="Kept from each chain.")] = 1000,
+    target_accept: Annotated[float, typer.Option(help="Nearer 1, the sampler takes smaller steps.")] = 0.85,
     seed: Seed = 0,
     out: Out = None,
     form: Format = "table",
@@ -236,7 +267,8 @@ def bayes(
 
     chances = numbers("probabilities", probabilities or ["0.05 0.5 0.95"])
     prior = elicit_from_lists(chances, numbers("hazard-ratios", hazard_ratios))
-    options = {"prior": prior, "prior_by": prior_by, "seed": seed}
+    options = {"prior": prior, "prior_by": prior_by, "seed": seed, "intervals": intervals}
+    options |= {"warmup": warmup, "draws": draws, "target_accept": target_accept}
     whom = {"applies_to": applies_to, "where": where, "end": end}
     analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form), reference or ())
 

@@ -95,6 +95,14 @@ Where = Annotated[
 ]
 End = Annotated[str | None, typer.Option(help="The planned end of follow-up; by default the largest time.")]
 Imputations = Annotated[int, typer.Option("--imputations", "--m", "-m", help="How many imputations.")]
+Ties = Annotated[Literal["efron", "breslow"], typer.Option(help="The Cox model's rule for tied times.")]
+Tail = Annotated[
+    Literal["zero", "constant"],
+    typer.Option(help="The hazard after the last event: zero, or constant at the late rate."),
+]
+BootstrapBy = Annotated[
+    list[str] | None, typer.Option(help="A column within whose levels to resample. Repeat it for more.")
+]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Out = Annotated[Path | None, typer.Option(help="A folder in which to save the table and its figure.")]
 Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", help="Of the standard output.")]

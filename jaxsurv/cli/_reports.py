@@ -79,6 +79,16 @@ def report(
     typer.echo(f"Saved {out / 'report.html'}, with its tables, figures and manifest beside it.")
 
 
+def first_report(content: bytes, out: Path) -> None:
+    """Run a draft, which is saved only with its report. So a failure must say how to come by it."""
+    check_writable(out, FILES)
+    try:
+        report(content, PLAN, Path(), out, {PLAN: content})
+    except DataError as error:
+        advice = "To edit the plan, save it: run this again with init in place of report, and --out plan.toml."
+        raise type(error)(f"{error}\n{advice}") from None
+
+
 def write_plan(text: str, out: Path) -> None:
     """Never over another file."""
     write_new_file(out, text.encode())

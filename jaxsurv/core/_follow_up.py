@@ -9,7 +9,7 @@ from jaxsurv.data._options import PerSubject, label, per_subject, per_subject_fl
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._wording import plural, show
-from jaxsurv.errors import warn
+from jaxsurv.errors import if_settable, spelt, warn
 
 MOST_IMPUTATIONS = 1_000_000
 _ANOTHER_UNIT = 3
@@ -65,15 +65,15 @@ def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | N
         ends = np.full(len(sample), sample.time.max())
         if chosen.any() and (left := censored & ~chosen).any():
             warn(
-                f"`where` leaves {plural(left.sum(), 'subject')} censored and `end` is not given, so those imputed are "
-                f"followed to the largest time, {show(ends[0])}: perhaps longer than the study could have followed "
-                "them. Give `end`, each subject's planned end of follow-up."
+                f"{spelt('where')} leaves {plural(left.sum(), 'subject')} censored and {spelt('end')} is not given, "
+                f"so those imputed are followed to the largest time, {show(ends[0])}: perhaps longer than the study "
+                f"could have followed them. Give {spelt('end')}, each subject's planned end of follow-up."
             )
     else:
         ends = _read_ends(end, sample, chosen)
     imputed = chosen & is_later(ends, sample.time)
     if not imputed.any():
-        cause = "is censored" if not censored.any() else "chosen by `where` is censored before `end`"
+        cause = "is censored" if not censored.any() else f"chosen by {spelt('where')} is censored before {spelt('end')}"
         warn(f"There is nothing to impute: no subject {cause}. Every completed data set is the observed one.")
     return FollowUp(imputed, np.where(imputed, ends, sample.time))
 
@@ -84,5 +84,10 @@ def read_loading(applies_to: PerSubject, sample: Sample, follow_up: FollowUp) ->
     loading = follow_up.of_imputed("applies_to", applies_to, sample)
     sample.table.refuse(np.isinf(loading), f"{name} is infinite", "It only says who takes γ, which may be infinite.")
     if follow_up.imputed.any() and not loading.any():
-        warn(f"{name} shifts nobody who is imputed, so γ changes nothing. Check it.")
+        in_a_plan = f"An arm whose dropouts γ is to shift has none, so γ changes nothing there. Check {spelt('where')}."
+        warn(
+            if_settable(
+                "applies_to", f"{name} shifts nobody who is imputed, so γ changes nothing. Check it.", in_a_plan
+            )
+        )
     return loading

@@ -17,7 +17,7 @@ from jaxsurv.data._rank import Standardised, estimable
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._visits import VisitLog, Visits
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 
 FAILURE, CENSORING = 0, 1
 MODEL_NAMES = ("failure", "censoring")
@@ -112,7 +112,7 @@ def read_auxiliaries(
 ) -> Auxiliaries:
     """Check it all, and drop the subjects with a missing value in either model."""
     failure = parse_formula(formula)[1]
-    rights = failure, failure if censoring is None else parse_right_side(censoring, "`censoring`")
+    rights = failure, failure if censoring is None else parse_right_side(censoring, spelt("censoring"))
     within, log = read_columns("by", by), read_visit_log(data, visits, id, visit_time, rights)
     sample = read_sample(formula, data if log is None else log.baseline(), also=rights[1:], by=within)
     return Auxiliaries.of(sample, rights, within, log)

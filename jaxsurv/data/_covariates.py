@@ -24,7 +24,7 @@ from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._values import Value, as_column, as_factor
 from jaxsurv.data._wording import listing, show
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, in_python, warn
 from jaxsurv.runtime._memory import require_memory
 
 MOST_TERMS = 1000
@@ -140,9 +140,9 @@ def _read_factor(factor: Factor, value: Value, rows: int) -> pd.Series:
         words = levels[pd.to_numeric(levels.str.replace(",", "."), errors="coerce").isna()]
         if len(words) < len(levels) / 4:
             because = f", because of {listing(map(repr, words))}" if len(words) else ""
-            raise DataError(
-                f"{name} holds numbers as text{because}. Use pd.to_numeric, or make it a factor: C({written})."
-            )
+            correct = "Correct or empty those cells" if len(words) else f"Write as.numeric({written})"
+            remedy = in_python("Use pd.to_numeric", correct)
+            raise DataError(f"{name} holds numbers as text{because}. {remedy}, or make it a factor: C({written}).")
     if len(levels) > MOST_TERMS or len(levels) > max(rows / 2, 12):
         raise DataError(
             f"{name} has {len(levels):,} levels in {rows:,} rows, and each would get a coefficient. "

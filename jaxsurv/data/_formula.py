@@ -15,7 +15,7 @@ from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import call_arguments, names_read, parse, split_outside_brackets, unquote
 from jaxsurv.data._table import Table
 from jaxsurv.data._terms import expand
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, in_python
 
 Special = Literal["offset", "cluster"]
 _FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
@@ -65,7 +65,8 @@ class RightSide:
         """Refuse offset() and cluster(), unless the caller says that it uses them."""
         for special, texts in (("offset", self.offsets), ("cluster", self.clusters)):
             if texts and special not in honours:
-                raise DataError(f"This analysis cannot use {special}({texts[0]}). Remove it; {_HONOURED_BY[special]}.")
+                elsewhere = in_python(f"; {_HONOURED_BY[special]}")
+                raise DataError(f"This analysis cannot use {special}({texts[0]}). Remove it{elsewhere}.")
 
     def describe_offset(self) -> str:
         """A sentence for a result's notes, if there is an offset."""

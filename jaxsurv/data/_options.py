@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.data._expressions import as_value, evaluate
 from jaxsurv.data._frames import as_array
+from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table, tidy
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, in_python, spelt
 
 Duration: TypeAlias = datetime.timedelta | np.timedelta64
 PerSubject: TypeAlias = float | Duration | str | ArrayLike | pd.Series
@@ -32,14 +33,14 @@ def in_days(name: str, value: Any) -> Any:
         return value / datetime.timedelta(days=1)
     if isinstance(value, np.timedelta64 | np.ndarray) and value.dtype.kind == "m":
         if np.datetime_data(value.dtype)[0] in ("Y", "M", "generic"):
-            raise DataError(f"`{name}` is a {value.dtype}, which has no fixed length. Give it in days.")
+            raise DataError(f"{spelt(name)} is a {value.dtype}, which has no fixed length. Give it in days.")
         return value / np.timedelta64(1, "D")
     return value
 
 
 def label(name: str, option: Any) -> str:
     """An option as a message names it."""
-    return f"`{name}` ({option})" if isinstance(option, str) else f"`{name}`"
+    return f"{spelt(name)} ({option})" if isinstance(option, str) else spelt(name)
 
 
 def aligned(name: str, option: Any, table: Table) -> pd.Series:
@@ -48,7 +49,7 @@ def aligned(name: str, option: Any, table: Table) -> pd.Series:
     if isinstance(option, pd.Series) and not option.index.equals(given):
         if not (option.index.is_unique and given.is_unique and given.isin(option.index).all()):
             raise DataError(
-                f"`{name}` is a Series whose index is not that of `data`. "
+                f"{spelt(name)} is a Series whose index is not that of `data`. "
                 "Align them, or pass `.to_numpy()` to match them by position."
             )
         option = option.reindex(given)
@@ -58,17 +59,22 @@ def aligned(name: str, option: Any, table: Table) -> pd.Series:
         shape = (-1,)
     if shape != (len(given),):
         raise DataError(
-            f"`{name}` must be a number, a column, an expression, or one value for each of the {len(given)} rows "
+            f"{spelt(name)} must be a number, a column, an expression, or one value for each of the {len(given)} rows "
             f"of `data`; this {type(option).__name__} has shape {shape}."
         )
     series = option if isinstance(option, pd.Series) else pd.Series(option)
     return tidy(series.iloc[table.positions].rename(name))
 
 
+def _fill_in(option: object, table: Table) -> str:
+    text = (quote(option) if option in table else option) if isinstance(option, str) else "..."
+    return f"Give it a value there: in the file, or as in ifelse(is.na({text}), VALUE, {text})."
+
+
 def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
     """A number for each row. It may be missing only where it is not `needed`, and is then 0."""
     if option is None:
-        raise DataError(f"`{name}` is None. Give a number, an array, a column or an expression.")
+        raise DataError(f"{spelt(name)} is None. Give a number, an array, a column or an expression.")
     if isinstance(option, str):
         value = evaluate(option, table, keep_blanks=True)
     else:
@@ -84,7 +90,7 @@ def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] 
         remedy = "Subtract the start date." if value.kind == "date" else "Compare it with a label, using ==."
         raise DataError(f"{label(name, option)} holds {found}, and numbers are needed. {remedy}")
     missing = np.isnan(value.data)
-    remedy = "Give it a value there, for example with .fillna(...)."
+    remedy = in_python("Give it a value there, for example with .fillna(...).", _fill_in(option, table))
     if isinstance(option, str) and option not in table and value.kind == "logical":
         remedy = f"Give it a value there. To count those as false, write ({option}).fillna(False)."
     table.refuse(missing if needed is None else missing & needed, f"{label(name, option)} is missing", remedy)
@@ -102,16 +108,16 @@ def per_subject_flag(name: str, option: Any, table: Table, needed: NDArray[np.bo
 def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
     """An integer within bounds."""
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
-        raise DataError(f"`{name}` must be a whole number, not {value!r}.")
+        raise DataError(f"{spelt(name)} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
-        raise DataError(f"`{name}` is {int(value):,}; it must be from {least:,} to {most:,}.")
+        raise DataError(f"{spelt(name)} is {int(value):,}; it must be from {least:,} to {most:,}.")
     return int(value)
 
 
 def read_switch(name: str, value: Any) -> bool:
     """True or false, and nothing that merely converts to one."""
     if not isinstance(value, bool | np.bool_):
-        raise DataError(f"`{name}` must be True or False, not {value!r}.")
+        raise DataError(f"{spelt(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 
@@ -124,20 +130,20 @@ def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.in
     """A finite number between two bounds, which it may equal if `closed`."""
     value = in_days(name, value) if name in _ON_THE_CLOCK else value
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
-        raise DataError(f"`{name}` must be a finite number, not {value!r}.")
+        raise DataError(f"{spelt(name)} must be a finite number, not {value!r}.")
     number = float(value)
     if not (low <= number <= high if closed else low < number < high):
         bounds = f"{'at least' if closed else 'above'} {low:g}"
         if np.isfinite(high):
             bounds += f" and {'at most' if closed else 'below'} {high:g}"
-        raise DataError(f"`{name}` is {number:g}; it must be {bounds}.")
+        raise DataError(f"{spelt(name)} is {number:g}; it must be {bounds}.")
     return number
 
 
 def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
     """One or more numbers, in ascending order and each once."""
     if isinstance(values, range) and values[_MOST_NUMBERS:]:
-        raise DataError(f"`{name}` is {values}, and the limit is {_MOST_NUMBERS:,} values. Use a coarser grid.")
+        raise DataError(f"{spelt(name)} is {values}, and the limit is {_MOST_NUMBERS:,} values. Use a coarser grid.")
     values = as_array(values)
     try:
         array = np.atleast_1d(list(values) if isinstance(values, set) else values)
@@ -150,9 +156,9 @@ def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
     except DataError:
         raise
     except (TypeError, ValueError):
-        raise DataError(f"`{name}` must be a list of numbers, not {values!r}.") from None
+        raise DataError(f"{spelt(name)} must be a list of numbers, not {values!r}.") from None
     if array.ndim != 1 or array.size == 0 or np.isnan(array).any():
-        raise DataError(f"`{name}` must be a flat list of one or more numbers, none of them missing.")
+        raise DataError(f"{spelt(name)} must be a flat list of one or more numbers, none of them missing.")
     return np.unique(array)
 
 
@@ -160,7 +166,7 @@ def read_times(times: Any) -> NDArray[np.float64]:
     """The times at which a curve is wanted."""
     array = read_numbers("times", times)
     if array[0] < 0 or np.isinf(array[-1]):
-        raise DataError("`times` must be finite and not negative.")
+        raise DataError(f"{spelt('times')} must be finite and not negative.")
     return array
 
 
@@ -168,5 +174,5 @@ def read_columns(name: str, columns: Any) -> tuple[str, ...]:
     """None, one name or several."""
     names = () if columns is None else (columns,) if isinstance(columns, str) else columns
     if not isinstance(names, list | tuple) or not all(isinstance(column, str) for column in names):
-        raise DataError(f"`{name}` must be a column's name or a list of names.")
+        raise DataError(f"{spelt(name)} must be a column's name or a list of names.")
     return tuple(dict.fromkeys(names))

@@ -11,7 +11,7 @@ from jaxsurv.data._groups import Groups
 from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, show
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, in_python, warn
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
 
 _UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
@@ -38,7 +38,8 @@ def read_time(text: str, table: Table) -> NDArray[np.float64]:
     if value.kind == "text":
         words = pd.to_numeric(pd.Series(value.data), errors="coerce").isna().to_numpy() & ~value.missing
         example = f", such as {value.data[words][0]!r} in {table.name_rows(words)}" if words.any() else ""
-        raise DataError(f"The time {text} holds text{example}. Convert it with pd.to_numeric.")
+        correct = "Correct or empty those cells in the file." if words.any() else f"Write as.numeric({text})."
+        raise DataError(f"The time {text} holds text{example}. {in_python('Convert it with pd.to_numeric.', correct)}")
     if value.kind == "logical":
         raise DataError(f"The time {text} is true or false. The order is Surv(time, event).")
     table.refuse(value.data < 0, f"Column {text} has a negative time", "Correct or drop it: time runs from 0.")

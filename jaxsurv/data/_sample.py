@@ -17,7 +17,7 @@ from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import callee, parse
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, gathering_warnings, warn
+from jaxsurv.errors import DataError, gathering_warnings, in_python, warn
 
 _MAY_FILL = {
     *("is.na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "coalesce"),
@@ -152,9 +152,8 @@ def read_sample(
     missing, advice = {outcome.time: np.isnan(time)}, ""
     if not keep_unknown and np.isnan(event).any():
         missing[outcome.event] = np.isnan(event)
-        advice = (
-            " Dropping unknown events biases a result: see presmoothed_regression() and presmoothed_kaplan_meier()."
-        )
+        where = in_python("presmoothed_regression() and presmoothed_kaplan_meier()", "the command jaxsurv presmooth")
+        advice = f" Dropping unknown events biases a result: see {where}."
     if start is not None:
         missing[str(outcome.start)] = np.isnan(start)
     complete = complete_rows(missing | missing_in([right, *also], by, table), table, advice)

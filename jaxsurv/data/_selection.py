@@ -12,7 +12,7 @@ from jaxsurv.data._groups import as_factor, with_first
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import show, suggestion
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 
 
 def match_case(frame: pd.DataFrame, texts: Iterable[object]) -> pd.DataFrame:
@@ -33,7 +33,7 @@ def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
     """Those for which an expression is true."""
     kept = per_subject_flag("rows", True if rows is None else rows, Table.of(frame), np.ones(len(frame), bool))
     if not kept.any():
-        raise DataError(f"`rows` ({rows}) keeps no row.")
+        raise DataError(f"{spelt('rows')} ({rows}) keeps no row.")
     return frame[kept]
 
 

@@ -10,7 +10,7 @@ from jaxsurv.core._estimator import Answer
 from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._options import Columns, read_columns
 from jaxsurv.data._sample import Sample
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, in_python
 from jaxsurv.estimands._base import Estimand
 from jaxsurv.numerics._newton import Fit, Status
 from jaxsurv.results._coefficients import term_places
@@ -37,7 +37,8 @@ class Coefficient(Estimand):
                 [place for term in wanted for place in terms.places.get(term) or term_places(term, terms.names)]
             )
         except DataError as error:
-            raise DataError(f"{error} For a model with other terms than the formula's, give them as `terms`.") from None
+            advice = in_python(" For a model with other terms than the formula's, give them as `terms`.")
+            raise DataError(f"{error}{advice}") from None
 
 
 def chosen_coefficients(fit: Fit, estimate: AnyArray, covariance: AnyArray, places: Rows) -> Answer:

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jaxsurv.core._estimator import Estimator
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._options import Columns, real_number
+from jaxsurv.errors import spelt
 from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
 from jaxsurv.numerics._curves import restricted_mean
 
@@ -41,5 +42,9 @@ class RMST(FromEachCurve):
     def _prepare(self, subjects: Subjects) -> Estimator:
         tau = real_number("tau", self.tau, 0)
         return self._estimator(
-            subjects, f"RMST to {tau:g}", _area, tau, "Lower `tau`, or follow dropouts to a later `end`."
+            subjects,
+            f"RMST to {tau:g}",
+            _area,
+            tau,
+            f"Lower {spelt('tau')}, or follow dropouts to a later {spelt('end')}.",
         )

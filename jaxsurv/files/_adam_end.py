@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from jaxsurv.data._expressions import as_value
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import DAY
 
 Numbers = NDArray[np.float64]
@@ -84,7 +84,7 @@ def _cutoff(cutoff: str | datetime.date) -> float:
     try:
         moment = datetime.datetime.fromisoformat(str(cutoff).strip()).replace(tzinfo=None)
     except ValueError:
-        raise DataError(f"`cutoff` is {cutoff!r}; write a date as '2024-03-31'.") from None
+        raise DataError(f"{spelt('cutoff')} is {cutoff!r}; write a date as '2024-03-31'.") from None
     return (moment - datetime.datetime(1970, 1, 1)) / datetime.timedelta(days=1)
 
 
@@ -146,16 +146,16 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     """From each start to the cut-off, counted as AVAL is counted. None is before the subject's time."""
     moment, names = _cutoff(cutoff), [name for name in ("STARTDT", "STARTDTM") if name in table]
     if not names:
-        raise DataError("`cutoff` needs each subject's start, and there is no column STARTDT or STARTDTM.")
+        raise DataError(f"{spelt('cutoff')} needs each subject's start, and there is no column STARTDT or STARTDTM.")
     start, start_time, observed, observed_time = (_days(table, name) for name in ("STARTDT", "STARTDTM", "ADT", "ADTM"))
     exact_start = np.where(np.isnan(start_time), start, start_time)
     exact = np.where(np.isnan(observed_time), observed, observed_time)
     start = np.floor(np.where(np.isnan(start), start_time, start))
     observed = np.floor(np.where(np.isnan(observed), observed_time, observed))
     day, date = np.floor(moment), np.datetime64(int(np.floor(moment)), "D")
-    table.refuse(np.isnan(start), f"{names[0]} is missing", "`cutoff` needs each subject's start.")
+    table.refuse(np.isnan(start), f"{names[0]} is missing", f"{spelt('cutoff')} needs each subject's start.")
     is_number = pd.api.types.is_numeric_dtype(table.column(names[0]))
-    check = "Check `cutoff`." + f" {_AS_SAS}" * is_number
+    check = f"Check {spelt('cutoff')}." + f" {_AS_SAS}" * is_number
     table.refuse(observed > day, f"{'ADT' if 'ADT' in table else 'ADTM'} is after the cut-off", check)
     table.refuse(start > day, f"{names[0]} is after the cut-off", check)
     if is_number and (start < day - 3653).all():
@@ -164,7 +164,7 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     by_clock = exact_start, exact, moment if moment > day else day + 1  # a date alone takes in its whole day
     has_clock = bool((exact_start % 1 > 0).any() or (exact % 1 > 0).any())
     remedy = (
-        "Or leave out `cutoff`, and give the planned end in AVAL's unit: in months, it is "
+        f"Or leave out {spelt('cutoff')}, and give the planned end in AVAL's unit: in months, it is "
         f"('{date}' - {names[0]} + 1) / 30.4375."
     )
     unit = stated_unit(table)
@@ -172,13 +172,13 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
         rule = _fitted([by_date, by_clock] if has_clock else [by_date], time)
         if rule is None:
             raise DataError(
-                f"AVAL is not the days, weeks, months or years from {names[0]} to the date in ADT or ADTM, so `cutoff` "
-                f"cannot be put in its unit. Check those columns. {remedy}"
+                f"AVAL is not the days, weeks, months or years from {names[0]} to the date in ADT or ADTM, so "
+                f"{spelt('cutoff')} cannot be put in its unit. Check those columns. {remedy}"
             )
         if unit not in (None, rule.unit):
             warn(f"AVAL is said to be in {unit}s, but by its dates it is in {rule.unit}s, and so is the column end.")
     elif unit is None:
-        raise DataError(f"`cutoff` needs AVAL's unit: ADT, ADTM, or an AVALU such as days or months. {remedy}")
+        raise DataError(f"{spelt('cutoff')} needs AVAL's unit: ADT, ADTM, or an AVALU such as days or months. {remedy}")
     elif _UNITS[unit][0] < 1:
         rule = _Rule(*by_clock, 0, unit, _UNITS[unit][0])
     else:
@@ -186,7 +186,9 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     end = rule.aval(rule.last)
     slack = max(_rounding(time), _MOST_ROUNDING * np.isfinite(time + observed).any())
     table.refuse(
-        time > end + slack, f"AVAL, in {rule.unit}s, runs past the cut-off", "Check `cutoff`, and AVAL's unit."
+        time > end + slack,
+        f"AVAL, in {rule.unit}s, runs past the cut-off",
+        f"Check {spelt('cutoff')}, and AVAL's unit.",
     )
     # Whoever was seen at the cut-off has no time left, however AVAL was rounded.
     return np.where((rule.observed >= rule.last) & np.isfinite(time), time, np.fmax(end, time))

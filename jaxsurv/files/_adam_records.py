@@ -10,7 +10,7 @@ from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._selection import match_case
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, suggestion
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._cells import spelling
 
 _YES, _NO = {"Y", "YES", "1", "TRUE"}, {"N", "NO", "0", "FALSE", ""}
@@ -33,17 +33,21 @@ def _is_yes(table: Table, name: str) -> NDArray[np.bool_]:
 def flagged(table: Table, name: str, option: str) -> NDArray[np.bool_]:
     """Where a flag is Y, or its numeric twin is 1."""
     if name not in table:
-        raise DataError(f"`{option}` is {name!r}, and there is no such column. {suggestion(name, table.frame.columns)}")
+        raise DataError(
+            f"{spelt(option)} is {name!r}, and there is no such column. {suggestion(name, table.frame.columns)}"
+        )
     held = pd.unique(labels(table, name))
     if not {label.upper() for label in held} <= _YES | _NO:
-        raise DataError(f"{name} holds {listing(filter(None, held))}; `{option}` takes a flag, which holds Y and N.")
+        raise DataError(
+            f"{name} holds {listing(filter(None, held))}; {spelt(option)} takes a flag, which holds Y and N."
+        )
     return _is_yes(table, name)
 
 
 def keep(table: Table, rows: NDArray[np.bool_], option: str, value: str) -> Table:
     """The rows that an option chooses, of which there must be some."""
     if not rows.any():
-        raise DataError(f"`{option}` ({value}) keeps no record of this endpoint.")
+        raise DataError(f"{spelt(option)} ({value}) keeps no record of this endpoint.")
     return table.keep(rows)
 
 
@@ -52,7 +56,7 @@ def with_code(table: Table, name: str, wanted: str | None) -> Table:
     if wanted is None:
         return table
     if name not in table:
-        raise DataError(f"`{name.lower()}` is {wanted!r}, and ADTTE has no column {name}. Leave it out.")
+        raise DataError(f"{spelt(name.lower())} is {wanted!r}, and ADTTE has no column {name}. Leave it out.")
     codes = labels(table, name)
     if not (rows := codes == str(wanted).strip()).any():
         raise DataError(f"ADTTE has no {name} {wanted!r}. {suggestion(str(wanted), filter(None, pd.unique(codes)))}")
@@ -67,7 +71,9 @@ def with_condition(table: Table, records: str | None) -> Table:
         return table
     value = evaluate(str(records), Table.of(match_case(table.frame, [records])), keep_blanks=True)
     if value.kind != "logical":
-        raise DataError(f"`records` ({records}) must be true or false for each record, as in PARCAT1 == 'Primary'.")
+        raise DataError(
+            f"{spelt('records')} ({records}) must be true or false for each record, as in PARCAT1 == 'Primary'."
+        )
     return keep(table, value.data == 1, "records", records)
 
 
@@ -78,7 +84,9 @@ def _distinct(table: Table, name: str) -> list[str]:
 def require_one_endpoint(table: Table) -> None:
     """Refuse several values of PARAMCD."""
     if len(codes := _distinct(table, "PARAMCD")) > 1:
-        raise DataError(f"ADTTE has several endpoints: PARAMCD has {listing(codes, 20)}. Choose one with `paramcd`.")
+        raise DataError(
+            f"ADTTE has several endpoints: PARAMCD has {listing(codes, 20)}. Choose one with {spelt('paramcd')}."
+        )
 
 
 def _way_to_one_each(table: Table, ids: pd.Index) -> str:
@@ -91,12 +99,14 @@ def _way_to_one_each(table: Table, ids: pd.Index) -> str:
         and pd.Series(labels(repeats, name)).groupby(labels(repeats, "USUBJID")).nunique().max() > 1
     ]
     if "PARQUAL" in varying:
-        return f"PARQUAL has {listing(_distinct(table, 'PARQUAL'))}. Choose one with `parqual`."
+        return f"PARQUAL has {listing(_distinct(table, 'PARQUAL'))}. Choose one with {spelt('parqual')}."
     if flags := [name for name in varying if _RECORD_FLAG.fullmatch(name)]:
-        return f"Their records differ in {listing(flags)}. Name the flag of this analysis with `record_flag`."
+        return f"Their records differ in {listing(flags)}. Name the flag of this analysis with {spelt('record_flag')}."
     if varying:
         example = f"{varying[0]} == {table.column(varying[0]).dropna().head(1).tolist()[0]!r}"
-        return f"Their records differ in {listing(varying)}. Choose among them with `records`, as in {example}."
+        return (
+            f"Their records differ in {listing(varying)}. Choose among them with {spelt('records')}, as in {example}."
+        )
     return "Keep one row each."
 
 
@@ -113,7 +123,9 @@ def one_each(table: Table, name: str) -> pd.Index:
 def warn_of_mixed_records(table: Table, *, flag_is_chosen: bool) -> None:
     """One record each may still be more than the analysis that the data set defines."""
     if len(qualifiers := _distinct(table, "PARQUAL")) > 1:
-        warn(f"PARQUAL has {listing(qualifiers)}, and all are kept as one endpoint. Choose one with `parqual`.")
+        warn(
+            f"PARQUAL has {listing(qualifiers)}, and all are kept as one endpoint. Choose one with {spelt('parqual')}."
+        )
     flags = [name for name in table.frame.columns if _ANALYSIS_FLAG.fullmatch(name)]
     flags = [name for name in flags if name.endswith("L") or name[:-1] + "L" not in table]
     left_out = {name: int((~_is_yes(table, name)).sum()) for name in flags}
@@ -122,5 +134,5 @@ def warn_of_mixed_records(table: Table, *, flag_is_chosen: bool) -> None:
     if counts and not flag_is_chosen:
         warn(
             f"Of {len(table):,}, {listing(counts)}, but all are kept. Name the flag of this analysis with "
-            "`record_flag`, or give it 'none' to keep all."
+            f"{spelt('record_flag')}, or give it 'none' to keep all."
         )

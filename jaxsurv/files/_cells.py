@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._clocks import iso_dates, written_durations
 from jaxsurv.files._columns import EXACT
 
@@ -170,7 +170,7 @@ def typed(
             and name not in points
         ):
             raise DataError(
-                f"the column {name} cannot be read with `{'date_format' if is_date else 'decimal'}` = {given!r}"
+                f"the column {name} cannot be read with {spelt('date_format' if is_date else 'decimal')} = {given!r}"
             )
         table = np.full(distinct.size, np.datetime64("NaT", "s") if is_date else np.nan)
         table[present] = chosen
@@ -187,9 +187,11 @@ def _ambiguous(name: str, column: pd.Series, values: list[str], readings: Readin
     place = (short or [k for k in range(len(values)) if first[k] != last[k]])[0]
     where = f"in the column {name}, line {column.index[column == values[place]][0]}, {values[place]!r} is ambiguous"
     if short:
-        return DataError(f"{where}: its year has two digits. Give `date_format`, such as '%d/%m/%y' or '%d-%b-%y'")
+        return DataError(
+            f"{where}: its year has two digits. Give {spelt('date_format')}, such as '%d/%m/%y' or '%d-%b-%y'"
+        )
     if is_date:
-        return DataError(f"{where}: the day or the month may come first. Give `date_format`: 'dmy' or 'mdy'")
+        return DataError(f"{where}: the day or the month may come first. Give {spelt('date_format')}: 'dmy' or 'mdy'")
     return DataError(
-        f"{where}: it may be {first[place]:g} or {last[place]:g}. Give `decimal`, the decimal mark: '.' or ','"
+        f"{where}: it may be {first[place]:g} or {last[place]:g}. Give {spelt('decimal')}, the decimal mark: '.' or ','"
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data._wording import listing, plural
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._text import Rows
 
 _MOST_TITLE_ROWS = 50
@@ -30,14 +30,19 @@ def _find_header(rows: Rows) -> int:
         if len(cells) >= width and (below <= named or (below - named == {min(below)} and len(named) > 1)):
             if 3 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(named):
                 raise DataError(
-                    f"line {line} holds numbers where the columns' names should be. Add a header, or give `header_row`"
+                    f"line {line} holds numbers where the columns' names should be. Add a header, or give "
+                    f"{spelt('header_row')}"
                 )
             return place
         if len(cells) >= width - 1 and len(named) > max(len(below) / 2, 2):
             raise DataError(
-                f"line {line} looks like the header, but leaves a column unnamed. Name it, or give `header_row`"
+                f"line {line} looks like the header, but leaves a column unnamed. Name it, or give "
+                f"{spelt('header_row')}"
             )
-    raise DataError("no row names all the columns. Give `header_row`, the line number of the names, or `delimiter`")
+    raise DataError(
+        f"no row names all the columns. Give {spelt('header_row')}, the line number of the names, or "
+        f"{spelt('delimiter')}"
+    )
 
 
 def _is_footer(cells: list[str], width: int) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import DAY, as_frame, dates, durations, factor
 from jaxsurv.files._r_objects import RValue, parse
 from jaxsurv.files._source import Source
@@ -146,6 +146,6 @@ def read_rds(source: Source) -> pd.DataFrame:
     if value.undecodable:
         warn(
             f"Some text is not in {value.encoding}, and is read as Windows-1252, such as "
-            f"{min(value.undecodable)[:40]!r}. If that is wrong, give `encoding`."
+            f"{min(value.undecodable)[:40]!r}. If that is wrong, give {spelt('encoding')}."
         )
     return frame

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._wording import listing, suggestion
-from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, one_of, warn
+from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, one_of, spelt, warn
 from jaxsurv.files._cells import typed
 from jaxsurv.files._dataset_json import read_dataset_json
 from jaxsurv.files._layout import find_table
@@ -89,7 +89,9 @@ def _checked(source: Source) -> Source:
         try:
             codecs.lookup(source.encoding)
         except (LookupError, TypeError):
-            raise DataError(f"`encoding` is {source.encoding!r}; give a name such as 'utf-8' or 'cp1250'.") from None
+            raise DataError(
+                f"{spelt('encoding')} is {source.encoding!r}; give a name such as 'utf-8' or 'cp1250'."
+            ) from None
     if source.header_row is None:
         return source
     return replace(source, header_row=whole_number("header_row", source.header_row, 1))

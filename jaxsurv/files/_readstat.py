@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import as_frame, labelled
 from jaxsurv.files._date_formats import from_sas, from_spss, from_stata
 from jaxsurv.files._source import Source
@@ -47,10 +47,12 @@ def _parse(source: Source) -> tuple[pd.DataFrame, "metadata_container"]:
         if encoding != source.encoding and (kind, encoding) != (".xpt", "WINDOWS-1252"):  # an xpt declares none
             warn(
                 f"{source.path.name} is not in the encoding that it declares, and is read as {encoding}. Check its "
-                "labels, or give `encoding`."
+                f"labels, or give {spelt('encoding')}."
             )
         return found
-    raise DataError(f"its text is not in {source.encoding or 'a known encoding'}. Give `encoding`, such as 'cp1250'")
+    raise DataError(
+        f"its text is not in {source.encoding or 'a known encoding'}. Give {spelt('encoding')}, such as 'cp1250'"
+    )
 
 
 def _typed(source: Source, frame: pd.DataFrame, about: "metadata_container") -> pd.DataFrame:

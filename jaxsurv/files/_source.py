@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxsurv.data._wording import listing, suggestion
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 
 MOST_BYTES = 2**32
 
@@ -40,7 +40,7 @@ class Source:
         if len(places) == 1 and (self.sheet is not None or self.usual_name):
             return places[0]
         if self.sheet is None:
-            raise DataError(f"it has {len(names)} {noun}s ({listing(names, 20)}). Choose one with `sheet`")
+            raise DataError(f"it has {len(names)} {noun}s ({listing(names, 20)}). Choose one with {spelt('sheet')}")
         if places:
             raise DataError(f"{len(places)} of its {noun}s are named {wanted!r}. Save each in a file of its own")
         raise DataError(f"it has no {noun} {self.sheet!r}. {suggestion(wanted, names)}")

@@ -7,7 +7,7 @@ import itertools
 import re
 from collections import Counter
 
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
@@ -38,7 +38,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         if text.count("\x00") < len(text) / 100:
             line = text.count("\n", 0, text.index("\x00")) + 1
             raise DataError(f"line {line} has a NUL character, which text cannot hold. Remove it")
-    raise DataError("it is not text in a known encoding. Check the file's extension, or give `encoding`")
+    raise DataError(f"it is not text in a known encoding. Check the file's extension, or give {spelt('encoding')}")
 
 
 def _reader(text: str, delimiter: str, strict: bool) -> "csv._reader":  # type: ignore[name-defined]
@@ -64,7 +64,7 @@ def split(text: str, delimiter: str | None) -> tuple[Rows, str]:
         fits = {each: _fit(text[: 2**20], each) for each in _DELIMITERS}
         delimiter = max(fits, key=fits.__getitem__) if any(fits.values()) else ","
     if len(delimiter) != 1 or delimiter in '"\r\n':
-        raise DataError(f"`delimiter` must be one character, or 'tab', not {delimiter!r}")
+        raise DataError(f"{spelt('delimiter')} must be one character, or 'tab', not {delimiter!r}")
     text = re.sub(rf'(?<=") +(?=[{re.escape(delimiter)}\r\n]|\Z)', "", text) if delimiter != " " else text
     if re.match(r'"[^"\n]*"(?:\W"[^"\n]*")+\r?\n[^\n]*"', text):
         # As R writes: every label is quoted, so an NA that is not is a missing value.

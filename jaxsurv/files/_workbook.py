@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from jaxsurv.data._wording import listing, plural
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._cells import typed
 from jaxsurv.files._layout import find_table
 from jaxsurv.files._source import Source
@@ -100,12 +100,15 @@ def _chosen(source: Source, book: "Workbook") -> "ReadOnlyWorksheet":
     tables = [sheet for sheet in sheets if len(sheets) == 1 or _has_table(sheet)]
     if not tables:
         raise DataError(
-            f"none of its sheets ({listing(book.sheetnames)}) seems to hold a table. Choose one with `sheet`"
+            f"none of its sheets ({listing(book.sheetnames)}) seems to hold a table. Choose one with {spelt('sheet')}"
         )
     shown = [sheet for sheet in tables if sheet.sheet_state == "visible"] or tables
     chosen = shown[source.choose([sheet.title for sheet in shown], "sheet")]
     if hidden := [repr(sheet.title) for sheet in tables if sheet.sheet_state != "visible"]:
-        warn(f"The sheet {chosen.title!r} is read. The workbook hides {listing(hidden)}; `sheet` chooses another.")
+        warn(
+            f"The sheet {chosen.title!r} is read. The workbook hides {listing(hidden)}; {spelt('sheet')} chooses "
+            "another."
+        )
     return chosen
 
 

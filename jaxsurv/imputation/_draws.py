@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.data._sample import Sample
+from jaxsurv.errors import spelt
 from jaxsurv.models._batches import Outcomes
 from jaxsurv.runtime._memory import require_memory
 
@@ -45,4 +46,4 @@ class Draws(NamedTuple):
 
 def require_room(m: int, imputed: int) -> None:
     """For a method that keeps all its draws."""
-    require_memory(60 * m * imputed, f"Imputing {imputed:,} subjects {m:,} times", "Lower `m`.")
+    require_memory(60 * m * imputed, f"Imputing {imputed:,} subjects {m:,} times", f"Lower {spelt('m')}.")

@@ -16,7 +16,7 @@ from jaxsurv.core._model import Drawn, Model, Prepared, Tally
 from jaxsurv.core._shift import ONCE, Shift
 from jaxsurv.core._tail import MATERIAL, few_enough, warn_of_tail
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import ConvergenceError, DataError, warn
+from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.imputation._completion import Arranger, merged, own_rows
 from jaxsurv.imputation._draws import Draws, Stored, require_room
 from jaxsurv.imputation._pooled import evaluated
@@ -160,7 +160,9 @@ class ImputationEngine:
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         require_several(self.m)
         needed = 8 * self.m * len(scenarios) * (8 * len(estimator.quantity.terms) + 2)
-        require_memory(needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", "Lower `m`, or use fewer.")
+        require_memory(
+            needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", f"Lower {spelt('m')}, or use fewer."
+        )
         run, tallies = self._run(estimator, shift, scenarios, self._models, self.m, self._label)
         found = evaluated(run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity)
         if found.covariance is not None and run.covariances is not None and self.variance == "rubin":

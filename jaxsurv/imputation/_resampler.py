@@ -11,13 +11,13 @@ from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._model import Model, Replicates
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._covariates import Level
+from jaxsurv.errors import if_settable, spelt
 from jaxsurv.imputation._completion import own_rows
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed
 from jaxsurv.runtime._chunks import Chunk
 
 _MOST_KEPT = 2**24
 """Imputations × subjects. Beyond it the fits are not kept, and each question makes them again."""
-_REMEDY = "Merge rare levels, remove the term, or resample within it with `bootstrap_by`."
 
 
 class Batch(NamedTuple):
@@ -132,4 +132,6 @@ class Resampler:
     def entries(self) -> dict[str, object]:
         """For the diagnostics. It warns of any redraw, and raises if there were too many."""
         redraws = [each for first in sorted(self._redraws) for each in self._redraws[first]]
-        return Redraws.total(redraws, self._m * max(len(self._own), 1), _REMEDY).entries()
+        within = f"Merge rare levels, remove the term, or resample within it with {spelt('bootstrap_by')}."
+        remedy = if_settable("bootstrap_by", within, "Merge rare levels, or remove the term.")
+        return Redraws.total(redraws, self._m * max(len(self._own), 1), remedy).entries()

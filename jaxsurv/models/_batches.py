@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import Slots, assign_slots
+from jaxsurv.errors import in_python
 from jaxsurv.runtime._chunks import Chunk, choose_chunk_size, map_chunks
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._padding import padded_rows
@@ -68,5 +69,9 @@ def member_bytes(rows: int, width: int) -> int:
 def read_chunk_size(chunk_size: int | None, bytes_each: int) -> int:
     """The user's choice, or else one that suits members of this size."""
     size = choose_chunk_size(bytes_each) if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)
-    require_memory(2 * size * bytes_each, f"A chunk of {size:,}", "Lower `chunk_size`, or use fewer rows or terms.")
+    require_memory(
+        2 * size * bytes_each,
+        f"A chunk of {size:,}",
+        in_python("Lower `chunk_size`, or use fewer rows or terms.", "Use fewer rows or terms."),
+    )
     return size

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.errors import ConvergenceError, in_python, warn
 from jaxsurv.numerics._newton import MAX_ITERATIONS, Status
 from jaxsurv.results._inference import Estimates
+
+_MERGE = "Merge rare levels with ifelse(), or remove the term. If it is the arm, the data give no hazard ratio."
 
 
 def infinite_terms(fit: Any) -> NDArray[np.float64]:
@@ -20,19 +22,23 @@ def infinite_terms(fit: Any) -> NDArray[np.float64]:
     return np.where(np.abs(fit.drift) > 1e-3 * np.abs(fit.drift).max(initial=0.0), np.sign(fit.drift), 0.0)
 
 
-def explain_failure(fit: Any, levels: Sequence[Level], event: NDArray[np.bool_], terms: Sequence[str]) -> str:
-    """Why a fit has no finite estimate, naming the terms."""
+def explain_failure(
+    fit: Any, levels: Sequence[Level], event: NDArray[np.bool_], terms: Sequence[str], noun: str = "event"
+) -> str:
+    """Why a fit has no finite estimate, naming the terms. `noun` is what the model counts as an event."""
     if not event.any():
-        return "there are no events"
+        return f"there are no {noun}s"
     signs = infinite_terms(fit)
     if signs.any():
         infinite = [f"{terms[k]} is {'+' if signs[k] > 0 else '-'}infinity" for k in np.flatnonzero(signs).tolist()]
         empty = [level.description for level in levels if not event[level.rows].any()]
-        reason = f"there are no events where {listing(empty)}" if empty else "the covariates order the events perfectly"
+        reason = (
+            f"there are no {noun}s where {listing(empty)}" if empty else f"the covariates order the {noun}s perfectly"
+        )
         return f"{reason}, so the coefficient of {listing(infinite)}"
     if fit.status == Status.SINGULAR:
         blind = listing(terms[k] for k in np.flatnonzero(~fit.informed).tolist())
-        return f"among those at risk at the event times, {blind} is constant or follows from the other terms"
+        return f"among those at risk at the {noun} times, {blind} is constant or follows from the other terms"
     largest = terms[int(np.argmax(np.abs(fit.estimate)))]
     return f"it did not converge in {MAX_ITERATIONS} iterations; look for extreme values in {largest}"
 
@@ -54,7 +60,7 @@ def accept_limit(fit: Any, model: str, cause: str) -> None:
         raise ConvergenceError(f"The {model} cannot be fitted: {cause}. Remove or recode that term.")
     warn(
         f"In the {model} {cause}, and has no standard error, interval or p-value. Any other terms are at their "
-        "limit. Merge rare levels, or use logrank(), which stays valid."
+        "limit. " + in_python("Merge rare levels, or use logrank(), which stays valid.", _MERGE)
     )
 
 

@@ -11,7 +11,7 @@ from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import show
-from jaxsurv.errors import keeps_warnings, one_of, warn
+from jaxsurv.errors import keeps_warnings, one_of, spelt, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.numerics import _curves
 from jaxsurv.results._curves import Curves
@@ -55,7 +55,7 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
     groups = read_groups(by, sample.table)
     members = groups.members()
     steps = min(len(sample), len(groups) * (sets.event_times or len(sample)))
-    require_memory(120 * sets.m * steps, f"Pooling {sets.m:,} curves", "Lower `m`, or round the times.")
+    require_memory(120 * sets.m * steps, f"Pooling {sets.m:,} curves", f"Lower {spelt('m')}, or round the times.")
 
     def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
         slots = sets.slots(time, event, groups.codes)

@@ -15,7 +15,7 @@ from jaxsurv.data._options import real_number
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._slots import row_counts
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
+from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.numerics._curves import LogRank, log_rank
 from jaxsurv.numerics._pooling import pooled_wald
@@ -78,7 +78,10 @@ def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Poolin
     if len(groups) < 2:
         raise DataError(f"The test compares groups, and {right.text!r} makes only one. Name a column such as the arm.")
     if len(groups) > min(_MOST_GROUPS, max(len(sample) / 2, 12)):
-        raise DataError(f"{right.text!r} makes {len(groups):,} groups. Use cox() for a continuous variable.")
+        raise DataError(
+            f"{right.text!r} makes {len(groups):,} groups. Use {in_python('cox()', 'a Cox model')} for a continuous "
+            "variable."
+        )
     if not sets.pooled:
         sample.require_events()
     totals, events = log_rank_totals(sets, groups, strata, rho)

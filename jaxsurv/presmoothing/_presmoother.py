@@ -15,7 +15,7 @@ from jaxsurv.data._rank import Standardised, estimable
 from jaxsurv.data._sample import Sample, read_sample
 from jaxsurv.data._slots import assign_slots, row_counts
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.errors import DataError, one_of, spelt, warn
 from jaxsurv.models._failures import at_limit, infinite_terms
 from jaxsurv.numerics._linear import make_design
 from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
@@ -64,9 +64,9 @@ class Choices:
         one_of("method", method, ("presmoothed", "imputed", "kaplan_meier"))
         one_of("impute", impute, ("missing", "all"))
         if method == "kaplan_meier" and presmoother is not None:
-            raise DataError("Kaplan-Meier weights use no presmoother. Remove it, or choose another `method`.")
+            raise DataError(f"Kaplan-Meier weights use no presmoother. Remove it, or choose another {spelt('method')}.")
         kernel = isinstance(presmoother, str) and presmoother.strip() == "kernel"
-        right = None if kernel or presmoother is None else parse_right_side(presmoother, "`presmoother`")
+        right = None if kernel or presmoother is None else parse_right_side(presmoother, spelt("presmoother"))
         if right is not None:
             right.require_plain("The presmoother")
         keep_known = method == "imputed" and impute == "missing"
@@ -79,7 +79,10 @@ class Choices:
         sample.require_one_row_each("Presmoothing")
         sample.right.require_plain("Presmoothing")
         if self.method == "kaplan_meier":
-            remedy = "Kaplan-Meier (Stute) weights need every one: use method='presmoothed' or 'imputed'."
+            remedy = (
+                f"Kaplan-Meier (Stute) weights need every one: use {spelt('method', 'presmoothed')} or "
+                f"{spelt('method', 'imputed')}."
+            )
             sample.table.refuse(sample.unknown, f"The indicator {sample.outcome.event} is missing", remedy)
         return sample
 
@@ -88,7 +91,9 @@ class Choices:
         covariates = read_covariates(self.right or sample.right, sample.table)
         if self.right is not None or self.method == "kaplan_meier":
             return covariates.matrix, covariates.names
-        remedy = "Its log time is undefined, and the presmoother uses it. Give `presmoother` terms with no log."
+        remedy = (
+            f"Its log time is undefined, and the presmoother uses it. Give {spelt('presmoother')} terms with no log."
+        )
         sample.table.refuse(sample.time == 0, f"The column {sample.outcome.time} has a time of 0", remedy)
         names = (*covariates.names, f"log({sample.outcome.time})")
         return np.column_stack([covariates.matrix, np.log(sample.time)]), names
@@ -118,7 +123,7 @@ class Presmoother:
             raise DataError(
                 f"The kernel presmoother takes at most {MOST_KERNEL_ROWS:,} rows, and there are {rows.size:,}: its "
                 "time grows as their square. Give the logistic one splines, as in "
-                "presmoother='x + bs(log(time), df=6)'."
+                f"{spelt('presmoother', 'x + bs(log(time), df=6)')}."
             )
         matrix, names = columns
         mixed = matrix[rows] @ np.cos(np.arange(1, len(names) + 1))
@@ -175,7 +180,7 @@ class Presmoother:
             blind = listing(self.names[place - 1] for place in np.flatnonzero(~self.logistic.informed)) or "a term"
             raise DataError(
                 f"In {self.name} the presmoother cannot be fitted: among the rows with a known indicator, {blind} is "
-                "constant or follows from the other terms. Remove it from `presmoother`."
+                f"constant or follows from the other terms. Remove it from {spelt('presmoother')}."
             )
         by = [name for name, sign in zip(self.names, self._signs()[1:], strict=True) if sign] or self.names
         cause = f"by {listing(by)}" if np.ptp(self.event[self.known] * 1) else "because the known indicators all agree"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._options import read_seed
 from jaxsurv.data._sample import Sample
-from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
+from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, spelt, warn
 from jaxsurv.models._bootstrap import read_resamples
 from jaxsurv.presmoothing._checks import censoring_p_value, observed_weight
 from jaxsurv.presmoothing._line import Line
@@ -28,7 +28,9 @@ def _response(transform: Any, sample: Sample) -> Floats:
     if not callable(transform):
         one_of("transform", transform, tuple(_TRANSFORMS))
     if transform == "log":
-        remedy = "Its log time is undefined. Correct it, or choose another `transform` and `presmoother`."
+        remedy = "Its log time is undefined. Correct it, or " + in_python(
+            "choose another `transform` and `presmoother`.", f"leave it out with {spelt('rows')}."
+        )
         sample.table.refuse(sample.time == 0, f"The column {sample.outcome.time} has a time of 0", remedy)
     with float64(), np.errstate(all="ignore"):
         values = np.asarray(_TRANSFORMS.get(transform, transform)(sample.time.copy()), float)

@@ -1,6 +1,7 @@
 """A report's parts, and the files that they become."""
 
 import base64
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data._wording import show
-from jaxsurv.report._words import term_in_words
 from jaxsurv.results._export import as_csv, as_png, flat
 
 
@@ -29,8 +29,8 @@ def _number_format(column: pd.Series) -> str:
     return f",.{max(decimals, 0)}f" if decimals <= 6 else ".3g"
 
 
-def _cells(column: pd.Series) -> list[str]:
-    write: Any = {"term": term_in_words, "p_value": p_value}.get(str(column.name), show)
+def _cells(column: pd.Series, words: Mapping[str, str]) -> list[str]:
+    write: Any = {"term": lambda term: words.get(term, term), "p_value": p_value}.get(str(column.name), show)
     if write is show and column.name != "arm" and pd.api.types.is_float_dtype(column):
         write = f"{{:{_number_format(column)}}}".format
     return ["–" if pd.isna(value) else write(value) for value in column]
@@ -46,6 +46,8 @@ class Section:
     """Paragraphs, tables and figures in order. Each table and figure is also a file."""
 
     title: str
+    words: Mapping[str, str] = field(default_factory=dict)
+    """What the page's tables call each coefficient."""
     blocks: list[dict[str, Any]] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)
 
@@ -59,15 +61,12 @@ class Section:
         """The file has every column; the page has those `shown`."""
         self.files[f"{name}.csv"], table = as_csv(table), flat(table)[shown or slice(None)]
         numeric = [pd.api.types.is_numeric_dtype(table[column]) for column in table]
-        rows = list(zip(*(_cells(table[column]) for column in table), strict=True))
+        rows = list(zip(*(_cells(table[column], self.words) for column in table), strict=True))
         heads = [_HEADINGS.get(column, column.replace("_", " ").capitalize()) for column in table.columns]
         self.blocks.append({"kind": "table", "caption": caption, "heads": heads, "rows": rows, "numeric": numeric})
 
     def figure(self, name: str, caption: str, axes: Any) -> None:
-        """Terms in its labels are put as the tables put them."""
-        for each in np.ravel(axes):
-            for label in (each.yaxis.label, each.title):
-                label.set_text(term_in_words(label.get_text()))
+        """The page has it at its own size."""
         inches = np.ravel(axes)[0].figure.get_figwidth()
         content = self.files[f"{name}.png"] = as_png(axes)
         self.blocks.append(

@@ -24,6 +24,7 @@ from jaxsurv.sensitivity._named_tests import named_estimand
 from jaxsurv.sensitivity._sweep import Sweep
 
 _RISK_SCORES = {"kmi": "Kaplan-Meier", "rsi": "risk set", "corrected": "corrected"}
+_OF_THE_TREATED = ("gamma", "jump_to_reference", "copy_increments", "bayesian")
 PRIMARY = "Primary analysis"
 
 
@@ -34,6 +35,8 @@ class Findings:
     results: dict[str, Any] = field(default_factory=dict)
     rows: list[dict[str, Any]] = field(default_factory=list)
     """The treatment's hazard ratio in each analysis."""
+    about_nobody: list[str] = field(default_factory=list)
+    """The rows whose assumption concerns the treatment arm's dropouts alone, where it has none."""
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: dict[str, list[str]] = field(default_factory=dict)
 
@@ -43,10 +46,11 @@ class Findings:
         with gathering_warnings() as said:
             yield
         for message in dict.fromkeys(said):
-            in_plan_terms = message.replace("`where`", "dropout.who").replace("`end`", "dropout.end")
-            self.warnings.setdefault(in_plan_terms, []).append(name)
+            self.warnings.setdefault(message, []).append(name)
 
-    def add(self, name: str, row: pd.Series) -> None:
+    def add(self, name: str, row: pd.Series, tests_nothing: bool = False) -> None:
+        if tests_nothing:
+            self.about_nobody.append(name)
         kept = ["estimate", "conf_low", "conf_high", "p_value", "std_error", "mc_error"]
         self.rows.append({"analysis": name} | row.reindex(kept).rename({"estimate": "hazard_ratio"}).to_dict())
 
@@ -57,9 +61,11 @@ def _steps(trial: Trial) -> Iterator[tuple[str, str, Callable[[], Any]]]:
     formula, arm, ratio = plan.model.formula, plan.model.arm, HazardRatio(trial.term, trial.sample.right.text)
 
     def under(assumption: Assumption, formula: str = formula) -> Analysis:
-        return analyse(formula, trial.frame, assume=assumption, m=plan.imputations, progress=False, **trial.options)
+        options: dict[str, Any] = {"ties": plan.model.ties, "bootstrap_by": plan.resampled_within or None}
+        options |= trial.options
+        return analyse(formula, trial.frame, assume=assumption, m=plan.imputations, progress=False, **options)
 
-    independent = functools.cache(lambda: under(Independent()))
+    independent = functools.cache(lambda: under(Independent(tail=plan.dropout.tail)))
     point = asked.tipping_point or TippingPoint()
     criterion: dict[str, Any] = {"margin": point.margin, "level": plan.model.level}
 
@@ -82,7 +88,7 @@ def _steps(trial: Trial) -> Iterator[tuple[str, str, Callable[[], Any]]]:
         yield "tipping_map", "Tipping map", lambda: independent().tipping_map(tested(), **both)
     if reference := asked.reference:
         for method in dict.fromkeys(reference.methods):
-            assume = reference_based(method, arm, trial.reference, reference.stopped, "zero")
+            assume = reference_based(method, arm, trial.reference, reference.stopped, plan.dropout.tail)
             yield method, method.replace("_", " ").capitalize(), lambda assume=assume: under(assume).estimate(ratio)  # type: ignore[misc]
     if scores := asked.risk_score:
         working = f"{split_outside_brackets(formula, '~')[0]} ~ {scores.auxiliary}"
@@ -94,6 +100,7 @@ def _steps(trial: Trial) -> Iterator[tuple[str, str, Callable[[], Any]]]:
         from jaxsurv.bayes._sensitivity import bayesian_sensitivity
 
         options = {"prior": trial.prior, "applies_to": shifted, "progress": False} | trial.options
+        options |= asked.bayesian.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)
         yield "bayesian", "Bayesian, elicited γ", lambda: bayesian_sensitivity(formula, trial.frame, **options)
 
 
@@ -101,7 +108,7 @@ def find(trial: Trial, findings: Findings) -> None:
     """The primary analysis, and then each sensitivity analysis."""
     level = trial.plan.model.level
     with findings.step(PRIMARY):
-        primary = findings.results["primary"] = cox(trial.plan.model.formula, trial.frame)
+        primary = findings.results["primary"] = cox(trial.plan.model.formula, trial.frame, ties=trial.plan.model.ties)
     if np.isinf(primary.estimates).any():
         raise ConvergenceError(str(primary.warnings[-1]))
     findings.add(PRIMARY, primary.summary(level, exponentiate=True).loc[trial.term])
@@ -111,9 +118,10 @@ def find(trial: Trial, findings: Findings) -> None:
             with findings.step(name):
                 result = findings.results[key] = run()
             findings.diagnostics[name] = result.diagnostics
+            idle = key in _OF_THE_TREATED and not trial.dropouts_in(trial.treatment).any()
             if isinstance(result, Sweep):
                 for _, row in result.summary(level, exponentiate=True).iterrows():
-                    findings.add(f"γ = {row['gamma']:g} (hazard × {np.exp(row['gamma']):.3g})", row)
+                    findings.add(f"γ = {row['gamma']:g} (hazard × {np.exp(row['gamma']):.3g})", row, idle)
             elif isinstance(result, Coefficients):
-                findings.add(name, result.summary(level, exponentiate=True).loc[trial.term])
+                findings.add(name, result.summary(level, exponentiate=True).loc[trial.term], idle)
             advance(1)

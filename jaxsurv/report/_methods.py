@@ -1,7 +1,8 @@
 """The report's paragraph on methods, with its references."""
 
 from jaxsurv import __version__
-from jaxsurv.data._wording import plural
+from jaxsurv.assumptions import RiskScore
+from jaxsurv.data._wording import listing, plural
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._plan import Plan, TippingPoint
@@ -35,14 +36,16 @@ _METHODS = {
         "",
     ),
     ("kmi", "rsi", "corrected"): (
-        "Risk-score imputation (Hsu 2015) drew each dropout's time from their 10 nearest neighbours in the same "
-        "arm, on scores from Cox models for the event and for dropout, with the terms {auxiliary}.",
+        (
+            "Risk-score imputation (Hsu 2015) drew each dropout's time from their {neighbors} nearest neighbours in "
+            "the same arm, on scores from Cox models for the event and for dropout, with the terms {auxiliary}."
+        ),
         _HSU,
     ),
     ("corrected",): ("Its corrected form shifts each donor's time, and rests on simulation and not on a proof.", ""),
     ("bayesian",): (
         "The Bayesian analysis sampled a proportional-hazards model with a piecewise-constant baseline by NUTS, drew γ "
-        "from its prior, and mixed the Cox fits to 400 completed data sets.",
+        "from its prior, and mixed the Cox fits, by Efron's rule, to {completed:,} completed data sets.",
         "",
     ),
 }
@@ -51,8 +54,8 @@ _METHODS = {
 def _opening(plan: Plan) -> str:
     who = "All censored subjects" if plan.dropout.who == "True" else f"Censored subjects for whom {plan.dropout.who}"
     return (
-        f"The primary analysis was the Cox model {plan.model.formula}, with Efron's rule for ties. {who} were counted "
-        f"as dropouts if they left before the end of follow-up ({end_in_words(plan)})."
+        f"The primary analysis was the Cox model {plan.model.formula}, with {plan.model.ties.title()}'s rule for "
+        f"ties. {who} were counted as dropouts if they left before the end of follow-up ({end_in_words(plan)})."
     )
 
 
@@ -78,8 +81,16 @@ def methods(trial: Trial, findings: Findings) -> Section:
             f"The dropouts' times were imputed {plan.imputations:,} times, up to the end of follow-up, and the model "
             "was refitted and pooled by Rubin's rules."
         )
-    auxiliary = getattr(plan.analyses.risk_score, "auxiliary", None)
-    sentences += [text.format(auxiliary=auxiliary) for text, _ in used]
+        if plan.resampled_within:
+            sentences.append(f"Bootstrap samples were drawn within {listing(plan.resampled_within)}.")
+        if plan.dropout.tail == "constant":
+            sentences.append("After the last event, the hazard of a Cox imputation model was kept at its late rate.")
+    facts = {
+        "auxiliary": getattr(plan.analyses.risk_score, "auxiliary", None),
+        "neighbors": RiskScore.neighbors,
+        "completed": len(findings.results["bayesian"]._gammas) if "bayesian" in findings.results else 0,
+    }
+    sentences += [text.format(**facts) for text, _ in used]
     if point := plan.analyses.tipping_point:
         sentences.append(f"The tipping point is the γ nearest 0 at which {_criterion(point, plan.model.level)}.")
     section.say(" ".join([*sentences, f"The software was jaxsurv {__version__}, with seed {plan.seed}."]))

@@ -11,7 +11,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from jaxsurv.data._wording import suggestion
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, if_settable, spelt
 from jaxsurv.files._adam import read_adam
 from jaxsurv.files._read import read_source
 from jaxsurv.files._source import Source
@@ -63,8 +63,9 @@ class Data(_Part):
         absent = {"USUBJID", "AVAL", "CNSR"} - {name.upper() for name in frame.columns}
         if self.cutoff and "AVAL" in absent:
             raise DataError(
-                f"`cutoff` is for ADaM, and {first.name} has no column AVAL. Give the planned end of follow-up instead "
-                f"(--end, or dropout.end). In months, it is ('{self.cutoff}' - start_date) / 30.4375."
+                f"{spelt('cutoff')} is for ADaM, and {first.name} has no column AVAL. Give the planned end of "
+                f"follow-up instead ({if_settable('end', spelt('end'), 'as a column')}). In months, it is "
+                f"('{self.cutoff}' - start_date) / 30.4375."
             )
         if is_adam or not absent:
             options |= {"sheet": None, "header_row": None}
@@ -80,6 +81,7 @@ class Model(_Part):
     reference: Label
     treatment: Label | None = None
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
+    ties: Literal["efron", "breslow"] = "efron"
 
 
 class Dropout(_Part):
@@ -88,6 +90,7 @@ class Dropout(_Part):
     who: str
     reason: str | None = None
     end: str | Finite | None = None
+    tail: Literal["zero", "constant"] = "zero"
 
 
 class Gamma(_Part):
@@ -117,6 +120,10 @@ class RiskScore(_Part):
 class Bayesian(_Part):
     probabilities: list[Finite] = [0.05, 0.5, 0.95]
     hazard_ratios: list[Finite]
+    intervals: Annotated[int, Field(ge=1)] | None = None
+    warmup: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    draws: Annotated[int, Field(ge=4, le=100_000)] | None = None
+    target_accept: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
 class Analyses(_Part):
@@ -137,11 +144,42 @@ class Plan(_Part):
     title: str = "Sensitivity to dropout"
     seed: Annotated[int, Field(ge=-(2**63), lt=2**63)] = 0
     imputations: Annotated[int, Field(ge=2, le=100_000)] = 200
+    bootstrap_by: str | list[str] = []
     drafted: bool = False
     data: Data
     model: Model
     dropout: Dropout
     analyses: Analyses = Analyses()
+
+    @property
+    def resampled_within(self) -> list[str]:
+        """The columns of `bootstrap_by`."""
+        return [self.bootstrap_by] if isinstance(self.bootstrap_by, str) else self.bootstrap_by
+
+    def spellings(self) -> dict[str, str]:
+        """The key for each of the library's options that a plan can set. A draft's has the flag that made it, too."""
+        keys = _OTHER_NAMES | {"bootstrap_by": "bootstrap_by", "seed": "seed"}
+        for table, part in _TABLES_OF_OPTIONS.items():
+            keys |= {name: f"{table}.{name}" for name in part.model_fields}
+        flags = {"where": "--dropouts", "end": "--end"} if self.drafted else {}
+        return keys | {name: f"{keys[name]} ({flag})" for name, flag in flags.items()}
+
+
+_TABLES_OF_OPTIONS: dict[str, type[_Part]] = {
+    "data": Data,
+    "model": Model,
+    "dropout": Dropout,
+    "analyses.tipping_point": TippingPoint,
+    "analyses.bayesian": Bayesian,
+}
+_OTHER_NAMES = {
+    "m": "imputations",
+    "where": "dropout.who",
+    "by": "model.arm",
+    "gammas": "analyses.gamma.values",
+    "stopped": "analyses.reference.stopped",
+    "hazard_ratio": "analyses.bayesian.hazard_ratios",
+}
 
 
 def _keys_beside(path: tuple[Any, ...]) -> list[str]:
@@ -153,7 +191,7 @@ def _keys_beside(path: tuple[Any, ...]) -> list[str]:
 
 
 def _explain(problem: Any) -> tuple[str, str]:
-    path = tuple(part for part in problem["loc"] if part not in ("str", "int", "float", "bool", "date"))
+    path = tuple(part for part in problem["loc"] if part not in ("str", "int", "float", "bool", "date", "list[str]"))
     name = ".".join(map(str, path))
     if problem["type"] == "extra_forbidden":
         return name, f"{name} is not a key. {suggestion(str(path[-1]), _keys_beside(path))}"

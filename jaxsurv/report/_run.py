@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxsurv import __version__
-from jaxsurv.errors import warn
+from jaxsurv.errors import options_spelt, warn
 from jaxsurv.report import _sections as sections
 from jaxsurv.report._document import Section, render
 from jaxsurv.report._findings import Findings, find
 from jaxsurv.report._methods import methods
-from jaxsurv.report._plan import parse_plan
+from jaxsurv.report._plan import Plan, parse_plan
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import choices_in_words
 
@@ -47,7 +47,13 @@ def _checksum(path: Path) -> str:
 
 def run_plan(content: bytes, name: str, folder: Path) -> Report:
     """Check the whole plan, run it, and make its files. Nothing is written."""
-    (plan, text), findings = parse_plan(content, name), Findings()
+    plan, text = parse_plan(content, name)
+    with options_spelt(plan.spellings()):
+        return _run(plan, text, {name: hashlib.sha256(content).hexdigest()}, folder)
+
+
+def _run(plan: Plan, text: str, source: dict[str, str], folder: Path) -> Report:
+    findings = Findings()
     with findings.step("The data"):
         trial = Trial.read(plan, folder)
     paths = plan.data.paths(folder)
@@ -62,7 +68,7 @@ def run_plan(content: bytes, name: str, folder: Path) -> Report:
             part(trial, findings)
             for part in (sections.censoring, sections.primary, sections.sensitivity, sections.tipping)
         ]
-        body += [sections.diagnostics(findings)]
+        body += [sections.diagnostics(trial, findings)]
     conclusion = sections.conclusion(trial, findings)
     said = [block["text"] for block in conclusion.blocks]
     if findings.warnings:
@@ -77,7 +83,7 @@ def run_plan(content: bytes, name: str, folder: Path) -> Report:
     files["report.html"] = render(title=plan.title, subtitle=subtitle, guesses=guesses, sections=shown, plan=text)
     manifest = {
         "version": MANIFEST_VERSION,
-        "plan": {name: hashlib.sha256(content).hexdigest()},
+        "plan": source,
         "inputs": inputs,
         "seed": plan.seed,
         "imputations": plan.imputations,
@@ -86,6 +92,6 @@ def run_plan(content: bytes, name: str, folder: Path) -> Report:
         "outputs": {file: hashlib.sha256(content).hexdigest() for file, content in sorted(files.items())},
         "warnings": list(findings.warnings),
     }
-    for message in findings.warnings:
-        warn(message)
+    for message, steps in findings.warnings.items():
+        warn(f"{', '.join(steps)}: {message}")
     return Report(files | {"manifest.json": json.dumps(manifest, indent=1, ensure_ascii=False).encode()}, said)

@@ -19,7 +19,7 @@ from jaxsurv.models._logrank import compare_groups
 from jaxsurv.report._document import Section, p_value
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._words import COUNTS, term_in_words
+from jaxsurv.report._words import COUNTS
 from jaxsurv.results._coefficients import reference_note
 from jaxsurv.results._drawing import forest, literal
 from jaxsurv.results._export import as_csv
@@ -75,14 +75,27 @@ def conclusion(trial: Trial, findings: Findings) -> Section:
         section.say(
             f"The interval {'clears' if stands(first) else 'does not clear'} the non-inferiority margin of {margin:g}."
         )
-    if others:
+    if not trial.dropouts_in(trial.treatment).any():
+        section.say(
+            f"Nobody dropped out from {trial.name(trial.treatment)}, so an assumption about that arm's dropouts "
+            "changes nothing, and is no evidence that the result is robust."
+        )
+        if controls := trial.dropouts_in(trial.reference).sum():
+            section.say(
+                f"Only the tipping map shifts the {plural(controls, 'dropout')} from {trial.name(trial.reference)}"
+                + ("." if "tipping_map" in findings.results else ": ask for it with [analyses.tipping_map].")
+            )
+    if others := [row for row in others if row["analysis"] not in findings.about_nobody]:
         ratios = [row["hazard_ratio"] for row in others]
         differ = [row["analysis"] for row in others if stands(row) != stands(first)]
         question = "significance" if margin is None else "non-inferiority"
-        question += " (the Bayesian one, by its credible interval)" * ("bayesian" in findings.results)
+        question += " (the Bayesian one, by its credible interval)" * (
+            "bayesian" in findings.results and not findings.about_nobody
+        )
         same = f"{len(others) - len(differ)} of the {len(others)} agree with the primary analysis on {question}"
+        which = "other sensitivity analyses" if findings.about_nobody else "sensitivity analyses that the plan asks for"
         section.say(
-            f"In the sensitivity analyses that the plan asks for, the hazard ratio lies between {min(ratios):.2f} and "
+            f"In the {which}, the hazard ratio lies between {min(ratios):.2f} and "
             f"{max(ratios):.2f}, and {same}." + f" Those that differ: {'; '.join(differ)}." * bool(differ)
         )
     if "tipping_point" in findings.results:
@@ -110,7 +123,7 @@ def _subjects(trial: Trial) -> pd.DataFrame:
 
 def censoring(trial: Trial, findings: Findings) -> Section:
     """Who was censored, when and why, and whether that depends on the covariates."""
-    section, sample, plan = Section("Censoring"), trial.sample, trial.plan
+    section, sample, plan = Section("Censoring", trial.words), trial.sample, trial.plan
     kinds = pd.Categorical.from_codes(
         np.where(sample.event, 0, 1 + trial.dropout), ["Event", "Censored, not a dropout", "Dropout"]
     )
@@ -135,26 +148,30 @@ def censoring(trial: Trial, findings: Findings) -> Section:
     section.figure("dropout", "When subjects dropped out: Kaplan-Meier curves, with dropout as the event.", axes)
     try:
         with findings.step("The model for dropout, whose events are dropouts"):
-            table = _ratios(fit_sample(leaving, CoxDesign.of(sample.right, sample.table, "efron")), plan.model.level)
+            table = _ratios(
+                fit_sample(leaving, CoxDesign.of(sample.right, sample.table, plan.model.ties)), plan.model.level
+            )
     except DataError as error:
         section.say(f"Whether dropout depends on the covariates cannot be tested here. {error}")
         return section
     related, unknown = table.index[table["p_value"] < 1 - plan.model.level], table.index[table["p_value"].isna()]
     section.say(
-        f"Dropout depends on {listing(map(term_in_words, related), 12)}. The primary analysis allows for its "
+        f"Dropout depends on {listing(map(trial.words.get, related), 12)}. The primary analysis allows for its "
         "own terms, and for nothing else."
         if len(related)
         else "There is no clear evidence that dropout depends on the model's terms. It may depend on other things."
     )
     if len(unknown):
-        section.say(f"There are too few dropouts to estimate the effect of {listing(map(term_in_words, unknown), 12)}.")
+        section.say(
+            f"There are too few dropouts to estimate the effect of {listing(map(trial.words.get, unknown), 12)}."
+        )
     section.table("dropout_model", "A Cox model for dropping out.", table, ["term", *_RATIOS])
     return section
 
 
 def primary(trial: Trial, findings: Findings) -> Section:
     """The Cox model, and the curves."""
-    section, fit, model = Section("Primary analysis"), findings.results["primary"], trial.plan.model
+    section, fit, model = Section("Primary analysis", trial.words), findings.results["primary"], trial.plan.model
     caption = " ".join([f"{model.formula}.", *reference_note(fit._references), *fit.notes])
     section.table("primary", caption, _ratios(fit, model.level), ["term", *_RATIOS])
     curves = estimate_curves(DataSets(trial.sample), [model.arm], "log-log")
@@ -174,7 +191,11 @@ def sensitivity(trial: Trial, findings: Findings) -> Section:
     treatment, level = trial.name(trial.treatment), trial.plan.model.level
     if len(table) == 1:
         return section
-    if findings.results.keys() & {"gamma", "bayesian"}:
+    if findings.about_nobody:
+        section.say(
+            f"Nobody dropped out from {treatment}, so these rows test nothing: {'; '.join(findings.about_nobody)}."
+        )
+    elif findings.results.keys() & {"gamma", "bayesian"}:
         section.say(
             f"γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to the "
             f"{plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}. The other "
@@ -182,25 +203,31 @@ def sensitivity(trial: Trial, findings: Findings) -> Section:
         )
     label = literal(f"Hazard ratio ({100 * level:g}% interval)")
     axes: Any = forest(table.set_index("analysis").rename(columns={"hazard_ratio": "estimate"}), label, True, None)
-    axes.figure.set_figwidth(8)
+    axes.figure.set_figwidth(max(8, axes.figure.get_figwidth()))
     section.figure("forest", f"{treatment} against {trial.name(trial.reference)}, under each assumption.", axes)
     section.table("sensitivity", "The same, as numbers.", table, ["analysis", *_RATIOS, "mc_error"])
     if "bayesian" in findings.results:
         caption = (
             "The Bayesian analysis: the effect at each γ, above the elicited prior. Its interval is a credible one."
         )
-        section.figure("bayesian", caption, findings.results["bayesian"].plot(term=trial.term, level=level))
+        section.figure(
+            "bayesian",
+            caption,
+            findings.results["bayesian"].plot(term=trial.term, level=level, contrast=_contrast(trial)),
+        )
     return section
 
 
 def tipping(trial: Trial, findings: Findings) -> Section:
     """The point and the map."""
-    section = Section("Tipping point")
+    section = Section("Tipping point", trial.words)
     if point := findings.results.get("tipping_point"):
         section.say(point.conclusion(**_names(trial)))
         section.files["tipping_point.csv"] = as_csv(point.summary())
         section.figure(
-            "tipping_point", f"The estimate as γ changes for dropouts from {trial.name(trial.treatment)}.", point.plot()
+            "tipping_point",
+            f"The estimate as γ changes for dropouts from {trial.name(trial.treatment)}.",
+            point.plot(contrast=_contrast(trial)),
         )
         if point.outcome == "tips":
             caption = (
@@ -215,17 +242,20 @@ def tipping(trial: Trial, findings: Findings) -> Section:
         section.files["tipping_map.csv"] = as_csv(found.summary())
         labels = tuple(f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
         section.figure(
-            "tipping_map", "Where the conclusion holds when both arms' dropouts are shifted.", found.plot(labels=labels)
+            "tipping_map",
+            "Where the conclusion holds when both arms' dropouts are shifted.",
+            found.plot(labels=labels, contrast=_contrast(trial)),
         )
     return section
 
 
-def diagnostics(findings: Findings) -> Section:
+def diagnostics(trial: Trial, findings: Findings) -> Section:
     """Proportional hazards, and what happened in each analysis."""
-    section = Section("Diagnostics")
+    section = Section("Diagnostics", trial.words)
     try:
         check = findings.results["primary"].check_ph()
         section.table("proportional_hazards", "Tests of proportional hazards in the primary model.", check.summary())
+        check = dataclasses.replace(check, _terms=tuple(trial.words.values()))
         section.figure(
             "residuals", "Scaled Schoenfeld residuals. The smoother is flat if hazards are proportional.", check.plot()
         )

@@ -1,6 +1,7 @@
 """A plan joined to its data, with everything checked before any long work."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,9 @@ from jaxsurv.data._selection import chosen_rows, find_level, match_case
 from jaxsurv.data._table import Table
 from jaxsurv.data._untrusted import check_formula, check_terms
 from jaxsurv.data._wording import listing, show
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.report._plan import Plan
+from jaxsurv.report._words import terms_in_words
 from jaxsurv.sensitivity._analysis import analyse
 from jaxsurv.sensitivity._imputers import reference_based
 from jaxsurv.sensitivity._named_tests import check_test
@@ -60,6 +62,11 @@ class Trial:
         """An arm, in words."""
         return level if isinstance(level, str) else f"{self.plan.model.arm} = {show(level)}"
 
+    @cached_property
+    def words(self) -> dict[str, str]:
+        """The model's coefficients, as the report names them."""
+        return terms_in_words(read_covariates(self.sample.right, self.sample.table))
+
     def dropouts_in(self, level: Any) -> NDArray[np.bool_]:
         return self.dropout & (self.frame[self.plan.model.arm] == level).to_numpy()
 
@@ -76,7 +83,7 @@ class Trial:
         check_formula(model.formula)
         check_terms(auxiliary, "analyses.risk_score.auxiliary")
         texts = model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary, stopped
-        frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+        frame = chosen_rows(match_case(plan.data.read(folder), [*texts, *plan.resampled_within]), plan.data.rows)
         given_arms = Table.of(frame).column(model.arm)
         frame = read_sample(model.formula, frame, by=[model.arm]).table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
@@ -93,15 +100,20 @@ class Trial:
         if plan.drafted and dropout.who == "True" and dropout.end is None:
             warn(
                 f"All {left.sum():,} censored subjects count as dropouts, even any who stayed to the study's end. Say "
-                "who dropped out with dropout.who (--dropouts), or give the planned end with dropout.end (--end)."
+                f"who dropped out with {spelt('where')}, or give the planned end with {spelt('end')}."
             )
         if dropout.reason is not None:
             blank = grouping_column(dropout.reason, sample.table).isna().to_numpy()[~sample.event & ~who]
             if plan.drafted and 0 < blank.sum() < blank.size:
                 warn(
                     f"{dropout.reason} is blank for {blank.sum():,} of the censored, who are not counted as dropouts. "
-                    "If they may be, say so with dropout.who (--dropouts)."
+                    f"If they may be, say so with {spelt('where')}."
                 )
+        for name in plan.resampled_within:
+            missing = grouping_column(name, sample.table).isna().to_numpy()
+            sample.table.refuse(
+                missing, f"bootstrap_by ({name}) is missing", "Every analysis must see the same subjects."
+            )
         term = _term(plan, sample, others.index(treatment))
         trial = cls(plan, sample, reference, treatment, term, who, left, _prior(plan), given_arms)
         trial._check_analyses(len(others))

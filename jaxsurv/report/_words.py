@@ -1,7 +1,11 @@
 """The software's labels, as a reader of the report would say them."""
 
-import re
+import itertools
+from collections.abc import Mapping, Sequence
 
+from jaxsurv.assumptions import RiskScore
+from jaxsurv.data._covariates import Covariates
+from jaxsurv.data._formula import factor_source
 from jaxsurv.data._wording import show
 from jaxsurv.report._plan import Plan
 
@@ -14,7 +18,7 @@ COUNTS = {
     "bounded_fits": "working models cut short",
     "scores_without_variance": "risk scores that were constant",
     "draws_without_donors": "draws with nobody to draw from, over all imputations",
-    "thin_donor_sets": "draws from fewer than 10 neighbours, over all imputations",
+    "thin_donor_sets": f"draws from fewer than {RiskScore.neighbors} neighbours, over all imputations",
     "draws_left_censored": "imputed times still censored before the planned end, over all imputations",
     "divergences": "divergent transitions",
     "r_hat": "largest R-hat",
@@ -23,10 +27,34 @@ COUNTS = {
 """The diagnostics that the report lists."""
 
 
-def term_in_words(term: str) -> str:
-    """ "ECOG = 1" for "factor(`ECOG`)[T.1.0]"."""
-    term = re.sub(r"\b(?:C|factor)\((`[^`]*`|[\w.]+)[^\[\]]*\)(?=\[T\.)", r"\1", term)
-    return re.sub(r"\[T\.(.*?)(?:(?<=\d)\.0)?\](?=$|:)", r" = \1", term).replace("`", "")
+def _column_in_words(name: str, factors: Sequence[str], levels: Mapping[str, Sequence[object]]) -> str:
+    """A column's name is a part for each factor of its term, joined by colons. Each part is looked up in turn."""
+    parts, rest = [], name
+    for factor, following in itertools.zip_longest(factors, factors[1:]):
+        known = {
+            f"{factor}[{coding}{level}]": f"{factor_source(factor)} = {show(level)}"
+            for level in levels.get(factor, ())
+            for coding in ("T.", "")
+        }
+        ending = f":{following}" if following else ""
+        part = max((each for each in known if rest.startswith(each + ending)), key=len, default=None)
+        if part is None:
+            part = factor + rest[len(factor) :].partition(ending)[0] if following else rest
+        parts.append(known.get(part, part))
+        rest = rest[len(part) + 1 :]
+    return ":".join(parts)
+
+
+def terms_in_words(covariates: Covariates) -> dict[str, str]:
+    """Each coefficient's label, from the model's factors and their levels: "ECOG = 1" for "factor(ECOG)[T.1.0]"."""
+    factors = {
+        ":".join(names): names for term in covariates._right.terms if (names := [each.expr for each in term.factors])
+    }
+    return {
+        covariates.names[place]: _column_in_words(covariates.names[place], factors[term], covariates._factor_levels)
+        for term, places in covariates.terms.items()
+        for place in places
+    }
 
 
 def end_in_words(plan: Plan) -> str:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from jaxsurv.data._options import real_number
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics._pooling import Pooled, rubin
 
 Interval = Literal["log-log", "log", "plain"]
@@ -83,7 +83,9 @@ def posterior_estimates(values: NDArray[Any], variances: NDArray[Any]) -> Estima
 def require_several(m: int) -> None:
     """One imputation says nothing about the variance between imputations."""
     if m < 2:
-        raise DataError(f"Pooling needs at least 2 imputations, to measure how they differ; got {m}. Raise `m`.")
+        raise DataError(
+            f"Pooling needs at least 2 imputations, to measure how they differ; got {m}. Raise {spelt('m')}."
+        )
 
 
 def critical_value(level: float, df: Any = np.inf) -> Any:

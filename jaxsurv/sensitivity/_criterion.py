@@ -11,7 +11,7 @@ from jaxsurv.core._engine import Evaluated
 from jaxsurv.core._estimator import Quantity
 from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.results._coefficients import find_term
 from jaxsurv.results._inference import Columns, critical_value, wald_columns
 
@@ -42,13 +42,13 @@ class Criterion:
         """A margin of no difference is no margin."""
         if term is None and len(quantity.terms) > 1:
             raise DataError(
-                f"There are several contrasts: {listing(map(repr, quantity.terms), 12)}. Choose with `term`."
+                f"There are several contrasts: {listing(map(repr, quantity.terms), 12)}. Choose with {spelt('term')}."
             )
         if margin is not None and quantity.score:
             raise DataError(f"The {quantity.label} has no margin. Use a hazard ratio or a restricted mean.")
         if margin is None and quantity.null is None:
             raise DataError(
-                f"The {quantity.label} compares nothing, so it needs a `margin` that it is to stay clear of."
+                f"The {quantity.label} compares nothing, so it needs a {spelt('margin')} that it is to stay clear of."
             )
         if margin is not None:
             margin = real_number("margin", margin, 0 if quantity.ratio else -np.inf)

@@ -13,7 +13,7 @@ from jaxsurv.data._expressions import columns_read
 from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import Columns, PerSubject, real_number
-from jaxsurv.errors import DataError, keeps_warnings, one_of
+from jaxsurv.errors import DataError, if_settable, keeps_warnings, one_of, spelt
 from jaxsurv.estimands._base import Estimand
 from jaxsurv.estimands._hazard_ratio import HazardRatio
 from jaxsurv.estimands._log_rank import LogRank
@@ -30,9 +30,11 @@ def check_test(test: Test, tau: float | None, margin: float | None) -> None:
     """The options that go with each."""
     one_of("test", test, ("cox", "logrank", "rmst"))
     if (tau is None) == (test == "rmst"):
-        raise DataError("`tau`, the horizon of the restricted mean, goes with test='rmst' and with no other.")
+        raise DataError(
+            f"{spelt('tau')}, the horizon of the restricted mean, goes with {spelt('test', 'rmst')} and with no other."
+        )
     if margin is not None and test == "logrank":
-        raise DataError("The log-rank test has no margin. Use test='cox' or 'rmst'.")
+        raise DataError(f"The log-rank test has no margin. Use {spelt('test', 'cox')} or {spelt('test', 'rmst')}.")
     if margin is not None:
         real_number("margin", margin, 0 if test == "cox" else -np.inf)
 
@@ -42,24 +44,28 @@ def _check_two_groups(subjects: FrameSubjects, term: str, test: Test, terms: str
     right, table, groups = subjects.right(terms), subjects.sample.table, subjects.groups([term])
     if groups.count != 2:
         raise DataError(
-            f"test={test!r} compares two groups, and {term} makes {groups.count:,}. Keep two, or use test='cox'."
+            f"{spelt('test', test)} compares two groups, and {term} makes {groups.count:,}. Keep two, or use "
+            f"{spelt('test', 'cox')}."
         )
     used = {column for columns in right.term_columns(table).values() for column in columns}
     if terms is not None and (not used <= {*columns_read(term, table)} or (test == "rmst" and right.strata)):
         allowed = f"{term} and strata()" if test == "logrank" else term
-        raise DataError(f"test={test!r} cannot adjust for {right.text!r}. `analysis` may hold only {allowed}.")
-    if test == "logrank" and subjects.groups([*right.strata, term]).count == subjects.groups(right.strata).count:
         raise DataError(
-            f"The groups of {term} are never at risk together in a stratum, so there is no log-rank test. To leave the "
-            f"model's strata out of the test, pass analysis={term!r}."
+            f"{spelt('test', test)} cannot adjust for {right.text!r}. {spelt('analysis')} may hold only {allowed}."
+        )
+    if test == "logrank" and subjects.groups([*right.strata, term]).count == subjects.groups(right.strata).count:
+        apart = f"To leave the model's strata out of the test, pass {spelt('analysis', term)}."
+        remedy = if_settable("analysis", apart, "Remove those strata from the formula.")
+        raise DataError(
+            f"The groups of {term} are never at risk together in a stratum, so there is no log-rank test. {remedy}"
         )
 
 
 def named_estimand(analysis: Analysis, term: str, test: Test, tau: float | None, terms: str | None = None) -> Estimand:
     """The log-rank test takes the model's strata, and the restricted mean is unadjusted."""
     if not isinstance(term, str):
-        raise DataError("`term` must name one term, such as the arm.")
-    terms = None if terms is None else parse_right_side(terms, "`analysis`").text
+        raise DataError(f"{spelt('term')} must name one term, such as the arm.")
+    terms = None if terms is None else parse_right_side(terms, spelt("analysis")).text
     if test == "cox":
         return HazardRatio(term, terms)
     subjects = analysis._parts.subjects.complete_in(terms, [term])

@@ -99,7 +99,7 @@ def draw_sweep(
 
 
 def draw_tipping_point(
-    gammas: Floats, columns: Columns, criterion: Criterion, point: float | None, ax: Axes | None
+    gammas: Floats, columns: Columns, criterion: Criterion, point: float | None, contrast: str | None, ax: Axes | None
 ) -> Axes:
     """The band, the line that it must not reach, and where it does."""
     (ax,), quantity = panels(1, ax, (6.4, 4.4)), criterion.quantity
@@ -119,7 +119,7 @@ def draw_tipping_point(
             label=f"Tips at a multiple of {np.exp(point):.3g} (γ = {point:.2f})",
         )
     ax.set_xticks(*_multiples(gammas[0], gammas[-1]))
-    ax.set(xlabel=_MULTIPLE, ylabel=literal(capitalised(f"{quantity.noun} for {criterion.term}")))
+    ax.set(xlabel=_MULTIPLE, ylabel=literal(capitalised(f"{quantity.noun} for {contrast or criterion.term}")))
     if quantity.ratio:
         ratio_axis(ax, "y")
     _legend_below(ax)
@@ -127,7 +127,13 @@ def draw_tipping_point(
 
 
 def draw_tipping_map(
-    grid: Floats, rooms: Floats, estimates: Floats, criterion: Criterion, names: tuple[str, str], ax: Axes | None
+    grid: Floats,
+    rooms: Floats,
+    estimates: Floats,
+    criterion: Criterion,
+    names: tuple[str, str],
+    contrast: str | None,
+    ax: Axes | None,
 ) -> Axes:
     """The first γ runs across."""
     (ax,), shades, reach = panels(1, ax, (6.2, 6.2)), ["#FBE3D3", "#CFE6F5"], np.abs(rooms).max() + 1
@@ -142,6 +148,8 @@ def draw_tipping_map(
     ax.set_yticks(*_multiples(grid[0], grid[-1]))
     first, second = (literal(f"γ for {name}, as a hazard multiple") for name in names)
     ax.set(xlabel=first, ylabel=second)
-    ax.set_title(literal(f"Contours: the {criterion.quantity.noun} for {criterion.term}"), fontsize="medium")
+    ax.set_title(
+        literal(f"Contours: the {criterion.quantity.noun} for {contrast or criterion.term}"), fontsize="medium"
+    )
     _legend_below(ax, [Patch(color=shades[1], label="Holds"), Patch(color=shades[0], label="Lost"), origin])
     return finished(ax)

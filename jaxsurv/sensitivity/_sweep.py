@@ -14,7 +14,7 @@ from jaxsurv.core._estimator import Estimator, Quantity
 from jaxsurv.core._shift import Shift
 from jaxsurv.data._options import read_numbers
 from jaxsurv.data._wording import listing, show
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.results._base import Result
 from jaxsurv.results._coefficients import as_ratios, reference_note, term_places
 from jaxsurv.results._diagnostics import Diagnostics
@@ -32,7 +32,9 @@ def read_gammas(gammas: ArrayLike) -> Floats:
     """In ascending order."""
     grid = read_numbers("gammas", gammas)
     if grid.size > MOST_GAMMAS:
-        raise DataError(f"`gammas` has {grid.size:,} values, and the limit is {MOST_GAMMAS:,}. Use a coarser grid.")
+        raise DataError(
+            f"{spelt('gammas')} has {grid.size:,} values, and the limit is {MOST_GAMMAS:,}. Use a coarser grid."
+        )
     return grid
 
 

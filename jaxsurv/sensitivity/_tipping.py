@@ -139,11 +139,12 @@ class TippingPoint(Result):
             f"{'more' if self.extra_events >= 0 else 'fewer'} event{'s' * (events != 1)} than at γ = 0."
         )
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: "Axes | None" = None, *, contrast: str | None = None) -> "Axes":
         """The estimate and its band against the multiple of the hazard, with the tipping point marked.
 
         Args:
             ax: Matplotlib axes; by default a new figure.
+            contrast: What to call the contrast; by default its term.
 
         Returns:
             The axes. Their x coordinate is γ.
@@ -157,7 +158,9 @@ class TippingPoint(Result):
         """
         from jaxsurv.sensitivity._pictures import draw_tipping_point
 
-        return draw_tipping_point(*self._curve, self._criterion, self.gamma if self.outcome == "tips" else None, ax)
+        return draw_tipping_point(
+            *self._curve, self._criterion, self.gamma if self.outcome == "tips" else None, contrast, ax
+        )
 
     def _footer(self) -> list[str]:
         return [self.conclusion(), *reference_note(self._criterion.quantity.references), *super()._footer()]

@@ -130,12 +130,15 @@ class TippingMap(Result):
         direction = ", in the direction of the estimate there," * (self._criterion.margin is None)
         return f"The {subject} is not {claim} with no shift. It becomes so{direction} at {pairs}"
 
-    def plot(self, ax: "Axes | None" = None, *, labels: tuple[str, str] | None = None) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: tuple[str, str] | None = None, contrast: str | None = None
+    ) -> "Axes":
         """Where the conclusion holds, its boundary, and contours of the estimate, over the two multiples of the hazard.
 
         Args:
             ax: Matplotlib axes; by default a new figure.
             labels: What to call the two groups.
+            contrast: What to call the contrast; by default its term.
 
         Returns:
             The axes. Their coordinates are γ.
@@ -152,7 +155,7 @@ class TippingMap(Result):
 
         rooms = self._rooms()
         estimates = self.summary()["estimate"].to_numpy().reshape(rooms.shape)
-        return draw_tipping_map(self.gammas, rooms.T, estimates.T, self._criterion, labels or self._names, ax)
+        return draw_tipping_map(self.gammas, rooms.T, estimates.T, self._criterion, labels or self._names, contrast, ax)
 
     def _shown(self) -> pd.DataFrame:
         return self.summary().pivot(index="gamma_2", columns="gamma_1", values="p_value").round(3).iloc[::-1]

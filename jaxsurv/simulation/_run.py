@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data._options import read_seed, whole_number
-from jaxsurv.errors import DataError, keeps_warnings
+from jaxsurv.errors import DataError, keeps_warnings, spelt
 from jaxsurv.runtime._chunks import workers
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._progress import progress_bar
@@ -119,8 +119,10 @@ def run(
     grid, named = design.grid(), _read_methods(methods)
     estimands, truths = design.truths(grid)
     if (results := replicates * truths.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:
-        raise DataError(f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower `replicates`.")
-    require_memory(32 * results, f"A study with {results:,} results", "Lower `replicates`.")
+        raise DataError(
+            f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower {spelt('replicates')}."
+        )
+    require_memory(32 * results, f"A study with {results:,} results", f"Lower {spelt('replicates')}.")
     job = Job(design, grid, estimands, truths, named, read_seed(seed), batch or _TASK).planned(memory, batch)
     store, collector = None if checkpoint is None else Checkpoint(checkpoint, job), Collector(job, replicates)
     for task, outcome in store.load() if store else ():

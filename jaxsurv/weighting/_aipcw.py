@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from jaxsurv.data._auxiliaries import CENSORING, FAILURE, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject
-from jaxsurv.errors import DataError, keeps_warnings
+from jaxsurv.errors import DataError, in_python, keeps_warnings, spelt
 from jaxsurv.numerics._augmented import augmented_curve
 from jaxsurv.numerics._weighting import CoxCensoring, cox_hazard
 from jaxsurv.results._inference import Interval
@@ -52,7 +52,10 @@ def aipcw(
     auxiliaries = read_auxiliaries(formula, data, censoring, by)
     log_cap, dropout = read_weighting(auxiliaries, truncate, interval), auxiliaries.dropouts(administrative)
     if (largest := np.bincount(auxiliaries.groups.codes).max()) > MOST_ROWS:
-        raise DataError(f"aipcw() takes {MOST_ROWS:,} subjects in a group, and one has {largest:,}. Use ipcw().")
+        raise DataError(
+            f"{in_python('aipcw()', 'aipcw')} takes {MOST_ROWS:,} subjects in a group, and one has {largest:,}. Use "
+            f"{in_python('ipcw()', spelt('methods', 'ipcw_cox'))}."
+        )
     fitted = []
     for index, rows in enumerate(auxiliaries.groups.members()):
         group = FollowedGroup(auxiliaries, index, rows, dropout)

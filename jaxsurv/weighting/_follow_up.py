@@ -66,9 +66,9 @@ class FollowedGroup:
             fit = member(fit, 0)
             beta, covariance = fit.estimate, fit.covariance
             if fit.status != Status.CONVERGED:
-                cause = explain_failure(fit, predictors.levels, risk.event[: self.last.size], predictors.names)
+                noun = "censoring" if model else "event"
+                cause = explain_failure(fit, predictors.levels, risk.event[: self.last.size], predictors.names, noun)
                 where = f"In the {MODEL_NAMES[model]} model for {self.name}"
-                cause = cause.replace("events", "censorings") if model else cause
                 if fit.status != Status.SINGULAR or np.abs(matrix @ beta).max() > 300:
                     raise ConvergenceError(f"{where} {cause}. Use fewer terms.")
                 warn(f"{where} {cause}. The fit is taken at its limit.")

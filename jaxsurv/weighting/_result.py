@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxsurv.data._auxiliaries import Auxiliaries
 from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.errors import DataError, in_python, one_of, spelt, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, weights_at
 from jaxsurv.results._curves import Curves, labelled_table
@@ -90,10 +90,11 @@ def weighted_curves(
     spread = [_spread(weights, sample.event[group.subjects], cap) for group, _, weights in fitted]
     table, used = labelled_table(auxiliaries.groups.labels, spread), np.minimum(largest, cap)
     if (extreme := used > 1 / _NEAR_ZERO).any() and cap > 1e80:
+        remedy = in_python("set `truncate`, or use impute_risk_score()", f"or rely on {spelt('methods', 'kmi_cox')}")
         warn(
             f"The probability of remaining uncensored falls near 0, to {1 / used.max():.2g}, in "
             f"{sample.table.name_rows(extreme)}. A few subjects then carry the curve, and its errors may be too small. "
-            "Read it only at earlier times, set `truncate`, or use impute_risk_score()."
+            f"Read it only at earlier times, {remedy}."
         )
     capped = f", with {plural(table['truncated'].sum(), 'subject')} truncated" if cap < 1e80 else ""
     effective = table["effective_sample_size"].sum()

@@ -73,7 +73,7 @@ def test_files_that_are_being_moved_into_place_all_arrive(here):
 SHIFT = "trial.csv", "--formula", FORMULA, "--applies-to", "arm", "--end", "end", "--out", "out"
 LONG_WORK = {
     "Imputing": ("sensitivity", *SHIFT, "--imputations", "50000", "--gammas", "0:5:0.1"),
-    "Sampling": ("bayes", *SHIFT, "--hazard-ratios", "0.8", "1.5", "3"),
+    "Sampling": ("bayes", *SHIFT, "--hazard-ratios", "0.8", "1.5", "3", "--warmup", "100000"),
     "Analyses": ("run", "long.toml", "--out", "out"),
     "jackson2014": ("reproduce", "jackson2014", "--replicates", "100000", "--out", "out", "--checkpoint", "kept"),
 }

@@ -15,13 +15,16 @@ from matplotlib.image import imread
 
 import jaxsurv as js
 from jaxsurv.cli._options import join_lists, numbers
+from jaxsurv.data._covariates import read_covariates
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._table import Table
 from jaxsurv.data._untrusted import check_formula
 from jaxsurv.report._document import Section
 from jaxsurv.report._draft import draft_plan
 from jaxsurv.report._plan import Data, parse_plan
 from jaxsurv.report._run import run_plan
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._words import term_in_words
+from jaxsurv.report._words import terms_in_words
 from tests.cli.running import FORMULA, command, contents
 from tests.support import close, quietly, refused, warned
 
@@ -83,15 +86,15 @@ def test_the_report_opens_in_a_browser_with_no_network(folder):
         ("+ severity", "+ I(__import__('os').getpid())", "is not allowed"),
         ("version = 1", "version = 2", "reads version 1"),
         ("seed = 7", "seed = 'x'", "seed is 'x'"),
-        ('test = "cox"', 'test = "rmst"', "goes with test='rmst'"),
-        ('["jump_to_reference"]', '["retrieved_dropout"]', "needs `stopped`"),
+        ('test = "cox"', 'test = "rmst"', 'goes with analyses.tipping_point.test = "rmst"'),
+        ('["jump_to_reference"]', '["retrieved_dropout"]', "needs analyses.reference.stopped"),
         ('["jump_to_reference"]', '["jump_to_reference"]\nstopped = "age"', "which is not listed"),
         ("age >= 30", "open('x')", "cannot call"),
         ('"=cmd|control"', '"placebo"', "not a level of the arm"),
     ],
 )
 def test_a_bad_plan_stops_before_any_work_and_leaves_earlier_output(folder, old, new, fact, capsys, monkeypatch):
-    monkeypatch.setattr("jaxsurv.report._run.analyse", None)
+    monkeypatch.setattr("jaxsurv.report._run.find", None)
     before = contents(folder / "out")
     (folder / "bad.toml").write_text(PLAN.read_text().replace(old, new))
     assert command("run", folder / "bad.toml", "--out", folder / "out") == 2
@@ -191,15 +194,15 @@ def test_a_table_on_the_page_rounds_by_column_and_keeps_whole_numbers():
     assert section.blocks[0]["rows"] == [("0", "3,282", "6.0", "8.1", "1e-09"), ("2.5", "–", "47.3", "29.0", "0")]
 
 
-def test_a_figure_on_the_page_names_terms_as_the_tables_do(trial):
-    axes = js.cox("Surv(time, event) ~ C(arm)", trial).check_ph().plot()
-    Section("Diagnostics").figure("residuals", "", axes)
-    assert axes.get_ylabel() == "β(t) for arm = 1"
-
-
 def test_terms_in_words():
-    labels = "factor(`ECOG PS`)[T.1.0]", "C(arm, Treatment('B'))[T.A]:age", "log(bili)", "dose[T.2.05]"
-    assert list(map(term_in_words, labels)) == ["ECOG PS = 1", "arm = A:age", "log(bili)", "dose = 2.05"]
+    levels = {"ECOG PS": [0.0, 1.0], "arm": ["B", "A[T.1.0]:x `y`"], "dose": [1, 2.05]}
+    data = pd.DataFrame({name: values * 6 for name, values in levels.items()} | {"age": range(1, 13), "x[T.1]": 1.5})
+    right = parse_right_side("factor(`ECOG PS`) + arm * age + log(age) + `x[T.1]` + C(dose) + poly(age, 1):C(dose)")
+    arm = "arm = A[T.1.0]:x `y`"
+    data["arm"] = pd.Categorical(data["arm"], levels["arm"])
+    words = set(terms_in_words(read_covariates(right, Table.of(data))).values())
+    assert words >= {"ECOG PS = 1", arm, f"{arm}:age", "log(age)", "x[T.1]", "dose = 2.05"}
+    assert any(word.startswith("poly(age, 1)") and word.endswith(":dose = 2.05") for word in words)
 
 
 def page_of(folder, analyses, formula=FORMULA):
