@@ -2,7 +2,6 @@
 
 import mmap
 import re
-import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import as_frame, labelled
 from jaxsurv.files._date_formats import from_sas, from_spss, from_stata
 from jaxsurv.files._source import Source
+from jaxsurv.runtime._interrupt import scratch_folder
 
 if TYPE_CHECKING:
     from pyreadstat import metadata_container
@@ -118,6 +118,6 @@ def read_transport(source: Source) -> pd.DataFrame:
         start, stop = starts[place], [*starts, len(content)][place + 1]
         if content[stop - 3 * _CARD : stop].startswith(content[:48]):  # whole files, joined end to end
             stop -= 3 * _CARD
-        with tempfile.TemporaryDirectory() as folder:
+        with scratch_folder() as folder:
             (alone := Path(folder, source.path.name)).write_bytes(content[: starts[0]] + content[start:stop])
             return _member(replace(source, path=alone), content, start, stop)

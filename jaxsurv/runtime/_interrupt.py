@@ -1,20 +1,38 @@
 """Ending the command at Ctrl-C, even while compiled code runs. This module loads nothing heavy."""
 
 import os
+import shutil
 import signal
 import socket
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 writing = threading.RLock()
 """Hold this while changing files. Ctrl-C waits for it, so that none is left half written."""
+_scratch: set[str] = set()
+
+
+@contextmanager
+def scratch_folder() -> Iterator[str]:
+    """A temporary folder that Ctrl-C removes too."""
+    with writing:
+        _scratch.add(folder := tempfile.mkdtemp(prefix="jaxsurv-"))
+    try:
+        yield folder
+    finally:
+        with writing:
+            shutil.rmtree(folder, ignore_errors=True)
+            _scratch.remove(folder)
 
 
 def _watch(signals: socket.socket) -> None:
     while received := signals.recv(64):
         if signal.SIGINT in received:
             with writing:
+                for folder in _scratch:
+                    shutil.rmtree(folder, ignore_errors=True)
                 with suppress(OSError):
                     os.write(2, b"\n" * os.isatty(2) + b"Interrupted.\n")
                 os._exit(128 + signal.SIGINT)

@@ -19,9 +19,11 @@ PROGRESS = re.compile(r"(.+: \d+% done|Still working) after \d+ s")
 LOG_SOON = "import jaxsurv.runtime._progress as progress; progress.LOG_EVERY = 0.5"
 IN_COMPILED_CODE = """
 import hashlib, sys, jaxsurv.cli._app as app
+from jaxsurv.runtime._interrupt import scratch_folder
 def work(*_, **__):
-    print("ready", file=sys.stderr, flush=True)
-    hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)  # as in XLA, no handler of Python's can run
+    with scratch_folder() as folder:
+        print(folder, file=sys.stderr, flush=True)
+        hashlib.pbkdf2_hmac("sha512", b"", b"", 2**31 - 1)  # as in XLA, no handler of Python's can run
 app.app = work
 """
 WHILE_WRITING = """
@@ -58,10 +60,12 @@ def interrupt(child):
 
 
 def test_in_compiled_code():
-    with started(IN_COMPILED_CODE) as (child, _):
+    with started(IN_COMPILED_CODE) as (child, folder):
         with pytest.raises(subprocess.TimeoutExpired):
             child.wait(0.3)
+        assert os.path.isdir(folder.strip())
         interrupt(child)
+    assert not os.path.exists(folder.strip())
 
 
 def test_files_that_are_being_moved_into_place_all_arrive(here):
@@ -93,6 +97,7 @@ def test_long_work_shows_in_a_log_and_stops(here, label):
 def test_work_with_no_measure_shows_in_a_log():
     with started(LOG_SOON + IN_COMPILED_CODE) as (child, first):
         assert any(line.startswith("Still working after") for line in (first, child.stderr.readline()))
+        interrupt(child)
 
 
 def test_the_process_is_left_as_it_was_found(monkeypatch):
