@@ -3,12 +3,13 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsurv as js
 from jaxsurv.cli._output import write_files
-from tests.support import PBC_MODEL, close, refused
+from tests.support import close, refused
 
 
 def run(*arguments, cwd):
@@ -20,11 +21,18 @@ def run(*arguments, cwd):
 def test_the_demo(tmp_path, pbc):
     done = run("demo", cwd=tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
-    assert "stays significantly" in " ".join(done.stdout.split())
+    assert "The hazard ratio for age never tips" in " ".join(done.stdout.split())
+    assert len(done.stdout.splitlines()) < 60
+    assert {"plan.toml", "simulated_trial.csv"} < {path.name for path in (tmp_path / "jaxsurv-demo").iterdir()}
     assert (tmp_path / "jaxsurv-demo/gamma_sensitivity.png").read_bytes().startswith(b"\x89PNG")
     assert "simulated trial" in (tmp_path / "jaxsurv-demo/report.html").read_text(encoding="utf-8")
     saved = pd.read_csv(tmp_path / "jaxsurv-demo/gamma_sensitivity.csv")
-    close(saved["estimate"], js.gamma_sensitivity(PBC_MODEL, pbc, applies_to="status == 1").summary()["estimate"])
+    formula = "Surv(time, status == 2) ~ older + log(bili) + albumin"
+    options = {"applies_to": "status == 1", "gammas": saved["gamma"]}
+    table = js.gamma_sensitivity(formula, pbc.assign(older=1 * (pbc["age"] >= 50)), **options).summary(term="older")
+    close(saved["estimate"], table["estimate"])
+    for row in np.exp(table[["estimate", "conf_low", "conf_high"]]).to_numpy():
+        assert "{:.2f}  ({:.2f} to {:.2f})".format(*row) in done.stdout
 
 
 def test_bad_input_exits_with_2_and_harms_nothing(tmp_path):
