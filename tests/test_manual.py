@@ -69,8 +69,16 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with quietly():
         runpy.run_path(str(script))
-    assert "estimate" in capsys.readouterr().out
-    assert list(tmp_path.glob("jaxsurv-examples/*.png"))
+    printed = capsys.readouterr().out
+    assert "estimate" in printed
+    assert not script.stem.startswith("own_") or ("stops being" in printed and "coverage" in printed)
+    assert len(list(tmp_path.glob("jaxsurv-examples/*.png"))) == script.read_text(encoding="utf-8").count("savefig(")
+
+
+@pytest.mark.parametrize("name", ["own_assumption", "own_estimand"])
+def test_an_extension_is_short_and_needs_nothing_private(name):
+    code = (ROOT / f"examples/{name}.py").read_text(encoding="utf-8")
+    assert len(code.splitlines()) < 30 and not re.search(r"(\.|import )_", code)
 
 
 def test_the_reference_names_everything_public():
