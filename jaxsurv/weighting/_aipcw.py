@@ -41,7 +41,14 @@ def aipcw(
 
     It is consistent if either the Cox model for the event (the formula) or that for censoring is right. The errors
     are those of the efficient influence function, and treat both models as known. The time grows as the square of
-    the number of subjects. The arguments are those of `ipcw`.
+    the number of subjects.
+
+    Args:
+        formula: The outcome and the Cox model for the event. The terms do not make groups; `by` does.
+        data, censoring, by, administrative, truncate, interval: As in `ipcw`.
+
+    Returns:
+        Each group's curve, with the `weights` and their `diagnostics`.
 
     Example:
         >>> import jaxsurv as js

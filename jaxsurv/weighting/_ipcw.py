@@ -110,8 +110,12 @@ def ipcw(
         truncate: The largest weight allowed. It lowers the variance and leaves some bias.
         resamples: The number of bootstrap samples under an AFT model.
         interval: The scale on which intervals are symmetric.
+        visits, id, visit_time: As in `assumptions.RiskScore`. They need `model="cox"`.
+        seed: Of the bootstrap.
+        progress: Whether long work shows a bar on a terminal or in a notebook.
 
-    `visits`, `id` and `visit_time` are as in `impute_risk_score`, and need `model="cox"`.
+    Returns:
+        Each group's curve, with the `weights` and their `diagnostics`.
 
     Example:
         >>> import jaxsurv as js

@@ -58,6 +58,15 @@ def weighted_kaplan_meier(
         data: A row for each subject.
         by: A curve for each level of these columns.
         interval: The scale on which intervals are symmetric.
+
+    Returns:
+        Each group's curve.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> curves = js.weighted_kaplan_meier("Surv(time, status == 2) ~ hepato", js.datasets.pbc())
+        >>> curves.summary(times=[2000])["estimate"].round(1).tolist()
+        [0.7]
     """
     within = read_columns("by", by)
     sample = read_sample(formula, data, by=within)
