@@ -23,6 +23,7 @@ ROOMS = [
     "assumptions",
     "estimands",
     "imputation",
+    "analytic",
     "kernels",
     "bayes",
     "sensitivity",

@@ -12,7 +12,10 @@ from jaxsurv.core._model import Drawn, settle
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.models._aft_design import AftDesign
+from jaxsurv.numerics._distributions import Distribution, log_survival
+from jaxsurv.numerics._masses import Accrual
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
+from jaxsurv.numerics._risk_sets import take
 from jaxsurv.runtime._scope import concrete, member, on_device
 
 
@@ -31,10 +34,37 @@ class LogTimes(NamedTuple):
         logs = xp.where(cohort.time > 0, design.log_time(cohort.time), -xp.inf)
         return on_device(cls(cohort, design.matrix, logs, xp.asarray(design.log_centre), xp.asarray(design.log_unit)))
 
+    def accrual(
+        self, offset: Array, shape: Array, edges: Array, dist: Distribution, log_multiple: Array | None = None
+    ) -> Accrual:
+        """The hazard after censoring of subjects whose error is `offset` + `shape` × log time, times any multiple."""
+        cohort = self.cohort
+
+        def accrued(some: Array) -> Array:
+            time = jnp.clip(edges, take(cohort.time, some)[:, None], take(cohort.end, some)[:, None])
+            logs = (jnp.log(jnp.where(time > 0, time, 1.0)) - self.centre) / self.unit
+            hazard = jnp.where(time > 0, -log_survival(take(offset, some)[:, None] + shape * logs, dist), 0.0)
+            return (hazard - hazard[:, :1]) * (
+                1.0 if log_multiple is None else jnp.exp(take(log_multiple, some))[:, None]
+            )
+
+        return Accrual(accrued, edges.size - 1)
+
     def completed(self, logs: Array, gamma: Array) -> Drawn:
         """From draws on the standardised scale."""
         time = jnp.exp(self.centre + self.unit * logs)
         return Drawn(*settle(self.cohort, gamma, time, time < jnp.inf))
+
+
+class AftLine(NamedTuple):
+    """A fit's parameters, and their gradient in each subject's weight."""
+
+    estimate: Array
+    changes: Array
+
+    def at(self, weights: Array) -> Array:
+        """To first order."""
+        return self.estimate + (weights - 1) @ self.changes
 
 
 class AftFitter:
@@ -61,6 +91,12 @@ class AftFitter:
     def fit(self, counts: AnyArray) -> Fit:
         """From the observed fit."""
         return self._fit(counts, start=self.observed.estimate)
+
+    def line(self) -> AftLine:
+        """Of the observed fit."""
+        cohort = self._subjects.cohort
+        changes = self._design.changes(self.observed, cohort.time, cohort.event)
+        return AftLine(self.observed.estimate, changes * (self._members * (cohort.time > 0))[:, None])
 
     def explain(self, fits: Fit, counts: Floats, place: int) -> str:
         """See `Model.explain`."""

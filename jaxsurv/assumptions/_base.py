@@ -11,6 +11,7 @@ from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.core._cohort import Cohort
 from jaxsurv.core._congeniality import Modelled, modelled_columns
 from jaxsurv.core._engine import Report
+from jaxsurv.core._law import CELLS, Expected, cells
 from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, settle
 from jaxsurv.core._static import Static, users_code
 from jaxsurv.core._subjects import Subjects
@@ -22,7 +23,9 @@ from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, DataError, one_of
 from jaxsurv.numerics._distributions import DISTRIBUTIONS
 from jaxsurv.numerics._gamma import reserve_under
-from jaxsurv.runtime._scope import compiled, concrete, on_device, repeated
+from jaxsurv.numerics._masses import Accrual
+from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime._scope import compiled, concrete, float64, on_device, repeated
 
 _HALVINGS = 64
 _CHOICES = {"tail": ("zero", "constant"), "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
@@ -190,6 +193,22 @@ def _draw_batch(cohort: Cohort, fits: Tree, uniform: Array, gamma: Array, assump
     return Drawn(*settle(cohort, gamma, time, event))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _OwnLaw:
+    cohort: Cohort
+    edges: AnyArray
+    assumption: Static[Assumption] = dataclasses.field(metadata={"static": True})
+
+    def pieces(self, weights: Array) -> list[Accrual]:
+        cohort, assumption = self.cohort, self.assumption.value
+        fitted = assumption.fit(dataclasses.replace(cohort, weight=weights))
+        # Whoever is not imputed is asked about a time that is surely valid, so that no gradient is undefined.
+        times = jnp.where(cohort.imputed, jnp.clip(self.edges[:, None], cohort.time, cohort.end), self.edges[-1])
+        hazards = jax.vmap(lambda time: assumption.cumulative_hazard(fitted, cohort, time), out_axes=1)(times)
+        return [Accrual(lambda some: hazards[some] - hazards[some, :1], self.edges.size - 1, divisible=False)]
+
+
 class _OwnModel(Model):
     """Draws by inverting the user's cumulative hazard."""
 
@@ -216,3 +235,13 @@ class _OwnModel(Model):
 
     def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
         return _draw_batch(self._cohort, lifetimes.fits[0], lifetimes.uniform, gamma, assumption=self._assumption)
+
+    def expected(self, landmark: float | None) -> Expected:
+        edges, support = cells(self.subjects, CELLS, landmark)
+        law, weight = _OwnLaw(self._cohort, edges, self._assumption), self._cohort.weight
+        require_memory(
+            80 * CELLS * weight.size, f"{self._name} in the analytic engine", "Set `engine` to 'imputation'."
+        )
+        with float64(), users_code(f"Differentiating {self._name}, which engine='imputation' does not need,"):
+            jax.eval_shape(jax.grad(lambda weights: law.pieces(weights)[0].accrued(jnp.arange(1)).sum()), weight)
+        return Expected(law, [support])

@@ -16,6 +16,7 @@ from jaxsurv.assumptions._base import Assumption
 from jaxsurv.core._cohort import Cohort
 from jaxsurv.core._congeniality import Modelled, grouping_columns
 from jaxsurv.core._engine import Report
+from jaxsurv.core._law import Expected, Support
 from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, Tally, settle
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._options import Columns, real_number
@@ -25,10 +26,12 @@ from jaxsurv.data._wording import plural
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.numerics._copula import Family, Margins, log_density, margins
 from jaxsurv.numerics._gamma import first_slot, reserve_under
+from jaxsurv.numerics._masses import Accrual
 from jaxsurv.numerics._risk_sets import RiskSets, take
+from jaxsurv.runtime._padding import pad, padded_slots
 from jaxsurv.runtime._scope import compiled, on_device
 
-_STRONGEST = 0.95
+_STRONGEST, _MOST_POINTS = 0.95, 1024
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,30 @@ def draw_batch(
     return Drawn(*settle(cohort, gamma, jnp.where(failed, take(slot_time, slot), jnp.inf), failed))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _CopulaLaw:
+    risk: RiskSets
+    fixed: tuple[Cohort, Array, Array, Array, Array]
+    group: AnyArray
+    edges: AnyArray
+    """By group, the slot that each cell ends with, after one that lies before them all."""
+    family: Family = dataclasses.field(metadata={"static": True})
+
+    def pieces(self, weights: Array) -> list[Accrual]:
+        cohort, own, last, _, theta = self.fixed
+        fit = margins(self.risk, cohort.event, weights, theta, self.family)
+
+        def accrued(some: Array) -> Array:
+            first = take(own, some)[:, None]
+            slots = jnp.clip(take(self.edges, take(self.group, some)), first, take(last, some)[:, None])
+            dropout = take(fit.dropout, first), take(fit.dropout_jump, first)
+            density = log_density(take(fit.failure, slots), *dropout, theta, self.family)
+            return density[:, :1] - density
+
+        return [Accrual(accrued, self.edges.shape[1] - 1)]
+
+
 class _CopulaModel(Model):
     new_times = False
 
@@ -125,6 +152,7 @@ class _CopulaModel(Model):
         self.subjects, self.scheme, self._family = subjects, Scheme(tuple(by)), family
         grid = subjects.grid(dataclasses.replace(cohort, status=cohort.event | cohort.imputed), self._groups)
         last = subjects.xp.where(cohort.imputed, grid.locate(self._groups.codes, cohort.end), grid.risk.exit)
+        self._locate = grid.locate
         self._risk, self._fixed = on_device((grid.risk, (cohort, grid.risk.exit, last, grid.time, np.float64(theta))))
 
     def fit(self, counts: AnyArray) -> Margins:
@@ -132,6 +160,24 @@ class _CopulaModel(Model):
 
     def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
         return draw_batch(lifetimes.fits, lifetimes.uniform, gamma, self._fixed, family=self._family)
+
+    def expected(self, landmark: float | None) -> Expected:
+        """Each event time is a cell. Of very many, a cell takes a run of them, and stands at the middle one."""
+        subjects, cohort, xp = self.subjects, self.subjects.cohort, self.subjects.xp
+        if subjects.sample is None:
+            points = ends = xp.sort(xp.where(cohort.event, cohort.time, xp.inf))
+        else:
+            times = np.unique(cohort.time[cohort.event])
+            stops = np.linspace(0, times.size, min(times.size, _MOST_POINTS - 1) + 1).round().astype(int)
+            stops = np.unique(np.append(stops, np.searchsorted(times, landmark or 0.0, side="right")))
+            size = padded_slots(stops.size - 1)
+            points, ends = (
+                pad(times[(stops[:-1] + stops[1:]) // 2], size, np.inf),
+                pad(times[stops[1:] - 1], size, np.inf),
+            )
+        slots = self._locate(xp.arange(self._groups.count)[:, None], xp.minimum(ends, cohort.time.max()))
+        law = _CopulaLaw(self._risk, self._fixed, self._groups.codes, xp.pad(slots, ((0, 0), (1, 0))), self._family)
+        return Expected(law, [Support(points, observed=True)])
 
     def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
         cohort, last_event = self.subjects.cohort, np.full(self._groups.count, -np.inf)

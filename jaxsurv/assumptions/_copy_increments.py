@@ -1,6 +1,7 @@
 """Dropouts keep the benefit that they have had, and gain no more."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.assumptions._aft_model import AftFitter, LogTimes
+from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.core._congeniality import Modelled, modelled_columns
 from jaxsurv.core._engine import Report
+from jaxsurv.core._law import CELLS, Expected, cells
 from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._sample import Sample
 from jaxsurv.numerics._aft import draw_log_times, error_line
+from jaxsurv.numerics._masses import Accrual
 from jaxsurv.numerics._newton import Fit, Status
 from jaxsurv.runtime._scope import compiled, concrete
 
@@ -56,21 +59,41 @@ class CopyIncrements(ArmBased):
         return Prepared([_IncrementsModel(subjects, self.arm, base)], lambda tallies, m: Report({}))
 
 
+class _Arms(NamedTuple):
+    rows: LogTimes
+    arm: AnyArray
+    reference: AnyArray
+
+    def gap(self, parameters: Array) -> Array:
+        """The log of each subject's own hazard at their censoring over the reference arm's, from each arm's model."""
+        log_time = jnp.where(self.rows.cohort.time > 0, self.rows.log_time, 0.0)
+        offsets, shapes = jax.vmap(lambda each: error_line(each, self.rows.covariates, "weibull"))(parameters)
+        log_hazards = offsets + shapes[:, None] * log_time + jnp.log(shapes)[:, None]
+        return log_hazards[self.arm, jnp.arange(self.arm.size)] - log_hazards[self.reference]
+
+
 @compiled()
-def increments_batch(
-    estimates: list[Array], rows: LogTimes, arm: Array, reference: Array, uniform: Array, gamma: Array
-) -> Drawn:
+def increments_batch(estimates: list[Array], arms: _Arms, uniform: Array, gamma: Array) -> Drawn:
     """Times under the reference arm's Weibull hazard, scaled to meet each subject's own at their censoring."""
-    log_time = jnp.where(rows.cohort.time > 0, rows.log_time, 0.0)
+    rows = arms.rows
 
     def one(parameters: Array, gamma: Array, uniform: Array) -> Array:
-        offsets, shapes = jax.vmap(lambda each: error_line(each, rows.covariates, "weibull"))(parameters)
-        log_hazards = offsets + shapes[:, None] * log_time + jnp.log(shapes)[:, None]
-        gap = log_hazards[arm, jnp.arange(arm.size)] - log_hazards[reference]
-        return draw_log_times(parameters[reference], rows.covariates, log_time, gamma + gap, uniform, "weibull")
+        shift = gamma + arms.gap(parameters)
+        return draw_log_times(parameters[arms.reference], rows.covariates, rows.log_time, shift, uniform, "weibull")
 
     finite = jnp.broadcast_to(gamma.clip(-600, 600), uniform.shape[:2])
     return rows.completed(jax.vmap(one)(jnp.stack(estimates, axis=1), finite, uniform[..., 0]), gamma)
+
+
+class _IncrementsLaw(NamedTuple):
+    lines: list[AftLine]
+    arms: _Arms
+    edges: AnyArray
+
+    def pieces(self, weights: Array) -> list[Accrual]:
+        parameters, rows = jnp.stack([line.at(weights) for line in self.lines]), self.arms.rows
+        offset, shape = error_line(parameters[self.arms.reference], rows.covariates, "weibull")
+        return [rows.accrual(offset, shape, self.edges, "weibull", self.arms.gap(parameters))]
 
 
 class _IncrementsModel(Model):
@@ -85,7 +108,7 @@ class _IncrementsModel(Model):
             AftFitter(subjects, design, own, f"The Weibull model for {arms.name(group)}")
             for group, own in enumerate(members)
         ]
-        self._fixed = LogTimes.of(subjects, design), arms.codes, np.int32(base)
+        self._arms = _Arms(LogTimes.of(subjects, design), arms.codes, np.int32(base))
 
     def begin(self, batch: int) -> AnyArray:
         return self.subjects.xp.stack([fitter.begin() for fitter in self._fitters]).any()
@@ -101,4 +124,8 @@ class _IncrementsModel(Model):
         return self._fitters[arm].explain(fits[arm], counts, place)
 
     def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
-        return increments_batch([fit.estimate for fit in lifetimes.fits], *self._fixed, lifetimes.uniform, gamma)
+        return increments_batch([fit.estimate for fit in lifetimes.fits], self._arms, lifetimes.uniform, gamma)
+
+    def expected(self, landmark: float | None) -> Expected:
+        edges, support = cells(self.subjects, CELLS, landmark)
+        return Expected(_IncrementsLaw([fitter.line() for fitter in self._fitters], self._arms, edges), [support])

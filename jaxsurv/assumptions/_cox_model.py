@@ -11,9 +11,11 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
+from jaxsurv.assumptions._cox_law import TAIL_CELLS, CoxLaw, CoxRows, coefficient_changes
 from jaxsurv.assumptions._cox_layout import CoxLayout
 from jaxsurv.core._cohort import Cohort, Terms
 from jaxsurv.core._engine import Report
+from jaxsurv.core._law import Expected, Support, cells
 from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, Tally, settle
 from jaxsurv.core._profile import Profile
 from jaxsurv.core._subjects import Subjects
@@ -22,11 +24,9 @@ from jaxsurv.data._wording import plural
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.models._cox_design import fit_batch
 from jaxsurv.models._failures import explain_failure, remedy_for
-from jaxsurv.numerics._cox import cox_data
 from jaxsurv.numerics._gamma import Baseline, Clock, baseline, draw_slots_with_profile, draw_times, reserve_under
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, Fit, Status
 from jaxsurv.numerics._resampling import replicate_key
-from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.numerics._ties import Ties
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled, concrete, member, on_device, repeated, to_host
@@ -44,28 +44,19 @@ class Lifetimes(NamedTuple):
     """The log of the baseline hazard that each subject can absorb after censoring at γ = 0: log(−log U) − xβ."""
 
 
-class _Fitted(NamedTuple):
-    matrix: Array
-    offset: Array | None
-    risk: RiskSets
-    clock: Clock
-    after: Array
-
-
-def _lifetimes(rows: _Fitted, beta: Array, counts: Array, uniform: Array, ties: Ties) -> Lifetimes:
-    offset = jnp.zeros(len(rows.matrix)) if rows.offset is None else rows.offset
-    hazard = baseline(rows.matrix @ beta + offset, cox_data(rows.matrix, rows.risk, counts), rows.clock, ties)
-    return Lifetimes(hazard, jnp.log(-jnp.log(uniform)) - rows.after @ beta - offset[: uniform.size])
+def _lifetimes(rows: CoxRows, beta: Array, counts: Array, uniform: Array, ties: Ties) -> Lifetimes:
+    before, after = rows.predictors(beta)
+    return Lifetimes(baseline(before, rows.data(counts), rows.clock, ties), jnp.log(-jnp.log(uniform)) - after)
 
 
 @compiled("ties")
-def lifetimes_batch(rows: _Fitted, beta: Array, counts: Array, uniform: Array, ties: Ties) -> Lifetimes:
+def lifetimes_batch(rows: CoxRows, beta: Array, counts: Array, uniform: Array, ties: Ties) -> Lifetimes:
     """From the fit to each bootstrap sample."""
     return jax.vmap(lambda *own: _lifetimes(rows, own[0], own[1], own[2][:, 0], ties))(beta, counts, uniform)
 
 
 @compiled("ties")
-def normal_lifetimes_batch(rows: _Fitted, fit: Fit, seed: Array, members: Array, ties: Ties) -> Lifetimes:
+def normal_lifetimes_batch(rows: CoxRows, fit: Fit, seed: Array, members: Array, ties: Ties) -> Lifetimes:
     """With β from its normal approximation, and the hazard at the mean covariates held at its estimate."""
 
     def one(index: Array) -> Lifetimes:
@@ -95,6 +86,7 @@ class CoxModel(Model):
     """The bootstrap stays within the strata and `pools`."""
 
     cheap = True
+    _changes: AnyArray | None = None
 
     def __init__(
         self,
@@ -116,7 +108,7 @@ class CoxModel(Model):
         self._span = own, subjects.xp.where(cohort.imputed, grid.locate(self._stratum, cohort.end), own)
         clock = Clock(grid.time, layout.cohort.time, layout.cohort.entry, layout.cohort.weight)
         after = terms.matrix if layout.after is None else layout.after
-        self._rows = on_device(_Fitted(terms.matrix, terms.offset, grid.risk, clock, after))
+        self._rows = on_device(CoxRows(terms.matrix, terms.offset, grid.risk, clock, after))
         self._drawing = on_device((cohort, self._span, grid.time))
 
     def prepared(self) -> Prepared:
@@ -196,6 +188,28 @@ class CoxModel(Model):
         time, event = settle(cohort, offset, np.where(event, slot_time[slot], np.inf), event)
         return Drawn(time, event, None if self.grid is None else slot)
 
+    def expected(self, landmark: float | None) -> Expected:
+        subjects, grid, strata = self.subjects, self._grid, self._layout.terms.strata
+        if self._changes is None:
+            self._changes = coefficient_changes(self._rows, self.observed, ties=subjects.ties)
+        stratum = subjects.xp.minimum(subjects.xp.cumsum(grid.risk.opens) - 1, strata.count - 1)
+        own_strata = None if self._layout.after_stratum is not None else strata
+        supports, edges = [Support(grid.time, own_strata, stratum, observed=True)], None
+        if self._tail == "constant":
+            edges, tail = cells(subjects, TAIL_CELLS, landmark, self._first_tail())
+            supports.append(tail)
+        law = CoxLaw(
+            self._rows, self.observed.estimate, self._changes, subjects.cohort, self._span, edges, subjects.ties
+        )
+        return Expected(law, supports)
+
+    def _first_tail(self) -> AnyArray:
+        """No dropout's tail begins before this."""
+        if self.subjects.sample is None:
+            return 0.0
+        cohort = self.subjects.cohort
+        return np.min(np.maximum(self._last_events(), cohort.time), where=cohort.imputed, initial=cohort.end.max())
+
     def with_tail(self) -> "CoxModel | None":
         if self._tail != "zero" or not self._past_last_event()[1].any():
             return None
@@ -217,12 +231,16 @@ class CoxModel(Model):
         sizes = self.observed.estimate * np.where(binary, np.ptp(matrix, axis=0), 1.0)
         return pd.DataFrame({"step": step, "log_hazard_ratio": sizes}, index=pd.Index(terms.names, name="term"))
 
-    def _past_last_event(self) -> tuple[Flags, Flags]:
-        """Which imputed subjects are censored after their stratum's last event, and which are followed past it."""
-        cohort, rows, strata = self.subjects.cohort, self._layout.cohort, self._layout.terms.strata
+    def _last_events(self) -> Floats:
+        """Of each subject's stratum after censoring."""
+        rows, strata = self._layout.cohort, self._layout.terms.strata
         last_event = np.full(strata.count, -np.inf)
         np.maximum.at(last_event, strata.codes[rows.event], rows.time[rows.event])
-        limit = last_event[self._stratum]
+        return last_event[self._stratum]
+
+    def _past_last_event(self) -> tuple[Flags, Flags]:
+        """Which imputed subjects are censored after their stratum's last event, and which are followed past it."""
+        cohort, limit = self.subjects.cohort, self._last_events()
         return cohort.imputed & ~is_later(limit, cohort.time), cohort.imputed & is_later(cohort.end, limit)
 
     def tally(self, drawn: Drawn, size: int) -> Tally:
@@ -241,6 +259,6 @@ class CoxModel(Model):
             )
         if tallies and self._tail == "zero":
             entries["draws_past_last_event"] = int(tallies[0].get("past", 0))
-        if not self.refits:
+        if not self.refits and m:
             notes.append("β is drawn from its normal approximation, and the baseline hazard's uncertainty is left out.")
         return Report(entries, tuple(notes))

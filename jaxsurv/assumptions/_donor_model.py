@@ -57,6 +57,7 @@ class DonorModel(Model):
     """`arrays` are in order of time. So are a frame's subjects; for a simulation's, `order` sorts them."""
 
     width = 24
+    draws_only = "risk scores, whose donors change by jumps"
 
     def __init__(
         self,

@@ -9,16 +9,18 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.assumptions._aft_model import AftFitter, LogTimes
+from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_model import Parameters
 from jaxsurv.core._engine import Report
+from jaxsurv.core._law import CELLS, Expected, cells
 from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, Tally
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data._options import Columns
 from jaxsurv.models._aft_design import NAMES
-from jaxsurv.numerics._aft import draw_log_times, perturb
+from jaxsurv.numerics._aft import draw_log_times, error_line, perturb
 from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._masses import Accrual
 from jaxsurv.numerics._newton import Fit, Status
 from jaxsurv.runtime._scope import compiled, concrete
 
@@ -80,6 +82,19 @@ def draw_batch(fits: Fit, rows: LogTimes, uniform: Array, gamma: Array, dist: Di
     return rows.completed(draw(parameters, finite, uniform[..., 0]), gamma)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _AftLaw:
+    line: AftLine
+    rows: LogTimes
+    edges: AnyArray
+    dist: Distribution = field(metadata={"static": True})
+
+    def pieces(self, weights: Array) -> list[Accrual]:
+        offset, shape = error_line(self.line.at(weights), self.rows.covariates, self.dist)
+        return [self.rows.accrual(offset, shape, self.edges, self.dist)]
+
+
 class _AftModel(Model):
     def __init__(self, part: Part, group: int, assumption: Parametric, last_event: float) -> None:
         self.subjects, self.width, self.refits = (
@@ -108,6 +123,10 @@ class _AftModel(Model):
 
     def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
         return draw_batch(lifetimes.fits, self._rows, lifetimes.uniform, gamma, dist=self._dist)
+
+    def expected(self, landmark: float | None) -> Expected:
+        edges, support = cells(self.subjects, CELLS, landmark)
+        return Expected(_AftLaw(self._fitter.line(), self._rows, edges, self._dist), [support])
 
     def tally(self, drawn: Drawn, size: int) -> Tally:
         return {"past": np.sum((np.asarray(drawn.event) & (np.asarray(drawn.time) > self._last_event))[:size])}

@@ -142,6 +142,7 @@ def draw_batch(
 
 class _SuppliedModel(Model):
     refits = False
+    draws_only = "a supplied hazard, which it cannot refit"
 
     def __init__(self, supplied: Supplied, subjects: Subjects) -> None:
         self.subjects, self._tail, self._linear = subjects, supplied.tail, supplied.interpolation == "linear"

@@ -1,5 +1,6 @@
 """The prior on γ: whom each of its parts applies to, and draws from it."""
 
+import contextlib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,8 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import NDArray
+from scipy import special
+from scipy.stats import qmc
 
 from jaxsurv.data._groups import as_factor, grouping_column
 from jaxsurv.data._options import real_number
@@ -35,6 +38,20 @@ def sample_prior(prior: Any, count: int, seed: int) -> Floats:
     if not np.isfinite(draws).all():
         raise DataError(f"The prior, a {type(prior).__name__}, gives draws that are not finite. Check its parameters.")
     return draws
+
+
+def _even_sample(prior: Any, count: int, seed: int) -> Floats:
+    return np.sort(sample_prior(prior, count * _OVERSAMPLING, seed))[_OVERSAMPLING // 2 :: _OVERSAMPLING]
+
+
+def _quantiles(prior: Any, count: int) -> Floats:
+    """At the middles of equal shares. They are exact if the distribution can give them."""
+    if isinstance(prior, dist.Distribution):
+        # Some need a package that may not be there.
+        with contextlib.suppress(NotImplementedError, ImportError, AttributeError), float64():
+            if np.isfinite(exact := np.asarray(prior.icdf((np.arange(count) + 0.5) / count), float)).all():
+                return np.sort(exact)
+    return _even_sample(prior, count, 0)
 
 
 def read_single(prior: Any, name: str = "`prior`") -> Any:
@@ -113,17 +130,32 @@ class GammaPrior:
             parts.append(f"{middle:.2g}{spread}{name.removeprefix('γ')}")
         return listing(parts, len(parts))
 
-    def draw(self, count: int, seed: int) -> Floats:
-        """Shape (count, levels). Each margin is spread evenly over its quantiles, and a Gaussian copula joins them."""
-        random = np.random.default_rng(seed % 2**64)
-        seeds = random.integers(2**62, size=len(self.levels))
-        if isinstance(self.parts[0], dist.Distribution) and self.parts[0].shape() != ():
-            return sample_prior(self.parts[0], count, seeds[0])
-        normal = random.normal(size=(count, len(self.levels)))
+    @property
+    def _joint(self) -> bool:
+        return isinstance(self.parts[0], dist.Distribution) and self.parts[0].shape() != ()
+
+    def _joined(self, margins: list[Floats], normal: Floats) -> Floats:
+        """Sorted margins, by a Gaussian copula that is made from independent normals."""
         mean, shared = normal.mean(axis=1, keepdims=True), 1 + self.correlation * (len(self.levels) - 1)
         normal = np.sqrt(1 - self.correlation) * (normal - mean) + np.sqrt(shared) * mean
-        margins = [
-            np.sort(sample_prior(part, count * _OVERSAMPLING, own))[_OVERSAMPLING // 2 :: _OVERSAMPLING]
-            for part, own in zip(self.parts, seeds, strict=True)
-        ]
         return np.take_along_axis(np.stack(margins, axis=1), normal.argsort(axis=0).argsort(axis=0), axis=0)
+
+    def draw(self, count: int, seed: int) -> Floats:
+        """Shape (count, levels). Each margin is spread evenly over its quantiles."""
+        random = np.random.default_rng(seed % 2**64)
+        seeds = random.integers(2**62, size=len(self.levels))
+        if self._joint:
+            return sample_prior(self.parts[0], count, seeds[0])
+        margins = [_even_sample(part, count, own) for part, own in zip(self.parts, seeds, strict=True)]
+        return self._joined(margins, random.normal(size=(count, len(self.levels))))
+
+    def spread(self, count: int) -> Floats:
+        """The same with no seed, on Sobol's points. `count` is a power of two."""
+        normal = special.ndtri(qmc.Sobol(len(self.levels), scramble=False).random(count) + 0.5 / count)
+        if isinstance(prior := self.parts[0], dist.MultivariateNormal):
+            return np.asarray(prior.loc, float) + normal @ np.asarray(prior.scale_tril, float).T
+        return (
+            self.draw(count, 0)
+            if self._joint
+            else self._joined([_quantiles(part, count) for part in self.parts], normal)
+        )

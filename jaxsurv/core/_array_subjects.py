@@ -51,7 +51,7 @@ class ArraySubjects(Subjects):
             imputed=imputed,
         )
         self.ties, self.xp, self.stayed, self.strata = ties, jnp, ~event & ~imputed, parse_right_side(terms).strata
-        self._entries, self._text, self._levels, self._most = entries, terms, dict(levels or {}), most or time.size
+        self._entries, self._text, self._levels, self._most = entries, terms, dict(levels or {}), most
         self._instant, self._first = imputed & instant, dict[str, int]()
         self._faults: list[Array] = []
         self._terms: dict[str, Terms] = {}
@@ -156,7 +156,7 @@ class ArraySubjects(Subjects):
     def grid(self, cohort: Cohort, strata: Grouping) -> Grid:
         instant = jnp.pad(self._instant, (0, cohort.time.size - self._instant.size))
         risk, time, locate, enough = rank_in_strata(
-            cohort.time, cohort.event | instant, strata.codes, strata.count, self._most
+            cohort.time, cohort.event | instant, strata.codes, strata.count, self._most or cohort.time.size
         )
         self.refuse(~enough, "There are more event times than `most_events`", "")
         entry = None if cohort.entry is None else locate(strata.codes, cohort.entry)

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats, Tree
-from jaxsurv.core._estimator import Estimator
+from jaxsurv.core._estimator import Estimator, Quantity
 from jaxsurv.core._shift import Shift
 from jaxsurv.errors import DataError
 from jaxsurv.results._inference import Estimates
 
+EngineName = Literal["imputation", "analytic"]
+ENGINES = ("imputation", "analytic")
 Variance = Literal["rubin", "sampling"]
 VARIANCES = ("rubin", "sampling")
 
@@ -34,6 +36,30 @@ class Noise(NamedTuple):
     of_variance: Floats
 
 
+class Fates(NamedTuple):
+    """How each subject bears on an estimate. All but the last have shape (subjects, terms)."""
+
+    influence: Floats
+    """The estimate's slope in their weight."""
+    slope: Floats
+    """Its slope in their γ."""
+    if_staying: Floats
+    """Its change if they were found to have had no event by `end`."""
+    variance: Floats
+    """What not knowing their fate adds to its variance."""
+    chance: Floats
+    """Of an event after censoring."""
+
+
+def require_a_test(quantity: Quantity, within: Floats) -> None:
+    """A score with no variance, in some scenario, tests nothing."""
+    if quantity.score and not within.all():
+        term = quantity.terms[int(np.argwhere(within == 0)[0, 1])]
+        raise DataError(
+            f"There is no test of {term}: no event falls while both are at risk in a stratum and some survive."
+        )
+
+
 class Evaluated(NamedTuple):
     """Arrays of shape (scenarios, terms)."""
 
@@ -47,6 +73,8 @@ class Evaluated(NamedTuple):
     """What the engine counted, if there is one scenario, for its `report`."""
     each: tuple[Floats, Floats] | None = None
     """With one scenario and Rubin's variance, each imputation's estimates and covariance, for a joint test."""
+    fates: Fates | None = None
+    """With one scenario, from the analytic engine."""
 
     def of_term(self, place: int) -> "Evaluated":
         """Arrays of shape (scenarios,)."""
@@ -74,7 +102,7 @@ class Engine(Protocol):
     """It joins an assumption to an estimand. It fits the assumption's models once, when they are first needed."""
 
     m: int
-    """How many imputations it makes."""
+    """How many imputations it makes; 0 if it needs no random number."""
     variance: Variance
     precision: float
     """To which a tipping point is worth solving, in γ."""
@@ -86,7 +114,7 @@ class Engine(Protocol):
         """Over a prior, which gives any number of scenarios that are spread evenly over it."""
 
     def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
-        """Warn if a hazard that went on after the last event would move estimates with these standard errors."""
+        """Warn if a hazard that went on after the last event would move estimates that have these errors."""
 
     def effects(self) -> pd.DataFrame | None:
         """See `Model.effects`."""

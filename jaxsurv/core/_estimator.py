@@ -1,15 +1,18 @@
 """An estimand joined to some subjects: from a batch of completed data sets to estimates and their covariance."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Tree
 from jaxsurv.core._cohort import Grouping, Terms
 from jaxsurv.core._subjects import Subjects
+from jaxsurv.errors import DataError
+from jaxsurv.numerics._fractional import Fractional
 from jaxsurv.numerics._risk_sets import RiskSets
 
 
@@ -66,6 +69,29 @@ class Answer(NamedTuple):
     detail: Tree = None
 
 
+class Functional(Protocol):
+    """An estimand as a JAX pytree of fractional data, which the analytic engine differentiates."""
+
+    @property
+    def exclusive(self) -> bool:
+        """Whether each row has at most one of its `columns` that is not 0."""
+
+    def solve(self, data: Fractional, start: Array) -> Answer:
+        """Analyse one data set, as if it were complete."""
+
+    def columns(self, answer: Answer, term: Array) -> Array:
+        """The values by row, through whose sums alone the data move one estimate."""
+
+    def local(
+        self, answer: Answer, term: Array, data: Fractional, at_risk: Array, dying: Array, events: Array
+    ) -> Array:
+        """That estimate, to first order, from those sums and from the unweighted number of events in each slot."""
+
+
+Lift = Callable[[AnyArray], AnyArray]
+"""From an array for the estimator's own rows to one for the whole cohort."""
+
+
 class Estimator(ABC):
     """Like a `Model`, it takes batches, and serves the host and a simulation alike."""
 
@@ -75,20 +101,23 @@ class Estimator(ABC):
     """Within which it needs the risk sets; None if it needs none."""
     cox_terms: Terms | None = None
     """If it is a Cox model, the columns for which an assumption's own fit may serve as a start."""
+    landmark: float | None = None
+    """The time at which it reads a curve, if there is one."""
+    smooth = True
+    """Whether its value on fractional data is smooth in γ."""
 
     @abstractmethod
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
         """Analyse each data set."""
 
-    def explain(self, answer: Answer, data: Completed, place: int) -> str:
-        """Why one of them has no estimate, and what to do about it."""
+    def functional(self, lift: Lift) -> Functional:
+        """The same for the analytic engine."""
+        raise DataError(f"The analytic engine has no {self.quantity.label}. Set `engine` to 'imputation'.")
+
+    def explain(self, answer: Answer, event: Flags) -> str:
+        """Why one data set, with these events, has no estimate; and what to do about it."""
         return "the estimate or its variance is not a finite number. Check the estimand on the observed data."
 
-    def events_seen(self, data: Completed, place: int) -> Flags:
-        """Who has an event in one data set, without the padding."""
-        seen = np.asarray(data.event)[place] & (np.asarray(data.weight)[place] > 0)
-        return seen[: len(self.subjects.sample or seen)]
-
     def doubts(self, answer: Answer) -> list[str]:
-        """Warnings about a batch of estimates."""
+        """Warnings about one answer, or a batch of them."""
         return []

@@ -13,6 +13,7 @@ import pandas as pd
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
 from jaxsurv.core._engine import Report
+from jaxsurv.core._law import Expected
 from jaxsurv.core._profile import Profile
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._covariates import Level
@@ -74,6 +75,8 @@ class Model(ABC):
     largest_chunk: int | None = None
     unshiftable: str | None = None
     """Why it can take no finite γ but 0, if it cannot."""
+    draws_only: str | None = None
+    """What it is, if it has no fitted curve for the analytic engine."""
     grid: Grid | None = None
     strata: Grouping | None = None
     """Those of `grid`."""
@@ -105,6 +108,10 @@ class Model(ABC):
     def draw_with_profile(self, lifetimes: Tree, offset: Floats, scale: Floats, profile: Profile) -> Drawn:
         """The same when γᵢ(t) = offsetᵢ + scaleᵢ × profile(t)."""
         raise DataError("`profile` needs a Cox model's hazard. Use Independent(), JumpToReference or RetrievedDropout.")
+
+    def expected(self, landmark: float | None) -> Expected:
+        """Its law on the observed data, after `begin`. Every model has one, unless it `draws_only`."""
+        raise NotImplementedError
 
     def tally(self, drawn: Drawn, size: int) -> Tally:
         """What happened in the first `size` draws of a batch, for the diagnostics."""
@@ -140,3 +147,7 @@ class Prepared(NamedTuple):
     """From each model's tally over m imputations, if one scenario was drawn, and m."""
     picture: Callable[[Any], Any] | None = None
     """Draws the assumption's own diagnostics on these axes, if it has any."""
+
+    def effects(self) -> pd.DataFrame | None:
+        """Those of the first model that has any."""
+        return next((found for model in self.models if (found := model.effects()) is not None), None)

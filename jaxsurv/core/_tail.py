@@ -1,8 +1,10 @@
 """Saying so when a result leans on the hazard's stopping at the last event."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxsurv.arrays import Floats
+from jaxsurv.arrays import Floats, Rows
 from jaxsurv.core._estimator import Quantity
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import in_python, spelt, warn
@@ -11,9 +13,19 @@ MATERIAL = 0.25
 """The share of its standard error by which the tail must move an estimate."""
 
 
-def few_enough(extra: float, events: float) -> bool:
-    """Whether so many events in the tail cannot matter: each moves an estimate by about 1 / √events standard errors."""
-    return extra < 0.8 * MATERIAL * np.sqrt(events)
+_MOST_SCREENED = 7
+
+
+def suspects(scenarios: int, events: Callable[[int], tuple[float, float]]) -> Rows:
+    """The one or two scenarios worth solving again with a tail. `events` counts one's, without a tail and with it.
+
+    Each event in the tail moves an estimate by at most about 1 / √events standard errors, so a few cannot matter. Of
+    the scenarios with more, those with the fewest and the most are where the groups differ most.
+    """
+    places = np.unique(np.linspace(0, scenarios - 1, _MOST_SCREENED).round().astype(int))
+    without, extra = np.array([events(place) for place in places.tolist()]).T
+    order = [k for k in np.argsort(extra - without) if extra[k] - without[k] >= 0.8 * MATERIAL * np.sqrt(without[k])]
+    return np.unique(places[order[:1] + order[-1:]])
 
 
 def warn_of_tail(quantity: Quantity, scenarios: Floats | None, moves: Floats, errors: Floats) -> None:

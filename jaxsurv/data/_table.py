@@ -68,6 +68,11 @@ class Table:
             raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one.")
         return tidy(column, keep_blanks=keep_blanks)
 
+    def id_columns(self) -> list[str]:
+        """Those whose names say that they identify a subject."""
+        names = self.frame.columns
+        return [name for name in names[~names.duplicated(keep=False)] if _ID_COLUMN.fullmatch(str(name))]
+
     def name_rows(self, mask: NDArray[np.bool_]) -> str:
         """The first few of these rows by index label, with their ids where the frame has them."""
         rows = np.flatnonzero(mask)

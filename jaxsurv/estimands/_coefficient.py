@@ -42,7 +42,7 @@ class Coefficient(Estimand):
 
 
 def chosen_coefficients(fit: Fit, estimate: AnyArray, covariance: AnyArray, places: Rows) -> Answer:
-    """From a batch of fits in the user's units."""
+    """From a fit, or a batch of them, in the user's units."""
     xp, converged = estimate.__array_namespace__(), fit.status == Status.CONVERGED.value
-    chosen = xp.where(converged[:, None], estimate[:, places], xp.nan)
-    return Answer(chosen, covariance[:, places][:, :, places], fit.estimate, fit)
+    chosen = xp.where(converged[..., None], estimate[..., places], xp.nan)
+    return Answer(chosen, covariance[..., places, :][..., places], fit.estimate, fit)

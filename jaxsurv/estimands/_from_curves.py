@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.core._estimator import Answer, Estimator, Quantity
 from jaxsurv.core._static import users_code
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._options import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand
-from jaxsurv.estimands._curves import compared_groups, group_curves
-from jaxsurv.runtime._scope import compiled, concrete, float64
+from jaxsurv.estimands._curves import group_curves
+from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
+from jaxsurv.runtime._scope import float64
 
 CurveFunction = Callable[[Array, Array], Array | Mapping[str, Array]]
 
@@ -61,17 +61,20 @@ def _named(function: CurveFunction, times: Array, survival: Array) -> dict[str, 
     return {key: value.reshape(()) for key, value in numbers.items()}
 
 
-@compiled("groups", "function")
-def function_batch(data: Completed, group: Array, groups: int, function: CurveFunction) -> Answer:
-    """The detail says which values depend on the curves at all, and whether any does beyond a group's follow-up."""
+@dataclass(frozen=True)
+class _Differentiated:
+    """A `Rule`. Its detail says which values have a slope, and whether any has one beyond a group's follow-up."""
 
-    def one(data: Completed) -> Answer:
-        curves = group_curves(data, group, groups)
+    function: CurveFunction
+
+    def __call__(self, sums: GroupSums, setting: Array) -> Answer:
+        curves = group_curves(sums)
         times = jnp.minimum(jnp.append(curves.time[0], jnp.inf), curves.last.max())
         survival = jnp.pad(curves.survival, ((0, 0), (0, 1)), mode="edge")
 
         def values(survival: Array) -> tuple[Array, Array]:
-            return (jnp.stack(list(_named(function, times, survival).values())),) * 2
+            with users_code("`function`"):
+                return (jnp.stack(list(_named(self.function, times, survival).values())),) * 2
 
         slopes, estimate = jax.jacrev(values, has_aux=True)(survival)
         in_logs = jnp.where(survival > 0, slopes * survival, 0.0)
@@ -80,30 +83,25 @@ def function_batch(data: Completed, group: Array, groups: int, function: CurveFu
         beyond = (in_logs != 0) & (times > curves.last[:, None])
         return Answer(estimate, covariance, detail=((slopes != 0).any(axis=(1, 2)), beyond.any()))
 
-    return jax.vmap(one)(data)
 
+class _FunctionEstimator(SumsEstimator):
+    smooth = False
 
-class _FunctionEstimator(Estimator):
     def __init__(self, estimand: FromCurves, subjects: Subjects) -> None:
-        self.subjects, self.strata, self._function = subjects, subjects.groups(()), estimand.function
-        self._groups, names = compared_groups(subjects, estimand._by, least=1), list[str]()
+        groups, names = compared_groups(subjects, estimand._by, least=1), list[str]()
         with float64(), users_code("`function`"):
-            example = np.zeros(66), np.zeros((self._groups.count, 66))
+            example = np.zeros(66), np.zeros((groups.count, 66))
             jax.eval_shape(lambda *curves: names.extend(_named(estimand.function, *curves)), *example)
-        order = "; ".join(map(self._groups.name, range(self._groups.count)))
-        self.quantity = Quantity(label="function of the curves", terms=tuple(names), notes=(f"The curves: {order}.",))
-
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        groups = self._groups
-        with users_code("`function`"):
-            return concrete(function_batch(data, groups.codes, groups=groups.count, function=self._function))
+        order = f"The curves: {'; '.join(map(groups.name, range(groups.count)))}."
+        quantity = Quantity(label="function of the curves", terms=tuple(names), notes=(order,))
+        super().__init__(subjects, groups, quantity, _Differentiated(estimand.function))
 
     def doubts(self, answer: Answer) -> list[str]:
         smooth, beyond = answer.detail
         found = [
             f"`function` has no slope in the curves for {term}, so its interval leaves out their sampling error and is "
             "too narrow. Make it smooth in `survival`; for the time at which a curve crosses, use Quantile."
-            for term, moves in zip(self.quantity.terms, smooth.any(axis=0), strict=True)
+            for term, moves in zip(self.quantity.terms, np.atleast_2d(smooth).max(axis=0), strict=True)
             if not moves
         ]
         if beyond.any():

@@ -1,19 +1,25 @@
 """The coefficient of a Cox model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.arrays import AnyArray, Flags
+from jaxsurv.core._estimator import Answer, Completed, Estimator, Lift, Quantity
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._options import Columns
 from jaxsurv.data._wording import listing
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
 from jaxsurv.models._cox_design import fit_batch
 from jaxsurv.models._failures import explain_failure, remedy_for
+from jaxsurv.numerics._fractional import Fractional, fit_fractional_cox, fractional_score
 from jaxsurv.numerics._newton import BATCH_TOLERANCE
-from jaxsurv.runtime._scope import concrete, member
+from jaxsurv.numerics._ties import Ties
+from jaxsurv.runtime._scope import concrete
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,43 @@ class _CoxEstimator(Estimator):
         covariance = fit.covariance / (terms.scale[:, None] * terms.scale)
         return chosen_coefficients(fit, fit.estimate / terms.scale, covariance, self._places)
 
-    def explain(self, answer: Answer, data: Completed, place: int) -> str:
-        terms, event = self._terms, self.events_seen(data, place)
-        cause = explain_failure(member(answer.detail, place), terms.levels, event, terms.names)
-        return f"{cause}. {remedy_for(terms.levels, event)}"
+    def functional(self, lift: Lift) -> "CoxFunctional":
+        terms = self._terms
+        offset = 0.0 if terms.offset is None else lift(terms.offset)
+        return CoxFunctional(lift(terms.matrix), offset, terms.scale, self._places, self.subjects.ties)
+
+    def explain(self, answer: Answer, event: Flags) -> str:
+        terms = self._terms
+        return f"{explain_failure(answer.detail, terms.levels, event, terms.names)}. {remedy_for(terms.levels, event)}"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CoxFunctional:
+    """See `Functional`. To first order a coefficient is the score of one column: the terms, times its covariances."""
+
+    matrix: AnyArray
+    offset: AnyArray
+    scale: AnyArray
+    places: AnyArray
+    ties: Ties = field(metadata={"static": True})
+    exclusive: ClassVar[bool] = False
+
+    def solve(self, data: Fractional, start: Array) -> Answer:
+        fit = fit_fractional_cox(data, self.matrix, self.offset, start, self.ties)
+        return chosen_coefficients(
+            fit, fit.estimate / self.scale, fit.covariance / jnp.outer(self.scale, self.scale), self.places
+        )
+
+    def columns(self, answer: Answer, term: Array) -> Array:
+        fit, place = answer.detail, self.places[term]
+        column, risks = (
+            self.matrix @ fit.covariance[place] / self.scale[place],
+            jnp.exp(self.matrix @ fit.estimate + self.offset),
+        )
+        return jnp.column_stack([jnp.ones_like(risks), column, risks, risks * column])
+
+    def local(
+        self, answer: Answer, term: Array, data: Fractional, at_risk: Array, dying: Array, events: Array
+    ) -> Array:
+        return fractional_score(at_risk, dying, events, self.ties)

@@ -6,19 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray
 from jaxsurv.core._congeniality import grouping_columns
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
+from jaxsurv.core._estimator import Answer, Estimator, Quantity
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._options import Columns, read_columns, real_number
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._wording import listing
 from jaxsurv.estimands._base import Estimand, contrast_names, only_variances
-from jaxsurv.estimands._curves import compared_groups
-from jaxsurv.numerics._curves import log_rank
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.runtime._scope import compiled, concrete
+from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
+from jaxsurv.numerics._curves import log_rank_of_sums
 
 
 @dataclass(frozen=True)
@@ -58,34 +55,21 @@ class LogRank(Estimand):
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         groups, strata = self._groups_and_strata()
-        return _LogRankEstimator(subjects.complete_in(None, groups + strata), groups, strata, float(self.rho))
-
-
-@compiled("groups")
-def score_batch(risk: RiskSets, weight: Array, group: Array, rho: Array, groups: int) -> tuple[Array, Array]:
-    """Each later group's score and its variance, in each data set."""
-
-    def one(risk: RiskSets, weight: Array) -> tuple[Array, Array]:
-        def against_reference(later: Array) -> tuple[Array, Array]:
-            totals = log_rank(risk, weight * ((group == 0) | (group == later)), jnp.minimum(group, 1), rho, 2)
-            return totals.observed[1] - totals.expected[1], totals.covariance[1, 1]
-
-        scores, variances = jax.vmap(against_reference)(jnp.arange(1, groups))
-        return scores, only_variances(jnp.where(variances > 1e-11, variances, 0.0))
-
-    return jax.vmap(one)(risk, weight)
-
-
-class _LogRankEstimator(Estimator):
-    def __init__(self, subjects: Subjects, by: tuple[str, ...], strata: tuple[str, ...], rho: float) -> None:
-        self.subjects, self.strata, self._rho = subjects, subjects.groups(strata), rho
-        self._groups = compared_groups(subjects, by, least=2)
+        subjects, rho = subjects.complete_in(None, groups + strata), float(self.rho)
+        compared = compared_groups(subjects, groups, least=2)
         name = {0.0: "log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(
             rho, f"Harrington-Fleming test (rho = {rho:g})"
         )
         notes = (f"Stratified by {listing(strata)}.",) if strata else ()
-        self.quantity = Quantity(label=name, terms=contrast_names(self._groups, "against"), score=True, notes=notes)
+        quantity = Quantity(label=name, terms=contrast_names(compared, "against"), score=True, notes=notes)
+        return SumsEstimator(subjects, compared, quantity, _scores, rho, strata)
 
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        groups = self._groups
-        return Answer(*concrete(score_batch(data.risk, data.weight, groups.codes, self._rho, groups=groups.count)))
+
+def _scores(sums: GroupSums, rho: Array) -> Answer:
+    def against_reference(later: Array) -> tuple[Array, Array]:
+        at_risk, events = (jnp.stack([each[:, 0], each[:, later]], axis=1) for each in sums[:2])
+        totals = log_rank_of_sums(at_risk, events, sums.opens, rho)
+        return totals.observed[1] - totals.expected[1], totals.covariance[1, 1]
+
+    scores, variances = jax.vmap(against_reference)(jnp.arange(1, sums.last.size))
+    return Answer(scores, only_variances(jnp.where(variances > 1e-11, variances, 0.0)))

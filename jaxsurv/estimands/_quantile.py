@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -26,8 +27,11 @@ def _crossing(curve: Curve, level: Array) -> tuple[Array, Array]:
     begin = jnp.max(jnp.where(above & (jnp.diff(curve.survival, prepend=1.0) < 0), curve.time, 0.0))
     finish = jnp.minimum(first(curve.survival <= level - _REACH + _FLAT), curve.last)
     fall = jnp.min(jnp.where(above, curve.survival, 1.0)) - height(curve, finish)[0]
-    variance = height(curve, jnp.minimum(time, curve.last))[1] * ((finish - begin) / fall) ** 2
-    return jnp.where(reached < jnp.inf, time, jnp.nan), variance
+    there, variance = height(curve, jnp.minimum(time, curve.last))
+    per_height = jax.lax.stop_gradient((finish - begin) / fall)
+    # The time itself jumps from step to step. What is differentiated is the curve's height over that same slope.
+    time += jnp.where(jnp.isfinite(per_height), per_height, 0.0) * (there - jax.lax.stop_gradient(there))
+    return jnp.where(reached < jnp.inf, time, jnp.nan), variance * per_height**2
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Quantile(FromEachCurve):
     p: float
     by: Columns | None
     contrast: Contrast = "difference"
+    _at_a_time = False
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         p = real_number("p", self.p, 0, 1)

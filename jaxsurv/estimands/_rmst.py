@@ -13,9 +13,10 @@ from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
 from jaxsurv.numerics._curves import restricted_mean
 
 
-def _area(curve: Curve, tau: Array) -> tuple[Array, Array]:
-    area, variance = restricted_mean(curve.time, curve.survival, curve.log_variance_jumps, tau)
-    return jnp.where(curve.known_at(tau), area, jnp.nan), variance
+def area(curve: Curve, tau: Array) -> tuple[Array, Array]:
+    """With its variance."""
+    mean, variance = restricted_mean(curve.time, curve.survival, curve.log_variance_jumps, tau)
+    return jnp.where(curve.known_at(tau), mean, jnp.nan), variance
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class RMST(FromEachCurve):
         return self._estimator(
             subjects,
             f"RMST to {tau:g}",
-            _area,
+            area,
             tau,
             f"Lower {spelt('tau')}, or follow dropouts to a later {spelt('end')}.",
         )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data._options import Columns
@@ -14,7 +14,7 @@ from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
 from jaxsurv.models._aft_design import NAMES
 from jaxsurv.models._failures import remedy_for
 from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.runtime._scope import concrete, member
+from jaxsurv.runtime._scope import concrete
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,11 @@ class _AftEstimator(Estimator):
         fit = concrete(self._design.fit(time, event, weight))
         answer = chosen_coefficients(fit, *self._design.in_units(fit.estimate, fit.covariance), self._places + 1)
         at_zero = (event & (time == 0) & (weight > 0)).any(axis=1)
-        return answer._replace(estimate=self.subjects.xp.where(at_zero[:, None], np.nan, answer.estimate), start=None)
+        estimate = self.subjects.xp.where(at_zero[:, None], np.nan, answer.estimate)
+        return Answer(estimate, answer.covariance, detail=(fit, at_zero))
 
-    def explain(self, answer: Answer, data: Completed, place: int) -> str:
-        event = self.events_seen(data, place)
-        if (np.asarray(data.time)[place, : event.size][event] == 0).any():
+    def explain(self, answer: Answer, event: Flags) -> str:
+        fit, at_zero = answer.detail
+        if at_zero:
             return "a subject who left at time 0 fails then, and has no log time. Use a finite γ, or HazardRatio."
-        return f"{self._design.explain(member(answer.detail, place), event)}. {remedy_for(self._terms.levels, event)}"
+        return f"{self._design.explain(fit, event)}. {remedy_for(self._terms.levels, event)}"

@@ -14,7 +14,7 @@ from jaxsurv.core._estimator import Answer, Completed, Estimator
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._model import Drawn, Model, Prepared, Tally
 from jaxsurv.core._shift import ONCE, Shift
-from jaxsurv.core._tail import MATERIAL, few_enough, warn_of_tail
+from jaxsurv.core._tail import MATERIAL, suspects, warn_of_tail
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.imputation._completion import Arranger, merged, own_rows
@@ -27,10 +27,11 @@ from jaxsurv.results._inference import require_several
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks, step_done
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._padding import pad
+from jaxsurv.runtime._scope import member
 
 _MOST_STORED = 2**26
 """Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""
-_MOST_SCREENED, _FEWEST_PROBED = 7, 20
+_FEWEST_PROBED = 20
 
 
 class _Run(NamedTuple):
@@ -104,9 +105,12 @@ class ImputationEngine:
         """The variances. Leaving out a data set whose analysis failed would bias the pooled result."""
         variances = np.diagonal(answer.covariance, axis1=1, axis2=2)
         for place in np.flatnonzero(~(np.isfinite(answer.estimate + variances) & (variances >= 0)).all(axis=1))[:1]:
+            event = (np.asarray(data.event)[place] & (np.asarray(data.weight)[place] > 0))[
+                : len(estimator.subjects.sample or ())
+            ]
             raise ConvergenceError(
                 f"The {estimator.quantity.label} cannot be estimated in imputed data set {chunk.members[place]}"
-                f"{where}: {estimator.explain(answer, data, int(place))}"
+                f"{where}: {estimator.explain(member(answer, int(place)), event)}"
             )
         return variances
 
@@ -180,19 +184,14 @@ class ImputationEngine:
         members = np.minimum(np.arange(self._batch, dtype=np.int32), self.m - 1)
         lifetimes = self._resampler.batch(Chunk(members, min(self._batch, self.m))).lifetimes[0]
 
-        def events(chosen: Sequence[Model], place: int) -> float:
-            return np.count_nonzero(self._draw(chosen, lifetimes, shift, scenarios[place])[0].event) / self._batch
+        def events(place: int) -> tuple[float, float]:
+            drawn = (self._draw(each, lifetimes, shift, scenarios[place])[0] for each in (models, others))
+            without, extra = (int(np.count_nonzero(each.event)) / self._batch for each in drawn)
+            return without, extra
 
-        places = np.unique(np.linspace(0, len(scenarios) - 1, _MOST_SCREENED).round().astype(int)).tolist()
-        counts = {place: (events(models, place), events(others, place)) for place in places}
-        suspects = [place for place, (without, extra) in counts.items() if not few_enough(extra - without, without)]
-        suspects.sort(key=lambda place: counts[place][1] - counts[place][0])
-        if not suspects:
+        if not (probed := suspects(len(scenarios), events)).size:
             return
-        probed, total = (
-            np.unique([suspects[0], suspects[-1]]),
-            min(self.m, -(-_FEWEST_PROBED // self._batch) * self._batch),
-        )
+        total = min(self.m, -(-_FEWEST_PROBED // self._batch) * self._batch)
         try:
             plain, tailed = (
                 self._run(estimator, shift, scenarios[probed], each, total, None)[0] for each in (models, others)
@@ -250,7 +249,7 @@ class ImputationEngine:
         return DataSets(subjects.sample, Stored(time, event), 2 * self.m, most, self.progress, counts)
 
     def effects(self) -> pd.DataFrame | None:
-        return next((found for model in self._models if (found := model.effects()) is not None), None)
+        return self._prepared.effects()
 
     def describe(self) -> str:
         if self.variance == "sampling":

@@ -3,9 +3,8 @@
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.core._engine import Evaluated, Noise, Variance
+from jaxsurv.core._engine import Evaluated, Noise, Variance, require_a_test
 from jaxsurv.core._estimator import Quantity
-from jaxsurv.errors import DataError
 from jaxsurv.numerics._pooling import Pooled, between_covariance, bootstrap_pairs, rubin, wald_df
 from jaxsurv.results._inference import Estimates
 
@@ -31,11 +30,7 @@ def evaluated(
 ) -> Evaluated:
     """From (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
     pooled = combined(estimates, variances, variance, quantity)
-    if quantity.score and not pooled.within.all():
-        term = quantity.terms[int(np.argwhere(pooled.within == 0)[0, 1])]
-        raise DataError(
-            f"There is no test of {term}: no event falls while both are at risk in a stratum and some survive."
-        )
+    require_a_test(quantity, pooled.within)
     # Each independent unit's share in the estimate and in its variance.
     if variance == "sampling":
         units, noise = (estimates[0::2] + estimates[1::2]) / 2, (estimates[0::2] - estimates[1::2]) / 2

@@ -20,7 +20,7 @@ from jaxsurv.numerics._aft import fit_aft, neutral_start, row_scores
 from jaxsurv.numerics._distributions import Distribution
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
 from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, concrete, member, on_device, to_host
+from jaxsurv.runtime._scope import compiled, concrete, member, on_device
 
 Floats = NDArray[np.float64]
 NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
@@ -103,7 +103,7 @@ class AftDesign:
         scores = _row_scores(
             fit.estimate, self.matrix, self.log_time(time), pad(event, len(self.matrix)), dist=self.dist
         )
-        return to_host(scores, time.size) @ fit.covariance
+        return concrete(scores)[: time.size] @ fit.covariance
 
     def log_likelihood(self, fit: Any, time: Floats, event: NDArray[np.bool_]) -> float:
         """That of the times in the user's unit, which has a limit even where a coefficient is infinite."""

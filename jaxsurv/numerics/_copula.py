@@ -68,7 +68,7 @@ def log_density(failure: Array, dropout: Array, jump: Array, theta: Array, famil
     It is ψ's mean slope over the step that the dropouts at c make, so that the completed data have exactly the
     copula-graphic curve. For a step too small to measure, as in a resample that has no dropout at c, it is the slope.
     """
-    low = jnp.maximum(failure + jnp.maximum(dropout - jump, 0.0), 1e-200)
+    low = jnp.maximum(failure + jnp.maximum(dropout - jump, 0.0), 1e-100)
     height = log_inverse(low, theta, family)
     fall = log_inverse(low + jump, theta, family) - height
     middle, slope = jax.jvp(lambda total: log_inverse(total, theta, family), (low + jump / 2,), (jnp.ones_like(low),))

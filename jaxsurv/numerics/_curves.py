@@ -25,7 +25,8 @@ def product_limit(
     occupied, survivors = events > 0, at_risk - events
     hazard = jnp.minimum(events / jnp.where(occupied, at_risk, 1.0), 1.0)
     spread = jnp.where(occupied & (survivors > 0), hazard / jnp.where(survivors > 0, survivors, 1.0), 0.0)
-    running = running_sums(jnp.stack([jnp.log1p(-hazard), spread], axis=1), opens)
+    falls = jnp.where(hazard < 1, jnp.log1p(-jnp.where(hazard < 1, hazard, 0.0)), -jnp.inf)
+    running = running_sums(jnp.stack([falls, spread], axis=1), opens)
     survival = jnp.exp(running[:, 0])
     return ProductLimit(survival, survival**2 * running[:, 1], spread, events)
 
@@ -73,10 +74,20 @@ def log_rank(
     risk: RiskSets, counts: Float[Array, " rows"], group: Int[Array, " rows"], rho: Float[Array, ""], groups: int
 ) -> LogRank:
     """Harrington and Fleming's Gᵖ family: each time weighs S(t−)^rho, with S the pooled curve of its stratum."""
-    at_risk, events = risk_set_sums(jnp.where(group[:, None] == jnp.arange(groups), counts[:, None], 0.0), risk)
+    members = jnp.where(group[:, None] == jnp.arange(groups), counts[:, None], 0.0)
+    return log_rank_of_sums(*risk_set_sums(members, risk), risk.opens, rho)
+
+
+def log_rank_of_sums(
+    at_risk: Float[Array, "slots groups"],
+    events: Float[Array, "slots groups"],
+    opens: Bool[Array, " slots"],
+    rho: Float[Array, ""],
+) -> LogRank:
+    """The same from the numbers at risk and of events, which may be fractions."""
     everyone, deaths = at_risk.sum(axis=1), events.sum(axis=1)
-    before = jnp.where(risk.opens, 1.0, jnp.roll(product_limit(everyone, deaths, risk.opens).survival, 1))
-    weight = jnp.where(deaths > 0, before**rho, 0.0)
-    share = at_risk / jnp.maximum(everyone, 1.0)[:, None]
+    before = jnp.where(opens, 1.0, jnp.roll(product_limit(everyone, deaths, opens).survival, 1))
+    weight = jnp.where((deaths > 0) & (before > 0), jnp.where(before > 0, before, 1.0) ** rho, 0.0)
+    share = at_risk / jnp.where(everyone > 0, everyone, 1.0)[:, None]
     spread = weight**2 * deaths * (everyone - deaths) / jnp.maximum(everyone - 1, 1.0)
     return LogRank(weight @ events, (weight * deaths) @ share, jnp.diag(spread @ share) - (share.T * spread) @ share)

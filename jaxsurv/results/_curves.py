@@ -185,7 +185,7 @@ class Curves(Result):
         scaled = {name: there[name] * per_height for name in ("std_error", "mc_error") if name in there}
         return there | scaled | {"estimate": estimate, "conf_low": low, "conf_high": high}
 
-    def _areas(self, tau: float) -> tuple[Floats, Floats]:
+    def _usable(self, tau: float) -> float:
         tau = real_number("tau", tau, 0)
         group = int(np.argmin([curve.horizon for curve in self._curves]))
         horizon = self._curves[group].horizon
@@ -194,8 +194,16 @@ class Curves(Result):
                 f"tau = {show(tau)} is beyond the follow-up of {name_group(self._labels, group)}, whose curve is "
                 f"unknown there. The largest usable horizon is {show(horizon)}."
             )
+        return tau
+
+    def _areas(self, tau: float) -> tuple[Floats, Floats]:
+        tau = self._usable(tau)
         areas, variances = zip(*(curve.area(tau) for curve in self._curves), strict=True)
         return np.stack(areas, axis=1), np.stack(variances, axis=1)
+
+    def _differences(self, tau: float) -> Estimates:
+        areas, variances = self._areas(tau)
+        return self._combine(areas[:, 1:] - areas[:, :1], variances[:, 1:] + variances[:, :1])
 
     def _by_group(self, labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
         return labelled_table(labels, [{name: columns[name][k] for name in columns} for k in range(len(labels))])
@@ -235,9 +243,7 @@ class Curves(Result):
         """
         if len(self._curves) < 2:
             raise DataError("A difference needs at least two groups, and these curves have one.")
-        areas, variances = self._areas(tau)
-        contrast = self._combine(areas[:, 1:] - areas[:, :1], variances[:, 1:] + variances[:, :1])
-        table = self._by_group(self._labels.iloc[1:], wald_columns(contrast, level))
+        table = self._by_group(self._labels.iloc[1:], wald_columns(self._differences(tau), level))
         return table.assign(reference=name_group(self._labels, 0))
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":

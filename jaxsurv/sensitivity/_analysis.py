@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.analytic._engine import AnalyticEngine
 from jaxsurv.assumptions._by_subject import Assume, BySubject, read_assumption
 from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._engine import VARIANCES, Variance
+from jaxsurv.core._engine import ENGINES, VARIANCES, Engine, EngineName, Variance
 from jaxsurv.core._follow_up import read_imputations
 from jaxsurv.core._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.core._shift import ONCE, Shift
@@ -92,7 +93,7 @@ class Analysis(Result):
         study = self._study
         estimator, shift = study.estimator(estimand), Shift.fixed(study.subjects, gamma)
         found = study.evaluate(estimator, shift, ONCE)
-        return estimate_of(estimator.quantity, found, study.context(estimator, shift, found))
+        return estimate_of(study.subjects, estimator.quantity, found, study.context(estimator, shift, found))
 
     @keeps_warnings
     def sweep(
@@ -244,13 +245,13 @@ class Analysis(Result):
         table = study.subjects.sample.table
         belief = GammaPrior.read(prior, prior_by, correlation, table, shift.takers[0, : len(table)])
         shift = shift.by_level(belief.codes, len(belief.levels))
-        found = study.engine.average(estimator, shift, lambda count: belief.draw(count, self._seed))
-        middle = np.median(belief.draw(100, self._seed), axis=0)
+        points = partial(belief.draw, seed=self._seed) if study.engine.m else belief.spread
+        found, middle = study.engine.average(estimator, shift, points), np.median(points(128), axis=0)
         study.engine.check_tail(estimator, shift, middle[None], np.sqrt(found.estimates.variance))
         context = study.context(estimator, shift, found)
         note = f"The multiple of the hazard after censoring is {belief.describe()}."
         context = context._replace(notes=(context.notes[0], note, *context.notes[1:]))
-        return estimate_of(estimator.quantity, found, context, ", averaged over a prior on γ")
+        return estimate_of(study.subjects, estimator.quantity, found, context, ", averaged over a prior on γ")
 
     @keeps_warnings
     def imputations(
@@ -305,7 +306,7 @@ def analyse(
     assume: Assume = _INDEPENDENT,
     where: PerSubject | None = None,
     end: PerSubject | None = None,
-    engine: Literal["imputation"] = "imputation",
+    engine: EngineName = "imputation",
     variance: Variance = "rubin",
     m: int = 200,
     ties: Ties = "efron",
@@ -326,9 +327,11 @@ def analyse(
             selects them, and one whom none selects stays censored.
         where: Which censored subjects are dropouts, to be imputed; by default all who left before `end`.
         end: The end of each subject's planned follow-up; by default the largest observed time.
-        engine: "imputation" completes the data m times, each from a fit to a bootstrap sample.
-        variance: "rubin", or "sampling" for the estimate's spread over repeated trials. For that each bootstrap sample
-            is imputed twice, and analysed in place of the data.
+        engine: "imputation" completes the data m times, each from a fit to a bootstrap sample. "analytic" fits the
+            estimand to the expected completed data, and takes its errors by differentiation. It has no use for `m`,
+            `seed`, `bootstrap_by` and `chunk_size`.
+        variance: "rubin", or "sampling" for the estimate's spread over repeated trials. For that, imputation
+            completes each bootstrap sample twice, and analyses it in place of the data.
         m: The number of imputations; with the sampling variance, of bootstrap samples.
         ties: "efron" or "breslow", for every Cox model and its baseline hazard.
         seed: The same seed gives the same fits and uniforms, whatever γ, `m` and `chunk_size`.
@@ -352,7 +355,7 @@ def analyse(
         >>> analysis.estimate(estimands.RMST(24, "arm")).terms
         ('arm = 1 minus arm = 0',)
     """
-    one_of("engine", engine, ("imputation",))
+    one_of("engine", engine, ENGINES)
     one_of("variance", variance, VARIANCES)
     assumption, named, within = (
         read_assumption(assume),
@@ -364,17 +367,21 @@ def analyse(
     prepared = assumption._prepare(subjects)
     implied = {name: level for name, level in assumption._references().items() if name not in named}
     compared = subjects.with_references(implied, implied=True).with_references(named)
-    shared = isinstance(assumption, BySubject) and len(assumption.distinct) > 1
-    imputer = ImputationEngine(
-        subjects,
-        prepared,
-        m=m,
-        seed=seed,
-        variance=variance,
-        within=within,
-        shared=shared,
-        chunk_size=chunk_size,
-        progress=progress,
-    )
-    study = Study(subjects, compared, assumption, imputer)
+    chosen: Engine
+    if engine == "analytic":
+        chosen = AnalyticEngine(subjects, prepared, variance=variance, progress=progress)
+    else:
+        shared = isinstance(assumption, BySubject) and len(assumption.distinct) > 1
+        chosen = ImputationEngine(
+            subjects,
+            prepared,
+            m=m,
+            seed=seed,
+            variance=variance,
+            within=within,
+            shared=shared,
+            chunk_size=chunk_size,
+            progress=progress,
+        )
+    study = Study(subjects, compared, assumption, chosen)
     return Analysis(title=assumption.describe(), notes=(study.describe(),), _parts=study, _seed=seed)

@@ -1,14 +1,27 @@
 """An estimand under one assumption."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
+import pandas as pd
 
-from jaxsurv.core._engine import Evaluated
+from jaxsurv.core._engine import Evaluated, Fates
 from jaxsurv.core._estimator import Quantity
-from jaxsurv.results._coefficients import Coefficients
+from jaxsurv.core._follow_up import FollowUp
+from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.core._shift import read_loading
+from jaxsurv.data._options import PerSubject, whole_number
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError
+from jaxsurv.results._coefficients import Coefficients, find_term
 from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.sensitivity._influence import ranked_dropouts
 from jaxsurv.sensitivity._study import Context
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def capitalised(text: str) -> str:
@@ -27,13 +40,107 @@ class Estimate(Coefficients):
 
     events: float
     diagnostics: Diagnostics
+    _quantity: Quantity
+    _fates: tuple[Sample, FollowUp, Fates] | None
+
+    def _known_fates(self) -> tuple[Sample, FollowUp, Fates]:
+        if self._fates is None:
+            raise DataError("Influence is for `estimate` at one γ, by the analytic engine. Set `engine` to 'analytic'.")
+        return self._fates
+
+    def _place(self, term: str | None) -> int:
+        if term is None and len(self.terms) > 1:
+            raise DataError(f"There are several contrasts. Give `term`, one of {listing(map(repr, self.terms), 12)}.")
+        return 0 if term is None else find_term(term, self.terms)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """From the analytic engine: the estimate's slope in each subject's weight, with a column for each contrast.
+
+        Leaving a subject out changes the estimate by about minus their influence. The rows have the data's own labels,
+        and their squares add up to the sampling variance.
+        """
+        sample, _, fates = self._known_fates()
+        return pd.DataFrame(fates.influence.copy(), index=sample.table.frame.index, columns=self._index())
+
+    def slope(self, applies_to: PerSubject = 1) -> pd.Series:
+        """From the analytic engine: how fast the estimate moves as γ rises from where it is, which is 0 by default.
+
+        Args:
+            applies_to: Who takes the shift, as in `Analysis.sweep`; by default every dropout.
+
+        Returns:
+            The derivative in γ of each contrast, on the scale of `estimates`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> trial = js.datasets.trial()
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="analytic")
+            >>> bool(analysis.estimate(js.estimands.HazardRatio("arm")).slope("arm == 1")["arm"] > 0)
+            True
+        """
+        sample, follow_up, fates = self._known_fates()
+        loadings = read_loading(applies_to, sample, follow_up)
+        return pd.Series(loadings @ fates.slope, index=self._index(), name="slope")
+
+    def key_dropouts(self, count: int | None = 10, *, term: str | None = None) -> pd.DataFrame:
+        """From the analytic engine: the dropouts whose unknown fate matters most, and so is most worth finding out.
+
+        Args:
+            count: How many; None for all.
+            term: Which contrast, if there are several.
+
+        Returns:
+            A row for each, under the data's own label: when they left, their `end`, and their `chance_of_event` by
+            then. `if_event` and `if_no_event` are how far the estimate would move, on the scale of `estimates`, if
+            that were found to be their fate; the first is a mean over the event's time. The ranking is by
+            `uncertainty`, the standard deviation of that move. `share` is their part of all the dropouts' variance,
+            and `influence` is as in the attribute.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> trial = js.datasets.trial()
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="analytic")
+            >>> analysis.estimate(js.estimands.HazardRatio("arm")).key_dropouts(3)["share"].is_monotonic_decreasing
+            True
+        """
+        ranked = ranked_dropouts(*self._known_fates(), self._place(term))
+        return ranked if count is None else ranked.head(whole_number("count", count, 1))
+
+    def plot_key_dropouts(self, ax: "Axes | None" = None, *, count: int = 15, term: str | None = None) -> "Axes":
+        """Where the estimate would stand under either fate of each of the `key_dropouts`.
+
+        Args:
+            ax: Matplotlib axes; by default a new figure.
+            count, term: As in `key_dropouts`.
+
+        Returns:
+            The axes.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> trial = js.datasets.trial()
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="analytic")
+            >>> analysis.estimate(js.estimands.HazardRatio("arm")).plot_key_dropouts().get_xlabel()
+            "Hazard ratio for arm, if one dropout's fate were known"
+        """
+        from jaxsurv.sensitivity._pictures import draw_key_dropouts
+
+        place, table = self._place(term), self.key_dropouts(count, term=term)
+        if table.empty:
+            raise DataError("There are no dropouts to show.")
+        return draw_key_dropouts(table, float(self._estimates.value[place]), self._quantity, self.terms[place], ax)
 
 
-def estimate_of(quantity: Quantity, found: Evaluated, context: Context, ending: str = "") -> Estimate:
+def estimate_of(
+    subjects: FrameSubjects, quantity: Quantity, found: Evaluated, context: Context, ending: str = ""
+) -> Estimate:
     """From the only scenario."""
     return Estimate(
         title=f"{capitalised(quantity.scale)}{ending}",
         terms=quantity.terms,
+        _quantity=quantity,
+        _fates=None if found.fates is None else (subjects.sample, subjects.follow_up, found.fates),
         events=float(found.events[0]),
         _estimates=jax.tree.map(lambda values: values[0], found.estimates),
         _covariance=found.covariance,

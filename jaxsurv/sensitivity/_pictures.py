@@ -49,7 +49,7 @@ def _band(
     if null is not None:
         ax.axhline(null, color=GREY, linewidth=0.8, linestyle=":")
     ax.fill_between(gammas, columns["conf_low"], columns["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0)
-    ax.plot(gammas, columns["estimate"], line, color=COLOURS[0], label=f"Imputed, {100 * level:g}% band")
+    ax.plot(gammas, columns["estimate"], line, color=COLOURS[0], label=f"Estimate, {100 * level:g}% band")
 
 
 def _point(ax: Axes, place: float, row: pd.Series, marker: str, colour: str, label: str) -> None:
@@ -152,4 +152,24 @@ def draw_tipping_map(
         literal(f"Contours: the {criterion.quantity.noun} for {contrast or criterion.term}"), fontsize="medium"
     )
     _legend_below(ax, [Patch(color=shades[1], label="Holds"), Patch(color=shades[0], label="Lost"), origin])
+    return finished(ax)
+
+
+def draw_key_dropouts(table: pd.DataFrame, estimate: float, quantity: Quantity, term: str, ax: Axes | None) -> Axes:
+    """A line for each dropout, from one of their fates to the other."""
+    (ax,), places = panels(1, ax, (6.8, 1.9 + 0.26 * len(table))), np.arange(len(table))
+    failing, staying = (table[name].add(estimate).map(quantity.readable) for name in ("if_event", "if_no_event"))
+    ax.axvline(quantity.readable(estimate), color=GREY, linewidth=0.8, linestyle=":", label="The estimate")
+    ax.hlines(places, failing, staying, color=GREY, linewidth=1)
+    ax.plot(failing, places, "o", color=COLOURS[1], label="If an event")
+    ax.plot(staying, places, "s", color=COLOURS[0], label="If none")
+    names = table.index.map("row {}".format) if table.columns[0] == "left_at" else table.iloc[:, 0]
+    ax.set_yticks(
+        places, [literal(f"{name}, left at {left:.4g}") for name, left in zip(names, table["left_at"], strict=True)]
+    )
+    ax.set(
+        ylim=(len(table) - 0.5, -0.5),
+        xlabel=literal(capitalised(f"{quantity.noun} for {term}, if one dropout's fate were known")),
+    )
+    _legend_below(ax)
     return finished(ax)

@@ -11,7 +11,7 @@ from jaxsurv.arrays import Floats
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._by_subject import BySubject
 from jaxsurv.core._congeniality import Modelled, warn_of_omitted
-from jaxsurv.core._engine import Evaluated
+from jaxsurv.core._engine import Engine, Evaluated
 from jaxsurv.core._estimator import Estimator
 from jaxsurv.core._follow_up import read_follow_up
 from jaxsurv.core._frame_subjects import FrameSubjects
@@ -23,7 +23,6 @@ from jaxsurv.data._sample import read_sample
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import DataError, JaxsurvWarning
 from jaxsurv.estimands._base import read_estimand
-from jaxsurv.imputation._engine import ImputationEngine
 from jaxsurv.numerics._ties import Ties
 from jaxsurv.results._diagnostics import Diagnostics
 
@@ -80,7 +79,7 @@ class Study:
     subjects: FrameSubjects
     compared: FrameSubjects
     assumption: Assumption
-    engine: ImputationEngine
+    engine: Engine
     warnings: tuple[JaxsurvWarning, ...] = ()
     """Those of reading the data, which every result carries."""
 
@@ -91,6 +90,10 @@ class Study:
     @property
     def modelled(self) -> Modelled:
         return self.assumption._modelled(self.subjects.sample)
+
+    @property
+    def variance_note(self) -> str:
+        return _VARIANCES[self.engine.variance]
 
     def estimator(self, estimand: object) -> Estimator:
         """It warns of an effect that the assumption's draws do not carry."""
@@ -127,7 +130,7 @@ class Study:
             self.describe(shift),
             *estimator.quantity.notes,
             f"{self.assumption.describe()}.",
-            _VARIANCES[self.engine.variance],
+            self.variance_note,
         )
         return Context((*own, *notes), self.warnings, Diagnostics(entries))
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.analytic._smooth import route
 from jaxsurv.arrays import Floats
 from jaxsurv.core._engine import Evaluated
 from jaxsurv.core._estimator import Estimator
@@ -15,6 +16,7 @@ from jaxsurv.data._options import read_numbers
 from jaxsurv.errors import DataError
 from jaxsurv.results._base import Result
 from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.sensitivity._boundary import boundary_of, refined
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._study import Study
 
@@ -52,6 +54,8 @@ class TippingMap(Result):
     _found: Evaluated
     _holds_at_zero: bool
     _names: tuple[str, str]
+    _boundary: Floats
+    _smooth: bool
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """The map as a table.
@@ -82,7 +86,8 @@ class TippingMap(Result):
         """Where the conclusion tips.
 
         Returns:
-            Points (`gamma_1`, `gamma_2`), interpolated along each line of the grid.
+            Points (`gamma_1`, `gamma_2`) on each line of the grid. The analytic engine solves for them, and with
+            imputation they are interpolated.
 
         Example:
             >>> import jaxsurv as js
@@ -92,13 +97,7 @@ class TippingMap(Result):
             >>> tipping_map.boundary().columns.tolist()
             ['gamma_1', 'gamma_2']
         """
-        rooms, grid, points = self._rooms(), self.gammas, list[tuple[float, ...]]()
-        for table, order in ((rooms, 1), (rooms.T, -1)):
-            for line, place in np.argwhere(np.diff(table > 0, axis=1)):
-                before, after = table[line, place : place + 2]
-                crossing = grid[place] + (grid[place + 1] - grid[place]) * before / (before - after)
-                points.append((grid[line], crossing)[::order])
-        return pd.DataFrame(sorted(points), columns=["gamma_1", "gamma_2"], dtype=float)
+        return pd.DataFrame(self._boundary.copy(), columns=["gamma_1", "gamma_2"])
 
     def conclusion(self, *, contrast: str | None = None) -> str:
         """The result in plain words.
@@ -155,7 +154,10 @@ class TippingMap(Result):
 
         rooms = self._rooms()
         estimates = self.summary()["estimate"].to_numpy().reshape(rooms.shape)
-        return draw_tipping_map(self.gammas, rooms.T, estimates.T, self._criterion, labels or self._names, contrast, ax)
+        grid, rooms, estimates = (
+            refined(self.gammas, rooms, estimates) if self._smooth else (self.gammas, rooms, estimates)
+        )
+        return draw_tipping_map(grid, rooms.T, estimates.T, self._criterion, labels or self._names, contrast, ax)
 
     def _shown(self) -> pd.DataFrame:
         return self.summary().pivot(index="gamma_2", columns="gamma_1", values="p_value").round(3).iloc[::-1]
@@ -168,19 +170,25 @@ def tipping_map_of(
     study: Study, estimator: Estimator, shift: Shift, criterion: Criterion, grid: Floats, names: tuple[str, str]
 ) -> TippingMap:
     """Evaluate, and keep the numbers."""
-    # Back and forth along the rows, so that each fit starts from its neighbour's.
-    route = np.arange(grid.size**2).reshape(grid.size, -1)
-    route[1::2] = route[1::2, ::-1]
-    pairs = np.column_stack([grid[route.ravel() // grid.size], grid[route.ravel() % grid.size]])
+    order = route(grid.size)
+    pairs = np.column_stack([grid[order // grid.size], grid[order % grid.size]])
     found = study.evaluate(estimator, shift, np.vstack([np.zeros(2), pairs]))
     unshifted = found.at(np.array([0]))
     criterion, (first, second) = criterion.facing(unshifted), shift.takers.sum(axis=1).tolist()
+    found, exact = found.at(1 + order), study.engine.m == 0
+
+    def room(first: float, second: float) -> float:
+        return float(criterion.judge(study.engine.evaluate(estimator, shift, np.array([[first, second]]))).room[0])
+
+    rooms = criterion.judge(found).room.reshape(grid.size, -1)
     return TippingMap(
         title="Tipping map",
         gammas=grid,
         shifted=(first, second),
         _criterion=criterion,
-        _found=found.at(1 + route.ravel()),
+        _found=found,
+        _boundary=boundary_of(grid, rooms, room if exact else None, estimator.smooth),
+        _smooth=exact and estimator.smooth,
         _holds_at_zero=bool(criterion.judge(unshifted).room[0] > 0),
         _names=names,
         **study.context(estimator, shift)._asdict(),

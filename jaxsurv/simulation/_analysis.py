@@ -3,15 +3,16 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsurv.analytic._traced import solve_traced
 from jaxsurv.assumptions._by_subject import Assume, BySubject, read_assumption
 from jaxsurv.assumptions._independent import Independent
 from jaxsurv.core._array_subjects import ArraySubjects
-from jaxsurv.core._engine import VARIANCES, Variance, require_refits
+from jaxsurv.core._engine import ENGINES, VARIANCES, EngineName, Variance, require_refits
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand, read_estimand
 from jaxsurv.imputation._traced import TracedImputer
@@ -48,7 +49,7 @@ class Analysis(Ready):
     estimand: Estimand
     assume: Assume = _INDEPENDENT
     gamma: float | str = 0
-    engine: Literal["imputation"] = "imputation"
+    engine: EngineName = "imputation"
     variance: Variance = "rubin"
     m: int = 10
     ties: Ties = "efron"
@@ -56,7 +57,7 @@ class Analysis(Ready):
     where: str | None = None
     reference: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
     levels: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
-    choices: ClassVar = {"engine": ("imputation",), "variance": VARIANCES}
+    choices: ClassVar = {"engine": ENGINES, "variance": VARIANCES}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,9 +89,12 @@ class Analysis(Ready):
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         assumption, (subjects, gamma) = read_assumption(self.assume), self._subjects(data)
         models = assumption._prepare(subjects).models
-        require_refits(self.variance, [model.refits for model in models])
         for model in models:
             if model.unshiftable and self.gamma != 0:
                 raise DataError(model.unshiftable)
         estimator = self.estimand._prepare(subjects.with_references(assumption._references() | dict(self.reference)))
+        if self.engine == "analytic":
+            estimate, error = solve_traced(subjects, models, estimator, gamma, self.variance)
+            return estimate, error, jnp.full_like(error, jnp.inf)
+        require_refits(self.variance, [model.refits for model in models])
         return with_errors(TracedImputer(subjects, models, self.variance).pooled(estimator, gamma, key, self.m))

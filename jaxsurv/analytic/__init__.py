@@ -1,0 +1,1 @@
+"""The analytic engine: the estimand of the expected completed data, with its errors by differentiation."""

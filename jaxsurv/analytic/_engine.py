@@ -1,0 +1,201 @@
+"""The analytic engine on the host: what infinitely many imputations would give, with no random number."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analytic._evaluation import Solved, Wanted, total_hazards
+from jaxsurv.analytic._problem import Problem, pose, require_laws
+from jaxsurv.analytic._smooth import interpolated, quadrature
+from jaxsurv.arrays import Floats, Tree
+from jaxsurv.core._engine import Evaluated, Fates, Noise, Report, Variance, require_a_test
+from jaxsurv.core._estimator import Answer, Estimator
+from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.core._model import Model, Prepared
+from jaxsurv.core._shift import ONCE, Shift
+from jaxsurv.core._tail import MATERIAL, suspects, warn_of_tail
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import ConvergenceError, DataError, warn
+from jaxsurv.numerics._pooling import Pooled
+from jaxsurv.results._inference import Estimates
+from jaxsurv.runtime._chunks import Chunk, map_chunks, step_done
+from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime._scope import to_host
+
+FEWEST_EVENTS = 50
+"""With fewer, the sampling variance is measurably too small."""
+_MOST_JOINT, _LONGEST_RUN, _MOST_SIDE_BY_SIDE = 12, 50, 200_000
+
+
+class _Numbers(NamedTuple):
+    """Arrays of shape (scenarios, terms)."""
+
+    estimate: Floats
+    within: Floats
+    total: Floats
+    events: Floats
+
+
+class AnalyticEngine:
+    """See `Engine`."""
+
+    m, precision = 0, 1e-8
+
+    def __init__(self, subjects: FrameSubjects, prepared: Prepared, *, variance: Variance, progress: bool) -> None:
+        require_laws(prepared.models)
+        self.subjects, self.variance, self._prepared = subjects, variance, prepared
+        self._label, self._begun = "Solving" if progress else None, False
+        self._tailed = [model.with_tail() for model in prepared.models]
+        self._problems: dict[tuple[bool, bool], tuple[Estimator, Problem]] = {}
+
+    def _models(self, tailed: bool) -> Sequence[Model]:
+        if not self._begun:
+            for model in self._prepared.models:
+                model.begin(1)
+            self._begun = True
+        return [(tailed and model.with_tail()) or model for model in self._prepared.models]
+
+    def problem(self, estimator: Estimator, instants: bool = False, tailed: bool = False) -> Problem:
+        """The last estimator's are kept, since a search asks for one scenario at a time."""
+        kept = self._problems.get((instants, tailed))
+        if kept is None or kept[0] is not estimator:
+            width = 0 if estimator.cox_terms is None else len(estimator.cox_terms.names)
+            require_memory((1500 + 80 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
+            kept = estimator, pose(self.subjects, self._models(tailed), estimator, instants)
+            self._problems[instants, tailed] = kept
+        return kept[1]
+
+    def _require_answer(self, estimator: Estimator, solved: Solved, where: str) -> None:
+        answer = solved.answer
+        parts = [
+            answer.estimate,
+            np.diag(answer.covariance),
+            *([] if solved.sampling is None else [np.diag(solved.sampling)]),
+        ]
+        if not np.isfinite(parts).all():
+            failing = (self.subjects.cohort.event | (solved.stay < 1))[: len(self.subjects)]
+            cause = estimator.explain(
+                answer, failing if estimator.subjects.rows is None else failing[estimator.subjects.rows]
+            )
+            raise ConvergenceError(f"The {estimator.quantity.label} cannot be estimated{where}: {cause}")
+
+    def _solve(
+        self, estimator: Estimator, shift: Shift, scenarios: Floats, wanted: Wanted, tailed: bool = False
+    ) -> list[Solved]:
+        """In runs of neighbours, each of which starts from the one before."""
+        if shift.profile is not None:
+            raise DataError("The analytic engine takes no `profile`. Set `engine` to 'imputation'.")
+        unbounded = np.isinf(shift.offset).any() or np.isinf(shift.loadings).any()
+        instants = [
+            (unbounded or np.isinf(each).any()) and bool((shift.gammas(each) == np.inf).any()) for each in scenarios
+        ]
+        problems = {kind: self.problem(estimator, kind, tailed) for kind in set(instants)}
+
+        def task(chunk: Chunk) -> list[Solved]:
+            found, start = [], None
+            for place in chunk.members[: chunk.size].tolist():
+                solved = problems[instants[place]].solve(shift.gammas(scenarios[place]), start, wanted)
+                solved = to_host(solved if len(scenarios) == 1 else solved._replace(effects=None))
+                self._require_answer(estimator, solved, f" at γ = {listing(scenarios[place])}" * shift.swept)
+                found.append(solved if len(scenarios) == 1 else solved._replace(stay=None))
+                start = solved.answer.start
+                step_done(1 / chunk.size)
+            return found
+
+        run = min(-(-len(scenarios) // 2), _LONGEST_RUN) if len(self.subjects) <= _MOST_SIDE_BY_SIDE else len(scenarios)
+        every = [solved for part in map_chunks(task, len(scenarios), run, self._label) for solved in part]
+        for doubt in dict.fromkeys(doubt for solved in every for doubt in estimator.doubts(solved.answer)):
+            warn(doubt)
+        return every
+
+    def _covariance(self, solved: Solved) -> Floats:
+        return np.asarray(solved.sampling if self.variance == "sampling" else solved.answer.covariance + solved.between)
+
+    def _numbers(self, every: Sequence[Solved]) -> _Numbers:
+        rows = [
+            (
+                one.answer.estimate,
+                np.diag(one.answer.covariance),
+                np.diag(self._covariance(one)),
+                one.events + 0 * one.answer.estimate,
+            )
+            for one in every
+        ]
+        return _Numbers(*np.stack(rows, axis=1))
+
+    def _on_a_fine_map(self, estimator: Estimator, shift: Shift, pairs: Floats) -> _Numbers | None:
+        def evaluate(nodes: Floats) -> tuple[Floats, Floats]:
+            found = self._numbers(self._solve(estimator, shift, nodes, "variances"))
+            scales = np.sqrt(found.total), found.total, found.total, np.full_like(found.events, np.inf)
+            return np.hstack(found), np.hstack(scales).min(axis=0)
+
+        values = interpolated(evaluate, pairs) if estimator.smooth and pairs.shape[1] == 2 else None
+        return None if values is None else _Numbers(*np.split(values, 4, axis=1))
+
+    def _evaluated(self, estimator: Estimator, numbers: _Numbers) -> Evaluated:
+        estimate, within, total, events = numbers
+        require_a_test(estimator.quantity, within)
+        if self.variance == "sampling" and (seen := int(self.subjects.sample.event.sum())) < FEWEST_EVENTS:
+            warn(
+                f"With only {seen} events, the analytic sampling variance is too small, and 95% intervals cover "
+                "about 92 to 93%. Set `variance` to 'rubin', or `engine` to 'imputation'."
+            )
+        nothing, share = np.zeros_like(total), np.clip(1 - within / np.where(total > 0, total, 1.0), 0, 1) * (total > 0)
+        pooled = Pooled(estimate, total, within, total - within, nothing + np.inf, nothing, share)
+        return Evaluated(Estimates(estimate, total, pooled), Noise(nothing, nothing, nothing), events[:, 0])
+
+    def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
+        if (numbers := self._on_a_fine_map(estimator, shift, scenarios)) is not None:
+            return self._evaluated(estimator, numbers)
+        joint = not shift.swept and self.variance == "rubin" and 1 < len(estimator.quantity.terms) <= _MOST_JOINT
+        every = self._solve(estimator, shift, scenarios, "covariances" if joint else "variances")
+        found = self._evaluated(estimator, self._numbers(every))
+        if (effects := every[0].effects) is None:
+            return found
+        covariance, real = self._covariance(every[0]), slice(len(self.subjects))
+        own = jax.tree.map(lambda values: values.T[real], effects)
+        fates = Fates(own.analysis + own.model, own.slope, own.if_staying, own.variance, 1 - np.asarray(every[0].stay)[real])
+        return found._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
+
+    def read(self, estimator: Estimator, shift: Shift) -> tuple[Answer, Floats]:
+        """The answer at a fixed shift, and its variances."""
+        (solved,) = self._solve(estimator, shift, ONCE, "variances")
+        return solved.answer, np.diag(self._covariance(solved))
+
+    def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
+        scenarios, weights = quadrature(prior)
+        found = self._numbers(self._solve(estimator, shift, scenarios, "variances"))
+        found = found._replace(total=found.total + (found.estimate - weights @ found.estimate) ** 2)
+        return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in found)))
+
+    def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
+        if not any(self._tailed):
+            return
+        hazards = [to_host(total_hazards(*self.problem(estimator, tailed=each)[:2])) for each in (False, True)]
+        observed = self.subjects.sample.event.sum()
+
+        def events(place: int) -> tuple[float, float]:
+            multiple = np.exp(shift.gammas(scenarios[place]).clip(-200, 200))
+            without, extra = (observed - np.expm1(-multiple * hazard).sum() for hazard in hazards)
+            return without, extra
+
+        if (probed := suspects(len(scenarios), events)).size:
+            try:
+                both = [self._solve(estimator, shift, scenarios[probed], "variances", each) for each in (False, True)]
+            except ConvergenceError:
+                return
+            moves = self._numbers(both[1]).estimate - self._numbers(both[0]).estimate
+            if (np.abs(moves) > MATERIAL * errors[probed]).any():
+                warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
+
+    def effects(self) -> pd.DataFrame | None:
+        return self._prepared.effects()
+
+    def describe(self) -> str:
+        return "completed by the analytic engine, in expectation"
+
+    def report(self, tallies: Tree) -> Report:
+        return self._prepared.report(None, 0)

@@ -1,0 +1,170 @@
+"""One scenario: fit the estimand to the expected completed data, and differentiate it.
+
+To first order an estimate is a sum of payoffs, one for each subject, which depend on when they fail. The mean payoff is
+their influence through the analysis. Its gradient in everyone's weight is the influence through the hazard's model,
+and its variance is what their unknown fate adds.
+"""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._estimator import Answer, Functional
+from jaxsurv.core._law import Law
+from jaxsurv.numerics._fractional import Fractional, Spread
+from jaxsurv.numerics._risk_sets import RiskSets, take
+from jaxsurv.runtime._scope import compiled
+
+Wanted = Literal["estimates", "variances", "covariances"]
+_MOST_AT_ONCE = 2048
+"""With more rows than this, the terms are differentiated one after another, to bound the memory."""
+_LARGEST_GAMMA = 200.0
+
+
+class Placement(NamedTuple):
+    """One model's dropouts, padded."""
+
+    members: AnyArray | None
+    """Where the model's subjects stand in the cohort, unless they are all of it."""
+    own: AnyArray
+    """Among those."""
+    rows: AnyArray
+    """In the cohort."""
+    real: AnyArray
+    lanes: Sequence[tuple[Array, Array]]
+    """For each piece of the hazard, the `lane` and the `slot` of a `Spread`."""
+
+
+class Layout(NamedTuple):
+    """The cohort on the analysis's slots, with each dropout censored at their `end`."""
+
+    risk: RiskSets
+    slot_time: Float[Array, " slots"]
+    weight: Float[Array, " rows"]
+    """0 for a subject whom the analysis leaves out."""
+    observed: Float[Array, " rows"]
+    """The same for the hazard's model."""
+    time: Float[Array, " rows"]
+    end: Float[Array, " rows"]
+    left: Int[Array, " rows"]
+    """The slot in which a dropout fails at γ = +∞."""
+    imputed: Bool[Array, " rows"]
+    placements: Sequence[Placement]
+
+
+class Effects(NamedTuple):
+    """Of each subject on each term, with the terms on the first axis."""
+
+    analysis: Array
+    model: Array
+    slope: Array
+    """In their own γ."""
+    if_staying: Array
+    """The change in the estimate if they were found to have had no event."""
+    variance: Array
+    """Of their payoff, over the fates that they may have had."""
+
+
+class Solved(NamedTuple):
+    """Of these, only the first three are there unless variances are wanted."""
+
+    answer: Answer
+    stay: Array
+    events: Array
+    between: Array | None = None
+    """What not knowing the dropouts' fates adds to the answer's own covariance, by Rubin's rules."""
+    sampling: Array | None = None
+    effects: Effects | None = None
+
+
+def fractional(layout: Layout, laws: Sequence[Law], weights: Array, gamma: Array) -> Fractional:
+    """The expected completed data, when the hazard's model has these weights."""
+    instant = layout.imputed & (gamma == jnp.inf)
+    multiple = jnp.where(jnp.isfinite(gamma), jnp.exp(gamma.clip(-_LARGEST_GAMMA, _LARGEST_GAMMA)), 0.0)
+    hazard, spreads = jnp.zeros_like(weights), []
+    for law, (members, own, rows, real, lanes) in zip(laws, layout.placements, strict=True):
+        accrued = jnp.zeros(rows.size)
+        for piece, (lane, slot) in zip(
+            law.pieces(weights if members is None else take(weights, members)), lanes, strict=True
+        ):
+            masses = piece.masses(own, take(multiple, rows) * real)
+            spreads.append(Spread(masses, rows, jnp.exp(-accrued), lane, slot))
+            accrued += masses.hazard
+        hazard = hazard.at[rows].add(accrued)
+    risk = layout.risk._replace(
+        exit=jnp.where(instant, layout.left, layout.risk.exit), event=layout.risk.event | instant
+    )
+    followed = jnp.where(instant, layout.time, layout.end)
+    return Fractional(risk, layout.slot_time, layout.weight, followed, jnp.exp(-hazard), spreads)
+
+
+def _covariance_of_fates(
+    data: Fractional, functional: Functional, first: tuple[Array, ...], second: tuple[Array, ...]
+) -> Array:
+    """For each subject, between their payoffs for two terms. Each term is its columns, its payoffs and their mean."""
+    size = first[0].shape[1]
+    if functional.exclusive:
+        left = right = np.arange(size)
+    else:
+        left, right = np.triu_indices(size) if first is second else np.indices((size, size)).reshape(2, -1)
+    twice = 1 + (left != right) * (first is second)
+    products = data.expect(first[1][..., left] * second[1][..., right])
+    moment = jnp.sum(twice * first[0][:, left] * second[0][:, right] * products, axis=1)
+    return data.weight * jnp.where(data.stay < 1, moment - first[2] * second[2], 0.0)
+
+
+@compiled("wanted")
+def solve(
+    layout: Layout, laws: Sequence[Law], functional: Functional, gamma: Array, start: Array, wanted: Wanted
+) -> Solved:
+    """Off the diagonal, `between` is NaN unless covariances are wanted."""
+    data = fractional(layout, laws, layout.observed, gamma)
+    answer, weight = functional.solve(data, start), layout.weight
+    events = layout.observed @ jnp.where(data.risk.event, 1.0, 1 - data.stay)
+    if wanted == "estimates":
+        return Solved(answer, data.stay, events)
+    counts = data.sums(jnp.ones((weight.size, 1)))[1][:, 0]
+
+    def linearised(term: Array) -> tuple[Effects, tuple[Array, Array, Array]]:
+        columns = functional.columns(answer, term)
+        slopes = jax.grad(functional.local, argnums=(3, 4, 5))(answer, term, data, *data.sums(columns), counts)
+        payoffs = data.payoffs(slopes[0], slopes[1])
+        with_ties = jnp.concatenate([payoffs, jnp.stack([0 * slopes[2], slopes[2]])[..., None]], axis=2)
+
+        def total(weights: Array, gamma: Array) -> tuple[Array, Array]:
+            paid = fractional(layout, laws, weights, gamma).expect(with_ties)
+            mean = jnp.sum(columns * paid[:, :-1], axis=1)
+            return weight @ (mean + paid[:, -1]), mean
+
+        (model, slope), mean = jax.grad(total, argnums=(0, 1), has_aux=True)(layout.observed, gamma)
+        own, staying = (columns, payoffs, mean), jnp.sum(columns * data.if_staying(payoffs), axis=1)
+        variance = jnp.maximum(_covariance_of_fates(data, functional, own, own), 0.0)
+        return Effects(weight * mean, layout.observed * model, slope, weight * (staying - mean), variance), own
+
+    terms = jnp.arange(answer.estimate.size)
+    effects, each = jax.vmap(linearised)(terms) if weight.size <= _MOST_AT_ONCE else jax.lax.map(linearised, terms)
+    fates = jnp.where(jnp.eye(terms.size, dtype=bool), effects.variance.sum(axis=1), jnp.nan)
+    if wanted == "covariances" and terms.size > 1:
+
+        def joint(pair: Array) -> Array:
+            first, second = (tuple(part[term] for part in each) for term in (pair[0], pair[1]))
+            return _covariance_of_fates(data, functional, first, second).sum()
+
+        above = np.triu_indices(terms.size, 1)
+        found = jax.lax.map(joint, np.column_stack(above))
+        fates = fates.at[above].set(found).at[above[::-1]].set(found)
+    # A score grows with the total weight, which no other sample of the same size would change.
+    influence = effects.analysis + effects.model
+    influence -= layout.observed * influence.sum(axis=1, keepdims=True) / layout.observed.sum()
+    return Solved(answer, data.stay, events, fates + effects.model @ effects.model.T, influence @ influence.T, effects)
+
+
+@compiled()
+def total_hazards(layout: Layout, laws: Sequence[Law]) -> Array:
+    """What each subject accrues after censoring at γ = 0."""
+    return -jnp.log(fractional(layout, laws, layout.observed, jnp.zeros_like(layout.observed)).stay)

@@ -1,0 +1,119 @@
+"""Laying a cohort and its models out for one estimand. The host and a simulation both come this way."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsurv.analytic._evaluation import Layout, Placement, Solved, Wanted, solve
+from jaxsurv.arrays import AnyArray
+from jaxsurv.core._cohort import Grouping
+from jaxsurv.core._estimator import Estimator, Functional
+from jaxsurv.core._law import Law, Support
+from jaxsurv.core._model import Model
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.errors import DataError
+from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime._padding import pad, padded_slots
+from jaxsurv.runtime._scope import concrete, on_device
+
+
+class Problem(NamedTuple):
+    """All that is the same in every scenario."""
+
+    layout: Layout
+    laws: Sequence[Law]
+    functional: Functional
+    start: AnyArray
+
+    def solve(self, gamma: AnyArray, start: AnyArray | None, wanted: Wanted) -> Solved:
+        """With a γ for each subject."""
+        start = self.start if start is None else start
+        return solve(self.layout, self.laws, self.functional, gamma, start, wanted=wanted)
+
+
+def require_laws(models: Sequence[Model]) -> None:
+    """Refuse an assumption that gives no curve to take the expectation over."""
+    for model in models:
+        if model.draws_only:
+            raise DataError(f"The analytic engine cannot take {model.draws_only}. Set `engine` to 'imputation'.")
+
+
+def _dropouts(subjects: Subjects, model: Model) -> Placement:
+    """On the host only the dropouts are kept. Under a trace their number is unknown, so all the rows stand in."""
+    imputed, members = model.subjects.cohort.imputed, model.subjects.rows
+    if subjects.sample is None:
+        return Placement(None, np.arange(imputed.size), np.arange(imputed.size), imputed, ())
+    own = np.flatnonzero(imputed).astype(np.int32)
+    real = pad(np.ones(own.size, bool), padded_slots(own.size))
+    own = pad(own, real.size, own[0] if own.size else 0)
+    members = None if members is None else pad(members.astype(np.int32), imputed.size)
+    return Placement(members, own, own if members is None else members[own], real, ())
+
+
+def _lanes(subjects: Subjects, support: Support, strata: Grouping, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Each dropout's lane, and the analysis's stratum for each point in each lane."""
+    xp, single = subjects.xp, subjects.xp.zeros_like(rows)
+    if not strata.by:
+        return single, xp.zeros((support.times.size, 1), np.int32)
+    if support.strata is not None and support.strata.by == strata.by:
+        # The two may number the same strata differently.
+        theirs, real = xp.zeros(support.strata.count, np.int32), slice(len(subjects.sample or rows))
+        if subjects.sample is None:
+            theirs = theirs.at[support.strata.codes[real]].max(strata.codes)
+        else:
+            np.maximum.at(theirs, support.strata.codes[real], strata.codes[real])
+        return single, theirs[support.stratum][:, None]
+    needed = 200 * strata.count * (support.times.size + rows.size)
+    require_memory(needed, f"Spreading dropouts over {strata.count:,} strata", "Put the same strata() in the formula.")
+    return strata.codes[rows], xp.tile(xp.arange(strata.count, dtype=np.int32), (support.times.size, 1))
+
+
+def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, instants: bool) -> Problem:
+    """With `instants`, each dropout gets a slot to fail in at γ = +∞."""
+    xp, cohort, kept = subjects.xp, subjects.cohort, estimator.subjects.rows
+
+    def lift(values: AnyArray) -> AnyArray:
+        """From the rows that the analysis keeps to the whole cohort."""
+        if kept is None or values is None:
+            return values
+        whole = np.zeros((cohort.time.size, *values.shape[1:]), values.dtype)
+        whole[kept] = np.asarray(values)[: kept.size]
+        return whole
+
+    functional = estimator.functional(lift)
+    assert estimator.strata is not None
+    strata = dataclasses.replace(estimator.strata, codes=lift(estimator.strata.codes))
+    expected, placements = (
+        [model.expected(estimator.landmark) for model in models],
+        [_dropouts(subjects, model) for model in models],
+    )
+    pieces = [
+        [(support, *_lanes(subjects, support, strata, placement.rows)) for support in each.supports]
+        for each, placement in zip(expected, placements, strict=True)
+    ]
+    # The slots are those of the observed events, and of an event at every point in every lane.
+    times, codes, marks = [cohort.time], [strata.codes], [cohort.event | (cohort.imputed & instants)]
+    for support, _, stratum in (piece for own in pieces for piece in own):
+        if not (support.observed and stratum.shape[1] == 1 and kept is None):
+            points = xp.repeat(support.times, stratum.shape[1])
+            times, codes = [*times, xp.where(points < xp.inf, points, 0.0)], [*codes, stratum.ravel()]
+            marks.append(points < xp.inf)
+    every = dataclasses.replace(cohort, time=xp.concatenate(times), status=xp.concatenate(marks))
+    grid = subjects.grid(every, dataclasses.replace(strata, codes=xp.concatenate(codes)))
+    for place, own in enumerate(pieces):
+        slots = [
+            (lane, grid.locate(stratum, xp.where(s.times < xp.inf, s.times, 0.0)[:, None])) for s, lane, stratum in own
+        ]
+        placements[place] = placements[place]._replace(lanes=slots)
+    left = grid.risk.exit[: cohort.time.size]
+    risk = grid.risk._replace(
+        exit=xp.where(cohort.imputed, grid.locate(strata.codes, cohort.end), left), event=cohort.event
+    )
+    weight = lift(estimator.subjects.cohort.weight)
+    layout = Layout(risk, grid.time, weight, cohort.weight, cohort.time, cohort.end, left, cohort.imputed, placements)
+    terms = estimator.cox_terms
+    guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
+    start = np.zeros(0 if terms is None else len(terms.names)) if guess is None else concrete(guess)[0]
+    return on_device(Problem(layout, [each.law for each in expected], functional, start))

@@ -1,0 +1,119 @@
+"""Estimands that need only each group's numbers at risk and events. One rule then serves every engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.core._cohort import Grouping
+from jaxsurv.core._estimator import Answer, Completed, Estimator, Lift, Quantity
+from jaxsurv.core._subjects import Subjects
+from jaxsurv.data._wording import listing
+from jaxsurv.errors import DataError
+from jaxsurv.numerics._fractional import NOTHING, Fractional
+from jaxsurv.numerics._risk_sets import risk_set_sums
+from jaxsurv.runtime._scope import compiled, concrete
+
+_MOST_GROUPS = 200
+
+
+class GroupSums(NamedTuple):
+    """Of one data set, whose subjects may be whole or fractional."""
+
+    at_risk: Float[Array, "slots groups"]
+    events: Float[Array, "slots groups"]
+    opens: Bool[Array, " slots"]
+    time: Float[Array, " slots"]
+    last: Float[Array, " groups"]
+    """How long each group was followed; −1 if it has nobody."""
+
+
+Rule = Callable[[GroupSums, Array], Answer]
+"""From those sums and one number of the estimand's own, such as a horizon. It must be hashable."""
+
+
+def compared_groups(subjects: Subjects, by: tuple[str, ...], least: int) -> Grouping:
+    """Refuse too few, and too many."""
+    groups = subjects.groups(by)
+    if groups.count < least:
+        raise DataError(
+            f"A comparison needs two groups, and `by` ({listing(by) or 'none'}) makes one. Name a column such as the "
+            "arm; or, for a curve's own value, pass contrast=None."
+        )
+    if groups.count > min(_MOST_GROUPS, max(subjects.cohort.time.size / 2, 12)):
+        raise DataError(
+            f"`by` ({listing(by)}) makes {groups.count:,} groups. Use HazardRatio for a continuous variable."
+        )
+    return groups
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SumsFunctional:
+    """See `Functional`."""
+
+    group: AnyArray
+    setting: AnyArray
+    groups: int = field(metadata={"static": True})
+    rule: Rule = field(metadata={"static": True})
+    exclusive: ClassVar[bool] = True
+
+    def columns(self, answer: Answer | None = None, term: Array | None = None) -> Array:
+        return 1.0 * (self.group[:, None] == jnp.arange(self.groups))
+
+    def _last(self, time: Array, weight: Array) -> Array:
+        return jnp.max(jnp.where(self.columns() * weight[:, None] > 0, time[:, None], -1.0), axis=0)
+
+    def of_whole(self, data: Completed) -> Answer:
+        """Analyse one completed data set."""
+        assert data.risk is not None
+        sums = risk_set_sums(self.columns() * data.weight[:, None], data.risk)
+        return self.rule(
+            GroupSums(*sums, data.risk.opens, data.slot_time, self._last(data.time, data.weight)), self.setting
+        )
+
+    def _of_sums(self, data: Fractional, at_risk: Array, dying: Array) -> Answer:
+        at_risk, dying = (jnp.where(at_risk > NOTHING, sums, 0.0) for sums in (at_risk, dying))
+        last = self._last(data.followed, data.weight)
+        return self.rule(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last), self.setting)
+
+    def solve(self, data: Fractional, start: Array) -> Answer:
+        return self._of_sums(data, *data.sums(self.columns()))
+
+    def local(
+        self, answer: Answer, term: Array, data: Fractional, at_risk: Array, dying: Array, events: Array
+    ) -> Array:
+        return self._of_sums(data, at_risk, dying).estimate[term]
+
+
+@compiled()
+def rule_batch(functional: SumsFunctional, data: Completed) -> Answer:
+    """Analyse each completed data set of a batch."""
+    return jax.vmap(functional.of_whole)(data)
+
+
+class SumsEstimator(Estimator):
+    """By default the groups share one stratum."""
+
+    def __init__(
+        self,
+        subjects: Subjects,
+        groups: Grouping,
+        quantity: Quantity,
+        rule: Rule,
+        setting: float | Floats = 0.0,
+        strata: tuple[str, ...] = (),
+    ) -> None:
+        self.subjects, self.groups, self.quantity, self.strata = subjects, groups, quantity, subjects.groups(strata)
+        self._rule, self._setting = rule, np.asarray(setting, float)
+
+    def functional(self, lift: Lift) -> SumsFunctional:
+        return SumsFunctional(lift(self.groups.codes), self._setting, self.groups.count, self._rule)
+
+    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
+        return concrete(rule_batch(self.functional(lambda values: values), data))

@@ -1,0 +1,187 @@
+"""The chance that each dropout fails at each of some points in time, as a linear map that need never be written out."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsurv.numerics._risk_sets import segment_sums, take
+
+MOST_DENSE = 2**19
+"""Dropouts × points. Up to this the chances are held as a table."""
+_NODES, _PANELS, _WIDEST = 24, 10, 5.0
+"""Log rates are cut into panels at most so wide. On one, these nodes interpolate exp(−rate × hazard) to 2e-9."""
+_ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
+_TO_LAGRANGE = np.cos(np.outer(np.arange(_NODES), _ANGLES)) * np.append(1, np.full(_NODES - 1, 2))[:, None] / _NODES
+
+
+class Masses(Protocol):
+    """For dropouts who are free of the event as it begins."""
+
+    @property
+    def hazard(self) -> Float[Array, " dropouts"]:
+        """All that each accrues, so that the chance of failing at no point is exp(−hazard)."""
+
+    def spread(self, values: Float[Array, "dropouts columns"]) -> Float[Array, "points columns"]:
+        """At each point, the sum of the dropouts' values times their chances of failing there."""
+
+    def expect(self, payoffs: Float[Array, "points columns"]) -> Float[Array, "dropouts columns"]:
+        """For each dropout, the sum of the points' payoffs times the chances of failing there."""
+
+
+class _Table(NamedTuple):
+    hazard: Array
+    chances: Array
+
+    def spread(self, values: Array) -> Array:
+        return self.chances.T @ values
+
+    def expect(self, payoffs: Array) -> Array:
+        return self.chances @ payoffs
+
+
+def _table(accrued: Array) -> _Table:
+    survival = jnp.exp(-accrued)
+    return _Table(accrued[:, -1], survival[:, :-1] - survival[:, 1:])
+
+
+class _Blocks:
+    """The table is made again for each use, a block of dropouts at a time."""
+
+    def __init__(self, accrued: Callable[[Array], Array], dropouts: int, size: int) -> None:
+        self._accrued, self._dropouts = accrued, dropouts
+        self._places = jnp.arange(-(-dropouts // size) * size).reshape(-1, size)
+        self.hazard = self._by_block(lambda table: table.hazard)
+
+    def _of(self, places: Array) -> _Table:
+        return _table(self._accrued(jnp.minimum(places, self._dropouts - 1)))
+
+    def _by_block(self, read: Callable[[_Table], Array]) -> Array:
+        found = lax.map(jax.checkpoint(lambda places: read(self._of(places))), self._places)
+        return found.reshape(-1, *found.shape[2:])[: self._dropouts]
+
+    def spread(self, values: Array) -> Array:
+        def part(places: Array) -> Array:
+            return self._of(places).spread(values.at[places].get(mode="fill", fill_value=0))
+
+        empty = jnp.zeros(jax.eval_shape(part, self._places[0]).shape)
+        return lax.scan(lambda total, places: (total + part(places), None), empty, self._places)[0]
+
+    def expect(self, payoffs: Array) -> Array:
+        return self._by_block(lambda table: table.expect(payoffs))
+
+
+class Accrual(NamedTuple):
+    """Any hazard, given at the edges of the cells that the points stand for."""
+
+    accrued: Callable[[Int[Array, " some"]], Float[Array, "some points+1"]]
+    """Of the subjects in these rows, since the first edge."""
+    points: int
+    divisible: bool = True
+    """Whether a few rows cost less than all."""
+
+    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, " dropouts"]) -> Masses:
+        """With each dropout's hazard times their `multiple`."""
+
+        def accrued(places: Array) -> Array:
+            return take(multiple, places)[:, None] * self.accrued(take(rows, places))
+
+        if rows.size * self.points <= MOST_DENSE or not self.divisible:
+            return _table(multiple[:, None] * self.accrued(rows))
+        return _Blocks(accrued, rows.size, max(MOST_DENSE // (4 * self.points), 1))
+
+
+class Steps(NamedTuple):
+    """Proportional hazards: a subject has `rate` times the jump in each slot after `own`, up to `last`."""
+
+    rate: Float[Array, " rows"]
+    jumps: Float[Array, " slots"]
+    cumulative: Float[Array, " slots"]
+    own: Int[Array, " rows"]
+    last: Int[Array, " rows"]
+
+    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, " dropouts"]) -> Masses:
+        """With each dropout's hazard times their `multiple`."""
+        rate, own, last = multiple * take(self.rate, rows), take(self.own, rows), take(self.last, rows)
+        steps = Steps(rate, self.jumps, self.cumulative, own, last)
+        if rows.size * self.jumps.size > MOST_DENSE:
+            return _Nodes(steps)
+        slots, since = jnp.arange(-1, self.jumps.size), take(self.cumulative, own)[:, None]
+        within = jnp.where(
+            slots > last[:, None], take(self.cumulative, last)[:, None], jnp.append(0.0, self.cumulative)
+        )
+        return _table(jnp.where(slots > own[:, None], rate[:, None] * (within - since), 0.0))
+
+
+class _Nodes:
+    """The same sums in linear time.
+
+    Survival is smooth in the log rate, so a dropout is a weighted sum of a few whose log rates are Chebyshev nodes. All
+    who have one rate then decay together, in one pass over the slots.
+    """
+
+    def __init__(self, steps: Steps) -> None:
+        self._steps, self._lived = steps, take(steps.cumulative, steps.last) - take(steps.cumulative, steps.own)
+        self.hazard, jumps = steps.rate * self._lived, lax.stop_gradient(steps.jumps)
+        # Below the first bound nobody fails, and above the second everyone does at the first jump.
+        slowest = -28 - jnp.log(jnp.maximum(lax.stop_gradient(steps.cumulative).max(), 1e-100))
+        fastest = 4 - jnp.log(jnp.min(jnp.where(jumps > 0, jumps, 1e100)))
+        active = (steps.rate > 0) & (self._lived > 0)
+        logs = jnp.clip(jnp.log(jnp.where(active, steps.rate, 1.0)), slowest, jnp.maximum(fastest, slowest))
+        fixed = lax.stop_gradient(logs)
+        self._low = jnp.where(active.any(), jnp.min(jnp.where(active, fixed, jnp.inf)), 0.0) - 1e-3
+        span = jnp.max(jnp.where(active, fixed, self._low)) + 1e-3 - self._low
+        self._width = span / jnp.minimum(jnp.ceil(span / _WIDEST), _PANELS)
+        self._panel = jnp.where(active, (fixed - self._low) // self._width, -1)
+        place = jnp.where(active, 2 * ((logs - self._low) / self._width - self._panel) - 1, 0.0)
+        polynomials = [jnp.ones_like(place), place]
+        while len(polynomials) < _NODES:
+            polynomials.append(2 * place * polynomials[-1] - polynomials[-2])
+        self._basis = jnp.stack(polynomials, axis=1) @ _TO_LAGRANGE
+
+    def _over_panels(self, one: Callable[[Array, Array, Array], Array], columns: Array, size: int) -> Array:
+        """Add up `one(a column, the panel's rates, who is in it)`. Taking a column at a time bounds the memory."""
+
+        @jax.checkpoint
+        def in_panel(column: Array, panel: Array) -> Array:
+            rates = jnp.exp(self._low + self._width * (panel + (1 + np.cos(_ANGLES)) / 2))
+            members = self._panel == panel
+            return lax.cond(members.any(), lambda: one(column, rates, members), lambda: jnp.zeros(size))
+
+        def whole(column: Array) -> Array:
+            panels = jnp.arange(_PANELS, dtype=jnp.float64)
+            return lax.scan(lambda total, panel: (total + in_panel(column, panel), None), jnp.zeros(size), panels)[0]
+
+        return lax.map(whole, columns.T).T
+
+    def spread(self, values: Array) -> Array:
+        _, jumps, _, own, last = self._steps
+
+        def one(column: Array, rates: Array, members: Array) -> Array:
+            def advance(alive: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
+                dying = alive * -jnp.expm1(-rates * slot[0])
+                return alive - dying + slot[1], dying.sum()
+
+            entering = jnp.where(members, column, 0.0)[:, None] * self._basis
+            leaving = entering * jnp.exp(-rates * self._lived[:, None])
+            changes = segment_sums(entering, own, jumps.size).at[last].add(-leaving, mode="promise_in_bounds")
+            return lax.scan(advance, jnp.zeros(_NODES), (jumps, changes))[1]
+
+        return self._over_panels(one, values, jumps.size)
+
+    def expect(self, payoffs: Array) -> Array:
+        _, jumps, _, own, last = self._steps
+
+        def one(column: Array, rates: Array, members: Array) -> Array:
+            def retreat(later: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
+                return later + (slot[1] - later) * -jnp.expm1(-rates * slot[0]), later
+
+            after = lax.scan(retreat, jnp.zeros(_NODES), (jumps, column), reverse=True)[1]
+            at_nodes = take(after, own) - jnp.exp(-rates * self._lived[:, None]) * take(after, last)
+            return jnp.where(members, jnp.sum(self._basis * at_nodes, axis=1), 0.0)
+
+        return self._over_panels(one, payoffs, own.size)
