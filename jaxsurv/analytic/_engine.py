@@ -18,7 +18,7 @@ from jaxsurv.core._model import Model, Prepared
 from jaxsurv.core._shift import ONCE, Shift
 from jaxsurv.core._tail import MATERIAL, suspects, warn_of_tail
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import ConvergenceError, DataError, warn
+from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.numerics._pooling import Pooled
 from jaxsurv.results._inference import Estimates
 from jaxsurv.runtime._chunks import Chunk, map_chunks, step_done
@@ -87,7 +87,7 @@ class AnalyticEngine:
     ) -> list[Solved]:
         """In runs of neighbours, each of which starts from the one before."""
         if shift.profile is not None:
-            raise DataError("The analytic engine takes no `profile`. Set `engine` to 'imputation'.")
+            raise DataError(f"The analytic engine takes no `profile`. Use {spelt('engine', 'imputation')}.")
         unbounded = np.isinf(shift.offset).any() or np.isinf(shift.loadings).any()
         instants = [
             (unbounded or np.isinf(each).any()) and bool((shift.gammas(each) == np.inf).any()) for each in scenarios
@@ -141,7 +141,7 @@ class AnalyticEngine:
         if self.variance == "sampling" and (seen := int(self.subjects.sample.event.sum())) < FEWEST_EVENTS:
             warn(
                 f"With only {seen} events, the analytic sampling variance is too small, and 95% intervals cover "
-                "about 92 to 93%. Set `variance` to 'rubin', or `engine` to 'imputation'."
+                f"about 92 to 93%. Use {spelt('variance', 'rubin')}."
             )
         nothing, share = np.zeros_like(total), np.clip(1 - within / np.where(total > 0, total, 1.0), 0, 1) * (total > 0)
         pooled = Pooled(estimate, total, within, total - within, nothing + np.inf, nothing, share)
@@ -157,7 +157,9 @@ class AnalyticEngine:
             return found
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
         own = jax.tree.map(lambda values: values.T[real], effects)
-        fates = Fates(own.analysis + own.model, own.slope, own.if_staying, own.variance, 1 - np.asarray(every[0].stay)[real])
+        fates = Fates(
+            own.analysis + own.model, own.slope, own.if_staying, own.variance, 1 - np.asarray(every[0].stay)[real]
+        )
         return found._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
 
     def read(self, estimator: Estimator, shift: Shift) -> tuple[Answer, Floats]:

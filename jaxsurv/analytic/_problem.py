@@ -13,7 +13,7 @@ from jaxsurv.core._estimator import Estimator, Functional
 from jaxsurv.core._law import Law, Support
 from jaxsurv.core._model import Model
 from jaxsurv.core._subjects import Subjects
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._padding import pad, padded_slots
 from jaxsurv.runtime._scope import concrete, on_device
@@ -37,7 +37,7 @@ def require_laws(models: Sequence[Model]) -> None:
     """Refuse an assumption that gives no curve to take the expectation over."""
     for model in models:
         if model.draws_only:
-            raise DataError(f"The analytic engine cannot take {model.draws_only}. Set `engine` to 'imputation'.")
+            raise DataError(f"The analytic engine cannot take {model.draws_only}. Use {spelt('engine', 'imputation')}.")
 
 
 def _dropouts(subjects: Subjects, model: Model) -> Placement:

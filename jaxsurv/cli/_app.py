@@ -12,6 +12,7 @@ from jaxsurv.cli._options import (
     BootstrapBy,
     Choices,
     End,
+    Engine,
     File,
     Format,
     Formula,
@@ -22,6 +23,7 @@ from jaxsurv.cli._options import (
     Seed,
     Tail,
     Ties,
+    Variance,
     Where,
     drafts_a_plan,
     numbers,
@@ -130,6 +132,8 @@ def sensitivity(
     gammas: Annotated[list[str] | None, typer.Option(help="As in -1 0 1, or -3:3:0.5. By default -3:10.")] = None,
     ties: Ties = "efron",
     tail: Tail = "zero",
+    engine: Engine = "imputation",
+    variance: Variance = "rubin",
     bootstrap_by: BootstrapBy = None,
     imputations: Imputations = 200,
     seed: Seed = 0,
@@ -146,7 +150,15 @@ def sensitivity(
         file,
         reading,
         formula,
-        options | {"gammas": grid, "ties": ties, "tail": tail, "bootstrap_by": bootstrap_by},
+        options
+        | {
+            "gammas": grid,
+            "ties": ties,
+            "tail": tail,
+            "bootstrap_by": bootstrap_by,
+            "engine": engine,
+            "variance": variance,
+        },
         ("sensitivity", out, form),
         reference or (),
     )
@@ -170,6 +182,8 @@ def tipping(
     analysis: Annotated[str | None, typer.Option(help="The terms of the test, if not the formula's.")] = None,
     ties: Ties = "efron",
     tail: Tail = "zero",
+    engine: Engine = "imputation",
+    variance: Variance = "rubin",
     bootstrap_by: BootstrapBy = None,
     imputations: Imputations = 200,
     seed: Seed = 0,
@@ -188,7 +202,7 @@ def tipping(
         "seed": seed,
     }
     criterion = {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
-    options |= {"ties": ties, "tail": tail, "bootstrap_by": bootstrap_by}
+    options |= {"ties": ties, "tail": tail, "bootstrap_by": bootstrap_by, "engine": engine, "variance": variance}
     analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
 
 

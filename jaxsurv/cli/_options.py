@@ -100,6 +100,13 @@ Tail = Annotated[
     Literal["zero", "constant"],
     typer.Option(help="The hazard after the last event: zero, or constant at the late rate."),
 ]
+Engine = Annotated[
+    Literal["imputation", "analytic"],
+    typer.Option(help="Impute, or take the expectation over all imputations, which needs no seed."),
+]
+Variance = Annotated[
+    Literal["rubin", "sampling"], typer.Option(help="Rubin's, or the estimate's spread over repeated trials.")
+]
 BootstrapBy = Annotated[
     list[str] | None, typer.Option(help="A column within whose levels to resample. Repeat it for more.")
 ]

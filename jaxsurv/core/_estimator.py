@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Flags, Tree
 from jaxsurv.core._cohort import Grouping, Terms
 from jaxsurv.core._subjects import Subjects
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics._fractional import Fractional
 from jaxsurv.numerics._risk_sets import RiskSets
 
@@ -112,7 +112,7 @@ class Estimator(ABC):
 
     def functional(self, lift: Lift) -> Functional:
         """The same for the analytic engine."""
-        raise DataError(f"The analytic engine has no {self.quantity.label}. Set `engine` to 'imputation'.")
+        raise DataError(f"The analytic engine has no {self.quantity.label}. Use {spelt('engine', 'imputation')}.")
 
     def explain(self, answer: Answer, event: Flags) -> str:
         """Why one data set, with these events, has no estimate; and what to do about it."""

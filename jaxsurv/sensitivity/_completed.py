@@ -12,7 +12,7 @@ from jaxsurv.core._congeniality import grouping_columns, warn_of_omitted
 from jaxsurv.core._shift import ONCE, Shift
 from jaxsurv.data._options import Columns, read_columns
 from jaxsurv.data._table import Table
-from jaxsurv.errors import DataError, gathering_warnings
+from jaxsurv.errors import DataError, gathering_warnings, spelt
 from jaxsurv.estimands._group_sums import compared_groups
 from jaxsurv.estimands._hazard_ratio import HazardRatio
 from jaxsurv.imputation._engine import ImputationEngine
@@ -40,7 +40,7 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
     """Their analyses contrast with the named controls, and their frames are the user's own."""
     subjects, engine = study.subjects, study.engine
     if not isinstance(engine, ImputationEngine):
-        raise DataError("The analytic engine makes no completed data sets. Set `engine` to 'imputation'.")
+        raise DataError(f"The analytic engine makes no completed data sets. Use {spelt('engine', 'imputation')}.")
     draws, tallies = engine.draws(shift)
     entries, notes = engine.report(tallies)
     imputations = Imputations(

@@ -14,7 +14,7 @@ from jaxsurv.core._shift import read_loading
 from jaxsurv.data._options import PerSubject, whole_number
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.results._coefficients import Coefficients, find_term
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.sensitivity._influence import ranked_dropouts
@@ -45,7 +45,9 @@ class Estimate(Coefficients):
 
     def _known_fates(self) -> tuple[Sample, FollowUp, Fates]:
         if self._fates is None:
-            raise DataError("Influence is for `estimate` at one γ, by the analytic engine. Set `engine` to 'analytic'.")
+            raise DataError(
+                f"Influence is for `estimate` at one γ, by the analytic engine. Use {spelt('engine', 'analytic')}."
+            )
         return self._fates
 
     def _place(self, term: str | None) -> int:

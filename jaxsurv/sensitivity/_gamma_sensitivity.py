@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.assumptions._cox_model import Parameters, Tail
 from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._engine import Evaluated
+from jaxsurv.core._engine import EngineName, Evaluated, Variance
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._profile import Clock, ProfileFunction, read_profile
 from jaxsurv.core._shift import Shift
@@ -125,6 +125,8 @@ def gamma_sensitivity(
     clock: Clock | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    engine: EngineName = "imputation",
+    variance: Variance = "rubin",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> GammaSensitivity:
@@ -133,7 +135,7 @@ def gamma_sensitivity(
     Each row is what `impute_gamma(...).cox(analysis)` gives at that γ with the same seed.
 
     Args:
-        formula, data, where, end, m, seed, ties, bootstrap_by, chunk_size, progress: As in `analyse`.
+        formula, data, where, end, m, seed, ties, bootstrap_by, engine, variance, chunk_size, progress: As in `analyse`.
         applies_to, gammas, gamma_offset, profile, clock: As in `Analysis.sweep`. A plain `applies_to=1` shifts everyone
             who is imputed: without `where` or `end`, even those who merely reached the study's end.
         analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
@@ -158,7 +160,8 @@ def gamma_sensitivity(
     terms = None if analysis is None else parse_right_side(analysis, "`analysis`").text
     study = analyse(
         formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
-        seed=seed, bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+        seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
+        progress=progress,
     )._study  # fmt: skip
     shift, estimator = (
         Shift.read(study.subjects, [applies_to], gamma_offset, shape),

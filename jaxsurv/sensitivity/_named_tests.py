@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.assumptions._cox_model import Parameters, Tail
 from jaxsurv.assumptions._independent import Independent
+from jaxsurv.core._engine import EngineName, Variance
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.data._expressions import columns_read
 from jaxsurv.data._formula import parse_right_side
@@ -94,13 +95,15 @@ def tipping_point(
     bootstrap_by: Columns | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    engine: EngineName = "imputation",
+    variance: Variance = "rubin",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> TippingPoint:
     """The γ nearest 0 at which a term stops being significant or crosses a margin: `analyse(...).tipping_point(...)`.
 
     Args:
-        formula, data, where, end, m, seed, ties, bootstrap_by, chunk_size, progress: As in `analyse`.
+        formula, data, where, end, m, seed, ties, bootstrap_by, engine, variance, chunk_size, progress: As in `analyse`.
         applies_to, gamma_offset, margin, level: As in `Analysis.tipping_point`.
         term: The coefficient; for the log-rank test or RMST, the column that holds the two groups.
         test: "cox"; "logrank", with the model's strata; or "rmst", unadjusted.
@@ -126,7 +129,8 @@ def tipping_point(
     check_test(test, tau, margin)
     fitted = analyse(
         formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
-        seed=seed, bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+        seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
+        progress=progress,
     )  # fmt: skip
     estimand = named_estimand(fitted, term, test, tau, analysis)
     point = fitted.tipping_point(estimand, applies_to=applies_to, margin=margin, level=level, gamma_offset=gamma_offset)
@@ -155,13 +159,15 @@ def tipping_map(
     bootstrap_by: Columns | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    engine: EngineName = "imputation",
+    variance: Variance = "rubin",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> TippingMap:
     """Vary γ in two groups, and find where the conclusion holds: `analyse(...).tipping_map(...)`.
 
     Args:
-        formula, data, where, end, m, seed, ties, bootstrap_by, chunk_size, progress: As in `analyse`.
+        formula, data, where, end, m, seed, ties, bootstrap_by, engine, variance, chunk_size, progress: As in `analyse`.
         applies_to, gammas, gamma_offset, margin, level: As in `Analysis.tipping_map`.
         term, test, tau, analysis, parameters, tail: As in `tipping_point`.
 
@@ -177,7 +183,8 @@ def tipping_map(
     check_test(test, tau, margin)
     fitted = analyse(
         formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
-        seed=seed, bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+        seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
+        progress=progress,
     )  # fmt: skip
     estimand = named_estimand(fitted, term, test, tau, analysis)
     return fitted.tipping_map(

@@ -15,7 +15,7 @@ END, REPLICATES = 1.5, 2000
 RMST = estimands.RMST(1.2, "arm")
 
 
-def generate(key, kind, n=400):
+def generate(key, kind, n=400, gamma=1.0):
     """Cumulative hazards are risk × t^shape before leaving, and grow as later × t^1.5 after it."""
     keys, arm = jax.random.split(key, 5), jnp.arange(n) % 2
     x, reserve = jax.random.normal(keys[0], (n,)), jax.random.exponential(keys[1], (n,))
@@ -24,7 +24,7 @@ def generate(key, kind, n=400):
     risk, shape = control * 0.55**arm, jnp.where(arm & (kind == "increments"), 0.9, 1.5)
     retrieved, jumps = jax.random.bernoulli(keys[3], 0.5, (2, n))
     later = {
-        "shifted": risk * jnp.exp(1.0 * arm),
+        "shifted": risk * jnp.exp(gamma * arm),
         "jump": control,
         "increments": risk * shape * leaves ** (shape - 1) / (1.5 * leaves**0.5),
         "retrieved": risk * (1.3 + 1.2 * arm),
@@ -37,7 +37,7 @@ def generate(key, kind, n=400):
         failure, leaves = hazards[0] / 0.55**arm, hazards[1] / 0.4
     data = generators.observe(failure, jnp.where(retrieved & (kind == "retrieved"), jnp.inf, leaves), END)
     extra = {"stopped": jnp.where(leaves < failure, leaves, jnp.nan), "jumps": jumps, "stays": ~jumps}
-    return data | extra | {"arm": arm, "x": x, "gamma": 1.0 * arm}
+    return data | extra | {"arm": arm, "x": x, "gamma": gamma * arm}
 
 
 def true_difference(kind):
