@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.arrays import Floats
 from jaxsurv.assumptions._risk_score_group import RiskScoreGroup
 from jaxsurv.data._auxiliaries import CENSORING, FAILURE, MODEL_NAMES
 from jaxsurv.data._groups import Groups
@@ -19,7 +20,7 @@ from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
 from jaxsurv.numerics._risk_score import Model
 from jaxsurv.results._curves import labelled_table
 from jaxsurv.results._inference import Estimates, wald_columns
-from jaxsurv.results._steps import Floats, thinned
+from jaxsurv.results._steps import thinned
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import member
 

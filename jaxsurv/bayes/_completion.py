@@ -1,14 +1,13 @@
 """Completing the data under posterior draws, and fitting the analysis to each completed set."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jax.scipy import special
 from jaxtyping import Array
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Codes, Floats
 from jaxsurv.bayes._model import SurvivalModel
 from jaxsurv.bayes._sampling import Posterior
 from jaxsurv.core._follow_up import FollowUp
@@ -18,7 +17,6 @@ from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.numerics._hazards import Exposure, Hazard, draw_times
 from jaxsurv.numerics._resampling import replicate_key
 from jaxsurv.numerics._risk_sets import cut_at
-from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled, on_device
 
@@ -62,21 +60,21 @@ class Completer:
         chosen = np.arange(count) * total // count
         return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[chosen], self.posterior.hazard)
 
-    def data_sets(self, gammas: Floats, levels: NDArray[np.int32], spread: float) -> DataSets:
+    def data_sets(self, gammas: Floats, levels: Codes, spread: float) -> DataSets:
         """A completed data set for each row of `gammas`. Each is drawn afresh, and the same, whenever it is needed."""
         sample, rows, hazards = self.model.sample, np.flatnonzero(self.follow_up.imputed), self.hazards(len(gammas))
         size = self.model.inputs.data.time.size
         fixed = on_device((self.model.inputs.data, (pad(levels, size), pad(self.loading, size), spread or None)))
 
-        def completed(members: NDArray[np.int32]) -> Outcomes:
-            chosen: Any = jax.tree.map(lambda leaf: leaf[members], hazards)
+        def completed(members: Codes) -> Outcomes:
+            chosen: Hazard = jax.tree.map(lambda leaf: leaf[members], hazards)
             drawn = np.asarray(times_batch(chosen, gammas[members], members, np.int64(self.seed), *fixed))[:, rows]
             drawn = np.maximum(np.minimum(drawn, 1e100) * self.model.unit, sample.time[rows])
             return sample.completed(rows, *cut_at(self.follow_up.end[rows], drawn, np.True_))
 
         return DataSets(sample, completed, len(gammas), int(sample.event.sum()) + rows.size, self.progress)
 
-    def fit(self, gammas: Floats, levels: NDArray[np.int32], spread: float) -> tuple[Floats, Floats]:
+    def fit(self, gammas: Floats, levels: Codes, spread: float) -> tuple[Floats, Floats]:
         """The analysis of each of those data sets: its estimates and their covariance."""
         start = self.posterior.hazard.beta.mean(axis=(0, 1)) if self.analysis is self.model.design else 0.0
         return fit_each(self.data_sets(gammas, levels, spread), self.analysis, start)[:2]

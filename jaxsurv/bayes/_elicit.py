@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from scipy import special
 
+from jaxsurv.arrays import Floats
 from jaxsurv.bayes._families import ExpertPool, ShiftedLogNormal, StudentT, bend
 from jaxsurv.data._options import real_number
 from jaxsurv.errors import DataError, JaxsurvWarning, in_python, one_of, spelt, warn
 from jaxsurv.numerics._nonlinear import fit_nonlinear
-from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled
 
@@ -37,7 +37,7 @@ class Statement(NamedTuple):
     warnings: tuple[JaxsurvWarning, ...]
 
 
-def _quantiles(hazard_ratio: Any) -> tuple[Floats, Floats]:
+def _quantiles(hazard_ratio: object) -> tuple[Floats, Floats]:
     if not isinstance(hazard_ratio, Mapping) or len(hazard_ratio) < 2:
         example = in_python(", as in {0.05: 0.8, 0.5: 1.5, 0.95: 3.0}")
         raise DataError(f"{spelt('hazard_ratio')} needs at least two quantiles{example}.")
@@ -56,7 +56,7 @@ def _quantiles(hazard_ratio: Any) -> tuple[Floats, Floats]:
     return np.array([p for p, _ in pairs]), np.array([ratio for _, ratio in pairs])
 
 
-def _chips(chips: Any) -> tuple[Floats, Floats]:
+def _chips(chips: object) -> tuple[Floats, Floats]:
     if not isinstance(chips, Mapping) or not all(isinstance(key, tuple) and len(key) == 2 for key in chips):
         raise DataError("`chips` maps ranges of the hazard ratio to counts, as in {(0.5, 1): 2, (1, 2): 6, (2, 4): 2}.")
     bins = sorted(
@@ -85,7 +85,7 @@ def _fit_families(standard: Array, values: Array, weights: Array) -> Array:
     return fit(jnp.stack([standard, bends], axis=2))
 
 
-def _candidates(probabilities: Floats, gammas: Floats) -> list[tuple[Any, float]]:
+def _candidates(probabilities: Floats, gammas: Floats) -> list[tuple[dist.Distribution, float]]:
     """Each family's prior and its gap. Quantiles weigh by the normal density, so that errors count as probabilities."""
     z = special.ndtri(probabilities)
     standard = np.stack([z, *(special.stdtrit(df, probabilities) for df in _DEGREES), z])
@@ -93,7 +93,7 @@ def _candidates(probabilities: Floats, gammas: Floats) -> list[tuple[Any, float]
     fits = np.asarray(
         _fit_families(pad(standard, size), pad((gammas - centre) / unit, size), pad(np.exp(-z * z), size))
     )
-    found: list[tuple[Any, float]] = []
+    found: list[tuple[dist.Distribution, float]] = []
     for place, (loc, log_scale, skew) in enumerate(fits.tolist()):
         loc, scale = float(centre + unit * loc), float(unit * np.exp(log_scale))
         x = (gammas - loc) / scale
@@ -113,7 +113,7 @@ def elicit(
     *,
     chips: Mapping[tuple[float, float], float] | None = None,
     family: Family = "best",
-) -> Any:
+) -> dist.Distribution:
     """Fit a NumPyro distribution on γ to a statement about exp γ, the hazard ratio after dropping out.
 
     Args:
@@ -158,7 +158,7 @@ def elicit(
     return prior
 
 
-def pool_experts(priors: Sequence[Any], weights: Sequence[float] | None = None) -> Any:
+def pool_experts(priors: Sequence[dist.Distribution], weights: Sequence[float] | None = None) -> dist.Distribution:
     """The mixture of several experts' priors on γ, which keeps their disagreement.
 
     Args:
@@ -185,7 +185,7 @@ def pool_experts(priors: Sequence[Any], weights: Sequence[float] | None = None) 
     return ExpertPool(dist.Categorical(probs=shares / shares.sum()), list(priors), support=dist.constraints.real)  # type: ignore[arg-type]
 
 
-def elicit_from_lists(probabilities: Sequence[float], hazard_ratios: Sequence[float]) -> Any:
+def elicit_from_lists(probabilities: Sequence[float], hazard_ratios: Sequence[float]) -> dist.Distribution:
     """`elicit`, from quantiles as a plan or a command gives them."""
     if not len(hazard_ratios) == len(probabilities) == len(set(probabilities)):
         raise DataError(

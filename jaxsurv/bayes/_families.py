@@ -1,21 +1,23 @@
 """The distributions that elicitation returns, beyond NumPyro's normal."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy import special
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
+
+from jaxsurv.arrays import AnyArray
 
 
-def bend(z: Any, skew: Any) -> Array:
+def bend(z: AnyArray, skew: AnyArray) -> Array:
     """(exp(skew × z) − 1) / skew, which is z at a skew of 0."""
     flat = jnp.abs(skew) < 1e-6
     return jnp.where(flat, z + skew * z * z / 2, jnp.expm1(skew * z) / jnp.where(flat, 1.0, skew))
 
 
-def _invert_cdf(prior: Any, probability: Any) -> Array:
+def _invert_cdf(prior: dist.Distribution, probability: ArrayLike) -> Array:
     probability = jnp.asarray(probability, float)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -29,19 +31,19 @@ def _invert_cdf(prior: Any, probability: Any) -> Array:
 class StudentT(dist.StudentT):
     """NumPyro's, with quantiles that need no further package."""
 
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: ArrayLike) -> Array:
         return _invert_cdf(self, q)
 
 
 class ExpertPool(dist.MixtureGeneral):
     """A linear pool of priors."""
 
-    def cdf(self, samples: Any) -> Array:
+    def cdf(self, samples: ArrayLike) -> Array:
         return (
             jnp.stack([each.cdf(samples) for each in self.component_distributions], -1) @ self.mixing_distribution.probs
         )
 
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: ArrayLike) -> Array:
         return _invert_cdf(self, q)
 
 
@@ -51,7 +53,7 @@ class ShiftedLogNormal(dist.Distribution):
     Above a skew of 0 the long tail is on the right, and no value is below loc − scale / skew; below 0, the reverse.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, dist.constraints.Constraint]] = {  # type: ignore[misc]
         "loc": dist.constraints.real,
         "scale": dist.constraints.positive,
         "skew": dist.constraints.real,
@@ -62,23 +64,23 @@ class ShiftedLogNormal(dist.Distribution):
         self.loc, self.scale, self.skew = loc, scale, skew
         super().__init__(batch_shape=())
 
-    def _normal(self, value: Any) -> tuple[Array, Array]:
+    def _normal(self, value: ArrayLike) -> tuple[Array, Array]:
         """The z of a value, and whether the value can occur."""
         inner = self.skew * (jnp.asarray(value) - self.loc) / self.scale
         return jnp.log1p(jnp.where(inner > -1, inner, 0.0)) / self.skew, inner > -1
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.loc + self.scale * bend(jax.random.normal(key, sample_shape), self.skew)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         z, possible = self._normal(value)
         return jnp.where(possible, dist.Normal().log_prob(z) - self.skew * z - jnp.log(self.scale), -jnp.inf)
 
-    def cdf(self, value: Any) -> Array:
+    def cdf(self, value: ArrayLike) -> Array:
         z, possible = self._normal(value)
         return jnp.where(possible, special.ndtr(z), 1.0 * (self.skew < 0))
 
-    def icdf(self, q: Any) -> Array:
+    def icdf(self, q: ArrayLike) -> Array:
         return self.loc + self.scale * bend(special.ndtri(jnp.asarray(q)), self.skew)
 
     @property

@@ -1,19 +1,22 @@
 """Showing an expert what their prior says."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import Floats
 from jaxsurv.bayes._elicit import Statement
-from jaxsurv.bayes._prior import read_single, sample_prior
+from jaxsurv.bayes._prior import Prior, read_single, sample_prior
 from jaxsurv.data._options import read_numbers, real_number
 from jaxsurv.errors import DataError
 from jaxsurv.results._base import Result
-from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._scope import float64
+
+if TYPE_CHECKING:
+    from jaxsurv.results._drawing import Panels
 
 _GRID = (np.arange(2000) + 0.5) / 2000
 
@@ -30,7 +33,7 @@ def _quantiles(prior: Any, probabilities: Floats) -> Floats:
 class PriorFeedback(Result):
     """A prior on γ, restated as hazard ratios and as survival."""
 
-    _prior: Any
+    _prior: Prior
     _statement: Statement | None
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -79,7 +82,7 @@ class PriorFeedback(Result):
             np.column_stack([shares, shares[:, None] ** ratios]), columns=["stayed", "median", "low", "high"]
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Panels | None" = None) -> "Panels":
         """The fitted distribution with the stated points on it, and the survival that it implies after dropout.
 
         Args:
@@ -115,7 +118,7 @@ class PriorFeedback(Result):
         return one_or_all(axes)
 
 
-def prior_feedback(prior: Any) -> PriorFeedback:
+def prior_feedback(prior: Prior) -> PriorFeedback:
     """What a prior on γ says, for the expert to confirm: stated against fitted quantiles, and the survival implied.
 
     Args:

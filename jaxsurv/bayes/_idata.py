@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.arrays import Floats
 from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._prior import GammaPrior
 from jaxsurv.data._wording import show
@@ -31,12 +32,12 @@ def inference_data(completer: Completer, prior: GammaPrior, spread: float) -> An
     coefficients = estimates + (np.linalg.cholesky(covariances) @ noise)[..., 0]
     hazards = completer.hazards(total)
 
-    def pointwise(chunk: Chunk) -> Any:
+    def pointwise(chunk: Chunk) -> Floats:
         chosen = jax.tree.map(lambda leaf: leaf[chunk.members], hazards)
         return to_host(_log_likelihoods(chosen, model.inputs.data), chunk.size)[:, : len(sample)]
 
     likelihoods = join(map_chunks(pointwise, total, 100)) - sample.event * np.log(model.unit)
-    groups: Any = {
+    groups: dict[str, Any] = {
         "posterior": {
             "coefficient": coefficients.reshape(*shape, -1),
             "gamma": gammas.reshape(shape if prior.by is None else (*shape, -1)),

@@ -10,6 +10,8 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 
+from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.bayes._prior import Prior
 from jaxsurv.data._options import real_number, whole_number
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._sample import Sample, read_sample
@@ -27,9 +29,9 @@ class Inputs(NamedTuple):
     """All that the model reads. Time is in units of the mean time to an event, so no default depends on its unit."""
 
     data: Exposure
-    scale: Any
+    scale: AnyArray
     """The standard deviation of each column."""
-    strata: Any
+    strata: AnyArray
     """A zero for each."""
     priors: dict[str, Any]
 
@@ -37,16 +39,16 @@ class Inputs(NamedTuple):
 def proportional_hazards(inputs: Inputs) -> Hazard:
     """The model function. A Weibull baseline is marked by a prior on `log_shape`."""
     data, priors, strata = inputs.data, inputs.priors, inputs.strata.size
-    standard: Any = dist.Normal(0.0, 2.5).expand(inputs.scale.shape).to_event(1)
+    standard: dist.Distribution = dist.Normal(0.0, 2.5).expand(inputs.scale.shape).to_event(1)
     if "coefficients" in priors:
         own = priors["coefficients"]
         domain = dist.constraints.real if own.event_shape else own.support
         own = own if own.event_shape else own.expand(inputs.scale.shape)
         standard = dist.TransformedDistribution(own, dist.transforms.AffineTransform(0.0, inputs.scale, domain))
         standard = standard.to_event()
-    beta: Any = numpyro.sample("beta_standardised", standard) if inputs.scale.size else jnp.zeros(0)
+    beta: AnyArray = numpyro.sample("beta_standardised", standard) if inputs.scale.size else jnp.zeros(0)
     numpyro.deterministic("beta", beta / inputs.scale)
-    log_rate: Any = numpyro.sample("log_rate", priors["log_rate"].expand([strata]).to_event(1))
+    log_rate: AnyArray = numpyro.sample("log_rate", priors["log_rate"].expand([strata]).to_event(1))
     log_rate, shape = log_rate[:, None], None
     if "log_shape" in priors:
         shape = jnp.exp(numpyro.sample("log_shape", priors["log_shape"].expand([strata]).to_event(1)))
@@ -61,7 +63,7 @@ def proportional_hazards(inputs: Inputs) -> Hazard:
     return hazard
 
 
-def _read_priors(priors: Any, baseline: Baseline, terms: int) -> dict[str, Any]:
+def _read_priors(priors: object, baseline: Baseline, terms: int) -> dict[str, Any]:
     own = {"log_shape": dist.Normal(0.0, 1.0)} if baseline == "weibull" else {"smoothing": 0.5}
     found: dict[str, Any] = {"log_rate": dist.Normal(0.0, 3.0), **own}
     if priors is not None and not isinstance(priors, Mapping):
@@ -77,7 +79,7 @@ def _read_priors(priors: Any, baseline: Baseline, terms: int) -> dict[str, Any]:
     return found
 
 
-def _interval_starts(sample: Sample, intervals: int | None) -> Any:
+def _interval_starts(sample: Sample, intervals: int | None) -> Floats:
     """About equally many events in each. A boundary lies midway between two event times, so no time is on one."""
     events = int(sample.event.sum())
     count = 20 if events >= 1000 else min(10, max(events // 5, 1))
@@ -99,7 +101,7 @@ class SurvivalModel:
     inputs: Inputs
 
     @classmethod
-    def of(cls, sample: Sample, baseline: Baseline, intervals: int | None, priors: Any) -> "SurvivalModel":
+    def of(cls, sample: Sample, baseline: Baseline, intervals: int | None, priors: object) -> "SurvivalModel":
         one_of("baseline", baseline, ("piecewise", "weibull"))
         if baseline == "weibull" and intervals is not None:
             raise DataError("`intervals` goes with baseline='piecewise'. A Weibull baseline has none.")
@@ -120,7 +122,7 @@ class SurvivalModel:
         time, event, *places = (
             pad(values, counts.size) for values in (sample.time / unit, sample.event, design.strata.codes, interval)
         )
-        rows: Any = np.asarray(design.matrix), time, event, counts, *places, starts / unit
+        rows: tuple[AnyArray, ...] = np.asarray(design.matrix), time, event, counts, *places, starts / unit
         found = _read_priors(priors, baseline, len(design.terms))
         return cls(
             sample, design, baseline, unit, Inputs(Exposure(*rows), design.scale, np.zeros(len(design.strata)), found)
@@ -141,7 +143,7 @@ def survival_model(
     *,
     baseline: Baseline = "piecewise",
     intervals: int | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
 ) -> SurvivalModel:
     """The proportional-hazards model of `bayesian_sensitivity`, for NumPyro programs of your own.
 

@@ -1,26 +1,28 @@
 """Pictures of a Bayesian sensitivity analysis."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
+from matplotlib.axes import Axes
 
+from jaxsurv.arrays import Floats
 from jaxsurv.bayes._completion import Completer
 from jaxsurv.data._groups import read_groups
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.numerics._hazards import Exposure, Hazard, baseline_at
-from jaxsurv.results._drawing import COLOURS, GREY, finished, literal, one_or_all, panels, ratio_axis, style
-from jaxsurv.results._steps import Floats
+from jaxsurv.results._drawing import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis, style
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled
 
 
-def draw_effect(curves: Sequence[tuple[str, pd.DataFrame, Floats]], overall: pd.Series, term: str, ax: Any) -> Any:
+def draw_effect(
+    curves: Sequence[tuple[str, pd.DataFrame, Floats]], overall: pd.Series, term: str, ax: Panels | None
+) -> Panels:
     """A panel for each γ: the hazard ratio given that γ, the posterior over all of them, and the prior beneath."""
     axes = panels(len(curves), ax, (6.4 if len(curves) == 1 else 4.8, 4.6))
     for each, (name, table, draws) in zip(axes, curves, strict=True):
@@ -57,7 +59,7 @@ def _mean_survival(hazards: Hazard, data: Exposure, shares: Array, times: Array)
     return jax.lax.map(one, hazards)
 
 
-def draw_fit(completer: Completer, by: tuple[str, ...], ax: Any) -> Any:
+def draw_fit(completer: Completer, by: tuple[str, ...], ax: Axes | None) -> Axes:
     """Each group's mean predicted curve with no shift, and its 95% band, over the group's Kaplan-Meier curve."""
     model = completer.model
     groups, curves = read_groups(by, model.sample.table), estimate_curves(DataSets(model.sample), by, "log-log")

@@ -4,27 +4,30 @@ import contextlib
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from numpy.typing import NDArray
 from scipy import special
 from scipy.stats import qmc
 
+from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.data._groups import as_factor, grouping_column
 from jaxsurv.data._options import real_number
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.results._steps import Floats
 from jaxsurv.runtime._scope import float64
+
+Prior: TypeAlias = dist.Distribution | float
+Priors: TypeAlias = Prior | Mapping[Any, Prior]
+"""One for everyone, or one for each level."""
 
 _OVERSAMPLING = 16
 
 
-def sample_prior(prior: Any, count: int, seed: int) -> Floats:
+def sample_prior(prior: Prior, count: int, seed: int) -> Floats:
     """Independent draws from a distribution, or copies of a number."""
     if not isinstance(prior, dist.Distribution):
         return np.full(count, float(prior))
@@ -40,11 +43,11 @@ def sample_prior(prior: Any, count: int, seed: int) -> Floats:
     return draws
 
 
-def _even_sample(prior: Any, count: int, seed: int) -> Floats:
+def _even_sample(prior: Prior, count: int, seed: int) -> Floats:
     return np.sort(sample_prior(prior, count * _OVERSAMPLING, seed))[_OVERSAMPLING // 2 :: _OVERSAMPLING]
 
 
-def _quantiles(prior: Any, count: int) -> Floats:
+def _quantiles(prior: Prior, count: int) -> Floats:
     """At the middles of equal shares. They are exact if the distribution can give them."""
     if isinstance(prior, dist.Distribution):
         # Some need a package that may not be there.
@@ -54,7 +57,7 @@ def _quantiles(prior: Any, count: int) -> Floats:
     return _even_sample(prior, count, 0)
 
 
-def read_single(prior: Any, name: str = "`prior`") -> Any:
+def read_single(prior: Any, name: str = "`prior`") -> Prior:
     """A distribution of one number, or a number."""
     if isinstance(prior, dist.Distribution):
         if prior.shape() != ():
@@ -74,15 +77,15 @@ class GammaPrior:
     """A γ for each level of `by` that has a shifted subject, or one for everyone."""
 
     by: str | None
-    levels: tuple[Any, ...]
-    codes: NDArray[np.int32]
+    levels: tuple[object, ...]
+    codes: Codes
     """Each subject's level; 0 for one who is not shifted."""
-    parts: tuple[Any, ...]
+    parts: tuple[Prior, ...]
     """A prior for each level, or one of them all jointly."""
     correlation: float
 
     @classmethod
-    def read(cls, prior: Any, by: Any, correlation: float, table: Table, shifted: NDArray[np.bool_]) -> "GammaPrior":
+    def read(cls, prior: object, by: str | None, correlation: float, table: Table, shifted: Flags) -> "GammaPrior":
         correlation = real_number("correlation", correlation, -1, 1, closed=True)
         if by is None:
             if isinstance(prior, Mapping) or correlation:

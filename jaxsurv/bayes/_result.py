@@ -4,15 +4,16 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsurv.arrays import Floats
 from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._idata import inference_data
 from jaxsurv.bayes._model import SurvivalModel
-from jaxsurv.bayes._prior import GammaPrior
+from jaxsurv.bayes._prior import GammaPrior, Priors
 from jaxsurv.core._congeniality import grouping_columns, modelled_columns, warn_of_omitted
 from jaxsurv.data._options import Columns, read_columns, real_number
 from jaxsurv.errors import DataError, keeps_warnings
@@ -22,7 +23,11 @@ from jaxsurv.results._coefficients import Coefficients, find_term
 from jaxsurv.results._curves import Curves, PosteriorCurves
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import Mixture, posterior_estimates
-from jaxsurv.results._steps import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxsurv.results._drawing import Panels
 
 
 def analysed(completer: Completer, prior: GammaPrior, gammas: Floats, spread: float) -> dict[str, Any]:
@@ -89,7 +94,7 @@ class BayesianSensitivity(Coefficients):
         return max(upper - (0.0 if above is None else float(own.below(real_number("above", above)))), 0.0)
 
     def with_prior(
-        self, prior: Any, *, correlation: float | None = None, spread: float | None = None
+        self, prior: Priors, *, correlation: float | None = None, spread: float | None = None
     ) -> "BayesianSensitivity":
         """The same analysis under another prior on γ, with the same posterior draws and random numbers.
 
@@ -115,7 +120,7 @@ class BayesianSensitivity(Coefficients):
             self, **analysed(completer, other, other.draw(len(self._gammas), completer.seed), spread)
         )
 
-    def compare_priors(self, priors: Mapping[str, Any], term: str, level: float = 0.95) -> pd.DataFrame:
+    def compare_priors(self, priors: Mapping[str, Priors], term: str, level: float = 0.95) -> pd.DataFrame:
         """A term's hazard ratio under each of several priors on γ.
 
         Args:
@@ -223,7 +228,9 @@ class BayesianSensitivity(Coefficients):
             f"probability that it is {side} 1 is {'over 0.999' if chance > 0.999 else f'{chance:.3f}'}."
         )
 
-    def plot(self, ax: Any = None, *, level: float = 0.95, term: str | None = None, contrast: str | None = None) -> Any:
+    def plot(
+        self, ax: "Panels | None" = None, *, level: float = 0.95, term: str | None = None, contrast: str | None = None
+    ) -> "Panels":
         """A term's hazard ratio against each γ, with the prior beneath.
 
         Args:
@@ -258,7 +265,9 @@ class BayesianSensitivity(Coefficients):
             curves.append((label, pd.DataFrame([given(place, value) for value in grid], index=grid), many[:, place]))
         return draw_effect(curves, self.summary(level, exponentiate=True).loc[name], contrast or name, ax)
 
-    def plot_priors(self, priors: Mapping[str, Any], term: str, ax: Any = None, *, level: float = 0.95) -> Any:
+    def plot_priors(
+        self, priors: Mapping[str, Priors], term: str, ax: "Axes | None" = None, *, level: float = 0.95
+    ) -> "Axes":
         """A forest plot of `compare_priors`.
 
         Args:
@@ -280,7 +289,7 @@ class BayesianSensitivity(Coefficients):
         label = f"Hazard ratio for {literal(term)} ({100 * level:g}% credible interval)"
         return forest(self.compare_priors(priors, term, level), label, True, ax)
 
-    def plot_fit(self, by: Columns | None = None, ax: Any = None) -> Any:
+    def plot_fit(self, by: Columns | None = None, ax: "Axes | None" = None) -> "Axes":
         """The model's curve before censoring, over Kaplan-Meier's. They should agree unless censoring is dependent.
 
         Args:

@@ -1,7 +1,7 @@
 """Sampling the model, in coordinates in which Laplace's approximation to its posterior is a standard normal."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,15 @@ from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import special
 
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.bayes._model import Inputs, proportional_hazards
 from jaxsurv.errors import ConvergenceError, in_python, spelt, warn
 from jaxsurv.numerics._hazards import Hazard
-from jaxsurv.numerics._newton import Derivatives, newton
+from jaxsurv.numerics._newton import Derivatives, Fit, newton
 from jaxsurv.runtime._chunks import Chunk, map_chunks
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._scope import compiled, float64, on_device, to_host
@@ -33,18 +34,20 @@ _SVI_STEPS = 600
 class Posterior(NamedTuple):
     """Everything has chains and draws on its first two axes."""
 
-    sites: dict[str, Any]
+    sites: dict[str, AnyArray]
     hazard: Hazard
-    statistics: dict[str, Any]
+    statistics: dict[str, AnyArray]
 
 
-def _flatten(inputs: Inputs) -> tuple[int, Callable[[Array], Array], Callable[[Array], Any]]:
+def _flatten(
+    inputs: Inputs,
+) -> tuple[int, Callable[[Array], Array], Callable[[Array], tuple[dict[str, Array], Hazard]]]:
     """The number of parameters; and of their unconstrained vector, the potential and the (sites, hazard)."""
     trace = handlers.trace(handlers.seed(proportional_hazards, 0)).get_trace(inputs)
     free = {name: site["value"] for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
     flat, unravel = ravel_pytree(free)
 
-    def values(vector: Array) -> Any:
+    def values(vector: Array) -> tuple[dict[str, Array], Hazard]:
         sites = constrain_fn(proportional_hazards, (inputs,), {}, unravel(vector))
         return sites, handlers.substitute(proportional_hazards, sites)(inputs)
 
@@ -52,7 +55,7 @@ def _flatten(inputs: Inputs) -> tuple[int, Callable[[Array], Array], Callable[[A
 
 
 @compiled()
-def _laplace(inputs: Inputs) -> Any:
+def _laplace(inputs: Inputs) -> Fit:
     size, potential, _ = _flatten(inputs)
 
     def derivatives(vector: Array) -> Derivatives:
@@ -67,7 +70,7 @@ def _laplace(inputs: Inputs) -> Any:
 @compiled("warmup", "draws", "adapt")
 def run_chain(
     key: Array, inputs: Inputs, mode: Array, root: Array, accept: Array, warmup: int, draws: int, adapt: bool
-) -> Any:
+) -> Posterior:
     """One chain of NumPyro's NUTS, from a start twice as spread out as the approximation."""
     _, potential, values = _flatten(inputs)
     begin, advance = hmc(lambda white: potential(mode + root @ white), algo="NUTS")
@@ -75,7 +78,7 @@ def run_chain(
     start = 2 * jax.random.normal(first, mode.shape)
     state = begin(start, warmup, step_size=0.5, adapt_mass_matrix=adapt, target_accept_prob=accept, rng_key=rest)
 
-    def step(state: Any, _: None) -> Any:
+    def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, dict[str, Array]]]:
         state = advance(state)
         statistics = {
             "diverging": state.diverging,
@@ -148,12 +151,12 @@ def sample_posterior(
     )
 
 
-def _normal_scores(draws: Any) -> Any:
+def _normal_scores(draws: Floats) -> Floats:
     flat = draws.reshape(-1, draws.shape[2])
     return special.ndtri((flat.argsort(axis=0).argsort(axis=0) + 0.625) / (len(flat) + 0.25)).reshape(draws.shape)
 
 
-def check_chains(posterior: Posterior) -> dict[str, Any]:
+def check_chains(posterior: Posterior) -> dict[str, float]:
     """Rank-normalised R-hat and effective draws (Vehtari et al. 2021), at their worst; warn where they fall short."""
     draws = np.concatenate([values.reshape(*values.shape[:2], -1) for values in posterior.sites.values()], axis=2)
     bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))

@@ -1,14 +1,13 @@
 """One interval that carries the doubt about γ."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._model import Baseline, SurvivalModel
-from jaxsurv.bayes._prior import GammaPrior
+from jaxsurv.bayes._prior import GammaPrior, Prior, Priors
 from jaxsurv.bayes._result import BayesianSensitivity, analysed
 from jaxsurv.bayes._sampling import Inference, check_chains, sample_posterior
 from jaxsurv.core._congeniality import analysis_design
@@ -27,7 +26,7 @@ def bayesian_sensitivity(
     formula: str,
     data: pd.DataFrame,
     *,
-    prior: Any,
+    prior: Priors,
     applies_to: PerSubject,
     prior_by: str | None = None,
     where: PerSubject | None = None,
@@ -38,7 +37,7 @@ def bayesian_sensitivity(
     analysis: str | None = None,
     baseline: Baseline = "piecewise",
     intervals: int | None = None,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Prior] | None = None,
     inference: Inference = "nuts",
     chains: int = 4,
     warmup: int = 500,

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Rows
 from jaxsurv.data._covariates import Covariates, Level, read_covariates
 from jaxsurv.data._formula import RightSide, parse_formula, parse_right_side
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import Groups, read_groups
 from jaxsurv.data._options import Columns, PerSubject, per_subject_flag, read_columns
 from jaxsurv.data._rank import Standardised, estimable
@@ -66,7 +66,7 @@ class Auxiliaries:
     def _covariates(self) -> dict[str, Covariates]:
         return {}
 
-    def predictors(self, model: int, visits: NDArray[np.intp]) -> Predictors:
+    def predictors(self, model: int, visits: Rows) -> Predictors:
         """A column that says nothing within the group is left out: silently, if the grouping is the reason."""
         right = self.rights[model]
         if right.text not in self._covariates:
@@ -80,7 +80,7 @@ class Auxiliaries:
         names = tuple(whole.names[place] for place in kept)
         return Predictors(columns, names, [level for level in levels if 0 < level.rows.sum() < visits.size])
 
-    def dropouts(self, administrative: PerSubject | None) -> NDArray[np.bool_]:
+    def dropouts(self, administrative: PerSubject | None) -> Flags:
         """The events of the censoring model: everyone censored, but for those marked as administrative."""
         censored = ~self.sample.event
         if administrative is None:
@@ -102,13 +102,13 @@ def read_visit_log(
 
 
 def read_auxiliaries(
-    formula: Any,
-    data: Any,
-    censoring: Any = None,
+    formula: str,
+    data: Frame,
+    censoring: str | None = None,
     by: Columns | None = None,
-    visits: Any = None,
-    id: Any = None,
-    visit_time: Any = None,
+    visits: Frame | None = None,
+    id: str | None = None,
+    visit_time: str | None = None,
 ) -> Auxiliaries:
     """Check it all, and drop the subjects with a missing value in either model."""
     failure = parse_formula(formula)[1]

@@ -1,33 +1,31 @@
 """Splines, polynomials and scaling. Each keeps its knots or its centre in `_state`, for new rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._factors import NO, YES, State, count, numbers, switch
 from jaxsurv.data._values import Problem, Value
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import warn
 from jaxsurv.runtime._memory import require_memory
 
-Floats = NDArray[np.float64]
-
 
 class Layout(NamedTuple):
     """What formulaic needs to know of a basis."""
 
-    columns: tuple[Any, ...]
+    columns: tuple[Hashable, ...]
     spans_intercept: bool = False
     is_matrix: bool = False
     """Whether it came as a matrix, whose columns are numbered anew when it is scaled."""
 
 
-def as_basis(built: Any) -> Value:
+def as_basis(built: object) -> Value:
     """Several columns, from a matrix or from one of formulaic's transforms."""
     columns = dict(as_columns(built).items())
     spans = isinstance(built, FactorValues) and built.__formulaic_metadata__.spans_intercept
@@ -41,7 +39,7 @@ def for_formulaic(basis: Value) -> FactorValues:
     return FactorValues(columns, kind="numerical", spans_intercept=basis.coding.spans_intercept, drop_field=0)
 
 
-def _on_known(x: Value, width: int, build: Callable[[Floats], Any]) -> Value:
+def _on_known(x: Value, width: int, build: Callable[[Floats], object]) -> Value:
     """A basis whose rows are missing where `x` is not finite."""
     known = np.isfinite(x.each_row().numbers())
     if not known.any():
@@ -132,7 +130,7 @@ def bs(
     _state: State,
 ) -> Value:
     """B-splines. As in R, new rows beyond the fitted range follow the outer pieces, with a warning."""
-    fixed: dict[str, Any] = {}
+    fixed: dict[str, object] = {}
     if Boundary_knots is not None:
         fixed["lower_bound"], fixed["upper_bound"] = _pair(Boundary_knots)
     if _state and extrapolation is None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._bases import for_formulaic
 from jaxsurv.data._evaluator import Memory
 from jaxsurv.data._expressions import evaluate, evaluate_column, evaluate_term
@@ -36,25 +36,25 @@ class Level(NamedTuple):
 
     description: str
     """Such as "site = A"."""
-    rows: NDArray[np.bool_]
+    rows: Flags
 
 
 @dataclass(frozen=True)
 class Covariates:
     """The columns of a model, without an intercept."""
 
-    matrix: NDArray[np.float64]
+    matrix: Floats
     names: tuple[str, ...]
     terms: Mapping[str, tuple[int, ...]]
     """The columns of each term of the formula."""
-    references: Mapping[str, Any]
+    references: Mapping[str, object]
     """The reference level of each factor."""
-    _factor_levels: Mapping[str, list[Any]]
+    _factor_levels: Mapping[str, list[object]]
     _spec: ModelSpec
     _dtypes: Mapping[str, pd.CategoricalDtype]
     _right: RightSide
     _memory: Memory
-    offset: NDArray[np.float64] | None = None
+    offset: Floats | None = None
     """The sum of the formula's offsets, if it has any."""
 
     @cached_property
@@ -74,7 +74,7 @@ class Covariates:
                     found += [Level(f"{self.names[place]} = {show(value)}", column == value) for value in (low, high)]
         return found
 
-    def encode(self, table: Table) -> NDArray[np.float64]:
+    def encode(self, table: Table) -> Floats:
         """The same columns for other rows, with the levels, knots and centres of the fitted data."""
         memory, values = self._memory.for_new_rows(), {}
         for factor in _variables(self._right):
@@ -86,7 +86,7 @@ class Covariates:
                 values[factor.expr] = for_formulaic(value) if value.kind == "basis" else value.data
         return _materialise(self._spec, values, table)[0]
 
-    def offset_of(self, table: Table) -> NDArray[np.float64] | None:
+    def offset_of(self, table: Table) -> Floats | None:
         """The offset of other rows."""
         return _offset(self._right, table, self._memory.for_new_rows())
 
@@ -108,7 +108,7 @@ def _evaluate(factor: Factor, table: Table, memory: Memory) -> Value:
     return value
 
 
-def _offset(right: RightSide, table: Table, memory: Memory) -> NDArray[np.float64] | None:
+def _offset(right: RightSide, table: Table, memory: Memory) -> Floats | None:
     total = np.zeros(len(table)) if right.offsets else None
     for text in right.offsets:
         value = evaluate(text, table, memory=memory)
@@ -159,7 +159,7 @@ def _check_size(right: RightSide, widths: Mapping[str, int], rows: int) -> None:
     require_memory(64 * rows * (total + 4), f"A model of {rows:,} rows and {total:,} columns", "Use fewer of either.")
 
 
-def _materialise(model: Formula | ModelSpec, values: Mapping[str, Any], table: Table) -> tuple[Any, ModelSpec]:
+def _materialise(model: Formula | ModelSpec, values: Mapping[str, object], table: Table) -> tuple[Floats, ModelSpec]:
     """formulaic codes the factors and multiplies them out. It looks each one up, and evaluates nothing."""
     frame = pd.DataFrame(index=range(len(table)))
     try:

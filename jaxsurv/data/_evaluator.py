@@ -2,19 +2,19 @@
 
 import ast
 import operator
-from collections.abc import Callable, Container
+from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data import _python
 from jaxsurv.data._factors import CONTRASTS, State, recoded
 from jaxsurv.data._functions import ATTRIBUTES, FUNCTIONS, Call, attribute, find_call, signature
-from jaxsurv.data._operators import calculate, compare, connect, truth
+from jaxsurv.data._operators import Relation, calculate, compare, connect, truth
 from jaxsurv.data._syntax import callee, dotted_name
 from jaxsurv.data._table import Table
 from jaxsurv.data._values import Problem, Value, as_factor, as_value, constant
@@ -30,7 +30,7 @@ _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Mod: np.mod,
     ast.Pow: np.power,
 }
-_RELATIONS: dict[type, Callable[[Any, Any], Any]] = {
+_RELATIONS: dict[type, Relation] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.Lt: operator.lt,
@@ -38,7 +38,7 @@ _RELATIONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
-CONSTANTS: dict[str, Any] = {
+CONSTANTS: dict[str, object] = {
     **dict.fromkeys(("inf", "Inf", "np.inf"), np.inf),
     **dict.fromkeys(("NA", "NaN", "np.nan"), np.nan),
     "pi": np.pi,
@@ -94,7 +94,7 @@ class Evaluator:
         return {} if self.memory is None else self.memory.states.setdefault(key, {})
 
     @property
-    def columns(self) -> Container[Any]:
+    def columns(self) -> Container[object]:
         """The names that are columns. For new rows, the fit has settled that."""
         return self.memory.states if self.memory and self.memory.fitted else self.table
 
@@ -192,7 +192,7 @@ class Evaluator:
                 raise Problem("compare with == or !=, and test for a missing value with is.na().")
         return Value(parts[0], "logical") if len(parts) == 1 else connect(parts, 0.0)
 
-    def relate(self, left: Value, relation: Callable[[Any, Any], Any], right: Value) -> Any:
+    def relate(self, left: Value, relation: Relation, right: Value) -> Floats:
         found = compare(left, relation, right).data
         column, label = (left, right) if left.varies else (right, left)
         checked = relation in (operator.eq, operator.ne) and not (self.memory and self.memory.fitted)

@@ -1,11 +1,13 @@
 """The functions that make factors. Each keeps the levels that it finds in `_state`, for new rows."""
 
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
+from numpy.typing import NDArray
 
 from jaxsurv.data._operators import find_label
 from jaxsurv.data._values import Problem, Value, as_column, as_factor, as_value, constant, whole_numbers
@@ -13,7 +15,9 @@ from jaxsurv.data._wording import listing, show, suggestion
 from jaxsurv.errors import DataError, warn
 
 State = dict[str, Any]
-CONTRASTS: dict[str, Any] = {name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff")} | {
+CONTRASTS: dict[str, Callable[..., object]] = {
+    name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Poly", "Helmert", "Diff")
+} | {
     f"contr.{name}": getattr(TRANSFORMS["contr"], name)
     for name in ("treatment", "sum", "poly", "helmert", "diff", "SAS", "custom")
 }
@@ -63,7 +67,7 @@ def levels_of(x: Value, state: State) -> pd.Categorical:
     return found
 
 
-def _relabelled(codes: Any, labels: list[Any], ordered: bool) -> Value:
+def _relabelled(codes: NDArray[np.integer], labels: Sequence[object], ordered: bool) -> Value:
     """Levels that get the same label merge."""
     distinct = list(dict.fromkeys(labels))
     if pd.isna(distinct).any():
@@ -72,7 +76,7 @@ def _relabelled(codes: Any, labels: list[Any], ordered: bool) -> Value:
     return as_value(pd.Series(pd.Categorical.from_codes(codes if places is None else places[codes], distinct, ordered)))
 
 
-def _labels(labels: Value, size: int) -> list[Any]:
+def _labels(labels: Value, size: int) -> list[object]:
     if len(labels.items()) != size:
         raise Problem(f"there are {len(labels.items())} labels for {size} levels.")
     return [item.plain() for item in labels.items()]
@@ -130,7 +134,7 @@ def ordered(x: Value, levels: Value | None = None, labels: Value | None = None, 
     return factor(x, levels, labels, ordered=YES, _state=_state)
 
 
-def _coding(contrasts: Value, values: Value) -> Any:
+def _coding(contrasts: Value, values: Value) -> object:
     coding = contrasts.plain()
     coding = coding() if callable(coding) and coding in CONTRASTS.values() else coding
     if type(coding) is TreatmentContrasts and coding.base is not UNSET and values.factor is not None:
@@ -139,7 +143,7 @@ def _coding(contrasts: Value, values: Value) -> Any:
     return coding
 
 
-def _place(level: Any, levels: list[Any]) -> int:
+def _place(level: object, levels: Sequence[object]) -> int:
     if (place := find_label(level, levels)) is None:
         raise Problem(f"{level!r} is no level. {suggestion(str(level), map(show, levels))}")
     return place
@@ -161,7 +165,7 @@ def relevel(x: Value, ref: Value, *, _state: State) -> Value:
     return as_value(pd.Series(found.reorder_categories([levels.pop(place), *levels], ordered=False)))
 
 
-def _interval_names(breaks: Any, right: bool, closed: bool, digits: int) -> list[str]:
+def _interval_names(breaks: Iterable[float], right: bool, closed: bool, digits: int) -> list[str]:
     for precision in range(digits, 18):
         ends = [f"{end + 0.0:.{precision}g}".replace("inf", "Inf" if end < 0 else " Inf") for end in breaks]
         if len(set(ends)) == len(ends):
@@ -207,6 +211,6 @@ def cut(
         )
     if labels is not None and labels.kind == "logical" and not switch(labels):
         return whole_numbers(codes + 1, x.missing)
-    names = _interval_names(ends, upper, closed, 3 if dig_lab is None else count(dig_lab, 1, 17))
+    names: Sequence[object] = _interval_names(ends, upper, closed, 3 if dig_lab is None else count(dig_lab, 1, 17))
     names = names if labels is None else _labels(labels, len(names))
     return _relabelled(np.where(x.missing, -1, codes), names, switch(ordered_result))

@@ -5,7 +5,7 @@ import functools
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 from formulaic.parser.types import Factor, Term
 
@@ -108,7 +108,7 @@ def factor_source(text: str) -> str:
     return unquote(text)
 
 
-def parse_formula(formula: Any) -> tuple[Outcome, RightSide]:
+def parse_formula(formula: object) -> tuple[Outcome, RightSide]:
     """Split a whole formula."""
     if not isinstance(formula, str):
         raise DataError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(formula).__name__}.")
@@ -134,7 +134,7 @@ def _parse_outcome(arguments: list[str]) -> Outcome:
     return Outcome(**found)
 
 
-def parse_right_side(text: Any, name: str = "The right-hand side") -> RightSide:
+def parse_right_side(text: object, name: str = "The right-hand side") -> RightSide:
     """Split terms from strata. A leading tilde is allowed."""
     if not isinstance(text, str) or not text.strip().removeprefix("~").strip():
         raise DataError(f"{name} must be text such as 'arm + age', or '1' for no terms; got {text!r}.")

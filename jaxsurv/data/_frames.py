@@ -1,6 +1,6 @@
 """Frames and columns of polars and Arrow, as pandas ones that mean the same."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -10,6 +10,9 @@ from narwhals.stable.v2.typing import IntoFrame
 
 from jaxsurv.errors import DataError
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 Frame: TypeAlias = pd.DataFrame | IntoFrame
 """A pandas or polars DataFrame, a polars LazyFrame, or an Arrow table."""
 
@@ -18,7 +21,7 @@ def _library(data: object) -> str:
     return type(data).__module__.partition(".")[0]
 
 
-def from_arrow(array: Any) -> pd.Series:
+def from_arrow(array: "pa.Array | pa.ChunkedArray") -> pd.Series:
     """An Arrow array. Integers stay exact beside missing values, and a dictionary keeps its order."""
     import pyarrow as pa
 
@@ -73,7 +76,7 @@ def _selectable(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def as_frame(data: Any, name: str) -> Any:
+def as_frame(data: Any, name: str) -> object:
     """A table of another library as a pandas DataFrame. Anything else as it is."""
     if isinstance(data, pd.DataFrame):
         return _selectable(data)

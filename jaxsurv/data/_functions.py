@@ -5,7 +5,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -209,7 +209,7 @@ class Call(NamedTuple):
     @property
     def fits(self) -> bool:
         """Whether the function takes these arguments."""
-        state: dict[str, Any] = {"_state": None} if self.stateful else {}
+        state: dict[str, object] = {"_state": None} if self.stateful else {}
         try:
             signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords, **state)
         except TypeError:

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Codes, Rows
 from jaxsurv.data._evaluator import Memory
 from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._formula import factor_source
@@ -23,7 +22,7 @@ from jaxsurv.errors import DataError
 class Groups:
     """The group of each row. Only groups that have rows are numbered, and the first is the reference."""
 
-    codes: NDArray[np.int32]
+    codes: Codes
     labels: pd.DataFrame
     """A row for each group, and a column for each variable. With no variable it is one empty row."""
     memory: Memory = field(default_factory=Memory)
@@ -31,7 +30,7 @@ class Groups:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def members(self) -> list[NDArray[np.intp]]:
+    def members(self) -> list[Rows]:
         """The rows of each group, in ascending order."""
         return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(np.bincount(self.codes))[:-1])
 
@@ -45,7 +44,7 @@ def name_group(labels: pd.DataFrame, group: int) -> str:
     return ", ".join(f"{name} = {show(labels[name].iloc[group])}" for name in labels) or "the whole sample"
 
 
-def with_first(column: pd.Series, level: Any) -> pd.Series:
+def with_first(column: pd.Series, level: object) -> pd.Series:
     """A factor with one of its levels moved to the front, as the reference."""
     return column.cat.reorder_categories([level, *column.cat.categories.drop(level)])
 

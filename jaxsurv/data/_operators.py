@@ -12,9 +12,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._values import DAY, Problem, Value, as_value, dates, logical, whole_numbers
 from jaxsurv.data._wording import listing, show
+
+Relation = Callable[[Any, Any], Any]
+"""One of `operator`'s comparisons, of numbers, text or arrays of them."""
 
 _KEEPS_WHOLE = {
     *(np.add, np.subtract, np.multiply, np.floor_divide, np.mod, np.power, np.negative, np.positive),
@@ -49,7 +54,7 @@ def calculate(function: np.ufunc, *values: Value) -> Value:
     return whole_numbers(function(*filled), missing)
 
 
-def any_missing(values: Sequence[Value]) -> Any:
+def any_missing(values: Sequence[Value]) -> Flags:
     """Where one of the values is."""
     return functools.reduce(np.logical_or, [value.missing for value in values])
 
@@ -102,7 +107,7 @@ def _with_dates(function: np.ufunc, values: Sequence[Value]) -> Value:
     raise Problem(f"{day.name} is a date, and a number is needed. Subtract another date, which gives days.")
 
 
-def truth(value: Value) -> Any:
+def truth(value: Value) -> Floats:
     """1, 0 or NaN."""
     data = value.numbers()
     if not np.all((data == 0) | (data == 1) | np.isnan(data)):
@@ -110,14 +115,14 @@ def truth(value: Value) -> Any:
     return data
 
 
-def connect(parts: Sequence[Any], decisive: float) -> Value:
+def connect(parts: Sequence[Floats], decisive: float) -> Value:
     """`and` if 0 decides, and `or` if 1 does."""
     decided = functools.reduce(np.logical_or, [part == decisive for part in parts])
     unknown = functools.reduce(np.logical_or, [np.isnan(part) for part in parts])
     return logical(np.where(decided, decisive, 1 - decisive), unknown & ~decided)
 
 
-def find_label(wanted: Any, levels: Sequence[Any]) -> int | None:
+def find_label(wanted: object, levels: Sequence[object]) -> int | None:
     """The place of a level. As in R, '2' names the level 2, and 2 the level '2'."""
     for same in (operator.eq, lambda level, label: show(level) == show(label)):
         for place, level in enumerate(levels):
@@ -126,7 +131,7 @@ def find_label(wanted: Any, levels: Sequence[Any]) -> int | None:
     return None
 
 
-def _places(left: Value, right: Value, ordering: bool) -> tuple[Any, Any] | None:
+def _places(left: Value, right: Value, ordering: bool) -> tuple[ArrayLike, ArrayLike] | None:
     """Both sides as places among a factor's levels, if it is the levels that decide."""
     if left.factor is None:
         found = None if right.factor is None else _places(right, left, ordering)
@@ -145,7 +150,7 @@ def _places(left: Value, right: Value, ordering: bool) -> tuple[Any, Any] | None
     return None
 
 
-def compare(left: Value, relation: Callable[[Any, Any], Any], right: Value) -> Value:
+def compare(left: Value, relation: Relation, right: Value) -> Value:
     """Numbers, dates, labels, or the levels of an ordered factor."""
     for value in (left, right):
         if value.kind in ("list", "basis", "setting"):
@@ -172,7 +177,7 @@ def compare(left: Value, relation: Callable[[Any, Any], Any], right: Value) -> V
     return logical(relation(left.data, right.data), missing)
 
 
-def choose(condition: Any, yes: Value, no: Value) -> Value:
+def choose(condition: Floats, yes: Value, no: Value) -> Value:
     """One or the other in each row. NA goes with any kind."""
     for value in (yes, no):
         if value.kind in ("list", "basis", "setting"):
@@ -187,6 +192,6 @@ def choose(condition: Any, yes: Value, no: Value) -> Value:
         raise Problem(f"{yes.name} and {no.name} are not of one kind.")
     if kinds != {"logical"} and all(value.whole is not None for value in known):
         return whole_numbers(np.where(chosen, known[0].whole, known[-1].whole), missing)
-    blank: Any = None if "text" in kinds else np.nan
+    blank: float | None = None if "text" in kinds else np.nan
     data = np.where(missing, blank, np.where(chosen, known[0].data, known[-1].data))
     return Value(data, kinds.pop() if len(kinds) == 1 else "number")

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._expressions import as_value, evaluate
 from jaxsurv.data._frames import as_array
 from jaxsurv.data._syntax import quote
@@ -25,7 +26,7 @@ _ON_THE_CLOCK = ("times", "tau", "margin")
 """The options that are times, and so may be given as durations."""
 
 
-def in_days(name: str, value: Any) -> Any:
+def in_days(name: str, value: object) -> Any:
     """A duration, or an array or list that holds some, in days as a column of them is. Anything else as it is."""
     if isinstance(value, list | tuple | set):
         return [in_days(name, each) for each in value] if any(isinstance(x, Duration) for x in value) else value
@@ -38,7 +39,7 @@ def in_days(name: str, value: Any) -> Any:
     return value
 
 
-def label(name: str, option: Any) -> str:
+def label(name: str, option: object) -> str:
     """An option as a message names it."""
     return f"{spelt(name)} ({option})" if isinstance(option, str) else spelt(name)
 
@@ -71,7 +72,7 @@ def _fill_in(option: object, table: Table) -> str:
     return f"Give it a value there: in the file, or as in ifelse(is.na({text}), VALUE, {text})."
 
 
-def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] | None = None) -> NDArray[np.float64]:
+def per_subject(name: str, option: object, table: Table, needed: Flags | None = None) -> Floats:
     """A number for each row. It may be missing only where it is not `needed`, and is then 0."""
     if option is None:
         raise DataError(f"{spelt(name)} is None. Give a number, an array, a column or an expression.")
@@ -97,7 +98,7 @@ def per_subject(name: str, option: Any, table: Table, needed: NDArray[np.bool_] 
     return np.where(missing, 0.0, value.data)
 
 
-def per_subject_flag(name: str, option: Any, table: Table, needed: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def per_subject_flag(name: str, option: object, table: Table, needed: Flags) -> Flags:
     """True or false for each row that is `needed`, and false for the others."""
     values = per_subject(name, option, table, needed)
     problem = f"{label(name, option)} is neither true nor false"
@@ -105,7 +106,7 @@ def per_subject_flag(name: str, option: Any, table: Table, needed: NDArray[np.bo
     return needed & (values == 1)
 
 
-def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> int:
+def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
     """An integer within bounds."""
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise DataError(f"{spelt(name)} must be a whole number, not {value!r}.")
@@ -114,19 +115,19 @@ def whole_number(name: str, value: Any, least: int, most: int = 2**63 - 1) -> in
     return int(value)
 
 
-def read_switch(name: str, value: Any) -> bool:
+def read_switch(name: str, value: object) -> bool:
     """True or false, and nothing that merely converts to one."""
     if not isinstance(value, bool | np.bool_):
         raise DataError(f"{spelt(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 
-def read_seed(seed: Any) -> int:
+def read_seed(seed: object) -> int:
     """Any 64-bit integer."""
     return whole_number("seed", seed, -(2**63))
 
 
-def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False) -> float:
+def real_number(name: str, value: object, low: float = -np.inf, high: float = np.inf, *, closed: bool = False) -> float:
     """A finite number between two bounds, which it may equal if `closed`."""
     value = in_days(name, value) if name in _ON_THE_CLOCK else value
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
@@ -140,7 +141,7 @@ def real_number(name: str, value: Any, low: float = -np.inf, high: float = np.in
     return number
 
 
-def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
+def read_numbers(name: str, values: object) -> Floats:
     """One or more numbers, in ascending order and each once."""
     if isinstance(values, range) and values[_MOST_NUMBERS:]:
         raise DataError(f"{spelt(name)} is {values}, and the limit is {_MOST_NUMBERS:,} values. Use a coarser grid.")
@@ -162,7 +163,7 @@ def read_numbers(name: str, values: Any) -> NDArray[np.float64]:
     return np.unique(array)
 
 
-def read_times(times: Any) -> NDArray[np.float64]:
+def read_times(times: object) -> Floats:
     """The times at which a curve is wanted."""
     array = read_numbers("times", times)
     if array[0] < 0 or np.isinf(array[-1]):
@@ -170,7 +171,7 @@ def read_times(times: Any) -> NDArray[np.float64]:
     return array
 
 
-def read_columns(name: str, columns: Any) -> tuple[str, ...]:
+def read_columns(name: str, columns: object) -> tuple[str, ...]:
     """None, one name or several."""
     names = () if columns is None else (columns,) if isinstance(columns, str) else columns
     if not isinstance(names, list | tuple) or not all(isinstance(column, str) for column in names):

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data._expressions import as_value, columns_read, evaluate
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._syntax import quote
@@ -17,19 +17,19 @@ from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
 _UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
 
 
-def is_later(first: NDArray[np.float64], second: NDArray[np.float64] | float) -> NDArray[np.bool_]:
+def is_later(first: Floats, second: Floats | float) -> Flags:
     """Whether one time is after another by more than rounding."""
     return first > second * (1 + TIE_TOLERANCE)
 
 
-def distinct_times(time: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+def distinct_times(time: Floats) -> tuple[Floats, Rows]:
     """The times that differ by more than rounding, in ascending order, and the place of each given one among them."""
     values, place = np.unique(time, return_inverse=True)
     new = np.append(True, is_later(values[1:], values[:-1]))
     return values[new], (np.cumsum(new) - 1)[place]
 
 
-def read_time(text: str, table: Table) -> NDArray[np.float64]:
+def read_time(text: str, table: Table) -> Floats:
     """Durations, with NaN where they are missing."""
     value = evaluate(text, table)
     if value.kind == "date":
@@ -47,7 +47,7 @@ def read_time(text: str, table: Table) -> NDArray[np.float64]:
     return value.data + 0.0
 
 
-def read_event(text: str, table: Table) -> NDArray[np.float64]:
+def read_event(text: str, table: Table) -> Floats:
     """1 for an event and 0 for censoring, with NaN where that is unknown."""
     value = evaluate(text, table)
     name = quote(text) if text in table else text
@@ -86,7 +86,7 @@ def warn_of_stacked_endpoints(table: Table, one_row_each: bool) -> None:
             warn(f"USUBJID repeats ({listing(repeated, 3)}), and each row counts as a subject. Keep one row each.")
 
 
-def refuse_overlaps(subjects: Groups, start: NDArray[np.float64] | None, time: NDArray[np.float64]) -> None:
+def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats) -> None:
     """No subject may be at risk twice at once."""
     begins = np.zeros_like(time) if start is None else start
     order = np.lexsort((begins, subjects.codes))

@@ -16,6 +16,7 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.transforms import TRANSFORMS
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._bases import as_basis
 from jaxsurv.data._factors import State, levels_of
 from jaxsurv.data._functions import find_call
@@ -46,7 +47,7 @@ def needs_python(node: ast.AST) -> bool:
     return isinstance(node, ast.expr) and not isinstance(node, _OURS)
 
 
-def _lift(node: Any, columns: Container[object], found: dict[str, ast.expr]) -> Any:
+def _lift(node: object, columns: Container[object], found: dict[str, ast.expr]) -> Any:
     """A copy in which each part that reads the data, and that the evaluator can do, is a name in `found`."""
     if isinstance(node, list):
         return [_lift(each, columns, found) for each in node]
@@ -66,7 +67,7 @@ def _lift(node: Any, columns: Container[object], found: dict[str, ast.expr]) -> 
     return type(node)(**lifted, **({} if function is None else {"func": copy.deepcopy(function)}))
 
 
-def _argument(value: Value, state: State) -> Any:
+def _argument(value: Value, state: State) -> object:
     if value.kind == "basis":
         return value.data
     if not value.varies:
@@ -108,7 +109,7 @@ def run(
     inputs = {name: _argument(each, state.setdefault(name, {})) for name, each in values.items()}
     varying = [name for name, each in values.items() if each.varies]
 
-    def compute(given: dict[str, Any], size: int) -> Value:
+    def compute(given: dict[str, object], size: int) -> Value:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
@@ -123,7 +124,7 @@ def run(
                 "column."
             ) from error
 
-    def sample(result: Value) -> list[tuple[dict[str, Any], Value]]:
+    def sample(result: Value) -> list[tuple[dict[str, object], Value]]:
         order = np.arange(rows) if result.kind in ("text", "basis") else np.argsort(result.data)
         return [
             (
@@ -133,7 +134,7 @@ def run(
             for row in order[np.unique(np.linspace(0, rows - 1, _TRIED).astype(int))]
         ]
 
-    def stands_alone(tried: list[tuple[dict[str, Any], Value]]) -> bool:
+    def stands_alone(tried: list[tuple[dict[str, object], Value]]) -> bool:
         try:
             return all(_same(compute(given, 1), expected) for given, expected in tried)
         except Problem:
@@ -149,7 +150,7 @@ def run(
     return result
 
 
-def _one(column: Any, row: int) -> Any:
+def _one(column: pd.Series | Floats, row: int) -> pd.Series | Floats:
     return column.iloc[[row]].reset_index(drop=True) if isinstance(column, pd.Series) else column[[row]]
 
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
+from jaxsurv.arrays import Floats, Rows
 from jaxsurv.data._covariates import MOST_TERMS, Covariates
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._wording import listing
@@ -20,17 +20,17 @@ _DEPENDENT = 1e-10
 class Standardised(NamedTuple):
     """Columns with mean 0 and variance 1. Fitting on these makes location and scale irrelevant."""
 
-    matrix: NDArray[np.float64]
-    centre: NDArray[np.float64]
-    scale: NDArray[np.float64]
+    matrix: Floats
+    centre: Floats
+    scale: Floats
 
-    def in_units(self, line: NDArray[np.float64]) -> NDArray[np.float64]:
+    def in_units(self, line: Floats) -> Floats:
         """An intercept and slopes, along the last axis, restated for the original columns."""
         slopes = line[..., 1:] / self.scale
         return np.concatenate([line[..., :1] - (slopes @ self.centre)[..., None], slopes], axis=-1)
 
 
-def _checked(matrix: NDArray[np.float64], names: Sequence[str]) -> Standardised:
+def _checked(matrix: Floats, names: Sequence[str]) -> Standardised:
     if len(names) > MOST_TERMS:
         raise DataError(f"The formula makes {len(names):,} columns, and the limit is {MOST_TERMS:,}. Use fewer terms.")
     with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def _checked(matrix: NDArray[np.float64], names: Sequence[str]) -> Standardised:
     return Standardised(*standardise(matrix))
 
 
-def estimable(matrix: NDArray[np.float64], names: Sequence[str]) -> tuple[Standardised, NDArray[np.intp]]:
+def estimable(matrix: Floats, names: Sequence[str]) -> tuple[Standardised, Rows]:
     """The standardised columns that earlier ones do not explain, and their places. They predict as all would."""
     result = _checked(matrix, names)
     kept = np.flatnonzero(np.diag(_cholesky(result.matrix.T @ result.matrix / len(matrix))))
@@ -66,7 +66,7 @@ def standardised(covariates: Covariates, strata: Groups | None = None) -> Standa
     return result
 
 
-def _cholesky(gram: NDArray[np.float64]) -> NDArray[np.float64]:
+def _cholesky(gram: Floats) -> Floats:
     """The lower factor, with a column of zeros for each column that the earlier ones explain."""
     lower = np.zeros_like(gram)
     for place in range(len(gram)):
@@ -76,7 +76,7 @@ def _cholesky(gram: NDArray[np.float64]) -> NDArray[np.float64]:
     return lower
 
 
-def _refuse_dependent(gram: NDArray[np.float64], names: tuple[str, ...]) -> None:
+def _refuse_dependent(gram: Floats, names: tuple[str, ...]) -> None:
     lower = _cholesky(gram)
     for place in np.flatnonzero(np.diag(lower) == 0):
         weights = solve_triangular(lower[:place, :place].T, lower[place, :place])

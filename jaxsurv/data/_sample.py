@@ -3,14 +3,14 @@
 import ast
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data._evaluator import Memory
 from jaxsurv.data._expressions import columns_read, evaluate_term
 from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import grouping_column
 from jaxsurv.data._outcome import is_later, read_event, read_time, warn_of_stacked_endpoints
 from jaxsurv.data._python import needs_python
@@ -32,24 +32,22 @@ class Sample:
     table: Table
     outcome: Outcome
     right: RightSide
-    time: NDArray[np.float64]
-    event: NDArray[np.bool_]
-    start: NDArray[np.float64] | None
-    unknown: NDArray[np.bool_]
+    time: Floats
+    event: Flags
+    start: Floats | None
+    unknown: Flags
     """Whose censoring indicator is missing. Only presmoothing keeps such rows, and `event` is false in them."""
 
     def __len__(self) -> int:
         return len(self.time)
 
-    def keep(self, rows: NDArray[Any]) -> "Sample":
+    def keep(self, rows: Flags | Rows) -> "Sample":
         """The rows chosen by a mask or by positions."""
         start = None if self.start is None else self.start[rows]
         outcome = self.time[rows], self.event[rows]
         return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, start, self.unknown[rows])
 
-    def completed(
-        self, rows: NDArray[np.intp], time: NDArray[np.float64], event: NDArray[np.bool_]
-    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    def completed(self, rows: Rows, time: Floats, event: Flags) -> tuple[Floats, Flags]:
         """The outcomes of several data sets in which `rows` have these (data sets, rows) times and events."""
         times, events = np.tile(self.time, (len(time), 1)), np.tile(self.event, (len(time), 1))
         times[:, rows], events[:, rows] = time, event
@@ -60,7 +58,7 @@ class Sample:
         if not self.event.any():
             raise DataError(f"There are no events: {self.outcome.event} is false in every row. Check the event's code.")
 
-    def require_logs(self, rows: NDArray[np.bool_] | None = None) -> None:
+    def require_logs(self, rows: Flags | None = None) -> None:
         """Refuse an event at time 0, or a time of 0 in any of `rows`."""
         what = "an event at time 0" if rows is None else "a time of 0"
         self.table.refuse(
@@ -84,7 +82,7 @@ class Sample:
             raise DataError(f"{method} needs Surv(time, event), with one row a subject, not Surv(start, stop, event).")
 
 
-def _needed(text: str, gaps: NDArray[np.bool_], table: Table) -> NDArray[np.bool_]:
+def _needed(text: str, gaps: Flags, table: Table) -> Flags:
     """Which of the rows that lack one of its columns an expression has no value for.
 
     As in R, `ifelse(is.na(x), 0, x)` has a value wherever `x` is missing, and so has `TRUE | x`.
@@ -99,13 +97,13 @@ def _needed(text: str, gaps: NDArray[np.bool_], table: Table) -> NDArray[np.bool
         return gaps & evaluate_term(text, table, Memory()).missing
 
 
-def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Table) -> dict[str, NDArray[np.bool_]]:
+def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Table) -> dict[str, Flags]:
     """For each column that these right-hand sides and grouping expressions read, where they miss it."""
     reads = [(factor.expr, factor_columns(factor, table)) for right in rights for factor in right.factors]
     others = [text for right in rights for text in (*right.strata, *right.offsets, *right.clusters)]
     reads += [(text, columns_read(text, table)) for text in (*others, *groupings)]
     blank = {name: table.column(name).isna().to_numpy() for name in {name for _, names in reads for name in names}}
-    missing: dict[str, NDArray[np.bool_]] = {}
+    missing: dict[str, Flags] = {}
     for text, names in reads:
         if names:
             needed = _needed(text, np.logical_or.reduce([blank[name] for name in names]), table)
@@ -115,7 +113,7 @@ def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Tab
     return missing
 
 
-def complete_rows(missing: Mapping[str, NDArray[np.bool_]], table: Table, advice: str = "") -> NDArray[np.bool_]:
+def complete_rows(missing: Mapping[str, Flags], table: Table, advice: str = "") -> Flags:
     """The rows with nothing missing. The others are counted in a warning."""
     dropped = np.zeros(len(table), bool)
     for mask in missing.values():
@@ -132,8 +130,8 @@ def complete_rows(missing: Mapping[str, NDArray[np.bool_]], table: Table, advice
 
 
 def read_sample(
-    formula: Any,
-    data: Any,
+    formula: str,
+    data: Frame,
     *,
     also: Sequence[RightSide] = (),
     by: Sequence[str] = (),
@@ -162,7 +160,7 @@ def read_sample(
     return sample if sample.start is None else _check_intervals(sample, sample.start)
 
 
-def _check_intervals(sample: Sample, start: NDArray[np.float64]) -> Sample:
+def _check_intervals(sample: Sample, start: Floats) -> Sample:
     names = f"{sample.outcome.start} and {sample.outcome.time}"
     sample.table.refuse(is_later(start, sample.time), f"In {names}, start is after stop", "Correct the interval.")
     empty = ~is_later(sample.time, start)

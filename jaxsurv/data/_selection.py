@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,7 @@ def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
     return frame[kept]
 
 
-def find_level(name: str, wanted: Any, levels: Sequence[Any]) -> Any:
+def find_level(name: str, wanted: object, levels: Sequence[object]) -> object:
     """The level that a plan's value, or a command's text, stands for."""
     for level in levels:
         if level == wanted or show(level) == show(wanted):

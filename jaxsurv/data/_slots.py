@@ -1,10 +1,10 @@
 """Sorting times once, on the host, into the slots that the kernels work on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Codes, Flags, Floats
 from jaxsurv.data._outcome import is_later
 from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.runtime._padding import pad, padded_rows, padded_slots
@@ -17,20 +17,20 @@ class Slots(NamedTuple):
     """
 
     risk: RiskSets
-    time: NDArray[np.float64]
-    stratum: NDArray[np.int32]
+    time: Floats
+    stratum: Codes
     """-1 for a spare slot."""
-    marks: NDArray[np.int32] | None
+    marks: Codes | None
     """The last slot at or before each row's mark."""
 
 
 def assign_slots(
-    time: NDArray[np.float64],
-    event: NDArray[np.bool_],
-    stratum: NDArray[np.int32],
+    time: Floats,
+    event: Flags,
+    stratum: Codes,
     *,
-    start: NDArray[np.float64] | None = None,
-    marks: NDArray[np.float64] | None = None,
+    start: Floats | None = None,
+    marks: Floats | None = None,
     size: int | None = None,
 ) -> Slots:
     """Place one data set (rows,) or several (data sets, rows). `marks` are further times to look up, one a row.
@@ -45,18 +45,16 @@ def assign_slots(
         pad(event, rows * (1 + len(extra))),
         np.tile(stratum, 1 + len(extra)),
     )
-    blocks: list[Any] = [pad(block, padded_rows(rows)) for block in np.split(slot, 1 + len(extra), axis=1)]
+    blocks: list[AnyArray] = [pad(block, padded_rows(rows)) for block in np.split(slot, 1 + len(extra), axis=1)]
     size = padded_slots(max(slot_time.shape[1], size or 0))
     slot_stratum = pad(slot_stratum, size, -1)
-    opens: Any = np.diff(slot_stratum, axis=1, prepend=-2) != 0
-    events: Any = pad(event, padded_rows(rows))
+    opens: AnyArray = np.diff(slot_stratum, axis=1, prepend=-2) != 0
+    events: AnyArray = pad(event, padded_rows(rows))
     risk = RiskSets(blocks[0], events, opens, None if start is None else blocks[1])
     return Slots(risk, pad(slot_time, size, np.inf), slot_stratum, None if marks is None else blocks[-1])
 
 
-def _rank(
-    time: NDArray[np.float64], event: NDArray[np.bool_], stratum: NDArray[np.int32]
-) -> tuple[NDArray[np.int32], NDArray[np.float64], NDArray[np.int32]]:
+def _rank(time: Floats, event: Flags, stratum: Codes) -> tuple[Codes, Floats, Codes]:
     sets, rows = time.shape
     order = np.argsort(time, axis=1)
     if stratum.any():
@@ -83,6 +81,6 @@ def _rank(
     return slot, slot_time, slot_stratum
 
 
-def row_counts(rows: int) -> NDArray[np.float64]:
+def row_counts(rows: int) -> Floats:
     """1 for each real row, and 0 for the padding."""
     return pad(np.ones(rows), padded_rows(rows))

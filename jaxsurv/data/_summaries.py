@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._factors import YES, State, count, numbers
 from jaxsurv.data._values import Problem, Value, constant, dates
 
 _QUARTILES = Value(tuple(map(constant, np.linspace(0, 1, 5))), "list")
 
 
-def _known(x: Value) -> Any:
+def _known(x: Value) -> Floats:
     if x.kind == "list":
         return np.array(numbers(x))
     data = x.numbers() if x.exact is None else x.exact
@@ -21,7 +21,7 @@ def _known(x: Value) -> Any:
     return np.asarray(data)[~np.asarray(x.missing)]
 
 
-def _reduce(function: Callable[[Any], Any], x: Value, state: State) -> Value:
+def _reduce(function: Callable[[Floats], float], x: Value, state: State) -> Value:
     if not state:
         exact = function in (np.min, np.max)
         if x.kind == "date" and not exact:
@@ -31,14 +31,14 @@ def _reduce(function: Callable[[Any], Any], x: Value, state: State) -> Value:
     return state["value"]
 
 
-def _summary(function: Callable[[Any], Any]) -> Callable[..., Value]:
+def _summary(function: Callable[[Floats], float]) -> Callable[..., Value]:
     def summarise(x: Value, *, na_rm: Value = YES, _state: State) -> Value:
         return _reduce(function, x, _state)
 
     return summarise
 
 
-def _spread(function: Callable[..., Any], default: int) -> Callable[..., Value]:
+def _spread(function: Callable[..., float], default: int) -> Callable[..., Value]:
     def summarise(x: Value, *, ddof: Value | None = None, na_rm: Value = YES, _state: State) -> Value:
         if not _state and _known(x).size < 2:
             raise Problem(f"{x.name} has one value, and so no spread.")
@@ -63,11 +63,13 @@ def _quantiles(whole: float, default: Value = _QUARTILES) -> Callable[..., Value
     return summarise
 
 
-def _interquartile_range(data: Any) -> float:
+def _interquartile_range(data: Floats) -> float:
     return float(np.ptp(np.quantile(data, [0.25, 0.75])))
 
 
-_PLAIN: dict[str, Callable[[Any], Any]] = {name: getattr(np, name) for name in ("mean", "median", "min", "max", "sum")}
+_PLAIN: dict[str, Callable[[Floats], float]] = {
+    name: getattr(np, name) for name in ("mean", "median", "min", "max", "sum")
+}
 SUMMARIES: dict[str, Callable[..., Value]] = {
     **{prefix + name: _summary(function) for name, function in _PLAIN.items() for prefix in ("", "np.nan")},
     **dict.fromkeys(("len", "length"), _summary(len)),

@@ -3,12 +3,11 @@
 import os
 import re
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Rows
 from jaxsurv.data._frames import as_frame, from_arrow
 from jaxsurv.data._wording import listing, plural, show, suggestion
 from jaxsurv.errors import DataError
@@ -23,11 +22,11 @@ class Table:
     """The rows in use, and where they stand in the frame that the user gave."""
 
     frame: pd.DataFrame
-    positions: NDArray[np.intp]
+    positions: Rows
     given_index: pd.Index
 
     @classmethod
-    def of(cls, data: Any, name: str = "data") -> "Table":
+    def of(cls, data: object, name: str = "data") -> "Table":
         """A snapshot of `data`, which later changes to it do not reach."""
         data = as_frame(data, name)
         if not isinstance(data, pd.DataFrame):
@@ -49,7 +48,7 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return name is not None and name in self.frame.columns
 
-    def keep(self, rows: NDArray[Any]) -> "Table":
+    def keep(self, rows: Flags | Rows) -> "Table":
         """The rows chosen by a mask or by positions."""
         if rows.dtype == bool and rows.all():
             return self
@@ -73,7 +72,7 @@ class Table:
         names = self.frame.columns
         return [name for name in names[~names.duplicated(keep=False)] if _ID_COLUMN.fullmatch(str(name))]
 
-    def name_rows(self, mask: NDArray[np.bool_]) -> str:
+    def name_rows(self, mask: Flags) -> str:
         """The first few of these rows by index label, with their ids where the frame has them."""
         rows = np.flatnonzero(mask)
         first = rows[:5]
@@ -89,7 +88,7 @@ class Table:
             return f"row {names[0]}"
         return f"{plural(rows.size, 'row')}: {listing(names + [''] * (rows.size - first.size), 5)}"
 
-    def refuse(self, mask: NDArray[np.bool_], problem: str, remedy: str) -> None:
+    def refuse(self, mask: Flags, problem: str, remedy: str) -> None:
         """Raise, naming the rows, if there are any."""
         if mask.any():
             raise DataError(f"{problem} in {self.name_rows(mask)}. {remedy}")

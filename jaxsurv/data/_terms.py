@@ -4,12 +4,11 @@ import itertools
 import math
 import re
 from collections.abc import Callable
-from typing import Any
 
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from jaxsurv.data._syntax import masked, require_modest, respaced
 from jaxsurv.errors import DataError
@@ -63,7 +62,7 @@ def _with_names(text: str, stand_in: Callable[[str], str]) -> str:
     return "".join(pieces)
 
 
-def _products(tree: Any) -> float:
+def _products(tree: ASTNode | Token) -> float:
     """A bound on how many terms formulaic would form, found without forming them."""
     nodes, sizes = [tree], dict[int, float]()
     for node in nodes:

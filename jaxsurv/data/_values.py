@@ -6,8 +6,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._table import tidy
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError
@@ -48,13 +49,13 @@ class Value(NamedTuple):
     node: ast.AST | None = None
 
     @property
-    def missing(self) -> Any:
+    def missing(self) -> Flags:
         if self.factor is not None:
             return self.factor.codes < 0
         return np.isnan(self.data).any(axis=1) if self.kind == "basis" else pd.isna(self.data)
 
     @property
-    def absent(self) -> Any:
+    def absent(self) -> Flags:
         """Missing, or blank text that was kept so that it can be compared with a label."""
         if self.kind != "text" or not np.ndim(self.data):
             return self.missing
@@ -80,7 +81,7 @@ class Value(NamedTuple):
         """The complaint that it is of another kind."""
         return Problem(f"{self.name} is {_KINDS[self.kind]}, and {wanted} is needed.")
 
-    def numbers(self) -> Any:
+    def numbers(self) -> Floats:
         """The data, which must be numbers."""
         if self.kind not in ("number", "logical"):
             raise self.not_a("a number")
@@ -117,12 +118,12 @@ class Value(NamedTuple):
         return np.asarray(self.data if self.exact is None else self.exact).item()
 
 
-def logical(truth: Any, missing: Any) -> Value:
+def logical(truth: ArrayLike, missing: ArrayLike) -> Value:
     """A condition that is unknown in places."""
     return Value(np.where(missing, np.nan, truth), "logical")
 
 
-def whole_numbers(exact: Any, missing: Any = False) -> Value:
+def whole_numbers(exact: ArrayLike, missing: ArrayLike = False) -> Value:
     """Integers of any size, which are held as int64 if they fit."""
     exact = np.asarray(exact)
     if exact.dtype in (object, np.uint64):
@@ -131,12 +132,12 @@ def whole_numbers(exact: Any, missing: Any = False) -> Value:
     return Value(data, "number", exact if exact.dtype == object else exact.astype(np.int64, copy=False))
 
 
-def dates(microseconds: Any, missing: Any, zone: datetime.tzinfo | None) -> Value:
+def dates(microseconds: NDArray[np.int64] | float, missing: ArrayLike, zone: datetime.tzinfo | None) -> Value:
     """Instants since 1970 began, in UTC if they have a zone."""
     return Value(np.where(missing, np.nan, microseconds / DAY), "date", microseconds, zone=zone)
 
 
-def constant(item: Any) -> Value:
+def constant(item: object) -> Value:
     """The value of a Python object that is not a column."""
     if isinstance(item, bool | np.bool_):
         return Value(float(item), "logical")
@@ -195,7 +196,7 @@ def as_column(value: Value, name: str | None = None) -> pd.Series:
     """The way back, for a value that has an element for each row."""
     if value.factor is not None:
         return pd.Series(value.factor, name=name)
-    missing: NDArray[np.bool_] = value.missing
+    missing: Flags = value.missing
     if value.kind == "date":
         stamps = pd.Series(np.asarray(value.exact).astype("datetime64[us]"), name=name).mask(missing)
         return stamps if value.zone is None else stamps.dt.tz_localize("UTC").dt.tz_convert(value.zone)

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Floats, Rows
 from jaxsurv.data._expressions import as_value
 from jaxsurv.data._formula import RightSide
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._table import Table
@@ -23,9 +23,9 @@ class Visits:
 
     table: Table
     """The subject's own columns, with the measurements in force."""
-    subject: NDArray[np.intp]
+    subject: Rows
     """A row of the sample."""
-    time: NDArray[np.float64]
+    time: Floats
     counts: dict[str, int] = field(default_factory=dict)
     """What was repaired or ignored, for the diagnostics."""
 
@@ -38,7 +38,7 @@ class Visits:
 class VisitLog:
     """A table of visits, checked and joined to all the rows of the user's frame."""
 
-    def __init__(self, data: Any, visits: Any, id: Any, visit_time: Any, rights: Sequence[RightSide]) -> None:
+    def __init__(self, data: Frame, visits: Frame, id: object, visit_time: object, rights: Sequence[RightSide]) -> None:
         if not isinstance(id, str) or not isinstance(visit_time, str):
             raise DataError("`visits` needs `id`, the column that joins it to `data`, and `visit_time`, its clock.")
         self._subjects, log = Table.of(data), Table.of(visits, "visits")
@@ -68,10 +68,10 @@ class VisitLog:
         order = np.lexsort((time.data, subject))[unknown.sum() :]
         self._settle(subject[order], time.data[order], values.iloc[order].reset_index(drop=True))
 
-    def _name(self, subjects: NDArray[np.intp]) -> str:
+    def _name(self, subjects: Rows) -> str:
         return f"{self._id} {listing(self._ids.iloc[np.unique(subjects)])}"
 
-    def _settle(self, subject: NDArray[np.intp], time: NDArray[np.float64], values: pd.DataFrame) -> None:
+    def _settle(self, subject: Rows, time: Floats, values: pd.DataFrame) -> None:
         """Merge repeats, carry values forward over gaps, and start everyone from their last visit at or before 0."""
         repeat = np.append(False, (np.diff(subject) == 0) & (np.diff(time) <= 1e-10 * np.abs(time[1:])))
         if repeat.any():

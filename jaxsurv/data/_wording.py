@@ -2,19 +2,18 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as a person would write it."""
     if not isinstance(value, float | np.floating):
         return str(value)
     return f"{value:.0f}" if 1e10 <= abs(float(value)) <= 2**53 and value % 1 == 0 else f"{value:.10g}"
 
 
-def listing(items: Iterable[Any], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6) -> str:
     """ "a, b and c", cut short after `most`."""
     words = [show(item) for item in items]
     if len(words) > most:
@@ -27,7 +26,7 @@ def plural(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def suggestion(word: str, choices: Iterable[Any]) -> str:
+def suggestion(word: str, choices: Iterable[object]) -> str:
     """The nearest choice as a question, or else the choices."""
     known = {str(choice).strip().lower(): str(choice) for choice in choices}
     nearest = difflib.get_close_matches(word.strip().lower(), known, n=1)

@@ -1,11 +1,9 @@
 """Checks on the arguments of the public kernels."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxsurv.errors import DataError, JaxsurvError
 
@@ -19,7 +17,7 @@ def require_float64() -> None:
         )
 
 
-def per_row(name: str, values: Any, rows: int) -> Float[Array, " rows"]:
+def per_row(name: str, values: ArrayLike, rows: int) -> Float[Array, " rows"]:
     """A number, or one for each row, as float64."""
     values = jnp.asarray(values, jnp.float64)
     if values.shape not in ((), (rows,)):
@@ -38,7 +36,7 @@ def holds(*rules: tuple[Bool[Array, "..."], str]) -> Bool[Array, ""]:
     return valid
 
 
-def outcome(time: Any, event: Any) -> tuple[Float[Array, " rows"], Bool[Array, " rows"], Bool[Array, ""]]:
+def outcome(time: ArrayLike, event: ArrayLike) -> tuple[Float[Array, " rows"], Bool[Array, " rows"], Bool[Array, ""]]:
     """Times and events, and whether their values are valid."""
     require_float64()
     time = jnp.asarray(time, jnp.float64)
@@ -52,7 +50,7 @@ def outcome(time: Any, event: Any) -> tuple[Float[Array, " rows"], Bool[Array, "
     return time, event == 1, valid
 
 
-def matrix(covariates: Any, rows: int) -> tuple[Float[Array, "rows terms"], Bool[Array, ""]]:
+def matrix(covariates: ArrayLike, rows: int) -> tuple[Float[Array, "rows terms"], Bool[Array, ""]]:
     """Covariates with a row per subject, and whether their values are valid."""
     covariates = jnp.asarray(covariates, jnp.float64)
     if covariates.ndim != 2 or covariates.shape[0] != rows:
@@ -60,7 +58,7 @@ def matrix(covariates: Any, rows: int) -> tuple[Float[Array, "rows terms"], Bool
     return covariates, holds((jnp.isfinite(covariates), "`covariates` must be finite, with no missing value."))
 
 
-def coefficients(beta: Any, terms: int) -> Float[Array, " terms"]:
+def coefficients(beta: ArrayLike, terms: int) -> Float[Array, " terms"]:
     """One coefficient for each column."""
     beta = jnp.asarray(beta, jnp.float64)
     if beta.shape != (terms,):
@@ -68,7 +66,7 @@ def coefficients(beta: Any, terms: int) -> Float[Array, " terms"]:
     return beta
 
 
-def row_weights(weights: Any, rows: int) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
+def row_weights(weights: ArrayLike | None, rows: int) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
     """Weights, 1 by default, and whether their values are valid."""
     weights = per_row("weights", 1.0 if weights is None else weights, rows)
     return weights, holds((jnp.isfinite(weights) & (weights >= 0), "`weights` must be finite and not negative."))

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
 from jaxsurv.data._covariates import Covariates, read_covariates
 from jaxsurv.data._formula import RightSide, Special
 from jaxsurv.data._frames import Frame
@@ -106,6 +105,7 @@ def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
     fit = design.fit_one(sample.time, sample.event)
     if fit.status != Status.CONVERGED:
         accept_limit(design.by_term(fit), "accelerated failure time model", design.explain(fit, sample.event))
+    covariance: AnyArray
     covariance, note = fit.covariance, sample.right.describe_offset()
     if sample.right.clusters:
         clusters = read_groups(sample.right.clusters, sample.table)
@@ -138,7 +138,7 @@ def pooled_aft(sets: DataSets, right: RightSide, dist: Distribution) -> Coeffici
     require_several(sets.m)
     design, covariates = _design(right, sets.observed, dist, ["offset"])
 
-    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[Floats, Floats, Rows]:
         sets.observed.require_logs(np.asarray((event & (time == 0)).any(axis=0)))
         fits = to_host(design.fit(time, event, np.ones(len(design.matrix))), chunk.size)
         for place in np.flatnonzero(fits.status != Status.CONVERGED).tolist():

@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Flags, Floats
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._rank import Standardised
 from jaxsurv.errors import ConvergenceError
@@ -22,7 +20,6 @@ from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Stat
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, concrete, member, on_device
 
-Floats = NDArray[np.float64]
 NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
 
 
@@ -46,7 +43,7 @@ class AftDesign:
     names: tuple[str, ...]
     levels: Sequence[Level]
     dist: Distribution
-    matrix: Any
+    matrix: Array
     """Padded, on the device."""
     centre: Floats
     scale: Floats
@@ -84,7 +81,14 @@ class AftDesign:
         logs = xp.log(xp.where(time > 0, time, 1.0)) - self.offset
         return xp.where(time > 0, (logs - self.log_centre) / self.log_unit, 0.0)
 
-    def fit(self, time: Floats, event: Any, counts: Any, start: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
+    def fit(
+        self,
+        time: Floats,
+        event: Flags,
+        counts: AnyArray,
+        start: AnyArray | None = None,
+        tolerance: float = BATCH_TOLERANCE,
+    ) -> Fit:
         """Fit a batch of outcomes, or of padded counts. The result stays on the device."""
         if start is None:
             start = neutral_start(len(self.terms), self.dist)
@@ -94,28 +98,28 @@ class AftDesign:
             self.matrix, self.log_time(time), pad(event, rows), counts, start, np.float64(tolerance), dist=self.dist
         )
 
-    def fit_one(self, time: Floats, event: NDArray[np.bool_]) -> Any:
+    def fit_one(self, time: Floats, event: Flags) -> Fit:
         """Fit the observed data."""
         return member(self.fit(time, event, np.ones((1, len(self.matrix))), tolerance=EXACT_TOLERANCE), 0)
 
-    def changes(self, fit: Any, time: Floats, event: NDArray[np.bool_]) -> Floats:
+    def changes(self, fit: Fit, time: Floats, event: Flags) -> Floats:
         """The change in the fitted parameters that is due to each row."""
         scores = _row_scores(
             fit.estimate, self.matrix, self.log_time(time), pad(event, len(self.matrix)), dist=self.dist
         )
         return concrete(scores)[: time.size] @ fit.covariance
 
-    def log_likelihood(self, fit: Any, time: Floats, event: NDArray[np.bool_]) -> float:
+    def log_likelihood(self, fit: Fit, time: Floats, event: Flags) -> float:
         """That of the times in the user's unit, which has a limit even where a coefficient is infinite."""
         return maximum_of(fit) - float(event.sum() * np.log(self.log_unit) + np.log(time[event]).sum())
 
-    def fitter(self, time: Floats, event: NDArray[np.bool_], model: str) -> tuple[Any, Fitter]:
+    def fitter(self, time: Floats, event: Flags, model: str) -> tuple[Fit, Fitter]:
         """The fit to the observed data, which must succeed, and a way to refit it to a chunk of bootstrap counts."""
         observed = self.fit_one(time, event)
         if observed.status != Status.CONVERGED:
             raise ConvergenceError(f"{model} cannot be fitted: {self.explain(observed, event)}. Use fewer terms.")
 
-        def refit(counts: Any) -> tuple[Any, dict[int, str]]:
+        def refit(counts: AnyArray) -> tuple[Fit, dict[int, str]]:
             fits = self.fit(time, event, counts, observed.estimate)
             failed = np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED).tolist()
             return fits, {
@@ -124,7 +128,7 @@ class AftDesign:
 
         return observed, refit
 
-    def _transform(self, estimate: Floats) -> tuple[Floats, Floats]:
+    def _transform(self, estimate: AnyArray) -> tuple[Floats, Floats]:
         """The intercept, the slopes and log σ, and their derivatives in the fitted parameters."""
         xp, size = estimate.__array_namespace__(), len(self.terms)
         first = xp.concatenate([np.ones(1), -self.centre / self.scale])
@@ -137,23 +141,23 @@ class AftDesign:
         values = xp.concatenate([beta + self.log_centre * np.eye(size)[0], xp.log(self.log_unit / shape)], axis=-1)
         return values, jacobian[..., : estimate.shape[-1]]
 
-    def in_units(self, estimate: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    def in_units(self, estimate: AnyArray, covariance: AnyArray) -> tuple[Floats, Floats]:
         """The coefficients for the user's own columns, then log σ, and their covariance."""
         values, jacobian = self._transform(estimate)
         return values, jacobian @ covariance @ jacobian.mT
 
-    def by_term(self, fit: Any) -> Any:
+    def by_term(self, fit: Fit) -> Fit:
         """A failed fit, with its drift and its pivots restated for the terms that the user sees."""
         size = len(self.terms)
         drift = (self._transform(fit.estimate)[1] @ fit.drift)[:size] * np.append(1.0, self.scale)
         return fit._replace(estimate=fit.estimate[:size], drift=drift, informed=fit.informed[:size])
 
-    def explain(self, fit: Any, event: NDArray[np.bool_]) -> str:
+    def explain(self, fit: Fit, event: Flags) -> str:
         """Why one fit failed. `event` marks the events that it saw."""
         if event.any() and self.scale_vanishes(fit):
             return "the terms fit the events' times exactly, so the scale is 0"
         return explain_failure(self.by_term(fit), self.levels, event, self.terms)
 
-    def scale_vanishes(self, fit: Any) -> bool:
+    def scale_vanishes(self, fit: Fit) -> bool:
         """Whether a fit that failed was on its way to σ = 0."""
         return self.dist != "exponential" and bool(fit.estimate[-1] > 30 and fit.status == Status.NOT_CONVERGED)

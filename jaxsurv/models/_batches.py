@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import Slots, assign_slots
@@ -15,7 +15,9 @@ from jaxsurv.runtime._chunks import Chunk, choose_chunk_size, map_chunks
 from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._padding import padded_rows
 
-Outcomes = tuple[NDArray[np.float64], NDArray[np.bool_]]
+_Found = TypeVar("_Found")
+
+Outcomes = tuple[Floats, Flags]
 
 
 @dataclass(frozen=True)
@@ -23,31 +25,31 @@ class DataSets:
     """The observed outcomes, or m completed versions of them, made a chunk at a time."""
 
     observed: Sample
-    completed: Callable[[NDArray[np.int32]], Outcomes] | None = None
+    completed: Callable[[Codes], Outcomes] | None = None
     """The times and events of the data sets with these numbers."""
     m: int = 1
     event_times: int | None = None
     """A bound on the distinct event times in any one stratum of any data set."""
     progress: bool = False
-    counts: NDArray[np.float64] | None = None
+    counts: Floats | None = None
     """If each data set is a bootstrap sample, how often each row is in it. Only curves take these."""
 
     @property
     def pooled(self) -> bool:
         return self.completed is not None
 
-    def outcomes(self, members: NDArray[np.int32]) -> Outcomes:
+    def outcomes(self, members: Codes) -> Outcomes:
         """Times and events, of shape (members, rows)."""
         if self.completed is None:
             return self.observed.time[None], self.observed.event[None]
         return self.completed(members)
 
-    def slots(self, time: NDArray[np.float64], event: NDArray[np.bool_], strata: NDArray[np.int32]) -> Slots:
+    def slots(self, time: Floats, event: Flags, strata: Codes) -> Slots:
         """The slots of a chunk, in a shape that all chunks share."""
         size = None if self.event_times is None else int(np.minimum(np.bincount(strata), self.event_times + 1).sum())
         return assign_slots(time, event, strata, start=self.observed.start, size=size)
 
-    def map(self, analyse: Callable[[Chunk, NDArray[np.float64], NDArray[np.bool_]], Any], width: int) -> list[Any]:
+    def map(self, analyse: Callable[[Chunk, Floats, Flags], _Found], width: int) -> list[_Found]:
         """Call `analyse(chunk, time, event)` on each chunk. Its kernel holds about `width` numbers a row."""
         size = choose_chunk_size(member_bytes(len(self.observed), width)) if self.pooled else 1
         label = "Analysing" if self.progress else None

@@ -3,13 +3,13 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._options import whole_number
 from jaxsurv.data._wording import plural
@@ -22,7 +22,7 @@ from jaxsurv.runtime._scope import compiled, on_device, to_host
 _REMEDY = "Merge rare levels, or remove the term."
 _MOST_RESAMPLES = 1_000_000
 _SPARE_REDRAWS = 20
-Fitter = Callable[[Any], tuple[Any, dict[int, str]]]
+Fitter = Callable[[AnyArray], tuple[Tree, dict[int, str]]]
 
 
 @compiled("draws")
@@ -32,7 +32,7 @@ def _resample_batch(seed: Array, members: Array, attempts: Array, pools: Pools, 
     )
 
 
-def read_resamples(resamples: Any) -> int:
+def read_resamples(resamples: object) -> int:
     """The number of bootstrap samples behind a standard error."""
     return whole_number("resamples", resamples, 2, _MOST_RESAMPLES)
 
@@ -42,7 +42,7 @@ def group_seed(seed: int, group: int) -> int:
     return int(np.random.SeedSequence([seed % 2**64, group]).generate_state(1, np.uint64).view(np.int64)[0])
 
 
-def make_pools(groups: NDArray[np.int32]) -> Pools:
+def make_pools(groups: Codes) -> Pools:
     """The bootstrap stays within these groups."""
     sizes = np.bincount(groups)
     parts = np.argsort(groups, kind="stable"), (np.cumsum(sizes) - sizes)[groups], sizes[groups]
@@ -72,7 +72,7 @@ class Redraws:
         ranked = sorted(self.causes.items(), key=lambda item: (-item[1], item[0]))
         return "; ".join(f"in {plural(count, 'draw')}, {cause}" for cause, count in ranked[:4])
 
-    def entries(self) -> dict[str, Any]:
+    def entries(self) -> dict[str, object]:
         """For `.diagnostics`."""
         causes = dict(sorted(self.causes.items()))
         return {"redrawn_samples": self.causes.total(), "failed_fits": self.failed_fits, "redraw_causes": causes}
@@ -81,18 +81,16 @@ class Redraws:
 class Resampled(NamedTuple):
     """A chunk of usable bootstrap samples."""
 
-    counts: Any
-    uniform: Any
-    fits: Any
+    counts: AnyArray
+    uniform: AnyArray
+    fits: Tree
     redraws: Redraws
 
 
 class Bootstrap:
     """Draws samples within groups, each from a key of its own."""
 
-    def __init__(
-        self, groups: NDArray[np.int32], event: NDArray[np.bool_], levels: Sequence[Level], seed: int, draws: int = 1
-    ) -> None:
+    def __init__(self, groups: Codes, event: Flags, levels: Sequence[Level], seed: int, draws: int = 1) -> None:
         """A sample is usable only if each of `levels` has an event in it. Each row also gets `draws` uniforms."""
         self._pools, self._seed, self._draws = make_pools(groups), np.int64(seed), draws
         # A level with 50 events loses them all once in 10^21 samples, and the fit would catch it then.
@@ -101,11 +99,11 @@ class Bootstrap:
         self._members = np.array([level.rows[self._events] for level in self._levels], bool)
 
     @classmethod
-    def of_all(cls, event: NDArray[np.bool_], levels: Sequence[Level], seed: int, draws: int = 1) -> "Bootstrap":
+    def of_all(cls, event: Flags, levels: Sequence[Level], seed: int, draws: int = 1) -> "Bootstrap":
         """Resample all the rows as one group."""
         return cls(np.zeros(event.size, np.int32), event, levels, seed, draws)
 
-    def _lost_levels(self, counts: NDArray[np.float64]) -> dict[int, str]:
+    def _lost_levels(self, counts: Floats) -> dict[int, str]:
         """A quick test for the usual cause of an infinite coefficient, which would hold up its whole chunk."""
         causes: dict[int, str] = {}
         for level, members in zip(self._levels, self._members, strict=True):
@@ -132,11 +130,11 @@ class Bootstrap:
                 raise ConvergenceError(f"{MAX_ATTEMPTS} bootstrap samples in a row were unusable: {redraws}. {_REMEDY}")
 
     def map(
-        self, fit: Fitter, finish: Callable[[Resampled], Any], total: int, size: int, label: str | None
-    ) -> tuple[Any, list[Redraws]]:
+        self, fit: Fitter, finish: Callable[[Resampled], Tree], total: int, size: int, label: str | None
+    ) -> tuple[Tree, list[Redraws]]:
         """What `finish` makes of each of `total` usable samples, on the host and along the first axis."""
 
-        def task(chunk: Chunk) -> tuple[Any, Redraws]:
+        def task(chunk: Chunk) -> tuple[Tree, Redraws]:
             drawn = self.draw(chunk, fit)
             return to_host(finish(drawn), chunk.size), drawn.redraws
 
@@ -144,12 +142,12 @@ class Bootstrap:
         return join(parts), list(redraws)
 
     def total(
-        self, fit: Fitter, sums: Callable[[Resampled, int], Any], total: int, size: int, label: str | None
-    ) -> tuple[Any, list[Redraws]]:
+        self, fit: Fitter, sums: Callable[[Resampled, int], Floats], total: int, size: int, label: str | None
+    ) -> tuple[AnyArray, list[Redraws]]:
         """Add up `sums(samples, how many of them count)` over the chunks, in order, holding few at once."""
         whole, redraws = 0.0, []
 
-        def task(chunk: Chunk) -> tuple[Any, Redraws]:
+        def task(chunk: Chunk) -> tuple[Tree, Redraws]:
             drawn = self.draw(chunk, fit)
             return sums(drawn, chunk.size), drawn.redraws
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Flags, Floats
 from jaxsurv.data._covariates import Level, read_covariates
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import read_seed
@@ -28,8 +27,6 @@ from jaxsurv.runtime._chunks import choose_chunk_size
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device
 
-Floats = NDArray[np.float64]
-
 
 @compiled("effort")
 def fit_batch(covariates: Array, response: Array, event: Array, counts: Array, effort: Effort) -> BuckleyJames:
@@ -40,7 +37,7 @@ def fit_batch(covariates: Array, response: Array, event: Array, counts: Array, e
 class BuckleyJamesModel:
     """One outcome on standardised columns. Rows with a time of 0 have no weight."""
 
-    def __init__(self, columns: Standardised, time: Floats, event: NDArray[np.bool_]) -> None:
+    def __init__(self, columns: Standardised, time: Floats, event: Flags) -> None:
         rows, (values, place) = padded_rows(time.size), distinct_times(time)
         self._event, self._used, self._columns = event, pad(time > 0, rows), columns
         logs = np.log(np.where(time > 0, values[place], time.max()))
@@ -52,7 +49,7 @@ class BuckleyJamesModel:
     ) -> tuple[Floats, list[Redraws]]:
         """The coefficients of bootstrap samples, in the user's units."""
 
-        def refit(counts: Any) -> tuple[Any, dict[int, str]]:
+        def refit(counts: AnyArray) -> tuple[BuckleyJames, dict[int, str]]:
             counts = np.asarray(counts) * self._used
             fits = fit_batch(*self._data, counts, effort=RESAMPLE)
             blind = np.flatnonzero((self.fit.informed & ~np.asarray(fits.informed)).any(axis=1)).tolist()

@@ -1,10 +1,10 @@
 """The Cox proportional-hazards model."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Flags, Floats, Rows, Tree
 from jaxsurv.data._formula import RightSide, Special
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import Groups, read_groups
@@ -93,7 +93,7 @@ def cox(
     return fit_sample(sample, design, counts, sampling, robust, clusters)
 
 
-def _read_weights(weights: PerSubject, weight_type: WeightType, sample: Sample) -> NDArray[np.float64]:
+def _read_weights(weights: PerSubject, weight_type: WeightType, sample: Sample) -> Floats:
     name, table = label("weights", weights), sample.table
     values = per_subject("weights", weights, table)
     table.refuse(values < 0, f"{name} has a negative weight", "Weights must be 0 or more.")
@@ -108,8 +108,8 @@ def _read_weights(weights: PerSubject, weight_type: WeightType, sample: Sample) 
 def fit_sample(
     sample: Sample,
     design: CoxDesign,
-    counts: NDArray[np.float64] | None = None,
-    sampling: NDArray[np.float64] | None = None,
+    counts: Floats | None = None,
+    sampling: Floats | None = None,
     robust: bool = False,
     clusters: Groups | None = None,
 ) -> CoxFit:
@@ -123,6 +123,7 @@ def fit_sample(
     unit = 1.0 if sampling is None else float(sampling.mean())
     padded_weights = None if sampling is None else pad(sampling / unit, rows)
     start = np.zeros((1, len(design.terms)))
+    fit: Tree
     if sample.event.sum() > _MANY_EVENTS:
         fit = design.fit_long(slots.risk, padded_counts, padded_weights)
     else:
@@ -159,8 +160,14 @@ def fit_sample(
 
 
 def fit_completed(
-    design: CoxDesign, sets: DataSets, chunk: Chunk, time: Any, event: Any, context: str = "", start: Any = 0.0
-) -> Any:
+    design: CoxDesign,
+    sets: DataSets,
+    chunk: Chunk,
+    time: Floats,
+    event: Flags,
+    context: str = "",
+    start: AnyArray = 0.0,
+) -> tuple[Floats, Floats]:
     """Fit a chunk of completed data sets, and give their standardised estimates and covariances."""
     counts = np.tile(row_counts(time.shape[1]), (len(time), 1))
     risk = sets.slots(time, event, design.strata.codes).risk
@@ -169,11 +176,11 @@ def fit_completed(
     return fits.estimate, fits.covariance
 
 
-def fit_each(sets: DataSets, design: CoxDesign, start: Any = 0.0) -> tuple[Any, Any, Any]:
+def fit_each(sets: DataSets, design: CoxDesign, start: AnyArray = 0.0) -> tuple[Floats, Floats, Rows]:
     """Each completed data set's estimates and covariances, in the user's units, and its number of events."""
     design.require_terms()
 
-    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[Floats, Floats, Rows]:
         return *fit_completed(design, sets, chunk, time, event, start=start), event[: chunk.size].sum(axis=1)
 
     estimates, covariances, events = join(sets.map(analyse, width=len(design.terms)))

@@ -2,13 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
 from jaxsurv.data._covariates import Covariates, read_covariates
 from jaxsurv.data._formula import RightSide, Special
 from jaxsurv.data._groups import Groups, read_groups
@@ -30,7 +29,7 @@ _WIDEST_OFFSET = 200.0
 @compiled("ties")
 def fit_batch(
     covariates: Array,
-    risk: RiskSets,
+    risk: Tree,
     counts: Array,
     weights: Array | None,
     start: Array,
@@ -48,7 +47,13 @@ def fit_batch(
 
 @compiled("ties")
 def _fit_in_order(
-    covariates: Array, risk: Any, counts: Array, weights: Array | None, offset: Array | None, order: Array, ties: Ties
+    covariates: Array,
+    risk: Tree,
+    counts: Array,
+    weights: Array | None,
+    offset: Array | None,
+    order: Array,
+    ties: Ties,
 ) -> Fit:
     rows = jax.tree.map(
         lambda values: take(values, order), (covariates, risk._replace(opens=None), counts, weights, offset)
@@ -65,11 +70,11 @@ class CoxDesign:
     covariates: Covariates
     strata: Groups
     ties: Ties
-    matrix: Any
+    matrix: Array
     """Standardised and padded, on the device."""
-    centre: NDArray[np.float64]
-    scale: NDArray[np.float64]
-    offset: Any = None
+    centre: Floats
+    scale: Floats
+    offset: Array | None = None
     """The formula's offset less `offset_centre`, padded and on the device. None if it has none."""
     offset_centre: float = 0.0
 
@@ -102,13 +107,20 @@ class CoxDesign:
         if not self.terms:
             raise DataError(f"{self.right.text!r} has no term to estimate. Name one, or use a Kaplan-Meier curve.")
 
-    def fit(self, risk: Any, counts: Any, start: Any, weights: Any = None, tolerance: float = BATCH_TOLERANCE) -> Any:
+    def fit(
+        self,
+        risk: RiskSets,
+        counts: AnyArray,
+        start: AnyArray,
+        weights: Floats | None = None,
+        tolerance: float = BATCH_TOLERANCE,
+    ) -> Fit:
         """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
         return fit_batch(
             self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties, offset=self.offset
         )
 
-    def fit_long(self, risk: Any, counts: Any, weights: Any) -> Any:
+    def fit_long(self, risk: RiskSets, counts: AnyArray, weights: Floats | None) -> Fit:
         """Fit one very large data set, given as a batch of one. Its rows go in order of time, which suits the cache.
 
         With so many events the batch tolerance, a millionth of a standard error, is already beyond the ninth digit.
@@ -117,7 +129,7 @@ class CoxDesign:
         order = np.sort(risk.exit.astype(np.int64) << 32 | np.arange(counts.size)).astype(np.int32)
         return to_host(_fit_in_order(self.matrix, risk, counts, weights, self.offset, order, ties=self.ties))
 
-    def in_units(self, estimate: NDArray[Any], covariance: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    def in_units(self, estimate: AnyArray, covariance: AnyArray) -> tuple[Floats, Floats]:
         """Coefficients and their covariance for the user's own columns."""
         return estimate / self.scale, covariance / np.outer(self.scale, self.scale)
 
@@ -126,11 +138,11 @@ class CoxDesign:
         strata = f" Stratified by {listing(self.right.strata)}." if self.right.strata else ""
         return f"Ties by {self.ties.title()}'s rule.{strata}{self.right.describe_offset()}"
 
-    def explain(self, fit: Any, event: NDArray[np.bool_]) -> str:
+    def explain(self, fit: Fit, event: Flags) -> str:
         """Why one fit failed. `event` marks the events that it saw."""
         return explain_failure(fit, self.covariates.levels, event[: len(self.covariates.matrix)], self.terms)
 
-    def require_converged(self, fits: Any, events: Any, members: NDArray[np.int32], context: str = "") -> None:
+    def require_converged(self, fits: Fit, events: Flags, members: Codes, context: str = "") -> None:
         """Raise for the first completed data set whose fit failed: leaving it out would bias the pooled result."""
         for place in np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED):
             cause = self.explain(member(fits, int(place)), np.asarray(events)[place])

@@ -1,11 +1,10 @@
 """Baseline hazards and predicted survival from a Cox fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Floats, Rows
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import name_group, read_groups
 from jaxsurv.data._outcome import is_later
 from jaxsurv.data._table import Table
@@ -15,7 +14,6 @@ from jaxsurv.models._cox_state import CoxState
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
 from jaxsurv.results._curves import labelled_table
 from jaxsurv.results._inference import Estimates, Interval, survival_columns
-from jaxsurv.results._steps import Floats
 
 
 def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:
@@ -50,7 +48,7 @@ def baseline_hazard(state: CoxState, times: Floats | None, centered: bool) -> pd
     return labelled_table(design.strata.labels, parts)
 
 
-def _strata_of(state: CoxState, table: Table) -> NDArray[np.intp]:
+def _strata_of(state: CoxState, table: Table) -> Rows:
     fitted, given = state.design.strata, read_groups(state.design.right.strata, table, state.design.strata)
     known = {tuple(labels): place for place, labels in enumerate(fitted.labels.to_numpy(object))}
     places = [known.get(tuple(labels), -1) for labels in given.labels.to_numpy(object)]
@@ -60,7 +58,7 @@ def _strata_of(state: CoxState, table: Table) -> NDArray[np.intp]:
 
 
 def predict_survival(
-    state: CoxState, covariance: Floats, new: Any, times: Floats, level: float, interval: Interval
+    state: CoxState, covariance: Floats, new: Frame, times: Floats, level: float, interval: Interval
 ) -> pd.DataFrame:
     """See `CoxFit.predict_survival`. `covariance` is for the standardised columns."""
     table, design = Table.of(new, "new"), state.design

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._slots import Slots
@@ -17,17 +17,21 @@ from jaxsurv.models._failures import maximum_of
 from jaxsurv.models._sandwich import clustered
 from jaxsurv.numerics._cox import Influence, cox_data, influence, trend_information
 from jaxsurv.numerics._newton import EXACT_TOLERANCE
+from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.numerics._ties import Ties
 from jaxsurv.runtime._scope import compiled, member, to_host
 
+_Arrays = tuple[Array, RiskSets, AnyArray, AnyArray | None, Array | None]
+"""What `cox_data` takes."""
+
 
 @compiled("ties")
-def _influence(beta: Array, arrays: tuple[Any, ...], ties: Ties) -> Influence:
+def _influence(beta: Array, arrays: _Arrays, ties: Ties) -> Influence:
     return influence(beta, cox_data(*arrays), ties)
 
 
 @compiled("ties")
-def _trend_information(beta: Array, arrays: tuple[Any, ...], trend: Array, ties: Ties) -> Array:
+def _trend_information(beta: Array, arrays: _Arrays, trend: Array, ties: Ties) -> Array:
     return trend_information(beta, cox_data(*arrays), trend, ties)
 
 
@@ -38,23 +42,23 @@ class CoxState:
     sample: Sample
     design: CoxDesign
     slots: Slots
-    padded_counts: NDArray[np.float64]
-    padded_weights: NDArray[np.float64] | None
+    padded_counts: Floats
+    padded_weights: Floats | None
     unit: float
-    beta: NDArray[np.float64]
-    covariance: NDArray[np.float64]
+    beta: Floats
+    covariance: Floats
     """The inverse of the information."""
 
     @property
-    def counts(self) -> NDArray[np.float64]:
+    def counts(self) -> Floats:
         return self.padded_counts[: len(self.sample)]
 
     @property
-    def weights(self) -> NDArray[np.float64]:
+    def weights(self) -> Floats:
         """Each row's count times its sampling weight."""
         return self.counts if self.padded_weights is None else self.padded_weights[: len(self.sample)]
 
-    def _arrays(self) -> tuple[Any, ...]:
+    def _arrays(self) -> _Arrays:
         return self.design.matrix, self.slots.risk, self.padded_counts, self.padded_weights, self.design.offset
 
     @cached_property
@@ -63,11 +67,11 @@ class CoxState:
         found, rows = to_host(_influence(self.beta, self._arrays(), ties=self.design.ties)), len(self.sample)
         return found._replace(**{name: getattr(found, name)[:rows] for name in ("expected", "score", "schoenfeld")})
 
-    def trend_information(self, trend: NDArray[np.float64]) -> NDArray[np.float64]:
+    def trend_information(self, trend: Floats) -> Floats:
         """See the kernel of the same name."""
         return to_host(_trend_information(self.beta, self._arrays(), trend, ties=self.design.ties))
 
-    def sandwich(self, clusters: Groups | None) -> NDArray[np.float64]:
+    def sandwich(self, clusters: Groups | None) -> Floats:
         """Lin and Wei's covariance. The copies that a count stands for are independent, unless they share a cluster."""
         changes = self.influence.score @ self.covariance
         if clusters is None:

@@ -4,9 +4,9 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import special
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._slots import assign_slots
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.models._cox_state import CoxState
@@ -17,7 +17,7 @@ Transform = Literal["km", "rank", "identity", "log"]
 _kaplan_meier = compiled()(kaplan_meier)
 
 
-def _transformed_times(state: CoxState, transform: Transform) -> NDArray[np.float64]:
+def _transformed_times(state: CoxState, transform: Transform) -> Floats:
     """The function of time along which a trend is sought, at each row's event."""
     sample = state.sample
     if transform == "identity":

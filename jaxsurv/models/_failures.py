@@ -1,30 +1,27 @@
 """Saying why a likelihood has no finite maximum."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._covariates import Level
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, in_python, warn
-from jaxsurv.numerics._newton import MAX_ITERATIONS, Status
+from jaxsurv.numerics._newton import MAX_ITERATIONS, Fit, Status
 from jaxsurv.results._inference import Estimates
 
 _MERGE = "Merge rare levels with ifelse(), or remove the term. If it is the arm, the data give no hazard ratio."
 
 
-def infinite_terms(fit: Any) -> NDArray[np.float64]:
+def infinite_terms(fit: Fit) -> Floats:
     """+1 or −1 for each coefficient that ran off to infinity, and 0 for the others."""
     if fit.status == Status.CONVERGED:
         return np.zeros_like(fit.drift)
     return np.where(np.abs(fit.drift) > 1e-3 * np.abs(fit.drift).max(initial=0.0), np.sign(fit.drift), 0.0)
 
 
-def explain_failure(
-    fit: Any, levels: Sequence[Level], event: NDArray[np.bool_], terms: Sequence[str], noun: str = "event"
-) -> str:
+def explain_failure(fit: Fit, levels: Sequence[Level], event: Flags, terms: Sequence[str], noun: str = "event") -> str:
     """Why a fit has no finite estimate, naming the terms. `noun` is what the model counts as an event."""
     if not event.any():
         return f"there are no {noun}s"
@@ -43,7 +40,7 @@ def explain_failure(
     return f"it did not converge in {MAX_ITERATIONS} iterations; look for extreme values in {largest}"
 
 
-def remedy_for(levels: Sequence[Level], event: NDArray[np.bool_]) -> str:
+def remedy_for(levels: Sequence[Level], event: Flags) -> str:
     """What to do about that. The term at fault may be the very one under test."""
     if all(event[level.rows].any() for level in levels):
         return "Remove or recode that term, or move it into strata()."
@@ -53,7 +50,7 @@ def remedy_for(levels: Sequence[Level], event: NDArray[np.bool_]) -> str:
     )
 
 
-def accept_limit(fit: Any, model: str, cause: str) -> None:
+def accept_limit(fit: Fit, model: str, cause: str) -> None:
     """Warn of a fit whose only fault is an infinite coefficient, and refuse any other that did not converge."""
     signs = infinite_terms(fit)
     if fit.status != Status.SINGULAR or not signs.any() or (~fit.informed & (signs == 0)).any():
@@ -64,14 +61,14 @@ def accept_limit(fit: Any, model: str, cause: str) -> None:
     )
 
 
-def at_limit(estimate: NDArray[Any], covariance: NDArray[Any], signs: NDArray[Any]) -> tuple[Estimates, NDArray[Any]]:
+def at_limit(estimate: Floats, covariance: Floats, signs: Floats) -> tuple[Estimates, Floats]:
     """Estimates and their covariance, with ±∞ and NaN for the terms that have a sign."""
     finite = signs == 0
     covariance = np.where(np.outer(finite, finite), covariance, np.nan)
     return Estimates(np.where(finite, estimate, np.copysign(np.inf, signs)), np.diag(covariance)), covariance
 
 
-def maximum_of(fit: Any) -> float:
+def maximum_of(fit: Fit) -> float:
     """The log likelihood of a reduced model, which has a limit even where a coefficient is infinite."""
     if fit.status == Status.NOT_CONVERGED:
         raise ConvergenceError("A model with only the earlier terms does not converge. Use anova('wald').")

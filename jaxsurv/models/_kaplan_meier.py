@@ -1,12 +1,11 @@
 """Kaplan-Meier curves."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._sample import read_sample
@@ -14,6 +13,7 @@ from jaxsurv.data._wording import show
 from jaxsurv.errors import keeps_warnings, one_of, spelt, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.numerics import _curves
+from jaxsurv.numerics._curves import ProductLimit
 from jaxsurv.results._curves import Curves
 from jaxsurv.results._inference import INTERVALS, Interval
 from jaxsurv.results._steps import KaplanMeierCurve
@@ -57,7 +57,7 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
     steps = min(len(sample), len(groups) * (sets.event_times or len(sample)))
     require_memory(120 * sets.m * steps, f"Pooling {sets.m:,} curves", f"Lower {spelt('m')}, or round the times.")
 
-    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[ProductLimit, Floats, Codes, Floats]:
         slots = sets.slots(time, event, groups.codes)
         counts = np.ones(time.shape) if sets.counts is None else sets.counts[chunk.members]
         last = np.stack([time[:, rows].max(axis=1, where=counts[:, rows] > 0, initial=0.0) for rows in members], axis=1)
@@ -100,7 +100,7 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
     )
 
 
-def _pack(values: NDArray[np.float64], chosen: NDArray[np.bool_], fill: float) -> NDArray[np.float64]:
+def _pack(values: Floats, chosen: Flags, fill: float) -> Floats:
     """Move each row's chosen values to its front."""
     counts = chosen.sum(axis=1)
     packed = np.full((len(values), max(counts.max(), 1)), fill)

@@ -5,9 +5,9 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 from scipy import special
 
+from jaxsurv.arrays import Flags, Floats, Rows, Tree
 from jaxsurv.data._formula import RightSide
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import Groups, read_groups
@@ -57,11 +57,11 @@ def logrank(formula: str, data: Frame, *, rho: float = 0) -> HypothesisTest:
     return compare_groups(DataSets(sample), sample.right, rho)
 
 
-def log_rank_totals(sets: DataSets, groups: Groups, strata: Groups, rho: float) -> tuple[Any, Any]:
+def log_rank_totals(sets: DataSets, groups: Groups, strata: Groups, rho: float) -> tuple[Tree, Rows]:
     """Each data set's observed and expected events with their covariance, and its number of events."""
     counts = row_counts(len(sets.observed))
 
-    def analyse(chunk: Chunk, time: NDArray[np.float64], event: NDArray[np.bool_]) -> Any:
+    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[LogRank, Rows]:
         risk = sets.slots(time, event, strata.codes).risk
         totals = _log_ranks(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups))
         return to_host((totals, event.sum(axis=1)), chunk.size)
@@ -118,7 +118,7 @@ def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Poolin
     )
 
 
-def _comparable(covariance: NDArray[np.float64], groups: Groups) -> NDArray[np.intp]:
+def _comparable(covariance: Floats, groups: Groups) -> Rows:
     """Groups whose scores are linearly independent; normally all but the first."""
     free: list[int] = []
     for group in reversed(range(len(groups))):

@@ -1,13 +1,13 @@
 """Errors that allow for groups of related rows."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._groups import Groups
 from jaxsurv.errors import DataError
 
 
-def clustered(changes: NDArray[np.float64], clusters: Groups) -> NDArray[np.float64]:
+def clustered(changes: Floats, clusters: Groups) -> Floats:
     """The sandwich covariance, from the change in the estimates that is due to each row."""
     if len(clusters) <= changes.shape[1]:
         raise DataError(f"Sandwich errors need more clusters than terms, and there are {len(clusters)}.")

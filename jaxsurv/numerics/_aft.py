@@ -4,12 +4,11 @@ They are fitted as W = θ₀ + xθ + a log T, with a = 1/σ. In those parameters
 method needs no care in starting. For the Weibull, θ holds the log hazard ratios and a is the shape.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._distributions import Distribution, contributions, inverse_log_survival, log_survival
 from jaxsurv.numerics._linear import gram, make_design
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, Derivatives, Fit, newton
@@ -20,7 +19,7 @@ def _with_shape(parameters: Array, dist: Distribution) -> Array:
     return jnp.append(parameters, 1.0) if dist == "exponential" else parameters
 
 
-def neutral_start(coefficients: int, dist: Distribution) -> Any:
+def neutral_start(coefficients: int, dist: Distribution) -> AnyArray:
     """No effects and a = 1, for a model with so many coefficients, the intercept included."""
     return np.append(np.zeros(coefficients), [] if dist == "exponential" else [1.0])
 

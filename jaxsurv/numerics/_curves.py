@@ -1,10 +1,11 @@
 """The Kaplan-Meier curve, the area under it, and the log-rank test."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._risk_sets import RiskSets, risk_set_sums, running_sums
 
 
@@ -36,7 +37,7 @@ def kaplan_meier(risk: RiskSets, counts: Float[Array, " rows"]) -> ProductLimit:
     return product_limit(*risk_set_sums(counts, risk), risk.opens)
 
 
-def areas_after(time: Any, survival: Any, tau: Any) -> tuple[Any, Any]:
+def areas_after(time: AnyArray, survival: AnyArray, tau: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The area under a step curve up to `tau`, and the part of it after each step.
 
     The steps run along the last axis, and spare ones have an infinite time. Takes NumPy or JAX arrays.
@@ -48,13 +49,15 @@ def areas_after(time: Any, survival: Any, tau: Any) -> tuple[Any, Any]:
     return edges[..., 0] + after[..., 0], after
 
 
-def restricted_mean(time: Any, survival: Any, log_variance_jumps: Any, tau: Any) -> tuple[Any, Any]:
+def restricted_mean(
+    time: AnyArray, survival: AnyArray, log_variance_jumps: AnyArray, tau: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """The area under a Kaplan-Meier curve up to `tau`, and its variance. Takes NumPy or JAX arrays."""
     area, after = areas_after(time, survival, tau)
     return area, (after**2 * log_variance_jumps).sum(axis=-1)
 
 
-def mixture(values: Any, variances: Any, sizes: Any) -> tuple[Any, Any]:
+def mixture(values: AnyArray, variances: AnyArray, sizes: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The mean of the categories on the last axis, with a variance that allows for their random sizes."""
     shares = sizes / sizes.sum()
     mean = values[..., 0] + (values - values[..., :1]) @ shares

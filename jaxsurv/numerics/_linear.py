@@ -1,17 +1,19 @@
 """Weighted cross-products, and small symmetric systems that may be singular."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxsurv.arrays import AnyArray
+
 _BLOCK = 2048
 _LARGEST_PRODUCT_TABLE = 2**17  # 1 MiB, which stays in a core's cache
 
 
-def standardise(covariates: Any) -> tuple[Any, Any, Any]:
+def standardise(covariates: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Columns with mean 0 and variance 1, their means and their scales. Takes NumPy or JAX arrays."""
     xp = covariates.__array_namespace__()
     centre = xp.mean(covariates, axis=0)

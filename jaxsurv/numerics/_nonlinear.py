@@ -1,13 +1,17 @@
 """Weighted least squares for any regression function, by Gauss-Newton directions under Optax's line search."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsurv.arrays import Tree
 from jaxsurv.numerics._linear import invert
+
+Regression = Callable[[Array, Array], Array]
+"""From the columns and the parameters to each row's mean."""
 
 MOST_ITERATIONS = 500
 _TOLERANCE = 1e-13
@@ -24,9 +28,7 @@ class NonlinearFit(NamedTuple):
     iterations: Array
 
 
-def fit_nonlinear(
-    function: Callable[..., Any], x: Array, response: Array, weights: Array, start: Array
-) -> NonlinearFit:
+def fit_nonlinear(function: Regression, x: Array, response: Array, weights: Array, start: Array) -> NonlinearFit:
     """Minimise Σ w (y − f(x, θ))². The directions are free of the parameters' units."""
     import optax
 
@@ -37,7 +39,7 @@ def fit_nonlinear(
     search = optax.scale_by_backtracking_linesearch(max_backtracking_steps=40, decrease_factor=0.5, increase_factor=4)
     noise = 1e-14 * (weights @ response**2)
 
-    def iterate(state: tuple[NonlinearFit, Any, Array]) -> tuple[NonlinearFit, Any, Array]:
+    def iterate(state: tuple[NonlinearFit, Tree, Array]) -> tuple[NonlinearFit, Tree, Array]:
         (theta, _, _, done), memory, _ = state
         slopes = jnp.where(weights[:, None] > 0, jax.jacfwd(function, 1)(x, theta), 0.0)
         pull = (weights * jnp.where(weights > 0, response - function(x, theta), 0.0)) @ slopes

@@ -1,22 +1,24 @@
 """Rubin's rules. They take NumPy or JAX arrays, so that a pooled table compiles nothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from jaxsurv.arrays import AnyArray
 
 
 class Pooled(NamedTuple):
     """Estimates combined over imputations."""
 
-    estimate: Any
-    variance: Any
+    estimate: AnyArray
+    variance: AnyArray
     """T = U + (1 + 1/m) B."""
-    within: Any
-    between: Any
-    df: Any
-    mc_error: Any
-    missing_information: Any
+    within: AnyArray
+    between: AnyArray
+    df: AnyArray
+    mc_error: AnyArray
+    missing_information: AnyArray
 
 
-def rubin(estimates: Any, variances: Any, complete_df: float | None = None) -> Pooled:
+def rubin(estimates: AnyArray, variances: AnyArray, complete_df: float | None = None) -> Pooled:
     """Pool over the first axis. With `complete_df` the degrees of freedom are Barnard and Rubin's (1999)."""
     xp = estimates.__array_namespace__()
     m = estimates.shape[0]
@@ -34,7 +36,7 @@ def rubin(estimates: Any, variances: Any, complete_df: float | None = None) -> P
     return Pooled(estimates[0] + xp.mean(shifts, axis=0), total, within, between, df, xp.sqrt(between / m), missing)
 
 
-def bootstrap_pairs(estimates: Any, variances: Any) -> Pooled:
+def bootstrap_pairs(estimates: AnyArray, variances: AnyArray) -> Pooled:
     """Von Hippel and Bartlett's (2021) analysis of variance. Each two in a row impute one bootstrap sample."""
     xp = estimates.__array_namespace__()
     samples = estimates.shape[0] // 2
@@ -50,7 +52,7 @@ def bootstrap_pairs(estimates: Any, variances: Any) -> Pooled:
     return Pooled(xp.mean(means, axis=0), total, complete, within, df, xp.sqrt(across / (2 * samples)), missing)
 
 
-def between_covariance(estimates: Any) -> Any:
+def between_covariance(estimates: AnyArray) -> AnyArray:
     """The covariance of (m, terms) estimates between imputations."""
     shifts = estimates - estimates[0]
     shifts = shifts - shifts.mean(axis=0)
@@ -60,13 +62,13 @@ def between_covariance(estimates: Any) -> Any:
 class PooledWald(NamedTuple):
     """An F test that every element of a pooled vector is 0."""
 
-    statistic: Any
-    df_denominator: Any
-    missing_information: Any
-    mc_error: Any
+    statistic: AnyArray
+    df_denominator: AnyArray
+    missing_information: AnyArray
+    mc_error: AnyArray
 
 
-def wald_df(increase: Any, k: int, m: int) -> Any:
+def wald_df(increase: AnyArray, k: int, m: int) -> AnyArray:
     """The denominator's df in a test of k estimates, whose variance imputation increases by this share."""
     xp = increase.__array_namespace__()
     count, odds = k * (m - 1), 1 / xp.maximum(increase, 1e-100)
@@ -74,7 +76,7 @@ def wald_df(increase: Any, k: int, m: int) -> Any:
     return xp.where(increase > 0, df, xp.inf)
 
 
-def pooled_wald(estimates: Any, covariances: Any) -> PooledWald:
+def pooled_wald(estimates: AnyArray, covariances: AnyArray) -> PooledWald:
     """Li, Raghunathan and Rubin's (1991) test, from (m, k) estimates and their (m, k, k) covariances."""
     xp = estimates.__array_namespace__()
     m, k = estimates.shape

@@ -1,15 +1,16 @@
 """The steps of risk-score imputation (Hsu 2006, 2015) and its correction. Rows are in order of time, events first."""
 
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._buckley_james import FOLLOWING, WORKING, fit_buckley_james
 from jaxsurv.numerics._cox import cox_data, fit_cox
-from jaxsurv.numerics._donors import Donors, Points, draw_until_settled
+from jaxsurv.numerics._donors import Donors, Drawn, Points, draw_until_settled
 from jaxsurv.numerics._newton import Status
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, events_first_order, take
 
@@ -142,14 +143,14 @@ def place(
 
 
 def draw_placed(
-    placed: Any,
-    time: Any,
-    event: Any,
-    recipients: Any,
-    end: Any,
-    uniform: Any,
+    placed: Placed,
+    time: AnyArray,
+    event: AnyArray,
+    recipients: AnyArray,
+    end: AnyArray,
+    uniform: AnyArray,
     rule: Rule,
-    search: Any = draw_until_settled,
+    search: Callable[..., Drawn] = draw_until_settled,
 ) -> Imputed:
     """Impute each of the rows `recipients` whose `end` is after their time. With a `search` that does, takes NumPy."""
     xp, own_time, own_shift = time.__array_namespace__(), time[recipients], placed.shift[recipients]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxsurv.arrays import Tree
 from jaxsurv.numerics._linear import standardise
 from jaxsurv.numerics._resampling import one_pool, resample
 from jaxsurv.numerics._risk_score import (
@@ -53,7 +54,7 @@ def impute_at_landmarks(
     wanted = end > time * (1 + TIE_TOLERANCE)
     (queue,) = jnp.nonzero(wanted, size=rows)
 
-    def step(turn: Array, state: Any) -> Any:
+    def step(turn: Array, state: Tree) -> Tree:
         imputed, tally, kept, starts, slopes = state
         row = queue[turn].astype(jnp.int32)
         latest = jnp.searchsorted(history.key, jnp.arange(rows) * (rows + 1) + row, side="right") - 1

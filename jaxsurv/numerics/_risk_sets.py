@@ -6,11 +6,13 @@ running sum, whatever the order of the rows, and a resample or an imputation cha
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from jaxsurv.arrays import AnyArray
 
 TIE_TOLERANCE = 1e-10
 """Times that differ by less than this share of their size are one time."""
@@ -151,6 +153,6 @@ def rank_events(
     return risk, slot_time.at[0].set(-1.0), slot[-1] <= most
 
 
-def cut_at(end: Any, time: Any, event: Any) -> tuple[Any, Any]:
+def cut_at(end: AnyArray, time: AnyArray, event: AnyArray) -> tuple[AnyArray, AnyArray]:
     """An event at or before `end` stands; anything later is censored there. Takes NumPy or JAX arrays."""
     return time.__array_namespace__().minimum(time, end), event & (time <= end * (1 + TIE_TOLERANCE))

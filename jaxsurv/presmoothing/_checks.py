@@ -2,16 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._options import whole_number
 from jaxsurv.errors import DataError
-from jaxsurv.presmoothing._presmoother import Floats, Presmoother
+from jaxsurv.presmoothing._presmoother import Presmoother
 from jaxsurv.results._base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,7 +51,7 @@ class Calibration(Result):
         """
         return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value}])
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each bin's share of events, with its exact 95% interval, against its mean fitted probability.
 
         Args:

@@ -1,13 +1,13 @@
 """The presmoothed Kaplan-Meier curve."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._options import Columns, read_columns, read_seed
 from jaxsurv.errors import keeps_warnings, one_of
@@ -16,7 +16,7 @@ from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed,
 from jaxsurv.numerics._presmoothing import Indicators, Scheme, event_probabilities, jumps
 from jaxsurv.numerics._risk_sets import RiskSets
 from jaxsurv.presmoothing._checks import Calibration, calibration
-from jaxsurv.presmoothing._presmoother import Choices, Floats, Presmoother, describe_indicators
+from jaxsurv.presmoothing._presmoother import Choices, Presmoother, describe_indicators
 from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.results._curves import Curves
 from jaxsurv.results._diagnostics import Diagnostics
@@ -33,7 +33,7 @@ def curves_batch(indicators: Indicators, risk: RiskSets, counts: Array, scheme: 
 
 
 def _curve(part: Presmoother, resamples: int, seed: int, label: str | None) -> tuple[StepCurve, list[Redraws]]:
-    def curves(counts: Any) -> Floats:
+    def curves(counts: AnyArray) -> Floats:
         found = curves_batch(part.indicators, part.risk, counts, scheme=part.scheme)
         return np.asarray(found)[:, : part.slot_time.size]
 

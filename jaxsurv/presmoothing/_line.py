@@ -1,23 +1,24 @@
 """A presmoothed regression, ready to be fitted to the observed rows and to their resamples."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data._covariates import Covariates, Level
 from jaxsurv.data._rank import standardised
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.models._batches import member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws
-from jaxsurv.numerics._nonlinear import NonlinearFit, fit_nonlinear
+from jaxsurv.numerics._nonlinear import NonlinearFit, Regression, fit_nonlinear
 from jaxsurv.numerics._presmoothing import Indicators, Scheme, event_probabilities, jumps, least_squares
 from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.presmoothing._presmoother import Floats, Presmoother
+from jaxsurv.presmoothing._presmoother import Presmoother
 from jaxsurv.runtime._chunks import choose_chunk_size
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import compiled, float64, member, on_device
@@ -31,7 +32,7 @@ def fit_batch(
     start: Array,
     counts: Array,
     scheme: Scheme,
-    function: Callable[..., Any] | None,
+    function: Regression | None,
 ) -> tuple[NonlinearFit, Array]:
     """The whole procedure on each row of `counts`: the presmoother, the weights, and least squares."""
 
@@ -44,7 +45,9 @@ def fit_batch(
     return jax.vmap(one)(counts)
 
 
-def _read_start(function: Any, start: Any, x: Any) -> tuple[tuple[str, ...], Any]:
+def _read_start(
+    function: Regression | None, start: ArrayLike | Mapping[str, float] | None, x: AnyArray
+) -> tuple[tuple[str, ...], Floats]:
     """The parameters' names and starting values, once the function is known to work on them."""
     if not callable(function) or start is None:
         raise DataError("A nonlinear fit needs both `function(x, theta)`, written in JAX, and `start`.")
@@ -72,7 +75,14 @@ def _read_start(function: Any, start: Any, x: Any) -> tuple[tuple[str, ...], Any
 class Line:
     """Linear, on standardised columns, unless there is a `function`."""
 
-    def __init__(self, part: Presmoother, covariates: Covariates, response: Floats, function: Any, start: Any) -> None:
+    def __init__(
+        self,
+        part: Presmoother,
+        covariates: Covariates,
+        response: Floats,
+        function: Regression | None,
+        start: ArrayLike | Mapping[str, float] | None,
+    ) -> None:
         self.part, self._function, size = part, function, part.counts.size
         self.columns = standardised(covariates)
         self.terms, self._start = ("Intercept", *covariates.names), np.zeros(0)
@@ -85,17 +95,17 @@ class Line:
         self._levels = [Level(level.description, level.rows[part.rows]) for level in covariates.levels]
         self._size = choose_chunk_size(member_bytes(size, 0 if function is None else len(self.terms)))
 
-    def _fit(self, counts: Any, start: Any, indicators: Indicators) -> Any:
+    def _fit(self, counts: AnyArray, start: AnyArray, indicators: Indicators) -> tuple[NonlinearFit, Array]:
         part = self.part
         return fit_batch(indicators, part.risk, self._data, start, counts, scheme=part.scheme, function=self._function)
 
-    def _fault(self, fit: Any) -> str | None:
+    def _fault(self, fit: NonlinearFit) -> str | None:
         if not fit.converged:
             return "the nonlinear fit did not converge"
         blind = listing(self.terms[place] for place in np.flatnonzero(~fit.informed).tolist())
         return f"the rows that carry weight do not determine {blind}" if blind else None
 
-    def fit(self, shift: float, resamples: int, seed: int, label: str | None) -> tuple[Any, Floats, Floats, Redraws]:
+    def fit(self, shift: float, resamples: int, seed: int, label: str | None) -> tuple[Tree, Floats, Floats, Redraws]:
         """The observed fit, its weights, and the coefficients of the bootstrap samples; all in the user's units."""
         part = self.part
         indicators = part.indicators._replace(shift=on_device(np.float64(shift)))
@@ -107,7 +117,7 @@ class Line:
             raise ConvergenceError(f"The regression cannot be fitted: {fault}{reached}. {remedy}")
         start = self._start if self._function is None else observed.estimate
 
-        def refit(counts: Any) -> tuple[Any, dict[int, str]]:
+        def refit(counts: AnyArray) -> tuple[NonlinearFit, dict[int, str]]:
             fits = self._fit(counts, start, indicators)[0]
             failed = ~(np.asarray(fits.converged) & np.asarray(fits.informed).all(axis=1))
             causes = {k: str(self._fault(member(fits, k))) for k in np.flatnonzero(failed).tolist()}

@@ -6,10 +6,11 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
 from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._formula import RightSide, parse_right_side
+from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import real_number, whole_number
 from jaxsurv.data._rank import Standardised, estimable
 from jaxsurv.data._sample import Sample, read_sample
@@ -18,7 +19,7 @@ from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError, one_of, spelt, warn
 from jaxsurv.models._failures import at_limit, infinite_terms
 from jaxsurv.numerics._linear import make_design
-from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
+from jaxsurv.numerics._newton import EXACT_TOLERANCE, Fit, Status
 from jaxsurv.numerics._presmoothing import (
     Indicators,
     Scheme,
@@ -31,13 +32,12 @@ from jaxsurv.results._coefficients import Coefficients
 from jaxsurv.runtime._padding import pad, padded_rows
 from jaxsurv.runtime._scope import compiled, member, on_device, to_host
 
-Floats = NDArray[np.float64]
 Method = Literal["presmoothed", "imputed", "kaplan_meier"]
 MOST_KERNEL_ROWS = 50_000
 
 
 @compiled()
-def _fit_logistic(columns: Array, event: Array, weights: Array) -> Any:
+def _fit_logistic(columns: Array, event: Array, weights: Array) -> tuple[Fit, Array]:
     design = make_design(columns)
     fit = fit_logistic(design, event, weights, jnp.zeros(design.columns.shape[1]), EXACT_TOLERANCE)
     return fit, fitted_probabilities(design, fit)
@@ -60,7 +60,7 @@ class Choices:
     shift: float
 
     @classmethod
-    def read(cls, method: Method, presmoother: Any, draws: int, impute: str, shift: float) -> "Choices":
+    def read(cls, method: Method, presmoother: str | None, draws: int, impute: str, shift: float) -> "Choices":
         one_of("method", method, ("presmoothed", "imputed", "kaplan_meier"))
         one_of("impute", impute, ("missing", "all"))
         if method == "kaplan_meier" and presmoother is not None:
@@ -73,7 +73,7 @@ class Choices:
         shift = real_number("shift", shift, -100, 100, closed=True)
         return cls(method, right, kernel, whole_number("draws", draws, 1, 1000), keep_known, shift)
 
-    def sample(self, formula: Any, data: Any, by: tuple[str, ...] = ()) -> Sample:
+    def sample(self, formula: str, data: Frame, by: tuple[str, ...] = ()) -> Sample:
         """The rows, with those whose indicator is missing kept."""
         sample = read_sample(formula, data, also=[self.right] if self.right else [], by=by, keep_unknown=True)
         sample.require_one_row_each("Presmoothing")
@@ -113,7 +113,7 @@ class Presmoother:
     def __init__(
         self,
         sample: Sample,
-        rows: NDArray[np.intp],
+        rows: Rows,
         choices: Choices,
         columns: tuple[Floats, tuple[str, ...]],
         name: str,
@@ -159,7 +159,7 @@ class Presmoother:
         used = np.argsort(~known, kind="stable")[: padded_rows(int(known.sum()))]
         self.indicators = on_device(Indicators(padded, event, known, start, np.float64(choices.shift), uniform, used))  # type: ignore[arg-type]
 
-    def _scaled_for_kernel(self, columns: Floats, event: Floats, known: NDArray[np.bool_]) -> Floats:
+    def _scaled_for_kernel(self, columns: Floats, event: Floats, known: Flags) -> Floats:
         """The columns over their bandwidths, which are validated on rows taken at random."""
         size = self.rows.size
         order = np.append(np.random.default_rng(0).permutation(size), np.arange(size, known.size))
@@ -204,7 +204,7 @@ class Presmoother:
             _ratio="Odds ratio",
         )
 
-    def blind_samples(self, counts: Any) -> dict[int, str]:
+    def blind_samples(self, counts: AnyArray) -> dict[int, str]:
         """The bootstrap samples of a chunk that have no known indicator."""
         if self.known.sum() >= 50:
             return {}

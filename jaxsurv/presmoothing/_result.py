@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._options import read_numbers, real_number
 from jaxsurv.errors import keeps_warnings, warn
 from jaxsurv.presmoothing._checks import Calibration, calibration
 from jaxsurv.presmoothing._line import Line
-from jaxsurv.presmoothing._presmoother import Floats
 from jaxsurv.results._base import Result
 from jaxsurv.results._coefficients import Coefficients, find_term
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import Estimates, wald_columns
+
+if TYPE_CHECKING:
+    from jaxsurv.results._drawing import Panels
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,7 +54,7 @@ class IndicatorSensitivity(Result):
         ]
         return pd.concat(tables, ignore_index=True)
 
-    def plot(self, ax: Any = None, *, term: str | None = None, level: float = 0.95) -> Any:
+    def plot(self, ax: "Panels | None" = None, *, term: str | None = None, level: float = 0.95) -> "Panels":
         """Each coefficient against δ, with its band.
 
         Args:

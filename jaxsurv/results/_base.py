@@ -4,14 +4,14 @@ import html
 import textwrap
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import JaxsurvWarning
 
-_Array = TypeVar("_Array", bound=np.ndarray[Any, Any])
+_Array = TypeVar("_Array", bound=np.ndarray)
 
 
 def read_only(array: _Array) -> _Array:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import show, suggestion
 from jaxsurv.errors import DataError, one_of
@@ -41,7 +41,7 @@ def find_term(term: str, terms: Sequence[str]) -> int:
     return found[0]
 
 
-def reference_note(references: Mapping[str, Any]) -> tuple[str, ...]:
+def reference_note(references: Mapping[str, object]) -> tuple[str, ...]:
     """The note that names each factor's reference level."""
     levels = ", ".join(f"{factor} = {show(level)}" for factor, level in references.items())
     return (f"Reference levels: {levels}.",) if levels else ()
@@ -59,13 +59,13 @@ class Coefficients(Result):
 
     terms: tuple[str, ...]
     _estimates: Estimates
-    _covariance: NDArray[np.float64] | None
-    _references: Mapping[str, Any] = field(default_factory=dict)
+    _covariance: Floats | None
+    _references: Mapping[str, object] = field(default_factory=dict)
     _ratio: str | None = None
     """What an exponentiated coefficient is, such as "Hazard ratio"."""
     _blocks: Blocks | None = None
     """The coefficients of each term of the formula. Without a formula their names decide."""
-    _imputations: tuple[NDArray[np.float64], NDArray[np.float64]] | None = None
+    _imputations: tuple[Floats, Floats] | None = None
     """Each imputation's estimates, and their variances or covariances."""
     _complete_df: float | None = None
 
@@ -82,7 +82,7 @@ class Coefficients(Result):
         return pd.DataFrame(self._covariance.copy(), index=self._index(), columns=self._index())
 
     @property
-    def references(self) -> dict[str, Any]:
+    def references(self) -> dict[str, object]:
         """The reference level of each factor."""
         return dict(self._references)
 
@@ -171,7 +171,7 @@ class Coefficients(Result):
 
 
 def pooled_coefficients(
-    estimates: NDArray[np.float64], variances: NDArray[np.float64], complete_df: float | None = None, **fields: Any
+    estimates: Floats, variances: Floats, complete_df: float | None = None, **fields: Any
 ) -> Coefficients:
     """Rubin's rules on (m, terms) estimates, with variances of the same shape or (m, terms, terms) covariances."""
     full = variances.ndim == 3

@@ -1,6 +1,6 @@
 """Survival curves by group: their values, medians and restricted means."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._groups import name_group
 from jaxsurv.data._options import read_times, real_number
 from jaxsurv.data._outcome import is_later
@@ -24,7 +25,7 @@ from jaxsurv.results._inference import (
     survival_columns,
     wald_columns,
 )
-from jaxsurv.results._steps import Floats, KaplanMeierCurve, StepCurve, crossing, first_time, thinned
+from jaxsurv.results._steps import KaplanMeierCurve, StepCurve, crossing, first_time, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,7 +165,7 @@ class Curves(Result):
     def _quantile(self, curve: StepCurve, height: float, level: float) -> dict[str, Any]:
         steps = curve.step_times()
 
-        def line(name: str) -> Any:
+        def line(name: str) -> Callable[[Floats], Floats]:
             if name == "estimate":
                 return lambda times: curve.heights(times).mean(axis=0)
             return lambda times: self._columns(curve, times, level)[name]

@@ -11,7 +11,7 @@ from jaxsurv.results._base import format_number, format_table
 class Diagnostics(Mapping[str, Any]):
     """A read-only mapping, whose entries are also attributes. One given as a function is run on first use."""
 
-    def __init__(self, entries: Mapping[str, Any]) -> None:
+    def __init__(self, entries: Mapping[str, object]) -> None:
         object.__setattr__(self, "_entries", dict(entries))
 
     def __getitem__(self, name: str) -> Any:
@@ -26,7 +26,7 @@ class Diagnostics(Mapping[str, Any]):
             raise AttributeError(name)
         return self[name]
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("Diagnostics are read-only.")
 
     def __iter__(self) -> Iterator[str]:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Annotation
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from jaxsurv.arrays import Floats, Rows
 from jaxsurv.errors import DataError
 from jaxsurv.results._fonts import choose_fonts
 from jaxsurv.results._inference import Columns
@@ -39,7 +40,7 @@ def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def panels(count: int, ax: Any, size: tuple[float, float] = (4.2, 3.4)) -> list[Axes]:
+def panels(count: int, ax: Panels | None, size: tuple[float, float] = (4.2, 3.4)) -> list[Axes]:
     """`count` axes: the caller's, or a new grid of at most three across. End the picture with `finished`."""
     if ax is None:
         across = 2 if count == 4 else min(count, 3)
@@ -56,7 +57,7 @@ def panels(count: int, ax: Any, size: tuple[float, float] = (4.2, 3.4)) -> list[
     return axes[:count]
 
 
-def paired_panels(rows: int, ax: Any, titles: tuple[str, str]) -> Any:
+def paired_panels(rows: int, ax: Panels | None, titles: tuple[str, str]) -> Panels:
     """A (rows, 2) array of axes, for showing the same thing in two data sets."""
     if ax is None:
         size = 9, 0.4 + 2.3 * rows
@@ -77,7 +78,7 @@ def finished(ax: Axes, *others: Axes) -> Axes:
     return ax
 
 
-def one_or_all(axes: Sequence[Axes]) -> Any:
+def one_or_all(axes: Sequence[Axes]) -> Panels:
     """The finished panels: one Axes, or an array of them, as `plt.subplots` gives."""
     finished(*axes)
     return axes[0] if len(axes) == 1 else np.array(axes)
@@ -111,7 +112,7 @@ def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Axes | None) -> Ax
     return finished(ax)
 
 
-def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Sequence[int]]], ticks: Sequence[float]) -> float:
+def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Rows]], ticks: Sequence[float]) -> float:
     """Names go to the left of their counts, or above them if any is long. Returns the points that this adds."""
 
     def write(text: str, time: float, down: float, across: float = 0, **look: Any) -> Annotation:
@@ -138,7 +139,7 @@ def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Sequence[int]]], ticks: S
 
 
 def survival_curves(
-    lines: Sequence[tuple[str, Columns, Callable[[Any], Any]]], time_name: str, ax: Axes | None, *, at_risk: bool
+    lines: Sequence[tuple[str, Columns, Callable[[Floats], Rows]]], time_name: str, ax: Axes | None, *, at_risk: bool
 ) -> Axes:
     """Step curves with bands. Each line is a name, its columns, and a function giving its numbers at risk."""
     (ax,) = panels(1, ax, (7.0, 4.2 + 0.22 * len(lines) * at_risk))

@@ -1,12 +1,15 @@
 """Tables and figures as the contents of files."""
 
 import io
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.results._base import has_labels
+
+if TYPE_CHECKING:
+    from jaxsurv.results._drawing import Panels
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -19,7 +22,7 @@ def flat(table: pd.DataFrame) -> pd.DataFrame:
 def as_csv(table: pd.DataFrame) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
 
     table = flat(table)
@@ -27,7 +30,7 @@ def as_csv(table: pd.DataFrame) -> bytes:
     return table.assign(**words).rename(columns=inert).to_csv(index=False, lineterminator="\n").encode()
 
 
-def as_png(axes: Any) -> bytes:
+def as_png(axes: "Panels") -> bytes:
     """The figure that these axes are in, which is then closed."""
     import matplotlib.pyplot as plt
 

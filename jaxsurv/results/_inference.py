@@ -1,31 +1,31 @@
 """From estimates and variances to intervals and p-values."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._options import real_number
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics._pooling import Pooled, rubin
 
 Interval = Literal["log-log", "log", "plain"]
 INTERVALS = ("log-log", "log", "plain")
-Columns = dict[str, NDArray[Any]]
+Columns = dict[str, np.ndarray]
 
 
 class Mixture(NamedTuple):
     """Equally weighted normal distributions, along the first axis."""
 
-    means: NDArray[np.float64]
-    errors: NDArray[np.float64]
+    means: Floats
+    errors: Floats
 
-    def below(self, bound: Any) -> NDArray[np.float64]:
+    def below(self, bound: Floats | float) -> Floats:
         """The probability of a value under the bound."""
         return special.ndtr((bound - self.means) / np.maximum(self.errors, 1e-150)).mean(axis=0)
 
-    def quantile(self, probability: float) -> NDArray[np.float64]:
+    def quantile(self, probability: float) -> Floats:
         """By bisection between the lowest and the highest of the components' own quantiles."""
         own = self.means + special.ndtri(probability) * self.errors
         low, high = own.min(axis=0), own.max(axis=0)
@@ -50,14 +50,14 @@ class Mixture(NamedTuple):
 class Estimates(NamedTuple):
     """Estimates from one data set, or pooled over several."""
 
-    value: NDArray[np.float64]
-    variance: NDArray[np.float64]
+    value: Floats
+    variance: Floats
     pooled: Pooled | None = None
     mixture: Mixture | None = None
     """For a posterior, the normal distributions whose mean it is."""
 
     @property
-    def df(self) -> Any:
+    def df(self) -> Floats | float:
         return np.inf if self.pooled is None else self.pooled.df
 
     def pooling_columns(self) -> Columns:
@@ -67,14 +67,14 @@ class Estimates(NamedTuple):
         return {name: getattr(self.pooled, name) for name in ("df", "mc_error", "missing_information")}
 
 
-def pool_estimates(values: NDArray[Any], variances: NDArray[Any], complete_df: float | None = None) -> Estimates:
+def pool_estimates(values: Floats, variances: Floats, complete_df: float | None = None) -> Estimates:
     """Rubin's rules over the first axis."""
     require_several(len(values))
     pooled = rubin(values, variances, complete_df)
     return Estimates(pooled.estimate, pooled.variance, pooled)
 
 
-def posterior_estimates(values: NDArray[Any], variances: NDArray[Any]) -> Estimates:
+def posterior_estimates(values: Floats, variances: Floats) -> Estimates:
     """The mixture of each completed data set's own normal approximation."""
     mixture = Mixture(values, np.sqrt(variances))
     return Estimates(values.mean(axis=0), values.var(axis=0) + variances.mean(axis=0), mixture=mixture)
@@ -88,7 +88,7 @@ def require_several(m: int) -> None:
         )
 
 
-def critical_value(level: float, df: Any = np.inf) -> Any:
+def critical_value(level: float, df: Floats | float = np.inf) -> Floats:
     """The multiple of a standard error in a two-sided interval."""
     upper = (1 + real_number("level", level, 0, 1)) / 2
     return np.where(df > 1e15, special.ndtri(upper), special.stdtrit(np.minimum(df, 1e15), upper))

@@ -5,13 +5,12 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import special
 
+from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError, warn
 from jaxsurv.numerics._pooling import pooled_wald
 
-Floats = NDArray[np.float64]
 Blocks = Mapping[str, Sequence[int]]
 """The coefficients of each term."""
 _SUFFIX = re.compile(r"\[.*?\](?=:|$)")

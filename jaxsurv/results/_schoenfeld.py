@@ -1,15 +1,18 @@
 """Schoenfeld residuals against time, and the test of proportional hazards."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Floats
 from jaxsurv.results._base import Result
 from jaxsurv.results._coefficients import find_term
-from jaxsurv.results._steps import Floats, thinned
+from jaxsurv.results._steps import thinned
+
+if TYPE_CHECKING:
+    from jaxsurv.results._drawing import Panels
 
 _SPAN = 0.75
 _MOST_POINTS = 3000
@@ -40,7 +43,7 @@ class ProportionalHazardsCheck(Result):
     _terms: tuple[str, ...]
     _estimate: Floats
     _time: Floats
-    _residuals: NDArray[np.float64]
+    _residuals: Floats
     _counts: Floats
     _time_name: str
 
@@ -64,7 +67,7 @@ class ProportionalHazardsCheck(Result):
     def _chosen(self, term: str | None) -> list[int]:
         return list(range(len(self._terms))) if term is None else [find_term(term, self._terms)]
 
-    def plot(self, ax: Any = None, *, term: str | None = None) -> Any:
+    def plot(self, ax: "Panels | None" = None, *, term: str | None = None) -> "Panels":
         """Scaled Schoenfeld residuals, which estimate β(t), with a smoother ± 2 standard errors.
 
         Args:

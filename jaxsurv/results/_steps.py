@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.numerics._curves import areas_after, restricted_mean
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
 
-Floats = NDArray[np.float64]
 _SEARCH_GRID = 2000
 
 
@@ -57,7 +56,7 @@ class StepCurve(ABC):
         """The variances of those heights."""
         return self._look_up(self.variance, times, 0.0)
 
-    def at_risk(self, times: Floats) -> NDArray[np.intp]:
+    def at_risk(self, times: Floats) -> Rows:
         """How many were under observation just before each time."""
         before = times * (1 - TIE_TOLERANCE)
         entered = self.exits.size if self.entries is None else np.searchsorted(self.entries, before)
@@ -132,7 +131,7 @@ def thinned(times: Floats, most: int = _SEARCH_GRID) -> Floats:
     return times if times.size <= most else times[np.linspace(0, times.size - 1, most).astype(int)]
 
 
-def first_time(holds: Callable[[Floats], NDArray[np.bool_]], times: Floats, detail: int = _SEARCH_GRID) -> float:
+def first_time(holds: Callable[[Floats], Flags], times: Floats, detail: int = _SEARCH_GRID) -> float:
     """The first of `times` at which a condition holds, or NaN. A long list is narrowed down on coarser grids."""
     while times.size:
         grid = thinned(times, detail)

@@ -5,12 +5,12 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Codes, Tree
 from jaxsurv.runtime._progress import progress_bar
 
 _Output = TypeVar("_Output")
@@ -27,13 +27,13 @@ _MOST_WORKERS = 8
 class Chunk(NamedTuple):
     """Some members of a batch."""
 
-    members: NDArray[np.int32]
+    members: Codes
     """Always of the full chunk size: the last chunk repeats its last member."""
     size: int
     """How many of them are not repeats."""
 
 
-def _device() -> Any:
+def _device() -> jax.Device:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen or jax.local_devices()[0]
 
@@ -48,7 +48,7 @@ def choose_chunk_size(bytes_each: int) -> int:
     return next((size for size in _CPU_SIZES if size * bytes_each <= (_CACHE_BYTES if size > 10 else _CPU_BYTES)), 1)
 
 
-def workers(device: Any) -> int:
+def workers(device: jax.Device) -> int:
     """How many threads keep a device busy."""
     if device.platform != "cpu":
         return 1
@@ -99,6 +99,6 @@ def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: s
     return list(each_chunk(task, total, size, label))
 
 
-def join(parts: Sequence[Any]) -> Any:
+def join(parts: Sequence[Tree]) -> Tree:
     """Concatenate the chunks' trees of arrays along their first axis."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

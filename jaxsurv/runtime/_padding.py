@@ -25,7 +25,7 @@ def padded_slots(slots: int) -> int:
     return _round_up(slots, 2)
 
 
-def pad(values: NDArray[Any], size: int, fill: Any = 0, axis: int = -1) -> NDArray[Any]:
+def pad(values: NDArray[Any], size: int, fill: object = 0, axis: int = -1) -> NDArray[Any]:
     """Lengthen one axis to `size`."""
     shape = list(values.shape)
     shape[axis] = size - shape[axis]

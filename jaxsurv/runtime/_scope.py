@@ -3,10 +3,11 @@
 import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
+
+from jaxsurv.arrays import AnyArray, Tree
 
 
 @contextmanager
@@ -21,14 +22,14 @@ def float64() -> Iterator[None]:
         yield
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
     """`jax.jit`, with these arguments static, called in float64. `.__wrapped__` is the jitted function itself."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
         jitted = jax.jit(function, static_argnames=static)
 
         @functools.wraps(jitted, updated=())
-        def call(*args: Any, **kwargs: Any) -> Any:
+        def call(*args: object, **kwargs: object) -> Tree:
             with float64():
                 return jitted(*args, **kwargs)
 
@@ -37,31 +38,31 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     return decorate
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: Tree) -> Tree:
     """Move NumPy arrays to the device once, for many calls."""
     with float64():
         return jax.device_put(tree)
 
 
-def to_host(tree: Any, count: int | None = None) -> Any:
+def to_host(tree: Tree, count: int | None = None) -> Tree:
     """NumPy views of a tree of results, cut to the first `count` members of a padded batch."""
     return jax.tree.map(lambda leaf: np.asarray(leaf) if count is None else np.asarray(leaf)[:count], tree)
 
 
-def concrete(tree: Any) -> Any:
+def concrete(tree: Tree) -> Tree:
     """The same, except that traced values stay as they are. So what follows is NumPy on the host, and JAX in `jit`."""
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
 
 
-def repeated(tree: Any, batch: int) -> Any:
+def repeated(tree: Tree, batch: int) -> Tree:
     """The same arrays for each member of a batch, on the device."""
 
-    def repeat(leaf: Any) -> Any:
+    def repeat(leaf: AnyArray) -> AnyArray:
         return leaf.__array_namespace__().repeat(leaf[None], batch, axis=0)
 
     return on_device(jax.tree.map(repeat, concrete(tree)))
 
 
-def member(batch: Any, place: int) -> Any:
+def member(batch: Tree, place: int) -> Tree:
     """One member of a batched tree, on the host."""
     return jax.tree.map(lambda leaf: np.asarray(leaf)[place], batch)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsurv.arrays import Floats
 from jaxsurv.core._follow_up import read_imputations
 from jaxsurv.data._auxiliaries import read_auxiliaries
 from jaxsurv.data._frames import Frame
@@ -18,7 +19,7 @@ from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.results._base import Result
 from jaxsurv.results._curves import Curves
-from jaxsurv.results._steps import Floats, thinned
+from jaxsurv.results._steps import thinned
 from jaxsurv.sensitivity._imputers import impute_parametric, impute_risk_score
 from jaxsurv.weighting._aipcw import aipcw
 from jaxsurv.weighting._ipcw import ipcw

@@ -13,7 +13,7 @@ import textwrap
 import uuid
 import zipfile
 from pathlib import Path
-from typing import Any
+from types import CodeType, FunctionType
 
 import numpy as np
 
@@ -30,11 +30,11 @@ def _digest(content: str | bytes) -> str:
     return hashlib.sha256(content if isinstance(content, bytes) else content.encode()).hexdigest()[:16]
 
 
-def _names(code: Any) -> set[str]:
+def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if inspect.iscode(inner)))
 
 
-def _source(function: Any) -> str:
+def _source(function: FunctionType) -> str:
     """Without its comments and layout. Bytecode stands in where there is no source."""
     try:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
@@ -43,7 +43,7 @@ def _source(function: Any) -> str:
         return repr((code.co_code, code.co_names, [each for each in code.co_consts if not inspect.iscode(each)]))
 
 
-def fingerprint(thing: Any, seen: tuple[int, ...] = ()) -> str:
+def fingerprint(thing: object, seen: tuple[int, ...] = ()) -> str:
     """What a design or a method computes: its source and the constants that it reads, or a library's name for it."""
     inner = functools.partial(fingerprint, seen=(*seen, id(thing)))
     if id(thing) in seen:
@@ -88,9 +88,9 @@ def _write(path: Path, content: bytes) -> None:
 class Checkpoint:
     """Opening one that belongs to another study changes nothing in it."""
 
-    def __init__(self, folder: Any, job: Job) -> None:
+    def __init__(self, folder: str | os.PathLike[str], job: Job) -> None:
         self._folder, self._job = Path(folder), job
-        ours: dict[str, Any] = {
+        ours: dict[str, object] = {
             "version": VERSION,
             "seed": job.seed,
             "design": f"{job.design.name}: {fingerprint(job.design.generate)}",
@@ -109,7 +109,7 @@ class Checkpoint:
             self._folder.mkdir(parents=True, exist_ok=True)
             _write(path, text.encode())
 
-    def _compare(self, ours: dict[str, Any], path: Path) -> None:
+    def _compare(self, ours: dict[str, object], path: Path) -> None:
         try:
             theirs = json.loads(path.read_text(encoding="utf-8"))
             differences = [(part, theirs[part], value) for part, value in ours.items() if theirs[part] != value]

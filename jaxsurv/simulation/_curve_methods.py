@@ -1,7 +1,7 @@
 """Ready methods that estimate the marginal survival at a data set's "times"."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, rank_events, ra
 from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, CoxCensoring, aft_weights, cox_hazard, weighted_hazard
 from jaxsurv.numerics._weighting_variances import influence_variances, projection_variances
 from jaxsurv.simulation._ready import (
+    Answer,
     Data,
     Places,
     Ready,
@@ -75,7 +76,7 @@ class KaplanMeier(Ready):
 
     uncensored: bool = False
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         time, event, _ = outcome(data, self.uncensored)
         survival, variance = _kaplan_meier(time, event, jnp.ones_like(time), data)
         return survival, jnp.sqrt(variance)
@@ -104,7 +105,7 @@ class WeightedKaplanMeier(Ready):
     categories: int = 2
     column: int = 0
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         time, event, _ = outcome(data)
         members = 1.0 * (covariates(data, (self.column,))[:, 0] == jnp.arange(self.categories)[:, None])
         parts = jax.vmap(lambda counts: _kaplan_meier(time, event, counts, data), out_axes=1)(members)
@@ -144,7 +145,7 @@ class RiskScore(Ready):
     censoring_columns: Places = None
     choices: ClassVar = {"method": risk_score.METHODS, "model": risk_score.MODELS}
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         matrices = [covariates(data, each) for each in (self.columns, _either(self.censoring_columns, self.columns))]
         matrices = [matrix if "visit_times" in data else matrix[:, None] for matrix in matrices]
         rule, weight = risk_score.Rule(self.method, self.model, self.neighbors), jnp.asarray(self.censoring_weight)
@@ -182,7 +183,7 @@ class Parametric(Ready):
     m: int = 10
     columns: Places = None
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         subjects = subjects_of(data, self.columns)
         imputer, everyone = TracedImputer(subjects, ByAft(self.dist)._prepare(subjects).models), subjects.cohort.weight
 
@@ -251,7 +252,7 @@ class Ipcw(Ready):
     errors: Literal["influence", "projection"] = "influence"
     choices: ClassVar = {"model": ("cox", *DISTRIBUTIONS), "errors": ("influence", "projection")}
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         followed = _followed(data)
         log_cap = jnp.log(self.truncate) if self.truncate else jnp.float64(LARGEST_LOG_WEIGHT)
         if self.model != "cox":
@@ -269,7 +270,7 @@ class Ipcw(Ready):
             variance = influence_variances(model, followed.risk.event, counts, log_cap, slopes)
         return survival * usable, jnp.sqrt(variance)
 
-    def _with_aft(self, key: Array, data: Data, dropout: Array, log_cap: Array, dist: Distribution) -> Any:
+    def _with_aft(self, key: Array, data: Data, dropout: Array, log_cap: Array, dist: Distribution) -> Answer:
         matrix, (time, event, _) = standardise(covariates(data, self.columns))[0], outcome(data)
         risk, slot_time, _ = rank_events(time, event, time.size)
         middle, start = jnp.log(time).mean(), neutral_start(matrix.shape[1] + 1, dist)
@@ -307,7 +308,7 @@ class Aipcw(Ready):
     columns: Places = None
     censoring_columns: Places = None
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         followed, counts = _followed(data), jnp.ones_like(data["time"])
         failure, first = _cox_model(data, self.columns, followed, followed.risk.event)
         censoring, second = _cox_model(data, _either(self.censoring_columns, self.columns), followed, followed.dropout)
@@ -345,7 +346,7 @@ class PresmoothedKaplanMeier(Ready):
     columns: Places = None
     resamples: int = 0
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         given, time = indicators(data, self.columns, self.presmoother, self.clock), data["time"]
         risk, slot_time = rank_times(time, time == time)
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
+from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError
 from jaxsurv.runtime._scope import float64
 
@@ -37,7 +39,7 @@ class Design:
         2
     """
 
-    generate: Callable[..., Mapping[str, Any]]
+    generate: Callable[..., Mapping[str, ArrayLike]]
     truth: Mapping[str, float] | Callable[..., Mapping[str, float]]
     scenarios: Sequence[Mapping[str, Any]] | Mapping[str, Sequence[Any]] = ({},)
     name: str = "Simulation"
@@ -57,7 +59,7 @@ class Design:
             >>> design.grid()
             [{'n': 25, 'mean': 0.0}, {'n': 25, 'mean': 1.0}]
         """
-        given: Any = self.scenarios
+        given: object = self.scenarios
         if isinstance(given, Mapping):
             lists = [values if np.ndim(values) else [values] for values in given.values()]
             given = [dict(zip(given, values, strict=True)) for values in itertools.product(*lists)]
@@ -91,7 +93,7 @@ class Design:
         values = sorted((name, value if isinstance(value, str) else float(value)) for name, value in scenario.items())
         return zlib.crc32(repr((self.name, values)).encode())
 
-    def truths(self, grid: Sequence[Scenario]) -> tuple[tuple[str, ...], Any]:
+    def truths(self, grid: Sequence[Scenario]) -> tuple[tuple[str, ...], Floats]:
         """The true values.
 
         Args:
@@ -120,7 +122,7 @@ class Design:
         return tuple(map(str, found[0])), values
 
 
-def _plain(name: str, value: Any) -> Any:
+def _plain(name: str, value: object) -> str | numbers.Real:
     value = value.item() if isinstance(value, np.generic) else value
     if not isinstance(value, str | numbers.Real):
         raise DataError(f"The parameter {name} is {value!r}; it must be a number, text or a boolean.")

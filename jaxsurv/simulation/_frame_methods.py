@@ -7,15 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
+from jaxsurv.arrays import Floats
+from jaxsurv.results._base import Result
 from jaxsurv.simulation._job import Plain
 
 
 @dataclass(frozen=True)
 class _OnFrame:
-    analyse: Callable[[pd.DataFrame, int], Any]
+    analyse: Callable[[pd.DataFrame, int], Result | pd.DataFrame]
 
-    def __call__(self, key: Any, data: Mapping[str, Any]) -> Any:
+    def __call__(self, key: Array, data: Mapping[str, np.ndarray]) -> tuple[Floats, ...]:
         rows = len(data["time"])
         frame = pd.DataFrame({name: values for name, values in data.items() if np.shape(values) == (rows,)})
         matrix = np.reshape(data.get("covariates", np.empty((rows, 0))), (rows, -1))
@@ -25,7 +28,7 @@ class _OnFrame:
         return tuple(table[name].to_numpy() for name in ("estimate", "std_error", "df") if name in table)
 
 
-def on_frame(analyse: Callable[[pd.DataFrame, int], Any]) -> Plain:
+def on_frame(analyse: Callable[[pd.DataFrame, int], Result | pd.DataFrame]) -> Plain:
     """Any public function as a method, called on one data set at a time.
 
     Args:
@@ -54,13 +57,13 @@ class _Bayesian:
     formula: str
     options: dict[str, Any]
 
-    def __call__(self, frame: pd.DataFrame, seed: int) -> Any:
+    def __call__(self, frame: pd.DataFrame, seed: int) -> Result:
         from jaxsurv.bayes._sensitivity import bayesian_sensitivity
 
         return bayesian_sensitivity(self.formula, frame, seed=seed, progress=False, **self.options)
 
 
-def bayesian(formula: str, **options: Any) -> Plain:
+def bayesian(formula: str, **options: object) -> Plain:
     """`bayesian_sensitivity` as a method: its posterior means and standard deviations.
 
     Args:

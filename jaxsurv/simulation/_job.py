@@ -7,13 +7,17 @@ import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, ArrayLike
+from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
 from jaxsurv.runtime._chunks import choose_chunk_size, join
 from jaxsurv.runtime._scope import compiled, float64, to_host
@@ -24,10 +28,15 @@ from jaxsurv.simulation._design import Design, Scenario, describe
 class Plain:
     """See `plain`."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
 
 
-def plain(function: Callable[..., Any]) -> Plain:
+Method = Callable[..., object] | Plain
+Methods = Mapping[Any, Method]
+"""By a name, or by a tuple of names if it has a row for each."""
+
+
+def plain(function: Callable[..., object]) -> Plain:
     """Mark a method as plain Python, to be called on NumPy arrays one replicate at a time.
 
     A function that JAX cannot trace is run this way even without the mark. A `JaxsurvError` from it counts as a failed
@@ -61,10 +70,10 @@ class Task(NamedTuple):
 class Outcome(NamedTuple):
     """Everything has replicates on its first axis."""
 
-    values: Any
+    values: Floats
     """(replicates, methods, estimands, 3): the estimate, its error, and its df, which is NaN if there is no error."""
-    truth: Any
-    remarks: Any
+    truth: Floats
+    remarks: NDArray[np.str_]
     """(replicates, methods): the first warning or refusal of a plain method, or empty text."""
 
 
@@ -72,11 +81,11 @@ class _WrongShape(DataError):
     pass
 
 
-def _tabulate(answer: Any, variants: int, estimands: tuple[str, ...], xp: Any) -> Any:
+def _tabulate(answer: object, variants: int, estimands: tuple[str, ...], xp: ModuleType) -> AnyArray:
     if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
         raise _WrongShape("returned something other than (estimates, standard_errors), or those and their df")
-    given: Any = (*answer, math.inf)[:3] if answer[1] is not None else (answer[0], math.nan, math.nan)
-    shape, parts = (variants, len(estimands)), list[Any]()
+    given: tuple[AnyArray, ...] = (*answer, math.inf)[:3] if answer[1] is not None else (answer[0], math.nan, math.nan)
+    shape, parts = (variants, len(estimands)), list[AnyArray]()
     for part in given:
         if isinstance(part, Mapping) or (hasattr(part, "iloc") and part.index.dtype.kind not in "iu"):
             if absent := [name for name in estimands if name not in part]:
@@ -94,11 +103,18 @@ def _tabulate(answer: Any, variants: int, estimands: tuple[str, ...], xp: Any) -
 
 
 @compiled("generate", "static")
-def generate_batch(seed: Array, stream: Array, members: Array, traced: Any, generate: Any, static: Any) -> Any:
+def generate_batch(
+    seed: Array,
+    stream: Array,
+    members: Array,
+    traced: dict[str, Array],
+    generate: Callable[..., Mapping[str, ArrayLike]],
+    static: tuple[tuple[str, object], ...],
+) -> tuple[Tree, Array]:
     """Each replicate's data, and the key that every method gets for it."""
     base = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), stream)
 
-    def one(index: Array) -> Any:
+    def one(index: Array) -> tuple[Tree, Array]:
         first, second = jax.random.split(jax.random.fold_in(base, index))
         return dict(generate(first, **traced, **dict(static))), jax.random.key_data(second)
 
@@ -106,10 +122,12 @@ def generate_batch(seed: Array, stream: Array, members: Array, traced: Any, gene
 
 
 @compiled("variants", "estimands")
-def method_batch(method: Any, keys: Array, data: Any, variants: int, estimands: tuple[str, ...]) -> Array:
+def method_batch(
+    method: Callable[..., object], keys: Array, data: Tree, variants: int, estimands: tuple[str, ...]
+) -> Array:
     """One method on a batch of replicates."""
 
-    def one(key: Array, data: Any) -> Array:
+    def one(key: Array, data: Tree) -> Array:
         return _tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
 
     return jax.vmap(one)(keys, data)
@@ -126,7 +144,7 @@ def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
     return sum(largest)
 
 
-def _in_batches(function: Callable[..., Any], size: int, *members: Any) -> Any:
+def _in_batches(function: Callable[..., Tree], size: int, *members: Tree) -> Tree:
     """Apply a batched function along the first axis. The last batch is filled up, so that all have one shape."""
     count, parts = len(jax.tree.leaves(members)[0]), []
     for first in range(0, count, size):
@@ -142,8 +160,8 @@ class Job:
     design: Design
     grid: Sequence[Scenario]
     estimands: tuple[str, ...]
-    truths: Any
-    methods: Sequence[tuple[tuple[str, ...], Any]]
+    truths: Floats
+    methods: Sequence[tuple[tuple[str, ...], Method]]
     seed: int
     size: int
     """Replicates in a task."""
@@ -153,7 +171,7 @@ class Job:
     """By scenario, how many data sets are generated at once."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def _generate(self, scenario: int, members: Any) -> Any:
+    def _generate(self, scenario: int, members: NDArray[np.uint32]) -> tuple[Tree, Array]:
         parameters = self.grid[scenario]
         traced = {name: np.float64(value) for name, value in parameters.items() if isinstance(value, float)}
         static = tuple(item for item in parameters.items() if item[0] not in traced)
@@ -188,12 +206,14 @@ class Job:
             generated.append(batch or self._fitting(program.jaxpr, memory))
         return dataclasses.replace(self, batches=batches, generated=generated)
 
-    def _fitting(self, jaxpr: Any, memory: int) -> int:
+    def _fitting(self, jaxpr: Jaxpr, memory: int) -> int:
         """How many replicates of this program to run at once."""
         each = _working_bytes(jaxpr, [])
         return min(choose_chunk_size(each), max(memory // each, 1), self.size)
 
-    def _batch(self, names: tuple[str, ...], method: Any, scenario: int, shapes: Any, memory: int, batch: Any) -> int:
+    def _batch(
+        self, names: tuple[str, ...], method: Method, scenario: int, shapes: Tree, memory: int, batch: int | None
+    ) -> int:
         if isinstance(method, Plain):
             return 0
         try:
@@ -206,8 +226,8 @@ class Job:
         return batch or self._fitting(traced.jaxpr.jaxpr, memory)
 
     def _unbatched(
-        self, names: tuple[str, ...], method: Any, task: Task, data: Any, keys: Any
-    ) -> tuple[Any, list[str]]:
+        self, names: tuple[str, ...], method: Method, task: Task, data: Tree, keys: NDArray[np.uint32]
+    ) -> tuple[Floats, list[str]]:
         function = method.function if isinstance(method, Plain) else method
         values, remarks = np.full((task.stop - task.first, len(names), len(self.estimands), 3), np.nan), []
         for place in range(len(values)):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxsurv.arrays import Floats
 from jaxsurv.results._inference import critical_value
-from jaxsurv.results._steps import Floats
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:

@@ -1,18 +1,18 @@
 """Lollipop and zip plots."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
+from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError
-from jaxsurv.results._drawing import COLOURS, GREY, finished, literal, one_or_all, panels
+from jaxsurv.results._drawing import COLOURS, GREY, Panels, finished, literal, one_or_all, panels
 from jaxsurv.results._inference import critical_value
-from jaxsurv.results._steps import Floats
 
 
-def draw_lollipops(table: pd.DataFrame, scenarios: Sequence[str], measure: str, target: float, ax: Any) -> Any:
+def draw_lollipops(table: pd.DataFrame, scenarios: Sequence[str], measure: str, target: float, ax: Axes | None) -> Axes:
     """A stick from the target to each row's value. The rows run through the methods within each scenario."""
     methods = len(table) // len(scenarios)
     (ax,) = panels(1, ax, (7.5, min(1.2 + 0.24 * (len(table) + len(scenarios)), 60)))
@@ -31,7 +31,7 @@ def draw_lollipops(table: pd.DataFrame, scenarios: Sequence[str], measure: str, 
     return finished(ax)
 
 
-def draw_zips(parts: Mapping[str, Floats], estimand: str, level: float, ax: Any) -> Any:
+def draw_zips(parts: Mapping[str, Floats], estimand: str, level: float, ax: Panels | None) -> Panels:
     """A panel for each method's (error of the estimate, standard error, df)."""
     if not parts:
         raise DataError("A zip plot shows intervals, and no method gave a standard error.")

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,9 @@ from jaxsurv.numerics._presmoothing import Indicators, choose_bandwidths
 from jaxsurv.numerics._resampling import one_pool, resample
 from jaxsurv.numerics._ties import TIES, Ties
 
+Answer = tuple[Array | None, ...]
+"""The estimates, their standard errors if there are any, and perhaps their degrees of freedom."""
+
 Data = Mapping[str, Array]
 Places = tuple[int, ...] | None
 _SHARED = {"ties": TIES, "dist": DISTRIBUTIONS, "presmoother": ("logistic", "kernel"), "clock": ("log", "plain")}
@@ -33,13 +36,17 @@ class Ready:
 
     choices: ClassVar[dict[str, tuple[str, ...]]] = {}
 
+    if TYPE_CHECKING:
+
+        def __call__(self, key: Array, data: Data) -> Answer: ...
+
     def __init_subclass__(cls) -> None:
-        def flatten(method: Any) -> Any:
+        def flatten(method: Ready) -> tuple[list[dict[str, Array]], tuple[tuple[str, object], ...]]:
             fields = vars(method)
             traced = {name: fields[name] for name in _TRACED if name in fields}
             return [traced], tuple(item for item in fields.items() if item[0] not in traced)
 
-        def unflatten(static: Any, traced: Any) -> Any:
+        def unflatten(static: tuple[tuple[str, object], ...], traced: list[dict[str, Array]]) -> Ready:
             method = object.__new__(cls)
             vars(method).update(dict(static) | traced[0])
             return method
@@ -107,7 +114,9 @@ def pooled(impute: Callable[[Array], tuple[Array, Array]], key: Array, m: int) -
     return with_errors(rubin(*jax.lax.map(impute, jax.random.split(key, m), batch_size=10)))
 
 
-def bootstrapped(estimate: Callable[[Array], Array], key: Array, rows: int, resamples: int) -> tuple[Array, Any]:
+def bootstrapped(
+    estimate: Callable[[Array], Array], key: Array, rows: int, resamples: int
+) -> tuple[Array, Array | None]:
     """An estimate from counts, and its bootstrap error over the samples that give one. With no resamples, no error."""
     if not resamples:
         return estimate(jnp.ones(rows)), None

@@ -1,7 +1,7 @@
 """Ready methods that estimate coefficients."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxsurv.numerics._presmoothing import Scheme, event_probabilities, jumps, l
 from jaxsurv.numerics._risk_sets import rank_times
 from jaxsurv.numerics._ties import Ties
 from jaxsurv.simulation._ready import (
+    Answer,
     Data,
     Places,
     Ready,
@@ -71,7 +72,7 @@ class Cox(Ready):
     ties: Ties = "efron"
     uncensored: bool = False
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         matrix, _, scale = standardise(covariates(data, self.columns))
         time, event, _ = outcome(data, self.uncensored)
         fit = fit_cox(cox_data(matrix, rank_times(time, event)[0], jnp.ones_like(time)), 0 * scale, self.ties)
@@ -112,7 +113,7 @@ class GammaImputation(Ready):
         """With γ."""
         return Independent(), data["gamma"]
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         assumption, gamma = self._assumption(data)
         gamma = jnp.broadcast_to(gamma, data["time"].shape)
         subjects = subjects_of(data, self.columns, self.ties, gamma, self.most_events)
@@ -173,7 +174,7 @@ class Aft(Ready):
     columns: Places = None
     report: Places = None
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         (matrix, centre, scale), (time, event, _) = standardise(covariates(data, self.columns)), outcome(data)
         middle, size = jnp.log(time).mean(), scale.size + 1
         fit = fit_aft(
@@ -213,7 +214,7 @@ class BuckleyJames(Ready):
     report: Places = None
     resamples: int = 0
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         (matrix, centre, scale), (time, event, _) = standardise(covariates(data, self.columns)), outcome(data)
 
         def estimate(counts: Array) -> Array:
@@ -258,7 +259,7 @@ class Presmoothed(Ready):
     resamples: int = 0
     choices: ClassVar = {"method": ("presmoothed", "imputed", "kaplan_meier"), "impute": ("missing", "all")}
 
-    def __call__(self, key: Array, data: Data) -> Any:
+    def __call__(self, key: Array, data: Data) -> Answer:
         (matrix, centre, scale), time = standardise(covariates(data, self.columns)), data["time"]
         given, risk = indicators(data, self.columns, self.presmoother, self.clock), rank_times(time, time == time)[0]
         draws = (self.draws,) if isinstance(self.draws, int) else self.draws

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsurv.arrays import Flags
 from jaxsurv.data._options import read_seed, whole_number
 from jaxsurv.errors import DataError, keeps_warnings, spelt
 from jaxsurv.runtime._chunks import workers
@@ -17,13 +18,13 @@ from jaxsurv.runtime._memory import require_memory
 from jaxsurv.runtime._progress import progress_bar
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import Job, Outcome, Plain, Task, compute_remotely
+from jaxsurv.simulation._job import Job, Method, Methods, Outcome, Plain, Task, compute_remotely
 from jaxsurv.simulation._study import Collector, Study
 
 _TASK, _MOST_RESULTS, _MOST_REMOTE = 50, 10**8, 2000
 
 
-def _read_methods(methods: Any) -> list[tuple[tuple[str, ...], Any]]:
+def _read_methods(methods: object) -> list[tuple[tuple[str, ...], Method]]:
     if isinstance(methods, list | tuple):
         named = [(getattr(method, "__name__", type(method).__name__), method) for method in methods]
     elif isinstance(methods, Mapping):
@@ -43,7 +44,7 @@ def _read_methods(methods: Any) -> list[tuple[tuple[str, ...], Any]]:
     return found
 
 
-def _missing(done: Any, size: int) -> Iterator[Task]:
+def _missing(done: Flags, size: int) -> Iterator[Task]:
     for scenario, row in enumerate(done):
         edges = np.flatnonzero(np.diff(~row, prepend=False, append=False)).reshape(-1, 2)
         for first, stop in edges.tolist():
@@ -60,7 +61,7 @@ def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Tas
     count = max(len(devices), workers(devices[0])) if np.all(job.batches) else 1
     threads, turn = stack.enter_context(ThreadPoolExecutor(count)), itertools.cycle(devices)
 
-    def compute(task: Task, device: Any) -> Outcome:
+    def compute(task: Task, device: jax.Device) -> Outcome:
         with jax.default_device(device if len(devices) > 1 else None):
             return job.compute(task)
 
@@ -70,7 +71,7 @@ def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Tas
 @keeps_warnings
 def run(
     design: Design,
-    methods: Mapping[Any, Any],
+    methods: Methods,
     replicates: int = 1000,
     seed: int = 0,
     executor: Any = None,
@@ -127,7 +128,7 @@ def run(
     store, collector = None if checkpoint is None else Checkpoint(checkpoint, job), Collector(job, replicates)
     for task, outcome in store.load() if store else ():
         collector.add(task, outcome)
-    tasks, running = _missing(collector.done.copy(), job.size), dict[Any, Task]()
+    tasks, running = _missing(collector.done.copy(), job.size), dict[Future[Outcome], Task]()
 
     def keep(future: "Future[Outcome]") -> int:
         outcome, task = future.result(), running.pop(future)

@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data._options import real_number
 from jaxsurv.errors import one_of, warn
 from jaxsurv.results._base import Result
-from jaxsurv.results._steps import Floats
 from jaxsurv.simulation._design import Scenario, describe
 from jaxsurv.simulation._job import Job, Outcome, Task
 from jaxsurv.simulation._measures import measures, ratio_of_means, squares
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _succeeded(values: Floats) -> NDArray[np.bool_]:
+    from jaxsurv.results._drawing import Panels
+
+
+def _succeeded(values: Floats) -> Flags:
     estimate, error, df = np.moveaxis(values, -1, 0)
     return np.isfinite(estimate) & (np.isnan(df) & np.isnan(error) | np.isfinite(error) & (error >= 0) & (df > 0))
 
@@ -32,9 +36,9 @@ class Study(Result):
     _values: Floats
     """(scenarios, replicates, methods, estimands, 3)."""
     _truth: Floats
-    _done: NDArray[np.bool_]
+    _done: Flags
 
-    def _labelled(self, scenarios: Any, table: pd.DataFrame) -> pd.DataFrame:
+    def _labelled(self, scenarios: Sequence[int] | Rows, table: pd.DataFrame) -> pd.DataFrame:
         labels = pd.DataFrame(list(self._grid), index=range(len(self._grid))).iloc[scenarios].reset_index(drop=True)
         return pd.concat([labels.rename(columns={name: f"{name}_parameter" for name in table}), table], axis=1)
 
@@ -67,7 +71,7 @@ class Study(Result):
             truth, good = self._truth[scenario, done, estimand], _succeeded(own)
             found, both = measures(own[good], truth[good], level, null), good & _succeeded(other)
             found["relative_efficiency"] = ratio_of_means(*(squares((x[:, 0] - truth)[both]) for x in (other, own)))
-            row: dict[str, Any] = {"method": self.methods[method], "estimand": self.estimands[estimand]}
+            row: dict[str, object] = {"method": self.methods[method], "estimand": self.estimands[estimand]}
             row |= {"truth": truth.mean() if done.any() else np.nan, "replicates": good.size, "failed": (~good).sum()}
             for name, (value, error) in found.items():
                 row |= {name: value, f"{name}_mc_error": error}
@@ -111,7 +115,9 @@ class Study(Result):
         one_of("estimand", estimand or self.estimands[0], self.estimands)
         return self.estimands.index(estimand or self.estimands[0])
 
-    def plot(self, ax: Any = None, *, measure: str = "bias", estimand: str | None = None, level: float = 0.95) -> Any:
+    def plot(
+        self, ax: "Axes | None" = None, *, measure: str = "bias", estimand: str | None = None, level: float = 0.95
+    ) -> "Axes":
         """A lollipop plot of one measure, with its Monte Carlo 95% interval, by scenario and method.
 
         Args:
@@ -139,7 +145,9 @@ class Study(Result):
         names = [describe(scenario) if scenario else "" for scenario in self._grid]
         return draw_lollipops(table[table["estimand"] == name], names, measure, target, ax)
 
-    def plot_zip(self, ax: Any = None, *, scenario: int = 0, estimand: str | None = None, level: float = 0.95) -> Any:
+    def plot_zip(
+        self, ax: "Panels | None" = None, *, scenario: int = 0, estimand: str | None = None, level: float = 0.95
+    ) -> "Panels":
         """Each method's intervals in one scenario, ranked by their distance from the truth.
 
         Args:

@@ -1,7 +1,6 @@
 """Pieces from which to build a design. All are pure JAX functions, with an element for each subject."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ __all__ = [
 ]
 
 
-def proportional_times(key: PRNGKeyArray, log_rate: ArrayLike, shape: Any = 1.0) -> Array:
+def proportional_times(key: PRNGKeyArray, log_rate: ArrayLike, shape: ArrayLike = 1.0) -> Array:
     """Times whose cumulative hazard is exp(log_rate) × t^shape.
 
     Args:
@@ -43,7 +42,7 @@ def proportional_times(key: PRNGKeyArray, log_rate: ArrayLike, shape: Any = 1.0)
 
 
 def accelerated_times(
-    key: PRNGKeyArray, location: ArrayLike, scale: Any = 1.0, dist: Distribution = "lognormal"
+    key: PRNGKeyArray, location: ArrayLike, scale: ArrayLike = 1.0, dist: Distribution = "lognormal"
 ) -> Array:
     """Times with log T = location + scale × W.
 
@@ -91,7 +90,7 @@ def observe(failure: Array, censoring: ArrayLike = math.inf, end: ArrayLike = ma
 
 
 def dependent_censoring(
-    key: PRNGKeyArray, failure: Array, log_rate: ArrayLike, shape: Any = 1.0, end: ArrayLike = math.inf
+    key: PRNGKeyArray, failure: Array, log_rate: ArrayLike, shape: ArrayLike = 1.0, end: ArrayLike = math.inf
 ) -> dict[str, Array]:
     """`observe`, with dropout from a proportional-hazards model.
 
@@ -113,7 +112,7 @@ def dependent_censoring(
     return observe(failure, proportional_times(key, jnp.broadcast_to(log_rate, failure.shape), shape), end)
 
 
-def shift_after(failure: Array, censoring: Array, gamma: ArrayLike, shape: Any = 1.0) -> Array:
+def shift_after(failure: Array, censoring: Array, gamma: ArrayLike, shape: ArrayLike = 1.0) -> Array:
     """Multiply the hazard by exp γ after censoring.
 
     Args:
@@ -135,7 +134,9 @@ def shift_after(failure: Array, censoring: Array, gamma: ArrayLike, shape: Any =
     return jnp.where(failure > censoring, (start + (failure**shape - start) / jnp.exp(gamma)) ** (1 / shape), failure)
 
 
-def marker_paths(key: PRNGKeyArray, grid: ArrayLike, start: Array, slope: Any = 0.0, volatility: Any = 0.0) -> Array:
+def marker_paths(
+    key: PRNGKeyArray, grid: ArrayLike, start: Array, slope: ArrayLike = 0.0, volatility: ArrayLike = 0.0
+) -> Array:
     """A marker that follows start + slope × t + volatility × Brownian motion.
 
     Args:

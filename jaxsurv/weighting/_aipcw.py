@@ -1,7 +1,5 @@
 """The augmented, doubly robust form of inverse probability of censoring weighting."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -9,8 +7,8 @@ from jaxtyping import Array
 from jaxsurv.data._auxiliaries import CENSORING, FAILURE, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject
 from jaxsurv.errors import DataError, in_python, keeps_warnings, spelt
-from jaxsurv.numerics._augmented import augmented_curve
-from jaxsurv.numerics._weighting import CoxCensoring, cox_hazard
+from jaxsurv.numerics._augmented import Augmented, augmented_curve
+from jaxsurv.numerics._weighting import CoxCensoring, Weights, cox_hazard
 from jaxsurv.results._inference import Interval
 from jaxsurv.results._steps import MomentCurve, single_curve
 from jaxsurv.runtime._scope import compiled, to_host
@@ -21,7 +19,9 @@ MOST_ROWS = 100_000
 
 
 @compiled()
-def _augmented(failure: CoxCensoring, censoring: CoxCensoring, counts: Array, log_cap: Array, gaps: Array) -> Any:
+def _augmented(
+    failure: CoxCensoring, censoring: CoxCensoring, counts: Array, log_cap: Array, gaps: Array
+) -> tuple[Augmented, Weights]:
     model, hazard = censoring.weights(counts), cox_hazard(failure.beta, failure.covariates, failure.risk, counts)
     return augmented_curve(hazard, model, failure.risk, counts, log_cap, gaps), model
 

@@ -1,10 +1,8 @@
 """One group's follow-up, laid out for the weighting kernels."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import AnyArray, Flags, Rows
 from jaxsurv.data._auxiliaries import MODEL_NAMES, Auxiliaries, Predictors
 from jaxsurv.data._outcome import distinct_times
 from jaxsurv.data._slots import assign_slots, row_counts
@@ -13,7 +11,8 @@ from jaxsurv.models._cox_design import fit_batch
 from jaxsurv.models._failures import explain_failure
 from jaxsurv.numerics._distributions import Distribution
 from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
-from jaxsurv.numerics._weighting import NODES, Blocks, CoxCensoring
+from jaxsurv.numerics._risk_sets import RiskSets
+from jaxsurv.numerics._weighting import NODES, Blocks, CoxCensoring, Weights
 from jaxsurv.runtime._padding import pad
 from jaxsurv.runtime._scope import member
 
@@ -24,7 +23,7 @@ _MOST_EXACT_PAIRS = 2**21
 class FollowedGroup:
     """A row for each visit, or for each subject if there are none. At one time the order is event, visit, censoring."""
 
-    def __init__(self, auxiliaries: Auxiliaries, group: int, subjects: NDArray[np.intp], dropout: Any) -> None:
+    def __init__(self, auxiliaries: Auxiliaries, group: int, subjects: Rows, dropout: Flags) -> None:
         sample, visits = auxiliaries.sample, auxiliaries.visits
         self._auxiliaries, self.name, self.subjects = auxiliaries, auxiliaries.groups.name(group), subjects
         self.time, failed = sample.time[subjects], sample.event[subjects]
@@ -56,10 +55,10 @@ class FollowedGroup:
         """A level with no events has a hazard of 0 in the limit, which serves; any other failure is refused."""
         risk, predictors = self.risk._replace(event=self.events[model]), self.predictors(model)
         matrix = pad(predictors.columns.matrix[:, : None if risk.event.any() else 0], self.counts.size, axis=0)
-        beta: Any = np.zeros(matrix.shape[1])
-        covariance: Any = np.zeros((0, 0))
+        beta: AnyArray = np.zeros(matrix.shape[1])
+        covariance: AnyArray = np.zeros((0, 0))
         if beta.size:
-            batch: Any = risk._make(None if part is None else part[None] for part in risk)
+            batch: RiskSets = risk._make(None if part is None else part[None] for part in risk)
             fit = fit_batch(
                 matrix, batch, self.counts[None], None, beta[None], np.float64(EXACT_TOLERANCE), ties="efron"
             )
@@ -74,7 +73,7 @@ class FollowedGroup:
                 warn(f"{where} {cause}. The fit is taken at its limit.")
         return CoxCensoring(beta, covariance, matrix, risk, self.owner)  # type: ignore[arg-type]
 
-    def blocks(self, model: Any, dist: Distribution | None) -> Blocks | None:
+    def blocks(self, model: Weights, dist: Distribution | None) -> Blocks | None:
         """For large data, runs of slots over which no log weight changes by more than about 2."""
         slots = model.position.size
         if self.counts.size * slots <= _MOST_EXACT_PAIRS:
@@ -95,5 +94,9 @@ class FollowedGroup:
         size = -(-len(firsts) // 16) * 16
         edges = np.array([*firsts, slots], np.int32)
         of_slot = np.repeat(np.arange(len(firsts), dtype=np.int32), np.diff(edges))
-        parts: Any = pad(edges[:-1], size, slots - 1), pad(edges[1:] - 1, size, slots - 1), of_slot
+        parts: tuple[AnyArray, AnyArray, AnyArray] = (
+            pad(edges[:-1], size, slots - 1),
+            pad(edges[1:] - 1, size, slots - 1),
+            of_slot,
+        )
         return Blocks(*parts)

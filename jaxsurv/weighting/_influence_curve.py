@@ -1,14 +1,16 @@
 """A weighted curve whose variances are computed when they are asked for, since each costs a pass over the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from jaxsurv.arrays import Codes, Flags, Floats, Rows
 from jaxsurv.numerics._curves import areas_after
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics._weighting import Blocks, CoxCensoring
 from jaxsurv.numerics._weighting_variances import influence_variances
-from jaxsurv.results._steps import Floats, StepCurve
+from jaxsurv.results._steps import StepCurve
 from jaxsurv.runtime._chunks import Chunk, join, map_chunks
 from jaxsurv.runtime._scope import compiled, to_host
 
@@ -21,21 +23,21 @@ class InfluenceCurve(StepCurve):
 
     hazard: Floats
     """At each step."""
-    steps: Any
+    steps: Rows
     """The slot of each step."""
-    data: tuple[Any, ...]
+    data: tuple[CoxCensoring, Flags, Floats, float]
     """The kernel's arguments before the slopes."""
-    blocks: Any
+    blocks: Blocks | None
 
     @property
     def detail(self) -> int:
         return int(np.clip(2**22 // self.data[2].size, 32, 2000))
 
-    def _through_hazard(self, count: int, change: Any) -> Floats:
+    def _through_hazard(self, count: int, change: Callable[[Codes], Floats]) -> Floats:
         """The variances of `count` quantities, of which `change(members)` gives the derivatives in log(1 − hazard)."""
         slots = self.data[0].risk.opens.size
 
-        def task(chunk: Chunk) -> Any:
+        def task(chunk: Chunk) -> Floats:
             slopes = np.zeros((chunk.members.size, slots))
             slopes[:, self.steps] = change(chunk.members) / np.where(self.hazard < 1, 1 - self.hazard, np.inf)
             return to_host(variances_batch(*self.data, slopes, self.blocks), chunk.size)

@@ -1,22 +1,24 @@
 """Inverse probability of censoring weighting (Robins and Finkelstein 2000; Hsu 2015, Section 3.1)."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._auxiliaries import CENSORING, read_auxiliaries
 from jaxsurv.data._options import Columns, PerSubject, read_seed
 from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.models._aft_design import NAMES, AftDesign
 from jaxsurv.models._batches import member_bytes
-from jaxsurv.models._bootstrap import Bootstrap, Redraws, group_seed, read_resamples
+from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed, read_resamples
 from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.numerics._weighting import CoxCensoring, aft_weights, weighted_hazard
+from jaxsurv.numerics._risk_sets import RiskSets
+from jaxsurv.numerics._weighting import Blocks, CoxCensoring, aft_weights, weighted_hazard
 from jaxsurv.results._inference import Interval
-from jaxsurv.results._steps import Floats, StepCurve, bootstrap_curve, replicate_sums, single_curve
+from jaxsurv.results._steps import StepCurve, bootstrap_curve, replicate_sums, single_curve
 from jaxsurv.runtime._chunks import choose_chunk_size
 from jaxsurv.runtime._scope import compiled, on_device, to_host
 from jaxsurv.weighting._follow_up import FollowedGroup
@@ -29,7 +31,9 @@ _hazard = compiled("dist")(weighted_hazard)
 
 
 @compiled("dist")
-def hazards_batch(parameters: Array, counts: Array, data: tuple[Any, ...], dist: Distribution) -> Array:
+def hazards_batch(
+    parameters: Array, counts: Array, data: tuple[Array, Array, RiskSets, Array, Blocks | None], dist: Distribution
+) -> Array:
     """The weighted hazard of each bootstrap sample, under its own AFT censoring model."""
     covariates, log_time, risk, log_cap, blocks = data
 
@@ -67,7 +71,7 @@ def _with_aft(
     hazard = np.asarray(_hazard(model, group.risk, group.counts, log_cap, dist=dist, blocks=blocks))[group.steps]
     survival, data = np.cumprod(1 - hazard), on_device((design.matrix, log_time, group.risk, log_cap, blocks))
 
-    def sums(drawn: Any, size: int) -> Floats:
+    def sums(drawn: Resampled, size: int) -> Floats:
         hazards = np.asarray(hazards_batch(drawn.fits.estimate, drawn.counts, data, dist=dist))[:size, group.steps]
         return replicate_sums(group.step_time, survival, np.cumprod(1 - hazards, axis=1))
 

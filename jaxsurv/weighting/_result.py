@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._auxiliaries import Auxiliaries
 from jaxsurv.data._options import real_number
 from jaxsurv.data._wording import plural
 from jaxsurv.errors import DataError, in_python, one_of, spelt, warn
 from jaxsurv.models._batches import DataSets
-from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, weights_at
+from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, Weights, weights_at
 from jaxsurv.results._curves import Curves, labelled_table
 from jaxsurv.results._diagnostics import Diagnostics
 from jaxsurv.results._inference import INTERVALS, Interval
-from jaxsurv.results._steps import Floats, StepCurve
+from jaxsurv.results._steps import StepCurve
 from jaxsurv.runtime._scope import compiled
 from jaxsurv.weighting._follow_up import FollowedGroup
 
@@ -50,7 +51,7 @@ def read_weighting(auxiliaries: Auxiliaries, truncate: float | None, interval: I
     return np.minimum(np.log(real_number("truncate", truncate, 1, closed=True)), LARGEST_LOG_WEIGHT)
 
 
-def largest_weights(group: FollowedGroup, model: Any, dist: Any) -> Floats:
+def largest_weights(group: FollowedGroup, model: Weights, dist: Distribution | None) -> Floats:
     """Each subject's weight, before any truncation, at the last event time at which they are at risk."""
     slot = group.steps[np.searchsorted(group.steps, group.risk.exit, side="right") - 1].astype(np.int32)
     weights = np.asarray(_weights_at(model, slot, np.float64(LARGEST_LOG_WEIGHT), dist=dist))
@@ -58,7 +59,7 @@ def largest_weights(group: FollowedGroup, model: Any, dist: Any) -> Floats:
     return np.maximum.reduceat(weights, np.flatnonzero(np.roll(group.last, 1)))
 
 
-def _spread(weights: Floats, event: NDArray[np.bool_], cap: float) -> dict[str, Any]:
+def _spread(weights: Floats, event: Flags, cap: float) -> dict[str, Any]:
     used = np.minimum(weights, cap)
     of_events = used[event]
     return {
@@ -80,7 +81,7 @@ def weighted_curves(
     log_cap: float,
     interval: Interval,
     notes: Sequence[str],
-    entries: dict[str, Any],
+    entries: dict[str, object],
 ) -> WeightedCurves:
     """Put together each group's curve and its `largest_weights`."""
     sample, cap = auxiliaries.sample, float(np.exp(log_cap))

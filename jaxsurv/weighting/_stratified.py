@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._options import Columns, read_columns
 from jaxsurv.data._sample import read_sample
@@ -17,7 +18,7 @@ from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.numerics._curves import mixture
 from jaxsurv.results._curves import Curves
 from jaxsurv.results._inference import Interval
-from jaxsurv.results._steps import Floats, StepCurve
+from jaxsurv.results._steps import StepCurve
 
 _MOST_CATEGORIES = 200
 

@@ -1,11 +1,12 @@
 """From a study to the cells of a paper's tables."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._job import Methods
 from jaxsurv.simulation._study import Study
 
 
@@ -28,14 +29,14 @@ class Experiment(NamedTuple):
 
     tables: tuple[str, ...]
     design: Design
-    methods: Mapping[Any, Any]
+    methods: Methods
     replicates: int
     """The paper's."""
     cells: Callable[[Study], Iterator[Cell]]
 
 
 def cell(
-    row: Mapping[str, Any], table: str, scenario: str, method: str, name: str, measure: str, unit: float = 1
+    row: Mapping[str, float], table: str, scenario: str, method: str, name: str, measure: str, unit: float = 1
 ) -> Cell:
     """One measure from a row of `Study.summary()`."""
     count = int(row["replicates"] - row["failed"])

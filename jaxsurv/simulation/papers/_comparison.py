@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError
 from jaxsurv.runtime._progress import progress_bar
 from jaxsurv.simulation._run import run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import FigureBase
 
 KEYS = ["table", "scenario", "method", "measure"]
 
@@ -36,7 +39,7 @@ def compare(
     known = dict.fromkeys(table for experiment in experiments for table in experiment.tables)
     if unknown := [table for table in tables or () if table not in known]:
         raise DataError(f"{paper} has no simulation table {listing(unknown)}. Its tables: {listing(known, 30)}.")
-    parts, shapes = [], tuple[Any, ...]()
+    parts, shapes = [], tuple[object, ...]()
     chosen = [(place, each) for place, each in enumerate(experiments) if not tables or set(each.tables) & set(tables)]
     with progress_bar(len(chosen), paper) as advance:
         for place, (_, design, methods, theirs, cells) in chosen:
@@ -80,7 +83,7 @@ def agreement(table: pd.DataFrame) -> str:
     return f"{share} lie within 3 joint Monte Carlo errors of the paper's.{marked * bool((~counted).any())}"
 
 
-def draw(table: pd.DataFrame, title: str) -> Any:
+def draw(table: pd.DataFrame, title: str) -> "FigureBase":
     """Ours against theirs, in a panel for each kind of measure, and the distribution of the standardised gaps."""
     from jaxsurv.results._drawing import COLOURS, GREY, panels
 

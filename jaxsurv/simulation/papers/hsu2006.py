@@ -1,17 +1,18 @@
 """Hsu et al. 2006, Section 5."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from scipy import optimize, special
 
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._job import Method
 from jaxsurv.simulation._measures import ratio_of_means
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Aipcw, Ipcw, KaplanMeier, RiskScore, WeightedKaplanMeier
@@ -33,11 +34,11 @@ _HAZARDS = {
 }
 
 
-def _median(rates: Any, shape: float) -> float:
+def _median(rates: Floats, shape: float) -> float:
     return optimize.brentq(lambda t: np.exp(-rates * t**shape).mean() - 0.5, 0, 50)
 
 
-def binary(key: Array, censoring: str) -> dict[str, Any]:
+def binary(key: Array, censoring: str) -> Mapping[str, ArrayLike]:
     """Table 2: 80 subjects in two groups, with exponential times.
 
     The paper says 40 in each, but its standard deviation with no censoring, 0.055, is √(0.25 / 80), that of groups
@@ -51,7 +52,7 @@ def binary(key: Array, censoring: str) -> dict[str, Any]:
     return data | {"covariates": group[:, None], "times": _median(rates, 1)}
 
 
-def five_covariates(key: Array, n: int) -> dict[str, Any]:
+def five_covariates(key: Array, n: int) -> Mapping[str, ArrayLike]:
     """Tables 3 and 4, with the printed hazards read as cumulative ones."""
     keys = jax.random.split(key, 3)
     z = jax.random.uniform(keys[0], (n, 5))
@@ -66,7 +67,7 @@ def _five_median() -> float:
     return _median(np.exp(predictor_grid(_FAILURE)), 4)
 
 
-def _marker(key: Array, table: str, normal: Any, days: Any) -> tuple[Array, Array]:
+def _marker(key: Array, table: str, normal: Array, days: AnyArray) -> tuple[Array, Array]:
     """Daily values of the marker, and of the function of it that the hazards follow."""
     if table == "5(a)":
         paths = 3 * normal[:, None] + 0.005 * jax.random.normal(key, (normal.size, 1)) * days
@@ -75,13 +76,17 @@ def _marker(key: Array, table: str, normal: Any, days: Any) -> tuple[Array, Arra
     return paths, paths**2
 
 
-def markers(key: Array, table: str, censoring: str) -> dict[str, Any]:
+def markers(key: Array, table: str, censoring: str) -> Mapping[str, ArrayLike]:
     """Table 5: 300 subjects, with a marker measured every three months for two years."""
     keys, (rate, slope, dropout_rate, dropout_slope) = jax.random.split(key, 4), _HAZARDS[table, censoring]
     paths, level = _marker(keys[0], table, jax.random.normal(keys[1], (300,)), _DAYS)
     failure = generators.times_from_hazards(keys[2], _DAYS, rate * jnp.exp(slope * level))
     dropout = generators.times_from_hazards(keys[3], _DAYS, dropout_rate * jnp.exp(dropout_slope * level))
-    measured = {"covariates": paths[:, _VISITS, None], "visit_times": _VISITS * 1.0, "times": float(_ASKED[table])}
+    measured: dict[str, ArrayLike] = {
+        "covariates": paths[:, _VISITS, None],
+        "visit_times": _VISITS * 1.0,
+        "times": float(_ASKED[table]),
+    }
     return generators.observe(failure, dropout, 730.0) | measured
 
 
@@ -106,8 +111,8 @@ def _cells(table: str, label: str, study: Study) -> Iterator[Cell]:
             yield Cell(table, label, method, "SDR", ratio, error * np.sqrt(good.sum()), good.sum(), (~good).sum())
 
 
-def _experiment(table: str, label: str, design: Design, methods: dict[str, Any]) -> Experiment:
-    return Experiment((table,), design, _PLAIN | methods, 500, functools.partial(_cells, table, label))
+def _experiment(table: str, label: str, design: Design, methods: Mapping[str, Method]) -> Experiment:
+    return Experiment((table,), design, {**_PLAIN, **methods}, 500, functools.partial(_cells, table, label))
 
 
 def _table_3(label: str, first: tuple[int, ...], second: tuple[int, ...], by_neighbors: bool = False) -> Experiment:

@@ -1,41 +1,47 @@
 """Hsu, Taylor and Hu 2015, Section 6, with −2.5 Z₁ in both models."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 from scipy import optimize, special
 
+from jaxsurv.arrays import Floats
+from jaxsurv.numerics._distributions import Distribution
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._job import Method
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Aipcw, Ipcw, KaplanMeier, Parametric, RiskScore
 from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
 
 SLOPES = np.array([-2.5, 0.5, -2, 2, 2])
 THREE, FIVE = (0, 1, 2), (0, 1, 2, 3, 4)
-_ERRORS: dict[str, Any] = {"III": ("lognormal", 2.0), "IV": ("lognormal", 0.8), "V": ("loglogistic", 1.0)}
+_ERRORS: dict[str, tuple[Distribution, float]] = {
+    "III": ("lognormal", 2.0),
+    "IV": ("lognormal", 0.8),
+    "V": ("loglogistic", 1.0),
+}
 _MEASURES = {"Bias": "bias", "SD": "empirical_se", "SE": "model_se", "CR": "coverage"}
 _RESAMPLES = 50
 
 
-def predictor_grid(slopes: Any) -> Any:
+def predictor_grid(slopes: Iterable[float]) -> Floats:
     """The linear predictor on a midpoint grid over independent uniform covariates."""
     return functools.reduce(np.add.outer, [slope * (np.arange(14) + 0.5) / 14 for slope in slopes]).ravel()
 
 
 @functools.cache
-def _quartiles(table: str) -> Any:
+def _quartiles(table: str) -> Floats:
     """The true times at which survival is 0.5 and 0.25."""
     (dist, scale), location = _ERRORS[table], 0.1 + predictor_grid(SLOPES)
     cdf = special.ndtr if dist == "lognormal" else special.expit
     return np.exp([optimize.brentq(lambda y, s=s: cdf((location - y) / scale).mean() - s, -9, 9) for s in (0.5, 0.25)])
 
 
-def generate(key: Array, table: str, n: int) -> dict[str, Any]:
+def generate(key: Array, table: str, n: int) -> Mapping[str, ArrayLike]:
     """Five uniform covariates, on which failure and censoring depend alike."""
     keys, (dist, scale) = jax.random.split(key, 3), _ERRORS[table]
     z = jax.random.uniform(keys[0], (n, 5))
@@ -53,7 +59,7 @@ def _cells(study: Study) -> Iterator[Cell]:
 
 def _experiment(table: str) -> Experiment:
     dist = _ERRORS[table][0]
-    methods: dict[str, Any] = {"FO": KaplanMeier(uncensored=True), "PO": KaplanMeier()}
+    methods: dict[str, Method] = {"FO": KaplanMeier(uncensored=True), "PO": KaplanMeier()}
     for label, first, second in (("55", FIVE, FIVE), ("53", FIVE, THREE), ("35", THREE, FIVE)):
         methods[f"KMIBJ{label}"] = RiskScore(model="buckley_james", columns=first, censoring_columns=second)
         methods[f"KMIPH{label}"] = RiskScore(columns=first, censoring_columns=second)

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxsurv.numerics._newton import Derivatives, newton
 from jaxsurv.simulation import generators
@@ -19,7 +18,7 @@ from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
 _SHARES, _RATES, _DROPOUT, _END = np.array([0.5, 0.3, 0.2]), np.array([0.03, 0.05, 0.09]), 0.3, 3.0
 
 
-def generate(key: Array, gamma: Any) -> dict[str, Array]:
+def generate(key: Array, gamma: Array) -> dict[str, Array]:
     """1,000 subjects in three categories, whose hazard is multiplied by exp γ when they drop out."""
     keys = jax.random.split(key, 3)
     level = jnp.sum(jax.random.uniform(keys[0], (1000, 1)) > np.cumsum(_SHARES)[:2], axis=1)
@@ -29,7 +28,7 @@ def generate(key: Array, gamma: Any) -> dict[str, Array]:
 
 
 @jax.jit
-def true_coefficients(gamma: Any) -> Array:
+def true_coefficients(gamma: ArrayLike) -> Array:
     """Where the Cox model converges with no dropout: the maximum of its expected likelihood, by quadrature."""
     time = _END * np.linspace(0, 1, 2001)[:, None] ** 2
     later, leaving = _RATES * jnp.exp(gamma), _RATES + _DROPOUT

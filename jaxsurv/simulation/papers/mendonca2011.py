@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array
 from scipy import optimize, special
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.datasets import pbc
 from jaxsurv.simulation import generators
-from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._design import Design, Scenario
+from jaxsurv.simulation._job import Methods
 from jaxsurv.simulation._measures import mean_and_error
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Presmoothed
@@ -21,7 +23,7 @@ from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
 # By the percentage censored. The paper's appendix swaps the two sets.
 SLOPES = {"exponential": {10: 6.9, 28: 2.0, 45: 0.4, 62: -1.0}, "uniform": {10: 3.2, 28: 0.3, 45: -0.91, 62: -2.25}}
 # Table 1: the log odds of being missing, on 1, x and z, for 33% missing. For 67% they change sign.
-_ODDS: dict[str, Any] = {
+_ODDS: dict[str, dict[int, tuple[float, float, float]]] = {
     "c": {10: (-1, 0, 2.8), 28: (-1, 0, 1), 45: (-0.5, 0, -0.5), 62: (0, 0, -1.35)},
     "d": {10: (0, -2, 2), 28: (0, -0.92, -0.92), 45: (0, -4, 2.3), 62: (0, 1, -2.55)},
 }
@@ -30,7 +32,9 @@ _MEASURES = {"Bias": "bias", "SD": "empirical_se", "MSE": "mse"}
 _IMPUTED = tuple(f"K = {count}" for count in _DRAWS)
 
 
-def generate(key: Array, n: int, dist: str, slope: Any, base: Any, on_x: Any, on_z: Any, **_: Any) -> dict[str, Any]:
+def generate(
+    key: Array, n: int, dist: str, slope: Array, base: Array, on_x: Array, on_z: Array, **_: object
+) -> dict[str, Array]:
     """An exponential time with log rate slope × x, independent censoring, and indicators missing at random."""
     keys = jax.random.split(key, 4)
     x = jax.random.uniform(keys[0], (n,))
@@ -41,12 +45,12 @@ def generate(key: Array, n: int, dist: str, slope: Any, base: Any, on_x: Any, on
     return generators.hide_indicators(keys[3], data, base + on_x * x + on_z * data["time"])
 
 
-def truth(slope: float, **_: Any) -> dict[str, float]:
+def truth(slope: float, **_: object) -> dict[str, float]:
     """The mean of log time."""
     return {"intercept": -np.euler_gamma, "slope": -slope}
 
 
-def scenario(dist: str, n: int, censored: int, case: str, missing: int) -> dict[str, Any]:
+def scenario(dist: str, n: int, censored: int, case: str, missing: int) -> Scenario:
     """The parameters of one row. The labels are floats, so that they share a compiled program."""
     odds: Any = {"a": (special.logit(0.33), 0, 0), "b": (0, -1.4436, 0)}.get(case) or _ODDS[case][censored]
     odds = np.array(odds, float) * (1 if missing == 33 else -1) if missing else (-np.inf, 0.0, 0.0)
@@ -80,12 +84,12 @@ def _cells(first_table: int, study: Study) -> Iterator[Cell]:
                 yield cell(rows.loc[own], table, f"{label}, MP = {missing:g}", method, name, measure)
 
 
-def _illustration(key: Array, case: float, base: float, on_x: float, on_z: float, missing: float) -> dict[str, Any]:
+def _illustration(key: Array, case: float, base: float, on_x: float, on_z: float, missing: float) -> dict[str, Array]:
     data = _pbc()
     return generators.hide_indicators(key, data, base + on_x * data["covariates"][:, 0] + on_z * jnp.log(data["time"]))
 
 
-def _pbc() -> dict[str, Any]:
+def _pbc() -> dict[str, AnyArray]:
     data = pbc()
     columns = {"time": data["time"] / 365, "event": data["status"] == 2, "covariates": np.log(data[["bili"]])}
     return {name: values.to_numpy() for name, values in columns.items()}
@@ -117,7 +121,7 @@ def _illustration_cells(study: Study) -> Iterator[Cell]:
 def experiments() -> list[Experiment]:
     """Tables 2 to 20."""
 
-    def methods(clock: Any) -> dict[Any, Any]:
+    def methods(clock: Literal["log", "plain"]) -> Methods:
         imputed = Presmoothed("imputed", clock=clock, draws=_DRAWS, impute="all")
         return {"Presmoothed": Presmoothed(clock=clock), _IMPUTED: imputed}
 
