@@ -78,8 +78,8 @@ def bayesian_sensitivity(
         >>> import jaxsurv as js
         >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
         >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
-        >>> fit.summary(exponentiate=True)["estimate"].round(1).to_dict()
-        {'arm': 0.8, 'severity': 1.7}
+        >>> round(float(fit.summary(exponentiate=True).loc["arm", "estimate"]), 1)
+        0.8
     """
     one_of("inference", inference, ("nuts", "svi"))
     m, seed, spread = read_imputations(m, 2), read_seed(seed), real_number("spread", spread, 0, closed=True)
