@@ -14,6 +14,7 @@ NAMES = (
     "presmoothing",
     "bayes",
     "tipping",
+    "analytic",
     "simulation",
     "start_up",
     "scale",

@@ -1,6 +1,7 @@
 """The γ sweep at the size of Jackson 2014's trial: 821 rows, 5 coefficients, 14 γ × 200 imputations, Efron's ties."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,13 +31,13 @@ def simulated_trial() -> pd.DataFrame:
     )
 
 
-def sweep(data: pd.DataFrame) -> pd.DataFrame:
+def sweep(data: pd.DataFrame, **options: Any) -> pd.DataFrame:
     """From the frame to the pooled table."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", js.JaxsurvWarning)  # a few resamples lose the 4% category's events
         formula = "Surv(time, event) ~ age + drinks + moved"
         return js.gamma_sensitivity(
-            formula, data, applies_to=1, gammas=GAMMAS, end=1095, m=IMPUTATIONS, progress=False
+            formula, data, applies_to=1, gammas=GAMMAS, end=1095, m=IMPUTATIONS, progress=False, **options
         ).summary()
 
 
@@ -48,6 +49,11 @@ def main() -> None:
     timing.row("jaxsurv, warm", warm)
     timing.row("jaxsurv, compiling and importing on the first call", first - warm)
     timing.row("jaxsurv, a cold process", cold, f"peak memory {memory:.0f} MiB")
+    before = timing.warm_in_release("from benchmarks.gamma_sweep import *; data = simulated_trial()", "sweep(data)", 30)
+    timing.row("the last release, warm", before)
+    timing.ratio("  warm, against the last release", before, warm)
+    first, analytic = timing.warm(lambda: sweep(data, engine="analytic"), repeats=30)
+    timing.row("the same table by the analytic engine, warm", analytic, f"and {first - analytic:.1f} s to compile")
     peer = timing.run_r("gamma_sweep.R", trial=data)
     if "coxph_fit" in peer:
         timing.row("R coxph.fit, 3,000 fits alone", peer["coxph_fit"])
@@ -59,3 +65,4 @@ def main() -> None:
     timing.row("R InformativeCensoring", whole, f"scaled up from {peer['imputations']:.0f} imputations")
     timing.ratio("  warm, against InformativeCensoring", whole, warm)
     timing.ratio("  cold, against InformativeCensoring", whole, cold)
+    timing.ratio("  analytic, warm, against InformativeCensoring", whole, analytic)

@@ -7,12 +7,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
 HERE = Path(__file__).parent
+RELEASE = "557dcbc"
+"""Version 0.1.0."""
 
 
 def warm(call: Callable[[], object], repeats: int = 15) -> tuple[float, float]:
@@ -39,6 +42,25 @@ def cold(code: str, repeats: int = 3) -> tuple[float, float]:
         seconds.append(time.perf_counter() - begin)
         peaks.append(int(done.stdout.split()[-1]) / (2**20 if sys.platform == "darwin" else 2**10))
     return statistics.median(seconds), max(peaks)
+
+
+@contextmanager
+def released() -> Iterator[Path]:
+    """A folder from which Python imports the last release, and these benchmarks."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "jaxsurv"], cwd=HERE.parent, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+        shutil.copytree(HERE, Path(folder, "benchmarks"))
+        yield Path(folder)
+
+
+def warm_in_release(setup: str, call: str, repeats: int) -> float:
+    """The median seconds of a warm call under the last release."""
+    code = f"{setup}\nfrom benchmarks import timing\nprint(timing.warm(lambda: {call}, {repeats})[1])"
+    with released() as folder:
+        return float(subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, check=True).stdout)
 
 
 def run_r(script: str, **tables: pd.DataFrame) -> Mapping[str, float]:

@@ -1,0 +1,44 @@
+"""The analytic engine on a fine map, and at registry sizes. Its sweep is in gamma_sweep.py, beside the peer."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxsurv as js
+from benchmarks import timing
+from benchmarks.scale import FORMULA, simulated_registry
+
+
+def tipping_map(size: int, **options: Any) -> pd.DataFrame:
+    """On the bundled trial, which has 800 rows."""
+    options |= {"applies_to": ("arm == 0", "arm == 1"), "gammas": np.linspace(-3.5, 3.5, size), "progress": False}
+    formula = "Surv(time, event) ~ arm + age + severity"
+    return js.tipping_map(formula, js.datasets.trial(), term="arm", end="end", **options).summary()
+
+
+def estimate(data: pd.DataFrame) -> pd.DataFrame:
+    """One hazard ratio, adjusted for nine other columns, with everyone who is censored shifted."""
+    analysis = js.analyse(FORMULA, data, engine="analytic", progress=False)
+    return analysis.estimate(js.estimands.HazardRatio("x0"), gamma=1).summary()
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", js.JaxsurvWarning)
+    print("\nThe analytic engine")
+    first, warm = timing.warm(lambda: tipping_map(100, engine="analytic"), 3)
+    timing.row("a 100 × 100 map on 800 rows, warm", warm, f"and {first - warm:.1f} s to compile")
+    before = timing.warm_in_release("from benchmarks.analytic import *", "tipping_map(15)", 3)
+    timing.row("the last release's 15 × 15 map, m = 200", before)
+    timing.ratio("  warm, against the last release", before, warm)
+    last = None
+    for rows in (int(float(size)) for size in os.environ.get("SCALE_ROWS", "1e4,1e5,1e6").split(",")):
+        data = simulated_registry(rows)
+        first, warm = timing.warm(lambda data=data: estimate(data), 1 if rows > 1e5 else 3)
+        growth = "" if last is None else f"; {warm / last:.1f} times the last size"
+        timing.row(f"an estimate on {rows:,} rows, warm", warm, f"and {max(first - warm, 0):.1f} s to compile{growth}")
+        last = warm
+    seconds, memory = timing.cold(f"from benchmarks.analytic import *; estimate(simulated_registry({rows}))", 1)
+    timing.row("the largest, from a cold process", seconds, f"peak memory {memory:,.0f} MiB")

@@ -1,0 +1,98 @@
+"""The analytic engine gives what very many imputations would, and its intervals cover."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from jaxsurv import assumptions, estimands
+from jaxsurv.simulation import Design, methods, run
+from tests.core.test_coverage import END, JUMP, RMST, generate
+from tests.core.test_every_pair import ASSUMPTIONS, ESTIMANDS, FORMULA
+from tests.support import PBC_MODEL, quietly, simulated
+
+
+def gaps(formula, data, ask, m, **options):
+    """The largest gap in an estimate, in standard errors, and the largest relative gap in an error."""
+    with quietly():
+        ours, imputed = (
+            ask(js.analyse(formula, data, m=m, engine=each, **options)) for each in ("analytic", "imputation")
+        )
+    shift, ratio = (
+        (ours["estimate"] - imputed["estimate"]) / imputed["std_error"],
+        ours["std_error"] / imputed["std_error"],
+    )
+    print(f"{shift.abs().max():.3f} standard errors, {100 * (ratio - 1).abs().max():.1f}%")
+    return shift.abs().max(skipna=False), (ratio - 1).abs().max(skipna=False)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["trial", "pbc"])
+@pytest.mark.parametrize("estimand", ["hazard ratio", "rmst"])
+def test_it_is_close_to_4000_imputations(name, estimand):
+    if name == "trial":
+        formula, data, options = "Surv(time, event) ~ arm + severity", js.datasets.trial(), {"end": "end"}
+        rmst, applies_to = estimands.RMST(24, "arm"), "arm == 1"
+    else:
+        formula, data, options = PBC_MODEL, js.datasets.pbc(), {}
+        rmst, applies_to = estimands.RMST(3000, None, None), 1
+    chosen = rmst if estimand == "rmst" else estimands.HazardRatio(None)
+    shift, ratio = gaps(
+        formula,
+        data,
+        lambda each: each.sweep(chosen, applies_to=applies_to, gammas=[-2, -1, 0, 1, 2]).summary(),
+        4000,
+        **options,
+    )
+    assert shift < 0.15 and ratio < 0.03
+
+
+DATA = simulated(3, rows=600).assign(stopped=lambda data: (data["time"] / 2).where(data.index % 3 == 0))
+PAIRS = [(name, "rmst") for name in ASSUMPTIONS if name not in ("risk score", "supplied")]
+PAIRS += [("jump", name) for name in ESTIMANDS if name in ("hazard ratio", "log-rank", "survival", "function")]
+PAIRS += [("parametric", "hazard ratio"), ("copula", "log-rank"), ("increments", "hazard ratio")]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("assumption", "estimand"), PAIRS)
+def test_every_assumption_and_estimand_is_close_to_imputation(assumption, estimand):
+    def ask(analysis):
+        return analysis.estimate(ESTIMANDS[estimand][0], "0.7 * arm").summary()
+
+    shift, ratio = gaps(FORMULA, DATA, ask, 1000, assume=ASSUMPTIONS[assumption], end="end")
+    assert shift < 0.15 and ratio < 0.03
+
+
+def truths(kind, gamma):
+    """From two million subjects with no dropout."""
+    with jax.enable_x64(True):
+        data = jax.device_get(jax.jit(generate, static_argnums=(1, 2, 3))(jax.random.key(1), kind, 2_000_000, gamma))
+    full = pd.DataFrame({name: data[name] for name in ("arm", "x")})
+    full = full.assign(time=np.minimum(data["full_time"], END), event=data["full_time"] < END)
+    rmst = np.diff(np.minimum(data["full_time"], 1.2).reshape(-1, 2).mean(axis=0)).item()
+    return {"hazard ratio": js.cox("Surv(time, event) ~ arm + x", full).estimates["arm"], "rmst": rmst}
+
+
+def coverage(kind, gamma, n, variance="sampling"):
+    found = {}
+    for name, truth in truths(kind, gamma).items():
+        method = methods.Analysis(
+            RMST if name == "rmst" else estimands.HazardRatio("arm"),
+            assume=JUMP if kind == "jump" else assumptions.Independent(),
+            gamma="gamma",
+            engine="analytic",
+            variance=variance,
+            terms="arm + x",
+        )
+        design = Design(generate, {name: truth}, [{"kind": kind, "gamma": gamma, "n": n}])
+        with quietly():
+            found[name] = run(design, {"ours": method}, 2000).summary().iloc[0]["coverage"]
+    print(kind, gamma, n, variance, found)
+    return found
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("kind", "gamma"), [("shifted", 0.0), ("shifted", 1.5), ("jump", 0.0)])
+def test_the_sampling_variance_covers(kind, gamma):
+    assert all(0.94 <= each <= 0.96 for each in coverage(kind, gamma, 400).values())
