@@ -20,7 +20,7 @@ from jaxsurv.data._frames import Frame
 from jaxsurv.data._options import read_columns
 from jaxsurv.data._sample import Sample
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import ConvergenceError, DataError, one_of
+from jaxsurv.errors import ConvergenceError, DataError, one_of, spelt
 from jaxsurv.numerics._distributions import DISTRIBUTIONS
 from jaxsurv.numerics._gamma import reserve_under
 from jaxsurv.numerics._masses import Accrual
@@ -240,7 +240,7 @@ class _OwnModel(Model):
         edges, support = cells(self.subjects, CELLS, landmark)
         law, weight = _OwnLaw(self._cohort, edges, self._assumption), self._cohort.weight
         require_memory(
-            80 * CELLS * weight.size, f"{self._name} in the analytic engine", "Set `engine` to 'imputation'."
+            80 * CELLS * weight.size, f"{self._name} in the analytic engine", f"Use {spelt('engine', 'imputation')}."
         )
         with float64(), users_code(f"Differentiating {self._name}, which engine='imputation' does not need,"):
             jax.eval_shape(jax.grad(lambda weights: law.pieces(weights)[0].accrued(jnp.arange(1)).sum()), weight)

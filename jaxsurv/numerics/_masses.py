@@ -13,8 +13,8 @@ from jaxsurv.numerics._risk_sets import segment_sums, take
 
 MOST_DENSE = 2**19
 """Dropouts × points. Up to this the chances are held as a table."""
-_NODES, _PANELS, _WIDEST = 24, 10, 5.0
-"""Log rates are cut into panels at most so wide. On one, these nodes interpolate exp(−rate × hazard) to 2e-9."""
+_NODES, _PANELS, _WIDEST = 24, 13, 4.0
+"""Log rates are cut into panels at most so wide. On one, these nodes interpolate exp(−rate × hazard) to 1e-8."""
 _ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 _TO_LAGRANGE = np.cos(np.outer(np.arange(_NODES), _ANGLES)) * np.append(1, np.full(_NODES - 1, 2))[:, None] / _NODES
 

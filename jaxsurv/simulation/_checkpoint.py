@@ -17,7 +17,9 @@ from types import CodeType, FunctionType
 
 import numpy as np
 
+from jaxsurv.assumptions import Assumption
 from jaxsurv.errors import DataError, warn
+from jaxsurv.estimands import Estimand
 from jaxsurv.runtime._interrupt import writing
 from jaxsurv.simulation._job import Job, Outcome, Task
 
@@ -43,6 +45,13 @@ def _source(function: FunctionType) -> str:
         return repr((code.co_code, code.co_names, [each for each in code.co_consts if not inspect.iscode(each)]))
 
 
+def _own_members(kind: type) -> dict[str, object]:
+    """What the user wrote in a class of theirs, and in its bases."""
+    own = [each for each in reversed(kind.__mro__) if each.__module__.partition(".")[0] not in (*_LIBRARIES, "abc")]
+    members = {name: value for each in own for name, value in vars(each).items() if not name.startswith("__")}
+    return {name: getattr(value, "fget", getattr(value, "__func__", value)) for name, value in members.items()}
+
+
 def fingerprint(thing: object, seen: tuple[int, ...] = ()) -> str:
     """What a design or a method computes: its source and the constants that it reads, or a library's name for it."""
     inner = functools.partial(fingerprint, seen=(*seen, id(thing)))
@@ -56,6 +65,8 @@ def fingerprint(thing: object, seen: tuple[int, ...] = ()) -> str:
         return inner(sorted((str(key), inner(value)) for key, value in thing.items()))
     if isinstance(thing, functools.partial):
         return inner(thing.func) + (inner((thing.args, thing.keywords)) if thing.args or thing.keywords else "")
+    if isinstance(thing, Assumption | Estimand) and (members := _own_members(type(thing))):
+        return f"{type(thing).__name__} {_digest(inner((members, vars(thing))))}"
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         # Fields at their defaults are left out, so that a later release may add one.
         fields = [(each, getattr(thing, each.name)) for each in dataclasses.fields(thing)]
