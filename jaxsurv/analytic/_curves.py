@@ -10,17 +10,9 @@ from jaxtyping import Array
 
 from jaxsurv.analytic._engine import AnalyticEngine
 from jaxsurv.arrays import Floats
-from jaxsurv.core._cohort import Grouping
-from jaxsurv.core._estimator import Answer, Estimator, Quantity
-from jaxsurv.core._shift import ONCE, Shift
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.estimands._curves import Contrasted, Curve, group_curves
-from jaxsurv.estimands._group_sums import GroupSums, Rule, SumsEstimator
-from jaxsurv.estimands._rmst import area
-from jaxsurv.estimands._survival_at import height
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._inference import Estimates
-from jaxsurv.results._steps import StepCurve
+from jaxsurv.core import ONCE, Answer, Estimator, Grouping, Quantity, Shift, Subjects
+from jaxsurv.estimands import Contrasted, Curve, GroupSums, Rule, SumsEstimator, area, group_curves, height
+from jaxsurv.results import Curves, Estimates, StepCurve
 
 _DETAIL, _TIMES_AT_ONCE = 100, 8
 

@@ -11,19 +11,29 @@ from jaxsurv.analytic._evaluation import Solved, Wanted, total_hazards
 from jaxsurv.analytic._problem import Problem, pose, require_laws
 from jaxsurv.analytic._smooth import interpolated, quadrature
 from jaxsurv.arrays import Floats, Tree
-from jaxsurv.core._engine import Evaluated, Fates, Noise, Report, Variance, require_a_test
-from jaxsurv.core._estimator import Answer, Estimator
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._model import Model, Prepared
-from jaxsurv.core._shift import ONCE, Shift
-from jaxsurv.core._tail import MATERIAL, suspects, warn_of_tail
-from jaxsurv.data._wording import listing
+from jaxsurv.core import (
+    MATERIAL,
+    ONCE,
+    Answer,
+    Estimator,
+    Evaluated,
+    Fates,
+    FrameSubjects,
+    Model,
+    Noise,
+    Prepared,
+    Report,
+    Shift,
+    Variance,
+    require_a_test,
+    suspects,
+    warn_of_tail,
+)
+from jaxsurv.data import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
-from jaxsurv.numerics._pooling import Pooled
-from jaxsurv.results._inference import Estimates
-from jaxsurv.runtime._chunks import Chunk, map_chunks, step_done
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._scope import to_host
+from jaxsurv.numerics import Pooled
+from jaxsurv.results import Estimates
+from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
 
 FEWEST_EVENTS = 50
 """With fewer, the sampling variance is measurably too small."""

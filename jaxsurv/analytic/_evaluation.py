@@ -14,11 +14,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core._estimator import Answer, Functional
-from jaxsurv.core._law import Law
-from jaxsurv.numerics._fractional import Fractional, Spread
-from jaxsurv.numerics._risk_sets import RiskSets, take
-from jaxsurv.runtime._scope import compiled
+from jaxsurv.core import Answer, Functional, Law
+from jaxsurv.numerics import Fractional, RiskSets, Spread, take
+from jaxsurv.runtime import compiled
 
 Wanted = Literal["estimates", "variances", "covariances"]
 _MOST_AT_ONCE = 2048

@@ -8,15 +8,9 @@ import numpy as np
 
 from jaxsurv.analytic._evaluation import Layout, Placement, Solved, Wanted, solve
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core._cohort import Grouping
-from jaxsurv.core._estimator import Estimator, Functional
-from jaxsurv.core._law import Law, Support
-from jaxsurv.core._model import Model
-from jaxsurv.core._subjects import Subjects
+from jaxsurv.core import Estimator, Functional, Grouping, Law, Model, Subjects, Support
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._padding import pad, padded_slots
-from jaxsurv.runtime._scope import concrete, on_device
+from jaxsurv.runtime import concrete, on_device, pad, padded_slots, require_memory
 
 
 class Problem(NamedTuple):

@@ -6,10 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.analytic._problem import pose, require_laws
-from jaxsurv.core._array_subjects import ArraySubjects
-from jaxsurv.core._engine import Variance
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._model import Model
+from jaxsurv.core import ArraySubjects, Estimator, Model, Variance
 
 
 def solve_traced(

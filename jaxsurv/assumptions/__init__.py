@@ -1,8 +1,13 @@
 """What becomes of a dropout's hazard after censoring. Pass one to `js.analyse`, or a dict of them by subject."""
 
 from jaxsurv.assumptions._base import Assumption
+from jaxsurv.assumptions._by_subject import Assume as Assume
+from jaxsurv.assumptions._by_subject import BySubject as BySubject
+from jaxsurv.assumptions._by_subject import read_assumption as read_assumption
 from jaxsurv.assumptions._copula import Copula
 from jaxsurv.assumptions._copy_increments import CopyIncrements
+from jaxsurv.assumptions._cox_model import Parameters as Parameters
+from jaxsurv.assumptions._cox_model import Tail as Tail
 from jaxsurv.assumptions._independent import Independent
 from jaxsurv.assumptions._jump_to_reference import JumpToReference
 from jaxsurv.assumptions._parametric import Parametric
@@ -21,3 +26,8 @@ __all__ = [
     "RiskScore",
     "Supplied",
 ]
+
+
+def __dir__() -> list[str]:
+    """The other names here are for the library's own packages."""
+    return __all__

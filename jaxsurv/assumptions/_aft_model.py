@@ -7,16 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.core._cohort import Cohort
-from jaxsurv.core._model import Drawn, settle
-from jaxsurv.core._subjects import Subjects
+from jaxsurv.core import Cohort, Drawn, Subjects, settle
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.models._aft_design import AftDesign
-from jaxsurv.numerics._distributions import Distribution, log_survival
-from jaxsurv.numerics._masses import Accrual
-from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
-from jaxsurv.numerics._risk_sets import take
-from jaxsurv.runtime._scope import concrete, member, on_device
+from jaxsurv.models import AftDesign
+from jaxsurv.numerics import BATCH_TOLERANCE, EXACT_TOLERANCE, Accrual, Distribution, Fit, Status, log_survival, take
+from jaxsurv.runtime import concrete, member, on_device
 
 
 class LogTimes(NamedTuple):

@@ -8,24 +8,28 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
-from jaxsurv.core._cohort import Cohort
-from jaxsurv.core._congeniality import Modelled, modelled_columns
-from jaxsurv.core._engine import Report
-from jaxsurv.core._law import CELLS, Expected, cells
-from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, settle
-from jaxsurv.core._static import Static, users_code
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._formula import RightSide
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import read_columns
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import listing
+from jaxsurv.core import (
+    CELLS,
+    Cohort,
+    Drawn,
+    Expected,
+    Model,
+    Modelled,
+    Prepared,
+    Replicates,
+    Report,
+    Scheme,
+    Static,
+    Subjects,
+    cells,
+    modelled_columns,
+    settle,
+    users_code,
+)
+from jaxsurv.data import Frame, RightSide, Sample, listing, read_columns
 from jaxsurv.errors import ConvergenceError, DataError, one_of, spelt
-from jaxsurv.numerics._distributions import DISTRIBUTIONS
-from jaxsurv.numerics._gamma import reserve_under
-from jaxsurv.numerics._masses import Accrual
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._scope import compiled, concrete, float64, on_device, repeated
+from jaxsurv.numerics import DISTRIBUTIONS, Accrual, reserve_under
+from jaxsurv.runtime import compiled, concrete, float64, on_device, repeated, require_memory
 
 _HALVINGS = 64
 _CHOICES = {"tail": ("zero", "constant"), "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}

@@ -10,13 +10,8 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption, Needs
-from jaxsurv.core._congeniality import Modelled
-from jaxsurv.core._engine import Report
-from jaxsurv.core._model import Prepared, Tally
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import plural
+from jaxsurv.core import Modelled, Prepared, Report, Subjects, Tally
+from jaxsurv.data import Frame, Sample, plural
 from jaxsurv.errors import DataError, warn
 
 _Subjects = TypeVar("_Subjects", bound=Subjects)

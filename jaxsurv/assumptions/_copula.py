@@ -13,23 +13,26 @@ from scipy import integrate, optimize
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption
-from jaxsurv.core._cohort import Cohort
-from jaxsurv.core._congeniality import Modelled, grouping_columns
-from jaxsurv.core._engine import Report
-from jaxsurv.core._law import Expected, Support
-from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, Tally, settle
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns, real_number
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import plural
+from jaxsurv.core import (
+    Cohort,
+    Drawn,
+    Expected,
+    Model,
+    Modelled,
+    Prepared,
+    Replicates,
+    Report,
+    Scheme,
+    Subjects,
+    Support,
+    Tally,
+    grouping_columns,
+    settle,
+)
+from jaxsurv.data import Columns, Sample, is_later, plural, real_number
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.numerics._copula import Family, Margins, log_density, margins
-from jaxsurv.numerics._gamma import first_slot, reserve_under
-from jaxsurv.numerics._masses import Accrual
-from jaxsurv.numerics._risk_sets import RiskSets, take
-from jaxsurv.runtime._padding import pad, padded_slots
-from jaxsurv.runtime._scope import compiled, on_device
+from jaxsurv.numerics import Accrual, Family, Margins, RiskSets, first_slot, log_density, margins, reserve_under, take
+from jaxsurv.runtime import compiled, on_device, pad, padded_slots
 
 _STRONGEST, _MOST_POINTS = 0.95, 1024
 

@@ -11,17 +11,23 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
 from jaxsurv.assumptions._reference_based import ArmBased
-from jaxsurv.core._congeniality import Modelled, modelled_columns
-from jaxsurv.core._engine import Report
-from jaxsurv.core._law import CELLS, Expected, cells
-from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._covariates import Level
-from jaxsurv.data._sample import Sample
-from jaxsurv.numerics._aft import draw_log_times, error_line
-from jaxsurv.numerics._masses import Accrual
-from jaxsurv.numerics._newton import Fit, Status
-from jaxsurv.runtime._scope import compiled, concrete
+from jaxsurv.core import (
+    CELLS,
+    Drawn,
+    Expected,
+    Model,
+    Modelled,
+    Prepared,
+    Replicates,
+    Report,
+    Scheme,
+    Subjects,
+    cells,
+    modelled_columns,
+)
+from jaxsurv.data import Level, Sample
+from jaxsurv.numerics import Accrual, Fit, Status, draw_log_times, error_line
+from jaxsurv.runtime import compiled, concrete
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core._cohort import Cohort
-from jaxsurv.numerics._cox import CoxData, cox_data, influence
-from jaxsurv.numerics._gamma import Clock, baseline
-from jaxsurv.numerics._masses import Accrual, Steps
-from jaxsurv.numerics._newton import Fit
-from jaxsurv.numerics._risk_sets import RiskSets, take
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.runtime._scope import compiled
+from jaxsurv.core import Cohort
+from jaxsurv.numerics import Accrual, Clock, CoxData, Fit, RiskSets, Steps, Ties, baseline, cox_data, influence, take
+from jaxsurv.runtime import compiled
 
 TAIL_CELLS = 64
 

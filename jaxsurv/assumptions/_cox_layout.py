@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core._cohort import Cohort, Grouping, Terms
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._covariates import MOST_TERMS, Level
+from jaxsurv.core import Cohort, Grouping, Subjects, Terms
+from jaxsurv.data import MOST_TERMS, Level
 from jaxsurv.errors import DataError, in_python, spelt, warn
-from jaxsurv.runtime._scope import concrete, on_device
+from jaxsurv.runtime import concrete, on_device
 
 
 class CoxLayout(NamedTuple):

@@ -13,23 +13,40 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Flags, Floats
 from jaxsurv.assumptions._cox_law import TAIL_CELLS, CoxLaw, CoxRows, coefficient_changes
 from jaxsurv.assumptions._cox_layout import CoxLayout
-from jaxsurv.core._cohort import Cohort, Terms
-from jaxsurv.core._engine import Report
-from jaxsurv.core._law import Expected, Support, cells
-from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, Tally, settle
-from jaxsurv.core._profile import Profile
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._wording import plural
+from jaxsurv.core import (
+    Cohort,
+    Drawn,
+    Expected,
+    Model,
+    Prepared,
+    Profile,
+    Replicates,
+    Report,
+    Scheme,
+    Subjects,
+    Support,
+    Tally,
+    Terms,
+    cells,
+    settle,
+)
+from jaxsurv.data import is_later, plural
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.models._cox_design import fit_batch
-from jaxsurv.models._failures import explain_failure, remedy_for
-from jaxsurv.numerics._gamma import Baseline, Clock, baseline, draw_slots_with_profile, draw_times, reserve_under
-from jaxsurv.numerics._newton import BATCH_TOLERANCE, Fit, Status
-from jaxsurv.numerics._resampling import replicate_key
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, concrete, member, on_device, repeated, to_host
+from jaxsurv.models import explain_failure, fit_batch, remedy_for
+from jaxsurv.numerics import (
+    BATCH_TOLERANCE,
+    Baseline,
+    Clock,
+    Fit,
+    Status,
+    Ties,
+    baseline,
+    draw_slots_with_profile,
+    draw_times,
+    replicate_key,
+    reserve_under,
+)
+from jaxsurv.runtime import compiled, concrete, member, on_device, pad, repeated, to_host
 
 Tail = Literal["zero", "constant"]
 Parameters = Literal["bootstrap", "normal"]

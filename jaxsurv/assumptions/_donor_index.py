@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from jaxsurv.numerics._donors import NO_DISTANCE, SAME_DISTANCE, Drawn
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics import NO_DISTANCE, SAME_DISTANCE, TIE_TOLERANCE, Drawn
 
 _CELLS, _MOST_LISTED = 2**19, 64
 

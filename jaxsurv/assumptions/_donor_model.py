@@ -7,12 +7,10 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._donor_index import draw_with_index
-from jaxsurv.core._model import Drawn, Model, Replicates, Scheme, Tally, settle
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._outcome import is_later
-from jaxsurv.numerics._risk_score import ROUNDS, Imputed, Placed, Rule, draw_placed, fit_both
-from jaxsurv.numerics._risk_score_imputation import Arrays, impute_once, place_once
-from jaxsurv.runtime._scope import compiled, concrete, member, to_host
+from jaxsurv.core import Drawn, Model, Replicates, Scheme, Subjects, Tally, settle
+from jaxsurv.data import is_later
+from jaxsurv.numerics import ROUNDS, Arrays, Imputed, Placed, Rule, draw_placed, fit_both, impute_once, place_once
+from jaxsurv.runtime import compiled, concrete, member, to_host
 
 
 @compiled("rule")

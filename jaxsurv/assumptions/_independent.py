@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_layout import lay_out
 from jaxsurv.assumptions._cox_model import CoxModel, Parameters, Tail
-from jaxsurv.core._model import Prepared
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns
+from jaxsurv.core import Prepared, Subjects
+from jaxsurv.data import Columns
 
 
 @dataclass(frozen=True)

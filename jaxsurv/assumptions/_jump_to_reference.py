@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from jaxsurv.assumptions._cox_layout import Move, lay_out
 from jaxsurv.assumptions._cox_model import CoxModel, Tail
 from jaxsurv.assumptions._reference_based import ArmBased
-from jaxsurv.core._model import Prepared
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns
+from jaxsurv.core import Prepared, Subjects
+from jaxsurv.data import Columns
 
 
 @dataclass(frozen=True)

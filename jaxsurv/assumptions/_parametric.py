@@ -12,17 +12,24 @@ from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_model import Parameters
-from jaxsurv.core._engine import Report
-from jaxsurv.core._law import CELLS, Expected, cells
-from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Scheme, Tally
-from jaxsurv.core._subjects import Part, Subjects
-from jaxsurv.data._options import Columns
-from jaxsurv.models._aft_design import NAMES
-from jaxsurv.numerics._aft import draw_log_times, error_line, perturb
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._masses import Accrual
-from jaxsurv.numerics._newton import Fit, Status
-from jaxsurv.runtime._scope import compiled, concrete
+from jaxsurv.core import (
+    CELLS,
+    Drawn,
+    Expected,
+    Model,
+    Part,
+    Prepared,
+    Replicates,
+    Report,
+    Scheme,
+    Subjects,
+    Tally,
+    cells,
+)
+from jaxsurv.data import Columns
+from jaxsurv.models import NAMES
+from jaxsurv.numerics import Accrual, Distribution, Fit, Status, draw_log_times, error_line, perturb
+from jaxsurv.runtime import compiled, concrete
 
 
 @dataclass(frozen=True)

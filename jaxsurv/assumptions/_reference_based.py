@@ -3,12 +3,8 @@
 import pandas as pd
 
 from jaxsurv.assumptions._base import Assumption, Needs
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._formula import parse_formula
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import show
+from jaxsurv.core import Subjects
+from jaxsurv.data import Frame, Table, columns_read, parse_formula, show
 from jaxsurv.errors import DataError, spelt
 
 

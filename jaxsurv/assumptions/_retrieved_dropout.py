@@ -8,13 +8,10 @@ from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._cox_layout import split_at_stopping
 from jaxsurv.assumptions._cox_model import CoxModel, Tail
 from jaxsurv.assumptions._reference_based import ArmBased
-from jaxsurv.core._model import Prepared
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._expressions import evaluate
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Prepared, Subjects
+from jaxsurv.data import evaluate, is_later, listing
 from jaxsurv.errors import DataError, spelt, warn
-from jaxsurv.runtime._padding import pad
+from jaxsurv.runtime import pad
 
 
 @dataclass(frozen=True)

@@ -11,20 +11,24 @@ from jaxsurv.assumptions._base import Assumption, Needs
 from jaxsurv.assumptions._donor_model import DonorModel
 from jaxsurv.assumptions._risk_score_group import MOST_COMPARED, RiskScoreGroup, shared_rooms
 from jaxsurv.assumptions._working_models import WorkingModels
-from jaxsurv.core._congeniality import Modelled, modelled_columns
-from jaxsurv.core._engine import Report
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._model import Prepared, Tally
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._auxiliaries import Auxiliaries, read_visit_log
-from jaxsurv.data._formula import RightSide, parse_formula, parse_right_side
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import Columns, PerSubject, read_switch, real_number, whole_number
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import plural
+from jaxsurv.core import FrameSubjects, Modelled, Prepared, Report, Subjects, Tally, modelled_columns
+from jaxsurv.data import (
+    Auxiliaries,
+    Columns,
+    Frame,
+    PerSubject,
+    RightSide,
+    Sample,
+    parse_formula,
+    parse_right_side,
+    plural,
+    read_switch,
+    read_visit_log,
+    real_number,
+    whole_number,
+)
 from jaxsurv.errors import DataError, one_of, spelt, warn
-from jaxsurv.numerics._risk_score import METHODS, MODELS, Method, Model, Rule
-from jaxsurv.numerics._risk_score_imputation import Arrays, sorted_arrays
+from jaxsurv.numerics import METHODS, MODELS, Arrays, Method, Model, Rule, sorted_arrays
 
 _TITLES = {"kmi": "Kaplan-Meier imputation", "rsi": "Risk-set imputation", "corrected": "Corrected imputation"}
 _COUNTS = ("bounded_fits", "scores_without_variance", "thin_donor_sets", "draws_left_censored")

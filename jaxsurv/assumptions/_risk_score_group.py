@@ -6,14 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._auxiliaries import CENSORING, FAILURE, Auxiliaries
-from jaxsurv.data._outcome import distinct_times
-from jaxsurv.data._slots import assign_slots
+from jaxsurv.data import CENSORING, FAILURE, Auxiliaries, assign_slots, distinct_times
 from jaxsurv.errors import DataError
-from jaxsurv.numerics._risk_score_imputation import Arrays, History
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import member, on_device
+from jaxsurv.numerics import TIE_TOLERANCE, Arrays, History, RiskSets
+from jaxsurv.runtime import member, on_device, pad, padded_rows
 
 MOST_COMPARED = 5000
 """In a larger group, donors come from an index on the host, in place of a comparison of every pair."""

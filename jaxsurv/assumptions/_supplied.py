@@ -14,18 +14,11 @@ from numpy.typing import ArrayLike
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_model import Tail
-from jaxsurv.core._cohort import Cohort
-from jaxsurv.core._engine import Report
-from jaxsurv.core._model import Drawn, Model, Prepared, Replicates, Tally, settle
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import in_days
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._wording import plural, show
+from jaxsurv.core import Cohort, Drawn, Model, Prepared, Replicates, Report, Subjects, Tally, settle
+from jaxsurv.data import in_days, is_later, plural, show
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.numerics._gamma import LATE_SHARE, first_slot, reserve_under
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, on_device
+from jaxsurv.numerics import LATE_SHARE, TIE_TOLERANCE, first_slot, reserve_under
+from jaxsurv.runtime import compiled, on_device, pad
 
 
 def _finite(name: str, values: ArrayLike) -> Floats:

@@ -10,19 +10,12 @@ import pandas as pd
 
 from jaxsurv.arrays import Floats
 from jaxsurv.assumptions._risk_score_group import RiskScoreGroup
-from jaxsurv.data._auxiliaries import CENSORING, FAILURE, MODEL_NAMES
-from jaxsurv.data._groups import Groups
-from jaxsurv.data._slots import row_counts
+from jaxsurv.data import CENSORING, FAILURE, MODEL_NAMES, Groups, row_counts
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.models._buckley_james import BuckleyJamesModel
-from jaxsurv.models._cox_design import fit_batch
-from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
-from jaxsurv.numerics._risk_score import Model
-from jaxsurv.results._curves import labelled_table
-from jaxsurv.results._inference import Estimates, wald_columns
-from jaxsurv.results._steps import thinned
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import member
+from jaxsurv.models import BuckleyJamesModel, fit_batch
+from jaxsurv.numerics import EXACT_TOLERANCE, Model, Status
+from jaxsurv.results import Estimates, labelled_table, thinned, wald_columns
+from jaxsurv.runtime import member, pad
 
 _RESAMPLES = 200
 
@@ -96,7 +89,7 @@ class WorkingModels:
 
     def plot(self, ax: Any) -> Any:
         """The two standardised scores, in a panel for each group."""
-        from jaxsurv.results._drawing import COLOURS, literal, one_or_all, panels
+        from jaxsurv.results import COLOURS, literal, one_or_all, panels
 
         axes = panels(len(self.parts), ax, (4.6, 4.2))
         agreement = self.agreement()["spearman"]

@@ -10,15 +10,10 @@ from jaxtyping import Array
 from jaxsurv.arrays import Codes, Floats
 from jaxsurv.bayes._model import SurvivalModel
 from jaxsurv.bayes._sampling import Posterior
-from jaxsurv.core._follow_up import FollowUp
-from jaxsurv.models._batches import DataSets, Outcomes
-from jaxsurv.models._cox import fit_each
-from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.numerics._hazards import Exposure, Hazard, draw_times
-from jaxsurv.numerics._resampling import replicate_key
-from jaxsurv.numerics._risk_sets import cut_at
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, on_device
+from jaxsurv.core import FollowUp
+from jaxsurv.models import CoxDesign, DataSets, Outcomes, fit_each
+from jaxsurv.numerics import Exposure, Hazard, cut_at, draw_piecewise, replicate_key
+from jaxsurv.runtime import compiled, on_device, pad
 
 
 @compiled()
@@ -32,7 +27,7 @@ def times_batch(
         key = replicate_key(seed, index, 0 * index)
         uniform = jax.random.uniform(key, (level.size, 1 if spread is None else 2), np.float64, minval=2.0**-60)
         own = gamma[level] if spread is None else gamma[level] + spread * special.ndtri(uniform[:, 1])
-        return draw_times(hazard, data, loading * own, uniform[:, 0])
+        return draw_piecewise(hazard, data, loading * own, uniform[:, 0])
 
     return jax.vmap(one)(hazards, gammas, members)
 

@@ -13,11 +13,10 @@ from scipy import special
 
 from jaxsurv.arrays import Floats
 from jaxsurv.bayes._families import ExpertPool, ShiftedLogNormal, StudentT, bend
-from jaxsurv.data._options import real_number
+from jaxsurv.data import real_number
 from jaxsurv.errors import DataError, JaxsurvWarning, in_python, one_of, spelt, warn
-from jaxsurv.numerics._nonlinear import fit_nonlinear
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled
+from jaxsurv.numerics import fit_nonlinear
+from jaxsurv.runtime import compiled, pad, padded_rows
 
 Family = Literal["best", "normal", "student_t", "skewed"]
 _DEGREES = (5.0, 30.0, 15.0, 10.0, 7.0, 4.0, 3.0, 2.5, 2.0)

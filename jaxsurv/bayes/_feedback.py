@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from jaxsurv.arrays import Floats
 from jaxsurv.bayes._elicit import Statement
 from jaxsurv.bayes._prior import Prior, read_single, sample_prior
-from jaxsurv.data._options import read_numbers, real_number
+from jaxsurv.data import read_numbers, real_number
 from jaxsurv.errors import DataError
-from jaxsurv.results._base import Result
-from jaxsurv.runtime._scope import float64
+from jaxsurv.results import Result
+from jaxsurv.runtime import float64
 
 if TYPE_CHECKING:
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 _GRID = (np.arange(2000) + 0.5) / 2000
 
@@ -97,7 +97,7 @@ class PriorFeedback(Result):
             >>> feedback.plot()[0].get_xlabel()
             'Hazard ratio after dropping out'
         """
-        from jaxsurv.results._drawing import COLOURS, GREY, one_or_all, panels, ratio_axis
+        from jaxsurv.results import COLOURS, GREY, one_or_all, panels, ratio_axis
 
         axes = panels(2 if ax is None else min(np.size(ax), 2), ax, (4.8, 3.9))
         inner = _GRID[10:-10]

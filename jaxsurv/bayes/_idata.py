@@ -8,11 +8,10 @@ import numpy as np
 from jaxsurv.arrays import Floats
 from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._prior import GammaPrior
-from jaxsurv.data._wording import show
+from jaxsurv.data import show
 from jaxsurv.errors import DataError
-from jaxsurv.numerics._hazards import log_likelihoods
-from jaxsurv.runtime._chunks import Chunk, join, map_chunks
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.numerics import log_likelihoods
+from jaxsurv.runtime import Chunk, compiled, join, map_chunks, to_host
 
 _log_likelihoods = compiled()(jax.vmap(log_likelihoods, (0, None)))
 _MOST_LOG_LIKELIHOODS = 2**27

@@ -12,14 +12,11 @@ import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.bayes._prior import Prior
-from jaxsurv.data._options import real_number, whole_number
-from jaxsurv.data._outcome import distinct_times
-from jaxsurv.data._sample import Sample, read_sample
-from jaxsurv.data._slots import row_counts
+from jaxsurv.data import Sample, distinct_times, read_sample, real_number, row_counts, whole_number
 from jaxsurv.errors import DataError, in_python, one_of, spelt
-from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.numerics._hazards import Exposure, Hazard, log_likelihoods
-from jaxsurv.runtime._padding import pad
+from jaxsurv.models import CoxDesign
+from jaxsurv.numerics import Exposure, Hazard, log_likelihoods
+from jaxsurv.runtime import pad
 
 Baseline = Literal["piecewise", "weibull"]
 MOST_PARAMETERS = 2000

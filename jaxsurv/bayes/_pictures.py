@@ -11,13 +11,11 @@ from matplotlib.axes import Axes
 
 from jaxsurv.arrays import Floats
 from jaxsurv.bayes._completion import Completer
-from jaxsurv.data._groups import read_groups
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.numerics._hazards import Exposure, Hazard, baseline_at
-from jaxsurv.results._drawing import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis, style
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled
+from jaxsurv.data import read_groups
+from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.numerics import Exposure, Hazard, baseline_at
+from jaxsurv.results import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis, style
+from jaxsurv.runtime import compiled, pad
 
 
 def draw_effect(

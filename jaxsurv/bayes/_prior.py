@@ -13,12 +13,9 @@ from scipy import special
 from scipy.stats import qmc
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.data._groups import as_factor, grouping_column
-from jaxsurv.data._options import real_number
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import Table, as_factor, grouping_column, listing, real_number, show
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 
 Prior: TypeAlias = dist.Distribution | float
 Priors: TypeAlias = Prior | Mapping[Any, Prior]

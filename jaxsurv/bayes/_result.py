@@ -14,20 +14,16 @@ from jaxsurv.bayes._completion import Completer
 from jaxsurv.bayes._idata import inference_data
 from jaxsurv.bayes._model import SurvivalModel
 from jaxsurv.bayes._prior import GammaPrior, Priors
-from jaxsurv.core._congeniality import grouping_columns, modelled_columns, warn_of_omitted
-from jaxsurv.data._options import Columns, read_columns, real_number
+from jaxsurv.core import grouping_columns, modelled_columns, warn_of_omitted
+from jaxsurv.data import Columns, read_columns, real_number
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.results._coefficients import Coefficients, find_term
-from jaxsurv.results._curves import Curves, PosteriorCurves
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import Mixture, posterior_estimates
+from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.results import Coefficients, Curves, Diagnostics, Mixture, PosteriorCurves, find_term, posterior_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 
 def analysed(completer: Completer, prior: GammaPrior, gammas: Floats, spread: float) -> dict[str, Any]:
@@ -284,7 +280,7 @@ class BayesianSensitivity(Coefficients):
             >>> fit.plot_priors({"Independent": 0, "Elicited": options["prior"]}, "arm").get_xlabel()
             'Hazard ratio for arm (95% credible interval)'
         """
-        from jaxsurv.results._drawing import forest, literal
+        from jaxsurv.results import forest, literal
 
         label = f"Hazard ratio for {literal(term)} ({100 * level:g}% credible interval)"
         return forest(self.compare_priors(priors, term, level), label, True, ax)

@@ -21,11 +21,8 @@ from scipy import special
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.bayes._model import Inputs, proportional_hazards
 from jaxsurv.errors import ConvergenceError, in_python, spelt, warn
-from jaxsurv.numerics._hazards import Hazard
-from jaxsurv.numerics._newton import Derivatives, Fit, newton
-from jaxsurv.runtime._chunks import Chunk, map_chunks
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._scope import compiled, float64, on_device, to_host
+from jaxsurv.numerics import Derivatives, Fit, Hazard, newton
+from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, on_device, require_memory, to_host
 
 Inference = Literal["nuts", "svi"]
 _SVI_STEPS = 600

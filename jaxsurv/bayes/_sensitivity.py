@@ -10,15 +10,11 @@ from jaxsurv.bayes._model import Baseline, SurvivalModel
 from jaxsurv.bayes._prior import GammaPrior, Prior, Priors
 from jaxsurv.bayes._result import BayesianSensitivity, analysed
 from jaxsurv.bayes._sampling import Inference, check_chains, sample_posterior
-from jaxsurv.core._congeniality import analysis_design
-from jaxsurv.core._follow_up import read_follow_up, read_imputations, read_loading
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import PerSubject, read_seed, real_number, whole_number
-from jaxsurv.data._sample import read_sample
+from jaxsurv.core import analysis_design, read_follow_up, read_imputations, read_loading
+from jaxsurv.data import PerSubject, parse_right_side, read_sample, read_seed, real_number, whole_number
 from jaxsurv.errors import keeps_warnings, one_of
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._bootstrap import group_seed
-from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.models import DataSets, group_seed
+from jaxsurv.results import Diagnostics
 
 
 @keeps_warnings

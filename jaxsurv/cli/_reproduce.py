@@ -8,7 +8,7 @@ import typer
 from jaxsurv.cli._output import check_writable, draw_to_files, write_files
 from jaxsurv.results._base import format_table
 from jaxsurv.results._export import as_png
-from jaxsurv.simulation.papers._comparison import agreement, compare, draw, layout
+from jaxsurv.simulation.papers.comparison import agreement, compare, draw, layout
 
 
 def run_reproduce(

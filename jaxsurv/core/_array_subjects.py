@@ -12,16 +12,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
 from jaxsurv.core._subjects import Part, Subjects
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import PerSubject
-from jaxsurv.data._syntax import call_arguments
-from jaxsurv.data._wording import suggestion
+from jaxsurv.data import PerSubject, call_arguments, parse_right_side, suggestion
 from jaxsurv.errors import DataError
-from jaxsurv.models._aft_design import AftDesign
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._linear import standardise
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, rank_in_strata
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.models import AftDesign
+from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties, rank_in_strata, standardise
 
 
 class ArraySubjects(Subjects):

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.data._covariates import Level
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.runtime._scope import concrete
+from jaxsurv.data import Level
+from jaxsurv.numerics import RiskSets
+from jaxsurv.runtime import concrete
 
 
 @jax.tree_util.register_dataclass

@@ -2,13 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._formula import RightSide
-from jaxsurv.data._groups import grouping_column
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing
+from jaxsurv.data import RightSide, Table, columns_read, grouping_column, listing
 from jaxsurv.errors import warn
-from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.models import CoxDesign
 
 Modelled = tuple[frozenset[str], ...]
 """Sets of columns whose joint effect the imputations carry."""

@@ -11,7 +11,7 @@ from jaxsurv.arrays import Floats, Tree
 from jaxsurv.core._estimator import Estimator, Quantity
 from jaxsurv.core._shift import Shift
 from jaxsurv.errors import DataError
-from jaxsurv.results._inference import Estimates
+from jaxsurv.results import Estimates
 
 EngineName = Literal["imputation", "analytic"]
 ENGINES = ("imputation", "analytic")

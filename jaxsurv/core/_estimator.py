@@ -12,8 +12,7 @@ from jaxsurv.arrays import AnyArray, Flags, Tree
 from jaxsurv.core._cohort import Grouping, Terms
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics._fractional import Fractional
-from jaxsurv.numerics._risk_sets import RiskSets
+from jaxsurv.numerics import Fractional, RiskSets
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._options import PerSubject, label, per_subject, per_subject_flag, whole_number
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import plural, show
+from jaxsurv.data import PerSubject, Sample, is_later, label, per_subject, per_subject_flag, plural, show, whole_number
 from jaxsurv.errors import if_settable, spelt, warn
 
 MOST_IMPUTATIONS = 1_000_000

@@ -12,25 +12,31 @@ from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
 from jaxsurv.core._follow_up import FollowUp
 from jaxsurv.core._subjects import Part, Subjects
-from jaxsurv.data._auxiliaries import FAILURE, Auxiliaries
-from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._formula import RightSide, parse_right_side
-from jaxsurv.data._groups import read_groups, with_first
-from jaxsurv.data._options import PerSubject, per_subject, per_subject_flag
-from jaxsurv.data._rank import Standardised, estimable
-from jaxsurv.data._sample import Sample, complete_rows, missing_in
-from jaxsurv.data._slots import assign_slots, row_counts
-from jaxsurv.data._values import as_factor
-from jaxsurv.data._wording import listing
+from jaxsurv.data import (
+    FAILURE,
+    Auxiliaries,
+    PerSubject,
+    RightSide,
+    Sample,
+    Standardised,
+    as_factor,
+    assign_slots,
+    columns_read,
+    complete_rows,
+    estimable,
+    listing,
+    missing_in,
+    parse_right_side,
+    per_subject,
+    per_subject_flag,
+    read_groups,
+    row_counts,
+    with_first,
+)
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.models._aft_design import AftDesign
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets
-from jaxsurv.numerics._ties import TIES, Ties
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import member, on_device
+from jaxsurv.models import AftDesign, CoxDesign, DataSets
+from jaxsurv.numerics import TIE_TOLERANCE, TIES, Distribution, RiskSets, Ties
+from jaxsurv.runtime import member, on_device, pad, padded_rows
 
 
 class FrameSubjects(Subjects):

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray
 from jaxsurv.core._cohort import Grouping
 from jaxsurv.core._subjects import Subjects
-from jaxsurv.numerics._masses import Accrual, Steps
+from jaxsurv.numerics import Accrual, Steps
 
 CELLS = 256
 """Into which a continuous hazard is cut."""

@@ -16,9 +16,9 @@ from jaxsurv.core._engine import Report
 from jaxsurv.core._law import Expected
 from jaxsurv.core._profile import Profile
 from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._covariates import Level
+from jaxsurv.data import Level
 from jaxsurv.errors import DataError
-from jaxsurv.numerics._risk_sets import cut_at
+from jaxsurv.numerics import cut_at
 
 Tally = Mapping[str, AnyArray]
 """Counts that add up over imputations."""

@@ -6,9 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._wording import show
+from jaxsurv.data import show
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 
 Clock = Literal["since_censoring", "study"]
 ProfileFunction = Callable[[NDArray[np.float64]], Any]

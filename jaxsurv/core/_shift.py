@@ -10,10 +10,9 @@ from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.core._follow_up import read_loading
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._profile import Profile
-from jaxsurv.data._options import PerSubject, label
-from jaxsurv.data._wording import show
+from jaxsurv.data import PerSubject, label, show
 from jaxsurv.errors import DataError
-from jaxsurv.runtime._padding import pad
+from jaxsurv.runtime import pad
 
 
 @dataclass(frozen=True)

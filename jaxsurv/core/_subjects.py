@@ -9,12 +9,9 @@ from typing import NamedTuple, Self
 
 from jaxsurv.arrays import AnyArray, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
-from jaxsurv.data._options import PerSubject
-from jaxsurv.data._sample import Sample
-from jaxsurv.models._aft_design import AftDesign
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.data import PerSubject, Sample
+from jaxsurv.models import AftDesign
+from jaxsurv.numerics import Distribution, RiskSets, Ties
 
 
 class Part(NamedTuple):

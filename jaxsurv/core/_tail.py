@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.arrays import Floats, Rows
 from jaxsurv.core._estimator import Quantity
-from jaxsurv.data._wording import listing
+from jaxsurv.data import listing
 from jaxsurv.errors import in_python, spelt, warn
 
 MATERIAL = 0.25

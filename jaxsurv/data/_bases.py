@@ -13,7 +13,7 @@ from jaxsurv.data._factors import NO, YES, State, count, numbers, switch
 from jaxsurv.data._values import Problem, Value
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import warn
-from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime import require_memory
 
 
 class Layout(NamedTuple):

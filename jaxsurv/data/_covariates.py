@@ -25,7 +25,7 @@ from jaxsurv.data._table import Table
 from jaxsurv.data._values import Value, as_column, as_factor
 from jaxsurv.data._wording import listing, show
 from jaxsurv.errors import DataError, in_python, warn
-from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime import require_memory
 
 MOST_TERMS = 1000
 _INTERCEPT = Term([Factor("1", eval_method="literal")])

@@ -12,7 +12,7 @@ from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, show
 from jaxsurv.errors import DataError, in_python, warn
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics import TIE_TOLERANCE
 
 _UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
 

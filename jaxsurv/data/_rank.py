@@ -11,7 +11,7 @@ from jaxsurv.data._covariates import MOST_TERMS, Covariates
 from jaxsurv.data._groups import Groups
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError
-from jaxsurv.numerics._linear import standardise
+from jaxsurv.numerics import standardise
 
 _DEPENDENT = 1e-10
 """A column is refused when the earlier ones leave less than this share of its variance."""

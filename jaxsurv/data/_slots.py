@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats
 from jaxsurv.data._outcome import is_later
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.runtime._padding import pad, padded_rows, padded_slots
+from jaxsurv.numerics import RiskSets
+from jaxsurv.runtime import pad, padded_rows, padded_slots
 
 
 class Slots(NamedTuple):

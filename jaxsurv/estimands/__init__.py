@@ -1,12 +1,27 @@
 """What would be computed had nobody been censored before `end`. Pass one to any question of a `js.analyse`."""
 
 from jaxsurv.estimands._base import Estimand
+from jaxsurv.estimands._base import read_estimand as read_estimand
+from jaxsurv.estimands._curves import Contrasted as Contrasted
+from jaxsurv.estimands._curves import Curve as Curve
+from jaxsurv.estimands._curves import group_curves as group_curves
 from jaxsurv.estimands._from_curves import FromCurves
+from jaxsurv.estimands._group_sums import GroupSums as GroupSums
+from jaxsurv.estimands._group_sums import Rule as Rule
+from jaxsurv.estimands._group_sums import SumsEstimator as SumsEstimator
+from jaxsurv.estimands._group_sums import compared_groups as compared_groups
 from jaxsurv.estimands._hazard_ratio import HazardRatio
 from jaxsurv.estimands._log_rank import LogRank
 from jaxsurv.estimands._quantile import Quantile
 from jaxsurv.estimands._rmst import RMST
+from jaxsurv.estimands._rmst import area as area
 from jaxsurv.estimands._survival_at import SurvivalAt
+from jaxsurv.estimands._survival_at import height as height
 from jaxsurv.estimands._time_ratio import TimeRatio
 
 __all__ = ["RMST", "Estimand", "FromCurves", "HazardRatio", "LogRank", "Quantile", "SurvivalAt", "TimeRatio"]
+
+
+def __dir__() -> list[str]:
+    """The other names here are for the library's own packages."""
+    return __all__

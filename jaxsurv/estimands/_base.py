@@ -8,15 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core._cohort import Cohort, Grouping
-from jaxsurv.core._congeniality import grouping_columns
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
-from jaxsurv.core._static import Static, users_code
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import read_columns
-from jaxsurv.data._sample import Sample
+from jaxsurv.core import (
+    Answer,
+    Cohort,
+    Completed,
+    Estimator,
+    Grouping,
+    Quantity,
+    Static,
+    Subjects,
+    grouping_columns,
+    users_code,
+)
+from jaxsurv.data import Sample, read_columns
 from jaxsurv.errors import DataError
-from jaxsurv.runtime._scope import compiled, concrete, float64, on_device
+from jaxsurv.runtime import compiled, concrete, float64, on_device
 
 
 class Estimand:

@@ -5,15 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Rows
-from jaxsurv.core._cohort import Terms
-from jaxsurv.core._estimator import Answer
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, read_columns
-from jaxsurv.data._sample import Sample
+from jaxsurv.core import Answer, Terms
+from jaxsurv.data import Columns, Sample, parse_right_side, read_columns
 from jaxsurv.errors import DataError, in_python
 from jaxsurv.estimands._base import Estimand
-from jaxsurv.numerics._newton import Fit, Status
-from jaxsurv.results._coefficients import term_places
+from jaxsurv.numerics import Fit, Status
+from jaxsurv.results import term_places
 
 
 class Coefficient(Estimand):

@@ -10,14 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.arrays import Flags
-from jaxsurv.core._estimator import Answer, Estimator, Quantity
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._wording import show
+from jaxsurv.core import Answer, Estimator, Quantity, Subjects
+from jaxsurv.data import show
 from jaxsurv.errors import one_of
 from jaxsurv.estimands._base import Estimand, contrast_names
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
-from jaxsurv.numerics._curves import product_limit
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics import TIE_TOLERANCE, product_limit
 
 Contrast = Literal["difference", "ratio"] | None
 

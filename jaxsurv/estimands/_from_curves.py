@@ -8,15 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.core._estimator import Answer, Estimator, Quantity
-from jaxsurv.core._static import users_code
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns
+from jaxsurv.core import Answer, Estimator, Quantity, Subjects, users_code
+from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand
 from jaxsurv.estimands._curves import group_curves
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 
 CurveFunction = Callable[[Array, Array], Array | Mapping[str, Array]]
 

@@ -10,14 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.core._cohort import Grouping
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Lift, Quantity
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Answer, Completed, Estimator, Grouping, Lift, Quantity, Subjects
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.numerics._fractional import NOTHING, Fractional
-from jaxsurv.numerics._risk_sets import risk_set_sums
-from jaxsurv.runtime._scope import compiled, concrete
+from jaxsurv.numerics import NOTHING, Fractional, risk_set_sums
+from jaxsurv.runtime import compiled, concrete
 
 _MOST_GROUPS = 200
 

@@ -9,17 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Lift, Quantity
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Answer, Completed, Estimator, Lift, Quantity, Subjects
+from jaxsurv.data import Columns, listing
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
-from jaxsurv.models._cox_design import fit_batch
-from jaxsurv.models._failures import explain_failure, remedy_for
-from jaxsurv.numerics._fractional import Fractional, fit_fractional_cox, fractional_score
-from jaxsurv.numerics._newton import BATCH_TOLERANCE
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.runtime._scope import concrete
+from jaxsurv.models import explain_failure, fit_batch, remedy_for
+from jaxsurv.numerics import BATCH_TOLERANCE, Fractional, Ties, fit_fractional_cox, fractional_score
+from jaxsurv.runtime import concrete
 
 
 @dataclass(frozen=True)

@@ -6,16 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core._congeniality import grouping_columns
-from jaxsurv.core._estimator import Answer, Estimator, Quantity
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import Columns, read_columns, real_number
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Answer, Estimator, Quantity, Subjects, grouping_columns
+from jaxsurv.data import Columns, Sample, listing, parse_right_side, read_columns, real_number
 from jaxsurv.estimands._base import Estimand, contrast_names, only_variances
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
-from jaxsurv.numerics._curves import log_rank_of_sums
+from jaxsurv.numerics import log_rank_of_sums
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns, real_number
+from jaxsurv.core import Estimator, Subjects
+from jaxsurv.data import Columns, real_number
 from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
 from jaxsurv.estimands._survival_at import height
 

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns, real_number
+from jaxsurv.core import Estimator, Subjects
+from jaxsurv.data import Columns, real_number
 from jaxsurv.errors import spelt
 from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
-from jaxsurv.numerics._curves import restricted_mean
+from jaxsurv.numerics import restricted_mean
 
 
 def area(curve: Curve, tau: Array) -> tuple[Array, Array]:

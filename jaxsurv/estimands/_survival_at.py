@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns, in_days, real_number
+from jaxsurv.core import Estimator, Subjects
+from jaxsurv.data import Columns, in_days, real_number
 from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
 
 

@@ -5,16 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core._estimator import Answer, Completed, Estimator, Quantity
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._options import Columns
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Answer, Completed, Estimator, Quantity, Subjects
+from jaxsurv.data import Columns, listing
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
-from jaxsurv.models._aft_design import NAMES
-from jaxsurv.models._failures import remedy_for
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.runtime._scope import concrete
+from jaxsurv.models import NAMES, remedy_for
+from jaxsurv.numerics import DISTRIBUTIONS, Distribution
+from jaxsurv.runtime import concrete
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,7 @@ from typing import Literal, TypeAlias, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._expressions import as_value
-from jaxsurv.data._outcome import read_time
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, plural, suggestion
+from jaxsurv.data import Table, as_value, listing, plural, read_time, suggestion
 from jaxsurv.errors import DataError, warn
 from jaxsurv.files._adam_end import ends, stated_unit
 from jaxsurv.files._adam_records import (

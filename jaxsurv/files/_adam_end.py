@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._expressions import as_value
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing
+from jaxsurv.data import Table, as_value, listing
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import DAY
 

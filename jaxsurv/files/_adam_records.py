@@ -6,10 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._expressions import evaluate
-from jaxsurv.data._selection import match_case
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, plural, suggestion
+from jaxsurv.data import Table, evaluate, listing, match_case, plural, suggestion
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._cells import spelling
 

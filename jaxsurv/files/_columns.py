@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import listing, show
 from jaxsurv.errors import DataError, warn
 
 DAY = 86400

@@ -10,14 +10,14 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError
 from jaxsurv.files._clocks import iso_dates
 from jaxsurv.files._columns import EXACT, as_frame, durations, whole_numbers
 from jaxsurv.files._date_formats import from_sas
 from jaxsurv.files._source import MOST_BYTES, Source
 from jaxsurv.files._text import decode
-from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime import require_memory
 
 Json: TypeAlias = "str | int | float | bool | list[Json] | dict[str, Json] | None"
 _Value = TypeVar("_Value")

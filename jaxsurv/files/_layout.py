@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._text import Rows
 

@@ -12,8 +12,7 @@ from typing import Literal
 
 import pandas as pd
 
-from jaxsurv.data._options import whole_number
-from jaxsurv.data._wording import listing, suggestion
+from jaxsurv.data import listing, suggestion, whole_number
 from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, one_of, spelt, warn
 from jaxsurv.files._cells import typed
 from jaxsurv.files._dataset_json import read_dataset_json
@@ -24,7 +23,7 @@ from jaxsurv.files._readstat import read_stata, read_statistical, read_transport
 from jaxsurv.files._source import MOST_BYTES, Source
 from jaxsurv.files._text import decode, split
 from jaxsurv.files._workbook import read_workbook
-from jaxsurv.runtime._memory import require_memory
+from jaxsurv.runtime import require_memory
 
 
 def _read_text(source: Source) -> pd.DataFrame:

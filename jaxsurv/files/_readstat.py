@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jaxsurv.data._wording import listing
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import as_frame, labelled
 from jaxsurv.files._date_formats import from_sas, from_spss, from_stata
 from jaxsurv.files._source import Source
-from jaxsurv.runtime._interrupt import scratch_folder
+from jaxsurv.runtime import scratch_folder
 
 if TYPE_CHECKING:
     from pyreadstat import metadata_container

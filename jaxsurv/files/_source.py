@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from jaxsurv.data._wording import listing, suggestion
+from jaxsurv.data import listing, suggestion
 from jaxsurv.errors import DataError, spelt
 
 MOST_BYTES = 2**32

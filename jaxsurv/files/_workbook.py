@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._cells import typed
 from jaxsurv.files._layout import find_table

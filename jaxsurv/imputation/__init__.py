@@ -1,1 +1,5 @@
 """Multiple imputation of censored times, and the analysis of the completed data."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

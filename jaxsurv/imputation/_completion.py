@@ -5,11 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core._estimator import Completed, Estimator
-from jaxsurv.core._model import Drawn, Model
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import concrete, repeated
+from jaxsurv.core import Completed, Drawn, Estimator, Model, Subjects
+from jaxsurv.runtime import concrete, pad, repeated
 
 
 def own_rows(subjects: Subjects, values: AnyArray, fill: float = 0) -> AnyArray:

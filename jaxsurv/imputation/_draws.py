@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data._sample import Sample
+from jaxsurv.data import Sample
 from jaxsurv.errors import spelt
-from jaxsurv.models._batches import Outcomes
-from jaxsurv.runtime._memory import require_memory
+from jaxsurv.models import Outcomes
+from jaxsurv.runtime import require_memory
 
 
 @dataclass(frozen=True)

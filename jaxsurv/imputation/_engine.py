@@ -9,25 +9,35 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
-from jaxsurv.core._engine import Evaluated, Report, Variance, require_refits
-from jaxsurv.core._estimator import Answer, Completed, Estimator
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._model import Drawn, Model, Prepared, Tally
-from jaxsurv.core._shift import ONCE, Shift
-from jaxsurv.core._tail import MATERIAL, suspects, warn_of_tail
-from jaxsurv.data._wording import listing
+from jaxsurv.core import (
+    MATERIAL,
+    ONCE,
+    Answer,
+    Completed,
+    Drawn,
+    Estimator,
+    Evaluated,
+    FrameSubjects,
+    Model,
+    Prepared,
+    Report,
+    Shift,
+    Tally,
+    Variance,
+    require_refits,
+    suspects,
+    warn_of_tail,
+)
+from jaxsurv.data import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.imputation._completion import Arranger, merged, own_rows
 from jaxsurv.imputation._draws import Draws, Stored, require_room
 from jaxsurv.imputation._pooled import evaluated
 from jaxsurv.imputation._resampler import Resampler
 from jaxsurv.imputation._starts import Starts
-from jaxsurv.models._batches import DataSets, Outcomes, member_bytes, read_chunk_size
-from jaxsurv.results._inference import require_several
-from jaxsurv.runtime._chunks import Chunk, join, map_chunks, step_done
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import member
+from jaxsurv.models import DataSets, Outcomes, member_bytes, read_chunk_size
+from jaxsurv.results import require_several
+from jaxsurv.runtime import Chunk, join, map_chunks, member, pad, require_memory, step_done
 
 _MOST_STORED = 2**26
 """Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""

@@ -11,32 +11,48 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._congeniality import Modelled, grouping_columns, warn_of_omitted
-from jaxsurv.data._formula import RightSide, factor_columns, parse_right_side
-from jaxsurv.data._options import Columns, read_columns, whole_number
-from jaxsurv.data._sample import Sample, complete_rows, missing_in
-from jaxsurv.data._syntax import quote
-from jaxsurv.data._wording import show
+from jaxsurv.core import Modelled, grouping_columns, warn_of_omitted
+from jaxsurv.data import (
+    Columns,
+    RightSide,
+    Sample,
+    complete_rows,
+    factor_columns,
+    missing_in,
+    parse_right_side,
+    quote,
+    read_columns,
+    show,
+    whole_number,
+)
 from jaxsurv.errors import DataError, keeps_warnings, warn
 from jaxsurv.imputation._draws import Draws
 from jaxsurv.imputation._pool import pool
-from jaxsurv.models._aft import pooled_aft
-from jaxsurv.models._batches import DataSets, Outcomes
-from jaxsurv.models._cox import fit_sample, pooled_cox
-from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.models._cox_trend import Transform
-from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.models._logrank import Pooling, compare_groups
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._base import Result, read_only
-from jaxsurv.results._coefficients import Coefficients
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._hypothesis import HypothesisTest
-from jaxsurv.results._inference import Interval, require_several
-from jaxsurv.results._schoenfeld import ProportionalHazardsCheck
-from jaxsurv.runtime._memory import require_memory
+from jaxsurv.models import (
+    CoxDesign,
+    DataSets,
+    Outcomes,
+    Pooling,
+    Transform,
+    compare_groups,
+    estimate_curves,
+    fit_sample,
+    pooled_aft,
+    pooled_cox,
+)
+from jaxsurv.numerics import Distribution, Ties
+from jaxsurv.results import (
+    Coefficients,
+    Curves,
+    Diagnostics,
+    HypothesisTest,
+    Interval,
+    ProportionalHazardsCheck,
+    Result,
+    read_only,
+    require_several,
+)
+from jaxsurv.runtime import require_memory
 
 _ONE_AT_A_TIME = "Use .dataset(j) or .apply(), or lower `m`."
 _Analysis = TypeVar("_Analysis", bound=Result)
@@ -371,7 +387,7 @@ class Imputations(Result):
             >>> imputations.plot().shape
             (2, 2)
         """
-        from jaxsurv.results._drawing import paired_panels
+        from jaxsurv.results import paired_panels
 
         sets, right = self._model(terms)
         observed = fit_sample(sets.observed, CoxDesign.of(right, sets.observed.table, self._ties, ["offset"]))

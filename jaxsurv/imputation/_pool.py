@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsurv.data._options import real_number
+from jaxsurv.data import real_number
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
-from jaxsurv.results._inference import require_several
+from jaxsurv.results import Coefficients, pooled_coefficients, require_several
 
 
 def _labels(values: Any) -> list[Any] | None:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.core._engine import Evaluated, Noise, Variance, require_a_test
-from jaxsurv.core._estimator import Quantity
-from jaxsurv.numerics._pooling import Pooled, between_covariance, bootstrap_pairs, rubin, wald_df
-from jaxsurv.results._inference import Estimates
+from jaxsurv.core import Evaluated, Noise, Quantity, Variance, require_a_test
+from jaxsurv.numerics import Pooled, between_covariance, bootstrap_pairs, rubin, wald_df
+from jaxsurv.results import Estimates
 
 
 def combined(estimates: AnyArray, variances: AnyArray, variance: Variance, quantity: Quantity) -> Pooled:

@@ -7,14 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._model import Model, Replicates
-from jaxsurv.core._subjects import Subjects
-from jaxsurv.data._covariates import Level
+from jaxsurv.core import FrameSubjects, Model, Replicates, Subjects
+from jaxsurv.data import Level
 from jaxsurv.errors import if_settable, spelt
 from jaxsurv.imputation._completion import own_rows
-from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed
-from jaxsurv.runtime._chunks import Chunk
+from jaxsurv.models import Bootstrap, Redraws, Resampled, group_seed
+from jaxsurv.runtime import Chunk
 
 _MOST_KEPT = 2**24
 """Imputations × subjects. Beyond it the fits are not kept, and each question makes them again."""

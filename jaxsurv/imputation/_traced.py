@@ -8,14 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
-from jaxsurv.core._array_subjects import ArraySubjects
-from jaxsurv.core._engine import Variance
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._model import Drawn, Model, Replicates
+from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance
 from jaxsurv.imputation._completion import Arranger, merged
 from jaxsurv.imputation._pooled import combined
-from jaxsurv.numerics._pooling import Pooled
-from jaxsurv.numerics._resampling import MAX_ATTEMPTS, Pools, one_pool, pools_of, resample
+from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, one_pool, pools_of, resample
 
 
 class Sample(NamedTuple):

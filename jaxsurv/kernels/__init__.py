@@ -5,7 +5,7 @@ They need float64, which the caller enables. Only the names listed here are publ
 
 from jaxsurv.kernels._imputers import impute_gamma, impute_risk_score
 from jaxsurv.kernels._likelihoods import aft_log_likelihood, cox_log_likelihood, presmoothed_weights
-from jaxsurv.numerics._newton import Status
+from jaxsurv.numerics import Status
 
 __all__ = [
     "Status",

@@ -7,16 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._array_subjects import ArraySubjects
+from jaxsurv.assumptions import Independent
+from jaxsurv.core import ArraySubjects
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.imputation._traced import TracedImputer
+from jaxsurv.imputation import TracedImputer
 from jaxsurv.kernels import _arguments as check
-from jaxsurv.numerics import _risk_score as risk_score
-from jaxsurv.numerics._newton import Status
-from jaxsurv.numerics._risk_score_imputation import impute_unsorted
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
-from jaxsurv.numerics._ties import TIES, Ties
+from jaxsurv.numerics import METHODS, MODELS, TIE_TOLERANCE, TIES, Method, Model, Rule, Status, Ties, impute_unsorted
 
 
 def impute_gamma(
@@ -92,8 +88,8 @@ def impute_risk_score(
     *,
     censoring_covariates: ArrayLike | None = None,
     end: ArrayLike | None = None,
-    method: risk_score.Method = "kmi",
-    model: risk_score.Model = "cox",
+    method: Method = "kmi",
+    model: Model = "cox",
     bootstrap: bool = True,
 ) -> tuple[Float[Array, " rows"], Bool[Array, " rows"], Int[Array, ""]]:
     """One risk-score imputation (Hsu 2006, 2015): each censored subject draws from their nearest later neighbours.
@@ -125,8 +121,8 @@ def impute_risk_score(
         True 0
     """
     time, event, valid = check.outcome(time, event)
-    one_of("method", method, risk_score.METHODS)
-    one_of("model", model, risk_score.MODELS)
+    one_of("method", method, METHODS)
+    one_of("model", model, MODELS)
     if not isinstance(neighbors, numbers.Integral) or neighbors < 1:
         raise DataError(f"`neighbors` must be a whole number above 0, and static under jit; got {neighbors!r}.")
     first, finite = check.matrix(covariates, time.size)
@@ -140,7 +136,7 @@ def impute_risk_score(
         (event | (end >= time * (1 - TIE_TOLERANCE)), "`end` is missing, or before a censored subject's time."),
         (~event | (time > 0) | (not needs_logs), "An event is at time 0, whose log is undefined."),
     )
-    rule = risk_score.Rule(method, model, int(neighbors))
+    rule = Rule(method, model, int(neighbors))
     return _impute_risk_score(key, (first, second), time, event, end, weight, valid, rule, bool(bootstrap))
 
 
@@ -153,7 +149,7 @@ def _impute_risk_score(
     end: Array,
     censoring_weight: Array,
     valid: Array,
-    rule: risk_score.Rule,
+    rule: Rule,
     bootstrap: bool,
 ) -> tuple[Array, Array, Array]:
     at_baseline = [matrix[:, None] for matrix in covariates]

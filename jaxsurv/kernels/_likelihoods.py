@@ -10,11 +10,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurv.errors import one_of
 from jaxsurv.kernels import _arguments as check
-from jaxsurv.numerics._cox import cox_data, log_likelihood
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution, contributions
-from jaxsurv.numerics._presmoothing import jumps
-from jaxsurv.numerics._risk_sets import rank_times
-from jaxsurv.numerics._ties import TIES, Ties
+from jaxsurv.numerics import (
+    DISTRIBUTIONS,
+    TIES,
+    Distribution,
+    Ties,
+    contributions,
+    cox_data,
+    jumps,
+    log_likelihood,
+    rank_times,
+)
 
 
 def cox_log_likelihood(

@@ -7,25 +7,26 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
-from jaxsurv.data._covariates import Covariates, read_covariates
-from jaxsurv.data._formula import RightSide, Special
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import read_groups
-from jaxsurv.data._rank import standardised
-from jaxsurv.data._sample import Sample, read_sample
-from jaxsurv.data._wording import plural
+from jaxsurv.data import (
+    Covariates,
+    Frame,
+    RightSide,
+    Sample,
+    Special,
+    plural,
+    read_covariates,
+    read_groups,
+    read_sample,
+    standardised,
+)
 from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, one_of
 from jaxsurv.models._aft_design import NAMES, AftDesign
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
 from jaxsurv.models._sandwich import clustered
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.numerics._newton import Status
-from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
-from jaxsurv.results._inference import Estimates, require_several, wald_columns
-from jaxsurv.results._joint import after_intercept
-from jaxsurv.runtime._chunks import Chunk, join
-from jaxsurv.runtime._scope import member, to_host
+from jaxsurv.numerics import DISTRIBUTIONS, Distribution, Status
+from jaxsurv.results import Coefficients, Estimates, after_intercept, pooled_coefficients, require_several, wald_columns
+from jaxsurv.runtime import Chunk, join, member, to_host
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -9,16 +9,21 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
-from jaxsurv.data._covariates import Level
-from jaxsurv.data._rank import Standardised
+from jaxsurv.data import Level, Standardised
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.models._bootstrap import Fitter
 from jaxsurv.models._failures import explain_failure, maximum_of
-from jaxsurv.numerics._aft import fit_aft, neutral_start, row_scores
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._newton import BATCH_TOLERANCE, EXACT_TOLERANCE, Fit, Status
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, concrete, member, on_device
+from jaxsurv.numerics import (
+    BATCH_TOLERANCE,
+    EXACT_TOLERANCE,
+    Distribution,
+    Fit,
+    Status,
+    fit_aft,
+    neutral_start,
+    row_scores,
+)
+from jaxsurv.runtime import compiled, concrete, member, on_device, pad, padded_rows
 
 NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-normal", "loglogistic": "Log-logistic"}
 

@@ -7,13 +7,9 @@ from typing import TypeVar
 import numpy as np
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.data._options import whole_number
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._slots import Slots, assign_slots
+from jaxsurv.data import Sample, Slots, assign_slots, whole_number
 from jaxsurv.errors import in_python
-from jaxsurv.runtime._chunks import Chunk, choose_chunk_size, map_chunks
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._padding import padded_rows
+from jaxsurv.runtime import Chunk, choose_chunk_size, map_chunks, padded_rows, require_memory
 
 _Found = TypeVar("_Found")
 

@@ -10,14 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
-from jaxsurv.data._covariates import Level
-from jaxsurv.data._options import whole_number
-from jaxsurv.data._wording import plural
+from jaxsurv.data import Level, plural, whole_number
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.numerics._resampling import MAX_ATTEMPTS, Pools, replicate_key, resample
-from jaxsurv.runtime._chunks import Chunk, each_chunk, join, map_chunks
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, on_device, to_host
+from jaxsurv.numerics import MAX_ATTEMPTS, Pools, replicate_key, resample
+from jaxsurv.runtime import Chunk, compiled, each_chunk, join, map_chunks, on_device, pad, padded_rows, to_host
 
 _REMEDY = "Merge rare levels, or remove the term."
 _MOST_RESAMPLES = 1_000_000

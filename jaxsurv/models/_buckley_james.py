@@ -8,24 +8,23 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
-from jaxsurv.data._covariates import Level, read_covariates
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import read_seed
-from jaxsurv.data._outcome import distinct_times
-from jaxsurv.data._rank import Standardised, standardised
-from jaxsurv.data._sample import read_sample
-from jaxsurv.data._wording import listing
+from jaxsurv.data import (
+    Frame,
+    Level,
+    Standardised,
+    distinct_times,
+    listing,
+    read_covariates,
+    read_sample,
+    read_seed,
+    standardised,
+)
 from jaxsurv.errors import ConvergenceError, keeps_warnings, warn
 from jaxsurv.models._batches import DataSets, member_bytes
 from jaxsurv.models._bootstrap import Bootstrap, Redraws, read_resamples
-from jaxsurv.numerics._buckley_james import EXACT, RESAMPLE, BuckleyJames, Effort, fit_buckley_james
-from jaxsurv.results._coefficients import Coefficients
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import Estimates
-from jaxsurv.results._joint import after_intercept
-from jaxsurv.runtime._chunks import choose_chunk_size
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device
+from jaxsurv.numerics import EXACT, RESAMPLE, BuckleyJames, Effort, fit_buckley_james
+from jaxsurv.results import Coefficients, Diagnostics, Estimates, after_intercept
+from jaxsurv.runtime import choose_chunk_size, compiled, member, on_device, pad, padded_rows
 
 
 @compiled("effort")

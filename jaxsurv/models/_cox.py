@@ -5,27 +5,32 @@ from typing import Literal
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Flags, Floats, Rows, Tree
-from jaxsurv.data._formula import RightSide, Special
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import Groups, read_groups
-from jaxsurv.data._options import PerSubject, label, per_subject, read_columns
-from jaxsurv.data._outcome import refuse_overlaps
-from jaxsurv.data._sample import Sample, read_sample
-from jaxsurv.data._slots import assign_slots, row_counts
-from jaxsurv.data._wording import plural
+from jaxsurv.data import (
+    Frame,
+    Groups,
+    PerSubject,
+    RightSide,
+    Sample,
+    Special,
+    assign_slots,
+    label,
+    per_subject,
+    plural,
+    read_columns,
+    read_groups,
+    read_sample,
+    refuse_overlaps,
+    row_counts,
+)
 from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._cox_fit import CoxFit
 from jaxsurv.models._cox_state import CoxState
 from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
-from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._coefficients import Coefficients, pooled_coefficients
-from jaxsurv.results._inference import require_several
-from jaxsurv.runtime._chunks import Chunk, join
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import member, to_host
+from jaxsurv.numerics import EXACT_TOLERANCE, Status, Ties
+from jaxsurv.results import Coefficients, pooled_coefficients, require_several
+from jaxsurv.runtime import Chunk, join, member, pad, padded_rows, to_host
 
 _MANY_EVENTS = 100_000
 _SPECIALS: tuple[Special, ...] = ("offset", "cluster")

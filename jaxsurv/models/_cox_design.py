@@ -8,20 +8,21 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
-from jaxsurv.data._covariates import Covariates, read_covariates
-from jaxsurv.data._formula import RightSide, Special
-from jaxsurv.data._groups import Groups, read_groups
-from jaxsurv.data._rank import standardised
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing
+from jaxsurv.data import (
+    Covariates,
+    Groups,
+    RightSide,
+    Special,
+    Table,
+    listing,
+    read_covariates,
+    read_groups,
+    standardised,
+)
 from jaxsurv.errors import ConvergenceError, DataError, one_of
 from jaxsurv.models._failures import explain_failure
-from jaxsurv.numerics._cox import cox_data, fit_cox
-from jaxsurv.numerics._newton import BATCH_TOLERANCE, Fit, Status
-from jaxsurv.numerics._risk_sets import RiskSets, take
-from jaxsurv.numerics._ties import TIES, Ties
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device, to_host
+from jaxsurv.numerics import BATCH_TOLERANCE, TIES, Fit, RiskSets, Status, Ties, cox_data, fit_cox, take
+from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
 
 _WIDEST_OFFSET = 200.0
 

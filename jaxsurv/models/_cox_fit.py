@@ -8,16 +8,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import read_times
+from jaxsurv.data import Frame, read_times
 from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, one_of, warn
 from jaxsurv.models._cox_prediction import baseline_hazard, predict_survival
 from jaxsurv.models._cox_state import CoxState
 from jaxsurv.models._cox_trend import Transform, trend_tests
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._coefficients import Coefficients
-from jaxsurv.results._inference import INTERVALS, Interval
-from jaxsurv.results._schoenfeld import ProportionalHazardsCheck
+from jaxsurv.numerics import Ties
+from jaxsurv.results import INTERVALS, Coefficients, Interval, ProportionalHazardsCheck
 
 ResidualKind = Literal["martingale", "deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld"]
 _RESIDUALS = ("martingale", "deviance", "score", "dfbeta", "schoenfeld", "scaled_schoenfeld")

@@ -4,16 +4,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats, Rows
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import name_group, read_groups
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import Frame, Table, is_later, listing, name_group, read_groups, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.models._cox_state import CoxState
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
-from jaxsurv.results._curves import labelled_table
-from jaxsurv.results._inference import Estimates, Interval, survival_columns
+from jaxsurv.numerics import TIE_TOLERANCE
+from jaxsurv.results import Estimates, Interval, labelled_table, survival_columns
 
 
 def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:

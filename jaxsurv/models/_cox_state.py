@@ -9,17 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.data._groups import Groups
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._slots import Slots
+from jaxsurv.data import Groups, Sample, Slots
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._failures import maximum_of
 from jaxsurv.models._sandwich import clustered
-from jaxsurv.numerics._cox import Influence, cox_data, influence, trend_information
-from jaxsurv.numerics._newton import EXACT_TOLERANCE
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.runtime._scope import compiled, member, to_host
+from jaxsurv.numerics import EXACT_TOLERANCE, Influence, RiskSets, Ties, cox_data, influence, trend_information
+from jaxsurv.runtime import compiled, member, to_host
 
 _Arrays = tuple[Array, RiskSets, AnyArray, AnyArray | None, Array | None]
 """What `cox_data` takes."""

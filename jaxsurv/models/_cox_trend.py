@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._slots import assign_slots
+from jaxsurv.data import assign_slots
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.models._cox_state import CoxState
-from jaxsurv.numerics._curves import kaplan_meier
-from jaxsurv.runtime._scope import compiled, member, to_host
+from jaxsurv.numerics import kaplan_meier
+from jaxsurv.runtime import compiled, member, to_host
 
 Transform = Literal["km", "rank", "identity", "log"]
 _kaplan_meier = compiled()(kaplan_meier)

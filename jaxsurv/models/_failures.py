@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsurv.arrays import Flags, Floats
-from jaxsurv.data._covariates import Level
-from jaxsurv.data._wording import listing
+from jaxsurv.data import Level, listing
 from jaxsurv.errors import ConvergenceError, in_python, warn
-from jaxsurv.numerics._newton import MAX_ITERATIONS, Fit, Status
-from jaxsurv.results._inference import Estimates
+from jaxsurv.numerics import MAX_ITERATIONS, Fit, Status
+from jaxsurv.results import Estimates
 
 _MERGE = "Merge rare levels with ifelse(), or remove the term. If it is the arm, the data give no hazard ratio."
 

@@ -6,23 +6,15 @@ import jax
 import numpy as np
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import read_groups
-from jaxsurv.data._sample import read_sample
-from jaxsurv.data._wording import show
+from jaxsurv.data import Frame, read_groups, read_sample, show
 from jaxsurv.errors import keeps_warnings, one_of, spelt, warn
 from jaxsurv.models._batches import DataSets
-from jaxsurv.numerics import _curves
-from jaxsurv.numerics._curves import ProductLimit
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._inference import INTERVALS, Interval
-from jaxsurv.results._steps import KaplanMeierCurve
-from jaxsurv.runtime._chunks import Chunk, join
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.numerics import ProductLimit
+from jaxsurv.numerics import kaplan_meier as kaplan_meier_kernel
+from jaxsurv.results import INTERVALS, Curves, Interval, KaplanMeierCurve
+from jaxsurv.runtime import Chunk, compiled, join, pad, padded_rows, require_memory, to_host
 
-_product_limits = compiled()(jax.vmap(_curves.kaplan_meier))
+_product_limits = compiled()(jax.vmap(kaplan_meier_kernel))
 
 
 @keeps_warnings

@@ -8,24 +8,12 @@ from jaxtyping import Array
 from scipy import special
 
 from jaxsurv.arrays import Flags, Floats, Rows, Tree
-from jaxsurv.data._formula import RightSide
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import Groups, read_groups
-from jaxsurv.data._options import real_number
-from jaxsurv.data._sample import read_sample
-from jaxsurv.data._slots import row_counts
-from jaxsurv.data._wording import listing
+from jaxsurv.data import Frame, Groups, RightSide, listing, read_groups, read_sample, real_number, row_counts
 from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, warn
 from jaxsurv.models._batches import DataSets
-from jaxsurv.numerics._curves import LogRank, log_rank
-from jaxsurv.numerics._pooling import pooled_wald
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.results._curves import labelled_table
-from jaxsurv.results._hypothesis import HypothesisTest
-from jaxsurv.results._inference import require_several
-from jaxsurv.runtime._chunks import Chunk, join
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.numerics import LogRank, RiskSets, log_rank, pooled_wald
+from jaxsurv.results import HypothesisTest, labelled_table, require_several
+from jaxsurv.runtime import Chunk, compiled, join, pad, to_host
 
 Pooling = Literal["score", "z"]
 _MOST_GROUPS = 200

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._groups import Groups
+from jaxsurv.data import Groups
 from jaxsurv.errors import DataError
 
 

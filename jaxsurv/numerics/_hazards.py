@@ -58,7 +58,7 @@ def log_likelihoods(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
     return data.counts * (data.time > 0) * (errors + data.event * (jnp.log(shape) - log_time))
 
 
-def draw_times(
+def draw_piecewise(
     hazard: Hazard, data: Exposure, gamma: Float[Array, " rows"], uniform: Float[Array, " rows"]
 ) -> Float[Array, " rows"]:
     """A time after each row's own, with the hazard multiplied by exp γ from then on."""

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import special
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._options import whole_number
+from jaxsurv.data import whole_number
 from jaxsurv.errors import DataError
 from jaxsurv.presmoothing._presmoother import Presmoother
-from jaxsurv.results._base import Result
+from jaxsurv.results import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,7 @@ class Calibration(Result):
             >>> check.plot().get_ylabel()
             'Observed share of events'
         """
-        from jaxsurv.results._drawing import COLOURS, GREY, finished, panels
+        from jaxsurv.results import COLOURS, GREY, finished, panels
 
         (ax,) = panels(1, ax, (5.0, 4.6))
         size, expected, events = (self._bins[name].to_numpy(float) for name in ("subjects", "expected", "observed"))

@@ -8,22 +8,23 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.data._groups import read_groups
-from jaxsurv.data._options import Columns, read_columns, read_seed
+from jaxsurv.data import Columns, read_columns, read_groups, read_seed
 from jaxsurv.errors import keeps_warnings, one_of
-from jaxsurv.models._batches import member_bytes
-from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed, read_resamples
-from jaxsurv.numerics._presmoothing import Indicators, Scheme, event_probabilities, jumps
-from jaxsurv.numerics._risk_sets import RiskSets
+from jaxsurv.models import Bootstrap, Redraws, Resampled, group_seed, member_bytes, read_resamples
+from jaxsurv.numerics import Indicators, RiskSets, Scheme, event_probabilities, jumps
 from jaxsurv.presmoothing._checks import Calibration, calibration
 from jaxsurv.presmoothing._presmoother import Choices, Presmoother, describe_indicators
-from jaxsurv.results._coefficients import Coefficients
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import INTERVALS, Interval
-from jaxsurv.results._steps import StepCurve, bootstrap_curve, replicate_sums
-from jaxsurv.runtime._chunks import choose_chunk_size
-from jaxsurv.runtime._scope import compiled
+from jaxsurv.results import (
+    INTERVALS,
+    Coefficients,
+    Curves,
+    Diagnostics,
+    Interval,
+    StepCurve,
+    bootstrap_curve,
+    replicate_sums,
+)
+from jaxsurv.runtime import choose_chunk_size, compiled
 
 
 @compiled("scheme")

@@ -9,19 +9,22 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
-from jaxsurv.data._covariates import Covariates, Level
-from jaxsurv.data._rank import standardised
-from jaxsurv.data._wording import listing
+from jaxsurv.data import Covariates, Level, listing, standardised
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.models._batches import member_bytes
-from jaxsurv.models._bootstrap import Bootstrap, Redraws
-from jaxsurv.numerics._nonlinear import NonlinearFit, Regression, fit_nonlinear
-from jaxsurv.numerics._presmoothing import Indicators, Scheme, event_probabilities, jumps, least_squares
-from jaxsurv.numerics._risk_sets import RiskSets
+from jaxsurv.models import Bootstrap, Redraws, member_bytes
+from jaxsurv.numerics import (
+    Indicators,
+    NonlinearFit,
+    Regression,
+    RiskSets,
+    Scheme,
+    event_probabilities,
+    fit_nonlinear,
+    jumps,
+    least_squares,
+)
 from jaxsurv.presmoothing._presmoother import Presmoother
-from jaxsurv.runtime._chunks import choose_chunk_size
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import compiled, float64, member, on_device
+from jaxsurv.runtime import choose_chunk_size, compiled, float64, member, on_device, pad
 
 
 @compiled("scheme", "function")

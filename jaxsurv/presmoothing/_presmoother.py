@@ -8,29 +8,37 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
-from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._formula import RightSide, parse_right_side
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import real_number, whole_number
-from jaxsurv.data._rank import Standardised, estimable
-from jaxsurv.data._sample import Sample, read_sample
-from jaxsurv.data._slots import assign_slots, row_counts
-from jaxsurv.data._wording import listing
+from jaxsurv.data import (
+    Frame,
+    RightSide,
+    Sample,
+    Standardised,
+    assign_slots,
+    estimable,
+    listing,
+    parse_right_side,
+    read_covariates,
+    read_sample,
+    real_number,
+    row_counts,
+    whole_number,
+)
 from jaxsurv.errors import DataError, one_of, spelt, warn
-from jaxsurv.models._failures import at_limit, infinite_terms
-from jaxsurv.numerics._linear import make_design
-from jaxsurv.numerics._newton import EXACT_TOLERANCE, Fit, Status
-from jaxsurv.numerics._presmoothing import (
+from jaxsurv.models import at_limit, infinite_terms
+from jaxsurv.numerics import (
+    EXACT_TOLERANCE,
+    Fit,
     Indicators,
     Scheme,
+    Status,
     choose_bandwidths,
     fit_logistic,
     fitted_probabilities,
+    make_design,
     smooth,
 )
-from jaxsurv.results._coefficients import Coefficients
-from jaxsurv.runtime._padding import pad, padded_rows
-from jaxsurv.runtime._scope import compiled, member, on_device, to_host
+from jaxsurv.results import Coefficients
+from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
 
 Method = Literal["presmoothed", "imputed", "kaplan_meier"]
 MOST_KERNEL_ROWS = 50_000

@@ -8,19 +8,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._options import read_seed
-from jaxsurv.data._sample import Sample
+from jaxsurv.data import Sample, read_covariates, read_seed
 from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, spelt, warn
-from jaxsurv.models._bootstrap import read_resamples
-from jaxsurv.numerics._nonlinear import Regression
+from jaxsurv.models import read_resamples
+from jaxsurv.numerics import Regression
 from jaxsurv.presmoothing._checks import censoring_p_value, observed_weight
 from jaxsurv.presmoothing._line import Line
 from jaxsurv.presmoothing._presmoother import Choices, Method, Presmoother, describe_indicators
 from jaxsurv.presmoothing._result import PresmoothedFit
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import Estimates
-from jaxsurv.runtime._scope import float64
+from jaxsurv.results import Diagnostics, Estimates
+from jaxsurv.runtime import float64
 
 _TRANSFORMS: dict[str, Callable[[Floats], ArrayLike]] = {"log": np.log, "identity": np.positive, "sqrt": np.sqrt}
 _ENOUGH_WEIGHT, _DEPENDENT = 0.9, 0.01

@@ -9,17 +9,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._options import read_numbers, real_number
+from jaxsurv.data import read_numbers, real_number
 from jaxsurv.errors import keeps_warnings, warn
 from jaxsurv.presmoothing._checks import Calibration, calibration
 from jaxsurv.presmoothing._line import Line
-from jaxsurv.results._base import Result
-from jaxsurv.results._coefficients import Coefficients, find_term
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import Estimates, wald_columns
+from jaxsurv.results import Coefficients, Diagnostics, Estimates, Result, find_term, wald_columns
 
 if TYPE_CHECKING:
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -74,7 +71,7 @@ class IndicatorSensitivity(Result):
             >>> fit.sensitivity([-1, 1]).plot(term="log(bili)").get_title()
             'log(bili)'
         """
-        from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels
+        from jaxsurv.results import COLOURS, GREY, literal, one_or_all, panels
 
         chosen = self.terms if term is None else [self.terms[find_term(term, self.terms)]]
         axes, table = panels(len(chosen), ax), self.summary(level)

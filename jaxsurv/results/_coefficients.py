@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._options import real_number
-from jaxsurv.data._wording import show, suggestion
+from jaxsurv.data import real_number, show, suggestion
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.numerics._pooling import between_covariance
+from jaxsurv.numerics import between_covariance
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import Columns, Estimates, pool_estimates, wald_columns
 from jaxsurv.results._joint import Blocks, blocks_by_name, pooled_tests, sequential_tests, wald_tests

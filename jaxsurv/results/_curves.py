@@ -9,12 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._groups import name_group
-from jaxsurv.data._options import read_times, real_number
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import is_later, listing, name_group, read_times, real_number, show
 from jaxsurv.errors import DataError, warn
-from jaxsurv.numerics._pooling import bootstrap_pairs
+from jaxsurv.numerics import bootstrap_pairs
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import (
     Columns,

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._options import real_number
+from jaxsurv.data import real_number
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics._pooling import Pooled, rubin
+from jaxsurv.numerics import Pooled, rubin
 
 Interval = Literal["log-log", "log", "plain"]
 INTERVALS = ("log-log", "log", "plain")

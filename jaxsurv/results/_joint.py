@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError, warn
-from jaxsurv.numerics._pooling import pooled_wald
+from jaxsurv.numerics import pooled_wald
 
 Blocks = Mapping[str, Sequence[int]]
 """The coefficients of each term."""

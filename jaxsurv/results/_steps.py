@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsurv.arrays import Flags, Floats, Rows
-from jaxsurv.numerics._curves import areas_after, restricted_mean
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
+from jaxsurv.numerics import TIE_TOLERANCE, areas_after, restricted_mean
 
 _SEARCH_GRID = 2000
 

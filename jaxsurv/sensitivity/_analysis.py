@@ -8,23 +8,27 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.analytic._engine import AnalyticEngine
-from jaxsurv.assumptions._by_subject import Assume, BySubject, read_assumption
-from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._engine import ENGINES, VARIANCES, Engine, EngineName, Variance
-from jaxsurv.core._follow_up import read_imputations
-from jaxsurv.core._profile import Clock, ProfileFunction, read_profile
-from jaxsurv.core._shift import ONCE, Shift
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed
+from jaxsurv.analytic import AnalyticEngine
+from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
+from jaxsurv.core import (
+    ENGINES,
+    ONCE,
+    VARIANCES,
+    Clock,
+    Engine,
+    EngineName,
+    ProfileFunction,
+    Shift,
+    Variance,
+    read_imputations,
+    read_profile,
+)
+from jaxsurv.data import Columns, Frame, PerSubject, read_columns, read_seed
 from jaxsurv.errors import keeps_warnings, one_of
-from jaxsurv.estimands._base import Estimand
-from jaxsurv.imputation._engine import ImputationEngine
-from jaxsurv.imputation._imputations import Imputations
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._base import Result
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._inference import Interval
+from jaxsurv.estimands import Estimand
+from jaxsurv.imputation import ImputationEngine, Imputations
+from jaxsurv.numerics import Ties
+from jaxsurv.results import Curves, Interval, Result
 from jaxsurv.sensitivity._completed import curves_of, imputations_of
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._estimate import Estimate, estimate_of
@@ -238,7 +242,7 @@ class Analysis(Result):
             >>> analysis.average(js.estimands.HazardRatio("arm"), prior=prior, applies_to="reason == 'withdrew'").terms
             ('arm',)
         """
-        from jaxsurv.bayes._prior import GammaPrior
+        from jaxsurv.bayes import GammaPrior
 
         study = self._study
         estimator, shift = study.estimator(estimand), Shift.read(study.subjects, [applies_to], gamma_offset)

@@ -9,20 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._follow_up import read_imputations
-from jaxsurv.data._auxiliaries import read_auxiliaries
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import name_group
-from jaxsurv.data._options import Columns, PerSubject, read_columns, read_seed, read_times
+from jaxsurv.core import read_imputations
+from jaxsurv.data import Columns, Frame, PerSubject, name_group, read_auxiliaries, read_columns, read_seed, read_times
 from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.results._base import Result
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._steps import thinned
+from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.results import Curves, Result, thinned
 from jaxsurv.sensitivity._imputers import impute_parametric, impute_risk_score
-from jaxsurv.weighting._aipcw import aipcw
-from jaxsurv.weighting._ipcw import ipcw
+from jaxsurv.weighting import aipcw, ipcw
 
 _METHODS: dict[str, tuple[Any, dict[str, str]]] = {
     "kaplan_meier": (None, {}),
@@ -105,7 +98,7 @@ class MethodComparison(Result):
             >>> comparison.plot().get_ylabel()
             'Survival probability'
         """
-        from jaxsurv.results._drawing import COLOURS, literal, one_or_all, panels, style
+        from jaxsurv.results import COLOURS, literal, one_or_all, panels, style
 
         first = next(iter(self._curves.values()))
         axes = panels(len(first._labels), ax, (7.2 if len(first._labels) == 1 else 5.2, 5.0))

@@ -5,23 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from jaxsurv.analytic._curves import expected_curves
-from jaxsurv.analytic._engine import AnalyticEngine
+from jaxsurv.analytic import AnalyticEngine, expected_curves
 from jaxsurv.arrays import Floats
-from jaxsurv.core._congeniality import grouping_columns, warn_of_omitted
-from jaxsurv.core._shift import ONCE, Shift
-from jaxsurv.data._options import Columns, read_columns
-from jaxsurv.data._table import Table
+from jaxsurv.core import ONCE, Shift, grouping_columns, warn_of_omitted
+from jaxsurv.data import Columns, Table, read_columns
 from jaxsurv.errors import DataError, gathering_warnings, spelt
-from jaxsurv.estimands._group_sums import compared_groups
-from jaxsurv.estimands._hazard_ratio import HazardRatio
-from jaxsurv.imputation._engine import ImputationEngine
-from jaxsurv.imputation._imputations import Imputations, RiskScoreImputations
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.results._curves import Curves, ResampledCurves
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import Interval, require_several
+from jaxsurv.estimands import HazardRatio, compared_groups
+from jaxsurv.imputation import ImputationEngine, Imputations, RiskScoreImputations
+from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.results import Curves, Diagnostics, Interval, ResampledCurves, require_several
 from jaxsurv.sensitivity._study import Study
 
 
@@ -43,6 +35,8 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
         raise DataError(f"The analytic engine makes no completed data sets. Use {spelt('engine', 'imputation')}.")
     draws, tallies = engine.draws(shift)
     entries, notes = engine.report(tallies)
+    if engine.variance == "sampling":
+        notes = (*notes, "What these pool has Rubin's variance, and not the sampling variance of their analysis.")
     imputations = Imputations(
         title=_title(study, shift),
         notes=notes,

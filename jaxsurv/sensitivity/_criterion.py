@@ -7,13 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._engine import Evaluated
-from jaxsurv.core._estimator import Quantity
-from jaxsurv.data._options import real_number
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Evaluated, Quantity
+from jaxsurv.data import listing, real_number
 from jaxsurv.errors import DataError, spelt, warn
-from jaxsurv.results._coefficients import find_term
-from jaxsurv.results._inference import Columns, critical_value, wald_columns
+from jaxsurv.results import Columns, critical_value, find_term, wald_columns
 
 
 class Verdicts(NamedTuple):

@@ -6,17 +6,10 @@ from typing import TYPE_CHECKING
 import jax
 import pandas as pd
 
-from jaxsurv.core._engine import Evaluated, Fates
-from jaxsurv.core._estimator import Quantity
-from jaxsurv.core._follow_up import FollowUp
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._shift import read_loading
-from jaxsurv.data._options import PerSubject, whole_number
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import listing
+from jaxsurv.core import Evaluated, Fates, FollowUp, FrameSubjects, Quantity, read_loading
+from jaxsurv.data import PerSubject, Sample, listing, whole_number
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.results._coefficients import Coefficients, find_term
-from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.results import Coefficients, Diagnostics, find_term
 from jaxsurv.sensitivity._influence import ranked_dropouts
 from jaxsurv.sensitivity._study import Context
 

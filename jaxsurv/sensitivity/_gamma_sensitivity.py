@@ -10,25 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.assumptions._cox_model import Parameters, Tail
-from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._engine import EngineName, Evaluated, Variance
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._profile import Clock, ProfileFunction, read_profile
-from jaxsurv.core._shift import Shift
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import Columns, PerSubject
+from jaxsurv.assumptions import Independent, Parameters, Tail
+from jaxsurv.core import Clock, EngineName, Evaluated, FrameSubjects, ProfileFunction, Shift, Variance, read_profile
+from jaxsurv.data import Columns, Frame, PerSubject, parse_right_side
 from jaxsurv.errors import keeps_warnings
-from jaxsurv.estimands._hazard_ratio import HazardRatio
-from jaxsurv.models._cox import fit_sample
-from jaxsurv.models._cox_fit import CoxFit
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.estimands import HazardRatio
+from jaxsurv.models import CoxFit, fit_sample
+from jaxsurv.numerics import Ties
 from jaxsurv.sensitivity._analysis import analyse
 from jaxsurv.sensitivity._sweep import Sweep, read_gammas, sweep_of
 
 if TYPE_CHECKING:
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 _EXTREMES = np.array([-np.inf, np.inf])
 

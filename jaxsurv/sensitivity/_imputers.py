@@ -5,23 +5,22 @@ from typing import Literal
 
 import pandas as pd
 
-from jaxsurv.assumptions._base import Assumption
-from jaxsurv.assumptions._copy_increments import CopyIncrements
-from jaxsurv.assumptions._cox_model import Parameters, Tail
-from jaxsurv.assumptions._independent import Independent
-from jaxsurv.assumptions._jump_to_reference import JumpToReference
-from jaxsurv.assumptions._parametric import Parametric
-from jaxsurv.assumptions._retrieved_dropout import RetrievedDropout
-from jaxsurv.assumptions._risk_score import RiskScore
-from jaxsurv.core._profile import Clock, ProfileFunction
-from jaxsurv.core._shift import Shift
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import Columns, PerSubject
+from jaxsurv.assumptions import (
+    Assumption,
+    CopyIncrements,
+    Independent,
+    JumpToReference,
+    Parameters,
+    Parametric,
+    RetrievedDropout,
+    RiskScore,
+    Tail,
+)
+from jaxsurv.core import Clock, ProfileFunction, Shift
+from jaxsurv.data import Columns, Frame, PerSubject
 from jaxsurv.errors import DataError, keeps_warnings, one_of
-from jaxsurv.imputation._imputations import Imputations
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._risk_score import Method, Model
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.imputation import Imputations
+from jaxsurv.numerics import Distribution, Method, Model, Ties
 from jaxsurv.sensitivity._analysis import analyse
 from jaxsurv.sensitivity._completed import imputations_of
 

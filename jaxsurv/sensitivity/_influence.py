@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core._engine import Fates
-from jaxsurv.core._follow_up import FollowUp
-from jaxsurv.data._sample import Sample
+from jaxsurv.core import Fates, FollowUp
+from jaxsurv.data import Sample
 
 
 def ranked_dropouts(sample: Sample, follow_up: FollowUp, fates: Fates, place: int) -> pd.DataFrame:

@@ -6,20 +6,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsurv.assumptions._cox_model import Parameters, Tail
-from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._engine import EngineName, Variance
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.data._expressions import columns_read
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import Columns, PerSubject, real_number
+from jaxsurv.assumptions import Independent, Parameters, Tail
+from jaxsurv.core import EngineName, FrameSubjects, Variance
+from jaxsurv.data import Columns, Frame, PerSubject, columns_read, parse_right_side, real_number
 from jaxsurv.errors import DataError, if_settable, keeps_warnings, one_of, spelt
-from jaxsurv.estimands._base import Estimand
-from jaxsurv.estimands._hazard_ratio import HazardRatio
-from jaxsurv.estimands._log_rank import LogRank
-from jaxsurv.estimands._rmst import RMST
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.estimands import RMST, Estimand, HazardRatio, LogRank
+from jaxsurv.numerics import Ties
 from jaxsurv.sensitivity._analysis import Analysis, analyse
 from jaxsurv.sensitivity._tipping import TippingPoint
 from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap

@@ -10,10 +10,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._estimator import Quantity
-from jaxsurv.results._coefficients import as_ratios
-from jaxsurv.results._drawing import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis
-from jaxsurv.results._inference import Columns
+from jaxsurv.core import Quantity
+from jaxsurv.results import COLOURS, GREY, Columns, Panels, as_ratios, finished, literal, one_or_all, panels, ratio_axis
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._estimate import capitalised
 

@@ -8,23 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import Floats
-from jaxsurv.assumptions._base import Assumption
-from jaxsurv.assumptions._by_subject import BySubject
-from jaxsurv.core._congeniality import Modelled, warn_of_omitted
-from jaxsurv.core._engine import Engine, Evaluated
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._follow_up import read_follow_up
-from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._shift import Shift
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import PerSubject, per_subject
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._sample import read_sample
-from jaxsurv.data._wording import plural
+from jaxsurv.assumptions import Assumption, BySubject
+from jaxsurv.core import Engine, Estimator, Evaluated, FrameSubjects, Modelled, Shift, read_follow_up, warn_of_omitted
+from jaxsurv.data import Frame, PerSubject, is_later, per_subject, plural, read_sample
 from jaxsurv.errors import DataError, JaxsurvWarning
-from jaxsurv.estimands._base import read_estimand
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.estimands import read_estimand
+from jaxsurv.numerics import Ties
+from jaxsurv.results import Diagnostics
 
 _VARIANCES = {
     "rubin": "The variance is Rubin's.",

@@ -9,21 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._engine import Evaluated
-from jaxsurv.core._estimator import Estimator, Quantity
-from jaxsurv.core._shift import Shift
-from jaxsurv.data._options import read_numbers
-from jaxsurv.data._wording import listing, show
+from jaxsurv.core import Estimator, Evaluated, Quantity, Shift
+from jaxsurv.data import listing, read_numbers, show
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.results._base import Result
-from jaxsurv.results._coefficients import as_ratios, reference_note, term_places
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import wald_columns
+from jaxsurv.results import Diagnostics, Result, as_ratios, reference_note, term_places, wald_columns
 from jaxsurv.sensitivity._estimate import capitalised
 from jaxsurv.sensitivity._study import Study
 
 if TYPE_CHECKING:
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 MOST_GAMMAS = 10_000
 

@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._shift import Shift
+from jaxsurv.core import Estimator, Shift
 from jaxsurv.errors import DataError, warn
-from jaxsurv.results._base import Result
-from jaxsurv.results._coefficients import reference_note
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import Columns
+from jaxsurv.results import Columns, Diagnostics, Result, reference_note
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._study import Study
 from jaxsurv.sensitivity._tipping_search import Outcome, Search

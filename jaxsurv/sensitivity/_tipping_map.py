@@ -7,15 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.analytic._smooth import route
+from jaxsurv.analytic import route
 from jaxsurv.arrays import Floats
-from jaxsurv.core._engine import Evaluated
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._shift import Shift
-from jaxsurv.data._options import read_numbers
+from jaxsurv.core import Estimator, Evaluated, Shift
+from jaxsurv.data import read_numbers
 from jaxsurv.errors import DataError
-from jaxsurv.results._base import Result
-from jaxsurv.results._diagnostics import Diagnostics
+from jaxsurv.results import Diagnostics, Result
 from jaxsurv.sensitivity._boundary import boundary_of, refined
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._study import Study

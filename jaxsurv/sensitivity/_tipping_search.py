@@ -10,9 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core._engine import Engine, Evaluated
-from jaxsurv.core._estimator import Estimator
-from jaxsurv.core._shift import Shift
+from jaxsurv.core import Engine, Estimator, Evaluated, Shift
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.sensitivity._criterion import Criterion, Verdicts
 

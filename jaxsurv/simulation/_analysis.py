@@ -8,15 +8,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.analytic._traced import solve_traced
-from jaxsurv.assumptions._by_subject import Assume, BySubject, read_assumption
-from jaxsurv.assumptions._independent import Independent
-from jaxsurv.core._array_subjects import ArraySubjects
-from jaxsurv.core._engine import ENGINES, VARIANCES, EngineName, Variance, require_refits
+from jaxsurv.analytic import solve_traced
+from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
+from jaxsurv.core import ENGINES, VARIANCES, ArraySubjects, EngineName, Variance, require_refits
 from jaxsurv.errors import DataError
-from jaxsurv.estimands._base import Estimand, read_estimand
-from jaxsurv.imputation._traced import TracedImputer
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.estimands import Estimand, read_estimand
+from jaxsurv.imputation import TracedImputer
+from jaxsurv.numerics import Ties
 from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, with_errors
 
 _INDEPENDENT = Independent()

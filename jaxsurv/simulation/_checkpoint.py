@@ -20,7 +20,7 @@ import numpy as np
 from jaxsurv.assumptions import Assumption
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimands import Estimand
-from jaxsurv.runtime._interrupt import writing
+from jaxsurv.runtime import writing
 from jaxsurv.simulation._job import Job, Outcome, Task
 
 VERSION, MANIFEST = 1, "study.json"

@@ -8,22 +8,42 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.assumptions import Parametric as ByAft
-from jaxsurv.core._model import Drawn
-from jaxsurv.imputation._traced import TracedImputer
-from jaxsurv.numerics import _risk_score as risk_score
-from jaxsurv.numerics._aft import fit_aft, neutral_start
-from jaxsurv.numerics._augmented import augmented_curve
-from jaxsurv.numerics._cox import cox_data, fit_cox
-from jaxsurv.numerics._curves import kaplan_meier, mixture
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.numerics._linear import standardise
-from jaxsurv.numerics._newton import Status
-from jaxsurv.numerics._pooling import rubin
-from jaxsurv.numerics._presmoothing import Scheme, event_probabilities, jumps
-from jaxsurv.numerics._risk_score_imputation import impute_unsorted
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, rank_events, rank_times
-from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, CoxCensoring, aft_weights, cox_hazard, weighted_hazard
-from jaxsurv.numerics._weighting_variances import influence_variances, projection_variances
+from jaxsurv.core import Drawn
+from jaxsurv.imputation import TracedImputer
+from jaxsurv.numerics import (
+    DISTRIBUTIONS,
+    LARGEST_LOG_WEIGHT,
+    METHODS,
+    MODELS,
+    TIE_TOLERANCE,
+    CoxCensoring,
+    Distribution,
+    Method,
+    Model,
+    RiskSets,
+    Rule,
+    Scheme,
+    Status,
+    aft_weights,
+    augmented_curve,
+    cox_data,
+    cox_hazard,
+    event_probabilities,
+    fit_aft,
+    fit_cox,
+    impute_unsorted,
+    influence_variances,
+    jumps,
+    kaplan_meier,
+    mixture,
+    neutral_start,
+    projection_variances,
+    rank_events,
+    rank_times,
+    rubin,
+    standardise,
+    weighted_hazard,
+)
 from jaxsurv.simulation._ready import (
     Answer,
     Data,
@@ -135,20 +155,20 @@ class RiskScore(Ready):
         True
     """
 
-    method: risk_score.Method = "kmi"
-    model: risk_score.Model = "cox"
+    method: Method = "kmi"
+    model: Model = "cox"
     neighbors: int = 10
     censoring_weight: float = 0.2
     bootstrap: bool = True
     m: int = 10
     columns: Places = None
     censoring_columns: Places = None
-    choices: ClassVar = {"method": risk_score.METHODS, "model": risk_score.MODELS}
+    choices: ClassVar = {"method": METHODS, "model": MODELS}
 
     def __call__(self, key: Array, data: Data) -> Answer:
         matrices = [covariates(data, each) for each in (self.columns, _either(self.censoring_columns, self.columns))]
         matrices = [matrix if "visit_times" in data else matrix[:, None] for matrix in matrices]
-        rule, weight = risk_score.Rule(self.method, self.model, self.neighbors), jnp.asarray(self.censoring_weight)
+        rule, weight = Rule(self.method, self.model, self.neighbors), jnp.asarray(self.censoring_weight)
 
         def impute(key: Array) -> tuple[Array, Array]:
             visits = data.get("visit_times")

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 
 Scenario = dict[str, Any]
 

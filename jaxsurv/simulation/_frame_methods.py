@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import Floats
-from jaxsurv.results._base import Result
+from jaxsurv.results import Result
 from jaxsurv.simulation._job import Plain
 
 
@@ -58,7 +58,7 @@ class _Bayesian:
     options: dict[str, Any]
 
     def __call__(self, frame: pd.DataFrame, seed: int) -> Result:
-        from jaxsurv.bayes._sensitivity import bayesian_sensitivity
+        from jaxsurv.bayes import bayesian_sensitivity
 
         return bayesian_sensitivity(self.formula, frame, seed=seed, progress=False, **self.options)
 

@@ -19,8 +19,7 @@ from numpy.typing import NDArray
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
-from jaxsurv.runtime._chunks import choose_chunk_size, join
-from jaxsurv.runtime._scope import compiled, float64, to_host
+from jaxsurv.runtime import choose_chunk_size, compiled, float64, join, to_host
 from jaxsurv.simulation._design import Design, Scenario, describe
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsurv.arrays import Floats
-from jaxsurv.results._inference import critical_value
+from jaxsurv.results import critical_value
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:

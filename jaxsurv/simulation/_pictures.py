@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError
-from jaxsurv.results._drawing import COLOURS, GREY, Panels, finished, literal, one_or_all, panels
-from jaxsurv.results._inference import critical_value
+from jaxsurv.results import COLOURS, GREY, Panels, critical_value, finished, literal, one_or_all, panels
 
 
 def draw_lollipops(table: pd.DataFrame, scenarios: Sequence[str], measure: str, target: float, ax: Axes | None) -> Axes:

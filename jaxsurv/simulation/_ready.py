@@ -9,16 +9,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.core._array_subjects import ArraySubjects
-from jaxsurv.data._options import real_number, whole_number
+from jaxsurv.core import ArraySubjects
+from jaxsurv.data import real_number, whole_number
 from jaxsurv.errors import one_of
-from jaxsurv.numerics._distributions import DISTRIBUTIONS
-from jaxsurv.numerics._linear import standardise
-from jaxsurv.numerics._newton import Fit, Status
-from jaxsurv.numerics._pooling import Pooled, rubin
-from jaxsurv.numerics._presmoothing import Indicators, choose_bandwidths
-from jaxsurv.numerics._resampling import one_pool, resample
-from jaxsurv.numerics._ties import TIES, Ties
+from jaxsurv.numerics import (
+    DISTRIBUTIONS,
+    TIES,
+    Fit,
+    Indicators,
+    Pooled,
+    Status,
+    Ties,
+    choose_bandwidths,
+    one_pool,
+    resample,
+    rubin,
+    standardise,
+)
 
 Answer = tuple[Array | None, ...]
 """The estimates, their standard errors if there are any, and perhaps their degrees of freedom."""

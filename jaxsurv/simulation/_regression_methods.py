@@ -10,16 +10,24 @@ from jaxtyping import Array
 from jaxsurv.assumptions import Assumption, Independent
 from jaxsurv.assumptions import JumpToReference as Jump
 from jaxsurv.estimands import HazardRatio
-from jaxsurv.imputation._traced import TracedImputer
-from jaxsurv.numerics._aft import fit_aft, neutral_start
-from jaxsurv.numerics._buckley_james import RESAMPLE, fit_buckley_james
-from jaxsurv.numerics._cox import cox_data, fit_cox
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._linear import standardise
-from jaxsurv.numerics._newton import Fit
-from jaxsurv.numerics._presmoothing import Scheme, event_probabilities, jumps, least_squares
-from jaxsurv.numerics._risk_sets import rank_times
-from jaxsurv.numerics._ties import Ties
+from jaxsurv.imputation import TracedImputer
+from jaxsurv.numerics import (
+    RESAMPLE,
+    Distribution,
+    Fit,
+    Scheme,
+    Ties,
+    cox_data,
+    event_probabilities,
+    fit_aft,
+    fit_buckley_james,
+    fit_cox,
+    jumps,
+    least_squares,
+    neutral_start,
+    rank_times,
+    standardise,
+)
 from jaxsurv.simulation._ready import (
     Answer,
     Data,

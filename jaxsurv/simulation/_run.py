@@ -11,11 +11,9 @@ import jax
 import numpy as np
 
 from jaxsurv.arrays import Flags
-from jaxsurv.data._options import read_seed, whole_number
+from jaxsurv.data import read_seed, whole_number
 from jaxsurv.errors import DataError, keeps_warnings, spelt
-from jaxsurv.runtime._chunks import workers
-from jaxsurv.runtime._memory import require_memory
-from jaxsurv.runtime._progress import progress_bar
+from jaxsurv.runtime import progress_bar, require_memory, workers
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._job import Job, Method, Methods, Outcome, Plain, Task, compute_remotely

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags, Floats, Rows
-from jaxsurv.data._options import real_number
+from jaxsurv.data import real_number
 from jaxsurv.errors import one_of, warn
-from jaxsurv.results._base import Result
+from jaxsurv.results import Result
 from jaxsurv.simulation._design import Scenario, describe
 from jaxsurv.simulation._job import Job, Outcome, Task
 from jaxsurv.simulation._measures import measures, ratio_of_means, squares
@@ -18,7 +18,7 @@ from jaxsurv.simulation._measures import measures, ratio_of_means, squares
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 
 def _succeeded(values: Floats) -> Flags:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurv.errors import one_of
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution, inverse_log_survival
+from jaxsurv.numerics import DISTRIBUTIONS, Distribution, inverse_log_survival
 
 __all__ = [
     "accelerated_times",

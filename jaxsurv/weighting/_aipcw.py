@@ -4,14 +4,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsurv.data._auxiliaries import CENSORING, FAILURE, read_auxiliaries
-from jaxsurv.data._options import Columns, PerSubject
+from jaxsurv.data import CENSORING, FAILURE, Columns, PerSubject, read_auxiliaries
 from jaxsurv.errors import DataError, in_python, keeps_warnings, spelt
-from jaxsurv.numerics._augmented import Augmented, augmented_curve
-from jaxsurv.numerics._weighting import CoxCensoring, Weights, cox_hazard
-from jaxsurv.results._inference import Interval
-from jaxsurv.results._steps import MomentCurve, single_curve
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.numerics import Augmented, CoxCensoring, Weights, augmented_curve, cox_hazard
+from jaxsurv.results import Interval, MomentCurve, single_curve
+from jaxsurv.runtime import compiled, to_host
 from jaxsurv.weighting._follow_up import FollowedGroup
 from jaxsurv.weighting._result import WeightedCurves, largest_weights, read_weighting, weighted_curves
 

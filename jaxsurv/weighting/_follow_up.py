@@ -3,18 +3,11 @@
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Flags, Rows
-from jaxsurv.data._auxiliaries import MODEL_NAMES, Auxiliaries, Predictors
-from jaxsurv.data._outcome import distinct_times
-from jaxsurv.data._slots import assign_slots, row_counts
+from jaxsurv.data import MODEL_NAMES, Auxiliaries, Predictors, assign_slots, distinct_times, row_counts
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.models._cox_design import fit_batch
-from jaxsurv.models._failures import explain_failure
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._newton import EXACT_TOLERANCE, Status
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.numerics._weighting import NODES, Blocks, CoxCensoring, Weights
-from jaxsurv.runtime._padding import pad
-from jaxsurv.runtime._scope import member
+from jaxsurv.models import explain_failure, fit_batch
+from jaxsurv.numerics import EXACT_TOLERANCE, NODES, Blocks, CoxCensoring, Distribution, RiskSets, Status, Weights
+from jaxsurv.runtime import member, pad
 
 _MOST_EXACT_PAIRS = 2**21
 """Rows × slots. Beyond it, sums of weights are interpolated, to about 1e-11."""

@@ -6,13 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows
-from jaxsurv.numerics._curves import areas_after
-from jaxsurv.numerics._risk_sets import TIE_TOLERANCE
-from jaxsurv.numerics._weighting import Blocks, CoxCensoring
-from jaxsurv.numerics._weighting_variances import influence_variances
-from jaxsurv.results._steps import StepCurve
-from jaxsurv.runtime._chunks import Chunk, join, map_chunks
-from jaxsurv.runtime._scope import compiled, to_host
+from jaxsurv.numerics import TIE_TOLERANCE, Blocks, CoxCensoring, areas_after, influence_variances
+from jaxsurv.results import StepCurve
+from jaxsurv.runtime import Chunk, compiled, join, map_chunks, to_host
 
 variances_batch = compiled()(influence_variances)
 

@@ -8,19 +8,12 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._auxiliaries import CENSORING, read_auxiliaries
-from jaxsurv.data._options import Columns, PerSubject, read_seed
+from jaxsurv.data import CENSORING, Columns, PerSubject, read_auxiliaries, read_seed
 from jaxsurv.errors import DataError, keeps_warnings, one_of
-from jaxsurv.models._aft_design import NAMES, AftDesign
-from jaxsurv.models._batches import member_bytes
-from jaxsurv.models._bootstrap import Bootstrap, Redraws, Resampled, group_seed, read_resamples
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, Distribution
-from jaxsurv.numerics._risk_sets import RiskSets
-from jaxsurv.numerics._weighting import Blocks, CoxCensoring, aft_weights, weighted_hazard
-from jaxsurv.results._inference import Interval
-from jaxsurv.results._steps import StepCurve, bootstrap_curve, replicate_sums, single_curve
-from jaxsurv.runtime._chunks import choose_chunk_size
-from jaxsurv.runtime._scope import compiled, on_device, to_host
+from jaxsurv.models import NAMES, AftDesign, Bootstrap, Redraws, Resampled, group_seed, member_bytes, read_resamples
+from jaxsurv.numerics import DISTRIBUTIONS, Blocks, CoxCensoring, Distribution, RiskSets, aft_weights, weighted_hazard
+from jaxsurv.results import Interval, StepCurve, bootstrap_curve, replicate_sums, single_curve
+from jaxsurv.runtime import choose_chunk_size, compiled, on_device, to_host
 from jaxsurv.weighting._follow_up import FollowedGroup
 from jaxsurv.weighting._influence_curve import InfluenceCurve
 from jaxsurv.weighting._result import WeightedCurves, largest_weights, read_weighting, weighted_curves

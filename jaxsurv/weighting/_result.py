@@ -8,18 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags, Floats
-from jaxsurv.data._auxiliaries import Auxiliaries
-from jaxsurv.data._options import real_number
-from jaxsurv.data._wording import plural
+from jaxsurv.data import Auxiliaries, plural, real_number
 from jaxsurv.errors import DataError, in_python, one_of, spelt, warn
-from jaxsurv.models._batches import DataSets
-from jaxsurv.numerics._distributions import Distribution
-from jaxsurv.numerics._weighting import LARGEST_LOG_WEIGHT, Weights, weights_at
-from jaxsurv.results._curves import Curves, labelled_table
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.results._inference import INTERVALS, Interval
-from jaxsurv.results._steps import StepCurve
-from jaxsurv.runtime._scope import compiled
+from jaxsurv.models import DataSets
+from jaxsurv.numerics import LARGEST_LOG_WEIGHT, Distribution, Weights, weights_at
+from jaxsurv.results import INTERVALS, Curves, Diagnostics, Interval, StepCurve, labelled_table
+from jaxsurv.runtime import compiled
 from jaxsurv.weighting._follow_up import FollowedGroup
 
 _weights_at = compiled("dist")(weights_at)

@@ -8,17 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._groups import read_groups
-from jaxsurv.data._options import Columns, read_columns
-from jaxsurv.data._sample import read_sample
-from jaxsurv.data._wording import listing
+from jaxsurv.data import Columns, listing, read_columns, read_groups, read_sample
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._kaplan_meier import estimate_curves
-from jaxsurv.numerics._curves import mixture
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._inference import Interval
-from jaxsurv.results._steps import StepCurve
+from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.numerics import mixture
+from jaxsurv.results import Curves, Interval, StepCurve
 
 _MOST_CATEGORIES = 200
 

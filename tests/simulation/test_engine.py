@@ -16,6 +16,7 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.simulation import _job, run
+from jaxsurv.simulation._checkpoint import fingerprint
 from tests.simulation.toy import DESIGN, METHODS, WITH_FATAL, average
 from tests.support import HERE, close, lowers_for_cuda, refused, warned
 
@@ -142,3 +143,19 @@ def test_an_interrupt_keeps_what_has_finished():
     with pytest.raises(KeyboardInterrupt) as caught:
         run(DESIGN, {"interrupted": js.simulation.plain(interrupted)}, 500)
     assert 50 <= len(caught.value.study.to_frame()) < 1000
+
+
+def test_an_edit_to_a_users_own_class_makes_another_study():
+    def assumption(power, scale):
+        class Own(js.assumptions.Assumption):
+            multiple = scale
+
+            def fit(self, cohort):
+                return self.multiple
+
+            def cumulative_hazard(self, rate, cohort, time):
+                return rate * time**power
+
+        return fingerprint(js.simulation.methods.Analysis(js.estimands.HazardRatio("x0"), assume=Own()))
+
+    assert assumption(1, 1) == assumption(1, 1) and len({assumption(1, 1), assumption(2, 1), assumption(1, 2)}) == 3

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from scipy import optimize, special
 
 from jaxsurv.arrays import Floats
-from jaxsurv.numerics._distributions import Distribution
+from jaxsurv.numerics import Distribution
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._job import Method

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.numerics._newton import Derivatives, newton
+from jaxsurv.numerics import Derivatives, newton
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._study import Study

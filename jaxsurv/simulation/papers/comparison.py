@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import listing
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.runtime._progress import progress_bar
+from jaxsurv.runtime import progress_bar
 from jaxsurv.simulation._run import run
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def agreement(table: pd.DataFrame) -> str:
 
 def draw(table: pd.DataFrame, title: str) -> "FigureBase":
     """Ours against theirs, in a panel for each kind of measure, and the distribution of the standardised gaps."""
-    from jaxsurv.results._drawing import COLOURS, GREY, panels
+    from jaxsurv.results import COLOURS, GREY, panels
 
     table = table[table["published"].notna()]
     kinds = table["measure"].str.replace(r" at .*|^(first|second|intercept|slope) ", "", regex=True)

@@ -1,0 +1,3 @@
+from ._elicit import elicit_from_lists as elicit_from_lists
+from ._prior import GammaPrior as GammaPrior
+from ._sensitivity import bayesian_sensitivity as bayesian_sensitivity

@@ -1,0 +1,2 @@
+from ._aipcw import aipcw as aipcw
+from ._ipcw import ipcw as ipcw
