@@ -19,7 +19,7 @@ NAMES = (
     "start_up",
     "scale",
 )
-STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes")
+STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes", "accuracy_analytic")
 """Simulations behind the figures in the manual. They run only when named."""
 
 

@@ -12,7 +12,7 @@ from jaxsurv.analytic._engine import AnalyticEngine
 from jaxsurv.arrays import Floats
 from jaxsurv.core import ONCE, Answer, Estimator, Grouping, Quantity, Shift, Subjects
 from jaxsurv.estimands import Contrasted, Curve, GroupSums, Rule, SumsEstimator, area, group_curves, height
-from jaxsurv.results import Curves, Estimates, StepCurve
+from jaxsurv.results import Curves, Estimates, StepCurve, thinned
 
 _DETAIL, _TIMES_AT_ONCE = 100, 8
 
@@ -81,6 +81,24 @@ class ExpectedCurves(Curves):
 
     _reader: _Reader
 
+    def _combine(self, values: Floats, variances: Floats) -> Estimates:
+        return Estimates(values[0], variances[0])
+
+    def _default_times(self, curve: StepCurve) -> Floats:
+        """Evenly spaced in height, so that no large step is passed over."""
+        steps = curve.step_times()
+        if steps.size <= _DETAIL:
+            return steps
+        fallen = 1 - curve.heights(steps)[0]
+        return steps[np.unique(np.searchsorted(fallen, np.linspace(0, fallen[-1], _DETAIL)).clip(0, steps.size - 1))]
+
+    def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
+        """Every step, with the variance interpolated between some of them."""
+        grid = np.unique([0.0, *thinned(curve.step_times()), curve.last_time])
+        knots = np.unique([0.0, *self._default_times(curve)])
+        heights = curve.heights(grid)[0]
+        return grid, Estimates(heights, np.interp(-heights, -curve.heights(knots)[0], curve.variances(knots)[0]))
+
     def _differences(self, tau: float) -> Estimates:
         return self._reader.areas(self._usable(tau), differences=True)
 
@@ -97,4 +115,4 @@ def expected_curves(
         survival = np.append(found.survival[group][falls], 0.0)[None]
         horizon = np.inf if (survival[0, :-1] == 0).any() else last
         curves.append(_ExpectedCurve(time, survival, np.nan * survival, last, horizon, seen.exits, None, group, reader))
-    return ExpectedCurves(**vars(dataclasses.replace(observed, _curves=tuple(curves))), _reader=reader)
+    return ExpectedCurves(**vars(dataclasses.replace(observed, _curves=tuple(curves), _pooled=True)), _reader=reader)

@@ -45,6 +45,7 @@ class _Numbers(NamedTuple):
 
     estimate: Floats
     within: Floats
+    rubins: Floats
     total: Floats
     events: Floats
 
@@ -129,6 +130,7 @@ class AnalyticEngine:
             (
                 one.answer.estimate,
                 np.diag(one.answer.covariance),
+                np.diag(one.answer.covariance + one.between),
                 np.diag(self._covariance(one)),
                 one.events + 0 * one.answer.estimate,
             )
@@ -139,21 +141,21 @@ class AnalyticEngine:
     def _on_a_fine_map(self, estimator: Estimator, shift: Shift, pairs: Floats) -> _Numbers | None:
         def evaluate(nodes: Floats) -> tuple[Floats, Floats]:
             found = self._numbers(self._solve(estimator, shift, nodes, "variances"))
-            scales = np.sqrt(found.total), found.total, found.total, np.full_like(found.events, np.inf)
+            scales = np.sqrt(found.total), *[found.total] * 3, np.full_like(found.events, np.inf)
             return np.hstack(found), np.hstack(scales).min(axis=0)
 
         values = interpolated(evaluate, pairs) if estimator.smooth and pairs.shape[1] == 2 else None
-        return None if values is None else _Numbers(*np.split(values, 4, axis=1))
+        return None if values is None else _Numbers(*np.split(values, 5, axis=1))
 
     def _evaluated(self, estimator: Estimator, numbers: _Numbers) -> Evaluated:
-        estimate, within, total, events = numbers
+        estimate, within, rubins, total, events = numbers
         require_a_test(estimator.quantity, within)
         if self.variance == "sampling" and (seen := int(self.subjects.sample.event.sum())) < FEWEST_EVENTS:
             warn(
                 f"With only {seen} events, the analytic sampling variance is too small, and 95% intervals cover "
-                f"about 92 to 93%. Use {spelt('variance', 'rubin')}."
+                "less than they should: 93 to 94% in simulations with about 30 events. Treat a marginal result as such."
             )
-        nothing, share = np.zeros_like(total), np.clip(1 - within / np.where(total > 0, total, 1.0), 0, 1) * (total > 0)
+        nothing, share = np.zeros_like(total), (1 - within / np.where(rubins > 0, rubins, 1.0)) * (rubins > 0)
         pooled = Pooled(estimate, total, within, total - within, nothing + np.inf, nothing, share)
         return Evaluated(Estimates(estimate, total, pooled), Noise(nothing, nothing, nothing), events[:, 0])
 
@@ -180,7 +182,8 @@ class AnalyticEngine:
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         scenarios, weights = quadrature(prior)
         found = self._numbers(self._solve(estimator, shift, scenarios, "variances"))
-        found = found._replace(total=found.total + (found.estimate - weights @ found.estimate) ** 2)
+        doubt = (found.estimate - weights @ found.estimate) ** 2
+        found = found._replace(rubins=found.rubins + doubt, total=found.total + doubt)
         return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in found)))
 
     def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
@@ -196,10 +199,11 @@ class AnalyticEngine:
 
         if (probed := suspects(len(scenarios), events)).size:
             try:
-                both = [self._solve(estimator, shift, scenarios[probed], "variances", each) for each in (False, True)]
+                plain = self._solve(estimator, shift, scenarios[probed], "variances")
+                tailed = self._solve(estimator, shift, scenarios[probed], "estimates", tailed=True)
             except ConvergenceError:
                 return
-            moves = self._numbers(both[1]).estimate - self._numbers(both[0]).estimate
+            moves = np.stack([solved.answer.estimate for solved in tailed]) - self._numbers(plain).estimate
             if (np.abs(moves) > MATERIAL * errors[probed]).any():
                 warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
 

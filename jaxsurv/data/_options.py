@@ -111,7 +111,10 @@ def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) ->
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise DataError(f"{spelt(name)} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
-        raise DataError(f"{spelt(name)} is {int(value):,}; it must be from {least:,} to {most:,}.")
+        allowed = (
+            f"at least {least:,}" if most == 2**63 - 1 and 0 <= least > int(value) else f"from {least:,} to {most:,}"
+        )
+        raise DataError(f"{spelt(name)} is {int(value):,}; it must be {allowed}.")
     return int(value)
 
 

@@ -108,13 +108,48 @@ class Steps(NamedTuple):
         """With each dropout's hazard times their `multiple`."""
         rate, own, last = multiple * take(self.rate, rows), take(self.own, rows), take(self.last, rows)
         steps = Steps(rate, self.jumps, self.cumulative, own, last)
-        if rows.size * self.jumps.size > MOST_DENSE:
-            return _Nodes(steps)
-        slots, since = jnp.arange(-1, self.jumps.size), take(self.cumulative, own)[:, None]
-        within = jnp.where(
-            slots > last[:, None], take(self.cumulative, last)[:, None], jnp.append(0.0, self.cumulative)
+        return _Nodes(steps) if rows.size * self.jumps.size > MOST_DENSE else _StepTable(steps)
+
+
+@jax.custom_jvp
+def _only_slope(values: Array) -> Array:
+    """Zero, with the derivative of `values`. Unless that is taken, they are never computed."""
+    return jnp.zeros_like(values)
+
+
+_only_slope.defjvp(lambda values, tangents: (jnp.zeros_like(values[0]), tangents[0]))
+
+
+class _StepTable:
+    """A constant table. Only `hazard` and `expect` have slopes in the steps, the latter by matrix products."""
+
+    def __init__(self, steps: Steps) -> None:
+        self._steps, self._since = steps, take(steps.cumulative, steps.own)
+        self.hazard = steps.rate * (take(steps.cumulative, steps.last) - self._since)
+        rate, jumps, cumulative, own, last = lax.stop_gradient(steps)
+        slots = jnp.arange(jumps.size)
+        within = (slots > own[:, None]) & (slots <= last[:, None])
+        accrued = jnp.where(within, rate[:, None] * (cumulative - take(cumulative, own)[:, None]), 0.0)
+        survival = jnp.exp(-accrued)
+        self._chances = jnp.where(
+            within, jnp.pad(survival, ((0, 0), (1, 0)), constant_values=1.0)[:, :-1] - survival, 0.0
         )
-        return _table(jnp.where(slots > own[:, None], rate[:, None] * (within - since), 0.0))
+        self._moving = jnp.where(accrued > 0, survival, 0.0)
+
+    def spread(self, values: Array) -> Array:
+        return self._chances.T @ values
+
+    def expect(self, payoffs: Array) -> Array:
+        return self._chances @ payoffs + _only_slope(self._by_parts(payoffs))
+
+    def _by_parts(self, payoffs: Array) -> Array:
+        """By parts, the expectation is a sum of survivals times the payoffs' steps. This has its first-order change."""
+        rate, _, cumulative, _, last = self._steps
+        following = jnp.pad(payoffs[1:], ((0, 1), (0, 0)))
+        falls = payoffs - following
+        inside = self._moving @ (cumulative[:, None] * falls) - self._since[:, None] * (self._moving @ falls)
+        staying = lax.stop_gradient(jnp.exp(-self.hazard) * (self.hazard > 0))
+        return rate[:, None] * inside + (staying * self.hazard)[:, None] * take(following, last)
 
 
 class _Nodes:

@@ -48,7 +48,9 @@ def bootstrap_pairs(estimates: AnyArray, variances: AnyArray) -> Pooled:
     total, doubt = first - second, first**2 / (samples - 1) + second**2 / samples
     df = xp.where(doubt > 0, xp.maximum(total**2 / xp.where(doubt > 0, doubt, 1.0), 1.0), xp.inf)
     complete = xp.mean(variances, axis=0)
-    missing = xp.clip(1 - complete / xp.where(total > 0, total, 1.0), 0.0, 1.0) * (total > 0)
+    # The sampling variance may be below the complete data's. What the draws alone add is still missing.
+    most = xp.maximum(total, complete + within)
+    missing = (1 - complete / xp.where(most > 0, most, 1.0)) * (most > 0)
     return Pooled(xp.mean(means, axis=0), total, complete, within, df, xp.sqrt(across / (2 * samples)), missing)
 
 

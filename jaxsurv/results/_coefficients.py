@@ -1,5 +1,6 @@
 """Tables of coefficients."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
@@ -20,14 +21,15 @@ if TYPE_CHECKING:
 
 
 def term_places(term: str, terms: Sequence[str]) -> list[int]:
-    """The place of a coefficient that is named in full, or those of all a factor's."""
+    """The place of a coefficient that is named in full or by its level, or those of all a factor's."""
     if term in terms:
         return [list(terms).index(term)]
     bare = str(term).replace("`", "")
     calls = ("C", "factor", "as.factor", "ordered", "relevel", "relevel(factor", "relevel(as.factor")
     starts = (f"{bare}[", *(f"{call}({bare}{mark}" for call in calls for mark in "),"))
     found = [k for k, name in enumerate(terms) if name.replace("`", "").startswith(starts) and "]:" not in name]
-    if not found:
+    level = re.compile(rf"[^:]*(\[T\.{re.escape(bare)}\]| = {re.escape(bare)} (minus|over|against) .*)")
+    if not (found := found or [k for k, name in enumerate(terms) if level.fullmatch(name)]):
         raise DataError(f"There is no term {term!r}. {suggestion(str(term), terms)}")
     return found
 

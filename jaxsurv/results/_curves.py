@@ -56,8 +56,22 @@ class Curves(Result):
     def _combine(self, values: Floats, variances: Floats) -> Estimates:
         return pool_estimates(values, variances) if self._pooled else Estimates(values[0], variances[0])
 
+    def _at(self, curve: StepCurve, times: Floats) -> Estimates:
+        return self._combine(curve.heights(times), curve.variances(times))
+
     def _columns(self, curve: StepCurve, times: Floats, level: float) -> Columns:
-        return survival_columns(self._combine(curve.heights(times), curve.variances(times)), level, self.interval)
+        return survival_columns(self._at(curve, times), level, self.interval)
+
+    def _band(self, estimates: Estimates, level: float) -> Columns:
+        """For quantiles and pictures. On a small fraction of one imputed event, a log-log interval spans 0 to 1."""
+        own, plain = (survival_columns(estimates, level, interval) for interval in (self.interval, "plain"))
+        slight = self._pooled & (own["std_error"] > 2 * (1 - own["estimate"]))
+        return own | {name: np.where(slight, plain[name], own[name]) for name in ("conf_low", "conf_high")}
+
+    def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
+        """What a picture shows."""
+        grid = np.unique([0.0, *thinned(curve.step_times(), self._detail(curve)), curve.last_time])
+        return grid, self._at(curve, grid)
 
     def _detail(self, curve: StepCurve) -> int:
         return curve.detail
@@ -77,7 +91,7 @@ class Curves(Result):
         Args:
             level: Of the intervals.
             times: Where to read the curves; by default at their steps (at most 2,000 a group, except for plain
-                Kaplan-Meier).
+                Kaplan-Meier; and 100 from a posterior or the analytic engine).
 
         Returns:
             A row for each group and time.
@@ -165,7 +179,7 @@ class Curves(Result):
         def line(name: str) -> Callable[[Floats], Floats]:
             if name == "estimate":
                 return lambda times: curve.heights(times).mean(axis=0)
-            return lambda times: self._columns(curve, times, level)[name]
+            return lambda times: self._band(self._at(curve, times), level)[name]
 
         estimate, low, high = (
             crossing(line(name), height, steps, curve.last_time, self._detail(curve))
@@ -250,7 +264,7 @@ class Curves(Result):
         Args:
             ax: Matplotlib axes; by default a new figure.
             level: Of the bands.
-            at_risk: Whether a table of the numbers at risk goes beneath.
+            at_risk: Whether a table of the numbers at risk goes beneath. They are those observed, with no imputing.
 
         Returns:
             The axes.
@@ -265,9 +279,9 @@ class Curves(Result):
 
         lines = []
         for group, curve in enumerate(self._curves):
-            grid = np.unique([0.0, *thinned(curve.step_times(), self._detail(curve)), curve.last_time])
+            grid, estimates = self._line(curve)
             name = name_group(self._labels, group) if len(self._labels.columns) else "All"
-            lines.append((name, {"time": grid} | self._columns(curve, grid, level), curve.at_risk))
+            lines.append((name, {"time": grid} | self._band(estimates, level), curve.at_risk))
         return survival_curves(lines, self._time_name, ax, at_risk=at_risk)
 
     def _shown(self) -> pd.DataFrame:

@@ -125,17 +125,20 @@ def draw_tipping_point(
 
 
 def draw_tipping_map(
-    grid: Floats,
-    rooms: Floats,
-    estimates: Floats,
+    tables: Sequence[Floats],
     criterion: Criterion,
     names: tuple[str, str],
     contrast: str | None,
     ax: Axes | None,
 ) -> Axes:
-    """The first γ runs across."""
+    """From the grid, the rooms for the conclusion and for its opposite, and the estimates. The first γ runs across."""
+    grid, rooms, reversals, estimates = tables
     (ax,), shades, reach = panels(1, ax, (6.2, 6.2)), ["#FBE3D3", "#CFE6F5"], np.abs(rooms).max() + 1
     ax.contourf(grid, grid, rooms, [-reach, 0, reach], colors=shades)
+    regions = [Patch(color=shades[1], label="Holds"), Patch(color=shades[0], label="Lost")]
+    if reversals.max() > 0:
+        regions.append(Patch(color="#F0A878", label="Reversed"))
+        ax.contourf(grid, grid, reversals, [0, reversals.max() + 1], colors=["#F0A878"])
     if rooms.min() < 0 < rooms.max():
         ax.contour(grid, grid, rooms, [0], colors="black", linewidths=2)
     if np.ptp(estimates) > 0:
@@ -149,7 +152,7 @@ def draw_tipping_map(
     ax.set_title(
         literal(f"Contours: the {criterion.quantity.noun} for {contrast or criterion.term}"), fontsize="medium"
     )
-    _legend_below(ax, [Patch(color=shades[1], label="Holds"), Patch(color=shades[0], label="Lost"), origin])
+    _legend_below(ax, [*regions, origin])
     return finished(ax)
 
 
@@ -159,7 +162,7 @@ def draw_key_dropouts(table: pd.DataFrame, estimate: float, quantity: Quantity, 
     failing, staying = (table[name].add(estimate).map(quantity.readable) for name in ("if_event", "if_no_event"))
     ax.axvline(quantity.readable(estimate), color=GREY, linewidth=0.8, linestyle=":", label="The estimate")
     ax.hlines(places, failing, staying, color=GREY, linewidth=1)
-    ax.plot(failing, places, "o", color=COLOURS[1], label="If an event")
+    ax.plot(failing, places, "o", color=COLOURS[1], label="If an event, on average")
     ax.plot(staying, places, "s", color=COLOURS[0], label="If none")
     names = table.index.map("row {}".format) if table.columns[0] == "left_at" else table.iloc[:, 0]
     ax.set_yticks(

@@ -1,5 +1,6 @@
 """Where a conclusion holds when γ varies in two groups at once."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -79,6 +80,12 @@ class TippingMap(Result):
     def _rooms(self) -> Floats:
         return self._criterion.judge(self._found).room.reshape(self.gammas.size, -1)
 
+    def _reversals(self) -> Floats:
+        """The room for the opposite conclusion. With a margin there is none."""
+        opposite = dataclasses.replace(self._criterion, side=-self._criterion.side)
+        rooms = opposite.judge(self._found).room.reshape(self.gammas.size, -1)
+        return rooms if self._criterion.margin is None else np.full_like(rooms, -1.0)
+
     def boundary(self) -> pd.DataFrame:
         """Where the conclusion tips.
 
@@ -119,6 +126,8 @@ class TippingMap(Result):
         count = "every one" if holds.all() else f"{holds.sum():,}" if holds.any() else "none"
         subject, claim = self._criterion.subject(contrast), self._criterion.claim
         pairs = f"{count} of the {holds.size:,} pairs of γ {span}."
+        if reversals := np.sum(self._reversals() > 0):
+            pairs += f" At {reversals:,} it is significant in the opposite direction."
         if not all(self.shifted):
             pairs += f" The {'second' if self.shifted[0] else 'first'} γ shifts nobody, so only the other was tested."
         if self._holds_at_zero:
@@ -150,11 +159,9 @@ class TippingMap(Result):
         from jaxsurv.sensitivity._pictures import draw_tipping_map
 
         rooms = self._rooms()
-        estimates = self.summary()["estimate"].to_numpy().reshape(rooms.shape)
-        grid, rooms, estimates = (
-            refined(self.gammas, rooms, estimates) if self._smooth else (self.gammas, rooms, estimates)
-        )
-        return draw_tipping_map(grid, rooms.T, estimates.T, self._criterion, labels or self._names, contrast, ax)
+        tables = rooms.T, self._reversals().T, self.summary()["estimate"].to_numpy().reshape(rooms.shape).T
+        shown = refined(self.gammas, *tables) if self._smooth else (self.gammas, *tables)
+        return draw_tipping_map(shown, self._criterion, labels or self._names, contrast, ax)
 
     def _shown(self) -> pd.DataFrame:
         return self.summary().pivot(index="gamma_2", columns="gamma_1", values="p_value").round(3).iloc[::-1]

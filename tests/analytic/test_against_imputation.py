@@ -1,5 +1,7 @@
 """The analytic engine gives what very many imputations would, and its intervals cover."""
 
+import functools
+
 import jax
 import numpy as np
 import pandas as pd
@@ -64,6 +66,7 @@ def test_every_assumption_and_estimand_is_close_to_imputation(assumption, estima
     assert shift < 0.15 and ratio < 0.03
 
 
+@functools.cache
 def truths(kind, gamma):
     """From two million subjects with no dropout."""
     with jax.enable_x64(True):

@@ -124,7 +124,7 @@ def test_the_fast_sums_are_the_dense_ones(span, x64):
     rate = np.exp(random.uniform(-span / 2, span / 2, rows))
     steps = jax.tree.map(jnp.asarray, _masses.Steps(rate, jumps, jumps.cumsum(), own, last))
     fast, dense = _masses._Nodes(steps), steps.masses(jnp.arange(rows), jnp.ones(rows))
-    assert isinstance(dense, _masses._Table)
+    assert isinstance(dense, _masses._StepTable)
     values, payoffs = jnp.asarray(random.random((rows, 2))), jnp.asarray(random.normal(size=(slots, 2)))
     close(fast.hazard, dense.hazard)
     close(fast.spread(values), dense.spread(values), 1e-7)

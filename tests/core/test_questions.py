@@ -13,6 +13,7 @@ import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from jaxsurv.assumptions import _cox_model
 from jaxsurv.numerics._pooling import bootstrap_pairs
+from jaxsurv.results._coefficients import find_term
 from tests.support import close, quietly, refused, warned
 
 FORMULA, TREATED = "Surv(time, event) ~ arm + severity", "(reason == 'withdrew') & (arm == 1)"
@@ -301,3 +302,30 @@ def test_pictures_read_as_multiples_and_no_legend_covers_a_label():
         texts = [ax.xaxis.label, ax.yaxis.label, ax.title, *ax.get_xticklabels(), *ax.texts]
         assert "azard multiple" in ax.get_xlabel() and legend.y0 >= 0
         assert not any(legend.overlaps(text.get_window_extent()) for text in texts if text.get_text())
+
+
+@pytest.mark.parametrize("engine", ["imputation", "analytic"])
+def test_a_dropout_before_an_arms_first_event_leaves_the_medians_interval_alone(engine, trial):
+    late = (trial["arm"] == 0) & (trial["event"] == 1) & (trial["time"] < 1)
+    data = trial.assign(time=trial["time"].mask(late, 1.0))
+    data.loc[data.index[(data["arm"] == 0) & (data["event"] == 0)][0], "time"] = 0.001
+    curves = js.analyse("Surv(time, event) ~ arm + severity", data, end="end", engine=engine).curves("arm")
+    assert curves.summary()["conf_low"].min() < 0.01
+    plain = js.kaplan_meier("Surv(time, event) ~ arm", data).median()
+    assert (abs(curves.median()["conf_low"] - plain["conf_low"]) < 2).all()
+
+
+def test_a_map_says_where_the_conclusion_is_reversed(trial):
+    analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="analytic")
+    with quietly():
+        found = analysis.tipping_map(
+            estimands.HazardRatio("arm"), applies_to=("arm == 0", "arm == 1"), gammas=[-4, 0, 4]
+        )
+    harmful = (found.summary()["conf_low"] > 0).sum()
+    assert harmful and f"At {harmful} it is significant in the opposite direction." in found.conclusion()
+    assert "Reversed" in [each.get_text() for each in found.plot().get_legend().get_texts()]
+
+
+def test_a_contrast_may_be_named_by_its_level():
+    for terms in (["rx[T.A+B]", "rx[T.A]", "rx[T.A]:x"], ["rx = A+B minus rx = C", "rx = A minus rx = C"]):
+        assert [find_term(level, terms) for level in ("A+B", "A")] == [0, 1]
