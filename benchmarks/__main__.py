@@ -15,6 +15,7 @@ NAMES = (
     "bayes",
     "tipping",
     "analytic",
+    "letter",
     "simulation",
     "start_up",
     "scale",

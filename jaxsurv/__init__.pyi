@@ -39,6 +39,9 @@ from .sensitivity._analysis import analyse as analyse
 from .sensitivity._comparison import MethodComparison as MethodComparison
 from .sensitivity._comparison import compare_methods as compare_methods
 from .sensitivity._estimate import Estimate as Estimate
+from .sensitivity._fixed_fates import Cases as Cases
+from .sensitivity._fixed_fates import event_at_next_visit as event_at_next_visit
+from .sensitivity._fixed_fates import extreme_cases as extreme_cases
 from .sensitivity._gamma_sensitivity import GammaSensitivity as GammaSensitivity
 from .sensitivity._gamma_sensitivity import gamma_sensitivity as gamma_sensitivity
 from .sensitivity._imputers import impute_gamma as impute_gamma
@@ -50,6 +53,9 @@ from .sensitivity._named_tests import tipping_point as tipping_point
 from .sensitivity._sweep import Sweep as Sweep
 from .sensitivity._tipping import TippingPoint as TippingPoint
 from .sensitivity._tipping_map import TippingMap as TippingMap
+from .sensitivity._tipping_rules import TippingRule as TippingRule
+from .sensitivity._tipping_rules import tipping_count as tipping_count
+from .sensitivity._tipping_rules import tipping_percentile as tipping_percentile
 from .weighting._aipcw import aipcw as aipcw
 from .weighting._ipcw import ipcw as ipcw
 from .weighting._result import WeightedCurves as WeightedCurves

@@ -15,7 +15,7 @@ def test_every_dependency_has_a_lower_bound_and_imports():
     for requirement in PROJECT["dependencies"]:
         bounded = re.match(r"([\w-]+)>=\d", requirement)
         assert bounded, requirement
-        importlib.import_module(bounded[1].replace("-", "_"))
+        importlib.import_module(bounded[1].removeprefix("python-").replace("-", "_"))
 
 
 def test_every_module_imports_and_every_public_name_resolves():

@@ -14,7 +14,7 @@ from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, 
 from jaxsurv.data._selection import chosen_rows, match_case, with_reference
 from jaxsurv.data._untrusted import check_formula, check_terms
 from jaxsurv.errors import DataError, warn
-from jaxsurv.report._plan import Data
+from jaxsurv.report._keys import Data
 from jaxsurv.results._export import as_csv, as_png, flat
 
 

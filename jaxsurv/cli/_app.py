@@ -80,6 +80,17 @@ def run(
 
 
 @app.command()
+def verify(
+    folder: Annotated[Path, typer.Argument(help="The folder of a report.")],
+    plan: Annotated[Path | None, typer.Option(help="The report's plan, if it has moved.")] = None,
+) -> None:
+    """Check a report's files against its manifest, then rerun its plan and compare. A difference gives status 1."""
+    from jaxsurv.cli import _verify
+
+    _verify.verify(folder, plan)
+
+
+@app.command()
 @reads_a_file
 @drafts_a_plan
 def init(
@@ -98,6 +109,7 @@ def init(
         typer.echo(text.encode(), nl=False)
     else:
         _reports.write_plan(text, out)
+    _reports.show_dropouts(text.encode(), Path() if out is None else out.parent, doubts=True)
 
 
 @app.command()
@@ -116,6 +128,7 @@ def report(
     absolute = dataclasses.replace(reading, adsl=reading.adsl and reading.adsl.resolve())
     content = _reports.draft(file.resolve(), absolute, choices, out).encode()
     _reports.show_guesses(content)
+    _reports.show_dropouts(content, Path(), doubts=False)
     _reports.first_report(content, out)
 
 

@@ -25,12 +25,14 @@ class Reading:
     """The keys of a plan's [data] table, as options."""
 
     adsl: Annotated[Path | None, _reading("ADaM's subject-level file, joined on USUBJID.")] = None
-    paramcd: Annotated[str | None, _reading("ADaM's endpoint.")] = None
+    paramcd: Annotated[str | None, _reading("ADaM's endpoint. A draft takes all by default.")] = None
     parqual: Annotated[str | None, _reading("The endpoint's qualifier in PARQUAL, such as its assessor.")] = None
     population: Annotated[str | None, _reading("ADaM's population flag, such as ITTFL.")] = None
     record_flag: Annotated[str | None, _reading("ADaM's record flag, such as ANL01FL; or none, to keep all.")] = None
     records: Annotated[str | None, _reading("Any other condition that chooses among a subject's ADaM records.")] = None
-    cutoff: Annotated[str | None, _reading("ADaM's cut-off date, as 2024-03-31. It makes the column `end`.")] = None
+    cutoff: Annotated[
+        str | None, _reading("ADaM's cut-off date, as 2024-03-31, or its column. It makes the column `end`.")
+    ] = None
     rows: Annotated[str | None, _reading("Keep only the rows for which this expression is true.")] = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook, or the data set of an xpt or rds file.")] = None
     delimiter: Annotated[str | None, _reading("One character, or 'tab'.")] = None
@@ -52,10 +54,16 @@ class Choices:
     event: Annotated[str | None, _choice('The event, as a 0/1 column or as in "status == 2".')] = None
     arm: Annotated[str | None, _choice("The column of the arms.")] = None
     reference: Annotated[str | None, _choice("The control arm.")] = None
-    treatment: Annotated[str | None, _choice("The arm whose effect is reported and dropouts are shifted.")] = None
+    treatment: Annotated[str | None, _choice("The arm whose effect is reported.")] = None
     dropouts: Annotated[str | None, _choice("Which of the censored dropped out, as an expression.")] = None
     reason: Annotated[str | None, _choice("The column of reasons for censoring.")] = None
     end: Annotated[str | None, _choice("The planned end of follow-up: a column, an expression or a number.")] = None
+    engine: Annotated[
+        Literal["imputation", "analytic"], typer.Option(help="Impute, or take the expectation, which needs no seed.")
+    ] = "imputation"
+    variance: Annotated[
+        Literal["rubin", "sampling"], typer.Option(help="Rubin's, or the estimate's spread over repeated trials.")
+    ] = "rubin"
 
 
 def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -1,22 +1,29 @@
 """What the commands that draft and run a plan do. It is imported only when one runs."""
 
 import dataclasses
+import os
 import shlex
 import textwrap
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
+import pandas as pd
 import typer
 
 from jaxsurv.cli._analyses import data_table
 from jaxsurv.cli._options import Choices, Reading
-from jaxsurv.cli._output import as_written, check_writable, draw_to_files, write_files, write_new_file
+from jaxsurv.cli._output import as_written, check_writable, draw_to_files, files_of_report, write_files, write_new_file
 from jaxsurv.data._selection import chosen_rows, match_case
+from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
+from jaxsurv.files._adam_records import labels
+from jaxsurv.report._censoring import arm_heads, outcome_rows
 from jaxsurv.report._draft import draft_plan
+from jaxsurv.report._keys import Data, is_adam
 from jaxsurv.report._plan import parse_plan
-from jaxsurv.report._run import FILES, run_plan
+from jaxsurv.report._run import FILES, inputs_of, run_plan
+from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import choices_in_words
 
 PLAN = "plan.toml"
@@ -28,11 +35,66 @@ def say(text: str) -> None:
     typer.echo(textwrap.fill(text, 100) + "\n")
 
 
+def _codes(data: Data) -> list[str]:
+    """ADaM's endpoints, if there are several and none is chosen."""
+    with gathering_warnings():  # the file is read again
+        records = data.records_in(Path()).rename(columns=str.upper) if data.paramcd is None else pd.DataFrame()
+    codes = (
+        list(dict.fromkeys(labels(Table.of(records), "PARAMCD"))) if is_adam(records) and "PARAMCD" in records else []
+    )
+    return codes if len(codes) > 1 else []
+
+
+def _with_cutoff(file: Path, reading: Reading, codes: list[str]) -> Reading:
+    """ADaM's DCUTDT, if it gives each subject's planned end."""
+    with gathering_warnings():
+        frame = data_table(file, dataclasses.replace(reading, paramcd=next(iter(codes), reading.paramcd))).read(Path())
+    if not is_adam(frame) or "DCUTDT" not in frame:
+        return reading
+    dated = dataclasses.replace(reading, cutoff="DCUTDT")
+    try:
+        with gathering_warnings():
+            for code in codes or [reading.paramcd or ""]:
+                data_table(file, dataclasses.replace(dated, paramcd=code or None)).read(Path())
+    except DataError as error:
+        warn(f"DCUTDT is not taken as the cut-off. {error}")
+        return reading
+    return dated
+
+
 def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
     """A plan that will be kept in `folder`."""
-    given = dataclasses.asdict(choices)
-    frame = match_case(data_table(file, reading).read(Path()), [reading.rows, *given.values()])
-    return draft_plan(chosen_rows(frame, reading.rows), data_table(file, reading, folder), given)
+    given, codes = dataclasses.asdict(choices), _codes(data_table(file, reading))
+    if reading.cutoff is None and choices.end is None and choices.time is None:
+        reading = _with_cutoff(file, reading, codes)
+
+    def rows_of(code: str | None) -> pd.DataFrame:
+        frame = data_table(file, dataclasses.replace(reading, paramcd=code)).read(Path())
+        return chosen_rows(match_case(frame, [reading.rows, *given.values()]), reading.rows)
+
+    endpoints = {code: rows_of(code) for code in codes}
+    frame = endpoints[codes[0]] if codes else rows_of(reading.paramcd)
+    return draft_plan(frame, data_table(file, reading, folder), given, endpoints)
+
+
+def show_dropouts(content: bytes, folder: Path, *, doubts: bool) -> None:
+    """Who a draft counts as dropouts, so that a wrong guess is seen. A run gives the `doubts` itself."""
+    for name, plan in parse_plan(content, PLAN)[0].endpoints.items():
+        with gathering_warnings() as said, options_spelt(plan.spellings()):
+            try:
+                trial = Trial.read(plan, folder)
+            except DataError as error:
+                said.append(f"As it stands, {f'the endpoint {name}' if name else 'this draft'} cannot be run. {error}")
+            else:
+                rows = list(outcome_rows(trial))
+                table = pd.DataFrame(
+                    [row[1:] for row in rows], [row[0].replace("\u2003", "  ") for row in rows], arm_heads(trial)
+                )
+                typer.echo(
+                    f"How follow-up ended{f' in {name}' if name else ''}, as n (%):\n{table.to_string()}\n", err=True
+                )
+        for message in said if doubts else ():
+            warn(message)
 
 
 def show_guesses(content: bytes) -> None:
@@ -50,6 +112,14 @@ def read_plan(path: Path) -> bytes:
     return path.read_bytes()
 
 
+def _path_from(folder: Path, path: Path) -> str:
+    """Relative, unless the two are on different drives."""
+    try:
+        return Path(os.path.relpath(path.absolute(), folder.resolve())).as_posix()
+    except ValueError:
+        return path.resolve().as_posix()
+
+
 def _is_another_plan(path: Path, content: bytes) -> bool:
     return path.is_file() and path.read_bytes() != content
 
@@ -63,15 +133,16 @@ def report(
     replaced. A plan that the user wrote or edited stays, and so does the work of other commands; both are pointed out.
     `own` names files that this command has already written there.
     """
-    check_writable(out, [*FILES, *beside])
+    plan = parse_plan(content, name)[0]
+    check_writable(out, [*FILES, *beside, *(f"report.{form}" for form in plan.output.formats)])
     draw_to_files()
-    found = run_plan(content, name, folder)
+    found = run_plan(content, name, folder, name if name in beside else _path_from(out, folder / name))
     ours, other_plan = as_written(out), PLAN not in beside and _is_another_plan(out / PLAN, content)
-    stale = ours & ({"sensitivity.png", PLAN} if other_plan else {"sensitivity.png"})
+    stale = ours & {"sensitivity.png", *files_of_report(out), *[PLAN] * other_plan}
     write_files(out, {**found.files, **beside}, retiring=[*FILES, *stale])
     if other_plan and PLAN not in stale:
         warn(f"{out / PLAN} is not the plan of this report, which is {folder / name}. It is yours, so it stays.")
-    inputs = {path.name for path in parse_plan(content, name)[0].data.paths(folder)}
+    inputs = {path.name for path in inputs_of(plan, folder).values()}
     if others := sorted(ours - {*FILES, *stale, *inputs, *beside, *own, PLAN}):
         typer.echo(f"Not part of this report, but left in {out} from other commands: {listing(others)}.", err=True)
     for paragraph in found.conclusion:

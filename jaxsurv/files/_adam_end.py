@@ -1,5 +1,6 @@
 """Each subject's longest possible follow-up, from the date of the data cut-off, in the unit of AVAL."""
 
+import dataclasses
 import datetime
 import re
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data import Table, as_value, listing
+from jaxsurv.data import Table, as_value, listing, suggestion
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import DAY
 
@@ -190,3 +191,19 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     )
     # Whoever was seen at the cut-off has no time left, however AVAL was rounded.
     return np.where((rule.observed >= rule.last) & np.isfinite(time), time, np.fmax(end, time))
+
+
+def ends_by_column(table: Table, time: Numbers, name: str) -> Numbers:
+    """The same where a column, such as DCUTDT, holds each subject's own cut-off."""
+    if name not in table:
+        raise DataError(
+            f"{spelt('cutoff')} is {name!r}, which is no date such as 2024-03-31, and no column. "
+            f"{suggestion(name, table.frame.columns)}"
+        )
+    own = np.floor(_days(table, name))
+    table.refuse(np.isnan(own), f"{name} is missing", f"{spelt('cutoff')} needs each subject's date.")
+    # Moving each subject's dates by the same days as their cut-off leaves their follow-up as it was.
+    dates = [each for each in ("STARTDT", "STARTDTM", "ADT", "ADTM") if each in table]
+    seconds = {each: np.round((_days(table, each) + own.max() - own) * DAY) for each in dates}
+    moved = table.frame.assign(**{each: pd.to_datetime(seconds[each], unit="s") for each in dates})
+    return ends(dataclasses.replace(table, frame=moved), time, str(np.datetime64(int(own.max()), "D")))

@@ -1,22 +1,22 @@
-"""A report's parts, and the files that they become."""
+"""A report's parts, from which every format is written."""
 
-import base64
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data._wording import show
-from jaxsurv.results._export import as_csv, as_png, flat
+from jaxsurv.results._export import as_png, flat
+
+if TYPE_CHECKING:
+    from jaxsurv.results._drawing import Panels
 
 
 def p_value(value: float) -> str:
     """As a journal prints it."""
-    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+    return "–" if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
 
 
 _DECIMALS = {"hazard_ratio": 3, "conf_low": 3, "conf_high": 3, "percent_of_arm": 1}
@@ -30,57 +30,108 @@ def _number_format(column: pd.Series) -> str:
 
 
 def _cells(column: pd.Series, words: Mapping[str, str]) -> list[str]:
-    write: Any = {"term": lambda term: words.get(term, term), "p_value": p_value}.get(str(column.name), show)
-    if write is show and column.name != "arm" and pd.api.types.is_float_dtype(column):
-        write = f"{{:{_number_format(column)}}}".format
-    return ["–" if pd.isna(value) else write(value) for value in column]
+    if column.name == "term":
+        return [words.get(term, term) for term in column]
+    if column.name == "p_value":
+        return list(map(p_value, column))
+    rounded = column.name != "arm" and pd.api.types.is_float_dtype(column)
+    form = _number_format(column) if rounded else ""
+    return ["–" if pd.isna(value) else format(value, form) if rounded else show(value) for value in column]
 
 
-_HEADINGS = {"conf_low": "Lower limit", "conf_high": "Upper limit", "p_value": "p", "df": "df", "gamma": "γ"}
-_HEADINGS |= {"median_low": "Lower limit", "median_high": "Upper limit"}
-_HEADINGS |= {"mc_error": "Monte Carlo error (log)", "std_error": "Standard error (log)"}
+_HEADINGS = {"p_value": "p", "df": "df"}
+
+
+class Text(NamedTuple):
+    text: str
+    kind: str = "text"
+
+
+class Items(NamedTuple):
+    lines: Sequence[str]
+    kind: str = "list"
+
+
+class Grid(NamedTuple):
+    """A table as it is shown. The first `labels` columns hold words, and the rest numbers."""
+
+    caption: str
+    heads: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int
+    note: str
+    kind: str = "table"
+
+    @property
+    def widths(self) -> list[float]:
+        """Each column's share of the page."""
+        sizes = [
+            min(40, 3 + max(len(text) for text in (*head.split(), *cells, "")))
+            for head, *cells in zip(self.heads, *self.rows, strict=True)
+        ]
+        return [size / sum(sizes) for size in sizes]
+
+
+class Figure(NamedTuple):
+    caption: str
+    png: bytes
+    inches: tuple[float, float]
+    kind: str = "figure"
+
+    def fitted(self, width: float, height: float) -> tuple[float, float]:
+        """Its size within these bounds."""
+        scale = min(1, width / self.inches[0], height / self.inches[1])
+        return scale * self.inches[0], scale * self.inches[1]
 
 
 @dataclass
 class Section:
-    """Paragraphs, tables and figures in order. Each table and figure is also a file."""
+    """Paragraphs, tables and figures in order, with the tables and pictures that become files."""
 
     title: str
     words: Mapping[str, str] = field(default_factory=dict)
     """What the page's tables call each coefficient."""
-    blocks: list[dict[str, Any]] = field(default_factory=list)
-    files: dict[str, bytes] = field(default_factory=dict)
+    about: str = ""
+    """The endpoint, the population and the unit, for each caption."""
+    depth: int = 1
+    blocks: list[Text | Items | Grid | Figure] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    pictures: dict[str, bytes] = field(default_factory=dict)
 
     def say(self, text: str) -> None:
-        self.blocks.append({"kind": "text", "text": text})
+        self.blocks.append(Text(text))
 
     def items(self, lines: list[str]) -> None:
-        self.blocks.append({"kind": "list", "lines": lines})
+        self.blocks += [Items(lines)] if lines else []
 
-    def table(self, name: str, caption: str, table: pd.DataFrame, shown: list[str] | None = None) -> None:
-        """The file has every column; the page has those `shown`."""
-        self.files[f"{name}.csv"], table = as_csv(table), flat(table)[shown or slice(None)]
-        numeric = [pd.api.types.is_numeric_dtype(table[column]) for column in table]
-        rows = list(zip(*(_cells(table[column], self.words) for column in table), strict=True))
+    def grid(
+        self, caption: str, heads: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1, note: str = ""
+    ) -> None:
+        """A table whose cells are already text."""
+        self.blocks.append(Grid(f"{caption} {self.about}".strip(), heads, list(rows), labels, note))
+
+    def table(self, name: str, caption: str, table: pd.DataFrame, note: str = "") -> None:
+        """A table that is shown as it is saved."""
+        self.tables[name] = table = flat(table)
+        rows = zip(*(_cells(table[column], self.words) for column in table), strict=True)
         heads = [_HEADINGS.get(column, column.replace("_", " ").capitalize()) for column in table.columns]
-        self.blocks.append({"kind": "table", "caption": caption, "heads": heads, "rows": rows, "numeric": numeric})
+        self.grid(caption, heads, rows, table.select_dtypes(exclude="number").shape[1], note)
 
-    def figure(self, name: str, caption: str, axes: Any) -> None:
+    def figure(self, name: str, caption: str, axes: "Panels") -> None:
         """The page has it at its own size."""
-        inches = np.ravel(axes)[0].figure.get_figwidth()
-        content = self.files[f"{name}.png"] = as_png(axes)
-        self.blocks.append(
-            {
-                "kind": "figure",
-                "caption": caption,
-                "png": base64.b64encode(content).decode(),
-                "width": round(96 * inches),
-            }
-        )
+        width, height = np.ravel(axes)[0].figure.get_size_inches()
+        self.pictures[name] = as_png(axes)
+        self.blocks.append(Figure(f"{caption} {self.about}".strip(), self.pictures[name], (width, height)))
 
 
-def render(**values: Any) -> bytes:
-    """The page. Everything put into it is escaped."""
-    template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    return environment.from_string(template).render(**values).encode()
+class Document(NamedTuple):
+    """`guesses` are the choices of a drafted plan, and `plan` is its text."""
+
+    title: str
+    subtitle: str
+    guesses: list[str]
+    sections: list[Section]
+    plan: str
+
+
+DRAFT = "This plan is a draft, guessed from the file's columns. Check these choices before relying on it."

@@ -1,12 +1,14 @@
 """The report's paragraph on methods, with its references."""
 
+from collections.abc import Iterator
+
 from jaxsurv import __version__
 from jaxsurv.assumptions import RiskScore
 from jaxsurv.data._wording import listing, plural
 from jaxsurv.report._document import Section
-from jaxsurv.report._findings import Findings
-from jaxsurv.report._plan import Plan, TippingPoint
-from jaxsurv.report._trial import Trial
+from jaxsurv.report._keys import Plan, TippingPoint
+from jaxsurv.report._scenarios import needs_imputation
+from jaxsurv.report._summary import Fitted
 from jaxsurv.report._words import end_in_words
 
 _JACKSON = "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Statistics in Medicine 33:4681–4694."
@@ -14,8 +16,8 @@ _ATKINSON = "Atkinson A, Kenward MG, Clayton T, Carpenter JR (2019). Pharmaceuti
 _HSU = "Hsu C-H, Taylor JMG, Hu C (2015). Statistics in Medicine 34:2768–2780."
 _METHODS = {
     ("gamma", "tipping_point", "tipping_map"): (
-        "In γ imputation (Jackson 2014) each imputation refitted the Cox model to a bootstrap sample and drew each "
-        "dropout's time with the hazard multiplied by exp γ, using the same random numbers for every γ.",
+        "Under a shift γ (Jackson 2014), a dropout's hazard was that of like subjects who stayed, by the Cox model, "
+        "multiplied by exp γ.",
         _JACKSON,
     ),
     ("jump_to_reference",): (
@@ -31,8 +33,24 @@ _METHODS = {
         "Under retrieved dropout, they took the hazard of those followed after stopping treatment.",
         "",
     ),
-    ("jump_to_reference", "copy_increments"): (
-        "Reference-based intervals use Rubin's variance, which is larger than the repeated-sampling variance.",
+    ("extremes",): (
+        "In the worst case the treated dropouts failed when they left, and the reference arm's were free of the event "
+        "until the end of follow-up. In the best case the arms changed places.",
+        "",
+    ),
+    ("next_visit",): (
+        "With visits {visits}, dropouts failed at the first after they left, if there was one by the end of follow-up.",
+        "",
+    ),
+    ("tipping_count",): (
+        "For the tipping point by count, dropouts of one arm were chosen at random {m:,} times, and pooled by Rubin's "
+        "rules; all others stayed censored.",
+        "",
+    ),
+    ("tipping_percentile",): (
+        "For the tipping point by percentile, the times of one arm's dropouts were drawn "
+        "{m:,} times from that share of "
+        "both arms' joint Kaplan-Meier curve after they left, and pooled by Rubin's rules; all others stayed censored.",
         "",
     ),
     ("kmi", "rsi", "corrected"): (
@@ -61,38 +79,91 @@ def _opening(plan: Plan) -> str:
 
 def _criterion(point: TippingPoint, level: float) -> str:
     if point.test == "logrank":
-        return f"the pooled log-rank test's p-value reaches {1 - level:.3g}"
+        return f"the log-rank test's p-value reaches {1 - level:.3g}"
     quantity = "hazard ratio" if point.test == "cox" else f"difference in restricted mean survival to {point.tau:g}"
     bound = "no difference" if point.margin is None else f"the margin, {point.margin:g}"
-    return f"the pooled {100 * level:g}% interval of the {quantity} reaches {bound}"
+    return f"the {100 * level:g}% interval of the {quantity} reaches {bound}"
 
 
-def methods(trial: Trial, findings: Findings) -> Section:
-    """Only what was run."""
-    plan, section = trial.plan, Section("Methods")
-    used = [entry for keys, entry in _METHODS.items() if findings.results.keys() & set(keys)]
-    sentences = [_opening(plan)]
-    if left_out := trial.left_out:
+def _engine(plan: Plan, ran: set[str]) -> Iterator[str]:
+    """How the dropouts' follow-up was completed, and which variance is shown."""
+    drawn = ["risk-score imputation"] * bool(ran & {"kmi", "rsi", "corrected"})
+    drawn += [f"the scenario {each.name}" for each in plan.analyses.scenarios if needs_imputation(each)]
+    imputed = (
+        f"imputed {plan.imputations:,} times, each from a fit to a bootstrap sample, up to "
+        "the end of follow-up, and the "
+        "model was refitted and pooled by Rubin's rules."
+        if plan.variance == "rubin"
+        else f"imputed twice in each of {plan.imputations:,} bootstrap samples, up to the end of follow-up, and the "
+        "model was refitted to each."
+    )
+    if plan.engine == "imputation":
+        yield f"The dropouts' times were {imputed} Every γ had the same random numbers."
+    else:
+        yield (
+            "The analytic engine fitted each model to the expected completed data, up to the "
+            "end of follow-up, and took "
+            "its variance by differentiation. It draws nothing, and has no Monte Carlo error."
+        )
+        if drawn:
+            yield f"It cannot take {listing(drawn, 12)}, for which the dropouts' times were {imputed}"
+        if plan.output.completed:
+            yield "The completed data sets were imputed, so they agree with its numbers only roughly."
+    yield (
+        "Intervals use Rubin's variance."
+        if plan.variance == "rubin"
+        else "Intervals use the sampling variance, which is the estimate's spread over repeated trials."
+    )
+    if ran & {"jump_to_reference", "copy_increments"}:
+        yield "Under a reference-based assumption, Rubin's variance is larger than the sampling variance."
+    if plan.resampled_within and (plan.engine == "imputation" or drawn):
+        yield f"Bootstrap samples were drawn within {listing(plan.resampled_within)}."
+    if plan.dropout.tail == "constant":
+        yield "After the last event, the hazard of a Cox imputation model was kept at its late rate."
+
+
+def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
+    ran = {key for *_, findings in done for key in findings.ran}
+    used, sentences = [entry for keys, entry in _METHODS.items() if ran & set(keys)], [_opening(plan)]
+    if plan.version > 1:
+        sentences.append("Each comparison, in each subgroup, was fitted to the subjects of its two arms alone.")
+    elif left_out := done[0][1].left_out:
         sentences.append(
             f"Every analysis left out the {plural(left_out, 'subject')} with a missing value in the model."
         )
-    if findings.results.keys() - {"primary", "bayesian"}:
+    if (alpha := plan.model.one_sided_alpha) is not None:
         sentences.append(
-            f"The dropouts' times were imputed {plan.imputations:,} times, up to the end of follow-up, and the model "
-            "was refitted and pooled by Rubin's rules."
+            f"Tests of benefit are one-sided at {100 * alpha:g}%, to match two-sided "
+            f"{100 * plan.model.confidence:g}% intervals."
         )
-        if plan.resampled_within:
-            sentences.append(f"Bootstrap samples were drawn within {listing(plan.resampled_within)}.")
-        if plan.dropout.tail == "constant":
-            sentences.append("After the last event, the hazard of a Cox imputation model was kept at its late rate.")
+    if ran - {"bayesian", "rmst", "extremes", "next_visit", "tipping_count", "tipping_percentile"}:
+        sentences += _engine(plan, ran)
+    visits = plan.analyses.next_visit.visits if plan.analyses.next_visit else []
     facts = {
         "auxiliary": getattr(plan.analyses.risk_score, "auxiliary", None),
         "neighbors": RiskScore.neighbors,
-        "completed": len(findings.results["bayesian"]._gammas) if "bayesian" in findings.results else 0,
+        "completed": max((len(each.bayesian._gammas) for *_, each in done if each.bayesian), default=0),
+        "visits": f"at {listing(visits, 50)}" if isinstance(visits, list) else f"every {visits:g}",
+        "m": plan.imputations,
     }
     sentences += [text.format(**facts) for text, _ in used]
     if point := plan.analyses.tipping_point:
-        sentences.append(f"The tipping point is the γ nearest 0 at which {_criterion(point, plan.model.level)}.")
-    section.say(" ".join([*sentences, f"The software was jaxsurv {__version__}, with seed {plan.seed}."]))
-    section.items(sorted({reference for _, reference in used if reference}))
+        sentences.append(
+            f"Each arm's tipping point is the γ nearest 0 at which {_criterion(point, plan.model.confidence)}."
+        )
+    return " ".join(sentences), {reference for _, reference in used if reference}
+
+
+def methods(plan: Plan, done: list[Fitted]) -> Section:
+    """Only what was run. Endpoints with the same methods share a paragraph."""
+    section, paragraphs, references = Section("Methods"), dict[str, list[str]](), set[str]()
+    for name in dict.fromkeys(each.endpoint for each, *_ in done):
+        own = [each for each in done if each[0].endpoint == name]
+        text, cited = _of_endpoint(own[0][1].plan, own)
+        paragraphs.setdefault(text, []).append(name)
+        references |= cited
+    for text, names in paragraphs.items():
+        section.say(f"{listing(names, 20)}. {text}" if len(paragraphs) > 1 else text)
+    section.say(f"The software was jaxsurv {__version__}, with seed {plan.seed} for any random numbers.")
+    section.items(sorted(references))
     return section

@@ -7,29 +7,42 @@ from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from jaxsurv import __version__
-from jaxsurv.errors import options_spelt, warn
-from jaxsurv.report import _sections as sections
-from jaxsurv.report._document import Section, render
-from jaxsurv.report._findings import Findings, find
+from jaxsurv.data._wording import listing, plural
+from jaxsurv.errors import DataError, options_spelt, warn
+from jaxsurv.report._analyses import find
+from jaxsurv.report._completed import completed_files
+from jaxsurv.report._conclusion import JUDGEMENT, paragraphs
+from jaxsurv.report._document import Document, Section, Text
+from jaxsurv.report._findings import Warnings
+from jaxsurv.report._formats import WRITERS, require_writers
+from jaxsurv.report._keys import WHOLE, Plan
+from jaxsurv.report._letter import Comparison, read_comparisons
 from jaxsurv.report._methods import methods
-from jaxsurv.report._plan import Plan, parse_plan
-from jaxsurv.report._trial import Trial
+from jaxsurv.report._plan import parse_plan
+from jaxsurv.report._sections import details
+from jaxsurv.report._summary import fitted, headlines, results, summary
 from jaxsurv.report._words import choices_in_words
+from jaxsurv.results._export import as_csv
+from jaxsurv.runtime._padding import one_shape
+from jaxsurv.runtime._progress import progress_bar
 
 MANIFEST_VERSION = 1
+_MOST_PADDED = 5000
 _TABLES = (
-    "subjects censoring dropout_model primary medians sensitivity tipping_point benchmarks tipping_map "
-    "proportional_hazards diagnostics"
+    "results subjects censoring censoring_windows dropout_model primary medians sensitivity tipping_point "
+    "tipping_point_reference benchmarks tipping_map proportional_hazards diagnostics"
 )
-_FIGURES = "dropout survival forest bayesian tipping_point tipping_map residuals"
+_FIGURES = "dropout survival forest bayesian tipping_point tipping_point_reference tipping_curves tipping_map residuals"
 FILES = (
     "report.html",
     "manifest.json",
     *(f"{name}.csv" for name in _TABLES.split()),
     *(f"{name}.png" for name in _FIGURES.split()),
 )
-"""All that a run may write."""
+"""What any plan may write. Other formats, completed data and each comparison's numbered figures come beside these."""
 _LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "formulaic", "numpyro", "optax", "pyreadstat")
 
 
@@ -40,58 +53,129 @@ class Report(NamedTuple):
     conclusion: list[str]
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
+    """A file's SHA-256."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def run_plan(content: bytes, name: str, folder: Path) -> Report:
-    """Check the whole plan, run it, and make its files. Nothing is written."""
+def run_plan(content: bytes, name: str, folder: Path, place: str | None = None) -> Report:
+    """Check the whole plan, run it, and make its files. Nothing is written. `place` is the plan's, from the report."""
     plan, text = parse_plan(content, name)
+    require_writers(plan.output.formats)
     with options_spelt(plan.spellings()):
-        return _run(plan, text, {name: hashlib.sha256(content).hexdigest()}, folder)
+        return _run(
+            plan, text, {"plan": {name: hashlib.sha256(content).hexdigest()}, "plan_path": place or name}, folder
+        )
 
 
-def _run(plan: Plan, text: str, source: dict[str, str], folder: Path) -> Report:
-    findings = Findings()
-    with findings.step("The data"):
-        trial = Trial.read(plan, folder)
-    paths = plan.data.paths(folder)
-    inputs = {path.name: _checksum(path) for path in paths}
-    if len(inputs) < len(paths):
-        inputs = {
-            str(name): _checksum(path) for name, path in zip((plan.data.file, plan.data.adsl), paths, strict=True)
-        }
-    find(trial, findings)
-    with findings.step("The tables and figures"):
-        body = [
-            part(trial, findings)
-            for part in (sections.censoring, sections.primary, sections.sensitivity, sections.tipping)
-        ]
-        body += [sections.diagnostics(trial, findings)]
-    conclusion = sections.conclusion(trial, findings)
-    said = [block["text"] for block in conclusion.blocks]
-    if findings.warnings:
-        conclusion.say(f"Read this with the section Warnings, which has {len(findings.warnings)}.")
-    provenance = Section("Inputs")
-    provenance.items([f"{file}, SHA-256 {checksum}" for file, checksum in inputs.items()])
-    parts = [conclusion, *body, sections.warnings(findings), methods(trial, findings), provenance]
-    files = {file: content for part in parts for file, content in part.files.items()}
-    subtitle = f"{len(trial.sample):,} subjects and {trial.sample.event.sum():,} events, from {' and '.join(inputs)}."
-    shown = [part for part in parts if part.blocks]
+def inputs_of(plan: Plan, folder: Path) -> dict[str, Path]:
+    """The data's files, by their names; or as the plan has them, if two have the same name."""
+    paths = {
+        str(name): path
+        for each in plan.endpoints.values()
+        for name, path in zip((each.data.file, each.data.adsl), each.data.paths(folder), strict=False)
+    }
+    named = {path.name: path for path in paths.values()}
+    return named if len(named) == len(paths) else paths
+
+
+def _common_size(plan: Plan, comparisons: list[Comparison]) -> int:
+    """Compiling for each comparison's size costs more than padding all to the largest, unless that is large.
+
+    It is 0 for a plan that may draw, so that its random numbers are those that the library gives for the same seed.
+    """
+    asked = [each.analyses for each in plan.endpoints.values()]
+    draws = plan.output.completed or any(each.risk_score or each.bayesian or each.scenarios for each in asked)
+    if draws or plan.engine == "imputation" or len(comparisons) == 1:
+        return 0
+    return max(
+        (size for each in comparisons if each.trial and (size := len(each.trial.sample)) <= _MOST_PADDED), default=0
+    )
+
+
+def _analyse(plan: Plan, comparisons: list[Comparison]) -> None:
+    with progress_bar(len(comparisons), "Analyses") as advance:
+        for each in comparisons:
+            try:
+                if each.trial:
+                    each.findings = find(each.trial, each.warnings, advance)
+            except DataError as error:
+                if len(comparisons) == 1:
+                    raise
+                each.failure = str(error)
+    if not fitted(comparisons):
+        raise DataError(f"No comparison can be fitted. The first is {comparisons[0].title}. {comparisons[0].failure}")
+
+
+def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dict[str, bytes]]:
+    """Each comparison's sections, and their files. From version 2, a table has the rows of every comparison."""
+    sections, files, tables = [], dict[str, bytes](), dict[str, list[pd.DataFrame]]()
+    for place, each in enumerate(comparisons, start=1):
+        suffix, keys = (f"-{place}", each.keys) if plan.version > 1 else ("", {})
+        head = Section(f"{place}. {each.title}" if plan.version > 1 else "Conclusion")
+        sections.append(head)
+        if each.trial is None or each.findings is None:
+            head.say(f"This comparison could not be fitted. {each.failure}")
+            continue
+        for text in [each.about, *paragraphs(each.trial, each.findings), *[JUDGEMENT] * (plan.version == 1)]:
+            head.say(text)
+        for part in details(each.trial, each.findings, each.about, each.subgroup != WHOLE):
+            sections.append(part)
+            files |= {f"{name}{suffix}.png": content for name, content in part.pictures.items()}
+            for name, table in part.tables.items():
+                tables.setdefault(name, []).append(table.assign(**keys)[[*keys, *table.columns]])
+        if plan.output.completed:
+            files |= completed_files(each.trial, each.findings, plan.output.completed, suffix)
+    files |= {f"{name}.csv": as_csv(pd.concat(parts, ignore_index=True)) for name, parts in tables.items()}
+    return sections, files | {"results.csv": as_csv(results(comparisons))}
+
+
+def _warnings(plan: Plan, comparisons: list[Comparison], warnings: Warnings) -> list[str]:
+    for place, each in enumerate(comparisons, start=1):
+        for message, steps in each.warnings.items():
+            named = [f"Comparison {place} ({', '.join(dict.fromkeys(steps))})"] if plan.version > 1 else steps
+            warnings.setdefault(message, []).extend(named)
+    return [f"{', '.join(dict.fromkeys(steps))}: {message}" for message, steps in warnings.items()]
+
+
+def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Report:
+    warnings = Warnings()
+    comparisons = read_comparisons(plan, folder, warnings)
+    inputs = {name: checksum(path) for name, path in inputs_of(plan, folder).items()}
+    with one_shape(_common_size(plan, comparisons)):
+        _analyse(plan, comparisons)
+        sections, files = _body(plan, comparisons)
+    sample = comparisons[0].whole.sample
+    lines, size = _warnings(plan, comparisons, warnings), f"{len(sample):,} subjects and {sample.event.sum():,} events"
+    notice = [f"Read this with the section Warnings, which has {len(lines)}."] * bool(lines)
+    if plan.version == 1:
+        said = [each.text for each in sections[0].blocks if isinstance(each, Text)]
+        sections[0].blocks += map(Text, notice)
+    else:
+        said, size = headlines(comparisons), plural(len(comparisons), "comparison")
+        sections.insert(0, summary(comparisons, said + notice))
+        files["forest.png"] = sections[0].pictures["forest"]
+    given, provenance = Section("Warnings"), Section("Inputs")
+    given.items(lines or ["There were none."])
+    provenance.items([f"{file}, SHA-256 {digest}" for file, digest in inputs.items()])
+    shown = [each for each in (*sections, given, methods(plan, fitted(comparisons)), provenance) if each.blocks]
     guesses = choices_in_words(plan) if plan.drafted else []
-    files["report.html"] = render(title=plan.title, subtitle=subtitle, guesses=guesses, sections=shown, plan=text)
+    document = Document(plan.title, f"{size}, from {listing(inputs)}.", guesses, shown, text)
+    files |= {f"report.{form}": WRITERS[form](document) for form in dict.fromkeys(["html", *plan.output.formats])}
     manifest = {
         "version": MANIFEST_VERSION,
-        "plan": source,
+        **source,
         "inputs": inputs,
         "seed": plan.seed,
         "imputations": plan.imputations,
+        "engine": plan.engine,
+        "variance": plan.variance,
         "versions": {"jaxsurv": __version__, "python": platform.python_version()}
         | {each: metadata.version(each) for each in _LIBRARIES},
         "outputs": {file: hashlib.sha256(content).hexdigest() for file, content in sorted(files.items())},
-        "warnings": list(findings.warnings),
+        "warnings": list(warnings),
     }
-    for message, steps in findings.warnings.items():
-        warn(f"{', '.join(steps)}: {message}")
+    for line in lines:
+        warn(line)
     return Report(files | {"manifest.json": json.dumps(manifest, indent=1, ensure_ascii=False).encode()}, said)

@@ -18,13 +18,21 @@ from jaxsurv.data._sample import Sample, missing_in, read_sample
 from jaxsurv.data._selection import chosen_rows, find_level, match_case
 from jaxsurv.data._table import Table
 from jaxsurv.data._untrusted import check_formula, check_terms
-from jaxsurv.data._wording import listing, show
-from jaxsurv.errors import DataError, spelt, warn
-from jaxsurv.report._plan import Plan
+from jaxsurv.data._wording import listing, show, suggestion
+from jaxsurv.errors import DataError
+from jaxsurv.files._adam_end import stated_unit
+from jaxsurv.report._keys import Plan, is_adam
+from jaxsurv.report._reasons import warn_of_doubts
 from jaxsurv.report._words import terms_in_words
+from jaxsurv.results._coefficients import term_places
+from jaxsurv.results._drawing import literal
 from jaxsurv.sensitivity._analysis import analyse
 from jaxsurv.sensitivity._imputers import reference_based
 from jaxsurv.sensitivity._named_tests import check_test
+from jaxsurv.sensitivity._two_arms import require_one_effect
+
+NOT_GIVEN = "(not given)"
+_PAIRWISE = ("extremes", "next_visit", "tipping_count", "tipping_percentile", "scenarios")
 
 
 @dataclass(frozen=True)
@@ -33,15 +41,15 @@ class Trial:
 
     plan: Plan
     sample: Sample
-    reference: Any
-    treatment: Any
+    reference: object
+    treatment: object
     term: str
     """The treatment's coefficient."""
     chosen: NDArray[np.bool_]
     """The censored subjects whom `dropout.who` chooses."""
     dropout: NDArray[np.bool_]
     """Those of them who left before `dropout.end`."""
-    prior: Any
+    prior: object
     given_arms: pd.Series
     """Before any row was dropped for a missing value."""
 
@@ -55,10 +63,10 @@ class Trial:
         return len(self.given_arms) - len(self.sample)
 
     @property
-    def arms(self) -> list[Any]:
+    def arms(self) -> list[object]:
         return list(self.frame[self.plan.model.arm].cat.categories)
 
-    def name(self, level: Any) -> str:
+    def name(self, level: object) -> str:
         """An arm, in words."""
         return level if isinstance(level, str) else f"{self.plan.model.arm} = {show(level)}"
 
@@ -67,7 +75,30 @@ class Trial:
         """The model's coefficients, as the report names them."""
         return terms_in_words(read_covariates(self.sample.right, self.sample.table))
 
-    def dropouts_in(self, level: Any) -> NDArray[np.bool_]:
+    @cached_property
+    def endpoint(self) -> str:
+        """In ADaM's words, or else the formula's."""
+        named = (self.frame[name].dropna().unique() for name in ("PARAM", "PARAMCD") if name in self.frame)
+        outcome = self.sample.outcome
+        return next((str(each[0]) for each in named if len(each) == 1), f"Surv({outcome.time}, {outcome.event})")
+
+    @cached_property
+    def unit(self) -> str | None:
+        """Of the times, in the plural, if the plan or ADaM states it."""
+        is_aval = "AVAL" in self.frame and is_adam(self.frame) and np.array_equal(self.frame["AVAL"], self.sample.time)
+        stated = stated_unit(self.sample.table) if is_aval else None
+        return self.plan.data.unit or (stated and f"{stated}s")
+
+    @property
+    def time_label(self) -> str:
+        """For the axis of a figure."""
+        return literal(f"Time ({self.unit})" if self.unit else self.sample.outcome.time)
+
+    def among(self, arms: list[object]) -> Sample:
+        """The subjects of these arms."""
+        return self.sample.keep(self.frame[self.plan.model.arm].isin(arms).to_numpy())
+
+    def dropouts_in(self, level: object) -> NDArray[np.bool_]:
         return self.dropout & (self.frame[self.plan.model.arm] == level).to_numpy()
 
     @property
@@ -77,50 +108,63 @@ class Trial:
 
     @classmethod
     def read(cls, plan: Plan, folder: Path) -> "Trial":
-        model, dropout, analyses = plan.model, plan.dropout, plan.analyses
-        auxiliary = getattr(analyses.risk_score, "auxiliary", None)
-        stopped = getattr(analyses.reference, "stopped", None)
-        check_formula(model.formula)
-        check_terms(auxiliary, "analyses.risk_score.auxiliary")
-        texts = model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary, stopped
-        frame = chosen_rows(match_case(plan.data.read(folder), [*texts, *plan.resampled_within]), plan.data.rows)
+        """Every arm of one endpoint, with the plan's first treatment."""
+        frame = read_frame(plan, folder)
+        trial = cls.of(plan, frame, treatments_in(plan, frame)[1][0])
+        trial.check()
+        return trial
+
+    @classmethod
+    def of(cls, plan: Plan, frame: pd.DataFrame, treatment: object) -> "Trial":
+        """These rows."""
+        model, dropout = plan.model, plan.dropout
         given_arms = Table.of(frame).column(model.arm)
         frame = read_sample(model.formula, frame, by=[model.arm]).table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
-        reference = find_level("model.reference", model.reference, list(column.cat.categories))
-        others = [level for level in column.cat.categories if level != reference]
-        if not others or (model.treatment is None and len(others) > 1):
-            raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
-        treatment = others[0] if model.treatment is None else find_level("model.treatment", model.treatment, others)
+        reference = find_level("model.reference", model.reference, list(as_factor(given_arms).cat.categories))
+        if absent := [level for level in (reference, treatment) if level not in column.cat.categories]:
+            raise DataError(f"There is no subject to analyse in {listing(absent)}.")
         frame = frame.assign(**{model.arm: with_first(column, reference)})
         sample = read_sample(model.formula, frame)
         who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
-        if not (left := read_follow_up(sample, who, dropout.end).imputed).any():
-            raise DataError(f"dropout.who ({dropout.who}) chooses no subject who is censored before dropout.end.")
-        if plan.drafted and dropout.who == "True" and dropout.end is None:
-            warn(
-                f"All {left.sum():,} censored subjects count as dropouts, even any who stayed to the study's end. Say "
-                f"who dropped out with {spelt('where')}, or give the planned end with {spelt('end')}."
-            )
-        if dropout.reason is not None:
-            blank = grouping_column(dropout.reason, sample.table).isna().to_numpy()[~sample.event & ~who]
-            if plan.drafted and 0 < blank.sum() < blank.size:
-                warn(
-                    f"{dropout.reason} is blank for {blank.sum():,} of the censored, who are not counted as dropouts. "
-                    f"If they may be, say so with {spelt('where')}."
-                )
+        left = read_follow_up(sample, who, dropout.end).imputed
         for name in plan.resampled_within:
             missing = grouping_column(name, sample.table).isna().to_numpy()
             sample.table.refuse(
                 missing, f"bootstrap_by ({name}) is missing", "Every analysis must see the same subjects."
             )
-        term = _term(plan, sample, others.index(treatment))
-        trial = cls(plan, sample, reference, treatment, term, who, left, _prior(plan), given_arms)
-        trial._check_analyses(len(others))
-        return trial
+        term = _term(plan, sample, treatment)
+        return cls(plan, sample, reference, treatment, term, who, left, _prior(plan), given_arms)
 
-    def _check_analyses(self, others: int) -> None:
-        analyses, sample = self.plan.analyses, self.sample
+    def reasons(self) -> pd.Series | None:
+        """Each subject's `dropout.reason`, which may be missing."""
+        name = self.plan.dropout.reason
+        return None if name is None else grouping_column(name, self.sample.table).astype(object)
+
+    def reason_labels(self) -> NDArray[np.object_]:
+        """The same as text."""
+        reasons = self.reasons()
+        return labelled(pd.Series(None, index=self.frame.index) if reasons is None else reasons)
+
+    def check(self, alone: bool = True) -> None:
+        """Refuse a plan whose dropouts or analyses do not suit the data, and warn of doubts about who dropped out."""
+        plan, analyses, sample = self.plan, self.plan.analyses, self.sample
+        if not self.dropout.any() and alone:
+            raise DataError(f"dropout.who ({plan.dropout.who}) chooses no subject who is censored before dropout.end.")
+        warn_of_doubts(plan, self.reasons(), ~sample.event, self.chosen, self.dropout)
+        if (
+            plan.version == 1
+            and len(self.arms) > 2
+            and (pairwise := [key for key in _PAIRWISE if getattr(analyses, key)])
+        ):
+            raise DataError(f"analyses.{pairwise[0]} compares two arms. Keep two with data.rows, or use version = 2.")
+        for scenario in analyses.scenarios:
+            held = self.reason_labels()
+            if unknown := [each for each in scenario.by_reason if each not in set(held[~sample.event])]:
+                raise DataError(
+                    f"In the scenario {scenario.name!r}, nobody is censored for the reason {unknown[0]!r}. "
+                    f"{suggestion(unknown[0], dict.fromkeys(held[self.dropout]))}"
+                )
         if analyses.risk_score:
             auxiliary = parse_right_side(analyses.risk_score.auxiliary)
             for name, missing in missing_in([auxiliary], (), sample.table).items():
@@ -147,7 +191,9 @@ class Trial:
             raise DataError("analyses.reference.stopped goes with the method 'retrieved_dropout', which is not listed.")
         if point := analyses.tipping_point:
             check_test(point.test, point.tau, point.margin)
-            if point.test != "cox" and others > 1:
+            if plan.version > 1:  # each comparison has two arms, and answers for its own follow-up
+                return
+            if point.test != "cox" and len(self.arms) > 2:
                 raise DataError(
                     f"analyses.tipping_point.test = {point.test!r} compares two arms. Keep two with data.rows."
                 )
@@ -156,19 +202,50 @@ class Trial:
                 raise DataError(f"analyses.tipping_point.tau must be within each arm's follow-up: {longest:g}.")
 
 
-def _term(plan: Plan, sample: Sample, place: int) -> str:
+def labelled(column: pd.Series) -> NDArray[np.object_]:
+    """As text, with words for a missing value."""
+    codes, values = pd.factorize(column)
+    return np.array([*map(show, values), NOT_GIVEN], object)[codes]
+
+
+def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
+    """One endpoint's rows, with each column under the spelling that the plan uses."""
+    model, dropout, analyses = plan.model, plan.dropout, plan.analyses
+    auxiliary = getattr(analyses.risk_score, "auxiliary", None)
+    check_formula(model.formula)
+    check_terms(auxiliary, "analyses.risk_score.auxiliary")
+    texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
+    texts += [each.stopped for each in (analyses.reference, *analyses.scenarios) if each]
+    texts += [*plan.resampled_within, *(each.rows for each in plan.subgroups)]
+    return chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+
+
+def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]]:
+    """The reference, and the arms that are compared with it."""
+    model = plan.model
+    levels = list(as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories().cat.categories)
+    reference = find_level("model.reference", model.reference, levels)
+    others = [level for level in levels if level != reference]
+    if model.treatment is not None and others:
+        return reference, [find_level("model.treatment", model.treatment, others)]
+    if not others or (plan.version == 1 and len(others) > 1):
+        raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
+    return reference, list(
+        dict.fromkeys(find_level("model.treatments", each, others) for each in model.treatments or others)
+    )
+
+
+def _term(plan: Plan, sample: Sample, treatment: object) -> str:
     arm, covariates = plan.model.arm, read_covariates(sample.right, sample.table)
-    terms = sample.right.term_columns(sample.table)
-    using = [term.replace("`", "") for term, columns in terms.items() if arm in columns]
-    if len(using) != 1 or using[0] not in (arm, f"C({arm})", f"factor({arm})"):
-        raise DataError(
-            f"model.formula must have {arm} as a term of its own, and in no other, so that it has one effect."
-        )
-    places = {term.replace("`", ""): places for term, places in covariates.terms.items()}
-    return covariates.names[places[using[0]][place]]
+    require_one_effect(sample, arm)
+    levels, names = list(sample.table.frame[arm].cat.categories), covariates.names
+    own = [names[place] for place in term_places(arm, names)]
+    if len(own) != len(levels) - 1 or not all(map(str.endswith, own, (f"[T.{level}]" for level in levels[1:]))):
+        raise DataError(f"model.formula gives {arm} another reference than model.reference. Write {arm} alone.")
+    return own[levels.index(treatment) - 1]
 
 
-def _prior(plan: Plan) -> Any:
+def _prior(plan: Plan) -> object:
     if (asked := plan.analyses.bayesian) is None:
         return None
     from jaxsurv.bayes._elicit import elicit_from_lists

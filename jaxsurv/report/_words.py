@@ -3,11 +3,14 @@
 import itertools
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from jaxsurv.assumptions import RiskScore
 from jaxsurv.data._covariates import Covariates
 from jaxsurv.data._formula import factor_source
-from jaxsurv.data._wording import show
-from jaxsurv.report._plan import Plan
+from jaxsurv.data._wording import listing, show
+from jaxsurv.report._document import p_value
+from jaxsurv.report._keys import Plan
 
 COUNTS = {
     "redrawn_samples": "bootstrap samples drawn again",
@@ -64,10 +67,42 @@ def end_in_words(plan: Plan) -> str:
 
 def choices_in_words(plan: Plan) -> list[str]:
     """The choices on which a plan's result turns."""
-    treatment = "the other arm" if plan.model.treatment is None else show(plan.model.treatment)
-    return [
-        f"Model: {plan.model.formula}",
-        f"Arms: {treatment}, against the control {show(plan.model.reference)}",
-        f"Dropouts: {'all censored subjects' if plan.dropout.who == 'True' else plan.dropout.who}",
-        f"End of follow-up: {end_in_words(plan)}",
-    ]
+    lines = []
+    for name, each in plan.endpoints.items():
+        model, others = each.model, "the other arm" if each.version == 1 else "each other arm"
+        treatment = listing(model.treatments or [others], 12) if model.treatment is None else show(model.treatment)
+        lines += [
+            f"Model: {model.formula}",
+            f"Arms: {treatment}, against the control {show(model.reference)}",
+            f"Dropouts{f' in {name}' if name else ''}: {_who(each)}",
+            f"End of follow-up: {end_in_words(each)}",
+        ]
+    return list(dict.fromkeys(lines))
+
+
+def _who(plan: Plan) -> str:
+    return "all censored subjects" if plan.dropout.who == "True" else plan.dropout.who
+
+
+def number(value: float, ratio: bool = True) -> str:
+    """A ratio with two decimals, and anything else with three digits."""
+    if np.isnan(value):
+        return "–"
+    if np.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    return f"{value:,.2f}" if ratio else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+
+
+def with_interval(estimate: float, low: float, high: float, ratio: bool = True) -> str:
+    """As in "0.75 (0.61, 0.92)"."""
+    return f"{number(estimate, ratio)} ({number(low, ratio)}, {number(high, ratio)})"
+
+
+def p_is(value: float) -> str:
+    """As in "p = 0.012" and "p < 0.001"."""
+    return f"p {'= ' * bool(value >= 0.001)}{p_value(value)}"
+
+
+def share(count: int, total: int) -> str:
+    """As in "12 (4.0)"."""
+    return f"{count:,} ({100 * count / total:.1f})" if count else "0"

@@ -1,11 +1,28 @@
 """Padding to a few sizes, so that a new data set seldom compiles again."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 _SMALLEST = 64
+_least = 0
+
+
+@contextmanager
+def one_shape(rows: int) -> Iterator[None]:
+    """Within, in every thread, whatever has at most these rows is padded as they are, and so shares its programs.
+
+    It is for a command that owns the process. Nothing that is made within may be used outside.
+    """
+    global _least
+    earlier, _least = _least, rows
+    try:
+        yield
+    finally:
+        _least = earlier
 
 
 def _round_up(size: int, steps_per_doubling: int) -> int:
@@ -17,12 +34,12 @@ def _round_up(size: int, steps_per_doubling: int) -> int:
 
 def padded_rows(rows: int) -> int:
     """The next of 64, 96, 128, 160, 192, 224, 256, 320, ...: four sizes to a doubling."""
-    return _round_up(rows, 4)
+    return _round_up(max(rows, _least), 4)
 
 
 def padded_slots(slots: int) -> int:
     """The next of 64, 96, 128, 192, 256, ...: coarser than the rows, since the number of event times varies more."""
-    return _round_up(slots, 2)
+    return _round_up(max(slots, _least), 2)
 
 
 def pad(values: NDArray[Any], size: int, fill: object = 0, axis: int = -1) -> NDArray[Any]:

@@ -148,6 +148,6 @@ def test_no_conclusion_is_about_nobody(here, bayesian, capsys):
     assert run(plan + "[analyses.bayesian]\nhazard_ratios = [0.8, 1.5, 3]\ndraws = 600" * bayesian) == 0
     said, page = capsys.readouterr(), Path("out/report.html").read_text(encoding="utf-8")
     conclusion = " ".join(said.out.split())
-    assert "Nobody dropped out from arm = 1" in conclusion and "[analyses.tipping_map]" in conclusion
+    assert "Nobody dropped out from arm = 1" in conclusion and "dropouts from arm = 0" in conclusion
     assert "agree with" not in conclusion and not re.search(r"\b0 (dropouts|shifted|censored)", page)
     assert ("for the prior to act on" in conclusion) == bayesian and not PYTHON.search(said.err), said.err

@@ -71,7 +71,7 @@ def test_the_report_opens_in_a_browser_with_no_network(folder):
             page.on(event, lambda error: errors.append(error))
         page.goto(address)
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-        assert len(widths) == len(list((folder / "out").glob("*.png"))) == 6 and min(widths) > 500
+        assert len(widths) == len(list((folder / "out").glob("*.png"))) == 8 and min(widths) > 500
         assert page.locator("table").count() >= 6 and page.title() == "<script>alert(1)</script> & co"
         assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
     assert [url for url in requests if not url.startswith("data:")] == [address] and errors == []
@@ -84,7 +84,7 @@ def test_the_report_opens_in_a_browser_with_no_network(folder):
         ("analyses.tipping_map", "analyses.tiping_map", "Did you mean 'tipping_map'?"),
         ("+ severity", "+ sevrity", "Did you mean 'SEVERITY'?"),
         ("+ severity", "+ I(__import__('os').getpid())", "is not allowed"),
-        ("version = 1", "version = 2", "reads version 1"),
+        ("version = 1", "version = 3", "reads versions 1 and 2"),
         ("seed = 7", "seed = 'x'", "seed is 'x'"),
         ('test = "cox"', 'test = "rmst"', 'goes with analyses.tipping_point.test = "rmst"'),
         ('["jump_to_reference"]', '["retrieved_dropout"]', "needs analyses.reference.stopped"),
@@ -183,7 +183,10 @@ def test_the_report_accounts_for_every_subject(trial, tmp_path):
     assert subjects["events"].tolist() == kept.groupby("arm")["event"].sum().tolist()
     close(medians["median"], js.kaplan_meier("Surv(time, event) ~ arm", kept).median()["estimate"])
     page = files["report.html"].decode()
-    assert f"gives p = {js.logrank('Surv(time, event) ~ arm', kept).p_value:.3f}" in page
+    assert (
+        f">{js.logrank('Surv(time, event) ~ arm', kept).p_value:.3f}<"
+        in page.partition("test of the two arms")[2][:120]
+    )
     assert f"9 rows: 1 (id {trial['id'][0]}), 2 " in page and "leaves out 9 of the 800 subjects" in page
 
 
@@ -191,7 +194,7 @@ def test_a_table_on_the_page_rounds_by_column_and_keeps_whole_numbers():
     section, nan = Section("Curves"), float("nan")
     columns = {"median": [3282.0, nan], "percent_of_arm": [6.0, 47.26], "time": [8.064, 29.0], "tiny": [1e-9, 0.0]}
     section.table("medians", "", pd.DataFrame({"arm": [0.0, 2.5]} | columns))
-    assert section.blocks[0]["rows"] == [("0", "3,282", "6.0", "8.1", "1e-09"), ("2.5", "–", "47.3", "29.0", "0")]
+    assert section.blocks[0].rows == [("0", "3,282", "6.0", "8.1", "1e-09"), ("2.5", "–", "47.3", "29.0", "0")]
 
 
 def test_terms_in_words():
@@ -228,7 +231,7 @@ def test_the_report_describes_only_what_ran(folder, trial, tmp_path):
     assert f"the {left} of 800 subjects who dropped out" in page and "imputed" not in page
     assert "too few dropouts to estimate the effect of rare" in page
     page = page_of(folder, "analyses = {gamma.values = [0.5, 3], tipping_point.margin = 1.3}")
-    assert "1 of the 2 agree with the primary analysis on non-inferiority. Those that differ: γ = 3" in page
+    assert "The margin is no longer cleared under: γ = 3" in page and "agree with" not in page
     assert "interval of the hazard ratio reaches the margin, 1.3" in page
 
 

@@ -1,0 +1,221 @@
+"""Running the analyses that a plan asks for, on one comparison."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import Floats
+from jaxsurv.assumptions import Independent, RiskScore
+from jaxsurv.assumptions._by_subject import Assume
+from jaxsurv.data._syntax import split_outside_brackets
+from jaxsurv.data._wording import show
+from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.estimands import Estimand, HazardRatio
+from jaxsurv.models._batches import DataSets, Outcomes
+from jaxsurv.models._cox import cox
+from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.report import _keys as keys
+from jaxsurv.report._findings import PRIMARY, RATIOS, Findings, Number, Tip, Warnings
+from jaxsurv.report._scenarios import log_rank, needs_imputation, read_scenario, rule_steps, scenario_in_words
+from jaxsurv.report._trial import Trial
+from jaxsurv.sensitivity._analysis import Analysis, analyse
+from jaxsurv.sensitivity._imputers import reference_based
+from jaxsurv.sensitivity._named_tests import named_estimand
+
+Step = tuple[str, str, Callable[[], None]]
+"""A method's key, its name, and a way to run it."""
+_RISK_SCORES = {"kmi": "Kaplan-Meier", "rsi": "risk set", "corrected": "corrected"}
+_TESTED = {"cox": "hazard_ratio", "logrank": "logrank", "rmst": "rmst"}
+
+
+class _Analyst:
+    """Each method adds to the findings. Those that vary γ share their fits."""
+
+    def __init__(self, trial: Trial, findings: Findings) -> None:
+        self.trial, self.findings, self.plan = trial, findings, trial.plan
+        self.level, self.arm = trial.plan.model.confidence, trial.plan.model.arm
+        self.ratio = HazardRatio(trial.term, trial.sample.right.text)
+        self.point = trial.plan.analyses.tipping_point or keys.TippingPoint()
+
+    def under(
+        self, assume: Assume, formula: str | None = None, *, impute: bool = False, frame: pd.DataFrame | None = None
+    ) -> Analysis:
+        plan = self.plan
+        return analyse(
+            formula or plan.model.formula,
+            self.trial.frame if frame is None else frame,
+            assume=assume,
+            engine="imputation" if impute else plan.engine,
+            variance=plan.variance,
+            m=plan.imputations,
+            ties=plan.model.ties,
+            bootstrap_by=plan.resampled_within or None,
+            progress=False,
+            **self.trial.options,
+        )
+
+    @cached_property
+    def independent(self) -> Analysis:
+        return self.under(Independent(tail=self.plan.dropout.tail))
+
+    @cached_property
+    def _imputed(self) -> Analysis:
+        return self.under(Independent(tail=self.plan.dropout.tail), impute=True)
+
+    @cached_property
+    def tested(self) -> Estimand:
+        test, tau = self.point.test, self.point.tau
+        return self.ratio if test == "cox" else named_estimand(self.independent, self.arm, test, tau)
+
+    def _offer(self, key: str, analysis: Callable[[], Analysis], gamma: Floats | float = 0) -> None:
+        def completed() -> Outcomes:
+            imputations = analysis().imputations(gamma)
+            return imputations.time, imputations.event
+
+        self.findings.completed[key] = completed
+
+    def _estimate(self, number: Number, analysis: Analysis, estimand: Estimand, gamma: Floats | float = 0) -> Number:
+        found = analysis.estimate(estimand, gamma)
+        self.findings.diagnostics.setdefault(number.description, found.diagnostics)
+        table = found.summary(self.level, exponentiate=True) if number.estimand in RATIOS else found.summary(self.level)
+        return number.filled(table.iloc[0])
+
+    def sweep(self, arm: object, gammas: list[float]) -> None:
+        whom = self.trial.dropouts_in(arm)
+        sweep = self.independent.sweep(self.ratio, applies_to=whom, gammas=gammas)
+        self.findings.diagnostics["γ imputation"] = sweep.diagnostics
+        for _, row in sweep.summary(self.level, exponentiate=True).iterrows():
+            multiple = float(np.exp(row["gamma"]))
+            name = f"γ = {row['gamma']:g} (hazard × {multiple:.3g})"
+            name += f" in {self.trial.name(arm)}" * (self.plan.version > 1)
+            self.findings.add(Number("gamma", "hazard_ratio", name, show(arm), multiple).filled(row), not whom.any())
+
+    def tip(self, arm: object) -> None:
+        analysis, whom, name = self.independent, self.trial.dropouts_in(arm), f"Tipping point in {self.trial.name(arm)}"
+        point = analysis.tipping_point(self.tested, applies_to=whom, margin=self.point.margin, level=self.level)
+        self.findings.diagnostics[name] = point.diagnostics
+        ratio = Number("tipping_point", "hazard_ratio", name, show(arm), point.hazard_ratio, outcome=point.outcome)
+        ratio = ratio._replace(dropouts=point.shifted, extra_events=point.extra_events)
+        tested = ratio._replace(estimand=_TESTED[self.point.test], at=self.point.tau or np.nan)
+        gamma = np.where(whom, point.gamma, 0.0)
+        if not np.isnan(point.gamma):
+            ratio = self._estimate(ratio, analysis, self.ratio, gamma)
+            tested = ratio if self.point.test == "cox" else self._estimate(tested, analysis, self.tested, gamma)
+            role = "treatment" if arm == self.trial.treatment else "reference"
+            self._offer(f"tipping_point_{role}", lambda: self._imputed, gamma)
+        self.findings.numbers += [tested] if self.point.test == "cox" else [tested, ratio]
+        self.findings.tips.append(Tip(arm, point, tested, ratio, partial(analysis.curves, self.arm, gamma)))
+
+    def rmst(self, tau: float) -> None:
+        """What a tipping point on the restricted mean starts from."""
+        curves = estimate_curves(
+            DataSets(self.trial.among([self.trial.reference, self.trial.treatment])), [self.arm], "log-log"
+        )
+        own = curves.rmst(tau, self.level).set_axis([self.trial.reference, self.trial.treatment])
+        difference = Number("primary", "rmst", "Difference in restricted mean", at=tau)
+        self.findings.numbers.append(difference.filled(curves.rmst_difference(tau, self.level).iloc[0]))
+        for arm, row in own.iterrows():
+            self.findings.numbers.append(Number("observed", "arm_rmst", "RMST", at=tau, arm=show(arm)).filled(row))
+
+    def map(self, gammas: list[float] | None) -> None:
+        both = self.trial.dropouts_in(self.trial.reference), self.trial.dropouts_in(self.trial.treatment)
+        found = self.findings.tipping_map = self.independent.tipping_map(
+            self.tested, applies_to=both, gammas=gammas, margin=self.point.margin, level=self.level
+        )
+        self.findings.diagnostics["Tipping map"] = found.diagnostics
+
+    def ratio_under(self, key: str, name: str, assume: Assume, formula: str | None = None) -> None:
+        analysis = self.under(assume, formula, impute=isinstance(assume, RiskScore))
+        idle = (
+            key in ("jump_to_reference", "copy_increments") and not self.trial.dropouts_in(self.trial.treatment).any()
+        )
+        self.findings.add(self._estimate(Number(key, "hazard_ratio", name), analysis, self.ratio), idle)
+        self._offer(key, lambda: self.under(assume, formula, impute=True))
+
+    def scenario(self, place: int, scenario: keys.Scenario) -> None:
+        frame, assume, estimand = read_scenario(self.trial, scenario)
+        number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan)
+        number = number._replace(note=scenario_in_words(scenario))
+        self.findings.add(
+            self._estimate(number, self.under(assume, impute=needs_imputation(scenario), frame=frame), estimand)
+        )
+        self._offer(f"scenario_{place}", lambda: self.under(assume, impute=True, frame=frame))
+
+    def bayesian(self, name: str, asked: keys.Bayesian) -> None:
+        from jaxsurv.bayes._sensitivity import bayesian_sensitivity
+
+        trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
+        options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)
+        found = self.findings.bayesian = bayesian_sensitivity(
+            self.plan.model.formula, trial.frame, prior=trial.prior, applies_to=whom, progress=False, **options
+        )
+        self.findings.diagnostics[name] = found.diagnostics
+        row = found.summary(self.level, exponentiate=True).loc[trial.term]
+        self.findings.add(Number("bayesian", "hazard_ratio", name, show(trial.treatment)).filled(row), not whom.any())
+
+    def steps(self) -> Iterator[Step]:
+        plan, trial, asked = self.plan, self.trial, self.plan.analyses
+        arms = [trial.treatment, trial.reference]
+        self._offer("independent", lambda: self._imputed)
+        if gamma := asked.gamma:
+            yield "gamma", "γ imputation", partial(self.sweep, trial.treatment, gamma.values)
+            if plan.version > 1:
+                mirrored = sorted({*gamma.values, *(0.0 - each for each in gamma.values)})
+                yield "gamma", "γ imputation in the reference arm", partial(self.sweep, trial.reference, mirrored)
+        if self.point.tau is not None:
+            yield "rmst", "Restricted mean", partial(self.rmst, self.point.tau)
+        for arm in arms if asked.tipping_point else ():
+            yield "tipping_point", f"Tipping point in {trial.name(arm)}", partial(self.tip, arm)
+        if asked.tipping_map:
+            yield "tipping_map", "Tipping map", partial(self.map, asked.tipping_map.values)
+        if reference := asked.reference:
+            for method in dict.fromkeys(reference.methods):
+                assume = reference_based(method, self.arm, trial.reference, reference.stopped, plan.dropout.tail)
+                name = method.replace("_", " ").capitalize()
+                yield method, name, partial(self.ratio_under, method, name, assume)
+        if scores := asked.risk_score:
+            working = f"{split_outside_brackets(plan.model.formula, '~')[0]} ~ {scores.auxiliary}"
+            for kind in dict.fromkeys(scores.methods):
+                assume = RiskScore(self.arm, method=kind, administrative=~trial.dropout)
+                name = f"Risk-score imputation ({_RISK_SCORES[kind]})"
+                yield kind, name, partial(self.ratio_under, kind, name, assume, working)
+        if asked.bayesian:
+            yield "bayesian", "Bayesian, elicited γ", partial(self.bayesian, "Bayesian, elicited γ", asked.bayesian)
+        for place, scenario in enumerate(asked.scenarios, start=1):
+            yield "scenario", scenario.name, partial(self.scenario, place, scenario)
+        yield from rule_steps(trial, self.findings)
+
+
+def _primary(trial: Trial, warnings: Warnings) -> Findings:
+    model = trial.plan.model
+    with warnings.step(PRIMARY):
+        findings = Findings(cox(model.formula, trial.frame, ties=model.ties), warnings)
+        if np.isinf(findings.primary.estimates).any():
+            raise ConvergenceError(str(findings.primary.warnings[-1]))
+        row = findings.primary.summary(model.confidence, exponentiate=True).loc[trial.term]
+        findings.add(Number("primary", "hazard_ratio", PRIMARY, dropouts=trial.dropout.sum()).filled(row))
+        findings.add(log_rank("primary", trial, trial.among([trial.reference, trial.treatment])))
+    return findings
+
+
+def find(trial: Trial, warnings: Warnings, advance: Callable[[float], object]) -> Findings:
+    """The primary analysis, and then each other. From version 2, one that fails is noted, and the rest go on."""
+    findings = _primary(trial, warnings)
+    steps = list(_Analyst(trial, findings).steps()) if trial.dropout.any() else []
+    for key, name, run in steps:
+        try:
+            with warnings.step(name):
+                run()
+            findings.ran.add(key)
+        except DataError as error:
+            if trial.plan.version == 1 and name not in (
+                f"Tipping point in {trial.name(trial.reference)}",
+                "Restricted mean",
+            ):
+                raise
+            findings.failures[name] = str(error)
+            findings.numbers.append(Number(key, "", name, outcome="not_fitted", note=str(error)))
+        advance(1 / len(steps))
+    return findings

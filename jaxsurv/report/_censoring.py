@@ -1,0 +1,177 @@
+"""Who was censored, when and why."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import Flags
+from jaxsurv.data._wording import listing, plural, show
+from jaxsurv.errors import DataError
+from jaxsurv.models._batches import DataSets
+from jaxsurv.models._cox import fit_sample
+from jaxsurv.models._cox_design import CoxDesign
+from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.report._document import Section, p_value
+from jaxsurv.report._findings import Findings, Number
+from jaxsurv.report._trial import NOT_GIVEN, Trial, labelled
+from jaxsurv.report._words import share, with_interval
+
+_OUTCOMES = ("Event", "Censored, not a dropout", "Dropout")
+_INDENT = "\u2003"
+
+
+def arm_heads(trial: Trial) -> list[str]:
+    """Each arm, with its number of subjects."""
+    sizes = trial.frame[trial.plan.model.arm].value_counts()
+    return [f"{trial.name(arm)} (N = {sizes.loc[arm]:,})" for arm in trial.arms]
+
+
+def by_arm(trial: Trial, whom: Flags) -> list[str]:
+    """n (%) of each arm."""
+    codes, size = trial.frame[trial.plan.model.arm].cat.codes.to_numpy(), len(trial.arms)
+    return list(map(share, np.bincount(codes[whom], minlength=size), np.bincount(codes, minlength=size)))
+
+
+def medians(trial: Trial, findings: Findings, event: Flags, estimand: str) -> pd.DataFrame:
+    """Each arm's Kaplan-Meier median time to this event, which is noted among the findings."""
+    model, sample = trial.plan.model, dataclasses.replace(trial.sample, event=event)
+    table = estimate_curves(DataSets(sample), [model.arm], "log-log").median(model.confidence)
+    for arm, (_, row) in zip(trial.arms, table.iterrows(), strict=True):
+        name = estimand.replace("_", " ").capitalize()
+        findings.numbers.append(Number("observed", estimand, name, arm=show(arm)).filled(row))
+    return table
+
+
+def median_cells(table: pd.DataFrame) -> list[str]:
+    """With their intervals."""
+    return [with_interval(row.estimate, row.conf_low, row.conf_high, False) for row in table.itertuples()]
+
+
+def _subjects(trial: Trial) -> pd.DataFrame:
+    """How many of each arm were in the file, and how many are analysed."""
+    arms = trial.given_arms.astype(object)
+    given = pd.Series(Counter(np.where(arms.isna(), NOT_GIVEN, arms)))
+    used = (
+        pd.Series(trial.sample.event).groupby(trial.frame[trial.plan.model.arm].to_numpy(object)).agg(["size", "sum"])
+    )
+    order = list(dict.fromkeys([*trial.arms, *given.index]))
+    given, used = given.reindex(order), used.reindex(order, fill_value=0)
+    counts = {"subjects": given, "left_out": given - used["size"], "analysed": used["size"], "events": used["sum"]}
+    return pd.DataFrame(counts).reset_index(names="arm")
+
+
+def _counted(trial: Trial) -> pd.DataFrame:
+    sample = trial.sample
+    kinds = pd.Categorical.from_codes(np.where(sample.event, 0, 1 + trial.dropout), _OUTCOMES)
+    rows = pd.DataFrame({"arm": trial.frame[trial.plan.model.arm].array, "outcome": kinds, "time": sample.time})
+    if trial.plan.dropout.reason:
+        rows.insert(2, "reason", np.where(sample.event, "", trial.reason_labels()))
+    counted = rows.groupby(list(rows.columns[:-1]), observed=True)["time"].agg(subjects="size", median_time="median")
+    percent = 100 * counted["subjects"] / counted["subjects"].groupby("arm", observed=True).transform("sum")
+    counted.insert(1, "percent_of_arm", percent)
+    return counted.reset_index()
+
+
+def _kinds(trial: Trial, whom: Flags, events: bool = False) -> Iterator[tuple[str, Flags]]:
+    """These subjects by their reason, or by ADaM's description of their event."""
+    labels = labelled(trial.frame["EVNTDESC"]) if events and "EVNTDESC" in trial.frame else trial.reason_labels()
+    counts = Counter(labels[whom])
+    if counts.keys() != {NOT_GIVEN}:
+        yield from ((label, whom & (labels == label)) for label, _ in counts.most_common(20))
+    if len(counts) > 20:
+        yield "Any other", whom & ~np.isin(labels, [label for label, _ in counts.most_common(20)])
+
+
+def outcome_rows(trial: Trial) -> Iterator[list[str]]:
+    """Events by kind, and the censored by reason, with a column for each arm."""
+    event = trial.sample.event
+    for name, whom in zip(_OUTCOMES, (event, ~event & ~trial.dropout, trial.dropout), strict=True):
+        yield [name, *by_arm(trial, whom)]
+        yield from ([_INDENT + label, *by_arm(trial, some)] for label, some in _kinds(trial, whom, whom is event))
+
+
+def _windows(trial: Trial) -> Iterator[tuple[str, Flags]]:
+    """The plan's, or about four of a round length."""
+    time = trial.sample.time
+    if (edges := trial.plan.dropout.windows) is None:
+        step = float(f"{time.max() / 4:.1g}") or 1.0
+        edges = [step * each for each in range(1, 7) if step * each < time.max()]
+    for low, high in itertools.pairwise([-np.inf, *sorted(set(edges)), np.inf]):
+        parts = [f"after {low:g}"] * bool(low > -np.inf) + [f"up to {high:g}"] * bool(high < np.inf)
+        yield (", ".join(parts) or "at any time").capitalize(), (time > low) & (time <= high)
+
+
+def _by_window(section: Section, trial: Trial) -> None:
+    rows, saved, arms = [], [], trial.frame[trial.plan.model.arm].to_numpy(object)
+    for window, within in _windows(trial):
+        stayed, left = within & ~trial.sample.event & ~trial.dropout, within & trial.dropout
+        rows += [[f"{window}: dropouts", *by_arm(trial, left)]]
+        rows += [[_INDENT + label, *by_arm(trial, some)] for label, some in _kinds(trial, left)]
+        rows += [[f"{window}: other censoring", *by_arm(trial, stayed)]] * bool(stayed.any())
+        for outcome, whom in zip(_OUTCOMES[1:], (stayed, left), strict=True):
+            counts = Counter(zip(arms[whom], trial.reason_labels()[whom], strict=True))
+            saved += [(window, arm, outcome, reason, count) for (arm, reason), count in counts.items()]
+    section.tables["censoring_windows"] = pd.DataFrame(
+        saved, columns=["window", "arm", "outcome", "reason", "subjects"]
+    )
+    section.grid("Censoring by window of time.", ["n (%)", *arm_heads(trial)], rows)
+
+
+def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, level: float, note: str = "") -> None:
+    """A Cox model's coefficients, from their exponentiated summary."""
+    section.tables[name] = table.rename(columns={"estimate": "hazard_ratio"}).reset_index()
+    rows = [
+        [section.words.get(term, term), with_interval(row.estimate, row.conf_low, row.conf_high), p_value(row.p_value)]
+        for term, row in zip(table.index, table.itertuples(), strict=True)
+    ]
+    section.grid(caption, ["Term", f"HR ({100 * level:g}% CI)", "p"], rows, note=note)
+
+
+def _dropout_model(section: Section, trial: Trial, findings: Findings) -> None:
+    model, level = trial.plan.model, trial.plan.model.confidence
+    leaving = dataclasses.replace(trial.sample, event=trial.dropout)
+    if trial.plan.version == 1:
+        axes = estimate_curves(DataSets(leaving), [model.arm], "log-log").plot(level=level, at_risk=False)
+        axes.set(ylabel="Probability of not having dropped out", xlabel=trial.time_label)
+        section.figure("dropout", "When subjects dropped out: Kaplan-Meier curves, with dropout as the event.", axes)
+    try:
+        with findings.warnings.step("The model for dropout, whose events are dropouts"):
+            fit = fit_sample(leaving, CoxDesign.of(leaving.right, leaving.table, model.ties))
+    except DataError as error:
+        section.say(f"Whether dropout depends on the covariates cannot be tested here. {error}")
+        return
+    table, count = fit.summary(level, exponentiate=True), plural(trial.dropout.sum(), "dropout")
+    related, unknown = table.index[table["p_value"] < 1 - level], table.index[table["p_value"].isna()]
+    section.say(
+        f"Dropout depends on {listing(map(trial.words.get, related), 12)}. The primary analysis allows for its "
+        "own terms, and for nothing else."
+        if len(related)
+        else f"The {count} cannot settle whether dropout depends on the model's terms: any hazard ratio within the "
+        "intervals below is compatible with them. No such model can show whether it depends on the unseen outcome."
+    )
+    if len(unknown):
+        section.say(
+            f"There are too few dropouts to estimate the effect of {listing(map(trial.words.get, unknown), 12)}."
+        )
+    ratio_table(section, "dropout_model", f"A Cox model for dropping out, from {count}.", table, level)
+
+
+def censoring(section: Section, trial: Trial, findings: Findings, brief: bool) -> None:
+    """How follow-up ended and how long it was; unless `brief`, whether dropout depends on the covariates."""
+    section.tables |= {"subjects": _subjects(trial), "censoring": _counted(trial)}
+    if trial.left_out:
+        section.table("subjects", "The subjects in the data, and those left out for a missing value.", _subjects(trial))
+    follow_up = median_cells(medians(trial, findings, ~trial.sample.event, "median_follow_up"))
+    section.grid(
+        "How follow-up ended.",
+        ["n (%)", *arm_heads(trial)],
+        [*outcome_rows(trial), [f"Median follow-up ({100 * trial.plan.model.confidence:g}% CI)", *follow_up]],
+        note="Follow-up is by reverse Kaplan-Meier. A dash is a value not reached.",
+    )
+    _by_window(section, trial)
+    if trial.dropout.any() and not brief:
+        _dropout_model(section, trial, findings)

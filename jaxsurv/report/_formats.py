@@ -1,0 +1,180 @@
+"""One document as a web page, a Word file or RTF. In each, a user's text stays text."""
+
+import base64
+import importlib.util
+import io
+import itertools
+import re
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from importlib import resources
+from typing import TYPE_CHECKING, NamedTuple
+
+import jinja2
+
+from jaxsurv.errors import DataError
+from jaxsurv.report._document import DRAFT, Document, Figure, Grid, Items, Text
+
+if TYPE_CHECKING:
+    from docx.document import Document as Word
+
+_WIDTH, _HEIGHT = 9.5, 5.2
+"""The most inches that a table or a figure takes on a landscape page."""
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
+
+
+class Heading(NamedTuple):
+    text: str
+    depth: int
+
+
+def _in_order(document: Document) -> Iterator[Heading | Text | Items | Grid | Figure]:
+    """With the tables and figures numbered, as the page's style numbers them."""
+    yield from (Heading(document.title, 0), Text(document.subtitle))
+    if document.guesses:
+        yield from (Text(DRAFT), Items(document.guesses))
+    counters = {"table": itertools.count(1), "figure": itertools.count(1)}
+    for section in document.sections:
+        yield Heading(section.title, section.depth)
+        for block in section.blocks:
+            if isinstance(block, Grid | Figure):
+                block = block._replace(caption=f"{block.kind.title()} {next(counters[block.kind])}. {block.caption}")
+            yield block
+    yield from (Heading("The plan", 1), Text(document.plan, "code"))
+
+
+def as_html(document: Document) -> bytes:
+    """Everything put into the page is escaped."""
+    template = resources.files(__package__).joinpath("report.html.jinja").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return environment.from_string(template).render(draft=DRAFT, **document._asdict()).encode()
+
+
+def _plain(text: str) -> str:
+    return _UNPRINTABLE.sub(" ", text)
+
+
+def _word_table(word: "Word", grid: Grid) -> None:
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.oxml import OxmlElement
+    from docx.shared import Inches, Pt
+
+    word.add_paragraph(_plain(grid.caption), "Caption").paragraph_format.keep_with_next = True
+    table, widths = word.add_table(0, len(grid.heads), "Table Grid"), [Inches(_WIDTH * each) for each in grid.widths]
+    table.autofit = False
+    for column, width in zip(table.columns, widths, strict=True):
+        column.width = width
+    for line, texts in enumerate([grid.heads, *grid.rows]):
+        row = table.add_row()
+        row._tr.get_or_add_trPr().extend(map(OxmlElement, ["w:cantSplit", "w:tblHeader"][: 1 + (line == 0)]))
+        for place, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
+            paragraph = cell.paragraphs[0]
+            run = paragraph.add_run(_plain(text))
+            run.bold, run.font.size = line == 0, Pt(9)
+            paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if place < grid.labels else WD_ALIGN_PARAGRAPH.CENTER
+            paragraph.paragraph_format.keep_with_next = line == 0
+    word.add_paragraph().add_run(_plain(grid.note)).font.size = Pt(8)
+
+
+def _undated(archive: io.BytesIO) -> bytes:
+    """So that the same plan gives the same bytes."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(archive) as dated, zipfile.ZipFile(content, "w") as undated:
+        for name in dated.namelist():
+            undated.writestr(zipfile.ZipInfo(name), dated.read(name), zipfile.ZIP_DEFLATED)
+    return content.getvalue()
+
+
+def as_docx(document: Document) -> bytes:
+    """On landscape pages, with Word's own styles for headings and captions."""
+    import docx
+    from docx.enum.section import WD_ORIENT
+    from docx.shared import Inches, Pt
+
+    word = docx.Document()
+    page, about = word.sections[0], word.core_properties
+    page.orientation, page.page_width, page.page_height = WD_ORIENT.LANDSCAPE, Inches(11), Inches(8.5)
+    page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Inches(0.75)
+    about.title, about.author, about.comments = _plain(document.title)[:255], "", ""
+    word.styles["Normal"].font.name, word.styles["Normal"].font.size = "Times New Roman", Pt(10)
+    for block in _in_order(document):
+        if isinstance(block, Heading):
+            word.add_heading(_plain(block.text), block.depth)
+        elif isinstance(block, Text):
+            word.add_paragraph(_plain(block.text), "macro" if block.kind == "code" else None)
+        elif isinstance(block, Items):
+            for line in block.lines:
+                word.add_paragraph(_plain(line), "List Bullet")
+        elif isinstance(block, Grid):
+            _word_table(word, block)
+        else:
+            word.add_paragraph(_plain(block.caption), "Caption").paragraph_format.keep_with_next = True
+            word.add_picture(io.BytesIO(block.png), width=Inches(block.fitted(_WIDTH, _HEIGHT)[0]))
+    word.save(content := io.BytesIO())
+    return _undated(content)
+
+
+def _escaped(text: str) -> str:
+    """In ASCII, with no control word of the user's making."""
+    units = memoryview(_plain(text).encode("utf-16")[2:]).cast("h")
+    marks = {9: r"\tab ", 10: r"\line "} | {ord(each): f"\\'{ord(each):x}" for each in "\\{}"}
+    return "".join(marks.get(unit, chr(unit) if 0 < unit < 127 else f"\\u{unit}\\'3f") for unit in units)
+
+
+def _rtf_table(grid: Grid) -> str:
+    """The rows of rtflite's document."""
+    import polars
+    import rtflite
+
+    sides = ["l" if place < grid.labels else "c" for place in range(len(grid.heads))]
+    look = {"col_rel_width": grid.widths, "text_convert": [[False]], "text_justification": [sides]}
+    cells = [list(map(_escaped, row)) for row in grid.rows]
+    code = rtflite.RTFDocument(
+        df=polars.DataFrame(cells, schema=[f"column {place}" for place in range(len(sides))], orient="row"),
+        rtf_page=rtflite.RTFPage(orientation="landscape", nrow=10**6, col_width=_WIDTH),
+        rtf_column_header=[rtflite.RTFColumnHeader(text=list(map(_escaped, grid.heads)), **look)],
+        rtf_body=rtflite.RTFBody(**look),
+    ).rtf_encode()
+    return code[code.index(r"\trowd") : code.rindex("}")].replace(r"\trowd", r"\trowd\trhdr", 1)
+
+
+def _rtf_paragraph(text: str, look: str = "") -> str:
+    return rf"{{\pard\sa120\fs20{look} {_escaped(text)}\par}}"
+
+
+def as_rtf(document: Document) -> bytes:
+    """rtflite lays out the tables. It has no running text, so the paragraphs between them are written here."""
+    parts = [
+        r"{\rtf1\ansi\deff0\uc1{\fonttbl{\f0\froman Times New Roman;}{\f1\fmodern Courier New;}}",
+        r"\paperw15840\paperh12240\landscape\margl1080\margr1080\margt1080\margb1080",
+    ]
+    for block in _in_order(document):
+        if isinstance(block, Heading):
+            parts.append(_rtf_paragraph(block.text, rf"\keepn\sb240\b\fs{32 - 4 * block.depth}"))
+        elif isinstance(block, Text):
+            parts.append(_rtf_paragraph(block.text, r"\f1\fs16" if block.kind == "code" else ""))
+        elif isinstance(block, Items):
+            parts += [_rtf_paragraph(f"•\t{line}", r"\li360\fi-360") for line in block.lines]
+        elif isinstance(block, Grid):
+            parts += [
+                _rtf_paragraph(block.caption, r"\keepn\b"),
+                _rtf_table(block),
+                _rtf_paragraph(block.note, r"\fs16"),
+            ]
+        else:
+            width, height = (round(1440 * side) for side in block.fitted(_WIDTH, _HEIGHT))
+            across, down = (int.from_bytes(block.png[place : place + 4]) for place in (16, 20))
+            size = rf"\picw{across}\pich{down}\picwgoal{width}\pichgoal{height}"
+            parts.append(_rtf_paragraph(block.caption, r"\keepn\b"))
+            parts.append(rf"{{\pard\qc\sa120{{\pict\pngblip{size} {block.png.hex()}}}\par}}")
+    return "\n".join([*parts, "}"]).encode("ascii")
+
+
+WRITERS: dict[str, Callable[[Document], bytes]] = {"html": as_html, "docx": as_docx, "rtf": as_rtf}
+
+
+def require_writers(formats: Iterable[str]) -> None:
+    """Refuse, before any long work, a format whose library is not installed."""
+    if "rtf" in formats and importlib.util.find_spec("rtflite") is None:
+        raise DataError("output.formats has 'rtf', which needs rtflite. Install it with: pip install 'jaxsurv[rtf]'")

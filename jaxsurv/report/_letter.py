@@ -1,0 +1,103 @@
+"""The comparisons that a plan asks for: endpoints, by treatments, by subgroups."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data._options import per_subject_flag
+from jaxsurv.data._table import Table
+from jaxsurv.data._wording import show
+from jaxsurv.errors import DataError, gathering_warnings, options_spelt
+from jaxsurv.report._findings import Findings, Warnings
+from jaxsurv.report._keys import WHOLE, Plan
+from jaxsurv.report._trial import Trial, read_frame, treatments_in
+
+
+@dataclass
+class Comparison:
+    """`whole` has every arm of the endpoint. One that cannot be fitted has a `failure`, and no findings."""
+
+    endpoint: str
+    treatment: object
+    subgroup: str
+    rows: str | None
+    whole: Trial
+    trial: Trial | None = None
+    findings: Findings | None = None
+    failure: str | None = None
+    warnings: Warnings = field(default_factory=Warnings)
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The columns that tell it from the others."""
+        return {"endpoint": self.endpoint, "treatment": show(self.treatment), "subgroup": self.subgroup}
+
+    @property
+    def title(self) -> str:
+        arms = f"{self.whole.name(self.treatment)} against {self.whole.name(self.whole.reference)}"
+        return f"{self.endpoint}, {arms}, {'all subjects' if self.subgroup == WHOLE else self.subgroup}"
+
+    @property
+    def about(self) -> str:
+        """For the title of each table and figure."""
+        return about(self.endpoint, self.whole, f"{self.subgroup} ({self.rows})" if self.rows else None)
+
+
+def about(endpoint: str, trial: Trial, subgroup: str | None = None) -> str:
+    """The endpoint, the population and the unit of time."""
+    data = trial.plan.data
+    population = ", ".join(filter(None, (data.population, data.rows, subgroup))) or "all subjects"
+    unit = f"Time in {trial.unit}" if trial.unit else f"Time in the unit of the column {trial.sample.outcome.time}"
+    return f"Endpoint: {endpoint}. Population: {population}. {unit}."
+
+
+def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[Comparison]:
+    frame = read_frame(plan, folder)
+    reference, treatments = treatments_in(plan, frame)
+    whole = Trial.of(plan, frame, treatments[0])
+    whole.check(alone)
+    name = name or whole.endpoint
+    if plan.version == 1:
+        yield Comparison(name, whole.treatment, WHOLE, None, whole, whole)
+        return
+    table, everyone = Table.of(frame), np.ones(len(frame), bool)
+    groups: dict[tuple[str, str | None], np.ndarray] = {(WHOLE, None): everyone}
+    groups |= {
+        (each.name, each.rows): per_subject_flag("subgroups.rows", each.rows, table, everyone)
+        for each in plan.subgroups
+    }
+    for treatment in treatments:
+        for (subgroup, rows), members in groups.items():
+            comparison = Comparison(name, treatment, subgroup, rows, whole)
+            _choose(comparison, frame[members & table.column(plan.model.arm).isin([reference, treatment]).to_numpy()])
+            yield comparison
+
+
+def _choose(comparison: Comparison, frame: pd.DataFrame) -> None:
+    whole = comparison.whole
+    present = set(frame[whole.plan.model.arm])
+    if absent := [arm for arm in (comparison.treatment, whole.reference) if arm not in present]:
+        comparison.failure = f"It has no subject in {' or '.join(map(whole.name, absent))}."
+        return
+    try:
+        with gathering_warnings():  # the whole endpoint has given them
+            comparison.trial = Trial.of(whole.plan, frame, comparison.treatment)
+    except DataError as error:
+        comparison.failure = str(error)
+
+
+def read_comparisons(plan: Plan, folder: Path, warnings: Warnings) -> list[Comparison]:
+    """A fault in the plan or in an endpoint's data is refused here, before any long work."""
+    comparisons: list[Comparison] = []
+    for name, own in plan.endpoints.items():
+        try:
+            with warnings.step(f"The data for {name}" if name else "The data"), options_spelt(own.spellings()):
+                comparisons += _of_endpoint(name, own, folder, len(plan.endpoints) == 1)
+        except DataError as error:
+            raise type(error)(f"In the endpoint {name}: {error}" if name else str(error)) from None
+    if not any(each.whole.dropout.any() for each in comparisons):
+        raise DataError("In no endpoint does dropout.who choose a subject who is censored before dropout.end.")
+    return comparisons

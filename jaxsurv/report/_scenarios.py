@@ -1,0 +1,158 @@
+"""A plan's scenarios as assumptions and estimands, and its analyses that need no model of the dropouts."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv import assumptions, estimands
+from jaxsurv.assumptions._by_subject import Assume
+from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._sample import Sample
+from jaxsurv.data._wording import show
+from jaxsurv.errors import DataError
+from jaxsurv.models._batches import DataSets, Outcomes
+from jaxsurv.models._logrank import compare_groups
+from jaxsurv.report import _keys as keys
+from jaxsurv.report._findings import Findings, Number
+from jaxsurv.report._trial import Trial
+from jaxsurv.sensitivity._fixed_fates import extreme_outcomes, next_visit_outcomes
+from jaxsurv.sensitivity._imputers import reference_based
+from jaxsurv.sensitivity._tipping_rules import tipping_count, tipping_percentile
+from jaxsurv.sensitivity._two_arms import TwoArms
+
+ESTIMANDS = {
+    "hazard_ratio": "Hazard ratio",
+    "time_ratio": "Time ratio",
+    "logrank": "Log-rank score (observed minus expected)",
+    "rmst": "Difference in restricted mean to {:g}",
+    "survival": "Difference in survival at {:g}",
+    "quantile": "Difference in the {:g} quantile of time",
+}
+_CASES = {
+    "worst_case": "Worst case",
+    "best_case": "Best case",
+    "next_visit": "Event at the next visit, in both arms",
+    "next_visit_treated": "Event at the next visit, in the treated only",
+}
+
+
+def _assumption(trial: Trial, scenario: keys.Scenario, name: keys.Assume) -> assumptions.Assumption:
+    arm, tail = trial.plan.model.arm, trial.plan.dropout.tail
+    if name == "independent":
+        return assumptions.Independent(tail=tail)
+    if name == "parametric":
+        return assumptions.Parametric(scenario.dist)
+    if name == "risk_score":
+        return assumptions.RiskScore(arm, administrative=~trial.dropout)
+    if name == "copula":
+        return assumptions.Copula(scenario.family, scenario.kendall_tau or 0.0, arm)
+    return reference_based(name, arm, trial.reference, scenario.stopped, tail)
+
+
+def _takers(trial: Trial, scenario: keys.Scenario) -> pd.Series:
+    """Each subject's assumption."""
+    return pd.Series(trial.reason_labels(), trial.frame.index).map(
+        lambda each: scenario.by_reason.get(each, scenario.assume)
+    )
+
+
+def read_scenario(trial: Trial, scenario: keys.Scenario) -> tuple[pd.DataFrame, Assume, estimands.Estimand]:
+    """The data, with a column for each assumption's dropouts if there are several; the assumption; the estimand."""
+    arm, right, at, takers = [trial.plan.model.arm], trial.sample.right, scenario.at or 0.0, _takers(trial, scenario)
+    makers: dict[str, Callable[[], estimands.Estimand]] = {
+        "hazard_ratio": lambda: estimands.HazardRatio(trial.term, right.text),
+        "time_ratio": lambda: estimands.TimeRatio(trial.term, right.text, scenario.dist),
+        "logrank": lambda: estimands.LogRank(arm, strata=right.strata),
+        "rmst": lambda: estimands.RMST(at, arm),
+        "survival": lambda: estimands.SurvivalAt(at, arm),
+        "quantile": lambda: estimands.Quantile(at, arm),
+    }
+    used = {name: _assumption(trial, scenario, name) for name in takers[trial.dropout].unique()}
+    if len(used) == 1:
+        return trial.frame, used.popitem()[1], makers[scenario.estimand]()
+    frame = trial.frame.assign(**{f"under_{name}": takers == name for name in used})
+    return frame, {f"under_{name}": each for name, each in used.items()}, makers[scenario.estimand]()
+
+
+def needs_imputation(scenario: keys.Scenario) -> bool:
+    """Whether the analytic engine cannot take it."""
+    return "risk_score" in scenario.assumed or scenario.estimand == "time_ratio"
+
+
+def scenario_in_words(scenario: keys.Scenario) -> str:
+    """What it assumes."""
+    words = {
+        "independent": "independent censoring",
+        "parametric": f"independent censoring by a {scenario.dist} model",
+        "risk_score": "risk-score imputation on the model's terms",
+        "copula": f"a {scenario.family} copula with Kendall's τ = {scenario.kendall_tau}",
+    }
+    said = {name: words.get(name, name.replace("_", " ")) for name in scenario.assumed}
+    parts = [f"{said[name]} for {reason}" for reason, name in scenario.by_reason.items()]
+    return "; ".join([*parts, said[scenario.assume] + " for other reasons" * bool(parts)])
+
+
+def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
+    """The test of the arms in this sample, with the model's strata. Its estimate is the last arm's score."""
+    groups = dataclasses.replace(parse_right_side(f"`{trial.plan.model.arm}`"), strata=sample.right.strata)
+    name = f"{'Stratified log' if groups.strata else 'Log'}-rank test"
+    try:
+        test = compare_groups(DataSets(sample), groups, 0)
+    except DataError as error:
+        return Number(analysis, "logrank", name, outcome="not_fitted", note=str(error))
+    score = test.counts["observed"].iloc[-1] - test.counts["expected"].iloc[-1]
+    return Number(analysis, "logrank", name, estimate=float(score), p_value=test.p_value)
+
+
+def _two_arms(trial: Trial) -> TwoArms:
+    model = trial.plan.model
+    return TwoArms.read(
+        model.formula, trial.frame, model.arm, trial.reference, trial.chosen, trial.plan.dropout.end, model.ties
+    )
+
+
+def _cases(trial: Trial, findings: Findings, complete: Callable[[TwoArms], Mapping[str, Outcomes]]) -> None:
+    arms = _two_arms(trial)
+    for key, (time, event) in complete(arms).items():
+        row = arms.fit(time, event).summary(trial.plan.model.confidence, exponentiate=True).loc[arms.term]
+        number = Number(key, "hazard_ratio", _CASES[key], extra_events=event.sum() - trial.sample.event.sum())
+        findings.add(number.filled(row), key == "next_visit_treated" and not trial.dropouts_in(trial.treatment).any())
+        findings.add(log_rank(key, trial, dataclasses.replace(arms.sample, time=time, event=event)))
+        findings.completed[key] = partial(lambda *outcome: outcome, time[None], event[None])
+
+
+def _tipping_rule(trial: Trial, findings: Findings, key: str) -> None:
+    plan, model, search = trial.plan, trial.plan.model, tipping_count if key == "count" else tipping_percentile
+    found = search(
+        model.formula,
+        trial.frame,
+        arm=model.arm,
+        reference=trial.reference,
+        margin=plan.margin,
+        level=model.confidence,
+        m=plan.imputations,
+        ties=model.ties,
+        **trial.options,
+    )
+    findings.sentences.append(found.conclusion())
+    table, ratios = found.summary(), ["estimate", "conf_low", "conf_high"]
+    table[ratios] = np.exp(table[ratios])
+    for arm, (_, row) in zip((trial.treatment, trial.reference), table.iterrows(), strict=True):
+        number = Number(f"tipping_{key}", "hazard_ratio", f"Tipping point by {key}", show(arm), outcome=row["outcome"])
+        findings.numbers.append(number.filled(row)._replace(dropouts=row["dropouts"], **{key: row[key]}))
+
+
+def rule_steps(trial: Trial, findings: Findings) -> Iterator[tuple[str, str, Callable[[], None]]]:
+    """The key and the name of each, and a way to run it."""
+    asked = trial.plan.analyses
+    if asked.extremes:
+        yield "extremes", "Worst and best case", partial(_cases, trial, findings, extreme_outcomes)
+    if asked.next_visit:
+        complete = partial(next_visit_outcomes, visits=asked.next_visit.visits)
+        yield "next_visit", "Event at the next visit", partial(_cases, trial, findings, complete)
+    for key in ("count", "percentile"):
+        if getattr(asked, f"tipping_{key}"):
+            yield f"tipping_{key}", f"Tipping point by {key}", partial(_tipping_rule, trial, findings, key)

@@ -1,0 +1,163 @@
+"""The first page of a plan with several comparisons, and the table of every number."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data._wording import listing, plural, show
+from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side
+from jaxsurv.report._document import Section
+from jaxsurv.report._findings import Findings, Number
+from jaxsurv.report._letter import Comparison, about
+from jaxsurv.report._sections import interval_of, multiple_of, p_cell, p_head
+from jaxsurv.report._trial import Trial
+from jaxsurv.results._drawing import GREY, finished, literal, panels, ratio_axis, style
+
+Fitted = tuple[Comparison, Trial, Findings]
+
+
+def fitted(comparisons: list[Comparison]) -> list[Fitted]:
+    """Those that have a result."""
+    return [(each, each.trial, each.findings) for each in comparisons if each.trial and each.findings]
+
+
+def results(comparisons: list[Comparison]) -> pd.DataFrame:
+    """One long table."""
+    rows = []
+    for each in comparisons:
+        model = each.whole.plan.model
+        failed = Number("primary", "hazard_ratio", "Primary analysis", outcome="not_fitted", note=each.failure)
+        for number in each.findings.numbers if each.findings else [failed]:
+            common = {"reference": show(each.whole.reference), "level": model.confidence, "unit": each.whole.unit}
+            tail = {} if model.one_sided_alpha is None else {"p_one_sided": one_sided(number)}
+            rows.append(each.keys | number._asdict() | common | tail)
+    return pd.DataFrame(rows)
+
+
+def _named(comparisons: list[Comparison]) -> str:
+    """As in "PFS, Low dose (All and Under 65); OS, Low dose (All)"."""
+    subgroups: dict[str, list[str]] = {}
+    for each in comparisons:
+        subgroups.setdefault(f"{each.endpoint}, {each.whole.name(each.treatment)}", []).append(each.subgroup)
+    return "; ".join(f"{name} ({listing(some, 50)})" for name, some in subgroups.items())
+
+
+def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
+    tip = findings.by_fragility[0]
+    point, events = tip.point, abs(round(tip.point.extra_events))
+    size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
+    return (
+        f"{comparison.title}: HR {interval_of(findings.rows[0])}. It tips if the "
+        f"{plural(point.shifted, 'dropout')} from "
+        f"{trial.name(tip.arm)} had {point.hazard_ratio:.3g} times the hazard of like subjects who stayed: about "
+        f"{events:,} {'more' if point.extra_events > 0 else 'fewer'} "
+        f"event{'s' * (events != 1)}, and a {size} shift than "
+        "the treatment's own effect."
+    )
+
+
+def headlines(comparisons: list[Comparison]) -> list[str]:
+    """The most fragile result first; then harm, results that never held, and whatever could not be computed."""
+    done, said = fitted(comparisons), []
+    groups: dict[str, list[Fitted]] = {}
+    for each in done:
+        groups.setdefault(each[2].by_fragility[0].point.outcome if each[2].tips else "untested", []).append(each)
+    ranked = sorted(groups.get("tips", []), key=lambda each: each[2].by_fragility[0].distance)
+    said += [
+        f"{lead} {_in_brief(*each)}"
+        for lead, each in zip(("The most fragile result is", "Next is"), ranked, strict=False)
+    ]
+    if len(ranked) > 2:
+        said[-1] += f" {plural(len(ranked) - 2, 'other result')} tip{'s' * (len(ranked) == 3)} at larger shifts."
+    kinds = {
+        "The primary analysis shows a significantly higher hazard with treatment in": [
+            each for each in done if side(each[2].rows[0]) > 0
+        ],
+        "With no shift at all there is no conclusion to lose in": groups.get("never_significant", []),
+        "No finite shift of one arm's dropouts alone tips": groups.get("tips_at_infinity", [])
+        + groups.get("never_tips", []),
+        "No tipping point was sought or found, which is no evidence of robustness, for": groups.get("untested", [])
+        + groups.get("nobody_shifted", []),
+        "Some analyses could not be computed for": [each for each in done if each[2].failures],
+    }
+    for opening, some in kinds.items():
+        said += [f"{opening}: {_named([each for each, *_ in some])}."] * bool(some)
+    worst = [(each, findings.rows[0], case) for each, _, findings in done if (case := findings.find("worst_case"))]
+    if harmful := [each for each, first, case in worst if side(case) > 0 >= side(first)]:
+        said.append(f"The worst case turns to significant harm in: {_named(harmful)}.")
+    if lost := [each for each, first, case in worst if side(first) < 0 == side(case)]:
+        said.append(f"The worst case, which moves both arms at once, loses a significant benefit in: {_named(lost)}.")
+    return said + [f"{each.title} could not be fitted. {each.failure}" for each in comparisons if each.failure]
+
+
+def _row(comparison: Comparison, extremes: bool, tipping: bool) -> list[str]:
+    trial, findings = comparison.trial, comparison.findings
+    labels = [comparison.endpoint, comparison.whole.name(comparison.treatment), comparison.subgroup]
+    if trial is None or findings is None:
+        return [*labels, "–", "–", "Not fitted", "–", *["–"] * (extremes + 2 * tipping)]
+    arms, tips, worst = (
+        (trial.treatment, trial.reference),
+        {tip.arm: tip for tip in findings.tips},
+        findings.find("worst_case"),
+    )
+    events = (f"{(each := trial.among([arm])).event.sum():,}/{len(each):,}" for arm in arms)
+    test = findings.find("primary", "logrank")
+    cells = [" v ".join(events), " v ".join(f"{trial.dropouts_in(arm).sum():,}" for arm in arms)]
+    cells += [interval_of(findings.rows[0]), p_cell(trial, test) if test else "–"]
+    cells += [interval_of(worst) if worst else "–"] * extremes
+    shown = [multiple_of(tips[arm]) if arm in tips else "–" for arm in arms]
+    return (
+        labels
+        + cells
+        + [{"Nothing to tip": "n.s.", "Does not tip alone": "none"}.get(each, each) for each in shown] * tipping
+    )
+
+
+def _forest(section: Section, done: list[Fitted], limits: str) -> None:
+    (ax,) = panels(1, None, (8.5, 1.3 + 0.3 * len(done)))
+    for name, label, offset, look in (
+        ("primary", "Primary analysis", -0.12, {"color": style(0)["color"], "marker": "s"}),
+        ("worst_case", "Worst case", 0.18, {"color": style(1)["color"], "marker": "o", "markerfacecolor": "white"}),
+    ):
+        found = [(place + offset, row) for place, each in enumerate(done) if (row := each[2].find(name))]
+        if found := [(place, row) for place, row in found if np.isfinite(row.conf_high) and row.conf_low > 0]:
+            places, rows = [place for place, _ in found], pd.DataFrame([row for _, row in found])
+            ax.hlines(places, rows["conf_low"], rows["conf_high"], color=look["color"], linewidth=1.2)
+            ax.plot(rows["estimate"], places, linestyle="", markersize=5, label=label, **look)
+    ax.axvline(1, color=GREY, linewidth=0.8, linestyle=":")
+    ax.set_yticks(range(len(done)), [literal(", ".join(each.keys.values())) for each, *_ in done], fontsize=9)
+    ax.set(ylim=(len(done) - 0.5, -0.5), xlabel=f"Hazard ratio{limits}; below 1 is a lower hazard with treatment")
+    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ratio_axis(ax, "x")
+    section.figure("forest", "The hazard ratio in each comparison.", finished(ax))
+
+
+def summary(comparisons: list[Comparison], said: list[str]) -> Section:
+    """The headlines, one table and one forest plot."""
+    endpoints, done = {each.endpoint: each.whole for each in comparisons}, fitted(comparisons)
+    section = Section("Summary", about=" ".join(about(*each) for each in endpoints.items()))
+    for text in said:
+        section.say(text)
+    extremes, tipping = (any(key in findings.ran for *_, findings in done) for key in ("extremes", "tipping_point"))
+    levels = {each.plan.model.confidence for each in endpoints.values()}
+    limits = f" ({100 * min(levels):g}% CI)" if len(levels) == 1 else " (CI at the endpoint's level)"
+    sides = {p_head(each) for each in endpoints.values()}
+    heads = ["Endpoint", "Treatment", "Subgroup", "Events/N", "Dropouts", f"HR{limits}"]
+    heads += [
+        f"Log-rank, {min(sides).lower() if len(sides) == 1 else 'p as in its section'}",
+        *[f"Worst-case HR{limits}"] * extremes,
+    ]
+    heads += ["Tips: treated", "Tips: control"] * tipping
+    references = listing(dict.fromkeys(each.name(each.reference) for each in endpoints.values()))
+    note = f"Each row is of two arms alone: the treatment v {references}. No p-value is adjusted for multiplicity. "
+    note += tipping * (
+        "Tips: the multiple of the hazard, in that arm's dropouts, at which the conclusion "
+        "is lost. The nearer to 1, the "
+        "more fragile; shifts in both arms at once can tip it sooner. n.s.: no conclusion to "
+        "lose. none: no multiple tips it. "
+    )
+    note += extremes * "Worst case: treated dropouts fail as they leave, and control dropouts never do. "
+    section.grid(
+        "Every comparison.", heads, [_row(each, extremes, tipping) for each in comparisons], 3, note + JUDGEMENT
+    )
+    _forest(section, done, limits)
+    return section

@@ -1,0 +1,101 @@
+"""What a report must not lead its reader to believe. The data are simulated."""
+
+import html
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsurv as js
+from jaxsurv.report._draft import draft_plan
+from jaxsurv.report._keys import Data
+from jaxsurv.report._plan import parse_plan
+from jaxsurv.report._run import run_plan
+from jaxsurv.report._trial import Trial
+from tests.cli.running import FORMULA, PLAN
+from tests.support import quietly, refused, warned
+
+
+def page_of(folder, data, plan):
+    """The page's text, and the conclusion."""
+    data.to_csv(folder / "trial.csv", index=False)
+    with quietly():
+        report = run_plan(plan.encode(), "plan.toml", folder)
+    return html.unescape(report.files["report.html"].decode()), " ".join(report.conclusion)
+
+
+@pytest.mark.long
+def test_the_conclusion_leads_with_the_controls_when_only_they_tip_it(tmp_path, trial):
+    treated = trial.index[(trial["arm"] == 1) & (trial["reason"] == "withdrew")]
+    data = trial.assign(left=(trial["arm"] == 0) | (trial.index == treated[0]))
+    plan = PLAN.replace("reason == 'withdrew'", "left") + "analyses.tipping_point = {}"
+    page, said = page_of(tmp_path, data, plan)
+    point = js.tipping_point(FORMULA, data, term="arm", applies_to="arm == 0", where="left", end="end", m=20)
+    assert "never tips" not in said and "most fragile to the dropouts from arm = 0" in said
+    assert said.index(f"have {point.hazard_ratio:.3g} times") < said.index("dropouts from arm = 1")
+    assert f"The hazard ratio is then {np.exp(point.estimate):.2f} (" in said
+    assert "the treatment's own effect" in said and "The curves at the tipping point, where" in page
+
+
+@pytest.mark.long
+def test_harm_is_named_and_nothing_is_put_to_a_vote(tmp_path, trial):
+    plan = PLAN.replace("reason == 'withdrew'", "True").replace('"end"', '"end", tail = "constant"')
+    plan += 'analyses = {gamma.values = [-1, 0, 8], tipping_point = {test = "rmst", tau = 24}}'
+    page, said = page_of(tmp_path, trial, plan.replace("data.file", 'data.unit = "months"\ndata.file'))
+    assert "agree" not in said and "significantly higher, which suggests harm, under: γ = 8" in said
+    own = js.kaplan_meier("Surv(time, event) ~ arm", trial).rmst(24)["estimate"]
+    assert f"restricted mean time to 24 months is {own[1]:.1f} with arm = 1 and {own[0]:.1f} with arm = 0" in said
+    assert "Endpoint: Surv(time, event). Population: all subjects. Time in months." in page
+
+
+@pytest.mark.long
+def test_a_third_arm_is_kept_out_of_the_pairs_test_and_few_dropouts_reassure_nobody(tmp_path, trial):
+    few = trial[trial["reason"] == "withdrew"].groupby("arm").sample(6, random_state=0).index
+    data = trial.assign(arm=np.where(trial["arm"] == 1, "C", np.where(trial.index % 2, "A", "B")))
+    data = data.assign(few=data.index.isin(few))
+    plan = PLAN.replace("reference = 0", 'reference = "A", treatment = "B"').replace("reason == 'withdrew'", "few")
+    page, said = page_of(tmp_path, data, plan.replace(" + severity", "") + "analyses.reference = {}")
+    pair, every = (js.logrank("Surv(time, event) ~ arm", each).p_value for each in (data.query("arm != 'C'"), data))
+    assert f">{pair:.3f}<" in page.partition("test of the two arms")[2][:150]
+    assert f"all 3 arms together, which is not of this comparison, gives p = {every:.3f}" in page
+    assert "take no shift" not in said and "move the dropouts of every arm" in said
+    assert "The 12 dropouts cannot settle" in page and "no clear evidence" not in page
+
+
+def drafted(folder, trial, reasons, **columns):
+    """ADaM, in which each censored subject's date is described in the same words."""
+    adtte = pd.DataFrame({"USUBJID": trial["id"], "AVAL": trial["time"], "CNSR": 1 - trial["event"]})
+    adtte = adtte.assign(ARM="Screened", TRTP=np.where(trial["arm"], "Drug", "Placebo"))
+    adtte = adtte.assign(CNSDTDSC=np.where(trial["event"], None, "Date of last visit"), **columns)
+    if reasons:
+        adtte["EVNTDESC"] = trial["reason"].astype(object).map({"event": "Death"} | reasons)
+    adtte.to_csv(folder / "adtte.csv", index=False)
+    data = Data(file="adtte.csv")
+    plan = parse_plan(draft_plan(data.read(folder), data, {"end": str(trial["end"].max())}).encode(), "plan")[0]
+    return Trial.read(plan, folder)
+
+
+def test_a_draft_reads_adams_reasons_and_says_when_it_is_unsure(tmp_path, trial):
+    reasons = {"completed": "Alive at cut-off", "withdrew": "Withdrew consent", "lost": "Lost to follow-up"}
+    left = trial["reason"].isin(["withdrew", "lost"])
+    found = drafted(tmp_path, trial, reasons)
+    assert found.plan.model.arm == "TRTP" and found.dropout.tolist() == left.tolist()
+    died = drafted(tmp_path, trial, reasons | {"lost": "Death from another cause"})
+    assert died.dropout.tolist() == (trial["reason"] == "withdrew").tolist()
+    with warned("unclear whether EVNTDESC 'Other'"):
+        drafted(tmp_path, trial, reasons | {"lost": "Other"})
+    with warned("dropouts are a guess", "CNSR"):
+        assert drafted(tmp_path, trial, {}, CNSR=1 - trial["event"] + left).dropout.tolist() == left.tolist()
+    with warned("unclear whether CNSDTDSC"):
+        drafted(tmp_path, trial, {})
+
+
+@pytest.mark.parametrize("term", ["as.factor(arm)", "relevel(factor(arm), ref = '1')", "C(arm)"])
+def test_the_arm_may_be_written_as_r_writes_it(tmp_path, trial, term):
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    plan = PLAN.replace("~ arm", f"~ {term}")
+    found = Trial.read(parse_plan(plan.replace("reference = 0", "reference = 1").encode(), "plan")[0], tmp_path)
+    assert found.term.endswith("[T.0]")
+    if "relevel" in term:
+        with refused("another reference than model.reference"):
+            Trial.read(parse_plan(plan.encode(), "plan")[0], tmp_path)
