@@ -196,7 +196,9 @@ def _primary(trial: Trial, warnings: Warnings) -> Findings:
             raise ConvergenceError(str(findings.primary.warnings[-1]))
         row = findings.primary.summary(model.confidence, exponentiate=True).loc[trial.term]
         findings.add(Number("primary", "hazard_ratio", PRIMARY, dropouts=trial.dropout.sum()).filled(row))
-        findings.add(log_rank("primary", trial, trial.among([trial.reference, trial.treatment])))
+        findings.add(test := log_rank("primary", trial, trial.among([trial.reference, trial.treatment])))
+    if test.note:
+        findings.failures[test.description] = test.note
     return findings
 
 

@@ -1,5 +1,7 @@
 """One comparison's result in plain words."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxsurv.data._wording import listing, plural
@@ -22,7 +24,8 @@ def side(row: Number) -> int:
     return int(row.conf_low > 1) - int(row.conf_high < 1)
 
 
-def _stands(row: Number, margin: float | None) -> int:
+def stands(row: Number, margin: float | None) -> int:
+    """Its `side`; or, with a margin, 1 if it clears that."""
     if margin is None:
         return side(row)
     return int(row.conf_high < margin if margin > 1 else row.conf_low > margin)
@@ -64,10 +67,10 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
         )
     if margin is not None:
         said.append(
-            f"The interval {'clears' if _stands(first, margin) else 'does not clear'} the "
+            f"The interval {'clears' if stands(first, margin) else 'does not clear'} the "
             f"margin of {margin:g}: a hazard "
             f"ratio of {margin:g} or {'more' if margin > 1 else 'less'} is "
-            f"{'not ' * (not _stands(first, margin))}ruled out."
+            f"{'not ' * (not stands(first, margin))}ruled out."
         )
     if rmst := findings.find("primary", "rmst"):
         means = [each for each in findings.numbers if each.estimand == "arm_rmst"]
@@ -135,27 +138,28 @@ def _fragility(trial: Trial, findings: Findings) -> list[str]:
     return said
 
 
+def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
+    """How its conclusion differs from the primary one."""
+    margin = trial.plan.margin
+    if side(row) and side(row) != side(first):
+        kind = "harm" if side(row) > 0 else "benefit"
+        yield f"The hazard with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, which suggests {kind},"
+    elif margin is None and side(row) != side(first):
+        yield "Significance is lost"
+    if margin is not None and stands(row, margin) != stands(first, margin):
+        yield f"The margin is {'cleared' if stands(row, margin) else 'no longer cleared'}"
+
+
 def _others(trial: Trial, findings: Findings) -> list[str]:
     """No count of them is given, since that depends on what the plan lists."""
-    (first, *others), margin = findings.rows, trial.plan.margin
+    first, *others = findings.rows
     if not (others := [row for row in others if row.description not in findings.about_nobody]):
         return []
     ratios, changes = [row.estimate for row in others], dict[str, list[str]]()
     for row in others:
-        if side(row) and side(row) != side(first):
-            kind = "harm" if side(row) > 0 else "benefit"
-            change = (
-                f"The hazard with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, which suggests {kind},"
-            )
-        elif _stands(row, margin) == _stands(first, margin):
-            continue
-        elif margin is None:
-            change = "Significance is lost"
-        else:
-            change = f"The margin is {'cleared' if _stands(row, margin) else 'no longer cleared'}"
-        changes.setdefault(change, []).append(
-            f"{row.description}, {with_interval(row.estimate, row.conf_low, row.conf_high)}"
-        )
+        interval = with_interval(row.estimate, row.conf_low, row.conf_high)
+        for change in _changes(trial, first, row):
+            changes.setdefault(change, []).append(f"{row.description}, {interval}")
     said = [f"{change} under: {'; '.join(names)}." for change, names in changes.items()]
     span = " to ".join(dict.fromkeys(map(number, (min(ratios), max(ratios)))))
     return [

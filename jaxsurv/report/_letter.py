@@ -7,10 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxsurv.data._formula import parse_right_side
 from jaxsurv.data._options import per_subject_flag
+from jaxsurv.data._syntax import split_outside_brackets
 from jaxsurv.data._table import Table
-from jaxsurv.data._wording import show
-from jaxsurv.errors import DataError, gathering_warnings, options_spelt
+from jaxsurv.data._wording import listing, show
+from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.report._findings import Findings, Warnings
 from jaxsurv.report._keys import WHOLE, Plan
 from jaxsurv.report._trial import Trial, read_frame, treatments_in
@@ -76,6 +78,19 @@ def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[C
             yield comparison
 
 
+def _without_constants(plan: Plan, table: Table) -> Plan:
+    """A subgroup's model cannot adjust for what defines the subgroup."""
+    outcome, right = split_outside_brackets(plan.model.formula, "~")
+    terms = [each.strip() for each in split_outside_brackets(right, "+")]
+    read = {each: parse_right_side(each).columns(table) for each in terms}
+    constant = [each for each in terms if read[each] and all(table.column(name).nunique() == 1 for name in read[each])]
+    if not constant:
+        return plan
+    warn(f"This subgroup's model leaves out what is constant in it: {listing(constant)}.")
+    formula = f"{outcome.strip()} ~ {' + '.join(each for each in terms if each not in constant)}"
+    return plan.model_copy(update={"model": plan.model.model_copy(update={"formula": formula})})
+
+
 def _choose(comparison: Comparison, frame: pd.DataFrame) -> None:
     whole = comparison.whole
     present = set(frame[whole.plan.model.arm])
@@ -83,8 +98,10 @@ def _choose(comparison: Comparison, frame: pd.DataFrame) -> None:
         comparison.failure = f"It has no subject in {' or '.join(map(whole.name, absent))}."
         return
     try:
+        with comparison.warnings.step("The model"):
+            plan = _without_constants(whole.plan, Table.of(frame)) if comparison.rows else whole.plan
         with gathering_warnings():  # the whole endpoint has given them
-            comparison.trial = Trial.of(whole.plan, frame, comparison.treatment)
+            comparison.trial = Trial.of(plan, frame, comparison.treatment)
     except DataError as error:
         comparison.failure = str(error)
 

@@ -154,6 +154,8 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
         sections[0].blocks += map(Text, notice)
     else:
         said, size = headlines(comparisons), plural(len(comparisons), "comparison")
+        if len(comparisons) == 1:
+            said = paragraphs(*fitted(comparisons)[0][1:])
         sections.insert(0, summary(comparisons, said + notice))
         files["forest.png"] = sections[0].pictures["forest"]
     given, provenance = Section("Warnings"), Section("Inputs")

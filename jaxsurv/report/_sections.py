@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data._wording import plural
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.models._kaplan_meier import estimate_curves
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
@@ -245,5 +245,10 @@ def details(trial: Trial, findings: Findings, about: str, brief: bool) -> list[S
     sections = [Section(title, trial.words, about, depth=trial.plan.version) for title in parts]
     with findings.warnings.step("The tables and figures"):
         for section, fill in zip(sections, parts.values(), strict=True):
-            fill(section, trial, findings, brief)
+            try:
+                fill(section, trial, findings, brief)
+            except DataError as error:
+                if trial.plan.version == 1:
+                    raise
+                warn(f"The section {section.title} is incomplete. {error}")
     return sections

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data._wording import listing, plural, show
-from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side
+from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side, stands
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._letter import Comparison, about
@@ -44,9 +44,10 @@ def _named(comparisons: list[Comparison]) -> str:
 def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
     tip = findings.by_fragility[0]
     point, events = tip.point, abs(round(tip.point.extra_events))
+    margin = "" if trial.plan.margin is None else f", which clears the margin of {trial.plan.margin:g}"
     size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
     return (
-        f"{comparison.title}: HR {interval_of(findings.rows[0])}. It tips if the "
+        f"{comparison.title}: HR {interval_of(findings.rows[0])}{margin}. It tips if the "
         f"{plural(point.shifted, 'dropout')} from "
         f"{trial.name(tip.arm)} had {point.hazard_ratio:.3g} times the hazard of like subjects who stayed: about "
         f"{events:,} {'more' if point.extra_events > 0 else 'fewer'} "
@@ -86,6 +87,9 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
         said.append(f"The worst case turns to significant harm in: {_named(harmful)}.")
     if lost := [each for each, first, case in worst if side(first) < 0 == side(case)]:
         said.append(f"The worst case, which moves both arms at once, loses a significant benefit in: {_named(lost)}.")
+    margins = [(each, first, case, margin) for each, first, case in worst if (margin := each.whole.plan.margin)]
+    if lost := [each for each, first, case, margin in margins if stands(first, margin) > stands(case, margin)]:
+        said.append(f"The worst case no longer clears the margin in: {_named(lost)}.")
     return said + [f"{each.title} could not be fitted. {each.failure}" for each in comparisons if each.failure]
 
 

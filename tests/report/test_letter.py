@@ -14,8 +14,10 @@ import pytest
 import jaxsurv as js
 from examples.letter.simulate import write_adam
 from jaxsurv.report._document import Document, Section
+from jaxsurv.report._findings import Warnings
 from jaxsurv.report._formats import as_docx, as_html, as_rtf
 from jaxsurv.report._keys import Data
+from jaxsurv.report._letter import read_comparisons
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._run import checksum, run_plan
 from tests.cli.running import command
@@ -95,6 +97,13 @@ def test_an_endpoint_overrides_keys_alone_or_under_their_table():
     assert (first.model.ties, first.dropout.who, first.margin) == ("breslow", "CNSR > 1", None)
     assert (second.model.ties, second.dropout.who, second.margin) == ("efron", "CNSR == 2", 1.3)
     assert first.analyses.extremes and not second.analyses.extremes and second.model.treatments is None
+
+
+def test_a_subgroup_leaves_out_the_covariate_that_defines_it(folder):
+    text = PLAN.replace("strata(STRAT1)", "STRAT1 + log(AGE + 1)").replace("AGE < 65", "STRAT1 == 'A'")
+    whole, within, *_ = read_comparisons(parse_plan(text.encode(), "plan")[0], folder, Warnings())
+    assert whole.trial.sample.right.text.strip() == "TRTP + STRAT1 + log(AGE + 1)" and not whole.warnings
+    assert within.trial.sample.right.text.strip() == "TRTP + log(AGE + 1)" and "STRAT1" in next(iter(within.warnings))
 
 
 def test_a_column_of_cut_offs_gives_each_subject_their_own_end(tmp_path):
