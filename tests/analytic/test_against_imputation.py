@@ -66,6 +66,20 @@ def test_every_assumption_and_estimand_is_close_to_imputation(assumption, estima
     assert shift < 0.15 and ratio < 0.03
 
 
+@pytest.mark.long
+def test_an_analysis_with_other_strata_and_fewer_rows_has_imputations_covariance():
+    data = DATA.assign(z=np.where(DATA.index % 9, DATA["x"] ** 2, np.nan))
+    estimand = estimands.HazardRatio(None, "arm + x + z + strata(site)")
+    with quietly():
+        ours, imputed = (
+            js.analyse(FORMULA, data, end="end", m=1000, engine=each).estimate(estimand, "2 * arm")
+            for each in ("analytic", "imputation")
+        )
+    errors = np.sqrt(np.diag(imputed.covariance))
+    assert (abs(ours.estimates - imputed.estimates) < 0.15 * errors).all()
+    assert (abs(ours.covariance - imputed.covariance) < 0.03 * np.outer(errors, errors)).all(axis=None)
+
+
 @functools.cache
 def truths(kind, gamma):
     """From two million subjects with no dropout."""
