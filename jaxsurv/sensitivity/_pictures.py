@@ -47,7 +47,7 @@ def _band(
     if null is not None:
         ax.axhline(null, color=GREY, linewidth=0.8, linestyle=":")
     ax.fill_between(gammas, columns["conf_low"], columns["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0)
-    ax.plot(gammas, columns["estimate"], line, color=COLOURS[0], label=f"Estimate, {100 * level:g}% band")
+    ax.plot(gammas, columns["estimate"], line, color=COLOURS[0], label=f"Imputed, {100 * level:g}% band")
 
 
 def _point(ax: Axes, place: float, row: pd.Series, marker: str, colour: str, label: str) -> None:

@@ -15,6 +15,7 @@ from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
 HAZARD_RATIO, RMST = estimands.HazardRatio("arm"), estimands.RMST(8, "arm")
 STRATIFIED = MODEL + " + strata(site)"
+MODELS = [("efron", MODEL), pytest.param("breslow", STRATIFIED, marks=pytest.mark.long)]
 
 
 def analytic(data, formula=MODEL, **options):
@@ -39,7 +40,7 @@ def agrees_with_standard_analyses(analysis, gamma, data, formula, ties):
     close(score["statistic"] ** 2, test.statistic)
 
 
-@pytest.mark.parametrize(("ties", "formula"), [("efron", MODEL), ("breslow", STRATIFIED)])
+@pytest.mark.parametrize(("ties", "formula"), MODELS)
 def test_with_nobody_to_impute_it_is_the_standard_analysis(ties, formula):
     data = simulated(1, tied=True)
     with quietly():
@@ -50,7 +51,7 @@ def test_with_nobody_to_impute_it_is_the_standard_analysis(ties, formula):
     close(ours.median()[standard.median().columns], standard.median())
 
 
-@pytest.mark.parametrize(("ties", "formula"), [("efron", MODEL), ("breslow", STRATIFIED)])
+@pytest.mark.parametrize(("ties", "formula"), MODELS)
 def test_an_infinite_gamma_gives_the_extreme_data(ties, formula):
     data = simulated(1, tied=True)
     gamma, dropout = np.where(data["arm"], np.inf, -np.inf), (data["event"] == 0) & (data["time"] < data["end"])
@@ -131,6 +132,7 @@ def test_the_fast_sums_are_the_dense_ones(span, x64):
     close(fast.expect(payoffs), dense.expect(payoffs), 1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("assume", [assumptions.Independent(), assumptions.Parametric()], ids=["cox", "weibull"])
 def test_a_whole_analysis_is_the_same_by_the_fast_sums(assume, monkeypatch):
     data = simulated(5, rows=200)
