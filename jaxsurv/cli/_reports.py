@@ -74,7 +74,8 @@ def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
 
     endpoints = {code: rows_of(code) for code in codes}
     frame = endpoints[codes[0]] if codes else rows_of(reading.paramcd)
-    return draft_plan(frame, data_table(file, reading, folder), given, endpoints)
+    data = data_table(file, reading, folder).model_copy(update={"unit": choices.unit})
+    return draft_plan(frame, data, given, endpoints)
 
 
 def show_dropouts(content: bytes, folder: Path, *, doubts: bool) -> None:

@@ -11,7 +11,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli._analyses import data_table
-from jaxsurv.cli._options import Reading
+from jaxsurv.cli._options import Choices, Reading
 from jaxsurv.report._plan import Data
 from tests.support import HERE, close, expected, refused, warned
 
@@ -102,7 +102,8 @@ def test_repeats_name_the_option_that_chooses_among_them(name, first, second, op
 
 
 def test_every_key_of_a_plan_is_a_flag():
-    assert {field.name for field in dataclasses.fields(Reading)} == set(Data.model_fields) - {"file"}
+    assert {field.name for field in dataclasses.fields(Reading)} == set(Data.model_fields) - {"file", "unit"}
+    assert "unit" in {field.name for field in dataclasses.fields(Choices)}  # only a report has titles
 
 
 def test_mixed_codes_qualifiers_and_units():

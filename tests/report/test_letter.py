@@ -115,11 +115,13 @@ def test_a_column_of_cut_offs_gives_each_subject_their_own_end(tmp_path):
 
 
 def test_a_draft_from_adam_takes_every_endpoint_and_shows_its_dropouts(folder, capsys):
-    assert command("init", folder / "adtte.csv", "--adsl", folder / "adsl.csv", "--engine", "analytic") == 0
+    flags = "--engine", "analytic", "--unit", "study days"
+    assert command("init", folder / "adtte.csv", "--adsl", folder / "adsl.csv", *flags) == 0
     said = capsys.readouterr()
     plan, records = parse_plan(said.out.encode(), "plan")[0], pd.read_csv(folder / "adtte.csv")
     assert list(plan.endpoints) == ["PFS", "OS"] and plan.model.treatments == ["High dose", "Low dose"]
     assert (plan.engine, plan.data.cutoff, plan.dropout.reason) == ("analytic", "DCUTDT", "EVNTDESC")
+    assert plan.data.unit == "study days"
     left = records.query("PARAMCD == 'OS' and CNSR > 1")["TRTP"].value_counts()
     line = [each for each in said.err.splitlines() if each.startswith("Dropout")][1]
     assert line.split()[1::2] == [str(left[arm]) for arm in ("Placebo", "High dose", "Low dose")]
