@@ -36,7 +36,6 @@ def _one_comparison(package: Path) -> float:
 
 
 def main(sizes: Sequence[int] = (900, 3000, 30_000)) -> None:
-    """JAXSURV_RELEASE may name a folder that holds another version's package, to time its default report."""
     print("\nA letter: 12 comparisons by the analytic engine, with the page and the Word file, from a cold process")
     seconds = {}
     for subjects in sizes:
@@ -44,7 +43,7 @@ def main(sizes: Sequence[int] = (900, 3000, 30_000)) -> None:
         timing.row(f"{subjects:,} subjects", seconds[subjects])
     if len(sizes) > 1:
         timing.ratio(f"{sizes[-1]:,} subjects over {sizes[-2]:,}", seconds[sizes[-1]], seconds[sizes[-2]])
-    release = os.environ.get("JAXSURV_RELEASE")
-    one = _one_comparison(Path(release).resolve() if release else timing.HERE.parent)
-    timing.row(f"one comparison's default report, by {'the release' if release else 'this version'}", one)
+    with timing.released() as release:
+        one = _one_comparison(release)
+    timing.row("one comparison's default report, by the last release", one)
     timing.ratio(f"that over the letter on {sizes[0]:,}", one, seconds[sizes[0]])

@@ -1,6 +1,7 @@
 """A package imports only from those before it, and some libraries stay in one package."""
 
 import ast
+import importlib
 from pathlib import Path
 
 import pytest
@@ -57,3 +58,16 @@ def test_imports_go_one_way(room):
     assert room == "bayes" or not libraries & {"numpyro", "arviz"}
     assert room == "data" or "formulaic" not in libraries
     assert room not in ("numerics", "runtime") or "pandas" not in libraries
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_another_package_is_entered_by_its_door(room):
+    theirs = [name for name in imports(room) if name[0] == "jaxsurv" and name[1:2] not in ([], [room], ["__version__"])]
+    assert [name for name in theirs if any(part.startswith("_") for part in name)] == []
+
+
+@pytest.mark.parametrize("door", PACKAGE.glob("*/__init__.pyi"), ids=lambda door: door.parent.name)
+def test_a_door_offers_only_what_is_asked_for(door):
+    room = door.parent.name
+    asked = {name[2] for other in ROOMS for name in imports(other) if name[:2] == ["jaxsurv", room]}
+    assert set(importlib.import_module(f"jaxsurv.{room}").__all__) <= asked

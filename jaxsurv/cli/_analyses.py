@@ -11,11 +11,10 @@ import typer
 
 from jaxsurv.cli._options import Reading
 from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, write_files
-from jaxsurv.data._selection import chosen_rows, match_case, with_reference
-from jaxsurv.data._untrusted import check_formula, check_terms
+from jaxsurv.data import check_formula, check_terms, chosen_rows, match_case, with_reference
 from jaxsurv.errors import DataError, warn
-from jaxsurv.report._keys import Data
-from jaxsurv.results._export import as_csv, as_png, flat
+from jaxsurv.report import Data
+from jaxsurv.results import as_csv, as_png, flat
 
 
 def data_table(file: Path, reading: Reading, folder: Path = Path()) -> Data:

@@ -289,7 +289,7 @@ def bayes(
     form: Format = "table",
 ) -> None:
     """One interval that carries a clinician's doubt about the hazard after censoring."""
-    from jaxsurv.bayes._elicit import elicit_from_lists
+    from jaxsurv.bayes import elicit_from_lists
     from jaxsurv.cli._analyses import analyse
 
     chances = numbers("probabilities", probabilities or ["0.05 0.5 0.95"])

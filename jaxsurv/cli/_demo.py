@@ -10,9 +10,9 @@ from jaxsurv.cli._output import check_writable, draw_to_files, write_files
 from jaxsurv.cli._reports import report, say
 from jaxsurv.datasets import pbc, trial
 from jaxsurv.estimands import HazardRatio
-from jaxsurv.report._run import FILES
-from jaxsurv.results._export import as_csv, as_png
-from jaxsurv.sensitivity._analysis import analyse
+from jaxsurv.report import FILES
+from jaxsurv.results import as_csv, as_png
+from jaxsurv.sensitivity import analyse
 
 _FORMULA = "Surv(time, status == 2) ~ older + log(bili) + albumin"
 _MULTIPLES = {"the same (the usual assumption)": 1, "twice": 2, "4 times": 4, "16 times": 16, "death that day": np.inf}

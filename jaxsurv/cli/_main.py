@@ -9,8 +9,7 @@ from contextlib import contextmanager
 
 from jaxsurv.cli._cache import use_cache
 from jaxsurv.errors import JaxsurvError, JaxsurvWarning
-from jaxsurv.runtime._interrupt import exit_on_interrupt
-from jaxsurv.runtime._progress import signs_of_life
+from jaxsurv.runtime import exit_on_interrupt, signs_of_life
 
 
 @contextmanager

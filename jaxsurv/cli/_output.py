@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from jaxsurv.errors import DataError
-from jaxsurv.runtime._interrupt import writing
+from jaxsurv.runtime import writing
 
 LEDGER = ".jaxsurv-files.json"
 """Lists the checksum of each file that jaxsurv wrote in a folder, so that a rerun may replace those and no others."""

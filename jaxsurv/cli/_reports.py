@@ -13,18 +13,22 @@ import typer
 from jaxsurv.cli._analyses import data_table
 from jaxsurv.cli._options import Choices, Reading
 from jaxsurv.cli._output import as_written, check_writable, draw_to_files, files_of_report, write_files, write_new_file
-from jaxsurv.data._selection import chosen_rows, match_case
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing
+from jaxsurv.data import Table, chosen_rows, listing, match_case
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
-from jaxsurv.files._adam_records import labels
-from jaxsurv.report._censoring import arm_heads, outcome_rows
-from jaxsurv.report._draft import draft_plan
-from jaxsurv.report._keys import Data, is_adam
-from jaxsurv.report._plan import parse_plan
-from jaxsurv.report._run import FILES, inputs_of, run_plan
-from jaxsurv.report._trial import Trial
-from jaxsurv.report._words import choices_in_words
+from jaxsurv.files import labels
+from jaxsurv.report import (
+    FILES,
+    Data,
+    Trial,
+    arm_heads,
+    choices_in_words,
+    draft_plan,
+    inputs_of,
+    is_adam,
+    outcome_rows,
+    parse_plan,
+    run_plan,
+)
 
 PLAN = "plan.toml"
 """The name of a plan that jaxsurv leaves beside its report."""

@@ -6,8 +6,7 @@ from pathlib import Path
 import typer
 
 from jaxsurv.cli._output import check_writable, draw_to_files, write_files
-from jaxsurv.results._base import format_table
-from jaxsurv.results._export import as_png
+from jaxsurv.results import as_png, format_table
 from jaxsurv.simulation.papers.comparison import agreement, compare, draw, layout
 
 

@@ -11,10 +11,9 @@ from pydantic import BaseModel, Field, ValidationError
 
 from jaxsurv import __version__
 from jaxsurv.cli._output import draw_to_files
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, gathering_warnings
-from jaxsurv.report._plan import parse_plan
-from jaxsurv.report._run import MANIFEST_VERSION, checksum, inputs_of, run_plan
+from jaxsurv.report import MANIFEST_VERSION, checksum, inputs_of, parse_plan, run_plan
 
 _TOLERANCE = 1e-6
 

@@ -38,6 +38,7 @@ from ._options import real_number as real_number
 from ._options import whole_number as whole_number
 from ._outcome import distinct_times as distinct_times
 from ._outcome import is_later as is_later
+from ._outcome import read_event as read_event
 from ._outcome import read_time as read_time
 from ._outcome import refuse_overlaps as refuse_overlaps
 from ._rank import Standardised as Standardised

@@ -7,22 +7,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.assumptions import Independent, RiskScore
-from jaxsurv.assumptions._by_subject import Assume
-from jaxsurv.data._syntax import split_outside_brackets
-from jaxsurv.data._wording import show
+from jaxsurv.assumptions import Assume, Independent, RiskScore
+from jaxsurv.data import show, split_outside_brackets
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.estimands import Estimand, HazardRatio
-from jaxsurv.models._batches import DataSets, Outcomes
-from jaxsurv.models._cox import cox
-from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.models import DataSets, Outcomes, cox, estimate_curves
 from jaxsurv.report import _keys as keys
 from jaxsurv.report._findings import PRIMARY, RATIOS, Findings, Number, Tip, Warnings
 from jaxsurv.report._scenarios import log_rank, needs_imputation, read_scenario, rule_steps, scenario_in_words
 from jaxsurv.report._trial import Trial
-from jaxsurv.sensitivity._analysis import Analysis, analyse
-from jaxsurv.sensitivity._imputers import reference_based
-from jaxsurv.sensitivity._named_tests import named_estimand
+from jaxsurv.sensitivity import Analysis, analyse, named_estimand, reference_based
 
 Step = tuple[str, str, Callable[[], None]]
 """A method's key, its name, and a way to run it."""
@@ -144,7 +138,7 @@ class _Analyst:
         self._offer(f"scenario_{place}", lambda: self.under(assume, impute=True, frame=frame))
 
     def bayesian(self, name: str, asked: keys.Bayesian) -> None:
-        from jaxsurv.bayes._sensitivity import bayesian_sensitivity
+        from jaxsurv.bayes import bayesian_sensitivity
 
         trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
         options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)

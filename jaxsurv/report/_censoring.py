@@ -9,12 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags
-from jaxsurv.data._wording import listing, plural, show
+from jaxsurv.data import listing, plural, show
 from jaxsurv.errors import DataError
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._cox import fit_sample
-from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.models import CoxDesign, DataSets, estimate_curves, fit_sample
 from jaxsurv.report._document import Section, p_value
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._trial import NOT_GIVEN, Trial, labelled

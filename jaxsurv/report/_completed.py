@@ -7,12 +7,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._expressions import columns_read
+from jaxsurv.data import columns_read
 from jaxsurv.errors import DataError, warn
-from jaxsurv.models._batches import Outcomes
+from jaxsurv.models import Outcomes
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._trial import Trial
-from jaxsurv.results._export import as_csv
+from jaxsurv.results import as_csv
 
 
 def _stacked(trial: Trial, outcomes: Outcomes) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError
 from jaxsurv.report._findings import Findings, Number, Tip
 from jaxsurv.report._trial import Trial

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import show
-from jaxsurv.results._export import as_png, flat
+from jaxsurv.data import show
+from jaxsurv.results import as_png, flat
 
 if TYPE_CHECKING:
-    from jaxsurv.results._drawing import Panels
+    from jaxsurv.results import Panels
 
 
 def p_value(value: float) -> str:

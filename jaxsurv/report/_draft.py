@@ -8,11 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsurv.data._groups import as_factor
-from jaxsurv.data._outcome import read_event
-from jaxsurv.data._selection import find_level
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import Table, as_factor, find_level, listing, read_event, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.report._draft_dropouts import REASONS, Guess, guess_dropouts, quoted
 from jaxsurv.report._keys import Data, is_adam

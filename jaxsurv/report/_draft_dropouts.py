@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from jaxsurv.arrays import Flags
-from jaxsurv.data._table import Table
+from jaxsurv.data import Table
 from jaxsurv.report._reasons import BY_CODE, of_kind
 
 REASONS = "reason evntdesc dcreascd dcsreas dropout_reason dcdecod cnsdtdsc"

@@ -9,15 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import gathering_warnings
-from jaxsurv.models._batches import Outcomes
-from jaxsurv.models._cox_fit import CoxFit
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._diagnostics import Diagnostics
-from jaxsurv.sensitivity._tipping import TippingPoint
-from jaxsurv.sensitivity._tipping_map import TippingMap
+from jaxsurv.models import CoxFit, Outcomes
+from jaxsurv.results import Curves, Diagnostics
+from jaxsurv.sensitivity import TippingMap, TippingPoint
 
 if TYPE_CHECKING:
-    from jaxsurv.bayes._result import BayesianSensitivity
+    from jaxsurv.bayes import BayesianSensitivity
 
 PRIMARY = "Primary analysis"
 RATIOS = ("hazard_ratio", "time_ratio")

@@ -7,12 +7,9 @@ from typing import Annotated, Literal, cast
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
-from jaxsurv.data._table import Table
+from jaxsurv.data import Table
 from jaxsurv.errors import DataError, if_settable, spelt
-from jaxsurv.files._adam import ReadOptions, read_adam
-from jaxsurv.files._adam_end import ends_by_column
-from jaxsurv.files._read import read_source
-from jaxsurv.files._source import Source
+from jaxsurv.files import ReadOptions, Source, ends_by_column, read_adam, read_source
 
 WHOLE = "All"
 """The name of the whole population, beside the subgroups."""

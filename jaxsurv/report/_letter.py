@@ -7,11 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._options import per_subject_flag
-from jaxsurv.data._syntax import split_outside_brackets
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import Table, listing, parse_right_side, per_subject_flag, show, split_outside_brackets
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.report._findings import Findings, Warnings
 from jaxsurv.report._keys import WHOLE, Plan

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxsurv import __version__
 from jaxsurv.assumptions import RiskScore
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.report._document import Section
 from jaxsurv.report._keys import Plan, TippingPoint
 from jaxsurv.report._scenarios import needs_imputation

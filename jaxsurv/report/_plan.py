@@ -8,9 +8,9 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from jaxsurv.data._wording import suggestion
+from jaxsurv.data import suggestion
 from jaxsurv.errors import DataError
-from jaxsurv.files._text import decode
+from jaxsurv.files import decode
 from jaxsurv.report._keys import WHOLE, Analyses, Data, Dropout, Model, Plan
 
 VERSIONS = (1, 2)

@@ -7,7 +7,7 @@ from typing import Literal
 import pandas as pd
 
 from jaxsurv.arrays import Flags
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import spelt, warn
 from jaxsurv.report._keys import Plan
 

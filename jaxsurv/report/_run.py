@@ -10,7 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxsurv import __version__
-from jaxsurv.data._wording import listing, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, options_spelt, warn
 from jaxsurv.report._analyses import find
 from jaxsurv.report._completed import completed_files
@@ -25,9 +25,8 @@ from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._sections import details
 from jaxsurv.report._summary import fitted, headlines, results, summary
 from jaxsurv.report._words import choices_in_words
-from jaxsurv.results._export import as_csv
-from jaxsurv.runtime._padding import one_shape
-from jaxsurv.runtime._progress import progress_bar
+from jaxsurv.results import as_csv
+from jaxsurv.runtime import one_shape, progress_bar
 
 MANIFEST_VERSION = 1
 _MOST_PADDED = 5000

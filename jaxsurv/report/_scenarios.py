@@ -8,20 +8,21 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import assumptions, estimands
-from jaxsurv.assumptions._by_subject import Assume
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._sample import Sample
-from jaxsurv.data._wording import show
+from jaxsurv.assumptions import Assume
+from jaxsurv.data import Sample, parse_right_side, show
 from jaxsurv.errors import DataError
-from jaxsurv.models._batches import DataSets, Outcomes
-from jaxsurv.models._logrank import compare_groups
+from jaxsurv.models import DataSets, Outcomes, compare_groups
 from jaxsurv.report import _keys as keys
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._trial import Trial
-from jaxsurv.sensitivity._fixed_fates import extreme_outcomes, next_visit_outcomes
-from jaxsurv.sensitivity._imputers import reference_based
-from jaxsurv.sensitivity._tipping_rules import tipping_count, tipping_percentile
-from jaxsurv.sensitivity._two_arms import TwoArms
+from jaxsurv.sensitivity import (
+    TwoArms,
+    extreme_outcomes,
+    next_visit_outcomes,
+    reference_based,
+    tipping_count,
+    tipping_percentile,
+)
 
 ESTIMANDS = {
     "hazard_ratio": "Hazard ratio",

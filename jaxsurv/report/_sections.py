@@ -5,10 +5,9 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import plural
+from jaxsurv.data import plural
 from jaxsurv.errors import DataError, warn
-from jaxsurv.models._batches import DataSets
-from jaxsurv.models._kaplan_meier import estimate_curves
+from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
 from jaxsurv.report._conclusion import contrast, one_sided
 from jaxsurv.report._document import Section, p_value
@@ -16,9 +15,7 @@ from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
 from jaxsurv.report._scenarios import ESTIMANDS, log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import COUNTS, p_is, with_interval
-from jaxsurv.results._coefficients import reference_note
-from jaxsurv.results._curves import Curves
-from jaxsurv.results._drawing import COLOURS, forest, literal
+from jaxsurv.results import COLOURS, Curves, forest, literal, reference_note
 
 _OUTCOMES = {
     "tips_at_infinity": "Only in the limit",

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data._wording import listing, plural, show
+from jaxsurv.data import listing, plural, show
 from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side, stands
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._letter import Comparison, about
 from jaxsurv.report._sections import interval_of, multiple_of, p_cell, p_head
 from jaxsurv.report._trial import Trial
-from jaxsurv.results._drawing import GREY, finished, literal, panels, ratio_axis, style
+from jaxsurv.results import GREY, finished, literal, panels, ratio_axis, style
 
 Fitted = tuple[Comparison, Trial, Findings]
 

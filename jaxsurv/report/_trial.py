@@ -9,27 +9,34 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.core._follow_up import read_follow_up
-from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._groups import as_factor, grouping_column, with_first
-from jaxsurv.data._options import per_subject_flag
-from jaxsurv.data._sample import Sample, missing_in, read_sample
-from jaxsurv.data._selection import chosen_rows, find_level, match_case
-from jaxsurv.data._table import Table
-from jaxsurv.data._untrusted import check_formula, check_terms
-from jaxsurv.data._wording import listing, show, suggestion
+from jaxsurv.core import read_follow_up
+from jaxsurv.data import (
+    Sample,
+    Table,
+    as_factor,
+    check_formula,
+    check_terms,
+    chosen_rows,
+    find_level,
+    grouping_column,
+    listing,
+    match_case,
+    missing_in,
+    parse_right_side,
+    per_subject_flag,
+    read_covariates,
+    read_sample,
+    show,
+    suggestion,
+    with_first,
+)
 from jaxsurv.errors import DataError
-from jaxsurv.files._adam_end import stated_unit
+from jaxsurv.files import stated_unit
 from jaxsurv.report._keys import Plan, is_adam
 from jaxsurv.report._reasons import warn_of_doubts
 from jaxsurv.report._words import terms_in_words
-from jaxsurv.results._coefficients import term_places
-from jaxsurv.results._drawing import literal
-from jaxsurv.sensitivity._analysis import analyse
-from jaxsurv.sensitivity._imputers import reference_based
-from jaxsurv.sensitivity._named_tests import check_test
-from jaxsurv.sensitivity._two_arms import require_one_effect
+from jaxsurv.results import literal, term_places
+from jaxsurv.sensitivity import analyse, check_test, reference_based, require_one_effect
 
 NOT_GIVEN = "(not given)"
 _PAIRWISE = ("extremes", "next_visit", "tipping_count", "tipping_percentile", "scenarios")
@@ -248,6 +255,6 @@ def _term(plan: Plan, sample: Sample, treatment: object) -> str:
 def _prior(plan: Plan) -> object:
     if (asked := plan.analyses.bayesian) is None:
         return None
-    from jaxsurv.bayes._elicit import elicit_from_lists
+    from jaxsurv.bayes import elicit_from_lists
 
     return elicit_from_lists(asked.probabilities, asked.hazard_ratios)

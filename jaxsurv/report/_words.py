@@ -6,9 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxsurv.assumptions import RiskScore
-from jaxsurv.data._covariates import Covariates
-from jaxsurv.data._formula import factor_source
-from jaxsurv.data._wording import listing, show
+from jaxsurv.data import Covariates, factor_source, listing, show
 from jaxsurv.report._document import p_value
 from jaxsurv.report._keys import Plan
 

@@ -1,6 +1,13 @@
 from ._analysis import Analysis as Analysis
 from ._analysis import analyse as analyse
+from ._fixed_fates import extreme_outcomes as extreme_outcomes
+from ._fixed_fates import next_visit_outcomes as next_visit_outcomes
 from ._imputers import reference_based as reference_based
 from ._named_tests import check_test as check_test
 from ._named_tests import named_estimand as named_estimand
-from ._sweep import Sweep as Sweep
+from ._tipping import TippingPoint as TippingPoint
+from ._tipping_map import TippingMap as TippingMap
+from ._tipping_rules import tipping_count as tipping_count
+from ._tipping_rules import tipping_percentile as tipping_percentile
+from ._two_arms import TwoArms as TwoArms
+from ._two_arms import require_one_effect as require_one_effect

@@ -9,14 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import PerSubject, read_numbers
-from jaxsurv.data._outcome import is_later
+from jaxsurv.data import Frame, PerSubject, is_later, read_numbers
 from jaxsurv.errors import DataError, keeps_warnings, spelt
-from jaxsurv.models._batches import Outcomes
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._base import Result
-from jaxsurv.results._coefficients import Coefficients
+from jaxsurv.models import Outcomes
+from jaxsurv.numerics import Ties
+from jaxsurv.results import Coefficients, Result
 from jaxsurv.sensitivity._two_arms import TwoArms
 
 if TYPE_CHECKING:
@@ -73,7 +70,7 @@ class Cases(Result):
             >>> cases.plot().get_xlabel()
             'Hazard ratio'
         """
-        from jaxsurv.results._drawing import forest
+        from jaxsurv.results import forest
 
         return forest(self.summary(level, exponentiate=True), "Hazard ratio", True, ax)
 

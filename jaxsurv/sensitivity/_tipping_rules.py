@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.core._follow_up import read_imputations
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._options import PerSubject, read_seed, real_number
-from jaxsurv.data._outcome import is_later
-from jaxsurv.data._wording import plural
+from jaxsurv.core import read_imputations
+from jaxsurv.data import Frame, PerSubject, is_later, plural, read_seed, real_number
 from jaxsurv.errors import keeps_warnings, warn
-from jaxsurv.models._batches import Outcomes
-from jaxsurv.numerics._ties import Ties
-from jaxsurv.results._base import Result
+from jaxsurv.models import Outcomes
+from jaxsurv.numerics import Ties
+from jaxsurv.results import Result
 from jaxsurv.sensitivity._two_arms import TwoArms
 
 Rule = Callable[[Flags, bool, int, Floats], Outcomes]

@@ -8,20 +8,24 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.core._follow_up import read_follow_up
-from jaxsurv.data._formula import factor_source
-from jaxsurv.data._frames import Frame
-from jaxsurv.data._groups import as_factor, with_first
-from jaxsurv.data._options import PerSubject
-from jaxsurv.data._sample import Sample, read_sample
-from jaxsurv.data._selection import find_level
-from jaxsurv.data._wording import listing, plural, show
+from jaxsurv.core import read_follow_up
+from jaxsurv.data import (
+    Frame,
+    PerSubject,
+    Sample,
+    as_factor,
+    factor_source,
+    find_level,
+    listing,
+    plural,
+    read_sample,
+    show,
+    with_first,
+)
 from jaxsurv.errors import DataError, one_of, spelt
-from jaxsurv.models._batches import DataSets, Outcomes
-from jaxsurv.models._cox import fit_sample, pooled_cox
-from jaxsurv.models._cox_design import CoxDesign
-from jaxsurv.numerics._ties import TIES, Ties
-from jaxsurv.results._coefficients import Coefficients, find_term
+from jaxsurv.models import CoxDesign, DataSets, Outcomes, fit_sample, pooled_cox
+from jaxsurv.numerics import TIES, Ties
+from jaxsurv.results import Coefficients, find_term
 
 
 def require_one_effect(sample: Sample, arm: str) -> None:
