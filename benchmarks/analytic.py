@@ -1,5 +1,6 @@
 """The analytic engine on a fine map, and at registry sizes. Its sweep is in gamma_sweep.py, beside the peer."""
 
+import functools
 import os
 import warnings
 from typing import Any
@@ -28,9 +29,10 @@ def estimate(data: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     warnings.simplefilter("ignore", js.JaxsurvWarning)
     print("\nThe analytic engine")
-    first, warm = timing.warm(lambda: tipping_map(100, engine="analytic"), 3)
+    fine = functools.partial(tipping_map, 100, engine="analytic")
+    first = timing.warm(fine, 1)[0]
+    warm, before = timing.beside_release(fine, "from benchmarks.analytic import *", "tipping_map(15)", 3)
     timing.row("a 100 × 100 map on 800 rows, warm", warm, f"and {first - warm:.1f} s to compile")
-    before = timing.warm_in_release("from benchmarks.analytic import *", "tipping_map(15)", 3)
     timing.row("the last release's 15 × 15 map, m = 200", before)
     timing.ratio("  warm, against the last release", before, warm)
     last = None

@@ -49,9 +49,10 @@ def main() -> None:
     timing.row("jaxsurv, warm", warm)
     timing.row("jaxsurv, compiling and importing on the first call", first - warm)
     timing.row("jaxsurv, a cold process", cold, f"peak memory {memory:.0f} MiB")
-    before = timing.warm_in_release("from benchmarks.gamma_sweep import *; data = simulated_trial()", "sweep(data)", 30)
-    timing.row("the last release, warm", before)
-    timing.ratio("  warm, against the last release", before, warm)
+    setup = "from benchmarks.gamma_sweep import *; data = simulated_trial()"
+    ours, before = timing.beside_release(lambda: sweep(data), setup, "sweep(data)", 30)
+    timing.row("the last release, warm", before, f"in turn with ours, at {ours:.3g} s")
+    timing.ratio("  warm, against the last release", before, ours)
     first, analytic = timing.warm(lambda: sweep(data, engine="analytic"), repeats=30)
     timing.row("the same table by the analytic engine, warm", analytic, f"and {first - analytic:.1f} s to compile")
     peer = timing.run_r("gamma_sweep.R", trial=data)

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -18,13 +19,15 @@ RELEASE = "557dcbc"
 """Version 0.1.0."""
 
 
+def _once(call: Callable[[], object]) -> float:
+    begin = time.perf_counter()
+    call()
+    return time.perf_counter() - begin
+
+
 def warm(call: Callable[[], object], repeats: int = 15) -> tuple[float, float]:
     """Seconds for the first call, which compiles, and the median of the later ones."""
-    seconds = []
-    for _ in range(1 + repeats):
-        begin = time.perf_counter()
-        call()
-        seconds.append(time.perf_counter() - begin)
+    seconds = [_once(call) for _ in range(1 + repeats)]
     return seconds[0], statistics.median(seconds[1:])
 
 
@@ -56,11 +59,21 @@ def released() -> Iterator[Path]:
         yield Path(folder)
 
 
-def warm_in_release(setup: str, call: str, repeats: int) -> float:
-    """The median seconds of a warm call under the last release."""
-    code = f"{setup}\nfrom benchmarks import timing\nprint(timing.warm(lambda: {call}, {repeats})[1])"
-    with released() as folder:
-        return float(subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, check=True).stdout)
+def beside_release(ours: Callable[[], object], setup: str, call: str, repeats: int) -> tuple[float, float]:
+    """The median warm seconds of our call, and of one under the last release. They take turns, to share the noise."""
+    code = f"{setup}\nimport sys\nfor _ in sys.stdin:\n    {call}\n    print(flush=True)"
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "bufsize": 0}
+    with released() as folder, subprocess.Popen([sys.executable, "-c", code], cwd=folder, **pipes) as other:
+
+        def theirs() -> None:
+            assert other.stdin and other.stdout
+            other.stdin.write(b"\n")
+            if not other.stdout.readline():
+                raise RuntimeError("The release failed.")
+
+        seconds = [[_once(each) for each in (ours, theirs)] for _ in range(1 + repeats)]
+    first, second = map(statistics.median, zip(*seconds[1:], strict=True))
+    return first, second
 
 
 def run_r(script: str, **tables: pd.DataFrame) -> Mapping[str, float]:

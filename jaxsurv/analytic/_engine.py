@@ -22,6 +22,7 @@ from jaxsurv.core import (
     Model,
     Noise,
     Prepared,
+    Recent,
     Report,
     Shift,
     Variance,
@@ -59,6 +60,7 @@ class AnalyticEngine:
         require_laws(prepared.models)
         self.subjects, self.variance, self._prepared = subjects, variance, prepared
         self._label, self._begun = "Solving" if progress else None, False
+        self._recent = Recent()
         self._tailed = [model.with_tail() for model in prepared.models]
         self._problems: dict[tuple[bool, bool], tuple[Estimator, Problem]] = {}
 
@@ -165,6 +167,8 @@ class AnalyticEngine:
         joint = not shift.swept and self.variance == "rubin" and 1 < len(estimator.quantity.terms) <= _MOST_JOINT
         every = self._solve(estimator, shift, scenarios, "covariances" if joint else "variances")
         found = self._evaluated(estimator, self._numbers(every))
+        estimates = zip(map(np.ndarray.tobytes, scenarios), found.estimates.value, strict=True)
+        self._recent.of(estimator, shift).update(estimates)
         if (effects := every[0].effects) is None:
             return found
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
@@ -199,11 +203,15 @@ class AnalyticEngine:
 
         if (probed := suspects(len(scenarios), events)).size:
             try:
-                plain = self._solve(estimator, shift, scenarios[probed], "variances")
+                known = self._recent.of(estimator, shift)
+                if any(each.tobytes() not in known for each in scenarios[probed]):
+                    self.evaluate(estimator, shift, scenarios[probed])
                 tailed = self._solve(estimator, shift, scenarios[probed], "estimates", tailed=True)
             except ConvergenceError:
                 return
-            moves = np.stack([solved.answer.estimate for solved in tailed]) - self._numbers(plain).estimate
+            moves = np.stack([solved.answer.estimate for solved in tailed]) - np.stack(
+                [known[each.tobytes()] for each in scenarios[probed]]
+            )
             if (np.abs(moves) > MATERIAL * errors[probed]).any():
                 warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
 

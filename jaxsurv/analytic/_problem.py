@@ -12,6 +12,9 @@ from jaxsurv.core import Estimator, Functional, Grouping, Law, Model, Subjects, 
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.runtime import concrete, on_device, pad, padded_slots, require_memory
 
+_MOST_COPIED = 10_000
+"""Up to so many rows, copying the arrays in at each call costs less than placing them on the device."""
+
 
 class Problem(NamedTuple):
     """All that is the same in every scenario."""
@@ -110,4 +113,5 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
     terms = estimator.cox_terms
     guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
     start = np.zeros(0 if terms is None else len(terms.names)) if guess is None else concrete(guess)[0]
-    return on_device(Problem(layout, [each.law for each in expected], functional, start))
+    problem = Problem(layout, [each.law for each in expected], functional, start)
+    return on_device(problem) if cohort.time.size > _MOST_COPIED else problem

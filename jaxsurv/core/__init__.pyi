@@ -52,5 +52,6 @@ from ._static import users_code as users_code
 from ._subjects import Part as Part
 from ._subjects import Subjects as Subjects
 from ._tail import MATERIAL as MATERIAL
+from ._tail import Recent as Recent
 from ._tail import suspects as suspects
 from ._tail import warn_of_tail as warn_of_tail

@@ -16,6 +16,20 @@ MATERIAL = 0.25
 _MOST_SCREENED = 7
 
 
+class Recent:
+    """The estimates in each scenario of the latest question, so that the check of its tail need not find them again."""
+
+    def __init__(self) -> None:
+        self._kept: tuple[object, object, dict[bytes, Floats]] = None, None, {}
+
+    def of(self, estimator: object, shift: object) -> dict[bytes, Floats]:
+        """By the bytes of the scenario."""
+        kept = self._kept
+        if kept[0] is not estimator or kept[1] is not shift:
+            kept = self._kept = estimator, shift, {}
+        return kept[2]
+
+
 def suspects(scenarios: int, events: Callable[[int], tuple[float, float]]) -> Rows:
     """The one or two scenarios worth solving again with a tail. `events` counts one's, without a tail and with it.
 

@@ -20,6 +20,7 @@ from jaxsurv.core import (
     FrameSubjects,
     Model,
     Prepared,
+    Recent,
     Report,
     Shift,
     Tally,
@@ -80,6 +81,7 @@ class ImputationEngine:
         if chunk_size is None:
             chunk_size = min((model.largest_chunk for model in self._models if model.largest_chunk), default=None)
         self._batch = read_chunk_size(chunk_size, max([member_bytes(len(subjects), 1), *needs]))
+        self._probed, self._recent = min(m, -(-_FEWEST_PROBED // self._batch) * self._batch), Recent()
         self._resampler = Resampler(subjects, self._models, within, seed, m, 1 + sampling, shared or sampling)
 
     @cached_property
@@ -178,6 +180,8 @@ class ImputationEngine:
             needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", f"Lower {spelt('m')}, or use fewer."
         )
         run, tallies = self._run(estimator, shift, scenarios, self._models, self.m, self._label)
+        first = run.estimates[: self._probed * len(run.estimates) // self.m].swapaxes(0, 1).copy()
+        self._recent.of(estimator, shift).update(zip(map(np.ndarray.tobytes, scenarios), first, strict=True))
         found = evaluated(run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity)
         if found.covariance is not None and run.covariances is not None and self.variance == "rubin":
             found = found._replace(each=(run.estimates[:, 0], run.covariances))
@@ -195,20 +199,23 @@ class ImputationEngine:
         lifetimes = self._resampler.batch(Chunk(members, min(self._batch, self.m))).lifetimes[0]
 
         def events(place: int) -> tuple[float, float]:
-            drawn = (self._draw(each, lifetimes, shift, scenarios[place])[0] for each in (models, others))
-            without, extra = (int(np.count_nonzero(each.event)) / self._batch for each in drawn)
+            drawn = [self._draw(each, lifetimes, shift, scenarios[place])[0] for each in (models, others)]
+            without, extra = (int(np.count_nonzero(np.asarray(each.event))) / self._batch for each in drawn)
             return without, extra
 
         if not (probed := suspects(len(scenarios), events)).size:
             return
-        total = min(self.m, -(-_FEWEST_PROBED // self._batch) * self._batch)
+        known = self._recent.of(estimator, shift)
         try:
-            plain, tailed = (
-                self._run(estimator, shift, scenarios[probed], each, total, None)[0] for each in (models, others)
-            )
+            tailed = self._run(estimator, shift, scenarios[probed], others, self._probed, None)[0].estimates
+            if all(each.tobytes() in known for each in scenarios[probed]):
+                change = tailed - np.stack([known[each.tobytes()] for each in scenarios[probed]], axis=1)
+            else:
+                change = (
+                    tailed - self._run(estimator, shift, scenarios[probed], models, self._probed, None)[0].estimates
+                )
         except ConvergenceError:
             return
-        change = tailed.estimates - plain.estimates
         clear = np.abs(change.mean(axis=0)) > 2 * change.std(axis=0, ddof=1) / np.sqrt(len(change))
         moves = np.where(clear, change.mean(axis=0), 0.0)
         if (np.abs(moves) > MATERIAL * errors[probed]).any():
