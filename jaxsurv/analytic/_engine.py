@@ -76,7 +76,7 @@ class AnalyticEngine:
         kept = self._problems.get((instants, tailed))
         if kept is None or kept[0] is not estimator:
             width = 0 if estimator.cox_terms is None else len(estimator.cox_terms.names)
-            require_memory((1500 + 80 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
+            require_memory((2500 + 100 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
             kept = estimator, pose(self.subjects, self._models(tailed), estimator, instants)
             self._problems[instants, tailed] = kept
         return kept[1]

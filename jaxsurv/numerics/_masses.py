@@ -181,17 +181,17 @@ class _Nodes:
     def _over_panels(self, one: Callable[[Array, Array, Array], Array], columns: Array, size: int) -> Array:
         """Add up `one(a column, the panel's rates, who is in it)`. Taking a column at a time bounds the memory."""
 
+        empty = jnp.zeros((columns.shape[1], size))
+
         @jax.checkpoint
-        def in_panel(column: Array, panel: Array) -> Array:
+        def in_panel(panel: Array) -> Array:
             rates = jnp.exp(self._low + self._width * (panel + (1 + np.cos(_ANGLES)) / 2))
             members = self._panel == panel
-            return lax.cond(members.any(), lambda: one(column, rates, members), lambda: jnp.zeros(size))
+            each = jax.checkpoint(lambda column: one(column, rates, members))
+            return lax.cond(members.any(), lambda: lax.map(each, columns.T), lambda: empty)
 
-        def whole(column: Array) -> Array:
-            panels = jnp.arange(_PANELS, dtype=jnp.float64)
-            return lax.scan(lambda total, panel: (total + in_panel(column, panel), None), jnp.zeros(size), panels)[0]
-
-        return lax.map(whole, columns.T).T
+        panels = jnp.arange(_PANELS, dtype=jnp.float64)
+        return lax.scan(lambda total, panel: (total + in_panel(panel), None), empty, panels)[0].T
 
     def spread(self, values: Array) -> Array:
         _, jumps, _, own, last = self._steps
