@@ -105,7 +105,7 @@ def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
     other = trial.name(trial.reference if treated else trial.treatment)
     said = (
         f"For scale, that shift is {'smaller' if abs(np.log(multiple)) < abs(np.log(effect)) else 'larger'} than the "
-        f"treatment's own effect ({effect:.2f}), and would give those dropouts "
+        f"treatment's own effect ({effect:.2f}, or {1 / effect:.2f} the other way), and would give those dropouts "
         f"{multiple * effect if treated else multiple / effect:.2f} times the hazard of like subjects on {other}."
     )
     try:
@@ -143,7 +143,12 @@ def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
     margin = trial.plan.margin
     if side(row) and side(row) != side(first):
         kind = "harm" if side(row) > 0 else "benefit"
-        yield f"The hazard with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, which suggests {kind},"
+        meaning = (
+            "at an extreme that is no estimate"
+            if row.analysis in ("worst_case", "best_case")
+            else f"which suggests {kind}"
+        )
+        yield f"The hazard with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, {meaning},"
     elif margin is None and side(row) != side(first):
         yield "Significance is lost"
     if margin is not None and stands(row, margin) != stands(first, margin):

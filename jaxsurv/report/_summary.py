@@ -34,25 +34,25 @@ def results(comparisons: list[Comparison]) -> pd.DataFrame:
 
 
 def _named(comparisons: list[Comparison]) -> str:
-    """As in "PFS, Low dose (All and Under 65); OS, Low dose (All)"."""
+    """As in "PFS, Low dose (All / Under 65); OS, Low dose (All)"."""
     subgroups: dict[str, list[str]] = {}
     for each in comparisons:
         subgroups.setdefault(f"{each.endpoint}, {each.whole.name(each.treatment)}", []).append(each.subgroup)
-    return "; ".join(f"{name} ({listing(some, 50)})" for name, some in subgroups.items())
+    return "; ".join(f"{name} ({' / '.join(some)})" for name, some in subgroups.items())
 
 
 def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
     tip = findings.by_fragility[0]
     point, events = tip.point, abs(round(tip.point.extra_events))
     margin = "" if trial.plan.margin is None else f", which clears the margin of {trial.plan.margin:g}"
+    lost = "stops being significant" if trial.plan.margin is None else "stops clearing it"
+    error = f" (Monte Carlo error {point.hazard_ratio * point.mc_error:.2g})" if point.mc_error else ""
     size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
     return (
-        f"{comparison.title}: HR {interval_of(findings.rows[0])}{margin}. It tips if the "
-        f"{plural(point.shifted, 'dropout')} from "
-        f"{trial.name(tip.arm)} had {point.hazard_ratio:.3g} times the hazard of like subjects who stayed: about "
-        f"{events:,} {'more' if point.extra_events > 0 else 'fewer'} "
-        f"event{'s' * (events != 1)}, and a {size} shift than "
-        "the treatment's own effect."
+        f"{comparison.title}: HR {interval_of(findings.rows[0])}{margin}. It tips, and {lost}, if the "
+        f"{plural(point.shifted, 'dropout')} from {trial.name(tip.arm)} had {point.hazard_ratio:.3g} times the hazard "
+        f"of like subjects who stayed{error}: about {events:,} {'more' if point.extra_events > 0 else 'fewer'} "
+        f"event{'s' * (events != 1)}, and a {size} shift than the treatment's own effect."
     )
 
 
@@ -63,18 +63,16 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     for each in done:
         groups.setdefault(each[2].by_fragility[0].point.outcome if each[2].tips else "untested", []).append(each)
     ranked = sorted(groups.get("tips", []), key=lambda each: each[2].by_fragility[0].distance)
-    said += [
-        f"{lead} {_in_brief(*each)}"
-        for lead, each in zip(("The most fragile result is", "Next is"), ranked, strict=False)
-    ]
+    first = "The most fragile result is" if len(ranked) > 1 else "One result can be tipped. It is"
+    said += [f"{lead} {_in_brief(*each)}" for lead, each in zip((first, "Next is"), ranked, strict=False)]
     if len(ranked) > 2:
-        said[-1] += f" {plural(len(ranked) - 2, 'other result')} tip{'s' * (len(ranked) == 3)} at larger shifts."
+        said[-1] += f" Larger shifts tip: {_named([each for each, *_ in ranked[2:]])}."
     kinds = {
         "The primary analysis shows a significantly higher hazard with treatment in": [
             each for each in done if side(each[2].rows[0]) > 0
         ],
-        "With no shift at all there is no conclusion to lose in": groups.get("never_significant", []),
-        "No finite shift of one arm's dropouts alone tips": groups.get("tips_at_infinity", [])
+        "There is no conclusion to lose, even with no shift, in": groups.get("never_significant", []),
+        "These hold under any finite shift of one arm's dropouts alone": groups.get("tips_at_infinity", [])
         + groups.get("never_tips", []),
         "No tipping point was sought or found, which is no evidence of robustness, for": groups.get("untested", [])
         + groups.get("nobody_shifted", []),
@@ -83,10 +81,13 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     for opening, some in kinds.items():
         said += [f"{opening}: {_named([each for each, *_ in some])}."] * bool(some)
     worst = [(each, findings.rows[0], case) for each, _, findings in done if (case := findings.find("worst_case"))]
+    if lost := [each for each, first, case in worst if side(first) < 0 <= side(case)]:
+        said.append(
+            "The worst case is an extreme, and not an estimate: every treated dropout fails on leaving, and no control "
+            f"dropout ever does. It loses a significant benefit in: {_named(lost)}."
+        )
     if harmful := [each for each, first, case in worst if side(case) > 0 >= side(first)]:
-        said.append(f"The worst case turns to significant harm in: {_named(harmful)}.")
-    if lost := [each for each, first, case in worst if side(first) < 0 == side(case)]:
-        said.append(f"The worst case, which moves both arms at once, loses a significant benefit in: {_named(lost)}.")
+        said.append(f"The worst case, which is no evidence of harm, turns to significant harm in: {_named(harmful)}.")
     margins = [(each, first, case, margin) for each, first, case in worst if (margin := each.whole.plan.margin)]
     if lost := [each for each, first, case, margin in margins if stands(first, margin) > stands(case, margin)]:
         said.append(f"The worst case no longer clears the margin in: {_named(lost)}.")
@@ -138,7 +139,10 @@ def _forest(section: Section, done: list[Fitted], limits: str) -> None:
 def summary(comparisons: list[Comparison], said: list[str]) -> Section:
     """The headlines, one table and one forest plot."""
     endpoints, done = {each.endpoint: each.whole for each in comparisons}, fitted(comparisons)
-    section = Section("Summary", about=" ".join(about(*each) for each in endpoints.items()))
+    within = " A row with a subgroup is of that part of the population." * (
+        len({each.subgroup for each in comparisons}) > 1
+    )
+    section = Section("Summary", about=" ".join(about(*each) for each in endpoints.items()) + within)
     for text in said:
         section.say(text)
     extremes, tipping = (any(key in findings.ran for *_, findings in done) for key in ("extremes", "tipping_point"))
