@@ -66,7 +66,7 @@ def test_another_package_is_entered_by_its_door(room):
     assert [name for name in theirs if any(part.startswith("_") for part in name)] == []
 
 
-@pytest.mark.parametrize("door", PACKAGE.glob("*/__init__.pyi"), ids=lambda door: door.parent.name)
+@pytest.mark.parametrize("door", sorted(PACKAGE.glob("*/__init__.pyi")), ids=lambda door: door.parent.name)
 def test_a_door_offers_only_what_is_asked_for(door):
     room = door.parent.name
     asked = {name[2] for other in ROOMS for name in imports(other) if name[:2] == ["jaxsurv", room]}
