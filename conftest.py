@@ -1,8 +1,10 @@
 """What the docstrings' examples share with the tests."""
 
+import gc
 import importlib
 from pathlib import Path
 
+import jax
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
@@ -43,3 +45,13 @@ def pytest_collection_modifyitems(items):
 def _close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def _release_programs():
+    """Compiled programs hold memory maps, and XLA crashes when Linux's 65,530 for a process are used up."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
