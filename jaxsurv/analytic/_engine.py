@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analytic._evaluation import Solved, Wanted, total_hazards
+from jaxsurv.analytic._evaluation import LARGEST_GAMMA, Solved, Wanted, total_hazards
 from jaxsurv.analytic._problem import Problem, pose, require_laws
 from jaxsurv.analytic._smooth import interpolated, quadrature
 from jaxsurv.arrays import Floats, Tree
@@ -61,7 +61,7 @@ class AnalyticEngine:
         self.subjects, self.variance, self._prepared = subjects, variance, prepared
         self._label, self._begun = "Solving" if progress else None, False
         self._recent = Recent()
-        self._tailed = [model.with_tail() for model in prepared.models]
+        self._has_tail = any(model.with_tail() for model in prepared.models)
         self._problems: dict[tuple[bool, bool], tuple[Estimator, Problem]] = {}
 
     def _models(self, tailed: bool) -> Sequence[Model]:
@@ -191,13 +191,13 @@ class AnalyticEngine:
         return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in found)))
 
     def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
-        if not any(self._tailed):
+        if not self._has_tail:
             return
         hazards = [to_host(total_hazards(*self.problem(estimator, tailed=each)[:2])) for each in (False, True)]
         observed = self.subjects.sample.event.sum()
 
         def events(place: int) -> tuple[float, float]:
-            multiple = np.exp(shift.gammas(scenarios[place]).clip(-200, 200))
+            multiple = np.exp(shift.gammas(scenarios[place]).clip(-LARGEST_GAMMA, LARGEST_GAMMA))
             without, extra = (observed - np.expm1(-multiple * hazard).sum() for hazard in hazards)
             return without, extra
 

@@ -21,7 +21,7 @@ from jaxsurv.runtime import compiled
 Wanted = Literal["estimates", "variances", "covariances"]
 _MOST_AT_ONCE = 2048
 """With more rows than this, the terms are differentiated one after another, to bound the memory."""
-_LARGEST_GAMMA = 200.0
+LARGEST_GAMMA = 200.0
 
 
 class Placement(NamedTuple):
@@ -83,7 +83,7 @@ class Solved(NamedTuple):
 def fractional(layout: Layout, laws: Sequence[Law], weights: Array, gamma: Array) -> Fractional:
     """The expected completed data, when the hazard's model has these weights."""
     instant = layout.imputed & (gamma == jnp.inf)
-    multiple = jnp.where(jnp.isfinite(gamma), jnp.exp(gamma.clip(-_LARGEST_GAMMA, _LARGEST_GAMMA)), 0.0)
+    multiple = jnp.where(jnp.isfinite(gamma), jnp.exp(gamma.clip(-LARGEST_GAMMA, LARGEST_GAMMA)), 0.0)
     hazard, spreads = jnp.zeros_like(weights), []
     for law, (members, own, rows, real, lanes) in zip(laws, layout.placements, strict=True):
         accrued = jnp.zeros(rows.size)
