@@ -25,11 +25,17 @@ _HONOURED_BY = {"offset": "cox() and aft() take one", "cluster": "cox() and aft(
 
 @dataclass(frozen=True)
 class Outcome:
-    """The expressions inside `Surv()`."""
+    """The expressions inside `Surv()` or `Competing()`."""
 
     time: str
     event: str
+    """In `Competing()`, the cause."""
     start: str | None = None
+    competing: bool = False
+    censored: tuple[object, ...] = ()
+    """The codes of the cause that mean censored."""
+    unknown: tuple[object, ...] = ()
+    """Those that mean an event whose cause is unknown."""
 
 
 @dataclass(frozen=True)
@@ -113,10 +119,54 @@ def parse_formula(formula: object) -> tuple[Outcome, RightSide]:
     if not isinstance(formula, str):
         raise DataError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(formula).__name__}.")
     sides = split_outside_brackets(formula, "~")
-    arguments = call_arguments(sides[0], "Surv")
+    arguments = call_arguments(sides[0], "Surv", "Competing")
     if len(sides) != 2 or arguments is None or not sides[1]:
         raise DataError(f"Cannot read the formula {formula!r}. Write it as {_EXAMPLE}, or with '~ 1' for no terms.")
-    return _parse_outcome(arguments), parse_right_side(sides[1])
+    parse_outcome = _parse_competing if call_arguments(sides[0], "Competing") is not None else _parse_outcome
+    return parse_outcome(arguments), parse_right_side(sides[1])
+
+
+def _parse_competing(arguments: list[str]) -> Outcome:
+    keywords = [re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL) for argument in arguments]
+    named = [(keyword[1], keyword[2]) for keyword in keywords if keyword]
+    options = {name: text for name, text in named if name in ("censored", "unknown")}
+    columns = [(name, text) for name, text in named if name not in options]
+    positional = [argument for argument, keyword in zip(arguments, keywords, strict=True) if not keyword]
+    roles = ["entry", "time", "cause"][-(len(positional) + len(columns)) :]
+    found = dict(zip(roles, positional, strict=False)) | dict(columns)
+    if len(roles) < 2 or set(found) != set(roles) or len(found) + len(options) != len(arguments):
+        raise DataError(
+            f"Cannot read Competing({', '.join(arguments)}). "
+            "Write Competing(time, cause, censored=0) or Competing(entry, time, cause, censored=0)."
+        )
+    start = unquote(found["entry"]) if "entry" in found else None
+    censored, unknown = (
+        _codes("censored", options.get("censored", "0")),
+        _codes("unknown", options.get("unknown", "[]")),
+    )
+    return Outcome(unquote(found["time"]), unquote(found["cause"]), start, True, censored, unknown)
+
+
+def _codes(option: str, text: str) -> tuple[object, ...]:
+    """One constant, or a list of them as Python or R writes it. Nothing is evaluated."""
+    if text in ("None", "NULL"):
+        return ()
+    items = call_arguments(text, "c")
+    if items is None:
+        items = split_outside_brackets(text[1:-1], ",") if text[:1] + text[-1:] in ("[]", "()") else [text or "None"]
+    codes = []
+    for item in filter(None, items):
+        try:
+            code = {"TRUE": True, "FALSE": False}[item] if item in ("TRUE", "FALSE") else ast.literal_eval(parse(item))
+        except (ValueError, TypeError):
+            code = None
+        if not isinstance(code, str | int | float):
+            raise DataError(
+                f"In Competing(), cannot read {option}={text}. Give a number, a label in quotes, or a list of them: "
+                f"{option}=0, {option}='lost' or {option}=[0, 9]."
+            )
+        codes.append(code)
+    return tuple(codes)
 
 
 def _parse_outcome(arguments: list[str]) -> Outcome:

@@ -59,7 +59,8 @@ def read_event(text: str, table: Table) -> Floats:
         example = repr(values[-1]) if value.kind == "text" else show(values[-1])
         raise DataError(
             f"The event, column {text}, has the values {listing(values)}; it must be 0/1 or boolean. "
-            f"State which value is the event, as in Surv(time, {name} == {example})."
+            f"State which value is the event, as in Surv(time, {name} == {example}). "
+            f"If they are competing causes, see Competing(time, {name}, censored=...)."
         )
     named = re.split("['\"]", text)
     for column in columns_read(text, table):

@@ -2,11 +2,12 @@
 
 import ast
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxsurv.arrays import Flags, Floats, Rows
+from jaxsurv.arrays import Codes, Flags, Floats, Rows
+from jaxsurv.data._causes import occurring, place_of, read_causes
 from jaxsurv.data._evaluator import Memory
 from jaxsurv.data._expressions import columns_read, evaluate_term
 from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
@@ -14,10 +15,10 @@ from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import grouping_column
 from jaxsurv.data._outcome import is_later, read_event, read_time, warn_of_stacked_endpoints
 from jaxsurv.data._python import needs_python
-from jaxsurv.data._syntax import callee, parse
+from jaxsurv.data._syntax import callee, parse, quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing
-from jaxsurv.errors import DataError, gathering_warnings, in_python, warn
+from jaxsurv.errors import DataError, gathering_warnings, in_python, spelt, warn
 
 _MAY_FILL = {
     *("is.na", "isna", "isnull", "isnan", "notna", "notnull", "fillna", "coalesce"),
@@ -37,6 +38,15 @@ class Sample:
     start: Floats | None
     unknown: Flags
     """Whose censoring indicator is missing. Only presmoothing keeps such rows, and `event` is false in them."""
+    causes: tuple[object, ...] = ()
+    """The labels of the competing causes that occur. `Surv()` has none."""
+    cause: Codes | None = None
+    """What `status` reads in `Competing()`."""
+
+    @property
+    def status(self) -> Codes:
+        """0 for censored, 1 to K for the cause, and -1 for an event of unknown cause. An event of `Surv()` is 1."""
+        return self.event.astype(np.int32) if self.cause is None else self.cause
 
     def __len__(self) -> int:
         return len(self.time)
@@ -44,8 +54,36 @@ class Sample:
     def keep(self, rows: Flags | Rows) -> "Sample":
         """The rows chosen by a mask or by positions."""
         start = None if self.start is None else self.start[rows]
-        outcome = self.time[rows], self.event[rows]
-        return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, start, self.unknown[rows])
+        outcome = self.time[rows], self.event[rows], start, self.unknown[rows]
+        cause = None if self.cause is None else self.cause[rows]
+        return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, self.causes, cause)
+
+    def cause_number(self, value: object) -> int:
+        """The status of the cause with this label. It may be left out where there is only one."""
+        choices = listing(map(repr, self.causes), 12)
+        if value is None:
+            if len(self.causes) > 1:
+                raise DataError(f"{self.outcome.event} has the causes {choices}. Choose one with {spelt('cause')}.")
+            return 1
+        if not self.outcome.competing:
+            raise DataError(
+                f"{spelt('cause')} is {value!r}, but Surv() has one kind of event. Write Competing(time, cause, "
+                "censored=0), or leave it out."
+            )
+        if (place := place_of(value, self.causes)) is None:
+            others = f"The causes are {choices}." if self.causes else "No cause does."
+            raise DataError(f"The cause {value!r} does not occur in {self.outcome.event}. {others}")
+        return place + 1
+
+    def of_cause(self, number: int) -> "Sample":
+        """As from `Surv()`, with this cause as the event. Every other exit is censored, unknown causes too."""
+        if not self.outcome.competing:
+            return self
+        if not self.causes:
+            self.require_events()
+        name = quote(self.outcome.event) if self.outcome.event in self.table else f"({self.outcome.event})"
+        outcome = Outcome(self.outcome.time, f"{name} == {self.causes[number - 1]!r}", self.outcome.start)
+        return replace(self, outcome=outcome, event=self.status == number, causes=(), cause=None)
 
     def completed(self, rows: Rows, time: Floats, event: Flags) -> tuple[Floats, Flags]:
         """The outcomes of several data sets in which `rows` have these (data sets, rows) times and events."""
@@ -55,6 +93,8 @@ class Sample:
 
     def require_events(self) -> None:
         """A model needs something to fit."""
+        if self.outcome.competing and not (self.status > 0).any():
+            raise DataError(f"There are no events of a known cause in {self.outcome.event}. Check its codes.")
         if not self.event.any():
             raise DataError(f"There are no events: {self.outcome.event} is false in every row. Check the event's code.")
 
@@ -78,6 +118,8 @@ class Sample:
 
     def require_one_row_each(self, method: str) -> None:
         """Refuse (start, stop] rows."""
+        if self.start is not None and self.outcome.competing:
+            raise DataError(f"{method} needs Competing(time, cause), with one row a subject and no late entry.")
         if self.start is not None:
             raise DataError(f"{method} needs Surv(time, event), with one row a subject, not Surv(start, stop, event).")
 
@@ -137,36 +179,65 @@ def read_sample(
     by: Sequence[str] = (),
     keep_unknown: bool = False,
     honours: Collection[Special] = (),
+    competing: bool = False,
+    unknown_cause: bool = False,
 ) -> Sample:
     """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`.
 
-    offset() and cluster() are refused in the formula unless the caller `honours` them.
+    offset() and cluster() are refused in the formula unless the caller `honours` them. So is Competing(), unless
+    it takes `competing` risks, and its `unknown=`, unless it takes an `unknown_cause`.
     """
     outcome, right = parse_formula(formula)
     right.refuse_specials(honours)
+    _refuse_shapes(outcome, competing, unknown_cause)
     table = Table.of(data)
-    time, event = read_time(outcome.time, table), read_event(outcome.event, table)
+    time = read_time(outcome.time, table)
+    if outcome.competing:
+        cause, causes, blank = read_causes(outcome, table)
+        event = np.where(blank, np.nan, cause != 0)
+    else:
+        cause, causes, event = None, (), read_event(outcome.event, table)
     start = None if outcome.start is None else read_time(outcome.start, table)
     missing, advice = {outcome.time: np.isnan(time)}, ""
     if not keep_unknown and np.isnan(event).any():
         missing[outcome.event] = np.isnan(event)
         where = in_python("presmoothed_regression() and presmoothed_kaplan_meier()", "the command jaxsurv presmooth")
         advice = f" Dropping unknown events biases a result: see {where}."
+        if outcome.competing:
+            advice = " Dropping events of unknown cause biases a result: give them a code, and name it in unknown=."
     if start is not None:
         missing[str(outcome.start)] = np.isnan(start)
     complete = complete_rows(missing | missing_in([right, *also], by, table), table, advice)
-    sample = Sample(table, outcome, right, time, event == 1, start, np.isnan(event)).keep(complete)
+    sample = Sample(table, outcome, right, time, event == 1, start, np.isnan(event), causes, cause).keep(complete)
+    if sample.cause is not None:
+        cause, causes = occurring(sample.cause, causes)
+        sample = replace(sample, cause=cause, causes=causes)
     warn_of_stacked_endpoints(sample.table, one_row_each=start is None)
     return sample if sample.start is None else _check_intervals(sample, sample.start)
 
 
+def _refuse_shapes(outcome: Outcome, competing: bool, unknown_cause: bool) -> None:
+    if outcome.competing and not competing:
+        others = in_python(" See cumulative_incidence(), gray_test(), fine_gray(), cox() and analyse(), which do.")
+        raise DataError(
+            f"This analysis does not take Competing().{others} To treat the other causes as censored, "
+            "write Surv(time, cause == 1)."
+        )
+    if outcome.unknown and not unknown_cause:
+        raise DataError(
+            f"This analysis needs the cause of every event, and cannot take unknown={outcome.unknown[0]!r}."
+            f"{in_python(' js.analyse() can.')} Without unknown=, such events count as a cause of their own."
+        )
+
+
 def _check_intervals(sample: Sample, start: Floats) -> Sample:
     names = f"{sample.outcome.start} and {sample.outcome.time}"
-    sample.table.refuse(is_later(start, sample.time), f"In {names}, start is after stop", "Correct the interval.")
+    first, last = ("entry", "exit") if sample.outcome.competing else ("start", "stop")
+    sample.table.refuse(is_later(start, sample.time), f"In {names}, {first} is after {last}", "Correct the interval.")
     empty = ~is_later(sample.time, start)
     sample.table.refuse(
         empty & (sample.event | empty.all()),
-        f"In {names}, start equals stop",
+        f"In {names}, {first} equals {last}",
         "A row is at risk on (start, stop], so when it holds an event it needs a start before its stop.",
     )
     if empty.any():
