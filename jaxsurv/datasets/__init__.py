@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxsurv.datasets._trial import trial
 
-__all__ = ["pbc", "pbcseq", "trial"]
+__all__ = ["mgus2", "pbc", "pbcseq", "trial"]
 
 _MAYO = (
     "Mayo Clinic trial in primary biliary cirrhosis, 1974-1984{visits}; Therneau and Grambsch (2000), Modeling "
@@ -14,10 +14,39 @@ _MAYO = (
 )
 
 
-def _read(name: str, source: str) -> pd.DataFrame:
+def _read(name: str, source: str, sexes: tuple[str, str] = ("m", "f")) -> pd.DataFrame:
     with resources.files(__package__).joinpath(name).open("rb") as file:
-        frame = pd.read_csv(file, dtype={"sex": pd.CategoricalDtype(["m", "f"])})
+        frame = pd.read_csv(file, dtype={"sex": pd.CategoricalDtype(list(sexes))})
     frame.attrs["source"] = source
+    return frame
+
+
+def mgus2() -> pd.DataFrame:
+    """1,384 Mayo Clinic patients with monoclonal gammopathy of undetermined significance, with R's names and codes.
+
+    Times are in months from diagnosis: `ptime` to a plasma cell malignancy (`pstat`), and `futime` to death (`death`).
+    Two columns are added for competing risks. `time` runs to the first of those, and `cause` is 0 (censored),
+    1 (malignancy) or 2 (death without it). `hgb`, `creat` and `mspike` have missing values.
+
+    Source: Kyle, Therneau, Rajkumar, Offord, Larson, Plevak and Melton (2002), *New England Journal of Medicine*
+    346:564-569, by way of Terry Therneau's R package `survival`, whose values are slightly perturbed for privacy.
+
+    Returns:
+        A new frame, with a row for each patient.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> js.datasets.mgus2()["cause"].value_counts().to_dict()
+        {2: 860, 0: 409, 1: 115}
+    """
+    source = (
+        "Mayo Clinic cohort with monoclonal gammopathy, courtesy of Robert Kyle; Kyle et al. (2002), New England "
+        "Journal of Medicine 346:564. Values as distributed with R's survival package 3.5-3."
+    )
+    frame = _read("mgus2.csv", source, ("F", "M"))
+    progressed = frame["pstat"] == 1
+    frame["time"] = frame["ptime"].where(progressed, frame["futime"])
+    frame["cause"] = frame["pstat"].where(progressed, 2 * frame["death"])
     return frame
 
 

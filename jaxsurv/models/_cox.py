@@ -1,6 +1,6 @@
 """The Cox proportional-hazards model."""
 
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from jaxsurv.data import (
     Sample,
     Special,
     assign_slots,
-    label,
-    per_subject,
     plural,
     read_columns,
     read_groups,
@@ -22,19 +20,20 @@ from jaxsurv.data import (
     refuse_overlaps,
     row_counts,
 )
-from jaxsurv.errors import DataError, keeps_warnings, one_of
+from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.models._batches import DataSets
+from jaxsurv.models._competing import describe_cause
 from jaxsurv.models._cox_design import CoxDesign
 from jaxsurv.models._cox_fit import CoxFit
 from jaxsurv.models._cox_state import CoxState
 from jaxsurv.models._failures import accept_limit, at_limit, infinite_terms
+from jaxsurv.models._weights import WeightType, weighted_rows
 from jaxsurv.numerics import EXACT_TOLERANCE, Status, Ties
 from jaxsurv.results import Coefficients, pooled_coefficients, require_several
 from jaxsurv.runtime import Chunk, join, member, pad, padded_rows, to_host
 
 _MANY_EVENTS = 100_000
 _SPECIALS: tuple[Special, ...] = ("offset", "cluster")
-WeightType = Literal["sampling", "frequency"]
 
 
 @keeps_warnings
@@ -42,6 +41,7 @@ def cox(
     formula: str,
     data: Frame,
     *,
+    cause: object = None,
     ties: Ties = "efron",
     weights: PerSubject | None = None,
     weight_type: WeightType = "sampling",
@@ -56,6 +56,8 @@ def cox(
             `Surv(start, stop, event)` for late entry and changing covariates. `offset(x)` adds x to xβ, and
             `cluster(site)` is the same as `cluster="site"`.
         data: A row for each subject, or for each interval.
+        cause: With `Competing(time, cause, censored=0)`, the cause whose hazard is modelled. The others count as
+            censored. It may be left out where there is only one.
         ties: "efron" or "breslow". The rule also governs the residuals, the baseline and `check_ph`.
         weights: A weight for each row. Rows of weight 0 are left out.
         weight_type: "sampling" weights follow R's `coxph`; "frequency" weights equal repeated rows.
@@ -73,18 +75,16 @@ def cox(
         >>> fit.estimates.round(4).tolist()
         [0.0358, 0.9947, -1.1615]
     """
-    one_of("weight_type", weight_type, ("sampling", "frequency"))
     if robust is not None and not isinstance(robust, bool | np.bool_):
         raise DataError(f"`robust` must be True, False or None, not {robust!r}.")
     subject, related = read_columns("id", id), read_columns("cluster", cluster)
-    sample = read_sample(formula, data, by=subject + related, honours=_SPECIALS)
+    sample = read_sample(formula, data, by=subject + related, honours=_SPECIALS, competing=True)
     if related and sample.right.clusters and related != sample.right.clusters:
         raise DataError(f"The formula has cluster({sample.right.clusters[0]}), and `cluster` is {cluster!r}. Keep one.")
     related = related or sample.right.clusters
-    row_weights = None
-    if weights is not None:
-        row_weights = _read_weights(weights, weight_type, sample)
-        sample, row_weights = sample.keep(row_weights > 0), row_weights[row_weights > 0]
+    number = sample.cause_number(cause)
+    about = describe_cause(sample, number, "Other causes count as censored.")
+    sample, row_weights = weighted_rows(sample.of_cause(number), weights, weight_type)
     counts, sampling = (row_weights, None) if weight_type == "frequency" else (None, row_weights)
     clusters = read_groups(related or subject, sample.table) if related or subject else None
     recurrent = False
@@ -95,19 +95,11 @@ def cox(
     if robust is None:
         robust = sampling is not None or bool(related) or recurrent
     design = CoxDesign.of(sample.right, sample.table, ties, _SPECIALS)
-    return fit_sample(sample, design, counts, sampling, robust, clusters)
-
-
-def _read_weights(weights: PerSubject, weight_type: WeightType, sample: Sample) -> Floats:
-    name, table = label("weights", weights), sample.table
-    values = per_subject("weights", weights, table)
-    table.refuse(values < 0, f"{name} has a negative weight", "Weights must be 0 or more.")
-    table.refuse(values > 1e100, f"{name} has an infinite or enormous weight", "Correct or truncate it.")
-    if weight_type == "frequency":
-        table.refuse(values != np.round(values), f"{name} is not a whole number", "Use weight_type='sampling'.")
-    if not (values > 0).any():
-        raise DataError(f"{name} is 0 in every row, so nothing is left to fit.")
-    return values
+    fit = fit_sample(sample, design, counts, sampling, robust, clusters)
+    if not about:
+        return fit
+    title = "Cox proportional hazards: log cause-specific hazard ratios"
+    return replace(fit, title=title, notes=(*about, *fit.notes), _ratio="Cause-specific hazard ratio")
 
 
 def fit_sample(
