@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxsurv.cli._cache import use_cache
+from jaxsurv.cli._start import tune_process
 from jaxsurv.errors import JaxsurvError, JaxsurvWarning
 from jaxsurv.runtime import exit_on_interrupt, signs_of_life
 
@@ -48,6 +49,7 @@ def main() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a console with no γ must not end the run
     with exit_on_interrupt(), _progress_in_logs(), _plain_warnings():
+        tune_process()
         from jaxsurv.cli._app import app
         from jaxsurv.cli._options import join_lists
 
