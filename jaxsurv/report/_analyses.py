@@ -21,7 +21,24 @@ from jaxsurv.sensitivity import Analysis, analyse, named_estimand, reference_bas
 Step = tuple[str, str, Callable[[], None]]
 """A method's key, its name, and a way to run it."""
 _RISK_SCORES = {"kmi": "Kaplan-Meier", "rsi": "risk set", "corrected": "corrected"}
-_TESTED = {"cox": "hazard_ratio", "logrank": "logrank", "rmst": "rmst"}
+
+
+def _under(
+    trial: Trial, assume: Assume, formula: str | None = None, *, impute: bool = False, frame: pd.DataFrame | None = None
+) -> Analysis:
+    plan = trial.plan
+    return analyse(
+        formula or plan.model.formula,
+        trial.frame if frame is None else frame,
+        assume=assume,
+        engine="imputation" if impute else plan.engine,
+        variance=plan.variance,
+        m=plan.imputations,
+        ties=plan.model.ties,
+        bootstrap_by=plan.resampled_within or None,
+        progress=False,
+        **trial.options,
+    )
 
 
 class _Analyst:
@@ -32,31 +49,15 @@ class _Analyst:
         self.level, self.arm = trial.plan.model.confidence, trial.plan.model.arm
         self.ratio = HazardRatio(trial.term, trial.sample.right.text)
         self.point = trial.plan.analyses.tipping_point or keys.TippingPoint()
-
-    def under(
-        self, assume: Assume, formula: str | None = None, *, impute: bool = False, frame: pd.DataFrame | None = None
-    ) -> Analysis:
-        plan = self.plan
-        return analyse(
-            formula or plan.model.formula,
-            self.trial.frame if frame is None else frame,
-            assume=assume,
-            engine="imputation" if impute else plan.engine,
-            variance=plan.variance,
-            m=plan.imputations,
-            ties=plan.model.ties,
-            bootstrap_by=plan.resampled_within or None,
-            progress=False,
-            **self.trial.options,
-        )
+        self._scenarios: dict[str, tuple[Analysis, Estimand, Number]] = {}
 
     @cached_property
     def independent(self) -> Analysis:
-        return self.under(Independent(tail=self.plan.dropout.tail))
+        return independent_analysis(self.trial)
 
     @cached_property
     def _imputed(self) -> Analysis:
-        return self.under(Independent(tail=self.plan.dropout.tail), impute=True)
+        return _under(self.trial, Independent(tail=self.plan.dropout.tail), impute=True)
 
     @cached_property
     def tested(self) -> Estimand:
@@ -92,7 +93,7 @@ class _Analyst:
         self.findings.diagnostics[name] = point.diagnostics
         ratio = Number("tipping_point", "hazard_ratio", name, show(arm), point.hazard_ratio, outcome=point.outcome)
         ratio = ratio._replace(dropouts=point.shifted, extra_events=point.extra_events)
-        tested = ratio._replace(estimand=_TESTED[self.point.test], at=self.point.tau or np.nan)
+        tested = ratio._replace(estimand=keys.TESTED[self.point.test], at=self.point.tau or np.nan)
         gamma = np.where(whom, point.gamma, 0.0)
         if not np.isnan(point.gamma):
             ratio = self._estimate(ratio, analysis, self.ratio, gamma)
@@ -121,21 +122,39 @@ class _Analyst:
         self.findings.diagnostics["Tipping map"] = found.diagnostics
 
     def ratio_under(self, key: str, name: str, assume: Assume, formula: str | None = None) -> None:
-        analysis = self.under(assume, formula, impute=isinstance(assume, RiskScore))
+        analysis = _under(self.trial, assume, formula, impute=isinstance(assume, RiskScore))
         idle = (
             key in ("jump_to_reference", "copy_increments") and not self.trial.dropouts_in(self.trial.treatment).any()
         )
         self.findings.add(self._estimate(Number(key, "hazard_ratio", name), analysis, self.ratio), idle)
-        self._offer(key, lambda: self.under(assume, formula, impute=True))
+        self._offer(key, lambda: _under(self.trial, assume, formula, impute=True))
 
     def scenario(self, place: int, scenario: keys.Scenario) -> None:
         frame, assume, estimand = read_scenario(self.trial, scenario)
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan)
         number = number._replace(note=scenario_in_words(scenario))
-        self.findings.add(
-            self._estimate(number, self.under(assume, impute=needs_imputation(scenario), frame=frame), estimand)
+        analysis = _under(self.trial, assume, impute=needs_imputation(scenario), frame=frame)
+        self.findings.add(self._estimate(number, analysis, estimand))
+        self._scenarios[scenario.name] = analysis, estimand, number
+        self._offer(f"scenario_{place}", lambda: _under(self.trial, assume, impute=True, frame=frame))
+
+    def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
+        """γ multiplies the hazard that the scenario gives the dropouts."""
+        if scenario.name not in self._scenarios:  # its own failure is reported
+            return
+        (analysis, estimand, first), whom = self._scenarios[scenario.name], self.trial.dropouts_in(arm)
+        point = analysis.tipping_point(
+            estimand, applies_to=whom, margin=self.plan.margin_of(scenario), level=self.level
         )
-        self._offer(f"scenario_{place}", lambda: self.under(assume, impute=True, frame=frame))
+        self.findings.diagnostics[name] = point.diagnostics
+        number = first._replace(analysis="scenario_tipping_point", shifted_arm=show(arm), outcome=point.outcome)
+        number = number._replace(hazard_multiple=point.hazard_ratio, dropouts=point.shifted)
+        number, gamma = number._replace(extra_events=point.extra_events), np.where(whom, point.gamma, 0.0)
+        number = number if np.isnan(point.gamma) else self._estimate(number, analysis, estimand, gamma)
+        self.findings.numbers.append(number)
+        tips = self.findings.scenario_tips.setdefault(scenario.name, [])
+        tips.append(Tip(arm, point, number, number, partial(analysis.curves, self.arm, gamma)))
+        tips.sort(key=lambda tip: tip.distance)
 
     def bayesian(self, name: str, asked: keys.Bayesian) -> None:
         from jaxsurv.bayes import bayesian_sensitivity
@@ -179,7 +198,15 @@ class _Analyst:
             yield "bayesian", "Bayesian, elicited γ", partial(self.bayesian, "Bayesian, elicited γ", asked.bayesian)
         for place, scenario in enumerate(asked.scenarios, start=1):
             yield "scenario", scenario.name, partial(self.scenario, place, scenario)
+            for arm in arms if plan.tips(scenario) else ():
+                name = f"Tipping point in {trial.name(arm)} for the scenario {scenario.name}"
+                yield "scenario_tipping_point", name, partial(self.scenario_tip, scenario, arm, name)
         yield from rule_steps(trial, self.findings)
+
+
+def independent_analysis(trial: Trial) -> Analysis:
+    """Under independent censoring, as the plan has it."""
+    return _under(trial, Independent(tail=trial.plan.dropout.tail))
 
 
 def _primary(trial: Trial, warnings: Warnings) -> Findings:
@@ -206,10 +233,8 @@ def find(trial: Trial, warnings: Warnings, advance: Callable[[float], object]) -
                 run()
             findings.ran.add(key)
         except DataError as error:
-            if trial.plan.version == 1 and name not in (
-                f"Tipping point in {trial.name(trial.reference)}",
-                "Restricted mean",
-            ):
+            unasked = f"Tipping point in {trial.name(trial.reference)}", "Restricted mean"
+            if trial.plan.version == 1 and name not in unasked and key != "scenario_tipping_point":
                 raise
             findings.failures[name] = str(error)
             findings.numbers.append(Number(key, "", name, outcome="not_fitted", note=str(error)))

@@ -1,5 +1,6 @@
 """The completed data sets, as files with ADaM's names."""
 
+import re
 import tempfile
 from pathlib import Path
 from typing import Literal
@@ -10,18 +11,24 @@ import pandas as pd
 from jaxsurv.data import columns_read
 from jaxsurv.errors import DataError, warn
 from jaxsurv.models import Outcomes
+from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._findings import Findings
+from jaxsurv.report._letter import Comparison
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import as_csv
 
+_AN_ID = re.compile(r"(u?subj(ect)?|patient|pat|pt|participant)?_?id|subject|patient|participant", re.IGNORECASE)
 
-def _stacked(trial: Trial, outcomes: Outcomes) -> pd.DataFrame:
-    """USUBJID is the row's number in the file, if the data have no such column."""
+
+def _stacked(trial: Trial, outcomes: Outcomes, labels: dict[str, str]) -> pd.DataFrame:
+    """If the data have no USUBJID, it is their own identifier; or else the row's number in the file."""
     (time, event), frame, sample = outcomes, trial.frame, trial.sample
     read = [name for text in sample.right.strata for name in columns_read(text, sample.table)]
-    names = ["STUDYID", "USUBJID", "PARAMCD", "PARAM", *sample.right.columns(sample.table), *read, "AVALU"]
+    ids = [name for name in frame.columns if _AN_ID.fullmatch(str(name))]
+    names = ["STUDYID", "USUBJID", *ids, "PARAMCD", "PARAM", *sample.right.columns(sample.table), *read, "AVALU"]
     given = frame[[name for name in dict.fromkeys(names) if name in frame]]
-    given = given if "USUBJID" in given else given.assign(USUBJID=frame.index)
+    if "USUBJID" not in given:
+        given = given.assign(USUBJID=frame[ids[0]] if ids else frame.index)
     stacked = given.iloc[np.tile(np.arange(len(frame)), len(time))].reset_index(drop=True)
     changed = (time != sample.time) | (event != sample.event)
     return stacked.assign(
@@ -29,6 +36,7 @@ def _stacked(trial: Trial, outcomes: Outcomes) -> pd.DataFrame:
         AVAL=time.ravel(),
         CNSR=1 - event.ravel().astype(int),
         DTYPE=np.where(changed.ravel(), "IMPUTED", ""),
+        **labels,
     )
 
 
@@ -50,13 +58,16 @@ def _as_xpt(table: pd.DataFrame) -> bytes:
         return path.read_bytes()
 
 
-def completed_files(trial: Trial, findings: Findings, form: str, suffix: str) -> dict[str, bytes]:
+def completed_files(
+    comparison: Comparison, trial: Trial, findings: Findings, form: str, suffix: str
+) -> dict[str, bytes]:
     """One for each analysis that has completed data."""
     files = {}
+    labels = {"MIENDPT": comparison.endpoint, "MICOMP": contrast(trial), "MISUBGRP": comparison.subgroup}
     with findings.warnings.step("The completed data sets"):
         for key, complete in findings.completed.items():
             try:
-                table = _stacked(trial, complete())
+                table = _stacked(trial, complete(), labels | {"MIANALYS": key})
                 files[f"completed-{key}{suffix}.{form}"] = as_csv(table) if form == "csv" else _as_xpt(table)
             except DataError as error:
                 warn(f"Those of {key} are not written. {error}")

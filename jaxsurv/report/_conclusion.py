@@ -112,15 +112,15 @@ def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
         effects = tip.point.benchmarks()
     except DataError:
         return said
-    effects = effects[[trial.plan.model.arm not in term for term in effects.index]].dropna()
-    if effects.empty:
+    others = effects.drop(trial.arm_terms, errors="ignore")
+    if (effects := others.dropna()).empty:
         return said
     term = effects["steps_to_tip"].idxmin()
     step, ratio = effects.loc[term, ["step", "hazard_ratio"]]
     unit = " for one standard deviation" * (step == "one standard deviation")
     return (
-        f"{said} The model's strongest covariate, {trial.words.get(term, term)}, multiplies the "
-        f"hazard by {ratio:.2f}{unit}."
+        f"{said} The model's {'strongest' if len(others) > 1 else 'only'} covariate, {trial.words.get(term, term)}, "
+        f"multiplies the hazard by {ratio:.2f}{unit}."
     )
 
 
@@ -136,6 +136,15 @@ def _fragility(trial: Trial, findings: Findings) -> list[str]:
         ask = "" if findings.ran & {"extremes", "tipping_map"} else " Ask for [analyses.tipping_map] to see that."
         said[-1] += f" Each arm was shifted alone: shifts in both at once can tip the result sooner.{ask}"
     return said
+
+
+def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
+    """Each one's more fragile arm."""
+    for name, (tip, *_) in findings.scenario_tips.items():
+        said = tip.point.conclusion(who=f"dropouts from {trial.name(tip.arm)}", contrast=contrast(trial))
+        if tip.point.outcome == "never_tips":
+            said = said.replace(" never tips: it stays ", " stays ", 1) + " That is with one arm shifted at a time."
+        yield f"In the scenario {name}, t{said[1:]}"
 
 
 def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
@@ -186,6 +195,7 @@ def paragraphs(trial: Trial, findings: Findings) -> list[str]:
                 "nothing, and is no evidence that the result is robust."
             )
     said += _fragility(trial, findings) + findings.sentences + _others(trial, findings)
+    said += _under_scenarios(trial, findings)
     treated_only = findings.ran & {"gamma", "bayesian"} and trial.plan.version == 1
     if controls and treated_only and not findings.ran & {"tipping_point", "tipping_map", "extremes"}:
         said.append(

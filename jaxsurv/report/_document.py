@@ -72,6 +72,17 @@ class Grid(NamedTuple):
         return [size / sum(sizes) for size in sizes]
 
 
+class Picture(NamedTuple):
+    png: bytes
+    inches: tuple[float, float]
+
+    @classmethod
+    def of(cls, axes: "Panels") -> "Picture":
+        """The figure that these axes are in, which is then closed."""
+        width, height = np.ravel(axes)[0].figure.get_size_inches()
+        return cls(as_png(axes), (width, height))
+
+
 class Figure(NamedTuple):
     caption: str
     png: bytes
@@ -117,11 +128,10 @@ class Section:
         heads = [_HEADINGS.get(column, column.replace("_", " ").capitalize()) for column in table.columns]
         self.grid(caption, heads, rows, table.select_dtypes(exclude="number").shape[1], note)
 
-    def figure(self, name: str, caption: str, axes: "Panels") -> None:
+    def figure(self, name: str, caption: str, drawn: "Panels | Picture") -> None:
         """The page has it at its own size."""
-        width, height = np.ravel(axes)[0].figure.get_size_inches()
-        self.pictures[name] = as_png(axes)
-        self.blocks.append(Figure(f"{caption} {self.about}".strip(), self.pictures[name], (width, height)))
+        self.pictures[name], inches = drawn if isinstance(drawn, Picture) else Picture.of(drawn)
+        self.blocks.append(Figure(f"{caption} {self.about}".strip(), self.pictures[name], inches))
 
 
 class Document(NamedTuple):

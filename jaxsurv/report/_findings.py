@@ -95,6 +95,8 @@ class Findings:
     """The keys of the methods that gave a result."""
     failures: dict[str, str] = field(default_factory=dict)
     tips: list[Tip] = field(default_factory=list)
+    scenario_tips: dict[str, list[Tip]] = field(default_factory=dict)
+    """By the scenario's name, with the more fragile arm first. Their `ratio` is the scenario's own estimand."""
     sentences: list[str] = field(default_factory=list)
     """The tipping points by count and by percentile."""
     tipping_map: TippingMap | None = None

@@ -1,6 +1,7 @@
 """One document as a web page, a Word file or RTF. In each, a user's text stays text."""
 
 import base64
+import copy
 import importlib.util
 import io
 import itertools
@@ -17,9 +18,13 @@ from jaxsurv.report._document import DRAFT, Document, Figure, Grid, Items, Text
 
 if TYPE_CHECKING:
     from docx.document import Document as Word
+    from docx.oxml.table import CT_Row
+    from docx.table import Table
+    from docx.text.paragraph import Paragraph
 
 _WIDTH, _HEIGHT = 9.5, 5.2
 """The most inches that a table or a figure takes on a landscape page."""
+_MOST_KEPT = 14
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -55,26 +60,69 @@ def _plain(text: str) -> str:
     return _UNPRINTABLE.sub(" ", text)
 
 
-def _word_table(word: "Word", grid: Grid) -> None:
+def _kept(grid: Grid) -> list[bool]:
+    """Which rows share a page with what follows: all of a short table, and the end of a long one, with its key."""
+    count = len(grid.rows)
+    return [
+        (count <= _MOST_KEPT or line >= count - 2) and (line < count - 1 or bool(grid.note)) for line in range(count)
+    ]
+
+
+def _word_paragraph(word: "Word", text: str, style: str) -> "Paragraph":
+    """The style is given by its id, since finding one by name searches them all."""
+    paragraph = word.add_paragraph(_plain(text))
+    paragraph._p.style = style
+    return paragraph
+
+
+def _word_row(table: "Table", labels: int, *, head: bool, kept: bool) -> "CT_Row":
+    """An empty one, to be copied. One that is `kept` is on the same page as what follows it."""
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.oxml import OxmlElement
+    from docx.shared import Pt
+
+    row = table.add_row()
+    row._tr.get_or_add_trPr().extend(map(OxmlElement, ["w:cantSplit", "w:tblHeader"][: 1 + head]))
+    for place, cell in enumerate(row.cells):
+        paragraph = cell.paragraphs[0]
+        run = paragraph.add_run()
+        run.bold, run.font.size = head, Pt(9)
+        paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if place < labels else WD_ALIGN_PARAGRAPH.CENTER
+        paragraph.paragraph_format.keep_with_next = kept
+    table._tbl.remove(row._tr)
+    return row._tr
+
+
+def _word_table(word: "Word", grid: Grid) -> None:
+    from docx.oxml.ns import qn
     from docx.shared import Inches, Pt
 
-    word.add_paragraph(_plain(grid.caption), "Caption").paragraph_format.keep_with_next = True
-    table, widths = word.add_table(0, len(grid.heads), "Table Grid"), [Inches(_WIDTH * each) for each in grid.widths]
-    table.autofit = False
-    for column, width in zip(table.columns, widths, strict=True):
-        column.width = width
-    for line, texts in enumerate([grid.heads, *grid.rows]):
-        row = table.add_row()
-        row._tr.get_or_add_trPr().extend(map(OxmlElement, ["w:cantSplit", "w:tblHeader"][: 1 + (line == 0)]))
-        for place, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
-            paragraph = cell.paragraphs[0]
-            run = paragraph.add_run(_plain(text))
-            run.bold, run.font.size = line == 0, Pt(9)
-            paragraph.alignment = WD_ALIGN_PARAGRAPH.LEFT if place < grid.labels else WD_ALIGN_PARAGRAPH.CENTER
-            paragraph.paragraph_format.keep_with_next = line == 0
-    word.add_paragraph().add_run(_plain(grid.note)).font.size = Pt(8)
+    _word_paragraph(word, grid.caption, "Caption").paragraph_format.keep_with_next = True
+    table = word.add_table(0, len(grid.heads))
+    table._tbl.tblStyle_val, table.autofit = "TableGrid", False
+    for column, share in zip(table.columns, grid.widths, strict=True):
+        column.width = Inches(_WIDTH * share)
+    kinds = [(True, True), *((False, kept) for kept in _kept(grid))]
+    blanks = {(head, kept): _word_row(table, grid.labels, head=head, kept=kept) for head, kept in set(kinds)}
+    for kind, texts in zip(kinds, [grid.heads, *grid.rows], strict=True):
+        table._tbl.append(row := copy.deepcopy(blanks[kind]))
+        for run, text in zip(list(row.iter(qn("w:r"))), texts, strict=True):
+            run.text = _plain(text)
+    key = word.add_paragraph()
+    key.add_run(_plain(grid.note)).font.size = Pt(8)
+    key.paragraph_format.space_before, key.paragraph_format.keep_together = Pt(5 * bool(grid.note)), True
+
+
+def _number_pages(footer: "Paragraph") -> None:
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+
+    footer.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+    for words, name in (("Page ", "PAGE"), (" of ", "NUMPAGES")):
+        footer.add_run(words)
+        footer._p.append(field := OxmlElement("w:fldSimple", {qn("w:instr"): name}))
+        field.append(footer.add_run("1")._r)
 
 
 def _undated(archive: io.BytesIO) -> bytes:
@@ -98,9 +146,11 @@ def as_docx(document: Document) -> bytes:
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Inches(0.75)
     about.title, about.author, about.comments = _plain(document.title)[:255], "", ""
     word.styles["Normal"].font.name, word.styles["Normal"].font.size = "Times New Roman", Pt(10)
+    page.footer_distance = Inches(0.4)
+    _number_pages(page.footer.paragraphs[0])
     for block in _in_order(document):
         if isinstance(block, Heading):
-            word.add_heading(_plain(block.text), block.depth)
+            _word_paragraph(word, block.text, f"Heading{block.depth}" if block.depth else "Title")
         elif isinstance(block, Text):
             word.add_paragraph(_plain(block.text), "macro" if block.kind == "code" else None)
         elif isinstance(block, Items):
@@ -109,7 +159,7 @@ def as_docx(document: Document) -> bytes:
         elif isinstance(block, Grid):
             _word_table(word, block)
         else:
-            word.add_paragraph(_plain(block.caption), "Caption").paragraph_format.keep_with_next = True
+            _word_paragraph(word, block.caption, "Caption").paragraph_format.keep_with_next = True
             word.add_picture(io.BytesIO(block.png), width=Inches(block.fitted(_WIDTH, _HEIGHT)[0]))
     word.save(content := io.BytesIO())
     return _undated(content)
@@ -136,7 +186,11 @@ def _rtf_table(grid: Grid) -> str:
         rtf_column_header=[rtflite.RTFColumnHeader(text=list(map(_escaped, grid.heads)), **look)],
         rtf_body=rtflite.RTFBody(**look),
     ).rtf_encode()
-    return code[code.index(r"\trowd") : code.rindex("}")].replace(r"\trowd", r"\trowd\trhdr", 1)
+    rows = code[code.index(r"\trowd") : code.rindex("}")].split(r"\trowd")[1:]
+    return "".join(
+        r"\trowd\trkeep" + r"\trhdr" * (line == 0) + (row.replace(r"\pard", r"\pard\keepn") if kept else row)
+        for line, (row, kept) in enumerate(zip(rows, [True, *_kept(grid)], strict=True))
+    )
 
 
 def _rtf_paragraph(text: str, look: str = "") -> str:
@@ -148,6 +202,8 @@ def as_rtf(document: Document) -> bytes:
     parts = [
         r"{\rtf1\ansi\deff0\uc1{\fonttbl{\f0\froman Times New Roman;}{\f1\fmodern Courier New;}}",
         r"\paperw15840\paperh12240\landscape\margl1080\margr1080\margt1080\margb1080",
+        r"\footery576{\footer\pard\qr\fs18 Page {\field{\*\fldinst PAGE}{\fldrslt 1}}",
+        r" of {\field{\*\fldinst NUMPAGES}{\fldrslt 1}}\par}",
     ]
     for block in _in_order(document):
         if isinstance(block, Heading):
@@ -160,7 +216,7 @@ def as_rtf(document: Document) -> bytes:
             parts += [
                 _rtf_paragraph(block.caption, r"\keepn\b"),
                 _rtf_table(block),
-                _rtf_paragraph(block.note, r"\fs16"),
+                _rtf_paragraph(block.note, r"\keep\sb100\fs16"),
             ]
         else:
             width, height = (round(1440 * side) for side in block.fitted(_WIDTH, _HEIGHT))

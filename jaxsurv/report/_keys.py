@@ -13,6 +13,8 @@ from jaxsurv.files import ReadOptions, Source, ends_by_column, read_adam, read_s
 
 WHOLE = "All"
 """The name of the whole population, beside the subgroups."""
+TESTED = {"cox": "hazard_ratio", "logrank": "logrank", "rmst": "rmst"}
+"""The estimand of each test of a tipping point."""
 Label = str | int | float | bool
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -181,6 +183,8 @@ class Scenario(_Part):
     stopped: str | None = None
     family: Literal["clayton", "frank", "gumbel"] = "clayton"
     kendall_tau: Finite | None = None
+    tipping_point: bool | None = None
+    margin: Finite | None = None
 
     @property
     def assumed(self) -> set[Assume]:
@@ -249,6 +253,16 @@ class Plan(_Part):
         """The hazard ratio that the intervals are to exclude, if it is not 1."""
         point = self.analyses.tipping_point
         return point.margin if point and point.test == "cox" and point.margin != 1 else None
+
+    def tips(self, scenario: Scenario) -> bool:
+        """Whether it gets tipping points: by default, if the plan has them."""
+        return self.analyses.tipping_point is not None if scenario.tipping_point is None else scenario.tipping_point
+
+    def margin_of(self, scenario: Scenario) -> float | None:
+        """Its own; or else the plan's, if that is for the same estimand."""
+        point = self.analyses.tipping_point or TippingPoint()
+        same = (scenario.estimand, scenario.at) == (TESTED[point.test], point.tau)
+        return point.margin if scenario.margin is None and same else scenario.margin
 
     def spellings(self) -> dict[str, str]:
         """The key for each of the library's options that a plan can set. A draft's has the flag that made it, too."""

@@ -1,6 +1,7 @@
 """The comparisons that a plan asks for: endpoints, by treatments, by subgroups."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,9 +10,10 @@ import pandas as pd
 
 from jaxsurv.data import Table, listing, parse_right_side, per_subject_flag, show, split_outside_brackets
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
+from jaxsurv.report._document import Picture
 from jaxsurv.report._findings import Findings, Warnings
 from jaxsurv.report._keys import WHOLE, Plan
-from jaxsurv.report._trial import Trial, read_frame, treatments_in
+from jaxsurv.report._trial import UNNAMED, Trial, read_frame, treatments_in
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Comparison:
     findings: Findings | None = None
     failure: str | None = None
     warnings: Warnings = field(default_factory=Warnings)
+    survival: Future[tuple[Picture, list[str]]] | None = None
+    """Its Kaplan-Meier picture, and the warnings from drawing that."""
 
     @property
     def keys(self) -> dict[str, str]:
@@ -46,9 +50,10 @@ class Comparison:
 
 def about(endpoint: str, trial: Trial, subgroup: str | None = None) -> str:
     """The endpoint, the population and the unit of time."""
-    data = trial.plan.data
+    data, outcome = trial.plan.data, trial.sample.outcome
+    endpoint += f" (time: {outcome.time}; event: {outcome.event})" * (endpoint == UNNAMED)
     population = ", ".join(filter(None, (data.population, data.rows, subgroup))) or "all subjects"
-    unit = f"Time in {trial.unit}" if trial.unit else f"Time in the unit of the column {trial.sample.outcome.time}"
+    unit = f"Time in {trial.unit}" if trial.unit else f"Time in the unit of the column {outcome.time}"
     return f"Endpoint: {endpoint}. Population: {population}. {unit}."
 
 

@@ -151,6 +151,11 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
         sentences.append(
             f"Each arm's tipping point is the γ nearest 0 at which {_criterion(point, plan.model.confidence)}."
         )
+    if "scenario_tipping_point" in ran:
+        sentences.append(
+            "A scenario's tipping point is the γ nearest 0, on top of its own assumption, at which its estimand's "
+            "interval reaches no difference, or its margin."
+        )
     return " ".join(sentences), {reference for _, reference in used if reference}
 
 

@@ -79,6 +79,12 @@ def _conflicts(plan: Plan) -> Iterator[str]:
                 yield f"{place} {key} is only for {user}."
         if each.estimand == "quantile" and (each.at or 0) >= 1:
             yield f"{place} at is the share who have had the event, such as 0.5 for the median."
+        if each.margin is not None and not plan.tips(each):
+            yield f"{place} margin is for its tipping points. Add tipping_point = true."
+        if each.margin is not None and each.estimand == "logrank":
+            yield f"{place} the log-rank test has no margin."
+        if each.margin is not None and each.margin <= 0 and each.estimand.endswith("ratio"):
+            yield f"{place} margin is a ratio, and must be above 0."
         if each.by_reason and plan.dropout.reason is None:
             yield f"{place} by_reason needs dropout.reason."
 

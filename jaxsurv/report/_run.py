@@ -12,13 +12,14 @@ import pandas as pd
 from jaxsurv import __version__
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, options_spelt, warn
+from jaxsurv.report._ahead import working_ahead
 from jaxsurv.report._analyses import find
 from jaxsurv.report._completed import completed_files
 from jaxsurv.report._conclusion import JUDGEMENT, paragraphs
 from jaxsurv.report._document import Document, Section, Text
 from jaxsurv.report._findings import Warnings
 from jaxsurv.report._formats import WRITERS, require_writers
-from jaxsurv.report._keys import WHOLE, Plan
+from jaxsurv.report._keys import Plan
 from jaxsurv.report._letter import Comparison, read_comparisons
 from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
@@ -119,13 +120,13 @@ def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dic
             continue
         for text in [each.about, *paragraphs(each.trial, each.findings), *[JUDGEMENT] * (plan.version == 1)]:
             head.say(text)
-        for part in details(each.trial, each.findings, each.about, each.subgroup != WHOLE):
+        for part in details(each, each.trial, each.findings):
             sections.append(part)
             files |= {f"{name}{suffix}.png": content for name, content in part.pictures.items()}
             for name, table in part.tables.items():
                 tables.setdefault(name, []).append(table.assign(**keys)[[*keys, *table.columns]])
         if plan.output.completed:
-            files |= completed_files(each.trial, each.findings, plan.output.completed, suffix)
+            files |= completed_files(each, each.trial, each.findings, plan.output.completed, suffix)
     files |= {f"{name}.csv": as_csv(pd.concat(parts, ignore_index=True)) for name, parts in tables.items()}
     return sections, files | {"results.csv": as_csv(results(comparisons))}
 
@@ -142,8 +143,9 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
     warnings = Warnings()
     comparisons = read_comparisons(plan, folder, warnings)
     inputs = {name: checksum(path) for name, path in inputs_of(plan, folder).items()}
-    with one_shape(_common_size(plan, comparisons)):
-        _analyse(plan, comparisons)
+    with one_shape(rows := _common_size(plan, comparisons)):
+        with working_ahead(comparisons, rows > 0 or len(comparisons) == 1):
+            _analyse(plan, comparisons)
         sections, files = _body(plan, comparisons)
     sample = comparisons[0].whole.sample
     lines, size = _warnings(plan, comparisons, warnings), f"{len(sample):,} subjects and {sample.event.sum():,} events"

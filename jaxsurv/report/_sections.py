@@ -1,21 +1,24 @@
 """The tables and figures of one comparison."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data import plural
 from jaxsurv.errors import DataError, warn
-from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
 from jaxsurv.report._conclusion import contrast, one_sided
 from jaxsurv.report._document import Section, p_value
 from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
+from jaxsurv.report._keys import WHOLE
+from jaxsurv.report._letter import Comparison
 from jaxsurv.report._scenarios import ESTIMANDS, log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import COUNTS, p_is, with_interval
-from jaxsurv.results import COLOURS, Curves, forest, literal, reference_note
+from jaxsurv.results import COLOURS, forest, literal, reference_note
 
 _OUTCOMES = {
     "tips_at_infinity": "Only in the limit",
@@ -49,11 +52,11 @@ def multiple_of(tip: Tip) -> str:
     return _OUTCOMES.get(tip.point.outcome, f"× {tip.point.hazard_ratio:#.3g}")
 
 
-def _observed(trial: Trial) -> Curves:
-    return estimate_curves(DataSets(trial.sample), [trial.plan.model.arm], "log-log")
+def _change_in_events(tip: Tip) -> str:
+    return f"{tip.point.extra_events:+,.1f}" if np.isfinite(tip.point.extra_events) else "–"
 
 
-def _primary(section: Section, trial: Trial, findings: Findings, brief: bool) -> None:
+def _primary(section: Section, trial: Trial, findings: Findings, comparison: Comparison) -> None:
     model, fit, level = trial.plan.model, findings.primary, trial.plan.model.confidence
     table, limits = medians(trial, findings, trial.sample.event, "median"), f"({100 * level:g}% CI)"
     section.tables["medians"] = table.drop(columns="std_error").set_axis(
@@ -84,13 +87,14 @@ def _primary(section: Section, trial: Trial, findings: Findings, brief: bool) ->
     section.grid("The primary result.", ["", *arm_heads(trial)], rows, note=note)
     note = " ".join([*reference_note(fit._references), *fit.notes, "The p-values are two-sided."])
     ratio_table(section, "primary", f"The model {model.formula}.", fit.summary(level, exponentiate=True), level, note)
-    if not brief:
-        axes = _observed(trial).plot(level=level)
-        axes.set_xlabel(trial.time_label)
-        section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", axes)
+    if comparison.survival:
+        picture, said = comparison.survival.result()
+        for message in said:
+            warn(message)
+        section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", picture)
 
 
-def _sensitivity(section: Section, trial: Trial, findings: Findings, brief: bool) -> None:
+def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
     treatment, level, limits = (
         trial.name(trial.treatment),
         trial.plan.model.confidence,
@@ -141,7 +145,7 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings, brief: bool
         ]
         heads = ["Scenario", "Estimand", "Assumption", f"Estimate {limits}", p_head(trial)]
         section.grid(f"The plan's scenarios, for {contrast(trial)}.", heads, rows, labels=3)
-    if findings.bayesian and not brief:
+    if findings.bayesian:
         caption = (
             "The Bayesian analysis: the effect at each γ, above the elicited prior. Its interval is a credible one."
         )
@@ -156,7 +160,7 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
     except DataError as error:
         section.say(f"The curves at the tipping point cannot be drawn. {error}")
         return
-    for place, (_, curve) in enumerate(_observed(trial).summary().groupby(trial.plan.model.arm, observed=True)):
+    for place, (_, curve) in enumerate(trial.curves.summary().groupby(trial.plan.model.arm, observed=True)):
         axes.step(
             [0, *curve["time"]],
             [1, *curve["estimate"]],
@@ -173,12 +177,12 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
     section.figure("tipping_curves", caption, axes)
 
 
-def _tipping(section: Section, trial: Trial, findings: Findings, brief: bool) -> None:
+def _tipping(section: Section, trial: Trial, findings: Findings) -> None:
     if tips := findings.by_fragility:
         rows = [
             ["Dropouts shifted, n", *(f"{tip.point.shifted:,}" for tip in tips)],
             ["Hazard multiple at the tipping point", *map(multiple_of, tips)],
-            ["Change in events", *(f"{e:+,.1f}" if np.isfinite(e := tip.point.extra_events) else "–" for tip in tips)],
+            ["Change in events", *map(_change_in_events, tips)],
             [f"HR there ({100 * trial.plan.model.confidence:g}% CI)", *(interval_of(tip.ratio) for tip in tips)],
         ]
         if tips[0].tested.estimand == "rmst":
@@ -194,8 +198,10 @@ def _tipping(section: Section, trial: Trial, findings: Findings, brief: bool) ->
         if tip.arm == trial.treatment and tip.point.outcome == "tips":
             note = f"The last column counts the steps that equal the tipping point's shift in {trial.name(tip.arm)}."
             section.table("benchmarks", "The model's own effects, for comparison.", tip.point.benchmarks(), note)
-    if tips and tips[0].point.outcome == "tips" and not brief:
+    if tips and tips[0].point.outcome == "tips":
         _curves_at(section, trial, tips[0])
+    if findings.scenario_tips:
+        _scenario_tips(section, trial, findings)
     if found := findings.tipping_map:
         section.tables["tipping_map"] = found.summary()
         first, second = (f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
@@ -207,7 +213,30 @@ def _tipping(section: Section, trial: Trial, findings: Findings, brief: bool) ->
         )
 
 
-def _diagnostics(section: Section, trial: Trial, findings: Findings, brief: bool) -> None:
+def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
+    margins = {each.name: trial.plan.margin_of(each) for each in trial.plan.analyses.scenarios}
+    rows = [
+        [
+            name,
+            ESTIMANDS[tip.tested.estimand].format(tip.tested.at),
+            "No difference" if margins[name] is None else f"{margins[name]:g}",
+            f"{trial.name(tip.arm)} ({tip.point.shifted:,})",
+            multiple_of(tip),
+            _change_in_events(tip),
+            interval_of(tip.tested),
+        ]
+        for name, tips in findings.scenario_tips.items()
+        for tip in tips
+    ]
+    heads = ["Scenario", "Estimand", "To exclude", "Dropouts shifted (n)", "Hazard multiple", "Change in events"]
+    heads += [f"Estimate there ({100 * trial.plan.model.confidence:g}% CI)"]
+    note = (
+        "The multiple is of the hazard that the scenario itself gives those dropouts. The other arm's are not shifted."
+    )
+    section.grid("The tipping points under the plan's scenarios.", heads, rows, 4, note)
+
+
+def _diagnostics(section: Section, trial: Trial, findings: Findings) -> None:
     try:
         check = findings.primary.check_ph()
         section.table("proportional_hazards", "Tests of proportional hazards in the primary model.", check.summary())
@@ -230,20 +259,20 @@ def _diagnostics(section: Section, trial: Trial, findings: Findings, brief: bool
         section.table("diagnostics", "Counts from each analysis. Those not listed are 0.", pd.DataFrame(rows))
 
 
-def details(trial: Trial, findings: Findings, about: str, brief: bool) -> list[Section]:
-    """A subgroup's are `brief`: they leave out the curves and the model for dropout."""
-    parts = {
-        "Censoring": censoring,
-        "Primary analysis": _primary,
+def details(comparison: Comparison, trial: Trial, findings: Findings) -> list[Section]:
+    """A subgroup's leave out the model for dropout."""
+    parts: dict[str, Callable[[Section, Trial, Findings], None]] = {
+        "Censoring": partial(censoring, brief=comparison.subgroup != WHOLE),
+        "Primary analysis": partial(_primary, comparison=comparison),
         "Sensitivity analyses": _sensitivity,
         "Tipping point": _tipping,
         "Diagnostics": _diagnostics,
     }
-    sections = [Section(title, trial.words, about, depth=trial.plan.version) for title in parts]
+    sections = [Section(title, trial.words, comparison.about, depth=trial.plan.version) for title in parts]
     with findings.warnings.step("The tables and figures"):
         for section, fill in zip(sections, parts.values(), strict=True):
             try:
-                fill(section, trial, findings, brief)
+                fill(section, trial, findings)
             except DataError as error:
                 if trial.plan.version == 1:
                     raise

@@ -12,6 +12,7 @@ from jaxsurv.report._sections import interval_of, multiple_of, p_cell, p_head
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import GREY, finished, literal, panels, ratio_axis, style
 
+_NOTHING = "never_significant"
 Fitted = tuple[Comparison, Trial, Findings]
 
 
@@ -56,6 +57,24 @@ def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
     )
 
 
+def _under_scenarios(done: list[Fitted]) -> list[str]:
+    """Where another assumption or estimand is more fragile than the comparison's own tipping point says."""
+    weaker, lost = [], dict[str, list[Comparison]]()
+    for each, trial, findings in done:
+        own = findings.by_fragility[0] if findings.tips else None
+        for name, (tip, *_) in findings.scenario_tips.items() if not own or own.point.outcome != _NOTHING else ():
+            if tip.point.outcome == _NOTHING:
+                lost.setdefault(name, []).append(each)
+            elif tip.point.outcome == "tips" and (own is None or tip.distance < own.distance):
+                said = f"{each.title}, in the scenario {name}, at {tip.point.hazard_ratio:.3g} times the hazard"
+                weaker.append((tip.distance, f"{said} that it gives the dropouts from {trial.name(tip.arm)}"))
+    nearest = [f"The nearest tipping point that a scenario adds is for {min(weaker)[1]}."] if weaker else []
+    return nearest + [
+        f"In the scenario {name}, the conclusion does not hold even with no shift in: {_named(some)}."
+        for name, some in lost.items()
+    ]
+
+
 def headlines(comparisons: list[Comparison]) -> list[str]:
     """The most fragile result first; then harm, results that never held, and whatever could not be computed."""
     done, said = fitted(comparisons), []
@@ -80,6 +99,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     }
     for opening, some in kinds.items():
         said += [f"{opening}: {_named([each for each, *_ in some])}."] * bool(some)
+    said += _under_scenarios(done)
     worst = [(each, findings.rows[0], case) for each, _, findings in done if (case := findings.find("worst_case"))]
     if lost := [each for each, first, case in worst if side(first) < 0 <= side(case)]:
         said.append(

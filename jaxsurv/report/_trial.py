@@ -32,13 +32,15 @@ from jaxsurv.data import (
 )
 from jaxsurv.errors import DataError
 from jaxsurv.files import stated_unit
+from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report._keys import Plan, is_adam
 from jaxsurv.report._reasons import warn_of_doubts
 from jaxsurv.report._words import terms_in_words
-from jaxsurv.results import literal, term_places
+from jaxsurv.results import Curves, literal, term_places
 from jaxsurv.sensitivity import analyse, check_test, reference_based, require_one_effect
 
 NOT_GIVEN = "(not given)"
+UNNAMED = "Time to event"
 _PAIRWISE = ("extremes", "next_visit", "tipping_count", "tipping_percentile", "scenarios")
 
 
@@ -82,12 +84,17 @@ class Trial:
         """The model's coefficients, as the report names them."""
         return terms_in_words(read_covariates(self.sample.right, self.sample.table))
 
+    @property
+    def arm_terms(self) -> list[str]:
+        """The coefficients of the arm."""
+        names = list(self.words)
+        return [names[place] for place in term_places(self.plan.model.arm, names)]
+
     @cached_property
     def endpoint(self) -> str:
-        """In ADaM's words, or else the formula's."""
+        """In ADaM's words, if it has any."""
         named = (self.frame[name].dropna().unique() for name in ("PARAM", "PARAMCD") if name in self.frame)
-        outcome = self.sample.outcome
-        return next((str(each[0]) for each in named if len(each) == 1), f"Surv({outcome.time}, {outcome.event})")
+        return next((str(each[0]) for each in named if len(each) == 1), UNNAMED)
 
     @cached_property
     def unit(self) -> str | None:
@@ -100,6 +107,11 @@ class Trial:
     def time_label(self) -> str:
         """For the axis of a figure."""
         return literal(f"Time ({self.unit})" if self.unit else self.sample.outcome.time)
+
+    @property
+    def curves(self) -> Curves:
+        """Each arm's, as observed."""
+        return estimate_curves(DataSets(self.sample), [self.plan.model.arm], "log-log")
 
     def among(self, arms: list[object]) -> Sample:
         """The subjects of these arms."""

@@ -62,6 +62,7 @@ def test_the_letters_numbers_are_rs(folder):
     first = [cell.text for cell in word.tables[0].rows[1].cells]
     assert first[:3] == ["PFS", "Low dose", "All"]
     assert "{:.2f} ({:.2f}, {:.2f})".format(*theirs.iloc[0][NUMBERS]) in first
+    assert {f"survival-{place}.png" for place in (1, 2, 3)} | {"tipping_curves-7.png"} <= set(report.files)
     captions = [each.text for each in word.paragraphs if each.style.name == "Caption"]
     assert len(captions) > 12 and all("Endpoint: " in each and "Time in days" in each for each in captions)
 
@@ -80,6 +81,8 @@ def test_the_letters_numbers_are_rs(folder):
         ("2024-03-31", '"DCUTD"', ["Did you mean 'DCUTDT'?"]),
         ('ties = "breslow"', "level = 0.9\none_sided_alpha = 0.05", ["Keep one"]),
         ("[output]", '[[analyses.scenarios]]\nname = "a"\nestimand = "rmst"\n[output]', ["at is missing"]),
+        ("[output]", '[[analyses.scenarios]]\nname = "a"\nmargin = -1\n[output]', ["must be above 0"]),
+        ("[output]", '[[analyses.scenarios]]\nname = "a"\nmargin = 2\ntipping_point = false\n[output]', ["= true"]),
         ("[output]", '[[analyses.scenarios]]\nname = "a"\nkendall_tau = 0.2\n[output]', ["only for copula"]),
         ("[output]", '[[analyses.scenarios]]\nname = "a"\nby_reason.Lost = "independent"\n[output]', ["'Lost'"]),
     ],
@@ -140,6 +143,22 @@ def test_users_text_stays_text_in_each_format():
     assert rtf.count(escaped) == 3 and rtf.count(b"{") == rtf.count(b"}") and b"<b>" not in as_html(document)
 
 
+def test_pages_are_numbered_and_a_key_stays_with_the_end_of_its_table():
+    section = Section("Title")
+    section.grid("Long", ["n"], [[str(line)] for line in range(40)], note="The key")
+    section.grid("Short", ["n"], [["1"], ["2"]])
+    document = Document("Report", "", [], [section], "")
+    word, rtf = docx.Document(io.BytesIO(as_docx(document))), as_rtf(document).decode()
+    kept = [[True, *[False] * 38, True, True], [True, True, False]]
+    rows = [[row.cells[0].paragraphs[0] for row in table.rows] for table in word.tables]
+    assert [[each.paragraph_format.keep_with_next for each in some] for some in rows] == kept
+    assert [r"\keepn" in row.partition(r"\row")[0] for row in rtf.split(r"\trowd")[1:]] == kept[0] + kept[1]
+    key = next(each for each in word.paragraphs if each.text == "The key").paragraph_format
+    assert key.keep_together and key.space_before.pt > 0
+    assert word.sections[0].footer._element.xpath(".//w:fldSimple/@w:instr") == ["PAGE", "NUMPAGES"]
+    assert r"\fldinst PAGE" in rtf.partition(r"{\footer")[2]
+
+
 ONE = """version = 2
 engine = "analytic"
 imputations = 20
@@ -161,7 +180,7 @@ def test_every_kind_of_entry_gives_the_librarys_numbers(tmp_path, trial):
     tipping_count = {{}}
     tipping_percentile = {{}}
     scenarios = [
-        {{name = "By reason", estimand = "rmst", at = 24, by_reason.withdrew = "jump_to_reference"}},
+        {{name = "By reason", estimand = "rmst", at = 24, margin = -1, by_reason.withdrew = "jump_to_reference"}},
         {{name = "Too late", estimand = "rmst", at = 2400}},
     ]"""
     with quietly():
@@ -178,8 +197,13 @@ def test_every_kind_of_entry_gives_the_librarys_numbers(tmp_path, trial):
         "reason == 'withdrew'": js.assumptions.JumpToReference("arm", 0),
         "reason == 'lost'": js.assumptions.Independent(),
     }
-    wanted = js.analyse(formula, trial, assume=assume, **options).estimate(js.estimands.RMST(24, "arm")).summary()
-    close(ours.query("description == 'By reason'")[NUMBERS], wanted[NUMBERS], 1e-6)
+    by_reason = js.analyse(formula, trial, assume=assume, **options)
+    wanted = by_reason.estimate(js.estimands.RMST(24, "arm")).summary()
+    close(ours.query("analysis == 'scenario' and description == 'By reason'")[NUMBERS], wanted[NUMBERS], 1e-6)
+    point = by_reason.tipping_point(js.estimands.RMST(24, "arm"), applies_to="arm == 1", margin=-1)
+    row = ours.query("analysis == 'scenario_tipping_point' and shifted_arm == 1")
+    assert row["outcome"].item() == point.outcome == "tips"
+    close(row[["hazard_multiple", "conf_low"]], [[point.hazard_ratio, -1]], 1e-5)
     assert ours.query("description == 'Too late'")["outcome"].item() == "not_fitted"
     counts = js.tipping_count(formula, trial, arm="arm", reference=0, m=20, **whom).summary()["count"]
     close(ours.query("analysis == 'tipping_count'")["count"], counts)
@@ -224,3 +248,19 @@ def test_the_cdisc_pilots_draft_finds_its_dropouts(capsys):
     plan = parse_plan(capsys.readouterr().out.encode(), "plan")[0]
     assert (plan.version, plan.model.arm, plan.dropout.reason) == (2, "TRTP", "DCREASCD")
     assert "'Completed'" in plan.dropout.who and "'Death'" in plan.dropout.who
+
+
+@pytest.mark.long
+@pytest.mark.skipif("JAXSURV_CDISC_PILOT" not in os.environ, reason="needs the CDISC pilot study's files")
+def test_the_cdisc_pilots_draft_runs_whole(tmp_path):
+    folder = Path(os.environ["JAXSURV_CDISC_PILOT"])
+    assert command("report", folder / "adtte.xpt", "--adsl", folder / "adsl.xpt", "--out", tmp_path) == 0
+    ours, records = pd.read_csv(tmp_path / "results.csv"), js.read_table(folder / "adtte.xpt")
+    assert "not_fitted" not in set(ours["outcome"]) and ours["treatment"].nunique() == 2
+    for treatment, rows in ours.groupby("treatment"):
+        pair = records[records["TRTP"].isin(["Placebo", treatment])]
+        fit = js.cox("Surv(AVAL, CNSR == 0) ~ dosed", pair.assign(dosed=1.0 * (pair["TRTP"] == treatment)))
+        primary = rows.query("analysis == 'primary' and estimand == 'hazard_ratio'")
+        close(primary[NUMBERS], fit.summary(exponentiate=True)[NUMBERS], 1e-6)
+        assert set(rows.query("analysis == 'tipping_point'")["shifted_arm"]) == {"Placebo", treatment}
+    assert "significantly higher hazard with treatment" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -35,6 +35,7 @@ def test_the_conclusion_leads_with_the_controls_when_only_they_tip_it(tmp_path, 
     assert said.index(f"have {point.hazard_ratio:.3g} times") < said.index("dropouts from arm = 1")
     assert f"The hazard ratio is then {np.exp(point.estimate):.2f} (" in said
     assert "the treatment's own effect" in said and "The curves at the tipping point, where" in page
+    assert "The model's only covariate, severity," in said and "strongest" not in said
 
 
 @pytest.mark.long
@@ -45,7 +46,7 @@ def test_harm_is_named_and_nothing_is_put_to_a_vote(tmp_path, trial):
     assert "agree" not in said and "significantly higher, which suggests harm, under: γ = 8" in said
     own = js.kaplan_meier("Surv(time, event) ~ arm", trial).rmst(24)["estimate"]
     assert f"restricted mean time to 24 months is {own[1]:.1f} with arm = 1 and {own[0]:.1f} with arm = 0" in said
-    assert "Endpoint: Surv(time, event). Population: all subjects. Time in months." in page
+    assert "Endpoint: Time to event (time: time; event: event). Population: all subjects. Time in months." in page
 
 
 @pytest.mark.long
