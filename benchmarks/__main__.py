@@ -19,6 +19,7 @@ NAMES = (
     "simulation",
     "start_up",
     "scale",
+    "competing",
 )
 STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes", "accuracy_analytic")
 """Simulations behind the figures in the manual. They run only when named."""

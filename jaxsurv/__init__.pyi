@@ -24,6 +24,9 @@ from .models._buckley_james import BuckleyJamesFit as BuckleyJamesFit
 from .models._buckley_james import buckley_james as buckley_james
 from .models._cox import cox as cox
 from .models._cox_fit import CoxFit as CoxFit
+from .models._cumulative_incidence import cumulative_incidence as cumulative_incidence
+from .models._fine_gray import fine_gray as fine_gray
+from .models._gray_test import gray_test as gray_test
 from .models._kaplan_meier import kaplan_meier as kaplan_meier
 from .models._logrank import logrank as logrank
 from .presmoothing._curve import PresmoothedCurves as PresmoothedCurves
@@ -33,6 +36,7 @@ from .presmoothing._result import PresmoothedFit as PresmoothedFit
 from .results._coefficients import Coefficients as Coefficients
 from .results._curves import Curves as Curves
 from .results._hypothesis import HypothesisTest as HypothesisTest
+from .results._incidence import IncidenceCurves as IncidenceCurves
 from .results._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
 from .sensitivity._analysis import Analysis as Analysis
 from .sensitivity._analysis import analyse as analyse

@@ -26,7 +26,9 @@ def reference(name):
 
 
 def reference_data(name):
-    return js.datasets.pbc() if name == "pbc" else pd.read_csv(HERE / "reference" / f"simulated_{name}.csv")
+    if name in ("pbc", "mgus2"):
+        return getattr(js.datasets, name)()
+    return pd.read_csv(HERE / "reference" / f"simulated_{name}.csv")
 
 
 def case_data(name):

@@ -6,7 +6,15 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.assumptions import _copy_increments, _cox_model, _donor_model
-from jaxsurv.models import _aft_design, _buckley_james, _kaplan_meier, _logrank
+from jaxsurv.models import (
+    _aft_design,
+    _buckley_james,
+    _cumulative_incidence,
+    _fine_gray,
+    _gray_test,
+    _kaplan_meier,
+    _logrank,
+)
 from jaxsurv.presmoothing import _curve
 from jaxsurv.simulation import _job, methods
 from jaxsurv.weighting import _aipcw
@@ -19,6 +27,13 @@ PATHS = {
     "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10)),
     "curves": (_kaplan_meier, "_product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ arm", DATA)),
     "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA)),
+    "incidence": (
+        _cumulative_incidence,
+        "_aalen_johansen",
+        lambda: js.cumulative_incidence("Surv(time, event) ~ arm", DATA),
+    ),
+    "gray_test": (_gray_test, "_gray_scores", lambda: js.gray_test("Surv(time, event) ~ arm", DATA)),
+    "fine_gray": (_fine_gray, "_fit", lambda: js.fine_gray(MODEL, DATA)),
     "normal": (
         _cox_model,
         "normal_lifetimes_batch",

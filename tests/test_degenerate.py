@@ -13,6 +13,9 @@ CALLS = {
     "kaplan_meier": lambda data: js.kaplan_meier("Surv(time, event) ~ arm", data),
     "logrank": lambda data: js.logrank("Surv(time, event) ~ arm", data),
     "cox": lambda data: js.cox(MODEL, data),
+    "cumulative_incidence": lambda data: js.cumulative_incidence(*competing("arm", data)),
+    "gray_test": lambda data: js.gray_test(*competing("arm", data), cause=1),
+    "fine_gray": lambda data: js.fine_gray(*competing("arm + x", data), cause=1),
     "aft": lambda data: js.aft(MODEL, data),
     "buckley_james": lambda data: js.buckley_james(MODEL, data, resamples=10),
     "impute_gamma": lambda data: js.impute_gamma(MODEL, data, gamma=1, m=3).cox(),
@@ -44,6 +47,12 @@ CALLS = {
 }
 
 
+def competing(terms, data):
+    """The formula and the data, with the events of each site as a cause."""
+    cause = data["event"] * np.where(data["site"] == "a", 1, 2)
+    return f"Competing(time, cause, censored={None if cause.all() else 0}) ~ {terms}", data.assign(cause=cause)
+
+
 def degenerate(seed):
     data = simulated(seed, 40)
     return {f"{rows} rows": data.head(rows) for rows in (1, 2, 4)} | {
@@ -72,6 +81,8 @@ def has_an_answer(name):
     cases = {"only events", "times far apart"}
     if name in ("kaplan_meier", "weighted_kaplan_meier"):
         return set(degenerate(0))
+    if name == "cumulative_incidence":
+        return {case for case, data in degenerate(0).items() if data["event"].any()}
     if name != "copy_increments":  # it fits a Weibull model to each arm of 20
         cases.add("outlying x")
     return cases if name in ON_LOG_TIME else cases | {"some at time 0"}

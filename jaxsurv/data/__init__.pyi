@@ -5,6 +5,7 @@ from ._auxiliaries import Auxiliaries as Auxiliaries
 from ._auxiliaries import Predictors as Predictors
 from ._auxiliaries import read_auxiliaries as read_auxiliaries
 from ._auxiliaries import read_visit_log as read_visit_log
+from ._causes import place_of as place_of
 from ._covariates import MOST_TERMS as MOST_TERMS
 from ._covariates import Covariates as Covariates
 from ._covariates import Level as Level

@@ -15,6 +15,7 @@ from jaxsurv.errors import DataError, in_python, warn
 from jaxsurv.numerics import TIE_TOLERANCE
 
 _UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
+_OWN_INTERVALS = "Give each row its own (start, stop]; or, for related subjects, pass `cluster` in place of `id`."
 
 
 def is_later(first: Floats, second: Floats | float) -> Flags:
@@ -87,7 +88,7 @@ def warn_of_stacked_endpoints(table: Table, one_row_each: bool) -> None:
             warn(f"USUBJID repeats ({listing(repeated, 3)}), and each row counts as a subject. Keep one row each.")
 
 
-def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats) -> None:
+def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats, remedy: str = _OWN_INTERVALS) -> None:
     """No subject may be at risk twice at once."""
     begins = np.zeros_like(time) if start is None else start
     order = np.lexsort((begins, subjects.codes))
@@ -98,5 +99,5 @@ def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats) -> Non
         ids = subjects.labels.iloc[np.unique(subjects.codes[order][1:][overlaps]), 0]
         raise DataError(
             f"{len(ids)} subjects have overlapping intervals ({ids.name} {listing(ids)}), and so are at risk twice at "
-            "once. Give each row its own (start, stop]; or, for related subjects, pass `cluster` in place of `id`."
+            f"once. {remedy}"
         )

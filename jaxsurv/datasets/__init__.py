@@ -29,7 +29,7 @@ def mgus2() -> pd.DataFrame:
     1 (malignancy) or 2 (death without it). `hgb`, `creat` and `mspike` have missing values.
 
     Source: Kyle, Therneau, Rajkumar, Offord, Larson, Plevak and Melton (2002), *New England Journal of Medicine*
-    346:564-569, by way of Terry Therneau's R package `survival`, whose values are slightly perturbed for privacy.
+    346:564-569, by way of Terry Therneau's R package `survival`, which rounds ages and times.
 
     Returns:
         A new frame, with a row for each patient.

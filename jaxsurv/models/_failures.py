@@ -49,14 +49,14 @@ def remedy_for(levels: Sequence[Level], event: Flags) -> str:
     )
 
 
-def accept_limit(fit: Fit, model: str, cause: str) -> None:
+def accept_limit(fit: Fit, model: str, cause: str, test: str = "logrank") -> None:
     """Warn of a fit whose only fault is an infinite coefficient, and refuse any other that did not converge."""
     signs = infinite_terms(fit)
     if fit.status != Status.SINGULAR or not signs.any() or (~fit.informed & (signs == 0)).any():
         raise ConvergenceError(f"The {model} cannot be fitted: {cause}. Remove or recode that term.")
     warn(
         f"In the {model} {cause}, and has no standard error, interval or p-value. Any other terms are at their "
-        "limit. " + in_python("Merge rare levels, or use logrank(), which stays valid.", _MERGE)
+        "limit. " + in_python(f"Merge rare levels, or use {test}(), which stays valid.", _MERGE)
     )
 
 

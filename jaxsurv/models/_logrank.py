@@ -8,7 +8,7 @@ from jaxtyping import Array
 from scipy import special
 
 from jaxsurv.arrays import Flags, Floats, Rows, Tree
-from jaxsurv.data import Frame, Groups, RightSide, listing, read_groups, read_sample, real_number, row_counts
+from jaxsurv.data import Frame, Groups, RightSide, Sample, listing, read_groups, read_sample, real_number, row_counts
 from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, warn
 from jaxsurv.models._batches import DataSets
 from jaxsurv.numerics import LogRank, RiskSets, log_rank, pooled_wald
@@ -57,11 +57,8 @@ def log_rank_totals(sets: DataSets, groups: Groups, strata: Groups, rho: float) 
     return join(sets.map(analyse, width=len(groups)))
 
 
-def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Pooling = "score") -> HypothesisTest:
-    """The test on the observed data, or pooled over completed data sets."""
-    rho = real_number("rho", rho, 0, closed=True)
-    one_of("pooling", pooling, ("score", "z"))
-    sample = sets.observed
+def groups_to_compare(sample: Sample, right: RightSide) -> tuple[Groups, Groups]:
+    """The groups of a test, and its strata."""
     groups, strata = read_groups(right.groupings(), sample.table), read_groups(right.strata, sample.table)
     if len(groups) < 2:
         raise DataError(f"The test compares groups, and {right.text!r} makes only one. Name a column such as the arm.")
@@ -70,10 +67,19 @@ def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Poolin
             f"{right.text!r} makes {len(groups):,} groups. Use {in_python('cox()', 'a Cox model')} for a continuous "
             "variable."
         )
+    return groups, strata
+
+
+def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Pooling = "score") -> HypothesisTest:
+    """The test on the observed data, or pooled over completed data sets."""
+    rho = real_number("rho", rho, 0, closed=True)
+    one_of("pooling", pooling, ("score", "z"))
+    sample = sets.observed
+    groups, strata = groups_to_compare(sample, right)
     if not sets.pooled:
         sample.require_events()
     totals, events = log_rank_totals(sets, groups, strata, rho)
-    free = _comparable(totals.covariance.mean(axis=0), groups)
+    free = comparable(totals.covariance.mean(axis=0), groups)
     score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
     name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")
     by_group = zip(np.bincount(groups.codes), totals.observed.mean(0), totals.expected.mean(0), strict=True)
@@ -106,7 +112,7 @@ def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Poolin
     )
 
 
-def _comparable(covariance: Floats, groups: Groups) -> Rows:
+def comparable(covariance: Floats, groups: Groups) -> Rows:
     """Groups whose scores are linearly independent; normally all but the first."""
     free: list[int] = []
     for group in reversed(range(len(groups))):

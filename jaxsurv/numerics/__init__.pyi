@@ -39,6 +39,8 @@ from ._distributions import log_survival as log_survival
 from ._donors import NO_DISTANCE as NO_DISTANCE
 from ._donors import SAME_DISTANCE as SAME_DISTANCE
 from ._donors import Drawn as Drawn
+from ._fine_gray import FineGrayData as FineGrayData
+from ._fine_gray import fit_fine_gray as fit_fine_gray
 from ._fractional import NOTHING as NOTHING
 from ._fractional import Fractional as Fractional
 from ._fractional import Spread as Spread
@@ -52,11 +54,13 @@ from ._gamma import draw_slots_with_profile as draw_slots_with_profile
 from ._gamma import draw_times as draw_times
 from ._gamma import first_slot as first_slot
 from ._gamma import reserve_under as reserve_under
+from ._gray import gray_scores as gray_scores
 from ._hazards import Exposure as Exposure
 from ._hazards import Hazard as Hazard
 from ._hazards import baseline_at as baseline_at
 from ._hazards import draw_piecewise as draw_piecewise
 from ._hazards import log_likelihoods as log_likelihoods
+from ._incidence import aalen_johansen as aalen_johansen
 from ._linear import make_design as make_design
 from ._linear import standardise as standardise
 from ._masses import Accrual as Accrual

@@ -27,6 +27,8 @@ from ._export import as_csv as as_csv
 from ._export import as_png as as_png
 from ._export import flat as flat
 from ._hypothesis import HypothesisTest as HypothesisTest
+from ._incidence import IncidenceCurves as IncidenceCurves
+from ._incidence import IncidenceSteps as IncidenceSteps
 from ._inference import INTERVALS as INTERVALS
 from ._inference import Columns as Columns
 from ._inference import Estimates as Estimates

@@ -138,24 +138,59 @@ def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Rows]], ticks: Sequence[f
     return down - 54 - 13 * len(rows)
 
 
+def _step_with_band(ax: Axes, columns: Columns, name: str, look: dict[str, Any]) -> None:
+    ax.step(columns["time"], columns["estimate"], where="post", label=literal(name), **look)
+    band = columns["time"], columns["conf_low"], columns["conf_high"]
+    ax.fill_between(*band, step="post", color=look["color"], alpha=0.14, linewidth=0)
+
+
+def _add_at_risk(ax: Axes, groups: Sequence[tuple[str, Any, Callable[[Floats], Rows]]], longest: float) -> None:
+    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= longest])
+    ax.set_xticks(ticks)
+    added = _table_at_risk(ax, [(name, counts(ticks)) for name, _, counts in groups], ticks.tolist())
+    if isinstance(ax.figure, Figure) and ax.figure in _unfinished:
+        ax.figure.set_figheight(ax.figure.get_figheight() + added / 72)
+
+
 def survival_curves(
     lines: Sequence[tuple[str, Columns, Callable[[Floats], Rows]]], time_name: str, ax: Axes | None, *, at_risk: bool
 ) -> Axes:
     """Step curves with bands. Each line is a name, its columns, and a function giving its numbers at risk."""
     (ax,) = panels(1, ax, (7.0, 4.2 + 0.22 * len(lines) * at_risk))
     for index, (name, columns, _) in enumerate(lines):
-        look = style(index)
-        ax.step(columns["time"], columns["estimate"], where="post", label=literal(name), **look)
-        band = columns["time"], columns["conf_low"], columns["conf_high"]
-        ax.fill_between(*band, step="post", color=look["color"], alpha=0.14, linewidth=0)
+        _step_with_band(ax, columns, name, style(index))
     longest = max(columns["time"][-1] for _, columns, _ in lines) or 1.0
     ax.set(xlim=(0, longest * 1.02), ylim=(0, 1.02), xlabel=literal(time_name), ylabel="Survival probability")
     if len(lines) > 1:
         ax.legend(frameon=False)
     if at_risk:
-        ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= longest])
-        ax.set_xticks(ticks)
-        added = _table_at_risk(ax, [(name, counts(ticks)) for name, _, counts in lines], ticks.tolist())
-        if isinstance(ax.figure, Figure) and ax.figure in _unfinished:
-            ax.figure.set_figheight(ax.figure.get_figheight() + added / 72)
+        _add_at_risk(ax, lines, longest)
+    return finished(ax)
+
+
+def incidence_curves(
+    groups: Sequence[tuple[str, Sequence[Columns], Callable[[Floats], Rows]]],
+    causes: Sequence[str],
+    time_name: str,
+    ax: Axes | None,
+    *,
+    at_risk: bool,
+) -> Axes:
+    """The same for rising curves. Each group has the columns of each of the named causes."""
+    (ax,) = panels(1, ax, (7.0, 4.2 + 0.22 * len(groups) * at_risk))
+    for index, (name, curves, _) in enumerate(groups):
+        for place, (cause, columns) in enumerate(zip(causes, curves, strict=True)):
+            if len(groups) == 1:
+                _step_with_band(ax, columns, cause, style(place))
+            elif len(causes) == 1:
+                _step_with_band(ax, columns, name, style(index))
+            else:
+                _step_with_band(ax, columns, f"{name}: {cause}", style(place) | {"color": style(index)["color"]})
+    longest = max(curves[0]["time"][-1] for _, curves, _ in groups) or 1.0
+    label = "Cumulative incidence" + (f" of {literal(causes[0])}" if len(causes) == 1 else "")
+    ax.set(xlim=(0, longest * 1.02), ylim=(0, min(ax.get_ylim()[1], 1.02)), xlabel=literal(time_name), ylabel=label)
+    if len(groups) * len(causes) > 1:
+        ax.legend(frameon=False)
+    if at_risk:
+        _add_at_risk(ax, groups, longest)
     return finished(ax)
