@@ -181,7 +181,7 @@ def _parse_outcome(arguments: list[str]) -> Outcome:
             f"Cannot read Surv({', '.join(arguments)}). Write Surv(time, event) or Surv(start, stop, event). "
             "To state the event's code, compare with two signs: Surv(time, status == 2)."
         )
-    return Outcome(**found)
+    return Outcome(found["time"], found["event"], found.get("start"))
 
 
 def parse_right_side(text: object, name: str = "The right-hand side") -> RightSide:

@@ -83,6 +83,13 @@ def test_labels_and_an_entry_at_0_change_nothing(analysis):
     close(analysis("time", relabelled), analysis("time", DATA), 1e-12)
 
 
+@pytest.mark.parametrize("analysis", [fine_gray, gray])
+def test_time_0_is_like_any_other(analysis):
+    early = DATA.assign(time=np.maximum(DATA["time"] - 4, 0))
+    assert set(early.loc[early["time"] == 0, "cause"]) == {0, 1, 2, 3}
+    close(analysis("time", early), analysis("time + 1", early), 1e-12)
+
+
 def test_the_causes_and_survival_add_up_to_1():
     table = js.cumulative_incidence("Competing(entry, time, cause) ~ 1", DATA).summary()
     survival = js.kaplan_meier("Surv(entry, time, cause > 0) ~ 1", DATA).summary()
