@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from jaxsurv import __version__
 from jaxsurv.cli._output import draw_to_files
+from jaxsurv.cli._start import tune_compiler
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, gathering_warnings
 from jaxsurv.report import MANIFEST_VERSION, checksum, inputs_of, parse_plan, run_plan
@@ -89,7 +90,8 @@ def verify(folder: Path, given: Path | None) -> None:
     )
     ((name, digest),), path = manifest.plan.items(), _find_plan(folder, manifest, given)
     _stop_at(list(_changed(f"The plan {path}", path, digest)))
-    inputs = inputs_of(parse_plan(path.read_bytes(), name)[0], path.parent)
+    plan = parse_plan(path.read_bytes(), name)[0]
+    inputs = inputs_of(plan, path.parent)
     _stop_at(
         [
             said
@@ -98,6 +100,7 @@ def verify(folder: Path, given: Path | None) -> None:
         ]
     )
     draw_to_files()
+    tune_compiler(plan.engine)
     with gathering_warnings():  # the report lists them
         rerun = run_plan(path.read_bytes(), name, path.parent).files
     written_by, stored = (

@@ -33,14 +33,14 @@ def _draw_survival(trial: Trial) -> tuple[Picture, list[str]]:
 def working_ahead(comparisons: list[Comparison], one_shape: bool) -> Iterator[None]:
     """Give each comparison its Kaplan-Meier picture. Matplotlib is for one thread at a time, so draw nothing within.
 
-    If the comparisons have `one_shape`, the first one's programs serve all, and are compiled too.
+    If the comparisons have `one_shape`, the smallest one's programs serve all, and are compiled too.
     """
     trials = [each.trial for each in comparisons if each.trial and each.trial.dropout.any()]
     tipped = [each for each in trials if each.plan.engine == "analytic" and each.plan.analyses.tipping_point]
     # Reading a formula sets and restores the warning filters, which two threads at once can leave wrong.
     with warnings.catch_warnings(), ThreadPoolExecutor(1) as compiler, ThreadPoolExecutor(1) as painter:
         if tipped and one_shape:
-            compiler.submit(_compile_for_the_sections, tipped[0])
+            compiler.submit(_compile_for_the_sections, min(tipped, key=lambda each: len(each.sample)))
         for each in comparisons:
             if each.trial:
                 each.survival = painter.submit(contextvars.copy_context().run, _draw_survival, each.trial)

@@ -27,7 +27,7 @@ from jaxsurv.report._sections import details
 from jaxsurv.report._summary import fitted, headlines, results, summary
 from jaxsurv.report._words import choices_in_words
 from jaxsurv.results import as_csv
-from jaxsurv.runtime import one_shape, progress_bar
+from jaxsurv.runtime import Sizes, one_shape, progress_bar
 
 MANIFEST_VERSION = 1
 _MOST_PADDED = 5000
@@ -80,18 +80,19 @@ def inputs_of(plan: Plan, folder: Path) -> dict[str, Path]:
     return named if len(named) == len(paths) else paths
 
 
-def _common_size(plan: Plan, comparisons: list[Comparison]) -> int:
+def _common_sizes(plan: Plan, comparisons: list[Comparison]) -> Sizes:
     """Compiling for each comparison's size costs more than padding all to the largest, unless that is large.
 
-    It is 0 for a plan that may draw, so that its random numbers are those that the library gives for the same seed.
+    They are 0 for a plan that may draw, so that its random numbers are those that the library gives for the same seed.
     """
     asked = [each.analyses for each in plan.endpoints.values()]
     draws = plan.output.completed or any(each.risk_score or each.bayesian or each.scenarios for each in asked)
     if draws or plan.engine == "imputation" or len(comparisons) == 1:
-        return 0
-    return max(
-        (size for each in comparisons if each.trial and (size := len(each.trial.sample)) <= _MOST_PADDED), default=0
-    )
+        return Sizes()
+    trials = [each.trial for each in comparisons if each.trial and len(each.trial.sample) <= _MOST_PADDED]
+    # A slot is an event's time or a dropout's; or, in the curves of follow-up, any censored subject's.
+    slots = [int(whom.sum()) for each in trials for whom in (each.sample.event | each.dropout, ~each.sample.event)]
+    return Sizes(max((len(each.sample) for each in trials), default=0), max(slots, default=0))
 
 
 def _analyse(plan: Plan, comparisons: list[Comparison]) -> None:
@@ -143,8 +144,8 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
     warnings = Warnings()
     comparisons = read_comparisons(plan, folder, warnings)
     inputs = {name: checksum(path) for name, path in inputs_of(plan, folder).items()}
-    with one_shape(rows := _common_size(plan, comparisons)):
-        with working_ahead(comparisons, rows > 0 or len(comparisons) == 1):
+    with one_shape(sizes := _common_sizes(plan, comparisons)):
+        with working_ahead(comparisons, len(comparisons) == 1 or sizes.rows > 0):
             _analyse(plan, comparisons)
         sections, files = _body(plan, comparisons)
     sample = comparisons[0].whole.sample

@@ -9,6 +9,7 @@ from ._interrupt import exit_on_interrupt as exit_on_interrupt
 from ._interrupt import scratch_folder as scratch_folder
 from ._interrupt import writing as writing
 from ._memory import require_memory as require_memory
+from ._padding import Sizes as Sizes
 from ._padding import one_shape as one_shape
 from ._padding import pad as pad
 from ._padding import padded_rows as padded_rows

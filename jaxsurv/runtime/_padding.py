@@ -2,23 +2,32 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 _SMALLEST = 64
-_least = 0
+
+
+class Sizes(NamedTuple):
+    """The most of each that some data sets have."""
+
+    rows: int = 0
+    slots: int = 0
+
+
+_least = Sizes()
 
 
 @contextmanager
-def one_shape(rows: int) -> Iterator[None]:
-    """Within, in every thread, whatever has at most these rows is padded as they are, and so shares its programs.
+def one_shape(sizes: Sizes) -> Iterator[None]:
+    """Within, in every thread, whatever is within these sizes is padded as they are, and so shares its programs.
 
     It is for a command that owns the process. Nothing that is made within may be used outside.
     """
     global _least
-    earlier, _least = _least, rows
+    earlier, _least = _least, sizes
     try:
         yield
     finally:
@@ -34,12 +43,12 @@ def _round_up(size: int, steps_per_doubling: int) -> int:
 
 def padded_rows(rows: int) -> int:
     """The next of 64, 96, 128, 160, 192, 224, 256, 320, ...: four sizes to a doubling."""
-    return _round_up(max(rows, _least), 4)
+    return _round_up(max(rows, _least.rows), 4)
 
 
 def padded_slots(slots: int) -> int:
     """The next of 64, 96, 128, 192, 256, ...: coarser than the rows, since the number of event times varies more."""
-    return _round_up(max(slots, _least), 2)
+    return _round_up(max(slots, _least.slots), 2)
 
 
 def pad(values: NDArray[Any], size: int, fill: object = 0, axis: int = -1) -> NDArray[Any]:
