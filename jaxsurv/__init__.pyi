@@ -38,8 +38,8 @@ from .results._curves import Curves as Curves
 from .results._hypothesis import HypothesisTest as HypothesisTest
 from .results._incidence import IncidenceCurves as IncidenceCurves
 from .results._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
+from .sensitivity._analyse import analyse as analyse
 from .sensitivity._analysis import Analysis as Analysis
-from .sensitivity._analysis import analyse as analyse
 from .sensitivity._comparison import MethodComparison as MethodComparison
 from .sensitivity._comparison import compare_methods as compare_methods
 from .sensitivity._estimate import Estimate as Estimate

@@ -1,4 +1,3 @@
-from ._curves import expected_curves as expected_curves
 from ._engine import AnalyticEngine as AnalyticEngine
 from ._smooth import route as route
 from ._traced import solve_traced as solve_traced

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analytic._evaluation import LARGEST_GAMMA, Solved, Wanted, total_hazards
+from jaxsurv.analytic._evaluation import Solved, Wanted, total_hazards
 from jaxsurv.analytic._problem import Problem, pose, require_laws
 from jaxsurv.analytic._smooth import interpolated, quadrature
 from jaxsurv.arrays import Floats, Tree
 from jaxsurv.core import (
     MATERIAL,
     ONCE,
-    Answer,
     Estimator,
     Evaluated,
     Fates,
@@ -32,7 +31,7 @@ from jaxsurv.core import (
 )
 from jaxsurv.data import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
-from jaxsurv.numerics import Pooled
+from jaxsurv.numerics import LARGEST_GAMMA, Pooled
 from jaxsurv.results import Estimates
 from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
 
@@ -89,7 +88,8 @@ class AnalyticEngine:
             *([] if solved.sampling is None else [np.diag(solved.sampling)]),
         ]
         if not np.isfinite(parts).all():
-            failing = (self.subjects.cohort.event | (solved.stay < 1))[: len(self.subjects)]
+            cohort = self.subjects.cohort
+            failing = (estimator.counted(cohort.event, cohort.status) | (solved.stay < 1))[: len(self.subjects)]
             cause = estimator.explain(
                 answer, failing if estimator.subjects.rows is None else failing[estimator.subjects.rows]
             )
@@ -152,7 +152,8 @@ class AnalyticEngine:
     def _evaluated(self, estimator: Estimator, numbers: _Numbers) -> Evaluated:
         estimate, within, rubins, total, events = numbers
         require_a_test(estimator.quantity, within)
-        if self.variance == "sampling" and (seen := int(self.subjects.sample.event.sum())) < FEWEST_EVENTS:
+        seen = int(estimator.counted(self.subjects.cohort.event, self.subjects.cohort.status).sum())
+        if self.variance == "sampling" and seen < FEWEST_EVENTS:
             warn(
                 f"With only {seen} events, the analytic sampling variance is too small, and 95% intervals cover "
                 "less than they should: 93 to 94% in simulations with about 30 events. Treat a marginal result as such."
@@ -173,15 +174,13 @@ class AnalyticEngine:
             return found
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
         own = jax.tree.map(lambda values: values.T[real], effects)
-        fates = Fates(
-            own.analysis + own.model, own.slope, own.if_staying, own.variance, 1 - np.asarray(every[0].stay)[real]
-        )
+        chance = 1 - np.asarray(every[0].stay)[real]
+        fates = Fates(own.analysis + own.model, np.asarray(effects.slope).T, own.if_staying, own.variance, chance)
         return found._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
 
-    def read(self, estimator: Estimator, shift: Shift) -> tuple[Answer, Floats]:
-        """The answer at a fixed shift, and its variances."""
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Tree, Floats]:
         (solved,) = self._solve(estimator, shift, ONCE, "variances")
-        return solved.answer, np.diag(self._covariance(solved))
+        return jax.tree.map(lambda values: values[None], solved.answer.detail), np.diag(self._covariance(solved))
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         scenarios, weights = quadrature(prior)
@@ -194,10 +193,11 @@ class AnalyticEngine:
         if not self._has_tail:
             return
         hazards = [to_host(total_hazards(*self.problem(estimator, tailed=each)[:2])) for each in (False, True)]
-        observed = self.subjects.sample.event.sum()
+        observed = estimator.counted(self.subjects.cohort.event, self.subjects.cohort.status).sum()
 
         def events(place: int) -> tuple[float, float]:
-            multiple = np.exp(shift.gammas(scenarios[place]).clip(-LARGEST_GAMMA, LARGEST_GAMMA))
+            largest = shift.gammas(scenarios[place]).reshape(shift.causes, -1).max(axis=0)
+            multiple = np.exp(largest.clip(-LARGEST_GAMMA, LARGEST_GAMMA))
             without, extra = (observed - np.expm1(-multiple * hazard).sum() for hazard in hazards)
             return without, extra
 
@@ -215,8 +215,8 @@ class AnalyticEngine:
             if (np.abs(moves) > MATERIAL * errors[probed]).any():
                 warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
 
-    def effects(self) -> pd.DataFrame | None:
-        return self._prepared.effects()
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
+        return self._prepared.effects(cause)
 
     def describe(self) -> str:
         return "completed by the analytic engine, in expectation"

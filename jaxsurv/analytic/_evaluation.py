@@ -6,7 +6,7 @@ and its variance is what their unknown fate adds.
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core import Answer, Functional, Law
-from jaxsurv.numerics import Fractional, RiskSets, Spread, take
+from jaxsurv.core import Answer, Functional, Law, Payoffs, RivalLaw, Weights, by_subject
+from jaxsurv.numerics import LARGEST_GAMMA, Accrual, Fractional, RiskSets, Rivals, Spread, Steps, take
 from jaxsurv.runtime import compiled
 
 Wanted = Literal["estimates", "variances", "covariances"]
 _MOST_AT_ONCE = 2048
 """With more rows than this, the terms are differentiated one after another, to bound the memory."""
-LARGEST_GAMMA = 200.0
+Laws = Sequence[Law] | Sequence[RivalLaw]
 
 
 class Placement(NamedTuple):
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
     risk: RiskSets
     slot_time: Float[Array, " slots"]
     weight: Float[Array, " rows"]
-    """0 for a subject whom the analysis leaves out."""
+    """1, or 0 for a subject whom the analysis leaves out."""
     observed: Float[Array, " rows"]
     """The same for the hazard's model."""
     time: Float[Array, " rows"]
@@ -53,6 +53,11 @@ class Layout(NamedTuple):
     """The slot in which a dropout fails at γ = +∞."""
     imputed: Bool[Array, " rows"]
     placements: Sequence[Placement]
+    weighting: Weights
+    subject: Int[Array, " rows"] | None
+    focus: Float[Array, " causes"] | None
+    """See `Estimator.focus`."""
+    status: Int[Array, " rows"] | None
 
 
 class Effects(NamedTuple):
@@ -80,25 +85,32 @@ class Solved(NamedTuple):
     effects: Effects | None = None
 
 
-def fractional(layout: Layout, laws: Sequence[Law], weights: Array, gamma: Array) -> Fractional:
+def fractional(layout: Layout, laws: Laws, weights: Array, gamma: Array) -> Fractional:
     """The expected completed data, when the hazard's model has these weights."""
-    instant = layout.imputed & (gamma == jnp.inf)
-    multiple = jnp.where(jnp.isfinite(gamma), jnp.exp(gamma.clip(-LARGEST_GAMMA, LARGEST_GAMMA)), 0.0)
+    focus, gamma = layout.focus, gamma.reshape(-1, weights.size)
+    instant = layout.imputed & (gamma == jnp.inf).any(axis=0)
+    multiple = jnp.where(jnp.isfinite(gamma) & ~instant, jnp.exp(gamma.clip(-LARGEST_GAMMA, LARGEST_GAMMA)), 0.0)
     hazard, spreads = jnp.zeros_like(weights), []
+    share: AnyArray = None if focus is None or layout.status is None else focus[layout.status - 1]
     for law, (members, own, rows, real, lanes) in zip(laws, layout.placements, strict=True):
         accrued = jnp.zeros(rows.size)
-        for piece, (lane, slot) in zip(
-            law.pieces(weights if members is None else take(weights, members)), lanes, strict=True
-        ):
-            masses = piece.masses(own, take(multiple, rows) * real)
+        pieces: Sequence[Steps | Accrual | Rivals]
+        if focus is None:
+            pieces = cast(Law, law).pieces(weights if members is None else take(weights, members))
+        else:
+            pieces, chances = cast(RivalLaw, law).rivals(weights, gamma, focus)
+            share = jnp.where(~layout.imputed | jnp.zeros_like(instant).at[rows].max(real), chances, share)
+        for piece, (lane, slot) in zip(pieces, lanes, strict=True):
+            masses = piece.masses(own, (take(multiple[0], rows) if focus is None else multiple[:, rows]) * real)
             spreads.append(Spread(masses, rows, jnp.exp(-accrued), lane, slot))
             accrued += masses.hazard
         hazard = hazard.at[rows].add(accrued)
     risk = layout.risk._replace(
         exit=jnp.where(instant, layout.left, layout.risk.exit), event=layout.risk.event | instant
     )
-    followed = jnp.where(instant, layout.time, layout.end)
-    return Fractional(risk, layout.slot_time, layout.weight, followed, jnp.exp(-hazard), spreads)
+    followed, weight = jnp.where(instant, layout.time, layout.end), layout.weighting.weighed(layout.weight)
+    counts = None if layout.weighting.scale is None else layout.weighting.counted(layout.weight)
+    return Fractional(risk, layout.slot_time, weight, followed, jnp.exp(-hazard), spreads, share, counts)
 
 
 def _covariance_of_fates(
@@ -113,36 +125,38 @@ def _covariance_of_fates(
     twice = 1 + (left != right) * (first is second)
     products = data.expect(first[1][..., left] * second[1][..., right])
     moment = jnp.sum(twice * first[0][:, left] * second[0][:, right] * products, axis=1)
-    return data.weight * jnp.where(data.stay < 1, moment - first[2] * second[2], 0.0)
+    unknown = data.stay < 1 if data.share is None else (data.stay < 1) | (data.share * (1 - data.share) > 0)
+    return data.weight**2 * jnp.where(unknown, moment - first[2] * second[2], 0.0)
 
 
-@compiled("wanted")
+@compiled("wanted", "robust")
 def solve(
-    layout: Layout, laws: Sequence[Law], functional: Functional, gamma: Array, start: Array, wanted: Wanted
+    layout: Layout, laws: Laws, functional: Functional, gamma: Array, start: Array, wanted: Wanted, robust: bool
 ) -> Solved:
-    """Off the diagonal, `between` is NaN unless covariances are wanted."""
+    """Off the diagonal, `between` is NaN unless covariances are wanted. So is a `robust` answer's own covariance."""
+    if layout.focus is not None:
+        laws = [cast(RivalLaw, law).refitted(gamma.reshape(layout.focus.size, -1)) for law in laws]
     data = fractional(layout, laws, layout.observed, gamma)
-    answer, weight = functional.solve(data, start), layout.weight
-    events = layout.observed @ jnp.where(data.risk.event, 1.0, 1 - data.stay)
+    answer, weight, events = functional.solve(data, start), data.weight, layout.observed @ data.chance()
     if wanted == "estimates":
         return Solved(answer, data.stay, events)
-    counts = data.sums(jnp.ones((weight.size, 1)))[1][:, 0]
+    tied, counts = data.tied(), weight if data.counts is None else data.counts
 
     def linearised(term: Array) -> tuple[Effects, tuple[Array, Array, Array]]:
-        columns = functional.columns(answer, term)
-        slopes = jax.grad(functional.local, argnums=(3, 4, 5))(answer, term, data, *data.sums(columns), counts)
-        payoffs = data.payoffs(slopes[0], slopes[1])
-        with_ties = jnp.concatenate([payoffs, jnp.stack([0 * slopes[2], slopes[2]])[..., None]], axis=2)
+        columns, payoffs, of_ties = paid = Payoffs.of(functional, answer, term, data, tied)
+        with_ties = jnp.concatenate([payoffs, jnp.zeros_like(payoffs[..., :1]).at[1, :, 0].set(of_ties)], axis=2)
 
         def total(weights: Array, gamma: Array) -> tuple[Array, Array]:
-            paid = fractional(layout, laws, weights, gamma).expect(with_ties)
-            mean = jnp.sum(columns * paid[:, :-1], axis=1)
-            return weight @ (mean + paid[:, -1]), mean
+            expected = fractional(layout, laws, weights, gamma).expect(with_ties)
+            mean = jnp.sum(columns * expected[:, :-1], axis=1)
+            return weight @ mean + counts @ expected[:, -1], mean
 
         (model, slope), mean = jax.grad(total, argnums=(0, 1), has_aux=True)(layout.observed, gamma)
         own, staying = (columns, payoffs, mean), jnp.sum(columns * data.if_staying(payoffs), axis=1)
         variance = jnp.maximum(_covariance_of_fates(data, functional, own, own), 0.0)
-        return Effects(weight * mean, layout.observed * model, slope, weight * (staying - mean), variance), own
+        both = weight * (mean - paid.before_entry(data)), layout.observed * model
+        analysis, model = (by_subject(each, layout.subject) for each in both)
+        return Effects(analysis, model, slope, weight * (staying - mean), variance), own
 
     terms = jnp.arange(answer.estimate.size)
     effects, each = jax.vmap(linearised)(terms) if weight.size <= _MOST_AT_ONCE else jax.lax.map(linearised, terms)
@@ -156,13 +170,17 @@ def solve(
         above = np.triu_indices(terms.size, 1)
         found = jax.lax.map(joint, np.column_stack(above))
         fates = fates.at[above].set(found).at[above[::-1]].set(found)
+    if robust:
+        answer = answer._replace(covariance=effects.analysis @ effects.analysis.T + fates)
     # A score grows with the total weight, which no other sample of the same size would change.
     influence = effects.analysis + effects.model
-    influence -= layout.observed * influence.sum(axis=1, keepdims=True) / layout.observed.sum()
+    units = 1.0 * (by_subject(layout.observed, layout.subject) > 0)
+    influence -= units * influence.sum(axis=1, keepdims=True) / units.sum()
     return Solved(answer, data.stay, events, fates + effects.model @ effects.model.T, influence @ influence.T, effects)
 
 
 @compiled()
-def total_hazards(layout: Layout, laws: Sequence[Law]) -> Array:
+def total_hazards(layout: Layout, laws: Laws) -> Array:
     """What each subject accrues after censoring at γ = 0."""
-    return -jnp.log(fractional(layout, laws, layout.observed, jnp.zeros_like(layout.observed)).stay)
+    gamma = jnp.zeros((1 if layout.focus is None else layout.focus.size, layout.observed.size))
+    return -jnp.log(fractional(layout, laws, layout.observed, gamma).stay)

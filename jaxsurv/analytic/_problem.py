@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.analytic._evaluation import Layout, Placement, Solved, Wanted, solve
-from jaxsurv.arrays import AnyArray
-from jaxsurv.core import Estimator, Functional, Grouping, Law, Model, Subjects, Support
+from jaxsurv.analytic._evaluation import Laws, Layout, Placement, Solved, Wanted, solve
+from jaxsurv.arrays import AnyArray, Tree
+from jaxsurv.core import Estimator, Functional, Grouping, Model, Subjects, Support
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.runtime import concrete, on_device, pad, padded_slots, require_memory
 
@@ -20,14 +20,15 @@ class Problem(NamedTuple):
     """All that is the same in every scenario."""
 
     layout: Layout
-    laws: Sequence[Law]
+    laws: Laws
     functional: Functional
     start: AnyArray
+    robust: bool
 
     def solve(self, gamma: AnyArray, start: AnyArray | None, wanted: Wanted) -> Solved:
         """With a γ for each subject."""
         start = self.start if start is None else start
-        return solve(self.layout, self.laws, self.functional, gamma, start, wanted=wanted)
+        return solve(self.layout, self.laws, self.functional, gamma, start, wanted=wanted, robust=self.robust)
 
 
 def require_laws(models: Sequence[Model]) -> None:
@@ -97,21 +98,27 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
             points = xp.repeat(support.times, stratum.shape[1])
             times, codes = [*times, xp.where(points < xp.inf, points, 0.0)], [*codes, stratum.ravel()]
             marks.append(points < xp.inf)
-    every = dataclasses.replace(cohort, time=xp.concatenate(times), status=xp.concatenate(marks))
+    every = dataclasses.replace(cohort, time=xp.concatenate(times), status=xp.concatenate(marks), entry=None)
     grid = subjects.grid(every, dataclasses.replace(strata, codes=xp.concatenate(codes)))
     for place, own in enumerate(pieces):
         slots = [
             (lane, grid.locate(stratum, xp.where(s.times < xp.inf, s.times, 0.0)[:, None])) for s, lane, stratum in own
         ]
+        if cohort.causes > 1:
+            slots = [(lane, xp.concatenate([slot, slot + grid.time.size])) for lane, slot in slots]
         placements[place] = placements[place]._replace(lanes=slots)
     left = grid.risk.exit[: cohort.time.size]
     risk = grid.risk._replace(
-        exit=xp.where(cohort.imputed, grid.locate(strata.codes, cohort.end), left), event=cohort.event
+        exit=xp.where(cohort.imputed, grid.locate(strata.codes, cohort.end), left),
+        event=cohort.event,
+        entry=None if cohort.entry is None else grid.locate(strata.codes, cohort.entry),
     )
     weight = lift(estimator.subjects.cohort.weight)
-    layout = Layout(risk, grid.time, weight, cohort.weight, cohort.time, cohort.end, left, cohort.imputed, placements)
+    shapes: Tree = cohort.weighting, cohort.subject, estimator.focus, None if cohort.causes == 1 else cohort.status
+    rows = cohort.weight, cohort.time, cohort.end, left, cohort.imputed
+    layout = Layout(risk, grid.time, weight, *rows, placements, *shapes)
     terms = estimator.cox_terms
     guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
     start = np.zeros(0 if terms is None else len(terms.names)) if guess is None else concrete(guess)[0]
-    problem = Problem(layout, [each.law for each in expected], functional, start)
-    return on_device(problem) if cohort.time.size > _MOST_COPIED else problem
+    parts: Tree = layout, [each.law for each in expected], functional, start
+    return Problem._make([*(on_device(parts) if cohort.time.size > _MOST_COPIED else parts), estimator.robust])

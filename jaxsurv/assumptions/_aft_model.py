@@ -66,7 +66,8 @@ class AftFitter:
     """One model of log time, fitted to some `members` of the subjects."""
 
     def __init__(self, subjects: Subjects, design: AftDesign, members: AnyArray, name: str) -> None:
-        self._subjects, self._design, self._members, self._name = subjects, design, members, name
+        self._subjects, self._design, self._name = subjects, design, name
+        self._members = subjects.cohort.weighting.weighed(members)
 
     def _fit(self, counts: AnyArray, start: AnyArray = None, tolerance: float = BATCH_TOLERANCE) -> Fit:
         cohort = self._subjects.cohort

@@ -1,7 +1,7 @@
 """The protocol of an assumption, and the model that any class which follows it gets."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.core import (
     CELLS,
+    ENTRY,
     Cohort,
     Drawn,
     Expected,
@@ -19,10 +20,12 @@ from jaxsurv.core import (
     Replicates,
     Report,
     Scheme,
+    Shape,
     Static,
     Subjects,
     cells,
     modelled_columns,
+    require_shapes,
     settle,
     users_code,
 )
@@ -135,6 +138,7 @@ class Assumption:
 
     # The library's own assumptions replace the methods below, to draw exactly and faster.
 
+    _takes: ClassVar[tuple[Shape, ...]] = ()
     _baseline = "that the assumption gives them"
     """What γ multiplies, to follow "times the hazard"."""
 
@@ -160,6 +164,14 @@ class Assumption:
     def _modelled(self, sample: Sample) -> Modelled:
         """The effects that its draws carry."""
         return modelled_columns([sample.right], self._by + self._columns, sample.table)
+
+    def _for(self, subjects: Subjects) -> Prepared:
+        """`_prepare`, unless it cannot take the shape of these data."""
+        remedy = "Use an assumption that rests on a Cox model: Independent, JumpToReference or RetrievedDropout."
+        require_shapes(subjects.cohort, self._takes, type(self).__name__, remedy)
+        if getattr(self, "parameters", None) == "normal":
+            require_shapes(subjects.cohort, [ENTRY], "parameters='normal'", "Use parameters='bootstrap'.")
+        return self._prepare(subjects)
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         if subjects.sample is not None:

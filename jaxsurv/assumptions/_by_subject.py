@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption, Needs
-from jaxsurv.core import Modelled, Prepared, Report, Subjects, Tally
+from jaxsurv.core import SHAPES, Modelled, Prepared, Report, Subjects, Tally
 from jaxsurv.data import Frame, Sample, plural
 from jaxsurv.errors import DataError, warn
 
@@ -43,6 +43,7 @@ class BySubject(Assumption):
     """Each dropout by the entry whose condition selects them."""
 
     entries: tuple[tuple[str, Assumption], ...]
+    _takes = SHAPES
 
     @property
     def distinct(self) -> list[Assumption]:
@@ -95,11 +96,16 @@ class BySubject(Assumption):
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         masks, parts = self.selections(subjects), []
+        subjects.refuse(
+            subjects.cohort.status < 0,
+            "A dict of assumptions has no one model for an unknown cause, as",
+            "Give one assumption, and a γ for each reason.",
+        )
         for assumption in self.distinct:
             own = [mask for mask, (_, each) in zip(masks, self.entries, strict=True) if each == assumption]
             chosen = functools.reduce(subjects.xp.logical_or, own)
             if subjects.sample is None or chosen.any():
-                parts.append(assumption._prepare(subjects.only(chosen)))
+                parts.append(assumption._for(subjects.only(chosen)))
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:
             entries: dict[str, object] = {}

@@ -24,17 +24,17 @@ from jaxsurv.core import (
     Report,
     Scheme,
     Subjects,
-    Support,
     Tally,
+    event_cells,
     grouping_columns,
     settle,
 )
 from jaxsurv.data import Columns, Sample, is_later, plural, real_number
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.numerics import Accrual, Family, Margins, RiskSets, first_slot, log_density, margins, reserve_under, take
-from jaxsurv.runtime import compiled, on_device, pad, padded_slots
+from jaxsurv.runtime import compiled, on_device
 
-_STRONGEST, _MOST_POINTS = 0.95, 1024
+_STRONGEST = 0.95
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class _CopulaModel(Model):
         self.subjects, self.scheme, self._family = subjects, Scheme(tuple(by)), family
         grid = subjects.grid(dataclasses.replace(cohort, status=cohort.event | cohort.imputed), self._groups)
         last = subjects.xp.where(cohort.imputed, grid.locate(self._groups.codes, cohort.end), grid.risk.exit)
-        self._locate = grid.locate
+        self._grid = grid
         self._risk, self._fixed = on_device((grid.risk, (cohort, grid.risk.exit, last, grid.time, np.float64(theta))))
 
     def fit(self, counts: AnyArray) -> Margins:
@@ -165,22 +165,8 @@ class _CopulaModel(Model):
         return draw_batch(lifetimes.fits, lifetimes.uniform, gamma, self._fixed, family=self._family)
 
     def expected(self, landmark: float | None) -> Expected:
-        """Each event time is a cell. Of very many, a cell takes a run of them, and stands at the middle one."""
-        subjects, cohort, xp = self.subjects, self.subjects.cohort, self.subjects.xp
-        if subjects.sample is None:
-            points = ends = xp.sort(xp.where(cohort.event, cohort.time, xp.inf))
-        else:
-            times = np.unique(cohort.time[cohort.event])
-            stops = np.linspace(0, times.size, min(times.size, _MOST_POINTS - 1) + 1).round().astype(int)
-            stops = np.unique(np.append(stops, np.searchsorted(times, landmark or 0.0, side="right")))
-            size = padded_slots(stops.size - 1)
-            points, ends = (
-                pad(times[(stops[:-1] + stops[1:]) // 2], size, np.inf),
-                pad(times[stops[1:] - 1], size, np.inf),
-            )
-        slots = self._locate(xp.arange(self._groups.count)[:, None], xp.minimum(ends, cohort.time.max()))
-        law = _CopulaLaw(self._risk, self._fixed, self._groups.codes, xp.pad(slots, ((0, 0), (1, 0))), self._family)
-        return Expected(law, [Support(points, observed=True)])
+        edges, support = event_cells(self.subjects, self._grid, self._groups.count, landmark)
+        return Expected(_CopulaLaw(self._risk, self._fixed, self._groups.codes, edges, self._family), [support])
 
     def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
         cohort, last_event = self.subjects.cohort, np.full(self._groups.count, -np.inf)

@@ -13,6 +13,7 @@ from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.core import (
     CELLS,
+    WEIGHTS,
     Drawn,
     Expected,
     Model,
@@ -49,6 +50,8 @@ class CopyIncrements(ArmBased):
 
     arm: str
     reference: object
+
+    _takes = (WEIGHTS,)
 
     def describe(self) -> str:
         return f"Copy increments{self._against}"

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsurv.arrays import AnyArray
@@ -98,15 +99,19 @@ def _levels_within(terms: Terms, groups: Grouping, group: int) -> list[Level]:
 def split_at_stopping(subjects: Subjects, stopped: AnyArray, off: AnyArray, groups: dict[str, AnyArray]) -> CoxLayout:
     """A second row for the time before treatment stopped, and a term in each of `groups` for being `off` it."""
     xp, cohort, terms = subjects.xp, subjects.cohort, subjects.terms()
-    since, nothing = xp.where(off, stopped, 0.0), xp.zeros_like(cohort.time)
-    extra = 1.0 * (since > 0)
+    nothing = xp.zeros_like(cohort.time)
+    entry = nothing if cohort.entry is None else cohort.entry
+    since = xp.where(off, xp.maximum(stopped, entry), entry)
+    extra = 1.0 * (since > entry)
     rows = Cohort(
         time=xp.concatenate([cohort.time, since]),
         status=xp.concatenate([cohort.status, 0 * cohort.status]),
         weight=xp.concatenate([cohort.weight, extra]),
-        entry=xp.concatenate([since, nothing]),
+        entry=xp.concatenate([since, entry]),
         end=xp.concatenate([cohort.end, since]),
         imputed=xp.concatenate([cohort.imputed, nothing > 0]),
+        causes=cohort.causes,
+        weighting=jax.tree.map(lambda values: xp.tile(values, 2), cohort.weighting),
     )
 
     def columns(is_off: AnyArray) -> AnyArray:

@@ -28,6 +28,8 @@ from jaxsurv.core import (
     Tally,
     Terms,
     cells,
+    is_weighted,
+    last_rows,
     settle,
 )
 from jaxsurv.data import is_later, plural
@@ -80,7 +82,7 @@ def normal_lifetimes_batch(rows: CoxRows, fit: Fit, seed: Array, members: Array,
         first, second = jax.random.split(replicate_key(seed, index, 0 * index))
         change = jnp.linalg.cholesky(fit.covariance) @ jax.random.normal(first, fit.estimate.shape, jnp.float64)
         uniform = jax.random.uniform(second, (len(rows.after),), jnp.float64, minval=2.0**-60)
-        drawn = _lifetimes(rows, fit.estimate, rows.clock.observed, uniform, ties)
+        drawn = _lifetimes(rows, fit.estimate, rows.observed, uniform, ties)
         return drawn._replace(log_reserve=drawn.log_reserve - rows.after @ change)
 
     return jax.vmap(one)(members)
@@ -123,9 +125,10 @@ class CoxModel(Model):
         self._stratum = terms.strata.codes[: cohort.time.size] if layout.after_stratum is None else layout.after_stratum
         own = grid.risk.exit if self.grid is not None else grid.locate(self._stratum, cohort.time)
         self._span = own, subjects.xp.where(cohort.imputed, grid.locate(self._stratum, cohort.end), own)
-        clock = Clock(grid.time, layout.cohort.time, layout.cohort.entry, layout.cohort.weight)
+        observed, weighting = layout.cohort.weight, layout.cohort.weighting
+        clock = Clock(grid.time, layout.cohort.time, layout.cohort.entry, weighting.counted(observed))
         after = terms.matrix if layout.after is None else layout.after
-        self._rows = on_device(CoxRows(terms.matrix, terms.offset, grid.risk, clock, after))
+        self._rows = on_device(CoxRows(terms.matrix, terms.offset, grid.risk, clock, after, observed, weighting))
         self._drawing = on_device((cohort, self._span, grid.time))
 
     def prepared(self) -> Prepared:
@@ -151,7 +154,7 @@ class CoxModel(Model):
 
     def _by_row(self, counts: AnyArray) -> AnyArray:
         if self._layout.extra is None:
-            return counts
+            return concrete(counts) if is_weighted(self.subjects.cohort) else counts
         return self.subjects.xp.concatenate([concrete(counts), concrete(counts) * self._layout.extra], axis=1)
 
     def _fit(self, counts: AnyArray) -> Fit:
@@ -159,8 +162,8 @@ class CoxModel(Model):
         return fit_batch(
             rows.matrix,
             self._risk,
-            self._by_row(counts),
-            None,
+            self._layout.cohort.weighting.counted(self._by_row(counts)),
+            rows.weighting.scale,
             self._start,
             tolerance,
             ties=self.subjects.ties,
@@ -237,15 +240,22 @@ class CoxModel(Model):
     def start(self, terms: Terms) -> AnyArray | None:
         return self._start if terms is self._layout.terms else None
 
-    def effects(self) -> pd.DataFrame:
-        terms, real = self._layout.terms, self._layout.cohort.weight > 0
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
+        return self._effects(self.observed.estimate)
+
+    def _effects(self, estimate: AnyArray) -> pd.DataFrame:
+        terms, cohort, real = self._layout.terms, self.subjects.cohort, self._layout.cohort.weight > 0
         matrix = np.asarray(terms.matrix)[real]
         binary = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
         step = np.where(binary, "between its two values", "one standard deviation")
         step = np.where(
             np.array([name.count("[T.") == 1 for name in terms.names], bool) & binary, "from the reference level", step
         )
-        sizes = self.observed.estimate * np.where(binary, np.ptp(matrix, axis=0), 1.0)
+        spread: AnyArray = 1.0
+        if cohort.subject is not None or is_weighted(cohort):
+            weight, own = cohort.weighting.weighed(last_rows(cohort)), np.asarray(terms.matrix)[: cohort.time.size]
+            spread = np.sqrt(np.average((own - np.average(own, 0, weight)) ** 2, 0, weight))
+        sizes = estimate * np.where(binary, np.ptp(matrix, axis=0), spread)
         return pd.DataFrame({"step": step, "log_hazard_ratio": sizes}, index=pd.Index(terms.names, name="term"))
 
     def _last_events(self) -> Floats:

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_layout import lay_out
-from jaxsurv.assumptions._cox_model import CoxModel, Parameters, Tail
-from jaxsurv.core import Prepared, Subjects
+from jaxsurv.assumptions._cox_model import Parameters, Tail
+from jaxsurv.assumptions._rival_model import hazard_model
+from jaxsurv.core import SHAPES, Prepared, Subjects
 from jaxsurv.data import Columns
 
 
@@ -29,10 +30,11 @@ class Independent(Assumption):
     tail: Tail = "zero"
     parameters: Parameters = field(default="bootstrap", kw_only=True)
 
+    _takes = SHAPES
     _baseline = "of like subjects who stayed"
 
     def describe(self) -> str:
         return f"Independent censoring, by a Cox model{self._within}"
 
     def _prepare(self, subjects: Subjects) -> Prepared:
-        return CoxModel(subjects, lay_out(subjects, self._by), self.tail, parameters=self.parameters).prepared()
+        return hazard_model(subjects, lay_out(subjects, self._by), self.tail, parameters=self.parameters).prepared()

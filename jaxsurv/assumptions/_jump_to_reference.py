@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from jaxsurv.assumptions._cox_layout import Move, lay_out
-from jaxsurv.assumptions._cox_model import CoxModel, Tail
+from jaxsurv.assumptions._cox_model import Tail
 from jaxsurv.assumptions._reference_based import ArmBased
-from jaxsurv.core import Prepared, Subjects
+from jaxsurv.assumptions._rival_model import hazard_model
+from jaxsurv.core import SHAPES, Prepared, Subjects
 from jaxsurv.data import Columns
 
 
@@ -31,6 +32,7 @@ class JumpToReference(ArmBased):
     by: Columns | None = None
     tail: Tail = "zero"
 
+    _takes = SHAPES
     _baseline = "of like subjects in the reference arm"
 
     def describe(self) -> str:
@@ -38,4 +40,4 @@ class JumpToReference(ArmBased):
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         layout = lay_out(subjects, self._by, Move(self.arm, self._reference_group(subjects)))
-        return CoxModel(subjects, layout, self.tail, [self.arm]).prepared()
+        return hazard_model(subjects, layout, self.tail, [self.arm]).prepared()

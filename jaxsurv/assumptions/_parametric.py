@@ -14,6 +14,7 @@ from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_model import Parameters
 from jaxsurv.core import (
     CELLS,
+    WEIGHTS,
     Drawn,
     Expected,
     Model,
@@ -53,6 +54,7 @@ class Parametric(Assumption):
     by: Columns | None = None
     parameters: Parameters = field(default="bootstrap", kw_only=True)
 
+    _takes = (WEIGHTS,)
     _baseline = "of like subjects who stayed"
 
     def describe(self) -> str:

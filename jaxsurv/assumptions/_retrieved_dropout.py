@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._cox_layout import split_at_stopping
-from jaxsurv.assumptions._cox_model import CoxModel, Tail
+from jaxsurv.assumptions._cox_model import Tail
 from jaxsurv.assumptions._reference_based import ArmBased
-from jaxsurv.core import Prepared, Subjects
+from jaxsurv.assumptions._rival_model import hazard_model
+from jaxsurv.core import SHAPES, Prepared, Subjects
 from jaxsurv.data import evaluate, is_later, listing
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.runtime import pad
@@ -36,6 +37,8 @@ class RetrievedDropout(ArmBased):
     arm: str | None = None
     reference: object = None
     tail: Tail = "zero"
+
+    _takes = SHAPES
 
     def describe(self) -> str:
         return f"Retrieved dropout{self._against}"
@@ -80,7 +83,7 @@ class RetrievedDropout(ArmBased):
                     f"In {arms.name(group)} nobody was followed after stopping treatment, so there is no hazard to "
                     "take."
                 )
-        model = CoxModel(subjects, split_at_stopping(subjects, stopped, off, groups), self.tail, arms.by)
+        model = hazard_model(subjects, split_at_stopping(subjects, stopped, off, groups), self.tail, arms.by)
         models, report, _ = model.prepared()
         note = f"Each level of {arm} has its own" if arm else "All subjects share one"
         return Prepared(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_model import Tail
-from jaxsurv.core import Cohort, Drawn, Model, Prepared, Replicates, Report, Subjects, Tally, settle
+from jaxsurv.core import ENTRY, WEIGHTS, Cohort, Drawn, Model, Prepared, Replicates, Report, Subjects, Tally, settle
 from jaxsurv.data import in_days, is_later, plural, show
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.numerics import LATE_SHARE, TIE_TOLERANCE, first_slot, reserve_under
@@ -58,6 +58,8 @@ class Supplied(Assumption):
     log_risk: ArrayLike | None = None
     interpolation: Literal["linear", "step"] = field(default="linear", kw_only=True)
     tail: Tail = field(default="zero", kw_only=True)
+
+    _takes = (ENTRY, WEIGHTS)
 
     def __post_init__(self) -> None:
         super().__post_init__()

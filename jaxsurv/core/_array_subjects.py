@@ -96,6 +96,12 @@ class ArraySubjects(Subjects):
             raise DataError(f"{column} has no level {value!r}. In a simulation its levels are {self._order(column)}.")
         return self._order(column).index(value)  # type: ignore[arg-type]
 
+    def cause(self, value: object) -> tuple[int, str]:
+        causes = range(1, self.cohort.causes + 1)
+        if value not in causes and (value is not None or len(causes) > 1):
+            raise DataError(f"`cause` is {value!r}. In this simulation the causes are {list(causes)}.")
+        return (1, "the event") if value is None else (causes.index(value) + 1, f"cause {value}")  # type: ignore[arg-type]
+
     def _columns(self, text: str) -> dict[str, dict[str, Array]]:
         """By term, and then by name."""
         found = {}

@@ -13,6 +13,21 @@ from jaxsurv.numerics import RiskSets
 from jaxsurv.runtime import concrete
 
 
+class Weights(NamedTuple):
+    """Whole numbers are copies of a row. Any others follow R's `coxph`, and leave Efron's ties as they are."""
+
+    copies: AnyArray | None = None
+    scale: AnyArray | None = None
+
+    def counted(self, counts: AnyArray) -> AnyArray:
+        """How many events each row makes, if it is so often in the sample."""
+        return counts if self.copies is None else counts * self.copies
+
+    def weighed(self, counts: AnyArray) -> AnyArray:
+        """And its whole weight."""
+        return self.counted(counts) if self.scale is None else self.counted(counts) * self.scale
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Cohort:
@@ -22,7 +37,8 @@ class Cohort:
 
     Attributes:
         time: When follow-up ended.
-        status: 0 for a subject who was censored then, and 1 for an event.
+        status: 0 for a subject who was censored then, and 1 for an event. With competing risks it is the cause, from
+            1, or −1 if that is unknown.
         weight: How often the subject counts: 1 in the observed data, and their count in a bootstrap sample.
         entry: When they came under observation; None if everyone did at 0.
         end: Their planned end of follow-up, if they are imputed; otherwise their own time.
@@ -32,6 +48,9 @@ class Cohort:
         group: Their level of the class's own `by`, from 0 for the reference.
         groups: How many levels that has. It is a plain number, and may set a shape.
         columns: The values of each column or expression that the class lists in its own `columns`.
+        causes: How many causes compete.
+        weighting: The sampling weights, if there are any.
+        subject: If a subject may have several rows, the place of their last one.
 
     Example:
         >>> import numpy as np, jaxsurv as js
@@ -51,11 +70,19 @@ class Cohort:
     group: AnyArray | None = None
     groups: int = field(default=1, metadata={"static": True})
     columns: Mapping[str, AnyArray] = field(default_factory=dict)
+    causes: int = field(default=1, metadata={"static": True})
+    weighting: Weights = field(default_factory=Weights)
+    subject: AnyArray | None = None
 
     @property
     def event(self) -> AnyArray:
         """Whether follow-up ended in an event."""
-        return self.status > 0
+        return self.status != 0
+
+
+def last_rows(cohort: Cohort) -> AnyArray:
+    """Each subject's weight in their last row, and 0 in any earlier one."""
+    return cohort.weight if cohort.subject is None else cohort.weight * (cohort.subject == np.arange(cohort.time.size))
 
 
 @dataclass(frozen=True)

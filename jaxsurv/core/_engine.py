@@ -42,7 +42,7 @@ class Fates(NamedTuple):
     influence: Floats
     """The estimate's slope in their weight."""
     slope: Floats
-    """Its slope in their γ."""
+    """Its slope in their γ, laid out as a `Shift` is."""
     if_staying: Floats
     """Its change if they were found to have had no event by `end`."""
     variance: Floats
@@ -113,10 +113,13 @@ class Engine(Protocol):
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         """Over a prior, which gives any number of scenarios that are spread evenly over it."""
 
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Tree, Floats]:
+        """At a fixed shift: if `detailed`, each data set's detail on a first axis; and the answer's variances."""
+
     def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
         """Warn if a hazard that went on after the last event would move estimates that have these errors."""
 
-    def effects(self) -> pd.DataFrame | None:
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
         """See `Model.effects`."""
 
     def describe(self) -> str:

@@ -8,11 +8,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags, Tree
+from jaxsurv.arrays import AnyArray, Flags, Floats, Tree
 from jaxsurv.core._cohort import Grouping, Terms
+from jaxsurv.core._shapes import is_weighted
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics import Fractional, RiskSets
+from jaxsurv.numerics import Fractional, RiskSets, Sums
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +56,8 @@ class Completed(NamedTuple):
     risk: RiskSets | None
     """Within the estimator's `strata`."""
     slot_time: AnyArray
+    status: AnyArray | None = None
+    """With competing risks, the cause of each event, from 1."""
 
 
 class Answer(NamedTuple):
@@ -81,9 +84,7 @@ class Functional(Protocol):
     def columns(self, answer: Answer, term: Array) -> Array:
         """The values by row, through whose sums alone the data move one estimate."""
 
-    def local(
-        self, answer: Answer, term: Array, data: Fractional, at_risk: Array, dying: Array, events: Array
-    ) -> Array:
+    def local(self, answer: Answer, term: Array, data: Fractional, sums: Sums, events: Array) -> Array:
         """That estimate, to first order, from those sums and from the unweighted number of events in each slot."""
 
 
@@ -104,10 +105,31 @@ class Estimator(ABC):
     """The time at which it reads a curve, if there is one."""
     smooth = True
     """Whether its value on fractional data is smooth in γ."""
+    cause: int | None = None
+    """With competing risks, the one whose events it counts; None for all."""
+    again: "Callable[[Subjects], Estimator]"
+    """The same estimand for other values of the covariates."""
+    has_variance = True
+    """Whether its answer has a variance of its own. If not, or under sampling weights, that is a sandwich."""
+
+    @property
+    def focus(self) -> Floats | None:
+        """With competing risks, 1 for each cause that it counts, and 0 for the others."""
+        causes = np.arange(1, self.subjects.cohort.causes + 1)
+        return None if causes.size == 1 else 1.0 * (causes == (causes if self.cause is None else self.cause))
+
+    @property
+    def robust(self) -> bool:
+        """Whether the variance of complete data is a sandwich."""
+        return is_weighted(self.subjects.cohort) or not self.has_variance
+
+    def counted(self, event: AnyArray, status: AnyArray | None) -> AnyArray:
+        """Which of these events are of its cause."""
+        return event if self.cause is None or status is None else status == self.cause
 
     @abstractmethod
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        """Analyse each data set."""
+        """Analyse each data set of one cause and no weights. Any others go through its `functional`."""
 
     def functional(self, lift: Lift) -> Functional:
         """The same for the analytic engine."""

@@ -30,7 +30,7 @@ def read_imputations(m: int, least: int = 1) -> int:
     return whole_number("m", m, least, MOST_IMPUTATIONS)
 
 
-def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_], everyone: bool) -> NDArray[np.float64]:
     name, table, longest = label("end", end), sample.table, sample.time.max()
     ends = per_subject("end", end, table, chosen)
     table.refuse(chosen & np.isinf(ends), f"{name} is infinite", "Give the time at which follow-up would stop.")
@@ -44,7 +44,7 @@ def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_]) -> ND
             f"Follow-up cannot end before a subject was last seen. {remedy}",
         )
     # One distant end for everyone who is censored is a way to ask for no end.
-    unlimited = np.array_equal(chosen, ~sample.event) and np.unique(ends[chosen]).size == 1
+    unlimited = everyone and np.unique(ends[chosen]).size == 1
     if chosen.any() and not unlimited and (usual := np.median(ends[chosen])) > _ANOTHER_UNIT * longest:
         warn(
             f"{name} is typically {usual:.4g}, and the largest time is only {longest:.4g}. Check that both have the "
@@ -53,10 +53,20 @@ def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_]) -> ND
     return ends
 
 
-def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | None) -> FollowUp:
-    """Check `where` and `end`. A subject who is already at `end` is left alone."""
-    sample.require_one_row_each("Imputation")
-    table, censored = sample.table, ~sample.event
+def read_follow_up(
+    sample: Sample,
+    where: PerSubject | None,
+    end: PerSubject | None,
+    final: NDArray[np.bool_] | None = None,
+    gaps: bool = False,
+) -> FollowUp:
+    """Check `where` and `end`. A subject who is already at `end` is left alone.
+
+    A caller that takes (start, stop] rows marks each subject's `final` one. With `gaps`, other things are imputed too.
+    """
+    if final is None:
+        sample.require_one_row_each("Imputation")
+    table, censored = sample.table, ~sample.event if final is None else ~sample.event & final
     chosen = censored if where is None else per_subject_flag("where", where, table, censored)
     if end is None:
         ends = np.full(len(sample), sample.time.max())
@@ -67,9 +77,9 @@ def read_follow_up(sample: Sample, where: PerSubject | None, end: PerSubject | N
                 f"could have followed them. Give {spelt('end')}, each subject's planned end of follow-up."
             )
     else:
-        ends = _read_ends(end, sample, chosen)
+        ends = _read_ends(end, sample, chosen, np.array_equal(chosen, censored))
     imputed = chosen & is_later(ends, sample.time)
-    if not imputed.any():
+    if not imputed.any() and not gaps:
         cause = "is censored" if not censored.any() else f"chosen by {spelt('where')} is censored before {spelt('end')}"
         warn(f"There is nothing to impute: no subject {cause}. Every completed data set is the observed one.")
     return FollowUp(imputed, np.where(imputed, ends, sample.time))

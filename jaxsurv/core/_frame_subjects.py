@@ -5,12 +5,14 @@ import dataclasses
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows
-from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
+from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._follow_up import FollowUp
+from jaxsurv.core._shapes import Rowwise, name_cause
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import (
     FAILURE,
@@ -46,17 +48,24 @@ class FrameSubjects(Subjects):
     named: Collection[str] = ()
     """The columns whose control level the user has named."""
 
-    def __init__(self, sample: Sample, follow_up: FollowUp, ties: Ties, given: pd.DataFrame, stayed: Flags) -> None:
+    def __init__(
+        self, sample: Sample, follow_up: FollowUp, rowwise: Rowwise, ties: Ties, given: pd.DataFrame, stayed: Flags
+    ) -> None:
         one_of("ties", ties, TIES)
         self.sample, self.ties, self.given, self.stayed = sample, ties, given, stayed
-        self.xp, self.strata = np, sample.right.strata
+        self.xp, self.strata, self.rowwise = np, sample.right.strata, rowwise
         self.cohort = Cohort(
             time=self._padded(sample.time),
-            status=self._padded(sample.event.astype(np.int8)),
+            status=self._padded(sample.status.astype(np.int8)),
             weight=row_counts(len(sample)),
             end=self._padded(follow_up.end),
             imputed=self._padded(follow_up.imputed),
+            entry=None if sample.start is None else self._padded(sample.start),
+            causes=max(len(sample.causes), 1),
+            weighting=jax.tree.map(self._padded, rowwise.weighting),
+            subject=None if rowwise.ids is None else self._padded(rowwise.last(sample.time)),
         )
+        self.unknown_causes = bool((sample.status < 0).any())
         self._models: dict[str, tuple[CoxDesign, Terms]] = {}
 
     def __len__(self) -> int:
@@ -70,10 +79,26 @@ class FrameSubjects(Subjects):
         """Without the padding."""
         return FollowUp(self.cohort.imputed[: len(self)], self.cohort.end[: len(self)])
 
+    @property
+    def final(self) -> Flags:
+        """Which rows are a subject's last, without the padding."""
+        return last_rows(self.cohort)[: len(self)] > 0
+
+    @property
+    def completed_rows(self) -> Rows:
+        """The dropouts, and the events of unknown cause."""
+        return np.flatnonzero(self.cohort.imputed | (self.cohort.status < 0))
+
+    @property
+    def censored(self) -> int:
+        """How many subjects have no event."""
+        return int(np.sum(self.final & ~self.sample.event))
+
     def keep(self, rows: Rows) -> Self:
         """These rows, in this order."""
         follow_up = FollowUp(self.cohort.imputed[rows], self.cohort.end[rows])
-        kept = type(self)(self.sample.keep(rows), follow_up, self.ties, self.given, self.stayed[rows])
+        sample, rowwise = self.sample.keep(rows), self.rowwise.keep(rows)
+        kept = type(self)(sample, follow_up, rowwise, self.ties, self.given, self.stayed[rows])
         kept.rows = rows
         return kept
 
@@ -96,6 +121,10 @@ class FrameSubjects(Subjects):
         if not pd.api.types.is_scalar(value) or value not in levels:
             raise DataError(f"{column} has no level {value!r}. Its levels are {listing(map(repr, levels), 12)}.")
         return levels.index(value)
+
+    def cause(self, value: object) -> tuple[int, str]:
+        number = self.sample.cause_number(value)
+        return number, name_cause(self.sample, number)
 
     def _model(self, text: str | None) -> tuple[CoxDesign, Terms]:
         right = self.right(text)
@@ -182,9 +211,12 @@ class FrameSubjects(Subjects):
                 continue
             factor = as_factor(column).cat.remove_unused_categories()
             changed[name] = with_first(factor, factor.cat.categories[level]).array
-        if not changed:
-            return self
-        other, table = copy.copy(self), dataclasses.replace(table, frame=table.frame.assign(**changed))
+        return self.with_columns(changed) if changed else self
+
+    def with_columns(self, changed: Mapping[str, object]) -> Self:
+        """With other values in these columns."""
+        other, table = copy.copy(self), self.sample.table
+        table = dataclasses.replace(table, frame=table.frame.assign(**changed))
         other.sample, other._models = dataclasses.replace(self.sample, table=table), {}
         return other
 

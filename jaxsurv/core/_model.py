@@ -57,6 +57,8 @@ class Drawn(NamedTuple):
     slot: AnyArray | None = None
     """The same times as positions on the model's `grid`, if they all lie on it."""
     detail: Tree = None
+    status: AnyArray | None = None
+    """With competing risks, the cause of each event, from 1."""
 
 
 class Model(ABC):
@@ -103,7 +105,10 @@ class Model(ABC):
 
     @abstractmethod
     def draw(self, lifetimes: Tree, gamma: AnyArray) -> Drawn:
-        """Complete the data with the hazard multiplied by exp γ. `gamma` has shape (1, rows) or (batch, rows)."""
+        """Complete the data with the hazard multiplied by exp γ. `gamma` has shape (1, rows) or (batch, rows).
+
+        With competing risks it holds the rows once for each cause.
+        """
 
     def draw_with_profile(self, lifetimes: Tree, offset: Floats, scale: Floats, profile: Profile) -> Drawn:
         """The same when γᵢ(t) = offsetᵢ + scaleᵢ × profile(t)."""
@@ -125,8 +130,8 @@ class Model(ABC):
         """A good first guess at a Cox model of these terms."""
         return None
 
-    def effects(self) -> pd.DataFrame | None:
-        """The `step` and the `log_hazard_ratio` of each term in the observed data, to judge a γ by."""
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
+        """The `step` and the `log_hazard_ratio` of each term in the observed data, to judge a γ on this cause by."""
         return None
 
 
@@ -148,6 +153,6 @@ class Prepared(NamedTuple):
     picture: Callable[[Any], Any] | None = None
     """Draws the assumption's own diagnostics on these axes, if it has any."""
 
-    def effects(self) -> pd.DataFrame | None:
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
         """Those of the first model that has any."""
-        return next((found for model in self.models if (found := model.effects()) is not None), None)
+        return next((found for model in self.models if (found := model.effects(cause)) is not None), None)

@@ -34,6 +34,8 @@ class Subjects(ABC):
     """The formula's."""
     stayed: AnyArray
     """The censored who were followed to their planned end."""
+    unknown_causes = False
+    """Whether an event may be of unknown cause."""
     sample: Sample | None = None
     """The checked rows of a frame. A simulation has none, and its faults make a replicate fail instead."""
     rows: Rows | None = None
@@ -54,6 +56,10 @@ class Subjects(ABC):
     @abstractmethod
     def level(self, column: str, value: object) -> int:
         """The group in `groups([column])` that has this value."""
+
+    @abstractmethod
+    def cause(self, value: object) -> tuple[int, str]:
+        """The status of this cause, and its name. The value may be None where there is only one."""
 
     @abstractmethod
     def terms(self, text: str | None = None) -> Terms:

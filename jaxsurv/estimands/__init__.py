@@ -1,16 +1,19 @@
 """What would be computed had nobody been censored before `end`. Pass one to any question of a `js.analyse`."""
 
 from jaxsurv.estimands._base import Estimand
+from jaxsurv.estimands._base import chosen_cause as chosen_cause
 from jaxsurv.estimands._base import read_estimand as read_estimand
+from jaxsurv.estimands._cumulative_incidence import CumulativeIncidence
 from jaxsurv.estimands._curves import Contrasted as Contrasted
 from jaxsurv.estimands._curves import Curve as Curve
 from jaxsurv.estimands._curves import group_curves as group_curves
+from jaxsurv.estimands._curves import group_curves_of_cause as group_curves_of_cause
 from jaxsurv.estimands._from_curves import FromCurves
 from jaxsurv.estimands._group_sums import GroupSums as GroupSums
 from jaxsurv.estimands._group_sums import Rule as Rule
 from jaxsurv.estimands._group_sums import SumsEstimator as SumsEstimator
 from jaxsurv.estimands._group_sums import compared_groups as compared_groups
-from jaxsurv.estimands._hazard_ratio import HazardRatio
+from jaxsurv.estimands._hazard_ratio import HazardRatio, SubdistributionHazardRatio
 from jaxsurv.estimands._log_rank import LogRank
 from jaxsurv.estimands._quantile import Quantile
 from jaxsurv.estimands._rmst import RMST
@@ -19,7 +22,18 @@ from jaxsurv.estimands._survival_at import SurvivalAt
 from jaxsurv.estimands._survival_at import height as height
 from jaxsurv.estimands._time_ratio import TimeRatio
 
-__all__ = ["RMST", "Estimand", "FromCurves", "HazardRatio", "LogRank", "Quantile", "SurvivalAt", "TimeRatio"]
+__all__ = [
+    "RMST",
+    "CumulativeIncidence",
+    "Estimand",
+    "FromCurves",
+    "HazardRatio",
+    "LogRank",
+    "Quantile",
+    "SubdistributionHazardRatio",
+    "SurvivalAt",
+    "TimeRatio",
+]
 
 
 def __dir__() -> list[str]:

@@ -15,9 +15,11 @@ from jaxsurv.core import (
     Estimator,
     Grouping,
     Quantity,
+    Shape,
     Static,
     Subjects,
     grouping_columns,
+    require_shapes,
     users_code,
 )
 from jaxsurv.data import Sample, read_columns
@@ -79,6 +81,8 @@ class Estimand:
 
     # The library's own estimands replace the methods below, to use the sorted data that the engine has at hand.
 
+    _takes: ClassVar[tuple[Shape, ...]] = ()
+
     @property
     def _by(self) -> tuple[str, ...]:
         return read_columns("by", getattr(self, "by", None))
@@ -91,6 +95,17 @@ class Estimand:
         """The effects that it estimates, and the columns behind each."""
         return grouping_columns(self._by, sample.table)
 
+    def _for(self, subjects: Subjects) -> Estimator:
+        """`_prepare`, unless it cannot take the shape of these data."""
+        remedy = "Use HazardRatio, or an estimand of the curves such as RMST or CumulativeIncidence."
+        require_shapes(subjects.cohort, self._takes, type(self).__name__, remedy)
+        estimator = self._prepare(subjects)
+        estimator.again = self._prepare
+        if subjects.cohort.causes > 1 and estimator.cause is None:
+            note = "An event of any cause counts."
+            estimator.quantity = dataclasses.replace(estimator.quantity, notes=(*estimator.quantity.notes, note))
+        return estimator
+
     def _prepare(self, subjects: Subjects) -> Estimator:
         return _OwnEstimator(self, subjects.complete_in(None, self._by + self._columns))
 
@@ -102,6 +117,12 @@ def read_estimand(estimand: object) -> Estimand:
     if not isinstance(estimand, Estimand):
         raise DataError(f"The estimand must be one of js.estimands, such as HazardRatio('arm'); got {estimand!r}.")
     return estimand
+
+
+def chosen_cause(subjects: Subjects, value: object) -> tuple[int | None, str]:
+    """Its status and " of" its name; or None and nothing, if no other competes with it."""
+    number, name = subjects.cause(value)
+    return (number, f" of {name}") if subjects.cohort.causes > 1 else (None, "")
 
 
 def contrast_names(groups: Grouping, word: str) -> tuple[str, ...]:

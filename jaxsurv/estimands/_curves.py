@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.arrays import Flags
-from jaxsurv.core import Answer, Estimator, Quantity, Subjects
-from jaxsurv.data import show
-from jaxsurv.errors import one_of
+from jaxsurv.core import SHAPES, Answer, Estimator, Grouping, Quantity, Subjects
+from jaxsurv.data import is_later, show
+from jaxsurv.errors import one_of, warn
 from jaxsurv.estimands._base import Estimand, contrast_names
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
-from jaxsurv.numerics import TIE_TOLERANCE, product_limit
+from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, product_limit
 
 Contrast = Literal["difference", "ratio"] | None
 
@@ -54,15 +54,44 @@ def group_curves(sums: GroupSums) -> Curve:
     )
 
 
+def group_curves_of_cause(sums: GroupSums) -> Curve:
+    """One minus Aalen and Johansen's cumulative incidence. It has no variance of its own."""
+    assert sums.rivals is not None
+    free = group_curves(sums._replace(events=sums.events + sums.rivals))
+    steps = free.survival[:, :-1] * (sums.events / jnp.where(sums.at_risk > 0, sums.at_risk, 1.0)).T
+    spared = 1 - jnp.pad(jnp.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    return Curve(free.time, spared, 0 * spared, jnp.where(free.survival[:, -1] < NOTHING, jnp.inf, sums.last))
+
+
+def warn_of_thin_entry(subjects: Subjects, groups: Grouping, until: float | None) -> None:
+    """With late entry a curve knows nothing of a time when nobody is at risk, and stays at 0 once it gets there."""
+    sample = subjects.sample
+    if sample is None or sample.start is None:
+        return
+    for group in range(groups.count):
+        members = groups.codes[: len(sample)] == group
+        order = np.argsort(sample.start[members])
+        entries, reached = sample.start[members][order], np.maximum.accumulate(sample.time[members][order])
+        earlier, exits = np.append(0.0, reached[:-1]), np.sort(sample.time[members & ~sample.event])
+        goes_on = np.searchsorted(exits, earlier, "right") > np.searchsorted(exits, earlier)
+        empty = (is_later(entries, earlier) | (entries >= earlier) & ~goes_on) & (earlier > 0)
+        if (empty := empty & (earlier < (until or np.inf))).any():
+            warn(
+                f"In {groups.name(group)} nobody is left at risk after {show(earlier[empty][0])}, before later "
+                "entries, so its curve is unreliable from then on. Start the analysis later, when more are at risk."
+            )
+
+
 @dataclass(frozen=True)
 class Contrasted:
     """A `Rule` that reads each curve. Its detail is each group's own value, and how long it was followed."""
 
     read: Reading
     contrast: Contrast
+    curves: Callable[[GroupSums], Curve] = group_curves
 
     def __call__(self, sums: GroupSums, setting: Array) -> Answer:
-        values, variances = jax.vmap(self.read, in_axes=(0, None))(group_curves(sums), setting)
+        values, variances = jax.vmap(self.read, in_axes=(0, None))(self.curves(sums), setting)
         detail = values, sums.last
         if self.contrast is None:
             return Answer(values, jnp.diag(variances), detail=detail)
@@ -75,6 +104,7 @@ class FromEachCurve(Estimand):
     """A number from each group's curve. It has the fields `by` and `contrast`."""
 
     contrast: Contrast
+    _takes = SHAPES
     _at_a_time = True
     """Whether the setting is a time, and not a height."""
 
@@ -82,7 +112,9 @@ class FromEachCurve(Estimand):
         if self.contrast is not None:
             one_of("contrast", self.contrast, ("difference", "ratio"))
 
-    def _estimator(self, subjects: Subjects, name: str, read: Reading, setting: float, remedy: str) -> Estimator:
+    def _estimator(
+        self, subjects: Subjects, name: str, read: Reading, setting: float, remedy: str, cause: int | None = None
+    ) -> Estimator:
         """`name` is the number's, and `remedy` says what to do if a curve does not give it."""
         subjects = subjects.complete_in(None, self._by)
         groups = compared_groups(subjects, self._by, least=1 if self.contrast is None else 2)
@@ -92,7 +124,10 @@ class FromEachCurve(Estimand):
             quantity = Quantity(label=f"ratio of {name}", terms=contrast_names(groups, "over"), ratio=True)
         else:
             quantity = Quantity(label=f"difference in {name}", terms=contrast_names(groups, "minus"))
-        estimator = _CurveEstimator(subjects, groups, quantity, Contrasted(read, self.contrast), setting)
+        warn_of_thin_entry(subjects, groups, setting if self._at_a_time else None)
+        rule = Contrasted(read, self.contrast, group_curves if cause is None else group_curves_of_cause)
+        estimator = _CurveEstimator(subjects, groups, quantity, rule, setting)
+        estimator.cause, estimator.has_variance = cause, cause is None
         estimator.remedy, estimator.smooth, estimator.landmark = (
             remedy,
             self._at_a_time,

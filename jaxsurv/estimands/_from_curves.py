@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.core import Answer, Estimator, Quantity, Subjects, users_code
+from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand
-from jaxsurv.estimands._curves import group_curves
+from jaxsurv.estimands._curves import group_curves, warn_of_thin_entry
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.runtime import float64
 
@@ -40,6 +40,7 @@ class FromCurves(Estimand):
 
     function: CurveFunction
     by: Columns | None
+    _takes = SHAPES
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -90,6 +91,7 @@ class _FunctionEstimator(SumsEstimator):
         with float64(), users_code("`function`"):
             example = np.zeros(66), np.zeros((groups.count, 66))
             jax.eval_shape(lambda *curves: names.extend(_named(estimand.function, *curves)), *example)
+        warn_of_thin_entry(subjects, groups, None)
         order = f"The curves: {'; '.join(map(groups.name, range(groups.count)))}."
         quantity = Quantity(label="function of the curves", terms=tuple(names), notes=(order,))
         super().__init__(subjects, groups, quantity, _Differentiated(estimand.function))

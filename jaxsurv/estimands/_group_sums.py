@@ -13,7 +13,7 @@ from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.core import Answer, Completed, Estimator, Grouping, Lift, Quantity, Subjects
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.numerics import NOTHING, Fractional, risk_set_sums
+from jaxsurv.numerics import NOTHING, Fractional, Sums, risk_set_sums
 from jaxsurv.runtime import compiled, concrete
 
 _MOST_GROUPS = 200
@@ -28,6 +28,8 @@ class GroupSums(NamedTuple):
     time: Float[Array, " slots"]
     last: Float[Array, " groups"]
     """How long each group was followed; −1 if it has nobody."""
+    rivals: Float[Array, "slots groups"] | None = None
+    """The events of other causes."""
 
 
 Rule = Callable[[GroupSums, Array], Answer]
@@ -74,18 +76,16 @@ class SumsFunctional:
             GroupSums(*sums, data.risk.opens, data.slot_time, self._last(data.time, data.weight)), self.setting
         )
 
-    def _of_sums(self, data: Fractional, at_risk: Array, dying: Array) -> Answer:
-        at_risk, dying = (jnp.where(at_risk > NOTHING, sums, 0.0) for sums in (at_risk, dying))
+    def _of_sums(self, data: Fractional, sums: Sums) -> Answer:
+        at_risk, dying, rivals = jax.tree.map(lambda each: jnp.where(sums.at_risk > NOTHING, each, 0.0), sums)
         last = self._last(data.followed, data.weight)
-        return self.rule(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last), self.setting)
+        return self.rule(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last, rivals), self.setting)
 
     def solve(self, data: Fractional, start: Array) -> Answer:
-        return self._of_sums(data, *data.sums(self.columns()))
+        return self._of_sums(data, data.sums(self.columns()))
 
-    def local(
-        self, answer: Answer, term: Array, data: Fractional, at_risk: Array, dying: Array, events: Array
-    ) -> Array:
-        return self._of_sums(data, at_risk, dying).estimate[term]
+    def local(self, answer: Answer, term: Array, data: Fractional, sums: Sums, events: Array) -> Array:
+        return self._of_sums(data, sums).estimate[term]
 
 
 @compiled()

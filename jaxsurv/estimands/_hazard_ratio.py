@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import Answer, Completed, Estimator, Lift, Quantity, Subjects
+from jaxsurv.core import SHAPES, Answer, Completed, Estimator, Lift, Quantity, Subjects
 from jaxsurv.data import Columns, listing
+from jaxsurv.estimands._base import chosen_cause
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
 from jaxsurv.models import explain_failure, fit_batch, remedy_for
-from jaxsurv.numerics import BATCH_TOLERANCE, Fractional, Ties, fit_fractional_cox, fractional_score
+from jaxsurv.numerics import BATCH_TOLERANCE, Fractional, Staying, Sums, Ties, fit_fractional_cox, fractional_score
 from jaxsurv.runtime import concrete
 
 
@@ -25,6 +26,7 @@ class HazardRatio(Coefficient):
         term: A term such as "arm", with a row for each later level against the reference; one coefficient, such as
             "arm[T.High]"; a list of those; or None for every coefficient.
         terms: The right-hand side of the model, with any `strata()`; by default the formula's.
+        cause: With competing risks, the one whose cause-specific hazard is modelled.
 
     Example:
         >>> import jaxsurv as js
@@ -35,9 +37,27 @@ class HazardRatio(Coefficient):
 
     term: Columns | None
     terms: str | None = None
+    cause: object = field(default=None, kw_only=True)
+    _takes = SHAPES
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         return _CoxEstimator(self, subjects.complete_in(self.terms, ()))
+
+
+@dataclass(frozen=True)
+class SubdistributionHazardRatio(HazardRatio):
+    """A coefficient of Fine and Gray's model, which is for the cumulative incidence of one cause, as a log.
+
+    Args:
+        term, terms: As in `HazardRatio`.
+        cause: Its label in `Competing()`. It may be left out where there is only one.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> analysis = js.analyse("Competing(time, cause, censored=0) ~ sex + age", js.datasets.mgus2())
+        >>> bool(analysis.estimate(js.estimands.SubdistributionHazardRatio("age", cause=1)).estimates["age"] < 0)
+        True
+    """
 
 
 class _CoxEstimator(Estimator):
@@ -45,12 +65,16 @@ class _CoxEstimator(Estimator):
         self._terms = self.cox_terms = terms = subjects.terms(estimand.terms)
         self.subjects, self.strata, self._places = subjects, terms.strata, estimand._places(terms)
         strata = f" Stratified by {listing(terms.strata.by)}." if terms.strata.by else ""
+        self.cause, of = chosen_cause(subjects, estimand.cause)
+        label, model = f"{'cause-specific ' * bool(of)}hazard ratio{of}", "A Cox model"
+        if isinstance(estimand, SubdistributionHazardRatio):
+            label, model, self.has_variance = f"subdistribution hazard ratio{of}", "Fine and Gray's model", not of
         self.quantity = Quantity(
-            label="hazard ratio",
+            label=label,
             terms=tuple(terms.names[place] for place in self._places),
             ratio=True,
             references=terms.references,
-            notes=(f"A Cox model of {listing(terms.places, 12)}. Ties by {subjects.ties.title()}'s rule.{strata}",),
+            notes=(f"{model} of {listing(terms.places, 12)}. Ties by {subjects.ties.title()}'s rule.{strata}",),
         )
 
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
@@ -74,7 +98,9 @@ class _CoxEstimator(Estimator):
     def functional(self, lift: Lift) -> "CoxFunctional":
         terms = self._terms
         offset = 0.0 if terms.offset is None else lift(terms.offset)
-        return CoxFunctional(lift(terms.matrix), offset, terms.scale, self._places, self.subjects.ties)
+        return CoxFunctional(
+            lift(terms.matrix), offset, terms.scale, self._places, self.subjects.ties, not self.has_variance
+        )
 
     def explain(self, answer: Answer, event: Flags) -> str:
         terms = self._terms
@@ -91,10 +117,11 @@ class CoxFunctional:
     scale: AnyArray
     places: AnyArray
     ties: Ties = field(metadata={"static": True})
+    subdistribution: bool = field(metadata={"static": True})
     exclusive: ClassVar[bool] = False
 
     def solve(self, data: Fractional, start: Array) -> Answer:
-        fit = fit_fractional_cox(data, self.matrix, self.offset, start, self.ties)
+        fit = fit_fractional_cox(data, self.matrix, self.offset, start, self.ties, self.subdistribution)
         return chosen_coefficients(
             fit, fit.estimate / self.scale, fit.covariance / jnp.outer(self.scale, self.scale), self.places
         )
@@ -107,7 +134,6 @@ class CoxFunctional:
         )
         return jnp.column_stack([jnp.ones_like(risks), column, risks, risks * column])
 
-    def local(
-        self, answer: Answer, term: Array, data: Fractional, at_risk: Array, dying: Array, events: Array
-    ) -> Array:
-        return fractional_score(at_risk, dying, events, self.ties)
+    def local(self, answer: Answer, term: Array, data: Fractional, sums: Sums, events: Array) -> Array:
+        sums = Staying.of(sums, data.risk.opens).widen(sums) if self.subdistribution else sums
+        return fractional_score(sums, events, self.ties)

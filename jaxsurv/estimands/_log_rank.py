@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core import Answer, Estimator, Quantity, Subjects, grouping_columns
+from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, grouping_columns
 from jaxsurv.data import Columns, Sample, listing, parse_right_side, read_columns, real_number
-from jaxsurv.estimands._base import Estimand, contrast_names, only_variances
+from jaxsurv.estimands._base import Estimand, chosen_cause, contrast_names, only_variances
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.numerics import log_rank_of_sums
 
@@ -21,6 +21,7 @@ class LogRank(Estimand):
         by: The groups and any strata, such as "arm" or "arm + strata(site)". The formula's strata are not added.
         rho: Each time weighs S(t−)^rho. 0 is the log-rank test, and 1 is Peto and Peto's Wilcoxon test.
         strata: More strata, as a list of columns.
+        cause: With competing risks, whose hazard to test; by default that of any event.
 
     Example:
         >>> import jaxsurv as js
@@ -32,6 +33,8 @@ class LogRank(Estimand):
     by: Columns
     rho: float = 0
     strata: Columns | None = field(default=None, kw_only=True)
+    cause: object = field(default=None, kw_only=True)
+    _takes = SHAPES
 
     def __post_init__(self) -> None:
         real_number("rho", self.rho, 0, closed=True)
@@ -56,8 +59,11 @@ class LogRank(Estimand):
             rho, f"Harrington-Fleming test (rho = {rho:g})"
         )
         notes = (f"Stratified by {listing(strata)}.",) if strata else ()
-        quantity = Quantity(label=name, terms=contrast_names(compared, "against"), score=True, notes=notes)
-        return SumsEstimator(subjects, compared, quantity, _scores, rho, strata)
+        cause, of = (None, "") if self.cause is None else chosen_cause(subjects, self.cause)
+        quantity = Quantity(label=name + of, terms=contrast_names(compared, "against"), score=True, notes=notes)
+        estimator = SumsEstimator(subjects, compared, quantity, _scores, rho, strata)
+        estimator.cause = cause
+        return estimator
 
 
 def _scores(sums: GroupSums, rho: Array) -> Answer:

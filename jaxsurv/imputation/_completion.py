@@ -21,15 +21,17 @@ def merged(subjects: Subjects, models: Sequence[Model], draws: Sequence[Drawn], 
     if len(models) == 1 and models[0].subjects.rows is None:
         return draws[0]
     xp, cohort = subjects.xp, subjects.cohort
-    outcome = [xp.tile(cohort.time, (batch, 1)), xp.tile(cohort.event, (batch, 1))]
+    outcome = [
+        xp.tile(each, (batch, 1)) for each in (cohort.time, cohort.event, cohort.status)[: 2 + (cohort.causes > 1)]
+    ]
     for model, drawn in zip(models, draws, strict=True):
         rows, imputed = model.subjects.rows, model.subjects.cohort.imputed
-        for place, values in enumerate(concrete(drawn[:2])):
+        for place, values in enumerate(concrete((drawn.time, drawn.event, drawn.status)[: len(outcome)])):
             if rows is None:
                 outcome[place] = xp.where(imputed, values, outcome[place])
             else:
                 outcome[place][:, rows[imputed[: rows.size]]] = values[:, imputed]
-    return Drawn(*outcome)
+    return Drawn(outcome[0], outcome[1], status=outcome[2] if cohort.causes > 1 else None)
 
 
 class Arranger:
@@ -48,8 +50,11 @@ class Arranger:
         subjects, strata = self._estimator.subjects, self._estimator.strata
         time, event = own_rows(subjects, drawn.time), own_rows(subjects, drawn.event)
         weight = self._everyone if counts is None else own_rows(subjects, counts)
+        status = None if drawn.status is None else own_rows(subjects, drawn.status)
         if strata is None:
-            return Completed(time, event, weight, None, None)
+            return Completed(time, event, weight, None, None, status)
         if self._grid is not None and drawn.slot is not None:
-            return Completed(time, event, weight, self._grid[0]._replace(exit=drawn.slot, event=event), self._grid[1])
-        return Completed(time, event, weight, *subjects.risk_sets(concrete(time), concrete(event), strata, event_times))
+            risk, slot_time = self._grid[0]._replace(exit=drawn.slot, event=event), self._grid[1]
+        else:
+            risk, slot_time = subjects.risk_sets(concrete(time), concrete(event), strata, event_times)
+        return Completed(time, event, weight, risk, slot_time, status)

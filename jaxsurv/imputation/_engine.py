@@ -25,6 +25,7 @@ from jaxsurv.core import (
     Shift,
     Tally,
     Variance,
+    analyse_completed,
     require_refits,
     suspects,
     warn_of_tail,
@@ -33,12 +34,12 @@ from jaxsurv.data import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.imputation._completion import Arranger, merged, own_rows
 from jaxsurv.imputation._draws import Draws, Stored, require_room
-from jaxsurv.imputation._pooled import evaluated
-from jaxsurv.imputation._resampler import Resampler
+from jaxsurv.imputation._pooled import combined, evaluated
+from jaxsurv.imputation._resampler import Resampler, redraw_entries
 from jaxsurv.imputation._starts import Starts
 from jaxsurv.models import DataSets, Outcomes, member_bytes, read_chunk_size
 from jaxsurv.results import require_several
-from jaxsurv.runtime import Chunk, join, map_chunks, member, pad, require_memory, step_done
+from jaxsurv.runtime import Chunk, join, map_chunks, member, pad, require_memory, step_done, to_host
 
 _MOST_STORED = 2**26
 """Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""
@@ -53,6 +54,27 @@ class _Run(NamedTuple):
     events: Floats
     covariances: AnyArray | None
     """If there is one scenario."""
+    details: Tree = None
+
+
+class Piece(NamedTuple):
+    """What one chunk gives."""
+
+    run: _Run
+    tallies: list[Tally] | None
+    doubts: set[str]
+
+
+class Question(NamedTuple):
+    """A scenario may also have a row of γ for each imputation."""
+
+    estimator: Estimator
+    shift: Shift
+    scenarios: Floats
+    tailed: bool = False
+    """Whether every hazard goes on after the last event."""
+    detailed: bool = False
+    """Whether the answers' details are kept. There must be one scenario."""
 
 
 class ImputationEngine:
@@ -88,6 +110,9 @@ class ImputationEngine:
     def _observed_times(self) -> int:
         return np.unique(self.subjects.sample.time[self.subjects.sample.event]).size
 
+    def _begin(self) -> None:
+        self._resampler.begin(self._batch)
+
     def _new_times(self, models: Sequence[Model], gamma: Floats) -> int:
         """A bound on the event times of one data set that are not observed ones."""
         anywhere = sum(int(model.subjects.cohort.imputed.sum()) for model in models if model.new_times)
@@ -117,61 +142,66 @@ class ImputationEngine:
         """The variances. Leaving out a data set whose analysis failed would bias the pooled result."""
         variances = np.diagonal(answer.covariance, axis1=1, axis2=2)
         for place in np.flatnonzero(~(np.isfinite(answer.estimate + variances) & (variances >= 0)).all(axis=1))[:1]:
-            event = (np.asarray(data.event)[place] & (np.asarray(data.weight)[place] > 0))[
-                : len(estimator.subjects.sample or ())
-            ]
+            counted = estimator.counted(*to_host((data.event, data.status))) & (np.asarray(data.weight) > 0)
+            event = counted[place, : len(estimator.subjects.sample or ())]
             raise ConvergenceError(
                 f"The {estimator.quantity.label} cannot be estimated in imputed data set {chunk.members[place]}"
                 f"{where}: {estimator.explain(member(answer, int(place)), event)}"
             )
         return variances
 
-    def _run(
-        self,
-        estimator: Estimator,
-        shift: Shift,
-        scenarios: Floats,
-        models: Sequence[Model],
-        total: int,
-        label: str | None,
-    ) -> tuple[_Run, list[Tally] | None]:
-        """Analyse the first `total` imputations. A scenario may also have a row of γ for each of them."""
-        self._resampler.begin(self._batch)
-        arrange, single = Arranger(models, estimator, self._batch), len(scenarios) == 1
-        terms, doubts, tallies = estimator.cox_terms, set[str](), dict[int, list[Tally]]()
+    def _task(self, question: Question) -> Callable[[Chunk], Piece]:
+        estimator, shift, scenarios, tailed, detailed = question
+        self._begin()
+        models = [(tailed and model.with_tail()) or model for model in self._models]
+        arrange, single, terms = Arranger(models, estimator, self._batch), len(scenarios) == 1, estimator.cox_terms
         guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
 
-        def analyse(chunk: Chunk, lifetimes: list[Tree], counts: Floats | None, share: float, first: bool) -> _Run:
-            starts, found = Starts(guess), []
+        def analyse(chunk: Chunk, lifetimes: list[Tree], counts: Floats | None, share: float) -> Piece:
+            starts, found, doubts = Starts(guess), [], set[str]()
             for scenario in scenarios:
                 own = scenario if scenario.ndim == 1 else scenario[chunk.members]
                 drawn, draws, gamma = self._draw(models, lifetimes, shift, own)
                 data = arrange(drawn, counts, self._observed_times + self._new_times(models, gamma))
-                answer = estimator.estimate(data, starts.at(scenario))
+                answer = analyse_completed(estimator, data, starts.at(scenario))
                 where = f" at γ = {listing(scenario)}" if shift.swept and scenario.ndim == 1 else ""
                 variances = self._require_answers(estimator, answer, data, chunk, where)
                 starts.record(scenario, answer.start)
                 doubts.update(estimator.doubts(answer))
-                found.append((answer.estimate, variances, np.count_nonzero(np.asarray(drawn.event), axis=1)))
+                found.append((answer.estimate, variances, _events(estimator, drawn)))
                 step_done(share)
-            if single and first:
-                tallies[int(chunk.members[0])] = self._tally(draws, chunk)
             estimates, variances, events = (np.stack(part, axis=1) for part in zip(*found, strict=True))
-            return _Run(estimates, variances, events, answer.covariance if single else None)
-
-        def task(chunk: Chunk) -> _Run:
-            batch = self._resampler.batch(chunk)
-            counts, share = (
-                batch.counts if self.variance == "sampling" else None,
-                1 / (len(scenarios) * len(batch.lifetimes)),
+            kept = answer.covariance if single else None, answer.detail if detailed else None
+            return Piece(
+                _Run(estimates, variances, events, *kept), self._tally(draws, chunk) if single else None, doubts
             )
-            runs = [analyse(chunk, each, counts, share, not place) for place, each in enumerate(batch.lifetimes)]
-            return jax.tree.map(partial(_interleaved, chunk), *runs)
 
-        run = join(map_chunks(task, total, self._batch, label))
-        for doubt in sorted(doubts):
+        def task(chunk: Chunk) -> Piece:
+            batch = self._resampler.batch(chunk)
+            counts, repeats = batch.counts if self.variance == "sampling" else None, len(batch.lifetimes)
+            runs, tallies, doubts = zip(
+                *(analyse(chunk, each, counts, 1 / (len(scenarios) * repeats)) for each in batch.lifetimes), strict=True
+            )
+            return Piece(jax.tree.map(partial(_interleaved, chunk), *runs), tallies[0], set[str]().union(*doubts))
+
+        return task
+
+    def _run(self, question: Question, total: int, label: str | None = None) -> tuple[_Run, list[Tally] | None]:
+        """Analyse the first `total` imputations."""
+        runs, tallies, doubts = zip(*map_chunks(self._task(question), total, self._batch, label), strict=True)
+        for doubt in sorted(set[str]().union(*doubts)):
             warn(doubt)
-        return run, _added([tallies[first] for first in sorted(tallies)]) if single else None
+        return join(runs), None if tallies[0] is None else _added(tallies)
+
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Tree, Floats]:
+        require_several(self.m)
+        if detailed:
+            steps = self._observed_times + self._new_times(self._models, shift.gammas(ONCE))
+            require_memory(
+                200 * self.m * steps, f"Pooling {self.m:,} curves", f"Lower {spelt('m')}, or round the times."
+            )
+        run = self._run(Question(estimator, shift, ONCE, detailed=detailed), self.m, self._label)[0]
+        return run.details, combined(run.estimates, run.variances, self.variance, estimator.quantity).variance[0]
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         require_several(self.m)
@@ -179,7 +209,7 @@ class ImputationEngine:
         require_memory(
             needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", f"Lower {spelt('m')}, or use fewer."
         )
-        run, tallies = self._run(estimator, shift, scenarios, self._models, self.m, self._label)
+        run, tallies = self._run(Question(estimator, shift, scenarios), self.m, self._label)
         first = run.estimates[: self._probed * len(run.estimates) // self.m].swapaxes(0, 1).copy()
         self._recent.of(estimator, shift).update(zip(map(np.ndarray.tobytes, scenarios), first, strict=True))
         found = evaluated(run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity)
@@ -195,25 +225,25 @@ class ImputationEngine:
         models, others = self._models, [model.with_tail() or model for model in self._models]
         if shift.profile is not None or others == list(models):
             return
+        self._resampler.begin(self._batch)
         members = np.minimum(np.arange(self._batch, dtype=np.int32), self.m - 1)
         lifetimes = self._resampler.batch(Chunk(members, min(self._batch, self.m))).lifetimes[0]
 
         def events(place: int) -> tuple[float, float]:
             drawn = [self._draw(each, lifetimes, shift, scenarios[place])[0] for each in (models, others)]
-            without, extra = (int(np.count_nonzero(np.asarray(each.event))) / self._batch for each in drawn)
-            return without, extra
+            without, extra = (np.count_nonzero(np.asarray(each.event)) / self._batch for each in drawn)
+            counted = float(_events(estimator, drawn[0]).mean())
+            return counted, counted + float(extra - without)
 
         if not (probed := suspects(len(scenarios), events)).size:
             return
-        known = self._recent.of(estimator, shift)
+        known, question = self._recent.of(estimator, shift), Question(estimator, shift, scenarios[probed])
         try:
-            tailed = self._run(estimator, shift, scenarios[probed], others, self._probed, None)[0].estimates
+            tailed = self._run(question._replace(tailed=True), self._probed)[0].estimates
             if all(each.tobytes() in known for each in scenarios[probed]):
                 change = tailed - np.stack([known[each.tobytes()] for each in scenarios[probed]], axis=1)
             else:
-                change = (
-                    tailed - self._run(estimator, shift, scenarios[probed], models, self._probed, None)[0].estimates
-                )
+                change = tailed - self._run(question, self._probed)[0].estimates
         except ConvergenceError:
             return
         clear = np.abs(change.mean(axis=0)) > 2 * change.std(axis=0, ddof=1) / np.sqrt(len(change))
@@ -224,7 +254,8 @@ class ImputationEngine:
     def _outcomes(self, chunk: Chunk, shift: Shift, rows: Rows, keep: bool = True) -> tuple[Outcomes, list[Tally]]:
         lifetimes = self._resampler.batch(chunk, keep=keep).lifetimes[0]
         drawn, draws, _ = self._draw(self._models, lifetimes, shift, ONCE[0])
-        time, event = (np.asarray(part)[: chunk.size, rows] for part in drawn[:2])
+        kinds = drawn.event if drawn.status is None else drawn.status
+        time, event = (np.asarray(part)[: chunk.size, rows] for part in (drawn.time, kinds))
         return (time, event), self._tally(draws, chunk)
 
     def _again(self, shift: Shift, rows: Rows, members: Rows) -> Outcomes:
@@ -234,15 +265,16 @@ class ImputationEngine:
 
     def draws(self, shift: Shift) -> tuple[Draws, list[Tally]]:
         """The imputed subjects' outcomes under a fixed shift: one imputation from each bootstrap sample's fit."""
-        rows = np.flatnonzero(self.subjects.cohort.imputed)
+        rows = self.subjects.completed_rows
+        dropouts = self.subjects.cohort.imputed[rows]
         stored = self.m * rows.size <= _MOST_STORED or not all(model.cheap for model in self._models)
         if stored:
             require_room(self.m, rows.size)
-        self._resampler.begin(self._batch)
+        self._begin()
 
         def task(chunk: Chunk) -> tuple[Outcomes | None, Rows, list[Tally]]:
             (time, event), tallies = self._outcomes(chunk, shift, rows)
-            return (time, event) if stored else None, event.sum(axis=1), tallies
+            return (time, event) if stored else None, np.count_nonzero(event[:, dropouts], axis=1), tallies
 
         parts, events, tallies = zip(*map_chunks(task, self.m, self._batch, self._label), strict=True)
         take = Stored(*join(parts)) if stored else partial(self._again, shift, rows)
@@ -265,17 +297,24 @@ class ImputationEngine:
         most = self._observed_times + self._new_times(self._models, shift.gammas(ONCE))
         return DataSets(subjects.sample, Stored(time, event), 2 * self.m, most, self.progress, counts)
 
-    def effects(self) -> pd.DataFrame | None:
-        return self._prepared.effects()
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
+        return self._prepared.effects(cause)
 
     def describe(self) -> str:
         if self.variance == "sampling":
             return f"imputed twice in each of {self.m:,} bootstrap samples"
         return f"imputed {self.m:,} times"
 
+    def _resamplers(self) -> list[Resampler]:
+        return [self._resampler]
+
     def report(self, tallies: Sequence[Tally] | None) -> Report:
         entries, notes = self._prepared.report(tallies, self.m)
-        return Report(self._resampler.entries() | dict(entries), notes)
+        return Report(redraw_entries(self._resamplers(), self.m) | dict(entries), notes)
+
+
+def _events(estimator: Estimator, drawn: Drawn) -> Rows:
+    return np.count_nonzero(estimator.counted(*to_host((drawn.event, drawn.status))), axis=1)
 
 
 def _interleaved(chunk: Chunk, *repeats: Floats) -> Floats:

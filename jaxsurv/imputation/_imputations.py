@@ -70,6 +70,7 @@ class Imputations(Result):
     _modelled: Modelled
     _ties: Ties = "efron"
     _progress: bool = True
+    _subjects: int
     _frame: pd.DataFrame
     """The user's own rows. The sample's may hold values from visits, or levels in another order."""
     _check_tail: Callable[[str | None, Floats], None]
@@ -173,7 +174,7 @@ class Imputations(Result):
         """
         events = self._draws.events
         counts = {
-            "subjects": len(self._sample),
+            "subjects": self._subjects,
             "observed_events": int(self._sample.event.sum()),
             "imputed_subjects": self._rows.size,
             "imputations": self.m,
@@ -260,6 +261,7 @@ class Imputations(Result):
             >>> bool(imputations.aft().summary().loc["severity", "conf_high"] < 0)
             True
         """
+        self._sample.require_one_row_each("An accelerated failure time model")
         fit = pooled_aft(*self._model(terms), dist)
         self._check_control(terms, fit)
         return self._derived(fit)

@@ -32,7 +32,11 @@ def _bootstrap(
 ) -> Bootstrap:
     assert subjects.sample is not None
     codes = subjects.groups(list(dict.fromkeys(pools))).codes[: len(subjects.sample)]
-    return Bootstrap(codes, subjects.sample.event, levels, seed, uniforms)
+    if not isinstance(subjects, FrameSubjects) or subjects.rowwise.ids is None:
+        return Bootstrap(codes, subjects.sample.event, levels, seed, uniforms)
+    _, first, units = np.unique(subjects.rowwise.ids, return_index=True, return_inverse=True)
+    last = subjects.rowwise.last(subjects.sample.time)[first]
+    return Bootstrap(codes[last], subjects.sample.event, levels, seed, uniforms, units)
 
 
 def _fit(model: Model, counts: AnyArray) -> tuple[Tree, dict[int, str]]:
@@ -63,7 +67,7 @@ class Resampler:
         repeats: int,
         shared: bool,
     ) -> None:
-        self._models, self._seed, self._m, self._repeats = models, seed, m, repeats
+        self._models, self._seed, self._repeats = models, seed, repeats
         self._kept: dict[int, Batch] = {}
         self._keeps, self._redraws = m * repeats * len(subjects) <= _MOST_KEPT, dict[int, list[Redraws]]()
         self._begun, self._lock, self._shared, self._own = False, threading.Lock(), None, []
@@ -127,9 +131,10 @@ class Resampler:
             self._kept[first] = batch
         return batch
 
-    def entries(self) -> dict[str, object]:
-        """For the diagnostics. It warns of any redraw, and raises if there were too many."""
-        redraws = [each for first in sorted(self._redraws) for each in self._redraws[first]]
-        within = f"Merge rare levels, remove the term, or resample within it with {spelt('bootstrap_by')}."
-        remedy = if_settable("bootstrap_by", within, "Merge rare levels, or remove the term.")
-        return Redraws.total(redraws, self._m * max(len(self._own), 1), remedy).entries()
+
+def redraw_entries(resamplers: Sequence[Resampler], m: int) -> dict[str, object]:
+    """For the diagnostics of m imputations. It warns of any redraw, and raises if there were too many."""
+    redraws = [each for one in resamplers for first in sorted(one._redraws) for each in one._redraws[first]]
+    within = f"Merge rare levels, remove the term, or resample within it with {spelt('bootstrap_by')}."
+    remedy = if_settable("bootstrap_by", within, "Merge rare levels, or remove the term.")
+    return Redraws.total(redraws, m * max(len(resamplers[0]._own), 1), remedy).entries()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
-from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance
+from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed
 from jaxsurv.imputation._completion import Arranger, merged
 from jaxsurv.imputation._pooled import combined
 from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, one_pool, pools_of, resample
@@ -90,7 +90,7 @@ class TracedImputer:
 
         def analyse(drawn: Drawn, sample: Sample) -> tuple[Array, Array]:
             counts = sample.counts[None] if self._variance == "sampling" else None
-            answer = estimator.estimate(arrange(drawn, counts, drawn.time.shape[1]), start)
+            answer = analyse_completed(estimator, arrange(drawn, counts, drawn.time.shape[1]), start)
             return answer.estimate[0], jnp.diag(answer.covariance[0])
 
         return combined(*self.map(analyse, gamma, key, m), self._variance, estimator.quantity)

@@ -26,3 +26,4 @@ from ._failures import remedy_for as remedy_for
 from ._kaplan_meier import estimate_curves as estimate_curves
 from ._logrank import Pooling as Pooling
 from ._logrank import compare_groups as compare_groups
+from ._weights import weighted_rows as weighted_rows

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
-from jaxsurv.data import Level, plural, whole_number
+from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows, Tree
+from jaxsurv.data import Level, plural, row_counts, whole_number
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.numerics import MAX_ATTEMPTS, Pools, replicate_key, resample
 from jaxsurv.runtime import Chunk, compiled, each_chunk, join, map_chunks, on_device, pad, padded_rows, to_host
@@ -86,8 +86,14 @@ class Resampled(NamedTuple):
 class Bootstrap:
     """Draws samples within groups, each from a key of its own."""
 
-    def __init__(self, groups: Codes, event: Flags, levels: Sequence[Level], seed: int, draws: int = 1) -> None:
-        """A sample is usable only if each of `levels` has an event in it. Each row also gets `draws` uniforms."""
+    def __init__(
+        self, groups: Codes, event: Flags, levels: Sequence[Level], seed: int, draws: int = 1, units: Rows | None = None
+    ) -> None:
+        """A sample is usable only if each of `levels` has an event in it. Each row also gets `draws` uniforms.
+
+        If rows are drawn together, `groups` are those of the subjects, and `units` give each row's subject.
+        """
+        self._units = None if units is None else (pad(units, padded_rows(units.size)), row_counts(units.size))
         self._pools, self._seed, self._draws = make_pools(groups), np.int64(seed), draws
         # A level with 50 events loses them all once in 10^21 samples, and the fit would catch it then.
         self._levels = [level for level in levels if np.count_nonzero(level.rows & event) < 50]
@@ -114,6 +120,9 @@ class Bootstrap:
         attempts, redraws = np.zeros_like(chunk.members), Redraws()
         while True:
             counts, uniform = _resample_batch(self._seed, chunk.members, attempts, self._pools, draws=self._draws)
+            if self._units is not None:
+                units, real = self._units
+                counts, uniform = np.asarray(counts)[:, units] * real, np.asarray(uniform)[:, units]
             causes = self._lost_levels(np.asarray(counts))
             if not causes:
                 fits, causes = fit(counts)

@@ -3,21 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax.scipy import special
 from jaxtyping import Array, Float, Int
 
-from jaxsurv.numerics._linear import cross_product, gram, make_design
 from jaxsurv.numerics._masses import Masses
-from jaxsurv.numerics._newton import Derivatives, Fit, newton
 from jaxsurv.numerics._risk_sets import RiskSets, running_sums, segment_sums, take
-from jaxsurv.numerics._ties import Ties
 
 NOTHING = 1e-11
 """Fewer events than this in a slot are rounding."""
-_TOLERANCE = 1e-16
-_DIGAMMA_SERIES = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
 
 
 class Spread(NamedTuple):
@@ -47,8 +40,20 @@ class Spread(NamedTuple):
         )
 
 
+class Sums(NamedTuple):
+    """Of some columns in each slot."""
+
+    at_risk: Float[Array, "slots columns"]
+    dying: Float[Array, "slots columns"]
+    rivals: Float[Array, "slots columns"] | None = None
+    """Over the events of other causes, if there are any."""
+
+
 class Fractional(NamedTuple):
-    """A row is as `risk` says with the chance `stay`, and otherwise fails as a spread has it."""
+    """A row is as `risk` says with the chance `stay`, and otherwise fails as a spread has it.
+
+    With rival causes the spreads count the slots twice: first for the cause of interest, and then for the others.
+    """
 
     risk: RiskSets
     slot_time: Float[Array, " slots"]
@@ -57,100 +62,59 @@ class Fractional(NamedTuple):
     """The latest time at which each may be at risk."""
     stay: Float[Array, " rows"]
     spreads: Sequence[Spread]
+    share: Float[Array, " rows"] | None = None
+    """With rival causes, how much of a row's event in `risk` is of the cause of interest."""
+    counts: Float[Array, " rows"] | None = None
+    """How many tied events each row makes, if that is not its weight."""
 
-    def sums(self, values: Float[Array, "rows columns"]) -> tuple[Array, Array]:
+    def sums(self, values: Float[Array, "rows columns"]) -> Sums:
         """Sum `values` over those at risk in each slot, and over its events."""
         risk, slots, values = self.risk, self.slot_time.size, values * self.weight[:, None]
-        cells = segment_sums(values * self.stay[:, None], 2 * risk.exit + risk.event, 2 * slots).reshape(slots, 2, -1)
-        dying = sum((spread.dying(values, slots) for spread in self.spreads), cells[:, 1])
-        return running_sums(cells[:, 0] + dying, risk.opens, reverse=True), dying
+        staying = values * self.stay[:, None]
+        cells = segment_sums(staying, 2 * risk.exit + risk.event, 2 * slots).reshape(slots, 2, -1)
+        ending = cells[:, 1]
+        if self.share is not None:
+            parts = (risk.event * part for part in (self.share, 1 - self.share))
+            ending = jnp.concatenate([segment_sums(staying * part[:, None], risk.exit, slots) for part in parts])
+        ending = sum((spread.dying(values, len(ending)) for spread in self.spreads), ending)
+        leaving = cells[:, 0] + ending.reshape(-1, slots, values.shape[1]).sum(axis=0)
+        if risk.entry is not None:
+            leaving -= segment_sums(values, risk.entry, slots)
+        at_risk = running_sums(leaving, risk.opens, reverse=True)
+        return Sums(at_risk, ending[:slots], None if self.share is None else ending[slots:])
 
-    def payoffs(self, at_risk: Array, dying: Array) -> Float[Array, "2 slots columns"]:
-        """What a row gets by being censored in each slot, and by failing there, if each of those sums pays so much."""
-        censored = running_sums(at_risk, self.risk.opens)
-        return jnp.stack([censored, censored + dying])
+    def totals(self) -> Sums:
+        """The sums of the weights."""
+        return self.sums(jnp.ones((self.weight.size, 1)))
 
-    def if_staying(self, payoffs: Float[Array, "2 slots columns"]) -> Float[Array, "rows columns"]:
+    def tied(self) -> Float[Array, " slots"]:
+        """The number of events in each slot, as Efron's rule counts them."""
+        return (self if self.counts is None else self._replace(weight=self.counts)).totals().dying[:, 0]
+
+    def chance(self) -> Float[Array, " rows"]:
+        """That each row has an event of interest."""
+        if self.share is None:
+            return jnp.where(self.risk.event, 1.0, 1 - self.stay)
+        return self.expect(jnp.zeros((3, self.slot_time.size, 1)).at[1].set(1.0))[:, 0]
+
+    def payoffs(self, slopes: Sums) -> Float[Array, "fates slots columns"]:
+        """What a row gets by being censored in each slot, or by failing there, if each of those sums pays so much."""
+        censored = running_sums(slopes.at_risk, self.risk.opens)
+        rivals = [] if self.share is None else [censored if slopes.rivals is None else censored + slopes.rivals]
+        return jnp.stack([censored, censored + slopes.dying, *rivals])
+
+    def if_staying(self, payoffs: Float[Array, "fates slots columns"]) -> Float[Array, "rows columns"]:
         """What each row gets if it is as `risk` says."""
-        return payoffs[self.risk.event.astype(jnp.int32), self.risk.exit]
+        own = payoffs[self.risk.event.astype(jnp.int32), self.risk.exit]
+        if self.share is None:
+            return own
+        return own + (self.risk.event * (1 - self.share))[:, None] * (payoffs[2, self.risk.exit] - own)
 
-    def expect(self, payoffs: Float[Array, "2 slots columns"]) -> Float[Array, "rows columns"]:
-        """What each row gets on average."""
-        staying = self.stay[:, None] * self.if_staying(payoffs)
-        return sum((spread.expect(payoffs[1], self.stay.size) for spread in self.spreads), staying)
+    def expect(self, payoffs: Float[Array, "fates slots columns"]) -> Float[Array, "rows columns"]:
+        """What each row gets on average, were it at risk from the origin."""
+        staying, at_event = self.stay[:, None] * self.if_staying(payoffs), payoffs[1:].reshape(-1, payoffs.shape[2])
+        return sum((spread.expect(at_event, self.stay.size) for spread in self.spreads), staying)
 
-
-def _pull(size: Array, events: Array) -> Array:
-    """a [ψ(a + 1) − ψ(a + 1 − d)] / d for a at risk and d events, without cancellation. It is 1 if d = 1."""
-    low = size + 1 - events
-    total = sum(1 / ((low + k) * (low + k + events)) for k in range(8))
-    near, far = 1 / (low + 8), 1 / (low + 8 + events)
-    series, powers, power = jnp.zeros_like(near), jnp.zeros_like(near), jnp.ones_like(near)
-    for coefficient in _DIGAMMA_SERIES:
-        powers, power = powers * far**2 + power, power * near**2
-        series += coefficient * powers
-    return size * (total + jnp.log1p(events * near) / events + near * far * (0.5 + (near + far) * series))
-
-
-class _Slots(NamedTuple):
-    """The risk sets' totals, made safe where a slot has no event."""
-
-    occupied: Array
-    events: Array
-    at_risk: Array
-    dying: Array
-
-    @classmethod
-    def of(cls, events: Array, at_risk: Array, dying: Array) -> "_Slots":
-        occupied = (events > NOTHING) & (dying > 0) & (at_risk > dying / 2)
-        return cls(occupied, *(jnp.where(occupied, total, 1.0) for total in (events, at_risk, dying)))
-
-    @property
-    def size(self) -> Array:
-        """The risk set, counted in subjects like those who die."""
-        return self.at_risk * self.events / self.dying
-
-    def pull(self, ties: Ties) -> tuple[Array, Array]:
-        """How far the mean under the slot's denominators lies from the events' mean towards the risk set's; and that
-        share's slope in the log of the size."""
-        if ties == "breslow":
-            return jnp.ones_like(self.events), jnp.zeros_like(self.events)
-        return jax.jvp(lambda size: _pull(size, self.events), (self.size,), (self.size,))
-
-    def log_denominators(self, ties: Ties) -> Array:
-        if ties == "breslow":
-            return self.events * jnp.log(self.at_risk)
-        falling = special.gammaln(self.size + 1) - special.gammaln(self.size + 1 - self.events)
-        return self.events * jnp.log(self.dying / self.events) + falling
-
-
-def fit_fractional_cox(data: Fractional, covariates: Array, offset: Array | float, start: Array, ties: Ties) -> Fit:
-    """Maximise the partial likelihood, with Efron's rule continued to any real number of events."""
-    design, events = make_design(covariates), data.sums(jnp.ones((data.weight.size, 1)))[1][:, 0]
-    event_covariates = (data.weight * jnp.where(data.risk.event, 1.0, 1 - data.stay)) @ covariates
-
-    def derivatives(beta: Array) -> Derivatives:
-        risks = jnp.exp(jnp.where(data.weight > 0, covariates @ beta + offset, 0.0))
-        at_risk, dying = data.sums(risks[:, None] * design.columns)
-        slots = _Slots.of(events, at_risk[:, 0], dying[:, 0])
-        count, (pull, slope) = slots.events * slots.occupied, slots.pull(ties)
-        paid = data.payoffs((count * pull / slots.at_risk)[:, None], (count * (1 - pull) / slots.dying)[:, None])
-        raw = gram(design, data.weight * risks * data.expect(paid)[:, 0])
-        everyone, dead = at_risk[:, 1:] / slots.at_risk[:, None], dying[:, 1:] / slots.dying[:, None]
-        between = cross_product(everyone, count * pull) + cross_product(dead, count * (1 - pull))
-        between -= cross_product(everyone - dead, count * slope)
-        value = event_covariates @ beta - jnp.sum(jnp.where(slots.occupied, slots.log_denominators(ties), 0.0))
-        return Derivatives(value, event_covariates - raw[0, 1:], raw[1:, 1:] - between)
-
-    return newton(derivatives, start, jnp.sum(events), _TOLERANCE)
-
-
-def fractional_score(at_risk: Array, dying: Array, events: Array, ties: Ties) -> Array:
-    """The score of one column z, from the sums of 1, z, the risk, and the risk times z.
-
-    As in R's `coxph`, weights leave the number of tied `events` as it is.
-    """
-    slots = _Slots.of(events, at_risk[:, 2], dying[:, 2])
-    dead, everyone = dying[:, 3] / slots.dying, at_risk[:, 3] / slots.at_risk
-    mean = dead + slots.pull(ties)[0] * (everyone - dead)
-    return jnp.sum(jnp.where(slots.occupied, dying[:, 1] - dying[:, 0] * mean, 0.0))
+    def before_entry(self, payoffs: Float[Array, "fates slots columns"]) -> Array | float:
+        """The part of that which a late entrant does not get."""
+        return 0.0 if self.risk.entry is None else take(payoffs[0], self.risk.entry)

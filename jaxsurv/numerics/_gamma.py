@@ -12,6 +12,7 @@ from jaxsurv.numerics._risk_sets import RiskSets, event_sums, running_sums, segm
 from jaxsurv.numerics._ties import Ties
 
 TINY = 1e-300
+LARGEST_GAMMA = 200.0
 LATE_SHARE, FEWEST_LATE = 0.2, 10
 """The late rate is that over this share of a stratum's events, the last ones, and over at least so many."""
 
@@ -49,18 +50,24 @@ def _late_window(risk: RiskSets, clock: Clock, stratum: Array) -> tuple[Array, A
     return latest(early), latest(events > 0)
 
 
-def baseline(predictor: Float[Array, " rows"], data: CoxData, clock: Clock, ties: Ties) -> Baseline:
-    """The jumps, and for the tail the late events over the risk-weighted time that was lived while they fell."""
-    risk, jumps = data.risk, hazard_jumps(predictor, data, ties)
+def late_rate(risks: Array, events: Array, risk: RiskSets, clock: Clock) -> tuple[Array, Array]:
+    """In each slot, its stratum's late `events` over the time lived meanwhile at `risks`; and its last event."""
     stratum = jnp.cumsum(risk.opens, dtype=jnp.int32) - 1
     begin, last_event = _late_window(risk, clock, stratum)
     own = take(stratum, risk.exit)
     since = take(begin, own) if clock.entry is None else jnp.maximum(take(begin, own), clock.entry)
     lived = jnp.maximum(clock.exit - since, 0.0)
-    late = jnp.where(risk.event & (take(clock.slot, risk.exit) > take(begin, own)), data.weights, 0.0)
-    sums = segment_sums(jnp.stack([late, weighted_risks(predictor, data) * lived], axis=1), own, stratum.size)
+    late = jnp.where(risk.event & (take(clock.slot, risk.exit) > take(begin, own)), events, 0.0)
+    sums = segment_sums(jnp.stack([late, risks * lived], axis=1), own, stratum.size)
     rate = sums[:, 0] / jnp.where(sums[:, 1] > 0, sums[:, 1], 1.0)
-    return Baseline(jumps, running_sums(jumps, risk.opens), take(rate, stratum), take(last_event, stratum))
+    return take(rate, stratum), take(last_event, stratum)
+
+
+def baseline(predictor: Float[Array, " rows"], data: CoxData, clock: Clock, ties: Ties) -> Baseline:
+    """The jumps, and the tail."""
+    jumps = hazard_jumps(predictor, data, ties)
+    tail = late_rate(weighted_risks(predictor, data), data.weights, data.risk, clock)
+    return Baseline(jumps, running_sums(jumps, data.risk.opens), *tail)
 
 
 def first_slot(

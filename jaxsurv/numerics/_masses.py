@@ -52,13 +52,13 @@ def _table(accrued: Array) -> _Table:
 class _Blocks:
     """The table is made again for each use, a block of dropouts at a time."""
 
-    def __init__(self, accrued: Callable[[Array], Array], dropouts: int, size: int) -> None:
-        self._accrued, self._dropouts = accrued, dropouts
+    def __init__(self, table: Callable[[Array], _Table], dropouts: int, points: int) -> None:
+        self._table, self._dropouts, size = table, dropouts, max(MOST_DENSE // (4 * points), 1)
         self._places = jnp.arange(-(-dropouts // size) * size).reshape(-1, size)
         self.hazard = self._by_block(lambda table: table.hazard)
 
     def _of(self, places: Array) -> _Table:
-        return _table(self._accrued(jnp.minimum(places, self._dropouts - 1)))
+        return self._table(jnp.minimum(places, self._dropouts - 1))
 
     def _by_block(self, read: Callable[[_Table], Array]) -> Array:
         found = lax.map(jax.checkpoint(lambda places: read(self._of(places))), self._places)
@@ -87,12 +87,34 @@ class Accrual(NamedTuple):
     def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, " dropouts"]) -> Masses:
         """With each dropout's hazard times their `multiple`."""
 
-        def accrued(places: Array) -> Array:
-            return take(multiple, places)[:, None] * self.accrued(take(rows, places))
+        def table(places: Array) -> _Table:
+            return _table(take(multiple, places)[:, None] * self.accrued(take(rows, places)))
 
         if rows.size * self.points <= MOST_DENSE or not self.divisible:
             return _table(multiple[:, None] * self.accrued(rows))
-        return _Blocks(accrued, rows.size, max(MOST_DENSE // (4 * self.points), 1))
+        return _Blocks(table, rows.size, self.points)
+
+
+class Rivals(NamedTuple):
+    """The same for several causes. Each point comes twice: for the causes in `focus`, and then for the others."""
+
+    accrued: Callable[[Int[Array, " some"]], Float[Array, "causes some points+1"]]
+    points: int
+    focus: Float[Array, " causes"]
+
+    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, "causes dropouts"]) -> Masses:
+        """A cell's events are shared out in proportion to the causes' hazards in it."""
+
+        def table(places: Array) -> _Table:
+            each = multiple[:, places, None] * self.accrued(take(rows, places))
+            whole, steps = _table(each.sum(axis=0)), jnp.diff(each, axis=2)
+            total, wanted = steps.sum(axis=0), jnp.sum(self.focus[:, None, None] * steps, axis=0)
+            chosen = whole.chances * wanted / jnp.where(total > 0, total, 1.0)
+            return _Table(whole.hazard, jnp.concatenate([chosen, whole.chances - chosen], axis=1))
+
+        if rows.size * self.points <= MOST_DENSE:
+            return table(jnp.arange(rows.size))
+        return _Blocks(table, rows.size, self.points * self.focus.size)
 
 
 class Steps(NamedTuple):

@@ -73,6 +73,9 @@ class Curves(Result):
         grid = np.unique([0.0, *thinned(curve.step_times(), self._detail(curve)), curve.last_time])
         return grid, self._at(curve, grid)
 
+    def _drawn(self, columns: Columns) -> Columns:
+        return columns
+
     def _detail(self, curve: StepCurve) -> int:
         return curve.detail
 
@@ -281,7 +284,7 @@ class Curves(Result):
         for group, curve in enumerate(self._curves):
             grid, estimates = self._line(curve)
             name = name_group(self._labels, group) if len(self._labels.columns) else "All"
-            lines.append((name, {"time": grid} | self._band(estimates, level), curve.at_risk))
+            lines.append((name, {"time": grid} | self._drawn(self._band(estimates, level)), curve.at_risk))
         return survival_curves(lines, self._time_name, ax, at_risk=at_risk)
 
     def _shown(self) -> pd.DataFrame:

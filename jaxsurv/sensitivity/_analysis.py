@@ -1,6 +1,5 @@
 """Fit once, and ask many questions: any estimand, under any assumption about dropouts."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -8,37 +7,28 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.analytic import AnalyticEngine
-from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
 from jaxsurv.core import (
-    ENGINES,
     ONCE,
-    VARIANCES,
+    ByCause,
     Clock,
-    Engine,
-    EngineName,
     ProfileFunction,
     Shift,
-    Variance,
-    read_imputations,
     read_profile,
 )
-from jaxsurv.data import Columns, Frame, PerSubject, read_columns, read_seed
-from jaxsurv.errors import keeps_warnings, one_of
+from jaxsurv.data import Columns
+from jaxsurv.errors import keeps_warnings
 from jaxsurv.estimands import Estimand
-from jaxsurv.imputation import ImputationEngine, Imputations
-from jaxsurv.numerics import Ties
+from jaxsurv.imputation import Imputations
 from jaxsurv.results import Curves, Interval, Result
 from jaxsurv.sensitivity._completed import curves_of, imputations_of
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._estimate import Estimate, estimate_of
-from jaxsurv.sensitivity._study import Study, read_references, read_subjects
+from jaxsurv.sensitivity._study import Study
 from jaxsurv.sensitivity._sweep import Sweep, read_gammas, sweep_of
 from jaxsurv.sensitivity._tipping import TippingPoint, tipping_point_of
 from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap, read_map, tipping_map_of
 
 _SWEEP_GAMMAS = tuple(np.linspace(-3, 3, 13))
-_INDEPENDENT = Independent()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,6 +37,9 @@ class Analysis(Result):
 
     In every question, γ multiplies a dropout's hazard after censoring by exp γ, whichever assumption gave it. At +∞
     they fail as they leave, and at −∞ they stay free of the event until `end`.
+
+    With competing risks, `gamma`, `gamma_offset` and `applies_to` may each be a dict by cause; a plain one shifts every
+    cause. Under the key "unknown", a dict by cause shifts the log odds that an event of unknown cause was of each.
     """
 
     _parts: Study
@@ -72,12 +65,12 @@ class Analysis(Result):
             >>> analysis.summary()["subjects"].item()
             800
         """
-        sample, imputed = self._parts.subjects.sample, self._parts.imputed
-        counts = {"subjects": len(sample), "observed_events": int(sample.event.sum()), "imputed_subjects": imputed}
-        return pd.DataFrame([counts | {"left_censored": int(np.sum(~sample.event)) - imputed}])
+        subjects, imputed = self._parts.subjects, self._parts.imputed
+        counts = {"subjects": int(subjects.final.sum()), "observed_events": int(subjects.sample.event.sum())}
+        return pd.DataFrame([counts | {"imputed_subjects": imputed, "left_censored": subjects.censored - imputed}])
 
     @keeps_warnings
-    def estimate(self, estimand: Estimand, gamma: PerSubject = 0) -> Estimate:
+    def estimate(self, estimand: Estimand, gamma: ByCause = 0) -> Estimate:
         """The estimand under the assumption.
 
         Args:
@@ -104,9 +97,9 @@ class Analysis(Result):
         self,
         estimand: Estimand,
         *,
-        applies_to: PerSubject,
+        applies_to: ByCause,
         gammas: ArrayLike | None = None,
-        gamma_offset: PerSubject = 0,
+        gamma_offset: ByCause = 0,
         profile: ProfileFunction | None = None,
         clock: Clock | None = None,
     ) -> Sweep:
@@ -140,10 +133,10 @@ class Analysis(Result):
         self,
         estimand: Estimand,
         *,
-        applies_to: PerSubject,
+        applies_to: ByCause,
         margin: float | None = None,
         level: float = 0.95,
-        gamma_offset: PerSubject = 0,
+        gamma_offset: ByCause = 0,
         term: str | None = None,
     ) -> TippingPoint:
         """The γ nearest 0, on either side, at which the estimand stops being significant, or reaches a margin.
@@ -176,11 +169,11 @@ class Analysis(Result):
         self,
         estimand: Estimand,
         *,
-        applies_to: tuple[PerSubject, PerSubject],
+        applies_to: tuple[ByCause, ByCause],
         gammas: ArrayLike | None = None,
         margin: float | None = None,
         level: float = 0.95,
-        gamma_offset: PerSubject = 0,
+        gamma_offset: ByCause = 0,
         term: str | None = None,
     ) -> TippingMap:
         """Vary γ in two groups, such as each arm's dropouts, and find where the conclusion holds.
@@ -216,10 +209,10 @@ class Analysis(Result):
         estimand: Estimand,
         *,
         prior: object,
-        applies_to: PerSubject,
+        applies_to: ByCause,
         prior_by: str | None = None,
         correlation: float = 0,
-        gamma_offset: PerSubject = 0,
+        gamma_offset: ByCause = 0,
     ) -> Estimate:
         """The estimand averaged over a prior on γ, with an interval that carries that doubt too.
 
@@ -246,20 +239,20 @@ class Analysis(Result):
 
         study = self._study
         estimator, shift = study.estimator(estimand), Shift.read(study.subjects, [applies_to], gamma_offset)
-        table = study.subjects.sample.table
+        table, (target,) = study.subjects.sample.table, shift.targets
         belief = GammaPrior.read(prior, prior_by, correlation, table, shift.takers[0, : len(table)])
         shift = shift.by_level(belief.codes, len(belief.levels))
         points = partial(belief.draw, seed=self._seed) if study.engine.m else belief.spread
         found, middle = study.engine.average(estimator, shift, points), np.median(points(128), axis=0)
         study.engine.check_tail(estimator, shift, middle[None], np.sqrt(found.estimates.variance))
         context = study.context(estimator, shift, found)
-        note = f"The multiple of the hazard after censoring is {belief.describe()}."
+        note = f"The multiple of {target.words}{'' if target.odds else ' after censoring'} is {belief.describe()}."
         context = context._replace(notes=(context.notes[0], note, *context.notes[1:]))
         return estimate_of(study.subjects, estimator.quantity, found, context, ", averaged over a prior on γ")
 
     @keeps_warnings
     def imputations(
-        self, gamma: PerSubject = 0, *, profile: ProfileFunction | None = None, clock: Clock | None = None
+        self, gamma: ByCause = 0, *, profile: ProfileFunction | None = None, clock: Clock | None = None
     ) -> Imputations:
         """The completed data sets, for any other analysis. What they pool has Rubin's variance.
 
@@ -281,13 +274,16 @@ class Analysis(Result):
         return imputations_of(study, Shift.fixed(study.subjects, gamma, read_profile(profile, clock)))
 
     @keeps_warnings
-    def curves(self, by: Columns | None = None, gamma: PerSubject = 0, *, interval: Interval = "log-log") -> Curves:
+    def curves(
+        self, by: Columns | None = None, gamma: ByCause = 0, *, interval: Interval = "log-log", cause: object = None
+    ) -> Curves:
         """The survival curves that would have been seen with no dropout.
 
         Args:
             by: The columns that make the groups; by default there is one.
             gamma: As in `estimate`.
             interval: The scale on which intervals are symmetric: "log-log", "log" or "plain".
+            cause: With competing risks, this cause's cumulative incidence, in place of survival free of them all.
 
         Returns:
             The pooled curve of each group, which also gives medians and restricted means.
@@ -299,93 +295,4 @@ class Analysis(Result):
             [0.6, 0.6]
         """
         study = self._study
-        return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval)
-
-
-@keeps_warnings
-def analyse(
-    formula: str,
-    data: Frame,
-    *,
-    assume: Assume = _INDEPENDENT,
-    where: PerSubject | None = None,
-    end: PerSubject | None = None,
-    engine: EngineName = "imputation",
-    variance: Variance = "rubin",
-    m: int = 200,
-    ties: Ties = "efron",
-    seed: int = 0,
-    reference: Mapping[str, object] | None = None,
-    bootstrap_by: Columns | None = None,
-    chunk_size: int | None = None,
-    progress: bool = True,
-) -> Analysis:
-    """Join data to an assumption about their dropouts, ready for any question about any estimand.
-
-    The input is checked at once. The models are fitted when the first question needs them, and serve all the others.
-
-    Args:
-        formula: The outcome and the model before censoring, such as `"Surv(time, event) ~ arm + age"`.
-        data: A row for each subject.
-        assume: One of `js.assumptions`, or a dict from conditions to those. Each dropout then takes the entry that
-            selects them, and one whom none selects stays censored.
-        where: Which censored subjects are dropouts, to be imputed; by default all who left before `end`.
-        end: The end of each subject's planned follow-up; by default the largest observed time.
-        engine: "imputation" completes the data m times, each from a fit to a bootstrap sample. "analytic" fits the
-            estimand to the expected completed data, and takes its errors by differentiation. It has no use for `m`,
-            `seed`, `bootstrap_by` and `chunk_size`.
-        variance: "rubin", or "sampling" for the estimate's spread over repeated trials. For that, imputation
-            completes each bootstrap sample twice, and analyses it in place of the data.
-        m: The number of imputations; with the sampling variance, of bootstrap samples.
-        ties: "efron" or "breslow", for every Cox model and its baseline hazard.
-        seed: The same seed gives the same fits and uniforms, whatever γ, `m` and `chunk_size`.
-        reference: The control level of each column, as in `{"arm": "Placebo"}`. By default it is the assumption's
-            own `reference`, or else the first level.
-        bootstrap_by: Columns within whose levels the bootstrap stays, as it does within `strata()`.
-        chunk_size: How many imputations to compute at once. It changes the memory and the speed, not the result.
-        progress: Whether long work shows a bar on a terminal or in a notebook.
-
-    Returns:
-        An `Analysis`, whose methods are the questions.
-
-    Example:
-        >>> import jaxsurv as js
-        >>> from jaxsurv import assumptions, estimands
-        >>> assume = {
-        ...     "reason == 'withdrew'": assumptions.JumpToReference("arm", reference=0),
-        ...     "reason == 'lost'": assumptions.Independent(),
-        ... }
-        >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), assume=assume, end="end")
-        >>> analysis.estimate(estimands.RMST(24, "arm")).terms
-        ('arm = 1 minus arm = 0',)
-    """
-    one_of("engine", engine, ENGINES)
-    one_of("variance", variance, VARIANCES)
-    assumption, named, within = (
-        read_assumption(assume),
-        read_references(reference),
-        read_columns("bootstrap_by", bootstrap_by),
-    )
-    m, seed = read_imputations(m), read_seed(seed)
-    subjects = read_subjects(formula, data, assumption, where, end, ties, within, named)
-    prepared = assumption._prepare(subjects)
-    implied = {name: level for name, level in assumption._references().items() if name not in named}
-    compared = subjects.with_references(implied, implied=True).with_references(named)
-    chosen: Engine
-    if engine == "analytic":
-        chosen = AnalyticEngine(subjects, prepared, variance=variance, progress=progress)
-    else:
-        shared = isinstance(assumption, BySubject) and len(assumption.distinct) > 1
-        chosen = ImputationEngine(
-            subjects,
-            prepared,
-            m=m,
-            seed=seed,
-            variance=variance,
-            within=within,
-            shared=shared,
-            chunk_size=chunk_size,
-            progress=progress,
-        )
-    study = Study(subjects, compared, assumption, chosen)
-    return Analysis(title=assumption.describe(), notes=(study.describe(),), _parts=study, _seed=seed)
+        return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval, cause)

@@ -3,17 +3,16 @@
 import dataclasses
 from functools import partial
 
-import numpy as np
-
-from jaxsurv.analytic import AnalyticEngine, expected_curves
 from jaxsurv.arrays import Floats
-from jaxsurv.core import ONCE, Shift, grouping_columns, warn_of_omitted
+from jaxsurv.core import ONCE, Shift, grouping_columns, is_weighted, warn_of_omitted
 from jaxsurv.data import Columns, Table, read_columns
 from jaxsurv.errors import DataError, gathering_warnings, spelt
-from jaxsurv.estimands import HazardRatio, compared_groups
-from jaxsurv.imputation import ImputationEngine, Imputations, RiskScoreImputations
+from jaxsurv.estimands import HazardRatio, chosen_cause, compared_groups
+from jaxsurv.imputation import CovariateEngine, ImputationEngine, Imputations, RiskScoreImputations
 from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.results import Curves, Diagnostics, Interval, ResampledCurves, require_several
+from jaxsurv.sensitivity._read_curves import ReadIncidence, read_curves
+from jaxsurv.sensitivity._shaped import ShapedImputations
 from jaxsurv.sensitivity._study import Study
 
 
@@ -28,6 +27,12 @@ def _title(study: Study, shift: Shift) -> str:
     return study.assumption.describe() + size
 
 
+def is_shaped(study: Study) -> bool:
+    """Whether a completed data set is more than a time and an event for each row."""
+    cohort = study.subjects.cohort
+    return study.subjects.sample.outcome.competing or is_weighted(cohort) or isinstance(study.engine, CovariateEngine)
+
+
 def imputations_of(study: Study, shift: Shift) -> Imputations:
     """Their analyses contrast with the named controls, and their frames are the user's own."""
     subjects, engine = study.subjects, study.engine
@@ -39,37 +44,55 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
         notes = (*notes, "What these pool has Rubin's variance, and not the sampling variance of their analysis.")
     imputations = Imputations(
         title=_title(study, shift),
-        notes=notes,
+        notes=(*study.shape_notes, *notes),
         warnings=study.warnings,
         diagnostics=Diagnostics(entries),
         _sample=study.compared.sample,
         _frame=Table.of(subjects.given).frame.iloc[subjects.sample.table.positions],
-        _rows=np.flatnonzero(subjects.cohort.imputed),
+        _rows=subjects.completed_rows,
         _draws=draws,
         _modelled=study.modelled,
         _ties=subjects.ties,
         _progress=engine.progress,
+        _subjects=int(subjects.final.sum()),
         _check_tail=partial(_check_tail, study, shift),
     )
+    if is_shaped(study):
+        return ShapedImputations(
+            **vars(imputations), _study=study, _shift=shift, _curves=partial(curves_of, study, shift)
+        )
     return imputations if engine.picture is None else RiskScoreImputations(**vars(imputations), _scores=engine.picture)
 
 
-def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval) -> Curves:
+def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval, cause: object = None) -> Curves:
     """With the analysis's own engine and variance."""
     engine, groups = study.engine, read_columns("by", by)
-    if isinstance(engine, ImputationEngine) and engine.variance == "rubin":
-        return imputations_of(study, shift).kaplan_meier(by, interval=interval)
+    number, of = (None, "") if cause is None else chosen_cause(study.subjects, cause)
+    plain = isinstance(engine, ImputationEngine) and cause is None and not is_weighted(study.subjects.cohort)
+    read = set[str]().union(*grouping_columns(groups, study.subjects.sample.table).values())
+    for gap in (gap for gap in getattr(engine, "gaps", ()) if gap.name in read):
+        raise DataError(f"{gap.name} is imputed, so its groups differ by imputation. Use SurvivalAt or RMST by it.")
+    if plain and engine.variance == "rubin":
+        curves = Imputations.kaplan_meier(imputations_of(study, shift), by, interval=interval)
+        return _of_any_cause(study, curves)
     subjects = study.compared.complete_in(None, groups)
     if study.imputed:
         warn_of_omitted(grouping_columns(groups, subjects.sample.table), study.modelled)
-    if isinstance(engine, AnalyticEngine):
-        observed = estimate_curves(DataSets(subjects.sample), groups, interval)
-        curves = expected_curves(observed, engine, subjects, compared_groups(subjects, groups, least=1), shift)
-    else:
-        assert isinstance(engine, ImputationEngine)
+    if plain and isinstance(engine, ImputationEngine):
         require_several(engine.m)
         curves = ResampledCurves(**vars(estimate_curves(engine.resampled(shift, subjects), groups, interval)))
-    notes = study.describe(shift), f"{study.assumption.describe()}.", study.variance_note, *engine.report(None).notes
-    return dataclasses.replace(
-        curves, title="Kaplan-Meier estimate, with no dropout", notes=notes, warnings=study.warnings
+    else:
+        observed = estimate_curves(DataSets(subjects.sample), groups, interval)
+        curves = read_curves(observed, engine, subjects, compared_groups(subjects, groups, least=1), shift, number)
+    notes = study.describe(shift), f"{study.assumption.describe()}.", study.variance_note, *study.shape_notes
+    title = "Kaplan-Meier estimate" if cause is None else f"Cumulative incidence{of}"
+    curves = dataclasses.replace(
+        curves, title=f"{title}, with no dropout", notes=(*notes, *engine.report(None).notes), warnings=study.warnings
     )
+    return _of_any_cause(study, curves) if cause is None else ReadIncidence(**vars(curves), _label=title)
+
+
+def _of_any_cause(study: Study, curves: Curves) -> Curves:
+    if study.subjects.cohort.causes == 1:
+        return curves
+    return dataclasses.replace(curves, notes=(*curves.notes, "An event of any cause counts."))

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import jax
 import pandas as pd
 
-from jaxsurv.core import Evaluated, Fates, FollowUp, FrameSubjects, Quantity, read_loading
-from jaxsurv.data import PerSubject, Sample, listing, whole_number
+from jaxsurv.core import ByCause, Evaluated, Fates, FrameSubjects, Quantity, Shift
+from jaxsurv.data import listing, whole_number
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.results import Coefficients, Diagnostics, find_term
 from jaxsurv.sensitivity._influence import ranked_dropouts
@@ -34,9 +34,9 @@ class Estimate(Coefficients):
     events: float
     diagnostics: Diagnostics
     _quantity: Quantity
-    _fates: tuple[Sample, FollowUp, Fates] | None
+    _fates: tuple[FrameSubjects, Fates] | None
 
-    def _known_fates(self) -> tuple[Sample, FollowUp, Fates]:
+    def _known_fates(self) -> tuple[FrameSubjects, Fates]:
         if self._fates is None:
             raise DataError(
                 f"Influence is for `estimate` at one γ, by the analytic engine. Use {spelt('engine', 'analytic')}."
@@ -53,12 +53,13 @@ class Estimate(Coefficients):
         """From the analytic engine: the estimate's slope in each subject's weight, with a column for each contrast.
 
         Leaving a subject out changes the estimate by about minus their influence. The rows have the data's own labels,
-        and their squares add up to the sampling variance.
+        and their squares add up to the sampling variance. A subject with several rows stands under their last.
         """
-        sample, _, fates = self._known_fates()
-        return pd.DataFrame(fates.influence.copy(), index=sample.table.frame.index, columns=self._index())
+        subjects, fates = self._known_fates()
+        table = pd.DataFrame(fates.influence.copy(), index=subjects.sample.table.frame.index, columns=self._index())
+        return table[subjects.final]
 
-    def slope(self, applies_to: PerSubject = 1) -> pd.Series:
+    def slope(self, applies_to: ByCause = 1) -> pd.Series:
         """From the analytic engine: how fast the estimate moves as γ rises from where it is, which is 0 by default.
 
         Args:
@@ -74,8 +75,8 @@ class Estimate(Coefficients):
             >>> bool(analysis.estimate(js.estimands.HazardRatio("arm")).slope("arm == 1")["arm"] > 0)
             True
         """
-        sample, follow_up, fates = self._known_fates()
-        loadings = read_loading(applies_to, sample, follow_up)
+        subjects, fates = self._known_fates()
+        (loadings,) = Shift.read(subjects, [applies_to]).loadings
         return pd.Series(loadings @ fates.slope, index=self._index(), name="slope")
 
     def key_dropouts(self, count: int | None = 10, *, term: str | None = None) -> pd.DataFrame:
@@ -135,7 +136,7 @@ def estimate_of(
         title=f"{capitalised(quantity.scale)}{ending}",
         terms=quantity.terms,
         _quantity=quantity,
-        _fates=None if found.fates is None else (subjects.sample, subjects.follow_up, found.fates),
+        _fates=None if found.fates is None else (subjects, found.fates),
         events=float(found.events[0]),
         _estimates=jax.tree.map(lambda values: values[0], found.estimates),
         _covariance=found.covariance,

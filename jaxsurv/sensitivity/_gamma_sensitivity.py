@@ -11,13 +11,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.assumptions import Independent, Parameters, Tail
-from jaxsurv.core import Clock, EngineName, Evaluated, FrameSubjects, ProfileFunction, Shift, Variance, read_profile
-from jaxsurv.data import Columns, Frame, PerSubject, parse_right_side
+from jaxsurv.core import (
+    ByCause,
+    Clock,
+    EngineName,
+    Evaluated,
+    FrameSubjects,
+    ProfileFunction,
+    Shift,
+    Variance,
+    is_weighted,
+    read_profile,
+)
+from jaxsurv.data import Columns, Frame, PerSubject, Table, parse_right_side, read_groups
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.estimands import HazardRatio
+from jaxsurv.imputation import Missing
 from jaxsurv.models import CoxFit, fit_sample
 from jaxsurv.numerics import Ties
-from jaxsurv.sensitivity._analysis import analyse
+from jaxsurv.sensitivity._analyse import analyse
 from jaxsurv.sensitivity._sweep import Sweep, read_gammas, sweep_of
 
 if TYPE_CHECKING:
@@ -90,13 +102,24 @@ class GammaSensitivity(Sweep):
         tables = [table(level, exponentiate=ratios, term=term) for table in (self.summary, self.extremes)]
         table = pd.concat(tables).drop_duplicates(["gamma", "term"])
         return draw_sweep(
-            table, self.standard.summary(level, exponentiate=ratios), self._quantity, ratios, self._upwards, level, ax
+            table,
+            self.standard.summary(level, exponentiate=ratios),
+            self._quantity,
+            ratios,
+            self._upwards,
+            level,
+            ax,
+            self._target,
         )
 
 
-def _standard(subjects: FrameSubjects, terms: str | None) -> CoxFit:
-    complete = subjects.complete_in(terms, ())
-    return fit_sample(complete.sample, complete.design(terms))
+def _standard(subjects: FrameSubjects, terms: str | None, cause: object) -> CoxFit:
+    complete = subjects.complete_in(terms or subjects.sample.right.text, ())
+    sample, (weighting, ids) = complete.sample.of_cause(complete.cause(cause)[0]), complete.rowwise
+    if not is_weighted(complete.cohort):
+        return fit_sample(sample, complete.design(terms))
+    clusters = None if ids is None else read_groups(["id"], Table.of(pd.DataFrame({"id": ids})))
+    return fit_sample(sample, complete.design(terms), None, weighting.weighed(np.ones(len(sample))), True, clusters)
 
 
 @keeps_warnings
@@ -104,9 +127,9 @@ def gamma_sensitivity(
     formula: str,
     data: Frame,
     *,
-    applies_to: PerSubject,
+    applies_to: ByCause,
     gammas: ArrayLike = range(-3, 11),
-    gamma_offset: PerSubject = 0,
+    gamma_offset: ByCause = 0,
     where: PerSubject | None = None,
     end: PerSubject | None = None,
     m: int = 200,
@@ -118,6 +141,10 @@ def gamma_sensitivity(
     clock: Clock | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    weights: PerSubject | None = None,
+    id: str | None = None,
+    missing: Missing = "drop",
+    cause: object = None,
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
     chunk_size: int | None = None,
@@ -132,6 +159,8 @@ def gamma_sensitivity(
         applies_to, gammas, gamma_offset, profile, clock: As in `Analysis.sweep`. A plain `applies_to=1` shifts everyone
             who is imputed: without `where` or `end`, even those who merely reached the study's end.
         analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
+        weights, id, missing: As in `analyse`. The `standard` analysis drops the rows that lack a covariate.
+        cause: With competing risks, the one whose cause-specific hazard is modelled.
         parameters, tail: As in `assumptions.Independent`.
 
     Returns:
@@ -154,15 +183,15 @@ def gamma_sensitivity(
     study = analyse(
         formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
         seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
-        progress=progress,
+        progress=progress, weights=weights, id=id, missing=missing,
     )._study  # fmt: skip
     shift, estimator = (
         Shift.read(study.subjects, [applies_to], gamma_offset, shape),
-        study.estimator(HazardRatio(None, terms)),
+        study.estimator(HazardRatio(None, terms, cause=cause)),
     )
     return GammaSensitivity(
         **vars(sweep_of(study, estimator, shift, grid)),
-        _fit_standard=partial(_standard, study.subjects, terms),
+        _fit_standard=partial(_standard, study.subjects, terms, cause),
         _evaluate_extremes=partial(
             study.engine.evaluate, estimator, dataclasses.replace(shift, profile=None), _EXTREMES[:, None]
         ),

@@ -16,13 +16,13 @@ from jaxsurv.assumptions import (
     RiskScore,
     Tail,
 )
-from jaxsurv.core import Clock, ProfileFunction, Shift
+from jaxsurv.core import ByCause, Clock, ProfileFunction, Shift
 from jaxsurv.data import Columns, Frame, PerSubject
 from jaxsurv.errors import DataError, keeps_warnings, one_of
-from jaxsurv.imputation import Imputations
+from jaxsurv.imputation import Imputations, Missing
 from jaxsurv.numerics import Distribution, Method, Model, Ties
-from jaxsurv.sensitivity._analysis import analyse
-from jaxsurv.sensitivity._completed import imputations_of
+from jaxsurv.sensitivity._analyse import analyse
+from jaxsurv.sensitivity._completed import imputations_of, is_shaped
 
 ReferenceMethod = Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]
 
@@ -32,7 +32,7 @@ def impute_gamma(
     formula: str,
     data: Frame,
     *,
-    gamma: PerSubject | ProfileFunction,
+    gamma: ByCause | ProfileFunction,
     where: PerSubject | None = None,
     end: PerSubject | None = None,
     m: int = 100,
@@ -43,6 +43,9 @@ def impute_gamma(
     clock: Clock | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    weights: PerSubject | None = None,
+    id: str | None = None,
+    missing: Missing = "drop",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Imputations:
@@ -50,6 +53,7 @@ def impute_gamma(
 
     Args:
         formula, data, where, end, m, ties, bootstrap_by, seed, chunk_size, progress: As in `analyse`.
+        weights, id, missing: Likewise.
         gamma: The log hazard ratio after censoring, by subject. 0 imputes under independence, +∞ is an event at the
             censoring time, and −∞ is censoring at `end`. A function stands for `gamma=1, profile=function`.
         profile: A function from an array of times to an array. The log hazard ratio becomes `gamma * profile(t)`.
@@ -72,7 +76,7 @@ def impute_gamma(
     assume = Independent(tail=tail, parameters=parameters)
     analysis = analyse(
         formula, data, assume=assume, where=where, end=end, m=m, ties=ties, seed=seed, bootstrap_by=bootstrap_by,
-        chunk_size=chunk_size, progress=progress,
+        weights=weights, id=id, missing=missing, chunk_size=chunk_size, progress=progress,
     )  # fmt: skip
     return analysis.imputations(gamma, profile=profile, clock=clock)
 
@@ -89,10 +93,13 @@ def impute_reference(
     end: PerSubject | None = None,
     m: int = 100,
     seed: int = 0,
-    gamma: PerSubject = 0,
+    gamma: ByCause = 0,
     stopped: str | None = None,
     tail: Tail = "zero",
     bootstrap_by: Columns | None = None,
+    weights: PerSubject | None = None,
+    id: str | None = None,
+    missing: Missing = "drop",
     progress: bool = True,
 ) -> Imputations:
     """Impute dropouts by reference to another arm, or to those who stopped treatment and stayed in follow-up.
@@ -102,7 +109,7 @@ def impute_reference(
     and warns if that is not `reference`.
 
     Args:
-        formula, data, where, end, m, seed, bootstrap_by, progress: As in `analyse`.
+        formula, data, where, end, m, seed, bootstrap_by, weights, id, missing, progress: As in `analyse`.
         arm: The column of the arms. It is added to the formula's terms if it is not among them.
         reference: Its control level. Subjects in it are imputed under their own hazard.
         method: "jump_to_reference", "copy_increments" or "retrieved_dropout", as in `js.assumptions`.
@@ -125,9 +132,11 @@ def impute_reference(
         raise DataError("`stopped` is only for method='retrieved_dropout'.")
     assume = reference_based(method, arm, reference, stopped, tail)
     study = analyse(
-        formula, data, assume=assume, where=where, end=end, m=m, seed=seed, bootstrap_by=bootstrap_by, progress=progress
-    )._study
-    found = imputations_of(dataclasses.replace(study, compared=study.subjects), Shift.fixed(study.subjects, gamma))
+        formula, data, assume=assume, where=where, end=end, m=m, seed=seed, bootstrap_by=bootstrap_by,
+        progress=progress, weights=weights, id=id, missing=missing,
+    )._study  # fmt: skip
+    study = study if is_shaped(study) else dataclasses.replace(study, compared=study.subjects)
+    found = imputations_of(study, Shift.fixed(study.subjects, gamma))
     return dataclasses.replace(found, title=f"{found.title}, with Rubin's variance", _control=(arm, reference))
 
 
@@ -156,6 +165,8 @@ def impute_parametric(
     gamma: PerSubject = 0,
     parameters: Parameters = "bootstrap",
     bootstrap_by: Columns | None = None,
+    weights: PerSubject | None = None,
+    missing: Missing = "drop",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Imputations:
@@ -165,7 +176,7 @@ def impute_parametric(
     parametric form of γ imputation in Jackson 2014, Section 3.5.
 
     Args:
-        formula, data, where, end, m, seed, bootstrap_by, chunk_size, progress: As in `analyse`.
+        formula, data, where, end, m, seed, bootstrap_by, weights, missing, chunk_size, progress: As in `analyse`.
         dist, by, parameters: As in `assumptions.Parametric`.
         gamma: The log hazard ratio after censoring, by subject.
 
@@ -180,7 +191,7 @@ def impute_parametric(
     """
     analysis = analyse(
         formula, data, assume=Parametric(dist, by, parameters=parameters), where=where, end=end, m=m, seed=seed,
-        bootstrap_by=bootstrap_by, chunk_size=chunk_size, progress=progress,
+        bootstrap_by=bootstrap_by, weights=weights, missing=missing, chunk_size=chunk_size, progress=progress,
     )  # fmt: skip
     return analysis.imputations(gamma)
 

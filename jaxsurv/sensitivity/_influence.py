@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from jaxsurv.core import Fates, FollowUp
-from jaxsurv.data import Sample
+from jaxsurv.core import Fates, FrameSubjects
 
 
-def ranked_dropouts(sample: Sample, follow_up: FollowUp, fates: Fates, place: int) -> pd.DataFrame:
+def ranked_dropouts(subjects: FrameSubjects, fates: Fates, place: int) -> pd.DataFrame:
     """All of them, from the one whose fate adds most to the doubt about one term. Any id comes first."""
+    sample, follow_up = subjects.sample, subjects.follow_up
     chance, variance, if_staying = fates.chance, fates.variance[:, place], fates.if_staying[:, place]
     with np.errstate(divide="ignore", invalid="ignore"):
         if_event = np.where(chance > 1e-9, -if_staying * (1 - chance) / chance, np.nan)

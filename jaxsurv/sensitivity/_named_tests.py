@@ -12,7 +12,8 @@ from jaxsurv.data import Columns, Frame, PerSubject, columns_read, parse_right_s
 from jaxsurv.errors import DataError, if_settable, keeps_warnings, one_of, spelt
 from jaxsurv.estimands import RMST, Estimand, HazardRatio, LogRank
 from jaxsurv.numerics import Ties
-from jaxsurv.sensitivity._analysis import Analysis, analyse
+from jaxsurv.sensitivity._analyse import analyse
+from jaxsurv.sensitivity._analysis import Analysis
 from jaxsurv.sensitivity._tipping import TippingPoint
 from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap
 

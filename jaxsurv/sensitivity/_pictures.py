@@ -10,12 +10,16 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Quantity
+from jaxsurv.core import Quantity, Target
 from jaxsurv.results import COLOURS, GREY, Columns, Panels, as_ratios, finished, literal, one_or_all, panels, ratio_axis
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._estimate import capitalised
 
-_MULTIPLE = "Hazard multiple after censoring, exp γ"
+
+def _axis(target: Target) -> str:
+    if target.cause is None:
+        return "Hazard multiple after censoring, exp γ"
+    return literal(f"Multiple of {target.words}{'' if target.odds else ' after censoring'}, exp γ")
 
 
 def _multiples(low: float, high: float) -> tuple[list[float], list[str]]:
@@ -63,13 +67,16 @@ def draw_sweep(
     upwards: bool,
     level: float,
     ax: Panels | None,
+    target: Target,
 ) -> Panels:
     """A panel for each term in `table`, with any infinite γ at the sides. With `upwards`, no loading is negative."""
     terms = list(dict.fromkeys(table["term"]))
     axes, finite = panels(len(terms), ax, (4.6, 4.1)), table[np.isfinite(table["gamma"])]
     low, high = finite["gamma"].to_numpy().min(initial=0.0), finite["gamma"].to_numpy().max(initial=0.0)
     gap = 0.14 * (high - low) or 1.0
-    never, at_once = ("Never fail (−∞)", "Fail at once (+∞)") if upwards else ("γ = −∞", "γ = +∞")
+    never, at_once = (
+        ("Never fail (−∞)", "Fail at once (+∞)") if upwards and target.cause is None else ("γ = −∞", "γ = +∞")
+    )
     sides = {-np.inf: (low - gap, "0", "v", never), np.inf: (high + gap, "∞", "^", at_once)}
     null = quantity.readable(quantity.null) if ratios and quantity.null is not None else quantity.null
     for each, term in zip(axes, terms, strict=True):
@@ -84,7 +91,7 @@ def draw_sweep(
         each.set_xticks(places, labels)
         each.set(
             title=literal(term),
-            xlabel=_MULTIPLE,
+            xlabel=_axis(target),
             ylabel=literal(capitalised(quantity.label if ratios else quantity.scale)),
         )
         if ratios:
@@ -97,7 +104,13 @@ def draw_sweep(
 
 
 def draw_tipping_point(
-    gammas: Floats, columns: Columns, criterion: Criterion, point: float | None, contrast: str | None, ax: Axes | None
+    gammas: Floats,
+    columns: Columns,
+    criterion: Criterion,
+    point: float | None,
+    contrast: str | None,
+    ax: Axes | None,
+    target: Target,
 ) -> Axes:
     """The band, the line that it must not reach, and where it does."""
     (ax,), quantity = panels(1, ax, (6.4, 4.4)), criterion.quantity
@@ -117,7 +130,7 @@ def draw_tipping_point(
             label=f"Tips at a multiple of {np.exp(point):.3g} (γ = {point:.2f})",
         )
     ax.set_xticks(*_multiples(gammas[0], gammas[-1]))
-    ax.set(xlabel=_MULTIPLE, ylabel=literal(capitalised(f"{quantity.noun} for {contrast or criterion.term}")))
+    ax.set(xlabel=_axis(target), ylabel=literal(capitalised(f"{quantity.noun} for {contrast or criterion.term}")))
     if quantity.ratio:
         ratio_axis(ax, "y")
     _legend_below(ax)
@@ -130,6 +143,7 @@ def draw_tipping_map(
     names: tuple[str, str],
     contrast: str | None,
     ax: Axes | None,
+    targets: Sequence[Target],
 ) -> Axes:
     """From the grid, the rooms for the conclusion and for its opposite, and the estimates. The first γ runs across."""
     grid, rooms, reversals, estimates = tables
@@ -147,7 +161,8 @@ def draw_tipping_map(
     (origin,) = ax.plot(0, 0, "k+", markersize=10, label="No shift")
     ax.set_xticks(*_multiples(grid[0], grid[-1]))
     ax.set_yticks(*_multiples(grid[0], grid[-1]))
-    first, second = (literal(f"γ for {name}, as a hazard multiple") for name in names)
+    scales = [f"a multiple of {target.words}" if target.cause else "a hazard multiple" for target in targets]
+    first, second = (literal(f"γ for {name}, as {scale}") for name, scale in zip(names, scales, strict=True))
     ax.set(xlabel=first, ylabel=second)
     ax.set_title(
         literal(f"Contours: the {criterion.quantity.noun} for {contrast or criterion.term}"), fontsize="medium"

@@ -1,57 +1,23 @@
 """The subjects, the assumption and the engine of one analysis, and the steps that all its questions share."""
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsurv.arrays import Floats
-from jaxsurv.assumptions import Assumption, BySubject
-from jaxsurv.core import Engine, Estimator, Evaluated, FrameSubjects, Modelled, Shift, read_follow_up, warn_of_omitted
-from jaxsurv.data import Frame, PerSubject, is_later, per_subject, plural, read_sample
-from jaxsurv.errors import DataError, JaxsurvWarning
+from jaxsurv.assumptions import Assumption
+from jaxsurv.core import Engine, Estimator, Evaluated, FrameSubjects, Modelled, Shift, is_weighted, warn_of_omitted
+from jaxsurv.data import listing, plural
+from jaxsurv.errors import JaxsurvWarning
 from jaxsurv.estimands import read_estimand
-from jaxsurv.numerics import Ties
 from jaxsurv.results import Diagnostics
 
 _VARIANCES = {
     "rubin": "The variance is Rubin's.",
     "sampling": "The variance is the sampling variance: the spread of this estimate over repeated trials.",
 }
-
-
-def read_subjects(
-    formula: str,
-    data: Frame,
-    assumption: Assumption,
-    where: PerSubject | None,
-    end: PerSubject | None,
-    ties: Ties,
-    also: tuple[str, ...],
-    named: Mapping[str, object],
-) -> FrameSubjects:
-    """The rows that have all that the assumption, and `also`, read; and the dropouts among them."""
-    needs = assumption._needs(formula, data)
-    sample = read_sample(needs.formula, needs.data, also=needs.rights, by=needs.by + also, honours=["offset"])
-    follow_up, stayed = read_follow_up(sample, where, end), np.zeros(len(sample), bool)
-    sample.require_events()
-    if end is not None:
-        ends = per_subject("end", end, sample.table, follow_up.imputed)
-        stayed = ~sample.event & ~is_later(ends, sample.time) & (ends != 0)
-    subjects = FrameSubjects(sample, follow_up, ties, data, stayed)
-    subjects.named = {*named, *assumption._references()}
-    return assumption.selected(subjects) if isinstance(assumption, BySubject) else subjects
-
-
-def read_references(reference: object) -> dict[str, object]:
-    """The user's choice of each column's control level."""
-    if reference is not None and not (
-        isinstance(reference, Mapping) and all(isinstance(key, str) for key in reference)
-    ):
-        raise DataError(f"`reference` is {reference!r}. Give a column and its level, as in {{'arm': 'Placebo'}}.")
-    return dict(reference or {})
 
 
 class Context(NamedTuple):
@@ -88,10 +54,14 @@ class Study:
     def estimator(self, estimand: object) -> Estimator:
         """It warns of an effect that the assumption's draws do not carry."""
         checked = read_estimand(estimand)
-        estimator = checked._prepare(self.compared)
+        estimator = checked._for(self.compared)
         if self.imputed:
             warn_of_omitted(checked._asks(self.subjects.sample), self.modelled)
         return estimator
+
+    def observed_events(self, estimator: Estimator) -> int:
+        """Those that it counts."""
+        return int(estimator.counted(self.subjects.cohort.event, self.subjects.cohort.status).sum())
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         """And check the tail."""
@@ -102,16 +72,35 @@ class Study:
     def describe(self, shift: Shift | None = None) -> str:
         """Who is imputed and who is shifted."""
         sample = self.subjects.sample
+        rows = "" if self.subjects.cohort.subject is None else f" in {len(sample):,} rows"
         counts = (
-            f"{plural(len(sample), 'subject')} and {plural(sample.event.sum(), 'event')}. Of the "
-            f"{np.sum(~sample.event):,} censored, {self.imputed:,} are {self.engine.describe()}"
+            f"{plural(self.subjects.final.sum(), 'subject')}{rows} and {plural(sample.event.sum(), 'event')}. Of the "
+            f"{self.subjects.censored:,} censored, {self.imputed:,} are {self.engine.describe()}"
         )
         if shift is None or not (shift.swept or shift.shifted):
             return f"{counts}."
         size = (
             f"γ{shift.profile.describe() if shift.profile else ''}" if shift.swept else shift.describe(shift.takers[0])
         )
-        return f"{counts}, and {shift.shifted:,} of those are shifted by {size}."
+        if shift.swept and (shift.words or any(target.cause for target in shift.targets)):
+            size += f" on {listing([target.words for target in shift.targets])}"
+            size += f", on top of {shift.words}" * bool(shift.words)
+        unknown = int(np.sum(shift.takers.any(axis=0) & (self.subjects.cohort.status < 0)))
+        also = f" and {plural(unknown, 'event')} of unknown cause" * bool(unknown)
+        return f"{counts}, and {shift.shifted - unknown:,} of those{also} are shifted by {size}."
+
+    @property
+    def shape_notes(self) -> tuple[str, ...]:
+        """How late entry, changing covariates and weights are taken."""
+        cohort, notes = self.subjects.cohort, []
+        if cohort.subject is not None:
+            notes.append("After censoring, a subject keeps the values of their last row.")
+        elif cohort.entry is not None:
+            notes.append("Subjects are at risk only from their entry, which is taken as independent of the outcome.")
+        if is_weighted(cohort):
+            ties = "" if cohort.weighting.copies is None else " Being whole numbers, they count as copies in any ties."
+            notes.append(f"The weights are taken as known, and the errors are a sandwich. Counts are unweighted.{ties}")
+        return tuple(notes)
 
     def context(self, estimator: Estimator, shift: Shift, found: Evaluated | None = None) -> Context:
         """What a reader needs beside a result's table."""
@@ -121,6 +110,7 @@ class Study:
             *estimator.quantity.notes,
             f"{self.assumption.describe()}.",
             self.variance_note,
+            *self.shape_notes,
         )
         return Context((*own, *notes), self.warnings, Diagnostics(entries))
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Evaluated, Quantity, Shift
+from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target
 from jaxsurv.data import listing, read_numbers, show
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.results import Diagnostics, Result, as_ratios, reference_note, term_places, wald_columns
@@ -52,6 +52,7 @@ class Sweep(Result):
     _quantity: Quantity
     _found: Evaluated
     _observed_events: int
+    _target: Target
     _upwards: bool
     """Whether a higher γ lowers nobody's hazard."""
 
@@ -146,7 +147,14 @@ class Sweep(Result):
 
         ratios = self._quantity.ratio if exponentiate is None else exponentiate
         return draw_sweep(
-            self.summary(level, exponentiate=ratios, term=term), None, self._quantity, ratios, self._upwards, level, ax
+            self.summary(level, exponentiate=ratios, term=term),
+            None,
+            self._quantity,
+            ratios,
+            self._upwards,
+            level,
+            ax,
+            self._target,
         )
 
     def _footer(self) -> list[str]:
@@ -157,8 +165,10 @@ def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -
     """Evaluate, and keep the numbers."""
     shift.require_finite(gammas)
     found, quantity = study.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
+    (target,) = shift.targets
+    multiplied = f"{target.words} {'are' if target.odds else 'after censoring is'}"
     return Sweep(
-        title=f"{capitalised(quantity.scale)}, as the hazard after censoring is multiplied by exp γ",
+        title=f"{capitalised(quantity.scale)}, as {multiplied} multiplied by exp γ",
         gammas=gammas,
         terms=quantity.terms,
         shifted=shift.shifted,
@@ -166,7 +176,8 @@ def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -
         _quantity=quantity,
         _upwards=bool((shift.loadings >= 0).all()),
         _found=Evaluated(*found[:3]),
-        _observed_events=int(study.subjects.sample.event.sum()),
+        _observed_events=study.observed_events(estimator),
+        _target=target,
         **study.context(estimator, shift)._asdict(),
     )
 

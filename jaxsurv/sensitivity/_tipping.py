@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Shift
+from jaxsurv.core import Estimator, Shift, Target
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results import Columns, Diagnostics, Result, reference_note
 from jaxsurv.sensitivity._criterion import Criterion
@@ -49,6 +49,7 @@ class TippingPoint(Result):
     _own_gammas: tuple[float, float]
     """The least and the greatest of the shifted subjects', at the point."""
     _baseline: str
+    _target: Target
     _curve: tuple[Floats, Columns]
     _effects: pd.DataFrame | None
 
@@ -72,7 +73,9 @@ class TippingPoint(Result):
             warn(f"This point is for level={self._criterion.level:g}. For another, pass `level` to tipping_point().")
         names = ("term", "outcome", "gamma", "mc_error", "hazard_ratio", "extra_events", "shifted")
         row = pd.DataFrame([{name: getattr(self, name) for name in names}])
-        return row.rename(columns={"hazard_ratio": "hazard_ratio_after_censoring"})
+        return row.rename(
+            columns={"hazard_ratio": "odds_ratio" if self._target.odds else "hazard_ratio_after_censoring"}
+        )
 
     def benchmarks(self) -> pd.DataFrame:
         """The effects in the assumption's own Cox model, to judge the point by.
@@ -89,7 +92,7 @@ class TippingPoint(Result):
         """
         if self._effects is None:
             raise DataError(
-                "This assumption has no Cox model of its own. Judge the point by js.cox() on the same data."
+                "No one Cox model gives what γ multiplies here. Judge the point by js.cox() on the same data."
             )
         effects = self._effects["log_hazard_ratio"]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -114,6 +117,10 @@ class TippingPoint(Result):
             True
         """
         criterion, (least, greatest) = self._criterion, self._own_gammas
+        target = self._target
+        who = "events of unknown cause" if target.odds and who == "shifted subjects" else who
+        of = f" of {target.cause}" if target.cause else ""
+        worst, best = (f"are all {target.cause}", "none is") if target.odds else (f"all fail{of}", f"never fail{of}")
         subject, claim = f"The {criterion.subject(contrast)}", criterion.claim
         counted = f"the {self.shifted:,} {who}" if self.shifted > 1 else f"the {who} (there is only one)"
         if self.outcome == "never_significant":
@@ -121,17 +128,22 @@ class TippingPoint(Result):
         if self.outcome == "nobody_shifted":
             return f"There are no {who}, so nothing was tested, and no tipping point was sought."
         if self.outcome == "never_tips":
-            return f"{subject} never tips: it stays {claim} even if {counted} all fail at once, or never fail."
+            worst += " at once" * (not target.odds)
+            return f"{subject} never tips: it stays {claim} even if {counted} {worst}, or {best}."
         if self.outcome == "tips_at_infinity":
-            fate = "all fail as they are censored" if least > 0 else "never fail"
+            fate = f"{worst} as they are censored" if least > 0 else best
+            fate = (worst if least > 0 else f"are never {target.cause}") if target.odds else fate
             fate = "are split between failing at once and never failing" if least < 0 < greatest else fate
             return f"{subject} stays {claim} at every finite γ. It tips only if {counted} {fate}."
         ratios = " to ".join(dict.fromkeys(f"{np.exp(each):.3g}" for each in (least, greatest)))
         error = f", Monte Carlo error {self.mc_error:.2f}" if self.mc_error else ""
         events = abs(round(self.extra_events))
+        shifted = f"if, after censoring, {counted} have {ratios} times the hazard {self._baseline}"
+        shifted += f", for {target.cause}" if target.cause else ""
+        if target.odds:
+            shifted = f"if {counted} have {ratios} times the odds of being {target.cause} that like known ones have"
         return (
-            f"{subject} stops being {claim} if, after censoring, {counted} have {ratios} times the hazard "
-            f"{self._baseline} (γ = {self.gamma:.2f}{error}). That is about {events:,} "
+            f"{subject} stops being {claim} {shifted} (γ = {self.gamma:.2f}{error}). That is about {events:,} "
             f"{'more' if self.extra_events >= 0 else 'fewer'} event{'s' * (events != 1)} than at γ = 0."
         )
 
@@ -155,7 +167,7 @@ class TippingPoint(Result):
         from jaxsurv.sensitivity._pictures import draw_tipping_point
 
         return draw_tipping_point(
-            *self._curve, self._criterion, self.gamma if self.outcome == "tips" else None, contrast, ax
+            *self._curve, self._criterion, self.gamma if self.outcome == "tips" else None, contrast, ax, self._target
         )
 
     def _footer(self) -> list[str]:
@@ -164,6 +176,7 @@ class TippingPoint(Result):
 
 def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion: Criterion) -> TippingPoint:
     """Search, and keep the numbers."""
+    (target,) = shift.targets
     search = Search(study.engine, estimator, shift, criterion)
     outcome, gamma, error, events = search.solve()
     found = not np.isnan(gamma)
@@ -188,6 +201,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _own_gammas=(float(own.min()), float(own.max())),
         _baseline=study.assumption._baseline,
         _curve=(gammas, verdicts.columns),
-        _effects=study.engine.effects(),
+        _target=target,
+        _effects=None if target.odds else study.engine.effects(target.number),
         **study.context(estimator, shift)._asdict(),
     )

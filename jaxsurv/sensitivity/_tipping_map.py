@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.analytic import route
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Evaluated, Shift
+from jaxsurv.core import Estimator, Evaluated, Shift, Target
 from jaxsurv.data import read_numbers
 from jaxsurv.errors import DataError
 from jaxsurv.results import Diagnostics, Result
@@ -54,6 +54,7 @@ class TippingMap(Result):
     _names: tuple[str, str]
     _boundary: Floats
     _smooth: bool
+    _targets: tuple[Target, ...]
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """The map as a table.
@@ -161,7 +162,7 @@ class TippingMap(Result):
         rooms = self._rooms()
         tables = rooms.T, self._reversals().T, self.summary()["estimate"].to_numpy().reshape(rooms.shape).T
         shown = refined(self.gammas, *tables) if self._smooth else (self.gammas, *tables)
-        return draw_tipping_map(shown, self._criterion, labels or self._names, contrast, ax)
+        return draw_tipping_map(shown, self._criterion, labels or self._names, contrast, ax, self._targets)
 
     def _shown(self) -> pd.DataFrame:
         return self.summary().pivot(index="gamma_2", columns="gamma_1", values="p_value").round(3).iloc[::-1]
@@ -195,5 +196,6 @@ def tipping_map_of(
         _smooth=exact and estimator.smooth,
         _holds_at_zero=bool(criterion.judge(unshifted).room[0] > 0),
         _names=names,
+        _targets=shift.targets,
         **study.context(estimator, shift)._asdict(),
     )

@@ -86,11 +86,11 @@ class Analysis(Ready):
 
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         assumption, (subjects, gamma) = read_assumption(self.assume), self._subjects(data)
-        models = assumption._prepare(subjects).models
+        models = assumption._for(subjects).models
         for model in models:
             if model.unshiftable and self.gamma != 0:
                 raise DataError(model.unshiftable)
-        estimator = self.estimand._prepare(subjects.with_references(assumption._references() | dict(self.reference)))
+        estimator = self.estimand._for(subjects.with_references(assumption._references() | dict(self.reference)))
         if self.engine == "analytic":
             estimate, error = solve_traced(subjects, models, estimator, gamma, self.variance)
             return estimate, error, jnp.full_like(error, jnp.inf)

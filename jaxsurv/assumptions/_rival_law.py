@@ -1,0 +1,168 @@
+"""A Cox model for each cause, and a model for the causes that are unknown: their fit, and the hazards they give."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsurv.arrays import AnyArray
+from jaxsurv.assumptions._cox_law import CoxRows, tail_accrual
+from jaxsurv.core import Cohort
+from jaxsurv.numerics import (
+    LARGEST_GAMMA,
+    TINY,
+    Baseline,
+    Fit,
+    Fractional,
+    Rivals,
+    Ties,
+    cause_chances,
+    cause_score,
+    fit_causes,
+    fit_fractional_cox,
+    fractional_jumps,
+    fractional_scores,
+    late_rate,
+    running_sums,
+    take,
+)
+
+
+class RivalFit(NamedTuple):
+    """Of one sample."""
+
+    hazards: Fit
+    """With the causes on the first axis."""
+    odds: Fit | None
+
+
+class Hazards(NamedTuple):
+    """With the causes on the first axis."""
+
+    baselines: Baseline
+    rates: Float[Array, "causes subjects"]
+    """The hazard ratios after censoring."""
+
+    def at_once(self, gamma: Array, own: Array, opens: Array) -> Float[Array, "subjects causes"]:
+        """The chances of each cause for a dropout who fails as they leave: by the whole hazard of those at γ = +∞."""
+        later = running_sums(self.baselines.jumps.T, opens, reverse=True) - self.baselines.jumps.T
+        whole = self.rates.T * take(self.baselines.cumulative.T + later, own)
+        weights = jnp.where((gamma == gamma.max(axis=0)).T, whole + TINY**0.25, 0.0)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+class RivalRows(NamedTuple):
+    """An event of unknown cause is shared out among the causes, which is presmoothing."""
+
+    cox: CoxRows
+    known: Float[Array, "rows causes"]
+    """1 under each row's own cause."""
+    features: Float[Array, "rows columns"] | None
+    """Of the model for the cause, if any is unknown."""
+
+    def _data(self, counts: Array, weights: Array | None) -> Fractional:
+        cox, scale = self.cox, self.cox.scaled(weights)
+        counts = cox.weighting.counted(counts)
+        weight, tied = (counts, None) if scale is None else (counts * scale, counts)
+        return Fractional(cox.risk, cox.clock.slot, weight, cox.clock.exit, jnp.ones_like(weight), (), None, tied)
+
+    def shares(self, odds: Array | None, gamma: Array) -> Float[Array, "rows causes"]:
+        """The chance that each row's event is of each cause."""
+        if self.features is None or odds is None:
+            return self.known
+        shift = jnp.tile(gamma.T.clip(-LARGEST_GAMMA, LARGEST_GAMMA), (len(self.known) // gamma.shape[1], 1))
+        unknown = self.cox.risk.event & (self.known.sum(axis=1) == 0)
+        return jnp.where(unknown[:, None], cause_chances(odds, self.features, shift), self.known)
+
+    def fit_odds(self, counts: Array, start: Array) -> Fit | None:
+        """To the events whose cause is known."""
+        weighed = self.known * self._data(counts, None).weight[:, None]
+        return None if self.features is None else fit_causes(self.features, weighed, start)
+
+    def fit_hazards(self, counts: Array, shares: Array, start: Array, ties: Ties) -> Fit:
+        """Each cause's."""
+        data, offset = self._data(counts, None), 0.0 if self.cox.offset is None else self.cox.offset
+
+        def one(share: Array, start: Array) -> Fit:
+            return fit_fractional_cox(data._replace(share=share), self.cox.matrix, offset, start, ties)
+
+        return jax.vmap(one)(shares.T, start)
+
+    def refitted(self, fit: RivalFit, counts: Array, gamma: Array, ties: Ties) -> RivalFit:
+        """To the unknown causes, as this γ shares them out."""
+        if fit.odds is None:
+            return fit
+        shares = self.shares(fit.odds.estimate, gamma)
+        return fit._replace(hazards=self.fit_hazards(counts, shares, fit.hazards.estimate, ties))
+
+    def hazards(self, betas: Array, shares: Array, counts: Array, weights: Array | None, ties: Ties) -> Hazards:
+        """The causes' tails share one window, that of the late events of any cause."""
+        cox, data = self.cox, self._data(counts, weights)
+
+        def one(beta: Array, share: Array) -> Hazards:
+            before, after = cox.predictors(beta)
+            jumps = fractional_jumps(data._replace(share=share), before, ties)
+            risks = data.weight * jnp.exp(jnp.where(data.weight > 0, before, 0.0))
+            tail = late_rate(risks, data.weight * share, cox.risk, cox.clock)
+            return Hazards(Baseline(jumps, running_sums(jumps, cox.risk.opens), *tail), jnp.exp(after))
+
+        return jax.vmap(one)(betas, shares.T)
+
+    def moved(self, fit: RivalFit, weights: Array, gamma: Array, ties: Ties) -> tuple[Array, Array]:
+        """The observed fit's coefficients and shares under other weights, by one Newton step from its root."""
+        data, odds = self._data(self.cox.observed, weights), None
+        if fit.odds is not None and self.features is not None:
+            score = cause_score(fit.odds.estimate, self.features, self.known * data.weight[:, None])
+            odds = fit.odds.estimate + fit.odds.covariance @ score
+        shares = self.shares(odds, gamma)
+
+        def one(own: Fit, share: Array) -> Array:
+            predictor = self.cox.predictors(own.estimate)[0]
+            score = fractional_scores(data._replace(share=share), self.cox.matrix, predictor, ties)
+            return own.estimate + own.covariance @ score
+
+        return jax.vmap(one)(fit.hazards, shares.T), shares
+
+
+def multiples(gamma: Array) -> Array:
+    """exp γ, which is finite, and is 0 at −∞."""
+    return jnp.where(gamma == -jnp.inf, 0.0, jnp.exp(gamma.clip(-LARGEST_GAMMA, LARGEST_GAMMA)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CoxRivals:
+    """See `RivalLaw`. There is a `tail` if the hazards go on."""
+
+    rows: RivalRows
+    fit: RivalFit
+    cohort: Cohort
+    span: tuple[AnyArray, AnyArray]
+    stratum: AnyArray
+    edges: AnyArray
+    tail: AnyArray | None
+    ties: Ties = field(metadata={"static": True})
+
+    def refitted(self, gamma: Array) -> "CoxRivals":
+        return dataclasses.replace(self, fit=self.rows.refitted(self.fit, self.rows.cox.observed, gamma, self.ties))
+
+    def rivals(self, weights: Array, gamma: Array, focus: Array) -> tuple[list[Rivals], Array]:
+        rows, (own, last), cohort = self.rows, self.span, self.cohort
+        betas, shares = rows.moved(self.fit, weights, gamma, self.ties)
+        baselines, rates = hazards = rows.hazards(betas, shares, rows.cox.observed, weights, self.ties)
+
+        def accrued(some: Array) -> Array:
+            first = take(own, some)[:, None]
+            slots = jnp.clip(take(self.edges, take(self.stratum, some)), first, take(last, some)[:, None])
+            return rates[:, some, None] * (baselines.cumulative[:, slots] - baselines.cumulative[:, first])
+
+        pieces = [Rivals(accrued, self.edges.shape[1] - 1, focus)]
+        if self.tail is not None:
+            begins = jnp.maximum(take(baselines.last_event[0], own), cohort.time)
+            late = tail_accrual(rates * baselines.late_rate[:, own], begins, cohort.end, self.tail)
+            pieces.append(Rivals(late, self.tail.size - 1, focus))
+        at_once = hazards.at_once(gamma, own, rows.cox.risk.opens)
+        return pieces, jnp.where(cohort.imputed[:, None], at_once, shares[: own.size]) @ focus

@@ -1,0 +1,115 @@
+"""From the arguments of `analyse` to a `Study`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsurv.analytic import AnalyticEngine
+from jaxsurv.assumptions import Assumption, BySubject
+from jaxsurv.core import EngineName, FrameSubjects, is_weighted, read_follow_up, read_shapes
+from jaxsurv.data import Frame, PerSubject, Table, is_later, parse_formula, per_subject, read_columns, read_sample
+from jaxsurv.errors import DataError, gathering_warnings, spelt
+from jaxsurv.imputation import (
+    CovariateEngine,
+    ImputationEngine,
+    Missing,
+    Recipe,
+    incomplete_columns,
+    read_gaps,
+    stand_ins,
+)
+from jaxsurv.numerics import Ties
+from jaxsurv.sensitivity._study import Study
+
+
+def read_references(reference: object) -> dict[str, object]:
+    """The user's choice of each column's control level."""
+    if reference is not None and not (
+        isinstance(reference, Mapping) and all(isinstance(key, str) for key in reference)
+    ):
+        raise DataError(f"`reference` is {reference!r}. Give a column and its level, as in {{'arm': 'Placebo'}}.")
+    return dict(reference or {})
+
+
+class Given(NamedTuple):
+    """What `analyse` is told of the data."""
+
+    formula: str
+    data: Frame
+    where: PerSubject | None
+    end: PerSubject | None
+    weights: PerSubject | None
+    id: str | None
+    missing: Missing
+    ties: Ties
+    within: tuple[str, ...]
+    named: Mapping[str, object]
+
+
+def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
+    """The rows that have all that is read, but for the covariates that are to be imputed; and those covariates."""
+    needs, ids = assumption._needs(given.formula, given.data), read_columns("id", given.id)
+    if len(ids) > 1:
+        raise DataError(f"{spelt('id')} must be one column's name.")
+    table, by, data, names = Table.of(needs.data), needs.by + given.within + ids, needs.data, []
+    if given.missing == "impute":
+        others = [*by, *assumption._references(), *(factor.expr for each in needs.rights for factor in each.factors)]
+        if names := incomplete_columns(parse_formula(needs.formula)[1], others, table):
+            data = table.frame.assign(**stand_ins(names, table))
+    options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True}
+    sample = read_sample(needs.formula, data, also=needs.rights, by=by, **options)
+    if names:
+        sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
+    sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table)
+    names, final = [name for name in names if sample.table.column(name).isna().any()], rowwise.final(sample.time)
+    follow_up = read_follow_up(sample, given.where, given.end, final, bool(names or (sample.status < 0).any()))
+    sample.require_events()
+    stayed = np.zeros(len(sample), bool)
+    if given.end is not None:
+        ends = per_subject("end", given.end, sample.table, follow_up.imputed)
+        stayed = final & ~sample.event & ~is_later(ends, sample.time) & (ends != 0)
+    subjects = FrameSubjects(sample, follow_up, rowwise, given.ties, given.data, stayed)
+    subjects.named = {*given.named, *assumption._references()}
+    return assumption.selected(subjects) if isinstance(assumption, BySubject) else subjects, names
+
+
+def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str) -> None:
+    imputing = spelt("missing", "impute")
+    if engine == "analytic":
+        raise DataError(f"The analytic engine cannot take {imputing}. Use {spelt('engine', 'imputation')}.")
+    if variance == "sampling":
+        raise DataError(f"{imputing} has only Rubin's variance. Use {spelt('variance', 'rubin')}.")
+    cohort = subjects.cohort
+    for shape, present in (
+        ("weights", is_weighted(cohort)),
+        ("several rows a subject", cohort.subject is not None),
+        ("events of unknown cause", subjects.unknown_causes),
+    ):
+        if present:
+            raise DataError(f"{imputing} cannot take {shape}. Fill the covariates first, or drop those subjects.")
+
+
+def read_study(given: Given, assumption: Assumption, engine: EngineName, **options: Any) -> Study:
+    """The `options` are the imputation engine's."""
+    subjects, names = _read_subjects(given, assumption)
+    implied = {name: level for name, level in assumption._references().items() if name not in given.named}
+
+    def compare(subjects: FrameSubjects) -> FrameSubjects:
+        return subjects.with_references(implied, implied=True).with_references(given.named)
+
+    options |= {"within": given.within, "shared": isinstance(assumption, BySubject) and len(assumption.distinct) > 1}
+    if names:
+        _refuse_with_gaps(subjects, engine, options["variance"])
+        filled = subjects.with_columns(stand_ins(names, subjects.sample.table))
+        filled.design()
+        with gathering_warnings():  # they would be about the values that are tried
+            gaps = read_gaps(names, subjects, filled)
+        chained = CovariateEngine(filled, gaps, Recipe(assumption._for, compare), **options)
+        return Study(subjects, compare(filled), assumption, chained)
+    prepared, compared = assumption._for(subjects), compare(subjects)
+    if engine == "imputation":
+        return Study(subjects, compared, assumption, ImputationEngine(subjects, prepared, **options))
+    solving = AnalyticEngine(subjects, prepared, variance=options["variance"], progress=options["progress"])
+    return Study(subjects, compared, assumption, solving)
