@@ -20,8 +20,9 @@ NAMES = (
     "start_up",
     "scale",
     "competing",
+    "missing",
 )
-STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes", "accuracy_analytic")
+STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes", "accuracy_analytic", "accuracy_shapes")
 """Simulations behind the figures in the manual. They run only when named."""
 
 

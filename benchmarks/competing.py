@@ -21,7 +21,14 @@ CALLS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "cumulative_incidence": lambda data: js.cumulative_incidence(f"{OUTCOME} ~ arm", data).summary(times=[0.5, 1]),
     "gray_test": lambda data: js.gray_test(f"{OUTCOME} ~ arm", data, cause=1).summary(),
     "cause-specific cox": lambda data: js.cox(FORMULA, data, cause=1).summary(),
+    "γ by cause, 10 imputations": lambda data: _shifted(data, m=10),
+    "γ by cause, analytic": lambda data: _shifted(data, engine="analytic"),
 }
+
+
+def _shifted(data: pd.DataFrame, **options: Any) -> pd.DataFrame:
+    analysis = js.analyse(f"{FORMULA} + arm", data, where="time < 0.3", end=1, progress=False, **options)
+    return analysis.estimate(js.estimands.CumulativeIncidence(1, "arm", cause=1), {1: 1}).summary()
 
 
 def simulated_registry(rows: int) -> pd.DataFrame:
@@ -53,7 +60,7 @@ def main() -> None:
         data = simulated_registry(rows)
         print(f"\nCompeting risks: {rows:,} rows, warm", flush=True)
         for name, call in CALLS.items():
-            first, warm = timing.warm(lambda call=call, data=data: call(data), 3 if rows > 1e5 else 7)
+            first, warm = timing.warm(lambda call=call, data=data: call(data), 1 if rows > 1e5 else 5)
             growth = f"; {warm / before[name]:.1f} times the last size" if name in before else ""
             timing.row(name, warm, f"and {max(first - warm, 0):.1f} s to compile{growth}")
             before[name] = warm

@@ -4,13 +4,13 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
+from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import PerSubject, call_arguments, parse_right_side, suggestion
 from jaxsurv.errors import DataError
@@ -22,6 +22,7 @@ class ArraySubjects(Subjects):
     """A column that makes groups holds 0, 1 and so on, and has two levels unless `levels` says more.
 
     `instant` marks those whose γ is +∞, so that they have a slot to fail in. `most` bounds the number of event times.
+    `shapes` are further fields of the cohort.
     """
 
     def __init__(
@@ -34,21 +35,25 @@ class ArraySubjects(Subjects):
         instant: ArrayLike = False,
         levels: Mapping[str, int] | None = None,
         most: int | None = None,
+        shapes: Mapping[str, Any] | None = None,
+        unknown_causes: bool = False,
     ) -> None:
         time, event, end = outcome
-        imputed = ~event & (end > time * (1 + TIE_TOLERANCE))
-        self.cohort = Cohort(
-            time=time,
-            status=event.astype(jnp.int8),
-            weight=jnp.ones_like(time),
-            end=jnp.where(imputed, end, time),
-            imputed=imputed,
-        )
-        self.ties, self.xp, self.stayed, self.strata = ties, jnp, ~event & ~imputed, parse_right_side(terms).strata
+        seen = Cohort(time=time, status=event.astype(jnp.int8), weight=jnp.ones_like(time), end=time, imputed=event)
+        seen = dataclasses.replace(seen, **shapes or {})
+        censored = ~event & (last_rows(seen) > 0)
+        imputed = censored & (end > time * (1 + TIE_TOLERANCE))
+        self.cohort = dataclasses.replace(seen, end=jnp.where(imputed, end, time), imputed=imputed)
+        self.ties, self.xp, self.stayed, self.strata = ties, jnp, censored & ~imputed, parse_right_side(terms).strata
+        self.unknown_causes = unknown_causes and seen.causes > 1
         self._entries, self._text, self._levels, self._most = entries, terms, dict(levels or {}), most
         self._instant, self._first = imputed & instant, dict[str, int]()
         self._faults: list[Array] = []
         self._terms: dict[str, Terms] = {}
+        if shapes:
+            early = False if seen.entry is None else ~(seen.entry < time)
+            self.refuse(jnp.isnan(time) | early | ~(seen.weighting.weighed(seen.weight) >= 0), "A row is not valid", "")
+            self.refuse((seen.status < 0) & (not self.unknown_causes), "An event has no cause", "")
 
     @property
     def valid(self) -> Array:
@@ -163,7 +168,14 @@ class ArraySubjects(Subjects):
         return Grid(risk._replace(event=cohort.event, entry=entry), time, locate)
 
     def risk_sets(self, time: Array, event: Array, strata: Grouping, most: int) -> tuple[RiskSets, Array]:
-        return jax.vmap(lambda *own: rank_in_strata(own[0], own[1], strata.codes, strata.count, most)[:2])(time, event)
+        def one(time: Array, event: Array) -> tuple[RiskSets, Array]:
+            (risk, slot_time, locate, _), entry = (
+                rank_in_strata(time, event, strata.codes, strata.count, most),
+                self.cohort.entry,
+            )
+            return risk._replace(entry=None if entry is None else locate(strata.codes, entry)), slot_time
+
+        return jax.vmap(one)(time, event)
 
     def with_references(self, references: Mapping[str, object], *, implied: bool = False) -> Self:
         first = {name: self._order(name)[self.level(name, value)] for name, value in references.items()}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
-from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed
+from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed, last_rows
 from jaxsurv.imputation._completion import Arranger, merged
 from jaxsurv.imputation._pooled import combined
 from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, one_pool, pools_of, resample
@@ -38,12 +38,16 @@ class TracedImputer:
         names = [name for model in models for name in model.scheme.pools] if within is None else within
         groups = subjects.groups(list(dict.fromkeys(names)))
         self._pools: Pools = pools_of(groups.codes, groups.count) if groups.by else one_pool(groups.codes.size)
+        if subjects.cohort.subject is not None:
+            codes = jnp.where(last_rows(subjects.cohort) > 0, groups.codes, groups.count)
+            self._pools = pools_of(codes, groups.count + 1)
         self._hopeless = jnp.array([model.begin(1) for model in models]).any()
 
     def sample(self, key: PRNGKeyArray) -> Sample:
         """One attempt."""
         uniforms = self._repeats * max(model.scheme.uniforms for model in self._models)
         counts, uniform = resample(key, self._pools, uniforms)
+        counts = counts if self._subjects.cohort.subject is None else counts[self._subjects.cohort.subject]
         fits = [model.fit(counts[None]) for model in self._models]
         failed = [jnp.any(model.failed(own)) for model, own in zip(self._models, fits, strict=True)]
         return Sample(counts, uniform, fits, jnp.array(failed).any())

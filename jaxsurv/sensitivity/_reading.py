@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.analytic import AnalyticEngine
 from jaxsurv.assumptions import Assumption, BySubject
-from jaxsurv.core import EngineName, FrameSubjects, is_weighted, read_follow_up, read_shapes
+from jaxsurv.core import EngineName, FrameSubjects, Prepared, Report, is_weighted, read_follow_up, read_shapes
 from jaxsurv.data import Frame, PerSubject, Table, is_later, parse_formula, per_subject, read_columns, read_sample
 from jaxsurv.errors import DataError, gathering_warnings, spelt
 from jaxsurv.imputation import (
@@ -22,6 +22,8 @@ from jaxsurv.imputation import (
 )
 from jaxsurv.numerics import Ties
 from jaxsurv.sensitivity._study import Study
+
+_NO_MODEL = Prepared([], lambda tallies, m: Report({}))
 
 
 def read_references(reference: object) -> dict[str, object]:
@@ -106,7 +108,8 @@ def read_study(given: Given, assumption: Assumption, engine: EngineName, **optio
         filled.design()
         with gathering_warnings():  # they would be about the values that are tried
             gaps = read_gaps(names, subjects, filled)
-        chained = CovariateEngine(filled, gaps, Recipe(assumption._for, compare), **options)
+        prepare = assumption._for if subjects.cohort.imputed.any() else lambda _: _NO_MODEL
+        chained = CovariateEngine(filled, gaps, Recipe(prepare, compare), **options)
         return Study(subjects, compare(filled), assumption, chained)
     prepared, compared = assumption._for(subjects), compare(subjects)
     if engine == "imputation":

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,9 +15,24 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand, read_estimand
 from jaxsurv.imputation import TracedImputer
 from jaxsurv.numerics import Ties
-from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, with_errors
+from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, shapes_of, with_errors
 
 _INDEPENDENT = Independent()
+Gamma = float | str
+
+
+def _read_gamma(gamma: object) -> Gamma:
+    if not isinstance(gamma, str | numbers.Real) or gamma != gamma:
+        raise DataError(f"`gamma` must be a number, or the name of an entry of the data set; got {gamma!r}.")
+    return cast(Gamma, gamma)
+
+
+def _by_cause(gamma: Mapping[Any, Any]) -> tuple[tuple[bool, int, Gamma], ...]:
+    """Whether each is on the odds of an unknown cause, its cause, and its value."""
+    if not isinstance(odds := gamma.get("unknown", {}), Mapping):
+        raise DataError("In `gamma`, the key 'unknown' takes a dict by cause, as in {'unknown': {1: 0.5}}.")
+    hazards = [(False, cause, _read_gamma(each)) for cause, each in gamma.items() if cause != "unknown"]
+    return (*hazards, *((True, cause, _read_gamma(each)) for cause, each in odds.items()))
 
 
 @dataclass(frozen=True)
@@ -25,12 +40,13 @@ class Analysis(Ready):
     """`js.analyse(...).estimate(estimand, gamma)` on each data set, batched.
 
     A name in the estimand or the assumption is an entry of the data set with a value for each subject, or x0, x1 and
-    so on for the columns of "covariates". One that makes groups holds 0, 1 and so on.
+    so on for the columns of "covariates". One that makes groups holds 0, 1 and so on. It takes the shapes that
+    `generators` make: competing risks, unknown causes, late entry, weights and two rows a subject.
 
     Args:
         estimand: One of `js.estimands`, or your own. It gives a value for each of the design's estimands.
         assume: One of `js.assumptions`, or your own; or a dict of those, whose keys are true-or-false entries.
-        gamma: A number, or the name of an entry.
+        gamma: A number, or the name of an entry. With competing risks, also a dict of those as in `js.analyse`.
         engine, variance, m, ties: As in `js.analyse`.
         terms: The model before censoring, such as "arm + x0 + strata(site)"; by default every column of "covariates".
         where: The entry that says which of the censored are dropouts; by default all who left before "end".
@@ -46,7 +62,7 @@ class Analysis(Ready):
 
     estimand: Estimand
     assume: Assume = _INDEPENDENT
-    gamma: float | str = 0
+    gamma: Gamma | Mapping[int | str, Gamma | Mapping[int, Gamma]] | tuple[tuple[bool, int, Gamma], ...] = 0
     engine: EngineName = "imputation"
     variance: Variance = "rubin"
     m: int = 10
@@ -60,8 +76,10 @@ class Analysis(Ready):
     def __post_init__(self) -> None:
         super().__post_init__()
         read_estimand(self.estimand)
-        if not isinstance(self.gamma, str | numbers.Real) or self.gamma != self.gamma:
-            raise DataError(f"`gamma` must be a number, or the name of an entry of the data set; got {self.gamma!r}.")
+        if isinstance(self.gamma, Mapping):
+            object.__setattr__(self, "gamma", _by_cause(self.gamma))
+        elif not isinstance(self.gamma, tuple):
+            _read_gamma(self.gamma)
         object.__setattr__(self, "assume", read_assumption(self.assume))
         for name in ("reference", "levels"):
             object.__setattr__(self, name, tuple(dict(getattr(self, name)).items()))
@@ -72,17 +90,30 @@ class Analysis(Ready):
         entries = columns | {
             name: jnp.broadcast_to(each, shape) for name, each in data.items() if jnp.shape(each) in ((), shape)
         }
-        if isinstance(self.gamma, str) and self.gamma not in entries:
-            raise DataError(f"`gamma` is {self.gamma!r}, and the simulated data have no such entry.")
-        gamma = entries[self.gamma] if isinstance(self.gamma, str) else jnp.full(shape, float(self.gamma))
-        terms = self.terms or " + ".join(columns) or "1"
+        parts = self.gamma if isinstance(self.gamma, tuple) else ((False, 0, cast(Gamma, self.gamma)),)
+        for _, _, each in parts:
+            if isinstance(each, str) and each not in entries:
+                raise DataError(f"`gamma` is {each!r}, and the simulated data have no such entry.")
+        values = [entries[each] if isinstance(each, str) else jnp.full(shape, float(each)) for _, _, each in parts]
         subjects = ArraySubjects(
-            outcome(data), entries, terms, self.ties, instant=gamma == jnp.inf, levels=dict(self.levels)
+            outcome(data, shapes=True),
+            entries,
+            self.terms or " + ".join(columns) or "1",
+            self.ties,
+            instant=jnp.any(jnp.array([jnp.zeros(shape), *values]) == jnp.inf, axis=0),
+            levels=dict(self.levels),
+            shapes=shapes_of(data),
+            unknown_causes="cause_hidden" in data,
         )
         if self.where is not None:
             subjects = subjects.only(subjects.flags("where", self.where, subjects.cohort.imputed))
         subjects = self.assume.selected(subjects) if isinstance(self.assume, BySubject) else subjects
-        return subjects, subjects.numbers("gamma", gamma, subjects.cohort.imputed)
+        cohort, gamma = subjects.cohort, jnp.zeros((subjects.cohort.causes, *shape))
+        for (odds, cause, _), own in zip(parts, values, strict=True):
+            rows = cohort.status < 0 if odds else cohort.imputed
+            lanes = subjects.cause(cause)[0] - 1 if isinstance(self.gamma, tuple) else slice(None)
+            gamma = gamma.at[lanes].add(jnp.where(rows, subjects.numbers("gamma", own, rows), 0.0))
+        return subjects, gamma.ravel()
 
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         assumption, (subjects, gamma) = read_assumption(self.assume), self._subjects(data)

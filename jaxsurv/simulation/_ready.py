@@ -3,15 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.core import ArraySubjects
+from jaxsurv.core import ArraySubjects, Weights
 from jaxsurv.data import real_number, whole_number
-from jaxsurv.errors import one_of
+from jaxsurv.errors import DataError, one_of
 from jaxsurv.numerics import (
     DISTRIBUTIONS,
     TIES,
@@ -35,6 +35,7 @@ Places = tuple[int, ...] | None
 _SHARED = {"ties": TIES, "dist": DISTRIBUTIONS, "presmoother": ("logistic", "kernel"), "clock": ("log", "plain")}
 _LEAST = {"m": 2, "neighbors": 1, "categories": 1, "most_events": 1, "resamples": 0}
 _RANGES = {"censoring_weight": (0.0, 1.0), "truncate": (1.0, math.inf)}
+_SHAPES = {"at_risk_from", "of_cause", "sampling_weight", "last_row"}
 _TRACED = ("censoring_weight",)
 
 
@@ -85,12 +86,25 @@ def chosen(values: Array, places: Places) -> Array:
     return values if places is None else values[..., jnp.array([range(values.shape[-1])[k] for k in places], int)]
 
 
-def outcome(data: Data, uncensored: bool = False) -> tuple[Array, Array, Array]:
-    """The time, the event, and the end of follow-up."""
+def outcome(data: Data, uncensored: bool = False, shapes: bool = False) -> tuple[Array, Array, Array]:
+    """The time, the event, and the end of follow-up. The caller says if it reads the data's `shapes` too."""
+    for name in () if shapes else sorted(_SHAPES & data.keys()):
+        raise DataError(f"The simulated data have {name!r}, which this method would ignore. Use methods.Analysis.")
     time = data["full_time" if uncensored else "time"]
     end = jnp.broadcast_to(data.get("end", jnp.inf), time.shape)
     end = jnp.where(jnp.isfinite(end), end, time.max())
     return (jnp.minimum(time, end), time <= end, end) if uncensored else (time, data["event"] == 1, end)
+
+
+def shapes_of(data: Data) -> dict[str, Any]:
+    """The fields of the cohort that its shapes set."""
+    found: dict[str, Any] = {"entry": data.get("at_risk_from"), "subject": data.get("last_row")}
+    if "sampling_weight" in data:
+        found["weighting"] = Weights(scale=data["sampling_weight"] / data["sampling_weight"].mean())
+    if "of_cause" in data and (causes := data["of_cause"].shape[1]) > 1:
+        known = data["of_cause"] @ (1 + jnp.arange(causes))
+        found |= {"causes": causes, "status": jnp.where(known > 0, known, -1 * (data["event"] == 1)).astype(jnp.int8)}
+    return found
 
 
 def named_columns(matrix: Array) -> dict[str, Array]:

@@ -8,15 +8,21 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurv.errors import one_of
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution, inverse_log_survival
+from jaxsurv.simulation._registry import competing_risks, enter_late, hide_causes, sample_unequally, split_rows
 
 __all__ = [
     "accelerated_times",
+    "competing_risks",
     "dependent_censoring",
+    "enter_late",
+    "hide_causes",
     "hide_indicators",
     "marker_paths",
     "observe",
     "proportional_times",
+    "sample_unequally",
     "shift_after",
+    "split_rows",
     "times_from_hazards",
 ]
 

@@ -43,7 +43,9 @@ def test_one_pooling_covers_the_covariates_and_the_times(analysis):
 
     columns = ["estimate", "std_error"]
     expected = analysis.imputations(1).apply(refit).summary()[columns]
-    np.testing.assert_allclose(analysis.estimate(estimands.HazardRatio(None), 1).summary()[columns], expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        analysis.estimate(estimands.HazardRatio(None), 1).summary()[columns], expected, rtol=1e-6
+    )
     np.testing.assert_allclose(analysis.imputations(1).cox().summary()[columns], expected, rtol=1e-6)
     swept = analysis.sweep(estimands.HazardRatio(None), applies_to=1, gammas=[0, 1]).summary().query("gamma == 1")
     np.testing.assert_allclose(swept[columns], expected, rtol=1e-6)

@@ -1,0 +1,160 @@
+"""Generators for the shapes that registries have. Each marks its shape with an entry that `methods.Analysis` reads."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxsurv.data import whole_number
+
+Entries = dict[str, Array]
+
+
+def competing_risks(
+    key: PRNGKeyArray,
+    log_rates: Array,
+    censoring: ArrayLike = math.inf,
+    end: ArrayLike = math.inf,
+    gamma: ArrayLike = 0.0,
+    shape: ArrayLike = 1.0,
+) -> Entries:
+    """What a study sees of causes whose cumulative hazards are exp(log_rate) × t^shape.
+
+    Args:
+        key: A JAX random key.
+        log_rates: Of shape (subjects, causes).
+        censoring, end: As in `observe`.
+        gamma: The log hazard ratio after censoring: one for all, one for each cause, or (subjects, causes).
+        shape: The Weibull shape, for all or for each cause.
+
+    Returns:
+        The entries of `observe`; "cause", from 1, or 0 if censored; "of_cause", the same as a true-or-false column for
+        each cause; and "full_cause", which goes with "full_time".
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.competing_risks(jax.random.key(0), jnp.log(jnp.tile(jnp.array([1.0, 4.0]), (10_000, 1))))
+        >>> round(float(jnp.mean(data["cause"] == 1)), 1)
+        0.2
+    """
+    left = jnp.broadcast_to(censoring, log_rates.shape[:1])
+    reserve, spent = jax.random.exponential(key, log_rates.shape) / jnp.exp(log_rates), left[:, None] ** shape
+    times = jnp.where(reserve > spent, spent + (reserve - spent) / jnp.exp(gamma), reserve) ** (1 / shape)
+    failure, full_cause, last = times.min(axis=1), 1 + times.argmin(axis=1), jnp.minimum(left, end)
+    cause = jnp.where(failure <= last, full_cause, 0)
+    seen = {"time": jnp.minimum(failure, last), "event": cause > 0, "end": jnp.broadcast_to(end, left.shape)}
+    causes = {"cause": cause, "of_cause": cause[:, None] == 1 + jnp.arange(times.shape[1])}
+    return seen | causes | {"full_time": failure, "full_cause": full_cause}
+
+
+def hide_causes(key: PRNGKeyArray, data: Entries, log_odds: ArrayLike) -> Entries:
+    """Make the cause of some events unknown.
+
+    Args:
+        key: A JAX random key.
+        data: From `competing_risks`.
+        log_odds: That each subject's cause is hidden, if they have an event.
+
+    Returns:
+        The data with "cause" −1 for those, and "cause_hidden".
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.competing_risks(jax.random.key(0), jnp.zeros((10_000, 2)))
+        >>> round(float(jnp.mean(generators.hide_causes(jax.random.key(1), data, 0.0)["cause"] == -1)), 1)
+        0.5
+    """
+    hidden = data["event"] & (jax.random.logistic(key, data["time"].shape) < log_odds)
+    causes = {"cause": jnp.where(hidden, -1, data["cause"]), "of_cause": data["of_cause"] & ~hidden[:, None]}
+    return data | causes | {"cause_hidden": hidden}
+
+
+def _rows(data: Entries, rows: Array) -> Entries:
+    size = data["time"].shape
+    return {name: values[rows] if jnp.shape(values)[:1] == size else values for name, values in data.items()}
+
+
+def _first(data: Entries, chosen: Array, size: int) -> Entries:
+    rows = jnp.argsort(~chosen, stable=True)[: whole_number("size", size, 1, chosen.size)]
+    kept = _rows(data, rows)
+    return kept | {"time": jnp.where(chosen[rows].all(), kept["time"], jnp.nan)}
+
+
+def enter_late(data: Entries, entry: ArrayLike, size: int) -> Entries:
+    """Keep the first subjects who are still under observation at their time of entry.
+
+    Args:
+        data: Of more subjects than are wanted, with their covariates.
+        entry: When each would enter.
+        size: How many to keep. If too few enter, every time is NaN, and the replicate fails.
+
+    Returns:
+        Their entries, and "at_risk_from".
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> generators.enter_late(generators.observe(jnp.array([1.0, 3.0, 4.0])), 2.0, size=2)["time"].tolist()
+        [3.0, 4.0]
+    """
+    begins = jnp.broadcast_to(entry, data["time"].shape)
+    return _first(data | {"at_risk_from": begins}, data["time"] > begins, size)
+
+
+def sample_unequally(key: PRNGKeyArray, data: Entries, chance: ArrayLike, size: int) -> Entries:
+    """Keep the first subjects who are sampled, each with a chance of their own.
+
+    Args:
+        key: A JAX random key.
+        data, size: As in `enter_late`.
+        chance: Of being sampled.
+
+    Returns:
+        Their entries, and "sampling_weight", which is one over that chance.
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.sample_unequally(jax.random.key(0), generators.observe(jnp.ones(99)), 0.5, size=2)
+        >>> data["sampling_weight"].tolist()
+        [2.0, 2.0]
+    """
+    chances = jnp.broadcast_to(chance, data["time"].shape)
+    return _first(data | {"sampling_weight": 1 / chances}, jax.random.uniform(key, chances.shape) < chances, size)
+
+
+def split_rows(data: Entries, change: ArrayLike) -> Entries:
+    """Give each subject two rows, for a covariate that changes once. All the first rows come first.
+
+    Args:
+        data: With a row for each subject.
+        change: When it changes. A subject who is not followed across that time is cut in the middle.
+
+    Returns:
+        The entries twice over; "changed", which is true in a row that begins at the change or later; "at_risk_from";
+        and "last_row", the place of each subject's second row.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> rows = generators.split_rows(generators.observe(jnp.array([1.0, 3.0])), 2.0)
+        >>> rows["time"].tolist(), rows["changed"].tolist()
+        ([0.5, 2.0, 1.0, 3.0], [False, False, False, True])
+    """
+    time, size = data["time"], data["time"].size
+    entry = data.get("at_risk_from", jnp.zeros_like(time))
+    cut = jnp.where((entry < change) & (change < time), change, (entry + time) / 2)
+    places, begins = jnp.tile(jnp.arange(size), 2), jnp.concatenate([entry, cut])
+    rows, last = _rows(data, places), jnp.arange(2 * size) >= size
+    for name in rows.keys() & {"event", "cause", "of_cause", "cause_hidden"}:
+        rows[name] = (rows[name].T * last).T
+    changed = begins >= jnp.broadcast_to(change, time.shape)[places]
+    return rows | {
+        "time": jnp.concatenate([cut, time]),
+        "at_risk_from": begins,
+        "changed": changed,
+        "last_row": size + places,
+    }
