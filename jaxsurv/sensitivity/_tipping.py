@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Shift, Target
+from jaxsurv.core import Estimator, Shift, Target, name_cause
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results import Columns, Diagnostics, Result, reference_note
 from jaxsurv.sensitivity._criterion import Criterion
@@ -31,7 +31,7 @@ class TippingPoint(Result):
         hazard_ratio: A shifted subject's hazard after censoring there, over that under the assumption. It is exp γ,
             unless there is an offset or `applies_to` scales γ. If subjects differ, it is the geometric mean.
         estimate: The estimand there, on the scale on which it is pooled.
-        extra_events: How many more events the completed data have there than at γ = 0.
+        extra_events: How many more events the completed data have there than at γ = 0, of the estimand's cause.
         shifted: How many subjects γ applies to.
         diagnostics: What happened in the fits.
     """
@@ -50,6 +50,8 @@ class TippingPoint(Result):
     """The least and the greatest of the shifted subjects', at the point."""
     _baseline: str
     _target: Target
+    _counted: str
+    """Such as " of relapse", if the extra events are of one cause."""
     _curve: tuple[Floats, Columns]
     _effects: pd.DataFrame | None
 
@@ -144,7 +146,7 @@ class TippingPoint(Result):
             shifted = f"if {counted} have {ratios} times the odds of being {target.cause} that like known ones have"
         return (
             f"{subject} stops being {claim} {shifted} (γ = {self.gamma:.2f}{error}). That is about {events:,} "
-            f"{'more' if self.extra_events >= 0 else 'fewer'} event{'s' * (events != 1)} than at γ = 0."
+            f"{'more' if self.extra_events >= 0 else 'fewer'} event{'s' * (events != 1)}{self._counted} than at γ = 0."
         )
 
     def plot(self, ax: "Axes | None" = None, *, contrast: str | None = None) -> "Axes":
@@ -202,6 +204,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _baseline=study.assumption._baseline,
         _curve=(gammas, verdicts.columns),
         _target=target,
+        _counted="" if estimator.cause is None else f" of {name_cause(study.subjects.sample, estimator.cause)}",
         _effects=None if target.odds else study.engine.effects(target.number),
         **study.context(estimator, shift)._asdict(),
     )

@@ -66,6 +66,7 @@ def test_at_an_infinite_gamma_they_are_the_analyses_of_the_extreme_data(data, en
         (UNKNOWN, {1: 1, "unknown": {1: "2 * arm"}}, {}),
     ],
 )
+@pytest.mark.long
 def test_the_engines_agree(data, formula, gamma, options):
     data = hidden(data, 1) if formula == UNKNOWN else late(data, 1) if formula == LATE else data
     drawn, solved = (js.analyse(formula, data, end=END, engine=engine, m=1000, **options) for engine in ENGINES)
@@ -76,6 +77,7 @@ def test_the_engines_agree(data, formula, gamma, options):
 
 
 @pytest.mark.parametrize("estimand", [RISK, FINE_GRAY])
+@pytest.mark.long
 def test_the_influence_and_the_slope_are_finite_differences(data, estimand):
     data, gamma = late(hidden(data, 1), 1), {1: 1, "unknown": {2: 0.5}}
 
@@ -103,6 +105,7 @@ def test_unknown_causes_at_an_infinite_shift_are_all_of_one_cause(data, engine):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_splitting_rows_changes_nothing(data, engine):
     entered = late(data, 1)
     whole, rows = (
@@ -120,6 +123,7 @@ def test_with_one_cause_they_are_the_plain_estimands():
     np.testing.assert_allclose(numbers(analysis.estimate(RISK, 1)), survival * [-1, 1], rtol=1e-10)
 
 
+@pytest.mark.long
 def test_many_dropouts_are_taken_in_blocks_with_the_same_answer():
     data = registry(6000, 3, gamma=(1.0, 0.0))
     solved = numbers(js.analyse(KNOWN, data, end=END, engine="analytic").estimate(RISK, {1: 1}))
@@ -146,6 +150,7 @@ def test_the_imputations_have_causes(data):
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_the_curves_of_the_causes_add_up(data, engine):
     analysis, columns = js.analyse(KNOWN, data, end=END, engine=engine, m=20), ["estimate", "std_error"]
     free, first, second = (analysis.curves("arm", {1: 1}, cause=each).summary(times=[2]) for each in (None, 1, 2))
