@@ -14,7 +14,7 @@ from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, 
 from jaxsurv.data import check_formula, check_terms, chosen_rows, match_case, with_reference
 from jaxsurv.errors import DataError, warn
 from jaxsurv.report import Data
-from jaxsurv.results import as_csv, as_png, flat
+from jaxsurv.results import HypothesisTest, as_csv, as_png, flat
 
 
 def data_table(file: Path, reading: Reading, folder: Path = Path()) -> Data:
@@ -51,7 +51,12 @@ def analyse(
         frame = with_reference(frame, setting, formula)
     frame = match_case(frame, [formula, reading.rows, *options.values(), *(options.get("bootstrap_by") or ())])
     result = function(formula, chosen_rows(frame, reading.rows), **options)
-    if "applies_to" in options and options["where"] is None and options["end"] is None:
+    if (
+        "applies_to" in options
+        and options["where"] is None
+        and options["end"] is None
+        and not options.get("shifted_unknown")
+    ):
         warn(
             "With neither --dropouts nor --end, everyone censored is imputed up to the largest time, and --applies-to "
             "may shift some who stayed to the study's end."
@@ -59,8 +64,10 @@ def analyse(
     table: pd.DataFrame = flat(result.summary())
     if out is not None:
         draw_to_files()
-        write_files(out, {f"{name}.csv": as_csv(table), f"{name}.png": as_png(result.plot())})
-        typer.echo(f"Saved {name}.csv and {name}.png in {out}.", err=True)
+        files = {f"{name}.csv": as_csv(table)}
+        files |= {} if isinstance(result, HypothesisTest) else {f"{name}.png": as_png(result.plot())}
+        write_files(out, files)
+        typer.echo(f"Saved {' and '.join(files)} in {out}.", err=True)
     if form == "table":
         typer.echo(dataclasses.replace(result, warnings=()))
     else:

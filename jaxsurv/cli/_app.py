@@ -10,24 +10,29 @@ import jaxsurv as js
 from jaxsurv.cli._options import (
     AppliesTo,
     BootstrapBy,
+    Cause,
     Choices,
     End,
     Engine,
     File,
     Format,
     Formula,
+    Id,
     Imputations,
     Out,
     Reading,
     Reference,
     Seed,
+    Shapes,
     Tail,
     Ties,
     Variance,
+    Weights,
     Where,
     drafts_a_plan,
     numbers,
     reads_a_file,
+    takes_shapes,
 )
 from jaxsurv.cli._output import check_folder, check_new_file, check_writable
 from jaxsurv.errors import options_spelt
@@ -134,9 +139,11 @@ def report(
 
 @app.command()
 @reads_a_file
+@takes_shapes
 def sensitivity(
     file: File,
     reading: Reading,
+    shapes: Shapes,
     formula: Formula,
     applies_to: AppliesTo,
     where: Where = None,
@@ -155,11 +162,12 @@ def sensitivity(
 ) -> None:
     """The Cox model when the hazard after censoring is multiplied by exp(gamma), for each gamma."""
     from jaxsurv.cli._analyses import analyse
+    from jaxsurv.cli._shapes import sweep
 
-    options = {"applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed}
+    options = {"applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed, **vars(shapes)}
     grid = numbers("gammas", gammas or ["-3:10"])
     analyse(
-        js.gamma_sensitivity,
+        sweep,
         file,
         reading,
         formula,
@@ -179,9 +187,11 @@ def sensitivity(
 
 @app.command()
 @reads_a_file
+@takes_shapes
 def tipping(
     file: File,
     reading: Reading,
+    shapes: Shapes,
     formula: Formula,
     term: Annotated[str, typer.Option(help="The term whose significance is at stake, such as the arm.")],
     applies_to: AppliesTo,
@@ -205,8 +215,10 @@ def tipping(
 ) -> None:
     """The gamma at which a conclusion is lost."""
     from jaxsurv.cli._analyses import analyse
+    from jaxsurv.cli._shapes import tip
 
     options: dict[str, object] = {
+        **vars(shapes),
         "term": term,
         "applies_to": applies_to,
         "where": where,
@@ -216,7 +228,31 @@ def tipping(
     }
     criterion = {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
     options |= {"ties": ties, "tail": tail, "bootstrap_by": bootstrap_by, "engine": engine, "variance": variance}
-    analyse(js.tipping_point, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
+    analyse(tip, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
+
+
+@app.command()
+@reads_a_file
+def competing(
+    file: File,
+    reading: Reading,
+    formula: Annotated[str, typer.Option(help='Such as "Competing(time, cause, censored=0) ~ arm".')],
+    method: Literal["cumulative_incidence", "gray_test", "fine_gray", "cox"] = "cumulative_incidence",
+    cause: Cause = None,
+    times: Annotated[list[str] | None, typer.Option(help="Where to tabulate the curves, as in 12 24 36.")] = None,
+    weights: Weights = None,
+    id: Id = None,
+    reference: Reference = None,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """The standard analyses of competing risks, which assume independent censoring."""
+    from jaxsurv.cli._analyses import analyse
+    from jaxsurv.cli._shapes import standard
+
+    options: dict[str, object] = {"method": method, "cause": cause, "weights": weights, "id": id}
+    options["times"] = times and numbers("times", times)
+    analyse(standard, file, reading, formula, options, (method, out, form), reference or ())
 
 
 @app.command()

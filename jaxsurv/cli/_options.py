@@ -67,6 +67,26 @@ class Choices:
     ] = "rubin"
 
 
+def _shape(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Competing risks, weights and missing covariates")
+
+
+@dataclasses.dataclass(frozen=True)
+class Shapes:
+    """What a γ analysis takes beyond one complete row a subject."""
+
+    weights: Annotated[str | None, _shape("Sampling or propensity weights: a column or an expression.")] = None
+    id: Annotated[str | None, _shape("The column that names the subject of each (start, stop] row.")] = None
+    missing: Annotated[Literal["drop", "impute"], _shape("What becomes of rows that lack a covariate.")] = "drop"
+    cause: Annotated[str | None, _shape("With Competing(), the cause that is compared.")] = None
+    shifted_cause: Annotated[
+        list[str] | None, _shape("A cause whose hazard gamma shifts; by default every cause. Repeat it for more.")
+    ] = None
+    shifted_unknown: Annotated[
+        str | None, _shape("In place of a hazard, shift the log odds that an unknown cause is this one.")
+    ] = None
+
+
 def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the fields of a dataclass as options, in place of its parameter of this name."""
 
@@ -86,6 +106,7 @@ def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callab
 
 
 reads_a_file, drafts_a_plan = _expanding("reading", Reading), _expanding("choices", Choices)
+takes_shapes = _expanding("shapes", Shapes)
 
 File = Annotated[
     Path,
@@ -119,6 +140,9 @@ Variance = Annotated[
 BootstrapBy = Annotated[
     list[str] | None, typer.Option(help="A column within whose levels to resample. Repeat it for more.")
 ]
+Weights = Annotated[str | None, typer.Option(help="Sampling or propensity weights: a column or an expression.")]
+Id = Annotated[str | None, typer.Option(help="The column that names the subject of each (start, stop] row.")]
+Cause = Annotated[str | None, typer.Option(help="With Competing(), the cause that is compared.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
 Out = Annotated[Path | None, typer.Option(help="A folder in which to save the table and its figure.")]
 Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", help="Of the standard output.")]

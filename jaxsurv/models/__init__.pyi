@@ -19,6 +19,7 @@ from ._cox_design import CoxDesign as CoxDesign
 from ._cox_design import fit_batch as fit_batch
 from ._cox_fit import CoxFit as CoxFit
 from ._cox_trend import Transform as Transform
+from ._cumulative_incidence import cumulative_incidence as cumulative_incidence
 from ._failures import at_limit as at_limit
 from ._failures import explain_failure as explain_failure
 from ._failures import infinite_terms as infinite_terms

@@ -35,14 +35,14 @@ def working_ahead(comparisons: list[Comparison], one_shape: bool) -> Iterator[No
 
     If the comparisons have `one_shape`, the smallest one's programs serve all, and are compiled too.
     """
-    trials = [each.trial for each in comparisons if each.trial and each.trial.dropout.any()]
+    trials = [each.trial for each in comparisons if each.trial and each.trial.dropout.any() and not each.trial.shaped]
     tipped = [each for each in trials if each.plan.engine == "analytic" and each.plan.analyses.tipping_point]
     # Reading a formula sets and restores the warning filters, which two threads at once can leave wrong.
     with warnings.catch_warnings(), ThreadPoolExecutor(1) as compiler, ThreadPoolExecutor(1) as painter:
         if tipped and one_shape:
             compiler.submit(_compile_for_the_sections, min(tipped, key=lambda each: len(each.sample)))
         for each in comparisons:
-            if each.trial:
+            if each.trial and each.trial.has_survival_curves:
                 each.survival = painter.submit(contextvars.copy_context().run, _draw_survival, each.trial)
         try:
             yield

@@ -1,21 +1,24 @@
 """Running the analyses that a plan asks for, on one comparison."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.arrays import Floats
 from jaxsurv.assumptions import Assume, Independent, RiskScore
+from jaxsurv.core import ByCause
 from jaxsurv.data import show, split_outside_brackets
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.estimands import Estimand, HazardRatio
-from jaxsurv.models import DataSets, Outcomes, cox, estimate_curves
+from jaxsurv.estimands import Estimand, HazardRatio, LogRank
+from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report import _keys as keys
 from jaxsurv.report._findings import PRIMARY, RATIOS, Findings, Number, Tip, Warnings
-from jaxsurv.report._scenarios import log_rank, needs_imputation, read_scenario, rule_steps, scenario_in_words
+from jaxsurv.report._observed import primary_fit, primary_test
+from jaxsurv.report._scenarios import needs_imputation, read_scenario, rule_steps, scenario_in_words
 from jaxsurv.report._trial import Trial
+from jaxsurv.results import Curves
 from jaxsurv.sensitivity import Analysis, analyse, named_estimand, reference_based
 
 Step = tuple[str, str, Callable[[], None]]
@@ -38,6 +41,7 @@ def _under(
         bootstrap_by=plan.resampled_within or None,
         progress=False,
         **trial.options,
+        **plan.model.shapes,
     )
 
 
@@ -47,7 +51,7 @@ class _Analyst:
     def __init__(self, trial: Trial, findings: Findings) -> None:
         self.trial, self.findings, self.plan = trial, findings, trial.plan
         self.level, self.arm = trial.plan.model.confidence, trial.plan.model.arm
-        self.ratio = HazardRatio(trial.term, trial.sample.right.text)
+        self.ratio = HazardRatio(trial.term, trial.sample.right.text, cause=trial.plan.model.cause)
         self.point = trial.plan.analyses.tipping_point or keys.TippingPoint()
         self._scenarios: dict[str, tuple[Analysis, Estimand, Number]] = {}
 
@@ -62,16 +66,16 @@ class _Analyst:
     @cached_property
     def tested(self) -> Estimand:
         test, tau = self.point.test, self.point.tau
-        return self.ratio if test == "cox" else named_estimand(self.independent, self.arm, test, tau)
+        found = self.ratio if test == "cox" else named_estimand(self.independent, self.arm, test, tau)
+        return dataclasses.replace(found, cause=self.plan.model.cause) if isinstance(found, LogRank) else found
 
-    def _offer(self, key: str, analysis: Callable[[], Analysis], gamma: Floats | float = 0) -> None:
-        def completed() -> Outcomes:
-            imputations = analysis().imputations(gamma)
-            return imputations.time, imputations.event
+    def _curves(self, analysis: Analysis, gamma: ByCause) -> Callable[[], Curves]:
+        return partial(analysis.curves, self.arm, gamma, cause=self.plan.model.cause)
 
-        self.findings.completed[key] = completed
+    def _offer(self, key: str, analysis: Callable[[], Analysis], gamma: ByCause = 0) -> None:
+        self.findings.completed[key] = lambda: analysis().imputations(gamma)
 
-    def _estimate(self, number: Number, analysis: Analysis, estimand: Estimand, gamma: Floats | float = 0) -> Number:
+    def _estimate(self, number: Number, analysis: Analysis, estimand: Estimand, gamma: ByCause = 0) -> Number:
         found = analysis.estimate(estimand, gamma)
         self.findings.diagnostics.setdefault(number.description, found.diagnostics)
         table = found.summary(self.level, exponentiate=True) if number.estimand in RATIOS else found.summary(self.level)
@@ -79,29 +83,50 @@ class _Analyst:
 
     def sweep(self, arm: object, gammas: list[float]) -> None:
         whom = self.trial.dropouts_in(arm)
-        sweep = self.independent.sweep(self.ratio, applies_to=whom, gammas=gammas)
+        sweep = self.independent.sweep(self.ratio, applies_to=self.trial.shifting(whom), gammas=gammas)
         self.findings.diagnostics["γ imputation"] = sweep.diagnostics
         for _, row in sweep.summary(self.level, exponentiate=True).iterrows():
             multiple = float(np.exp(row["gamma"]))
-            name = f"γ = {row['gamma']:g} (hazard × {multiple:.3g})"
+            name = f"γ = {row['gamma']:g} ({self.trial.shifted_hazard} × {multiple:.3g})"
             name += f" in {self.trial.name(arm)}" * (self.plan.version > 1)
             self.findings.add(Number("gamma", "hazard_ratio", name, show(arm), multiple).filled(row), not whom.any())
 
     def tip(self, arm: object) -> None:
         analysis, whom, name = self.independent, self.trial.dropouts_in(arm), f"Tipping point in {self.trial.name(arm)}"
-        point = analysis.tipping_point(self.tested, applies_to=whom, margin=self.point.margin, level=self.level)
+        point = analysis.tipping_point(
+            self.tested, applies_to=self.trial.shifting(whom), margin=self.point.margin, level=self.level
+        )
         self.findings.diagnostics[name] = point.diagnostics
         ratio = Number("tipping_point", "hazard_ratio", name, show(arm), point.hazard_ratio, outcome=point.outcome)
         ratio = ratio._replace(dropouts=point.shifted, extra_events=point.extra_events)
         tested = ratio._replace(estimand=keys.TESTED[self.point.test], at=self.point.tau or np.nan)
-        gamma = np.where(whom, point.gamma, 0.0)
+        gamma = self.trial.shifting(np.where(whom, point.gamma, 0.0))
         if not np.isnan(point.gamma):
             ratio = self._estimate(ratio, analysis, self.ratio, gamma)
             tested = ratio if self.point.test == "cox" else self._estimate(tested, analysis, self.tested, gamma)
             role = "treatment" if arm == self.trial.treatment else "reference"
             self._offer(f"tipping_point_{role}", lambda: self._imputed, gamma)
         self.findings.numbers += [tested] if self.point.test == "cox" else [tested, ratio]
-        self.findings.tips.append(Tip(arm, point, tested, ratio, partial(analysis.curves, self.arm, gamma)))
+        self.findings.tips.append(Tip(arm, point, tested, ratio, self._curves(analysis, gamma)))
+
+    def tip_unknown(self, arm: object, name: str) -> None:
+        """γ shifts the log odds that this arm's events of unknown cause were of the plan's cause."""
+        analysis, whom = self.independent, self.trial.unknown & self.trial.in_arm(arm)
+        if not whom.any():
+            self.findings.sentences.append(f"No event with {self.trial.name(arm)} is of unknown cause.")
+            return
+        cause = self.plan.model.cause
+        point = analysis.tipping_point(
+            self.tested, applies_to={"unknown": {cause: whom}}, margin=self.point.margin, level=self.level
+        )
+        self.findings.diagnostics[name] = point.diagnostics
+        number = Number("tipping_unknown", keys.TESTED[self.point.test], name, show(arm), outcome=point.outcome)
+        number = number._replace(odds_multiple=point.hazard_ratio, count=point.shifted, extra_events=point.extra_events)
+        gamma: ByCause = {"unknown": {cause: np.where(whom, point.gamma, 0.0)}}
+        number = number if np.isnan(point.gamma) else self._estimate(number, analysis, self.tested, gamma)
+        self.findings.numbers.append(number)
+        self.findings.unknown_tips.append(Tip(arm, point, number, number, self._curves(analysis, gamma)))
+        self.findings.unknown_tips.sort(key=lambda tip: tip.distance)
 
     def rmst(self, tau: float) -> None:
         """What a tipping point on the restricted mean starts from."""
@@ -115,9 +140,11 @@ class _Analyst:
             self.findings.numbers.append(Number("observed", "arm_rmst", "RMST", at=tau, arm=show(arm)).filled(row))
 
     def map(self, gammas: list[float] | None) -> None:
-        both = self.trial.dropouts_in(self.trial.reference), self.trial.dropouts_in(self.trial.treatment)
+        first, second = (
+            self.trial.shifting(self.trial.dropouts_in(arm)) for arm in (self.trial.reference, self.trial.treatment)
+        )
         found = self.findings.tipping_map = self.independent.tipping_map(
-            self.tested, applies_to=both, gammas=gammas, margin=self.point.margin, level=self.level
+            self.tested, applies_to=(first, second), gammas=gammas, margin=self.point.margin, level=self.level
         )
         self.findings.diagnostics["Tipping map"] = found.diagnostics
 
@@ -144,16 +171,19 @@ class _Analyst:
             return
         (analysis, estimand, first), whom = self._scenarios[scenario.name], self.trial.dropouts_in(arm)
         point = analysis.tipping_point(
-            estimand, applies_to=whom, margin=self.plan.margin_of(scenario), level=self.level
+            estimand, applies_to=self.trial.shifting(whom), margin=self.plan.margin_of(scenario), level=self.level
         )
         self.findings.diagnostics[name] = point.diagnostics
         number = first._replace(analysis="scenario_tipping_point", shifted_arm=show(arm), outcome=point.outcome)
         number = number._replace(hazard_multiple=point.hazard_ratio, dropouts=point.shifted)
-        number, gamma = number._replace(extra_events=point.extra_events), np.where(whom, point.gamma, 0.0)
+        number, gamma = (
+            number._replace(extra_events=point.extra_events),
+            self.trial.shifting(np.where(whom, point.gamma, 0.0)),
+        )
         number = number if np.isnan(point.gamma) else self._estimate(number, analysis, estimand, gamma)
         self.findings.numbers.append(number)
         tips = self.findings.scenario_tips.setdefault(scenario.name, [])
-        tips.append(Tip(arm, point, number, number, partial(analysis.curves, self.arm, gamma)))
+        tips.append(Tip(arm, point, number, number, self._curves(analysis, gamma)))
         tips.sort(key=lambda tip: tip.distance)
 
     def bayesian(self, name: str, asked: keys.Bayesian) -> None:
@@ -171,6 +201,11 @@ class _Analyst:
     def steps(self) -> Iterator[Step]:
         plan, trial, asked = self.plan, self.trial, self.plan.analyses
         arms = [trial.treatment, trial.reference]
+        for arm in arms if asked.tipping_unknown else ():
+            name = f"Tipping point for the unknown causes in {trial.name(arm)}"
+            yield "tipping_unknown", name, partial(self.tip_unknown, arm, name)
+        if not trial.dropout.any():
+            return
         self._offer("independent", lambda: self._imputed)
         if gamma := asked.gamma:
             yield "gamma", "γ imputation", partial(self.sweep, trial.treatment, gamma.values)
@@ -212,12 +247,12 @@ def independent_analysis(trial: Trial) -> Analysis:
 def _primary(trial: Trial, warnings: Warnings) -> Findings:
     model = trial.plan.model
     with warnings.step(PRIMARY):
-        findings = Findings(cox(model.formula, trial.frame, ties=model.ties), warnings)
+        findings = Findings(primary_fit(trial), warnings)
         if np.isinf(findings.primary.estimates).any():
             raise ConvergenceError(str(findings.primary.warnings[-1]))
         row = findings.primary.summary(model.confidence, exponentiate=True).loc[trial.term]
         findings.add(Number("primary", "hazard_ratio", PRIMARY, dropouts=trial.dropout.sum()).filled(row))
-        findings.add(test := log_rank("primary", trial, trial.among([trial.reference, trial.treatment])))
+        findings.add(test := primary_test(trial))
     if test.note:
         findings.failures[test.description] = test.note
     return findings
@@ -226,7 +261,7 @@ def _primary(trial: Trial, warnings: Warnings) -> Findings:
 def find(trial: Trial, warnings: Warnings, advance: Callable[[float], object]) -> Findings:
     """The primary analysis, and then each other. From version 2, one that fails is noted, and the rest go on."""
     findings = _primary(trial, warnings)
-    steps = list(_Analyst(trial, findings).steps()) if trial.dropout.any() else []
+    steps = list(_Analyst(trial, findings).steps())
     for key, name, run in steps:
         try:
             with warnings.step(name):

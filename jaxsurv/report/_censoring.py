@@ -1,6 +1,5 @@
 """Who was censored, when and why."""
 
-import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags
+from jaxsurv.core import name_cause
 from jaxsurv.data import listing, plural, show
 from jaxsurv.errors import DataError
 from jaxsurv.models import CoxDesign, DataSets, estimate_curves, fit_sample
@@ -23,19 +23,21 @@ _INDENT = "\u2003"
 
 def arm_heads(trial: Trial) -> list[str]:
     """Each arm, with its number of subjects."""
-    sizes = trial.frame[trial.plan.model.arm].value_counts()
+    sizes = trial.frame[trial.plan.model.arm][trial.rows.final].value_counts()
     return [f"{trial.name(arm)} (N = {sizes.loc[arm]:,})" for arm in trial.arms]
 
 
 def by_arm(trial: Trial, whom: Flags) -> list[str]:
     """n (%) of each arm."""
     codes, size = trial.frame[trial.plan.model.arm].cat.codes.to_numpy(), len(trial.arms)
-    return list(map(share, np.bincount(codes[whom], minlength=size), np.bincount(codes, minlength=size)))
+    return list(
+        map(share, np.bincount(codes[whom], minlength=size), np.bincount(codes[trial.rows.final], minlength=size))
+    )
 
 
 def medians(trial: Trial, findings: Findings, event: Flags, estimand: str) -> pd.DataFrame:
     """Each arm's Kaplan-Meier median time to this event, which is noted among the findings."""
-    model, sample = trial.plan.model, dataclasses.replace(trial.sample, event=event)
+    model, sample = trial.plan.model, trial.with_event(event)
     table = estimate_curves(DataSets(sample), [model.arm], "log-log").median(model.confidence)
     for arm, (_, row) in zip(trial.arms, table.iterrows(), strict=True):
         name = estimand.replace("_", " ").capitalize()
@@ -52,13 +54,18 @@ def _subjects(trial: Trial) -> pd.DataFrame:
     """How many of each arm were in the file, and how many are analysed."""
     arms = trial.given_arms.astype(object)
     given = pd.Series(Counter(np.where(arms.isna(), NOT_GIVEN, arms)))
-    used = (
-        pd.Series(trial.sample.event).groupby(trial.frame[trial.plan.model.arm].to_numpy(object)).agg(["size", "sum"])
-    )
+    final, own = trial.rows.final, trial.frame[trial.plan.model.arm].to_numpy(object)
+    used = pd.Series(trial.event[final]).groupby(own[final]).agg(["size", "sum"])
     order = list(dict.fromkeys([*trial.arms, *given.index]))
     given, used = given.reindex(order), used.reindex(order, fill_value=0)
     counts = {"subjects": given, "left_out": given - used["size"], "analysed": used["size"], "events": used["sum"]}
     return pd.DataFrame(counts).reset_index(names="arm")
+
+
+def _causes(trial: Trial) -> np.ndarray:
+    """Each event's, in words."""
+    names = (name_cause(trial.sample, number) for number in range(1, len(trial.sample.causes) + 1))
+    return np.array(["", *names, "unknown cause"], object)[trial.sample.status]
 
 
 def _counted(trial: Trial) -> pd.DataFrame:
@@ -67,7 +74,13 @@ def _counted(trial: Trial) -> pd.DataFrame:
     rows = pd.DataFrame({"arm": trial.frame[trial.plan.model.arm].array, "outcome": kinds, "time": sample.time})
     if trial.plan.dropout.reason:
         rows.insert(2, "reason", np.where(sample.event, "", trial.reason_labels()))
-    counted = rows.groupby(list(rows.columns[:-1]), observed=True)["time"].agg(subjects="size", median_time="median")
+    if trial.cause:
+        rows.insert(2, "cause", _causes(trial))
+    counted = (
+        rows[trial.rows.final]
+        .groupby(list(rows.columns[:-1]), observed=True)["time"]
+        .agg(subjects="size", median_time="median")
+    )
     percent = 100 * counted["subjects"] / counted["subjects"].groupby("arm", observed=True).transform("sum")
     counted.insert(1, "percent_of_arm", percent)
     return counted.reset_index()
@@ -76,6 +89,7 @@ def _counted(trial: Trial) -> pd.DataFrame:
 def _kinds(trial: Trial, whom: Flags, events: bool = False) -> Iterator[tuple[str, Flags]]:
     """These subjects by their reason, or by ADaM's description of their event."""
     labels = labelled(trial.frame["EVNTDESC"]) if events and "EVNTDESC" in trial.frame else trial.reason_labels()
+    labels = _causes(trial) if events and trial.cause else labels
     counts = Counter(labels[whom])
     if counts.keys() != {NOT_GIVEN}:
         yield from ((label, whom & (labels == label)) for label, _ in counts.most_common(20))
@@ -86,8 +100,8 @@ def _kinds(trial: Trial, whom: Flags, events: bool = False) -> Iterator[tuple[st
 def outcome_rows(trial: Trial) -> Iterator[list[str]]:
     """Events by kind, and the censored by reason, with a column for each arm."""
     event = trial.sample.event
-    for name, whom in zip(_OUTCOMES, (event, ~event & ~trial.dropout, trial.dropout), strict=True):
-        yield [name, *by_arm(trial, whom)]
+    for name, whom in zip(_OUTCOMES, (event, trial.censored & ~trial.dropout, trial.dropout), strict=True):
+        yield [name + " of any cause" * bool(trial.cause and whom is event), *by_arm(trial, whom)]
         yield from ([_INDENT + label, *by_arm(trial, some)] for label, some in _kinds(trial, whom, whom is event))
 
 
@@ -105,7 +119,7 @@ def _windows(trial: Trial) -> Iterator[tuple[str, Flags]]:
 def _by_window(section: Section, trial: Trial) -> None:
     rows, saved, arms = [], [], trial.frame[trial.plan.model.arm].to_numpy(object)
     for window, within in _windows(trial):
-        stayed, left = within & ~trial.sample.event & ~trial.dropout, within & trial.dropout
+        stayed, left = within & trial.censored & ~trial.dropout, within & trial.dropout
         rows += [[f"{window}: dropouts", *by_arm(trial, left)]]
         rows += [[_INDENT + label, *by_arm(trial, some)] for label, some in _kinds(trial, left)]
         rows += [[f"{window}: other censoring", *by_arm(trial, stayed)]] * bool(stayed.any())
@@ -130,7 +144,13 @@ def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, 
 
 def _dropout_model(section: Section, trial: Trial, findings: Findings) -> None:
     model, level = trial.plan.model, trial.plan.model.confidence
-    leaving = dataclasses.replace(trial.sample, event=trial.dropout)
+    if trial.gaps or model.weights is not None:
+        shape = "imputed covariates" if trial.gaps else "weights"
+        section.say(
+            f"Whether dropout depends on the covariates is not tested: the report's model for it takes no {shape}."
+        )
+        return
+    leaving = trial.with_event(trial.dropout)
     if trial.plan.version == 1:
         axes = estimate_curves(DataSets(leaving), [model.arm], "log-log").plot(level=level, at_risk=False)
         axes.set(ylabel="Probability of not having dropped out", xlabel=trial.time_label)
@@ -161,13 +181,17 @@ def censoring(section: Section, trial: Trial, findings: Findings, brief: bool) -
     """How follow-up ended and how long it was; unless `brief`, whether dropout depends on the covariates."""
     section.tables |= {"subjects": _subjects(trial), "censoring": _counted(trial)}
     if trial.left_out:
-        section.table("subjects", "The subjects in the data, and those left out for a missing value.", _subjects(trial))
-    follow_up = median_cells(medians(trial, findings, ~trial.sample.event, "median_follow_up"))
+        why = trial.why_left_out.replace(" in the model", "")
+        section.table("subjects", f"The subjects in the data, and those left out for {why}.", _subjects(trial))
+    follow_up = median_cells(medians(trial, findings, trial.censored, "median_follow_up"))
+    note = "Follow-up is by reverse Kaplan-Meier. A dash is a value not reached."
+    note += " Times are from the origin, and not from entry." * (trial.sample.start is not None)
+    note += " The counts and the follow-up are unweighted." * (trial.plan.model.weights is not None)
     section.grid(
         "How follow-up ended.",
         ["n (%)", *arm_heads(trial)],
         [*outcome_rows(trial), [f"Median follow-up ({100 * trial.plan.model.confidence:g}% CI)", *follow_up]],
-        note="Follow-up is by reverse Kaplan-Meier. A dash is a value not reached.",
+        note=note,
     )
     _by_window(section, trial)
     if trial.dropout.any() and not brief:

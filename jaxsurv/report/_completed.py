@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxsurv.data import columns_read
 from jaxsurv.errors import DataError, warn
+from jaxsurv.imputation import Imputations
 from jaxsurv.models import Outcomes
 from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._findings import Findings
@@ -20,17 +21,22 @@ from jaxsurv.results import as_csv
 _AN_ID = re.compile(r"(u?subj(ect)?|patient|pat|pt|participant)?_?id|subject|patient|participant", re.IGNORECASE)
 
 
-def _stacked(trial: Trial, outcomes: Outcomes, labels: dict[str, str]) -> pd.DataFrame:
+def _stacked(trial: Trial, found: Outcomes | Imputations, labels: dict[str, str]) -> pd.DataFrame:
     """If the data have no USUBJID, it is their own identifier; or else the row's number in the file."""
-    (time, event), frame, sample = outcomes, trial.frame, trial.sample
-    read = [name for text in sample.right.strata for name in columns_read(text, sample.table)]
-    ids = [name for name in frame.columns if _AN_ID.fullmatch(str(name))]
+    time, event = (found.time, found.event) if isinstance(found, Imputations) else found
+    frame, sample, model = trial.frame, trial.sample, trial.plan.model
+    texts = [*sample.right.strata, sample.outcome.start, model.weights]
+    read = [name for text in texts if text for name in columns_read(text, sample.table)]
+    ids = [*filter(None, [model.id]), *(name for name in frame.columns if _AN_ID.fullmatch(str(name)))]
     names = ["STUDYID", "USUBJID", *ids, "PARAMCD", "PARAM", *sample.right.columns(sample.table), *read, "AVALU"]
     given = frame[[name for name in dict.fromkeys(names) if name in frame]]
     if "USUBJID" not in given:
         given = given.assign(USUBJID=frame[ids[0]] if ids else frame.index)
     stacked = given.iloc[np.tile(np.arange(len(frame)), len(time))].reset_index(drop=True)
     changed = (time != sample.time) | (event != sample.event)
+    if isinstance(found, Imputations) and (filled := [*trial.gaps, *["imputed_cause"] * bool(trial.cause)]):
+        stacked[filled] = pd.concat([found.dataset(j)[filled] for j in range(found.m)], ignore_index=True)
+        changed |= trial.unknown | frame[trial.gaps].isna().any(axis=1).to_numpy()
     return stacked.assign(
         IMPNUM=np.repeat(np.arange(1, len(time) + 1), len(frame)),
         AVAL=time.ravel(),

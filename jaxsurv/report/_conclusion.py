@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError
-from jaxsurv.report._findings import Findings, Number, Tip
+from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import number, p_is, with_interval
 
@@ -33,8 +33,8 @@ def stands(row: Number, margin: float | None) -> int:
 
 def one_sided(row: Number) -> float:
     """The p-value for a lower hazard with the treatment."""
-    lower = row.estimate < (1 if row.estimand == "hazard_ratio" else 0)
-    lower = lower if row.estimand in ("hazard_ratio", "logrank") else row.estimate > (row.estimand == "time_ratio")
+    null, of_time = int(row.estimand in RATIOS), row.estimand in ("time_ratio", "rmst", "survival", "quantile")
+    lower = row.estimate > null if of_time else row.estimate < null
     return row.p_value / 2 if lower else 1 - row.p_value / 2
 
 
@@ -42,21 +42,24 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
     model, first, margin = trial.plan.model, findings.rows[0], trial.plan.margin
     p = p_is(first.p_value) if model.one_sided_alpha is None else f"one-sided {p_is(one_sided(first))} for benefit"
     said = [
-        f"In the primary analysis the hazard with {trial.name(trial.treatment)} is {_VERDICTS[side(first)]} "
+        f"In the primary analysis the {trial.hazard} with {trial.name(trial.treatment)} is {_VERDICTS[side(first)]} "
         f"{'than' if side(first) else 'from'} that with {trial.name(trial.reference)}: the hazard ratio is "
         f"{first.estimate:.2f} ({100 * model.confidence:g}% interval {first.conf_low:.2f} to "
         f"{first.conf_high:.2f}, {p}). "
         + (
-            f"It assumes that the {trial.dropout.sum():,} of {len(trial.sample):,} subjects who dropped out then fared "
+            f"It assumes that the {trial.dropout.sum():,} of {trial.size:,} subjects who dropped out then fared "
             "as like subjects who stayed."
             if trial.dropout.any()
             else "Nobody counts as a dropout here, so no sensitivity analysis was run."
+            if not findings.unknown_tips
+            else "Nobody counts as a dropout here, so only the unknown causes were shifted."
         )
     ]
+    said += [" ".join(trial.shape_notes)] * bool(trial.shape_notes)
     if trial.left_out:
         said.append(
             f"Every analysis leaves out {trial.left_out:,} of the {len(trial.given_arms):,} subjects in the data, for "
-            "a missing value in the model."
+            f"{trial.why_left_out}."
         )
     if rest := [arm for arm in trial.arms if arm not in (trial.reference, trial.treatment)]:
         moved = findings.ran & {"jump_to_reference", "copy_increments", "retrieved_dropout"}
@@ -101,6 +104,8 @@ def tipping(trial: Trial, tip: Tip) -> str:
 
 def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
     """The shift against the trial's own effects."""
+    if trial.shifted_cause != trial.cause:  # the treatment's effect is on another hazard
+        return ""
     multiple, effect, treated = tip.point.hazard_ratio, findings.rows[0].estimate, tip.arm == trial.treatment
     other = trial.name(trial.reference if treated else trial.treatment)
     said = (
@@ -131,7 +136,7 @@ def _fragility(trial: Trial, findings: Findings) -> list[str]:
     said, first = list(dict.fromkeys(tipping(trial, tip) for tip in tips)), tips[0]
     if first.point.outcome == "tips":
         lead = f"The result is most fragile to the dropouts from {trial.name(first.arm)}. " * (len(tips) > 1)
-        said[0] = f"{lead}{said[0]} {_for_scale(trial, findings, first)}"
+        said[0] = f"{lead}{said[0]} {_for_scale(trial, findings, first)}".strip()
     if len(tips) > 1 and first.point.outcome != "never_significant":
         ask = "" if findings.ran & {"extremes", "tipping_map"} else " Ask for [analyses.tipping_map] to see that."
         said[-1] += f" Each arm was shifted alone: shifts in both at once can tip the result sooner.{ask}"
@@ -147,6 +152,12 @@ def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
         yield f"In the scenario {name}, t{said[1:]}"
 
 
+def under_unknown(trial: Trial, tip: Tip) -> str:
+    """The tipping point for one arm's unknown causes."""
+    said = tip.point.conclusion(who=f"events of unknown cause with {trial.name(tip.arm)}", contrast=contrast(trial))
+    return said.replace(" never tips: it stays ", " stays ", 1)
+
+
 def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
     """How its conclusion differs from the primary one."""
     margin = trial.plan.margin
@@ -157,7 +168,7 @@ def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
             if row.analysis in ("worst_case", "best_case")
             else f"which suggests {kind}"
         )
-        yield f"The hazard with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, {meaning},"
+        yield f"The {trial.hazard} with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, {meaning},"
     elif margin is None and side(row) != side(first):
         yield "Significance is lost"
     if margin is not None and stands(row, margin) != stands(first, margin):
@@ -196,6 +207,7 @@ def paragraphs(trial: Trial, findings: Findings) -> list[str]:
             )
     said += _fragility(trial, findings) + findings.sentences + _others(trial, findings)
     said += _under_scenarios(trial, findings)
+    said += dict.fromkeys(under_unknown(trial, tip) for tip in findings.unknown_tips)
     treated_only = findings.ran & {"gamma", "bayesian"} and trial.plan.version == 1
     if controls and treated_only and not findings.ran & {"tipping_point", "tipping_map", "extremes"}:
         said.append(

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import gathering_warnings
-from jaxsurv.models import CoxFit, Outcomes
-from jaxsurv.results import Curves, Diagnostics
+from jaxsurv.imputation import Imputations
+from jaxsurv.models import Outcomes
+from jaxsurv.results import Coefficients, Curves, Diagnostics
 from jaxsurv.sensitivity import TippingMap, TippingPoint
 
 if TYPE_CHECKING:
     from jaxsurv.bayes import BayesianSensitivity
 
 PRIMARY = "Primary analysis"
-RATIOS = ("hazard_ratio", "time_ratio")
+RATIOS = ("hazard_ratio", "time_ratio", "subdistribution_hazard_ratio")
 _NUMBERS = ("estimate", "conf_low", "conf_high", "p_value", "std_error", "mc_error")
 
 
@@ -43,6 +44,7 @@ class Number(NamedTuple):
     count: float = np.nan  # type: ignore[assignment]
     percentile: float = np.nan
     note: str | None = None
+    odds_multiple: float = np.nan
 
     def filled(self, row: pd.Series) -> "Number":
         """With the numbers of a row of a summary."""
@@ -85,7 +87,7 @@ class Warnings(dict[str, list[str]]):
 class Findings:
     """`rows` are the treatment's hazard ratios that are shown side by side, and `numbers` all that was found."""
 
-    primary: CoxFit
+    primary: Coefficients
     warnings: Warnings
     numbers: list[Number] = field(default_factory=list)
     rows: list[Number] = field(default_factory=list)
@@ -97,12 +99,14 @@ class Findings:
     tips: list[Tip] = field(default_factory=list)
     scenario_tips: dict[str, list[Tip]] = field(default_factory=dict)
     """By the scenario's name, with the more fragile arm first. Their `ratio` is the scenario's own estimand."""
+    unknown_tips: list[Tip] = field(default_factory=list)
+    """On the odds of each arm's unknown causes, with the more fragile arm first."""
     sentences: list[str] = field(default_factory=list)
     """The tipping points by count and by percentile."""
     tipping_map: TippingMap | None = None
     bayesian: "BayesianSensitivity | None" = None
     diagnostics: dict[str, Diagnostics | Mapping[str, float]] = field(default_factory=dict)
-    completed: dict[str, Callable[[], Outcomes]] = field(default_factory=dict)
+    completed: dict[str, Callable[[], Outcomes | Imputations]] = field(default_factory=dict)
     """A way to the completed data sets of each analysis that has some."""
 
     def add(self, number: Number, tests_nothing: bool = False) -> None:

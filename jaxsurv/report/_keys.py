@@ -2,7 +2,7 @@
 
 import datetime
 from pathlib import Path
-from typing import Annotated, Literal, cast
+from typing import Annotated, Any, Literal, cast
 
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
@@ -105,6 +105,15 @@ class Model(_Part):
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     one_sided_alpha: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     ties: Literal["efron", "breslow"] = "efron"
+    cause: Label | None = None
+    weights: Name | None = None
+    id: Name | None = None
+    missing: Literal["drop", "impute"] = "drop"
+
+    @property
+    def shapes(self) -> dict[str, Any]:
+        """As `analyse` takes them."""
+        return {"weights": self.weights, "id": self.id, "missing": self.missing}
 
     @property
     def confidence(self) -> float:
@@ -120,6 +129,7 @@ class Dropout(_Part):
     end: str | Finite | None = None
     tail: Literal["zero", "constant"] = "zero"
     windows: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
+    shifted_cause: Label | None = None
 
 
 class Gamma(_Part):
@@ -171,11 +181,24 @@ class TippingPercentile(_Part):
     pass
 
 
+class TippingUnknown(_Part):
+    pass
+
+
 class Scenario(_Part):
     """One estimand under one assumption, or under an assumption for each reason."""
 
     name: Name
-    estimand: Literal["hazard_ratio", "time_ratio", "logrank", "rmst", "survival", "quantile"] = "hazard_ratio"
+    estimand: Literal[
+        "hazard_ratio",
+        "time_ratio",
+        "logrank",
+        "rmst",
+        "survival",
+        "quantile",
+        "cumulative_incidence",
+        "subdistribution_hazard_ratio",
+    ] = "hazard_ratio"
     at: Positive | None = None
     assume: Assume = "independent"
     by_reason: dict[str, Assume] = {}
@@ -204,6 +227,7 @@ class Analyses(_Part):
     next_visit: NextVisit | None = None
     tipping_count: TippingCount | None = None
     tipping_percentile: TippingPercentile | None = None
+    tipping_unknown: TippingUnknown | None = None
     scenarios: list[Scenario] = []
 
 
@@ -253,6 +277,11 @@ class Plan(_Part):
         """The hazard ratio that the intervals are to exclude, if it is not 1."""
         point = self.analyses.tipping_point
         return point.margin if point and point.test == "cox" and point.margin != 1 else None
+
+    @property
+    def shifted_cause(self) -> Label | None:
+        """The cause whose hazard γ multiplies."""
+        return self.model.cause if self.dropout.shifted_cause is None else self.dropout.shifted_cause
 
     def tips(self, scenario: Scenario) -> bool:
         """Whether it gets tipping points: by default, if the plan has them."""

@@ -13,6 +13,7 @@ from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.report._document import Picture
 from jaxsurv.report._findings import Findings, Warnings
 from jaxsurv.report._keys import WHOLE, Plan
+from jaxsurv.report._shapes import require_constant
 from jaxsurv.report._trial import UNNAMED, Trial, read_frame, treatments_in
 
 
@@ -51,10 +52,12 @@ class Comparison:
 def about(endpoint: str, trial: Trial, subgroup: str | None = None) -> str:
     """The endpoint, the population and the unit of time."""
     data, outcome = trial.plan.data, trial.sample.outcome
-    endpoint += f" (time: {outcome.time}; event: {outcome.event})" * (endpoint == UNNAMED)
+    endpoint += f" (time: {outcome.time}; event: {outcome.event})" * (endpoint == UNNAMED and not trial.cause)
+    endpoint += f" ({trial.cause}, with other causes competing)" * bool(trial.cause)
+    weighted = f" Estimates are weighted by {trial.plan.model.weights}." * (trial.plan.model.weights is not None)
     population = ", ".join(filter(None, (data.population, data.rows, subgroup))) or "all subjects"
     unit = f"Time in {trial.unit}" if trial.unit else f"Time in the unit of the column {outcome.time}"
-    return f"Endpoint: {endpoint}. Population: {population}. {unit}."
+    return f"Endpoint: {endpoint}. Population: {population}. {unit}.{weighted}"
 
 
 def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[Comparison]:
@@ -72,6 +75,8 @@ def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[C
         (each.name, each.rows): per_subject_flag("subgroups.rows", each.rows, table, everyone)
         for each in plan.subgroups
     }
+    for (subgroup, _), members in groups.items():
+        require_constant(plan, table, members, f"The subgroup {subgroup!r}")
     for treatment in treatments:
         for (subgroup, rows), members in groups.items():
             comparison = Comparison(name, treatment, subgroup, rows, whole)
@@ -116,6 +121,6 @@ def read_comparisons(plan: Plan, folder: Path, warnings: Warnings) -> list[Compa
                 comparisons += _of_endpoint(name, own, folder, len(plan.endpoints) == 1)
         except DataError as error:
             raise type(error)(f"In the endpoint {name}: {error}" if name else str(error)) from None
-    if not any(each.whole.dropout.any() for each in comparisons):
+    if not any(each.whole.dropout.any() or each.whole.plan.analyses.tipping_unknown for each in comparisons):
         raise DataError("In no endpoint does dropout.who choose a subject who is censored before dropout.end.")
     return comparisons

@@ -33,6 +33,11 @@ _METHODS = {
         "Under retrieved dropout, they took the hazard of those followed after stopping treatment.",
         "",
     ),
+    ("tipping_unknown",): (
+        "For the tipping point of the unknown causes, γ was added to the log odds that each of one arm's was of the "
+        "cause compared.",
+        "",
+    ),
     ("extremes",): (
         "In the worst case the treated dropouts failed when they left, and the reference arm's were free of the event "
         "until the end of follow-up. In the best case the arms changed places.",
@@ -122,6 +127,16 @@ def _engine(plan: Plan, ran: set[str]) -> Iterator[str]:
         yield "After the last event, the hazard of a Cox imputation model was kept at its late rate."
 
 
+def _shapes(done: list[Fitted]) -> Iterator[str]:
+    """The endpoint's, with the counts of all its arms."""
+    whole = done[0][0].whole
+    yield from whole.shape_notes
+    if whole.gaps or whole.unknown.any():
+        yield "The primary analysis filled those in too, by the same engine, and left every dropout censored."
+    if whole.cause:
+        yield "Each cause had its own Cox model for completing the dropouts' follow-up, with the same terms."
+
+
 def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     ran = {key for *_, findings in done for key in findings.ran}
     used, sentences = [entry for keys, entry in _METHODS.items() if ran & set(keys)], [_opening(plan)]
@@ -131,6 +146,7 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
         sentences.append(
             f"Every analysis left out the {plural(left_out, 'subject')} with a missing value in the model."
         )
+    sentences += _shapes(done)
     if (alpha := plan.model.one_sided_alpha) is not None:
         sentences.append(
             f"Tests of benefit are one-sided at {100 * alpha:g}%, to match two-sided "

@@ -8,7 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from jaxsurv.data import suggestion
+from jaxsurv.data import listing, suggestion
 from jaxsurv.errors import DataError
 from jaxsurv.files import decode
 from jaxsurv.report._keys import WHOLE, Analyses, Data, Dropout, Model, Plan
@@ -16,6 +16,7 @@ from jaxsurv.report._keys import WHOLE, Analyses, Data, Dropout, Model, Plan
 VERSIONS = (1, 2)
 Keys = dict[str, Any]
 _OVERRIDDEN: dict[str, type[BaseModel]] = {"data": Data, "model": Model, "dropout": Dropout, "analyses": Analyses}
+_TIMED = ("rmst", "survival", "quantile", "cumulative_incidence")
 _A_TYPE = re.compile(r"(constrained-)?(str|int|float|bool|date)|list\[.*")
 
 
@@ -66,7 +67,7 @@ def _conflicts(plan: Plan) -> Iterator[str]:
     for each in plan.analyses.scenarios:
         place, given = f"In the scenario {each.name!r},", each.model_fields_set
         needs = {
-            "at": ("the estimands rmst, survival and quantile", each.estimand in ("rmst", "survival", "quantile")),
+            "at": (f"the estimands {listing(_TIMED)}", each.estimand in _TIMED),
             "stopped": ("retrieved_dropout", "retrieved_dropout" in each.assumed),
             "kendall_tau": ("copula", "copula" in each.assumed),
             "family": ("copula", "copula" in each.assumed),

@@ -33,9 +33,12 @@ MANIFEST_VERSION = 1
 _MOST_PADDED = 5000
 _TABLES = (
     "results subjects censoring censoring_windows dropout_model primary medians sensitivity tipping_point "
-    "tipping_point_reference benchmarks tipping_map proportional_hazards diagnostics"
+    "tipping_point_reference tipping_unknown benchmarks tipping_map proportional_hazards diagnostics"
 )
-_FIGURES = "dropout survival forest bayesian tipping_point tipping_point_reference tipping_curves tipping_map residuals"
+_FIGURES = (
+    "dropout survival incidence forest bayesian tipping_point tipping_point_reference tipping_curves tipping_map "
+    "residuals"
+)
 FILES = (
     "report.html",
     "manifest.json",
@@ -87,6 +90,7 @@ def _common_sizes(plan: Plan, comparisons: list[Comparison]) -> Sizes:
     """
     asked = [each.analyses for each in plan.endpoints.values()]
     draws = plan.output.completed or any(each.risk_score or each.bayesian or each.scenarios for each in asked)
+    draws = draws or any(each.whole.shaped for each in comparisons)
     if draws or plan.engine == "imputation" or len(comparisons) == 1:
         return Sizes()
     trials = [each.trial for each in comparisons if each.trial and len(each.trial.sample) <= _MOST_PADDED]

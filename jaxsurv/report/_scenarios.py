@@ -31,6 +31,8 @@ ESTIMANDS = {
     "rmst": "Difference in restricted mean to {:g}",
     "survival": "Difference in survival at {:g}",
     "quantile": "Difference in the {:g} quantile of time",
+    "cumulative_incidence": "Difference in cumulative incidence at {:g}",
+    "subdistribution_hazard_ratio": "Subdistribution hazard ratio",
 }
 _CASES = {
     "worst_case": "Worst case",
@@ -63,10 +65,15 @@ def _takers(trial: Trial, scenario: keys.Scenario) -> pd.Series:
 def read_scenario(trial: Trial, scenario: keys.Scenario) -> tuple[pd.DataFrame, Assume, estimands.Estimand]:
     """The data, with a column for each assumption's dropouts if there are several; the assumption; the estimand."""
     arm, right, at, takers = [trial.plan.model.arm], trial.sample.right, scenario.at or 0.0, _takers(trial, scenario)
+    cause = trial.plan.model.cause
     makers: dict[str, Callable[[], estimands.Estimand]] = {
-        "hazard_ratio": lambda: estimands.HazardRatio(trial.term, right.text),
+        "hazard_ratio": lambda: estimands.HazardRatio(trial.term, right.text, cause=cause),
+        "subdistribution_hazard_ratio": lambda: estimands.SubdistributionHazardRatio(
+            trial.term, right.text, cause=cause
+        ),
+        "cumulative_incidence": lambda: estimands.CumulativeIncidence(at, arm, cause=cause),
         "time_ratio": lambda: estimands.TimeRatio(trial.term, right.text, scenario.dist),
-        "logrank": lambda: estimands.LogRank(arm, strata=right.strata),
+        "logrank": lambda: estimands.LogRank(arm, strata=right.strata, cause=cause),
         "rmst": lambda: estimands.RMST(at, arm),
         "survival": lambda: estimands.SurvivalAt(at, arm),
         "quantile": lambda: estimands.Quantile(at, arm),

@@ -9,12 +9,14 @@ import pandas as pd
 
 from jaxsurv.data import plural
 from jaxsurv.errors import DataError, warn
+from jaxsurv.models import CoxFit
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
 from jaxsurv.report._conclusion import contrast, one_sided
 from jaxsurv.report._document import Section, p_value
 from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
 from jaxsurv.report._keys import WHOLE
 from jaxsurv.report._letter import Comparison
+from jaxsurv.report._observed import draw_incidence
 from jaxsurv.report._scenarios import ESTIMANDS, log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import COUNTS, p_is, with_interval
@@ -58,18 +60,24 @@ def _change_in_events(tip: Tip) -> str:
 
 def _primary(section: Section, trial: Trial, findings: Findings, comparison: Comparison) -> None:
     model, fit, level = trial.plan.model, findings.primary, trial.plan.model.confidence
-    table, limits = medians(trial, findings, trial.sample.event, "median"), f"({100 * level:g}% CI)"
-    section.tables["medians"] = table.drop(columns="std_error").set_axis(
-        ["arm", "median", "median_low", "median_high"], axis=1
-    )
+    limits = f"({100 * level:g}% CI)"
 
     def of_treatment(name: str, cell: str) -> list[str]:
         return [name, *(cell if arm == trial.treatment else "" for arm in trial.arms)]
 
-    rows = [["Events, n (%)", *by_arm(trial, trial.sample.event)], [f"Median {limits}", *median_cells(table)]]
-    rows += [of_treatment(f"HR {limits}", interval_of(findings.rows[0]))]
+    rows = [[f"Events{f' of {trial.cause}' if trial.cause else ''}, n (%)", *by_arm(trial, trial.event)]]
+    rows += [["Events of unknown cause, n (%)", *by_arm(trial, trial.unknown)]] * bool(trial.unknown.any())
+    if trial.has_survival_curves:
+        table = medians(trial, findings, trial.event, "median")
+        section.tables["medians"] = table.drop(columns="std_error").set_axis(
+            ["arm", "median", "median_low", "median_high"], axis=1
+        )
+        rows += [[f"Median {limits}", *median_cells(table)]]
+    rows += [of_treatment(f"{'Cause-specific ' * bool(trial.cause)}HR {limits}", interval_of(findings.rows[0]))]
     rows += [of_treatment(f"Wald test, {p_head(trial)}", p_cell(trial, findings.rows[0]))]
     note = f"The hazard ratio and the tests are of {contrast(trial)}. A dash is a value not reached."
+    if not trial.has_survival_curves:
+        note += f" There is no median: Kaplan-Meier's would ignore the {'other causes' if trial.cause else 'weights'}."
     if test := findings.find("primary", "logrank"):
         rows += [of_treatment(f"{test.description} of the two arms, {p_head(trial)}", p_cell(trial, test))]
     if rmst := findings.find("primary", "rmst"):
@@ -92,6 +100,11 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         for message in said:
             warn(message)
         section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", picture)
+    else:
+        caption = (
+            f"The cumulative incidence of {trial.cause or 'the event'} (Aalen-Johansen), with the numbers at risk."
+        )
+        section.figure("incidence", caption, draw_incidence(trial))
 
 
 def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
@@ -110,7 +123,7 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
         section.say(
             "γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to "
             f"{whom if trial.plan.version == 1 else 'the dropouts from one arm'}. The other dropouts have γ = 0, and "
-            "everyone else stays as observed."
+            "everyone else stays as observed." + f" It multiplies the {trial.shifted_hazard} alone." * bool(trial.cause)
         )
     if len(findings.rows) > 1:
         table = pd.DataFrame(findings.rows).set_index("description").rename_axis("analysis")
@@ -160,7 +173,8 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
     except DataError as error:
         section.say(f"The curves at the tipping point cannot be drawn. {error}")
         return
-    for place, (_, curve) in enumerate(trial.curves.summary().groupby(trial.plan.model.arm, observed=True)):
+    observed = trial.curves.summary().groupby(trial.plan.model.arm, observed=True) if trial.has_survival_curves else ()
+    for place, (_, curve) in enumerate(observed):
         axes.step(
             [0, *curve["time"]],
             [1, *curve["estimate"]],
@@ -170,10 +184,13 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
             linewidth=1.1,
         )
     axes.set_xlabel(trial.time_label)
+    drawn = f"cumulative incidence of {trial.cause}" if trial.cause else "curves"
     caption = (
-        f"The curves at the tipping point, where dropouts from {trial.name(tip.arm)} have {tip.point.hazard_ratio:.3g} "
-        "times the hazard of like subjects who stayed. The thin dotted lines are the observed Kaplan-Meier curves."
+        f"The {drawn} at the tipping point, where dropouts from {trial.name(tip.arm)} have "
+        f"{tip.point.hazard_ratio:.3g} times the hazard of like subjects who stayed"
+        f"{f', for {trial.shifted_cause}' * bool(trial.cause)}."
     )
+    caption += " The thin dotted lines are the observed Kaplan-Meier curves." * trial.has_survival_curves
     section.figure("tipping_curves", caption, axes)
 
 
@@ -188,7 +205,8 @@ def _tipping(section: Section, trial: Trial, findings: Findings) -> None:
         if tips[0].tested.estimand == "rmst":
             rows.append(["Difference in restricted mean there", *(interval_of(tip.tested) for tip in tips)])
         heads = ["", *(f"Dropouts from {trial.name(tip.arm)}" for tip in tips)]
-        section.grid("The tipping point in each arm, with the other arm's dropouts not shifted.", heads, rows)
+        caption = "The tipping point in each arm, with the other arm's dropouts not shifted."
+        section.grid(caption, heads, rows, note=_by_cause(trial))
     for tip in findings.tips:
         name = "tipping_point" if tip.arm == trial.treatment else "tipping_point_reference"
         section.tables[name] = tip.point.summary()
@@ -197,11 +215,14 @@ def _tipping(section: Section, trial: Trial, findings: Findings) -> None:
             section.figure(name, caption, tip.point.plot(contrast=contrast(trial)))
         if tip.arm == trial.treatment and tip.point.outcome == "tips":
             note = f"The last column counts the steps that equal the tipping point's shift in {trial.name(tip.arm)}."
-            section.table("benchmarks", "The model's own effects, for comparison.", tip.point.benchmarks(), note)
+            caption = f"The model's own effects{f' on the {trial.shifted_hazard}' * bool(trial.cause)}, for comparison."
+            section.table("benchmarks", caption, tip.point.benchmarks(), note)
     if tips and tips[0].point.outcome == "tips":
         _curves_at(section, trial, tips[0])
     if findings.scenario_tips:
         _scenario_tips(section, trial, findings)
+    if findings.unknown_tips:
+        _unknown_tips(section, trial, findings.unknown_tips)
     if found := findings.tipping_map:
         section.tables["tipping_map"] = found.summary()
         first, second = (f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
@@ -211,6 +232,24 @@ def _tipping(section: Section, trial: Trial, findings: Findings) -> None:
             "grid, and is not a probability.",
             found.plot(labels=(first, second), contrast=contrast(trial)),
         )
+
+
+def _by_cause(trial: Trial) -> str:
+    said = f"The multiple is of the {trial.shifted_hazard}, and the change is in events of {trial.cause}."
+    return said * bool(trial.cause)
+
+
+def _unknown_tips(section: Section, trial: Trial, tips: list[Tip]) -> None:
+    section.tables["tipping_unknown"] = pd.concat([tip.point.summary().assign(arm=tip.arm) for tip in tips])
+    estimand = ESTIMANDS[tips[0].tested.estimand]
+    rows = [
+        ["Events of unknown cause, n", *(f"{tip.point.shifted:,}" for tip in tips)],
+        [f"Multiple of their odds of being {trial.cause}", *map(multiple_of, tips)],
+        [f"Change in events of {trial.cause}", *map(_change_in_events, tips)],
+        [f"{estimand} there ({100 * trial.plan.model.confidence:g}% CI)", *(interval_of(tip.tested) for tip in tips)],
+    ]
+    caption = "The tipping point for each arm's unknown causes, with the other arm's, and all dropouts, not shifted."
+    section.grid(caption, ["", *(trial.name(tip.arm) for tip in tips)], rows)
 
 
 def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
@@ -233,11 +272,13 @@ def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
     note = (
         "The multiple is of the hazard that the scenario itself gives those dropouts. The other arm's are not shifted."
     )
-    section.grid("The tipping points under the plan's scenarios.", heads, rows, 4, note)
+    section.grid("The tipping points under the plan's scenarios.", heads, rows, 4, f"{note} {_by_cause(trial)}".strip())
 
 
 def _diagnostics(section: Section, trial: Trial, findings: Findings) -> None:
     try:
+        if trial.plan.model.weights is not None or not isinstance(findings.primary, CoxFit):
+            raise DataError("The report's test takes no weights, unknown causes or imputed covariates.")
         check = findings.primary.check_ph()
         section.table("proportional_hazards", "Tests of proportional hazards in the primary model.", check.summary())
         if trial.plan.version == 1:

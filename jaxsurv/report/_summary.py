@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import listing, plural, show
-from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side, stands
+from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side, stands, under_unknown
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._letter import Comparison, about
@@ -30,8 +30,10 @@ def results(comparisons: list[Comparison]) -> pd.DataFrame:
         for number in each.findings.numbers if each.findings else [failed]:
             common = {"reference": show(each.whole.reference), "level": model.confidence, "unit": each.whole.unit}
             tail = {} if model.one_sided_alpha is None else {"p_one_sided": one_sided(number)}
-            rows.append(each.keys | number._asdict() | common | tail)
-    return pd.DataFrame(rows)
+            causes = {"cause": model.cause, "shifted_cause": each.whole.plan.shifted_cause} if each.whole.cause else {}
+            rows.append(each.keys | number._asdict() | common | tail | {key: show(own) for key, own in causes.items()})
+    asked = any(each.whole.plan.analyses.tipping_unknown for each in comparisons)
+    return pd.DataFrame(rows).drop(columns=[] if asked else ["odds_multiple"])
 
 
 def _named(comparisons: list[Comparison]) -> str:
@@ -49,11 +51,14 @@ def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
     lost = "stops being significant" if trial.plan.margin is None else "stops clearing it"
     error = f" (Monte Carlo error {point.hazard_ratio * point.mc_error:.2g})" if point.mc_error else ""
     size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
+    scale = f", and a {size} shift than the treatment's own effect" * (trial.shifted_cause == trial.cause)
+    shifted, counted = (f", for {trial.shifted_cause}", f" of {trial.cause}") if trial.cause else ("", "")
+    ratio = f"cause-specific HR for {trial.cause}" if trial.cause else "HR"
     return (
-        f"{comparison.title}: HR {interval_of(findings.rows[0])}{margin}. It tips, and {lost}, if the "
+        f"{comparison.title}: {ratio} {interval_of(findings.rows[0])}{margin}. It tips, and {lost}, if the "
         f"{plural(point.shifted, 'dropout')} from {trial.name(tip.arm)} had {point.hazard_ratio:.3g} times the hazard "
-        f"of like subjects who stayed{error}: about {events:,} {'more' if point.extra_events > 0 else 'fewer'} "
-        f"event{'s' * (events != 1)}, and a {size} shift than the treatment's own effect."
+        f"of like subjects who stayed{shifted}{error}: about {events:,} "
+        f"{'more' if point.extra_events > 0 else 'fewer'} event{'s' * (events != 1)}{counted}{scale}."
     )
 
 
@@ -100,6 +105,9 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     for opening, some in kinds.items():
         said += [f"{opening}: {_named([each for each, *_ in some])}."] * bool(some)
     said += _under_scenarios(done)
+    for comparison, trial, findings in done:
+        tipped = [tip for tip in findings.unknown_tips if tip.point.outcome in ("tips", "tips_at_infinity")]
+        said += [f"{comparison.title}. {under_unknown(trial, tip)}" for tip in tipped[:1]]
     worst = [(each, findings.rows[0], case) for each, _, findings in done if (case := findings.find("worst_case"))]
     if lost := [each for each, first, case in worst if side(first) < 0 <= side(case)]:
         said.append(
@@ -124,7 +132,7 @@ def _row(comparison: Comparison, extremes: bool, tipping: bool) -> list[str]:
         {tip.arm: tip for tip in findings.tips},
         findings.find("worst_case"),
     )
-    events = (f"{(each := trial.among([arm])).event.sum():,}/{len(each):,}" for arm in arms)
+    events = (f"{trial.event[own].sum():,}/{trial.rows.final[own].sum():,}" for own in map(trial.in_arm, arms))
     test = findings.find("primary", "logrank")
     cells = [" v ".join(events), " v ".join(f"{trial.dropouts_in(arm).sum():,}" for arm in arms)]
     cells += [interval_of(findings.rows[0]), p_cell(trial, test) if test else "–"]
@@ -183,6 +191,13 @@ def summary(comparisons: list[Comparison], said: list[str]) -> Section:
         "more fragile; shifts in both arms at once can tip it sooner. n.s.: no conclusion to "
         "lose. none: no multiple tips it. "
     )
+    for name, each in endpoints.items():
+        if each.cause:
+            note += (
+                f"{name}: the events are those known to be {each.cause}, the HR and the test are cause-specific, and "
+                f"a shift is of the {each.shifted_hazard}. "
+            )
+    note += "Counts are unweighted. " * any(each.plan.model.weights for each in endpoints.values())
     note += extremes * "Worst case: treated dropouts fail as they leave, and control dropouts never do. "
     section.grid(
         "Every comparison.", heads, [_row(each, extremes, tipping) for each in comparisons], 3, note + JUDGEMENT

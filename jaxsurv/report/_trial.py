@@ -1,6 +1,6 @@
 """A plan joined to its data, with everything checked before any long work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.core import read_follow_up
+from jaxsurv.core import ByCause, name_cause, read_follow_up
 from jaxsurv.data import (
     Sample,
     Table,
@@ -25,7 +25,6 @@ from jaxsurv.data import (
     parse_right_side,
     per_subject_flag,
     read_covariates,
-    read_sample,
     show,
     suggestion,
     with_first,
@@ -35,6 +34,7 @@ from jaxsurv.files import stated_unit
 from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report._keys import Plan, is_adam
 from jaxsurv.report._reasons import warn_of_doubts
+from jaxsurv.report._shapes import Rows, check_shapes, imputed_columns, read_rows, shapes_in_words, shapes_of
 from jaxsurv.report._words import terms_in_words
 from jaxsurv.results import Curves, literal, term_places
 from jaxsurv.sensitivity import analyse, check_test, reference_based, require_one_effect
@@ -49,7 +49,7 @@ class Trial:
     """In `frame` the arm is a factor whose first level is the reference."""
 
     plan: Plan
-    sample: Sample
+    rows: Rows
     reference: object
     treatment: object
     term: str
@@ -60,7 +60,90 @@ class Trial:
     """Those of them who left before `dropout.end`."""
     prior: object
     given_arms: pd.Series
-    """Before any row was dropped for a missing value."""
+    """Each subject's, before any was left out."""
+
+    @property
+    def sample(self) -> Sample:
+        """With `model.id`, a subject has several rows. The last holds their event, or marks them as a dropout."""
+        return self.rows.sample
+
+    @property
+    def size(self) -> int:
+        """How many subjects."""
+        return int(self.rows.final.sum())
+
+    @property
+    def censored(self) -> NDArray[np.bool_]:
+        """The subjects with no event of any cause."""
+        return self.rows.final & ~self.sample.event
+
+    @property
+    def event(self) -> NDArray[np.bool_]:
+        """The events that are known to be of the plan's cause."""
+        return self.sample.status == self.sample.cause_number(self.plan.model.cause)
+
+    @property
+    def unknown(self) -> NDArray[np.bool_]:
+        """The events of unknown cause."""
+        return self.sample.status < 0
+
+    def with_event(self, event: NDArray[np.bool_]) -> Sample:
+        """With this as the only kind of event."""
+        return replace(self.sample, event=event, causes=(), cause=None)
+
+    @property
+    def shaped(self) -> bool:
+        """Whether the data are more than one complete, right-censored row a subject."""
+        return bool(shapes_of(self.plan))
+
+    @property
+    def has_survival_curves(self) -> bool:
+        """Whether plain Kaplan-Meier curves describe it."""
+        return not self.sample.outcome.competing and self.plan.model.weights is None
+
+    @cached_property
+    def gaps(self) -> list[str]:
+        """The covariates that are imputed."""
+        return imputed_columns(self.rows)
+
+    def _named(self, cause: object) -> str | None:
+        return None if cause is None else name_cause(self.sample, self.sample.cause_number(cause))
+
+    @property
+    def cause(self) -> str | None:
+        """The one that is compared, in words, if there are competing risks."""
+        return self._named(self.plan.model.cause)
+
+    @property
+    def shifted_cause(self) -> str | None:
+        """The one whose hazard γ multiplies."""
+        return self._named(self.plan.shifted_cause)
+
+    @property
+    def hazard(self) -> str:
+        """The one that is compared, as in "hazard of relapse"."""
+        return f"hazard of {self.cause}" if self.cause else "hazard"
+
+    @property
+    def shifted_hazard(self) -> str:
+        """The one that γ multiplies."""
+        return f"hazard of {self.shifted_cause}" if self.cause else "hazard"
+
+    def shifting(self, values: NDArray[Any]) -> ByCause:
+        """Each subject's γ, or who takes it, on the cause that the plan shifts."""
+        return {self.plan.shifted_cause: values} if self.cause else values
+
+    @property
+    def shape_notes(self) -> list[str]:
+        return list(shapes_in_words(self.plan, self.rows, self.cause, self.shifted_cause))
+
+    @property
+    def why_left_out(self) -> str:
+        return (
+            "a missing value in the model"
+            + " or a weight of 0" * (self.plan.model.weights is not None)
+            + (", or no time at risk" * (self.sample.outcome.start is not None))
+        )
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -69,7 +152,7 @@ class Trial:
     @property
     def left_out(self) -> int:
         """How many subjects have a missing value in the model."""
-        return len(self.given_arms) - len(self.sample)
+        return len(self.given_arms) - self.size
 
     @property
     def arms(self) -> list[object]:
@@ -82,7 +165,7 @@ class Trial:
     @cached_property
     def words(self) -> dict[str, str]:
         """The model's coefficients, as the report names them."""
-        return terms_in_words(read_covariates(self.sample.right, self.sample.table))
+        return terms_in_words(read_covariates(self.sample.right, self.rows.filled.table))
 
     @property
     def arm_terms(self) -> list[str]:
@@ -117,8 +200,11 @@ class Trial:
         """The subjects of these arms."""
         return self.sample.keep(self.frame[self.plan.model.arm].isin(arms).to_numpy())
 
+    def in_arm(self, level: object) -> NDArray[np.bool_]:
+        return (self.frame[self.plan.model.arm] == level).to_numpy()
+
     def dropouts_in(self, level: object) -> NDArray[np.bool_]:
-        return self.dropout & (self.frame[self.plan.model.arm] == level).to_numpy()
+        return self.dropout & self.in_arm(level)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -138,22 +224,26 @@ class Trial:
         """These rows."""
         model, dropout = plan.model, plan.dropout
         given_arms = Table.of(frame).column(model.arm)
-        frame = read_sample(model.formula, frame, by=[model.arm]).table.frame
+        if model.id is not None:
+            ids = Table.of(frame).column(model.id)
+            given_arms = given_arms[(~ids.duplicated(keep="last") | ids.isna()).to_numpy()]
+        frame = read_rows(plan, frame).sample.table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
         reference = find_level("model.reference", model.reference, list(as_factor(given_arms).cat.categories))
         if absent := [level for level in (reference, treatment) if level not in column.cat.categories]:
             raise DataError(f"There is no subject to analyse in {listing(absent)}.")
         frame = frame.assign(**{model.arm: with_first(column, reference)})
-        sample = read_sample(model.formula, frame)
-        who = per_subject_flag("dropout.who", dropout.who, sample.table, ~sample.event)
-        left = read_follow_up(sample, who, dropout.end).imputed
+        rows = read_rows(plan, frame)
+        sample = rows.sample
+        who = per_subject_flag("dropout.who", dropout.who, sample.table, rows.final & ~sample.event)
+        left = read_follow_up(sample, who, dropout.end, rows.final, bool(shapes_of(plan))).imputed
         for name in plan.resampled_within:
             missing = grouping_column(name, sample.table).isna().to_numpy()
             sample.table.refuse(
                 missing, f"bootstrap_by ({name}) is missing", "Every analysis must see the same subjects."
             )
-        term = _term(plan, sample, treatment)
-        return cls(plan, sample, reference, treatment, term, who, left, _prior(plan), given_arms)
+        term = _term(plan, rows.filled, treatment)
+        return cls(plan, rows, reference, treatment, term, who, left, _prior(plan), given_arms)
 
     def reasons(self) -> pd.Series | None:
         """Each subject's `dropout.reason`, which may be missing."""
@@ -168,9 +258,9 @@ class Trial:
     def check(self, alone: bool = True) -> None:
         """Refuse a plan whose dropouts or analyses do not suit the data, and warn of doubts about who dropped out."""
         plan, analyses, sample = self.plan, self.plan.analyses, self.sample
-        if not self.dropout.any() and alone:
+        if not self.dropout.any() and alone and not analyses.tipping_unknown:
             raise DataError(f"dropout.who ({plan.dropout.who}) chooses no subject who is censored before dropout.end.")
-        warn_of_doubts(plan, self.reasons(), ~sample.event, self.chosen, self.dropout)
+        warn_of_doubts(plan, self.reasons(), self.censored, self.chosen, self.dropout)
         if (
             plan.version == 1
             and len(self.arms) > 2
@@ -179,7 +269,7 @@ class Trial:
             raise DataError(f"analyses.{pairwise[0]} compares two arms. Keep two with data.rows, or use version = 2.")
         for scenario in analyses.scenarios:
             held = self.reason_labels()
-            if unknown := [each for each in scenario.by_reason if each not in set(held[~sample.event])]:
+            if unknown := [each for each in scenario.by_reason if each not in set(held[self.censored])]:
                 raise DataError(
                     f"In the scenario {scenario.name!r}, nobody is censored for the reason {unknown[0]!r}. "
                     f"{suggestion(unknown[0], dict.fromkeys(held[self.dropout]))}"
@@ -205,7 +295,7 @@ class Trial:
             assume = reference_based(
                 "retrieved_dropout", self.plan.model.arm, self.reference, analyses.reference.stopped, "zero"
             )
-            analyse(self.plan.model.formula, self.frame, assume=assume, **self.options)
+            analyse(self.plan.model.formula, self.frame, assume=assume, **self.options, **plan.model.shapes)
         elif analyses.reference and analyses.reference.stopped is not None:
             raise DataError("analyses.reference.stopped goes with the method 'retrieved_dropout', which is not listed.")
         if point := analyses.tipping_point:
@@ -232,10 +322,11 @@ def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
     model, dropout, analyses = plan.model, plan.dropout, plan.analyses
     auxiliary = getattr(analyses.risk_score, "auxiliary", None)
     check_formula(model.formula)
+    check_shapes(plan)
     check_terms(auxiliary, "analyses.risk_score.auxiliary")
     texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
     texts += [each.stopped for each in (analyses.reference, *analyses.scenarios) if each]
-    texts += [*plan.resampled_within, *(each.rows for each in plan.subgroups)]
+    texts += [model.weights, model.id, *plan.resampled_within, *(each.rows for each in plan.subgroups)]
     return chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
 
 
