@@ -1,5 +1,6 @@
 """The analyses that leave every dropout censored, in whatever shape the data have."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from jaxsurv.data import quote, split_outside_brackets
@@ -39,7 +40,8 @@ def primary_fit(trial: Trial) -> Coefficients:
     """The Cox model of the plan's cause."""
     model = trial.plan.model
     if trial.gaps or trial.sample.outcome.unknown:
-        return _as_observed(trial).estimate(HazardRatio(None, cause=model.cause))
+        fit = _as_observed(trial).estimate(HazardRatio(None, cause=model.cause))
+        return replace(fit, notes=fit.notes[1:])  # the first counts the imputed dropouts, and there are none
     return cox(model.formula, trial.frame, ties=model.ties, cause=model.cause, weights=model.weights, id=model.id)
 
 

@@ -121,7 +121,7 @@ def shapes_in_words(plan: Plan, rows: Rows, cause: str | None, shifted: str | No
             f"Hazard ratios and log-rank tests are cause-specific: of the rate of {cause} among those still free of "
             "every cause, which is not the chance of having it."
         )
-        yield f"A shift multiplies a dropout's hazard of {shifted} alone."
+        yield f"γ multiplies a dropout's hazard of {shifted} alone: shifting other causes too may tip a result sooner."
     if unknown := int((sample.status < 0).sum()):
         yield f"The cause of {plural(unknown, 'event')} is unknown, and is filled in from like events of known cause."
     if not rows.final.all():

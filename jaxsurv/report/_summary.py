@@ -91,6 +91,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     said += [f"{lead} {_in_brief(*each)}" for lead, each in zip((first, "Next is"), ranked, strict=False)]
     if len(ranked) > 2:
         said[-1] += f" Larger shifts tip: {_named([each for each, *_ in ranked[2:]])}."
+    of_dropouts = " for dropouts" * any(findings.unknown_tips for *_, findings in done)
     kinds = {
         "The primary analysis shows a significantly higher hazard with treatment in": [
             each for each in done if side(each[2].rows[0]) > 0
@@ -98,12 +99,17 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
         "There is no conclusion to lose, even with no shift, in": groups.get("never_significant", []),
         "These hold under any finite shift of one arm's dropouts alone": groups.get("tips_at_infinity", [])
         + groups.get("never_tips", []),
-        "No tipping point was sought or found, which is no evidence of robustness, for": groups.get("untested", [])
+        f"No tipping point{of_dropouts} was sought or found, which is no evidence of robustness, for": groups.get(
+            "untested", []
+        )
         + groups.get("nobody_shifted", []),
         "Some analyses could not be computed for": [each for each in done if each[2].failures],
     }
     for opening, some in kinds.items():
         said += [f"{opening}: {_named([each for each, *_ in some])}."] * bool(some)
+    held = ranked + groups.get("tips_at_infinity", []) + groups.get("never_tips", [])
+    if by_cause := [each for each, trial, _ in held if trial.cause]:
+        said.append(f"One cause's hazard alone was shifted, and several may tip it sooner, in: {_named(by_cause)}.")
     said += _under_scenarios(done)
     for comparison, trial, findings in done:
         tipped = [tip for tip in findings.unknown_tips if tip.point.outcome in ("tips", "tips_at_infinity")]
