@@ -67,5 +67,5 @@ def draw_incidence(trial: Trial) -> "Axes":
         formula = f"{split_outside_brackets(model.formula, '~')[0]} ~ {quote(model.arm)}"
         curves = cumulative_incidence(formula, trial.frame, weights=model.weights, id=model.id)
         axes = curves.plot(cause=model.cause, level=model.confidence)
-    axes.set_xlabel(trial.time_label)
+    axes.set(xlabel=trial.time_label, ylabel=axes.get_ylabel() if trial.cause else "Cumulative incidence")
     return axes

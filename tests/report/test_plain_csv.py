@@ -16,7 +16,7 @@ from tests.cli.running import FORMULA
 from tests.support import close, quietly
 
 MANUAL = (Path(__file__).parents[2] / "docs/report.md").read_text(encoding="utf-8")
-(PLAN,) = re.findall(r"```toml\n(version = 2.*?)```", MANUAL, re.DOTALL)
+(PLAN,) = [each for each in re.findall(r"```toml\n(version = 2.*?)```", MANUAL, re.DOTALL) if "trial.csv" in each]
 OPTIONS = {"where": "reason in ['withdrew', 'lost']", "end": "end", "m": 50}
 RATIO = js.estimands.HazardRatio("arm")
 
