@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.arrays import Floats, Tree
 from jaxsurv.core._estimator import Estimator, Quantity
+from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._shift import Shift
 from jaxsurv.errors import DataError
 from jaxsurv.results import Estimates
@@ -101,6 +102,8 @@ class Report(NamedTuple):
 class Engine(Protocol):
     """It joins an assumption to an estimand. It fits the assumption's models once, when they are first needed."""
 
+    subjects: FrameSubjects
+    """With stand-ins for any covariates that it imputes."""
     m: int
     """How many imputations it makes; 0 if it needs no random number."""
     variance: Variance

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats, Tree
 from jaxsurv.core._cohort import Grouping, Terms
+from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._shapes import is_weighted
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.errors import DataError, spelt
@@ -107,7 +108,7 @@ class Estimator(ABC):
     """Whether its value on fractional data is smooth in γ."""
     cause: int | None = None
     """With competing risks, the one whose events it counts; None for all."""
-    again: "Callable[[Subjects], Estimator]"
+    again: "Callable[[FrameSubjects], Estimator]"
     """The same estimand for other values of the covariates."""
     has_variance = True
     """Whether its answer has a variance of its own. If not, or under sampling weights, that is a sandwich."""

@@ -79,7 +79,9 @@ def _warn_of_rows_without_id(sample: Sample) -> None:
 
 def _read_ids(sample: Sample, id: str, given: Table) -> Codes | None:
     subjects, table = read_groups([id], sample.table), sample.table
-    refuse_overlaps(subjects, sample.start, sample.time)
+    refuse_overlaps(
+        subjects, sample.start, sample.time, "Give each row its own interval, as in Surv(start, stop, event)."
+    )
     if sample.start is not None and len(given) > len(table):
         _refuse_lost_outcomes(sample, id, given)
     if len(subjects) == len(sample):

@@ -100,7 +100,6 @@ class Estimand:
         remedy = "Use HazardRatio, or an estimand of the curves such as RMST or CumulativeIncidence."
         require_shapes(subjects.cohort, self._takes, type(self).__name__, remedy)
         estimator = self._prepare(subjects)
-        estimator.again = self._prepare
         if subjects.cohort.causes > 1 and estimator.cause is None:
             note = "An event of any cause counts."
             estimator.quantity = dataclasses.replace(estimator.quantity, notes=(*estimator.quantity.notes, note))

@@ -1,5 +1,4 @@
 from ._covariate_engine import CovariateEngine as CovariateEngine
-from ._covariate_engine import Recipe as Recipe
 from ._engine import ImputationEngine as ImputationEngine
 from ._gaps import MISSING as MISSING
 from ._gaps import Missing as Missing

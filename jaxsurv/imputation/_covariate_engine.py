@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,21 +19,15 @@ from jaxsurv.models import Outcomes
 from jaxsurv.runtime import Chunk, require_memory
 
 
-class Recipe(NamedTuple):
-    """What is made of subjects whose covariates are complete."""
-
-    prepare: Callable[[FrameSubjects], Prepared]
-    compare: Callable[[FrameSubjects], FrameSubjects]
-    """As the estimands see them."""
-
-
 class CovariateEngine(ImputationEngine):
     """Each imputation has an engine of its own, for its own covariates. `filled` has stand-ins in the gaps."""
 
-    def __init__(self, filled: FrameSubjects, gaps: Sequence[Gap], recipe: Recipe, **options: Any) -> None:
+    def __init__(
+        self, filled: FrameSubjects, gaps: Sequence[Gap], prepare: Callable[[FrameSubjects], Prepared], **options: Any
+    ) -> None:
         self._options: dict[str, Any] = options | {"chunk_size": 1}
-        super().__init__(filled, recipe.prepare(filled), **self._options)
-        self.gaps, self._recipe = gaps, recipe
+        super().__init__(filled, prepare(filled), **self._options)
+        self.gaps, self._prepare = gaps, prepare
         self._estimators: tuple[Estimator | None, list[Estimator]] = None, []
         needed = 8 * self.m * len(filled) * (6 * len(filled.terms().names) + 30)
         require_memory(needed, f"Imputing the covariates {self.m:,} times", "Lower `m`.")
@@ -51,14 +45,14 @@ class CovariateEngine(ImputationEngine):
     def _engines(self) -> list[ImputationEngine]:
         every = [self.subjects.with_columns(self.covariates(j)) for j in range(self.m)]
         with gathering_warnings():  # the stand-ins have given these already
-            return [ImputationEngine(each, self._recipe.prepare(each), **self._options) for each in every]
+            return [ImputationEngine(each, self._prepare(each), **self._options) for each in every]
 
     def _task(self, question: Question) -> Callable[[Chunk], Piece]:
         asked, own = self._estimators
         if asked is not question.estimator:
             engines = self._engines
             with gathering_warnings():
-                own = [question.estimator.again(self._recipe.compare(engine.subjects)) for engine in engines]
+                own = [question.estimator.again(engine.subjects) for engine in engines]
             self._estimators = question.estimator, own
         return lambda chunk: self._engines[chunk.members[0]]._task(question._replace(estimator=own[chunk.members[0]]))(
             chunk

@@ -115,11 +115,15 @@ class GammaSensitivity(Sweep):
 
 def _standard(subjects: FrameSubjects, terms: str | None, cause: object) -> CoxFit:
     complete = subjects.complete_in(terms or subjects.sample.right.text, ())
-    sample, (weighting, ids) = complete.sample.of_cause(complete.cause(cause)[0]), complete.rowwise
-    if not is_weighted(complete.cohort):
-        return fit_sample(sample, complete.design(terms))
+    (number, name), (weighting, ids) = complete.cause(cause), complete.rowwise
+    weights = weighting.weighed(np.ones(len(complete))) if is_weighted(complete.cohort) else None
     clusters = None if ids is None else read_groups(["id"], Table.of(pd.DataFrame({"id": ids})))
-    return fit_sample(sample, complete.design(terms), None, weighting.weighed(np.ones(len(sample))), True, clusters)
+    fit = fit_sample(
+        complete.sample.of_cause(number), complete.design(terms), None, weights, weights is not None, clusters
+    )
+    if complete.cohort.causes == 1:
+        return fit
+    return dataclasses.replace(fit, notes=(*fit.notes, f"The event is {name}. Any other or unknown cause is censored."))
 
 
 @keeps_warnings

@@ -22,7 +22,7 @@ from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.imputation import Imputations, Missing
 from jaxsurv.numerics import Distribution, Method, Model, Ties
 from jaxsurv.sensitivity._analyse import analyse
-from jaxsurv.sensitivity._completed import imputations_of, is_shaped
+from jaxsurv.sensitivity._completed import imputations_of
 
 ReferenceMethod = Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]
 
@@ -135,7 +135,7 @@ def impute_reference(
         formula, data, assume=assume, where=where, end=end, m=m, seed=seed, bootstrap_by=bootstrap_by,
         progress=progress, weights=weights, id=id, missing=missing,
     )._study  # fmt: skip
-    study = study if is_shaped(study) else dataclasses.replace(study, compared=study.subjects)
+    study = dataclasses.replace(study, compared=study.engine.subjects, compare=lambda subjects: subjects)
     found = imputations_of(study, Shift.fixed(study.subjects, gamma))
     return dataclasses.replace(found, title=f"{found.title}, with Rubin's variance", _control=(arm, reference))
 

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsurv.assumptions import Independent, Parameters, Tail
-from jaxsurv.core import EngineName, FrameSubjects, Variance
+from jaxsurv.core import ByCause, EngineName, FrameSubjects, Variance
 from jaxsurv.data import Columns, Frame, PerSubject, columns_read, parse_right_side, real_number
 from jaxsurv.errors import DataError, if_settable, keeps_warnings, one_of, spelt
 from jaxsurv.estimands import RMST, Estimand, HazardRatio, LogRank
+from jaxsurv.imputation import Missing
 from jaxsurv.numerics import Ties
 from jaxsurv.sensitivity._analyse import analyse
 from jaxsurv.sensitivity._analysis import Analysis
@@ -55,16 +56,20 @@ def _check_two_groups(subjects: FrameSubjects, term: str, test: Test, terms: str
         )
 
 
-def named_estimand(analysis: Analysis, term: str, test: Test, tau: float | None, terms: str | None = None) -> Estimand:
+def named_estimand(
+    analysis: Analysis, term: str, test: Test, tau: float | None, terms: str | None = None, cause: object = None
+) -> Estimand:
     """The log-rank test takes the model's strata, and the restricted mean is unadjusted."""
     if not isinstance(term, str):
         raise DataError(f"{spelt('term')} must name one term, such as the arm.")
     terms = None if terms is None else parse_right_side(terms, spelt("analysis")).text
     if test == "cox":
-        return HazardRatio(term, terms)
+        return HazardRatio(term, terms, cause=cause)
+    if cause is not None and test == "rmst":
+        raise DataError(f"A restricted mean is of any event, so leave out {spelt('cause')}.")
     subjects = analysis._parts.subjects.complete_in(terms, [term])
     _check_two_groups(subjects, term, test, terms)
-    return LogRank([term], strata=subjects.right(terms).strata) if tau is None else RMST(tau, [term])
+    return LogRank([term], strata=subjects.right(terms).strata, cause=cause) if tau is None else RMST(tau, [term])
 
 
 @keeps_warnings
@@ -73,8 +78,8 @@ def tipping_point(
     data: Frame,
     *,
     term: str,
-    applies_to: PerSubject,
-    gamma_offset: PerSubject = 0,
+    applies_to: ByCause,
+    gamma_offset: ByCause = 0,
     where: PerSubject | None = None,
     end: PerSubject | None = None,
     m: int = 200,
@@ -88,6 +93,10 @@ def tipping_point(
     bootstrap_by: Columns | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    weights: PerSubject | None = None,
+    id: str | None = None,
+    missing: Missing = "drop",
+    cause: object = None,
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
     chunk_size: int | None = None,
@@ -103,6 +112,8 @@ def tipping_point(
         tau: The horizon of the restricted mean.
         analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
         parameters, tail: As in `assumptions.Independent`.
+        weights, id, missing: As in `analyse`.
+        cause: With competing risks, the one whose hazard is tested.
 
     Returns:
         The point, or the reason why there is none.
@@ -123,9 +134,9 @@ def tipping_point(
     fitted = analyse(
         formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
         seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
-        progress=progress,
+        progress=progress, weights=weights, id=id, missing=missing,
     )  # fmt: skip
-    estimand = named_estimand(fitted, term, test, tau, analysis)
+    estimand = named_estimand(fitted, term, test, tau, analysis, cause)
     point = fitted.tipping_point(estimand, applies_to=applies_to, margin=margin, level=level, gamma_offset=gamma_offset)
     return point if test == "cox" else dataclasses.replace(point, term=term)
 
@@ -136,13 +147,13 @@ def tipping_map(
     data: Frame,
     *,
     term: str,
-    applies_to: tuple[PerSubject, PerSubject],
+    applies_to: tuple[ByCause, ByCause],
     where: PerSubject | None = None,
     end: PerSubject | None = None,
     m: int = 200,
     seed: int = 0,
     gammas: ArrayLike = MAP_GAMMAS,
-    gamma_offset: PerSubject = 0,
+    gamma_offset: ByCause = 0,
     test: Test = "cox",
     tau: float | None = None,
     margin: float | None = None,
@@ -152,6 +163,10 @@ def tipping_map(
     bootstrap_by: Columns | None = None,
     parameters: Parameters = "bootstrap",
     tail: Tail = "zero",
+    weights: PerSubject | None = None,
+    id: str | None = None,
+    missing: Missing = "drop",
+    cause: object = None,
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
     chunk_size: int | None = None,
@@ -162,7 +177,7 @@ def tipping_map(
     Args:
         formula, data, where, end, m, seed, ties, bootstrap_by, engine, variance, chunk_size, progress: As in `analyse`.
         applies_to, gammas, gamma_offset, margin, level: As in `Analysis.tipping_map`.
-        term, test, tau, analysis, parameters, tail: As in `tipping_point`.
+        term, test, tau, analysis, parameters, tail, weights, id, missing, cause: As in `tipping_point`.
 
     Returns:
         The contrast at each pair of γ, and the boundary.
@@ -177,9 +192,9 @@ def tipping_map(
     fitted = analyse(
         formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
         seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
-        progress=progress,
+        progress=progress, weights=weights, id=id, missing=missing,
     )  # fmt: skip
-    estimand = named_estimand(fitted, term, test, tau, analysis)
+    estimand = named_estimand(fitted, term, test, tau, analysis, cause)
     return fitted.tipping_map(
         estimand, applies_to=applies_to, gammas=gammas, margin=margin, level=level, gamma_offset=gamma_offset
     )

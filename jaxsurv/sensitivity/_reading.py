@@ -15,7 +15,6 @@ from jaxsurv.imputation import (
     CovariateEngine,
     ImputationEngine,
     Missing,
-    Recipe,
     incomplete_columns,
     read_gaps,
     stand_ins,
@@ -109,10 +108,10 @@ def read_study(given: Given, assumption: Assumption, engine: EngineName, **optio
         with gathering_warnings():  # they would be about the values that are tried
             gaps = read_gaps(names, subjects, filled)
         prepare = assumption._for if subjects.cohort.imputed.any() else lambda _: _NO_MODEL
-        chained = CovariateEngine(filled, gaps, Recipe(prepare, compare), **options)
-        return Study(subjects, compare(filled), assumption, chained)
+        chained = CovariateEngine(filled, gaps, prepare, **options)
+        return Study(subjects, compare(filled), compare, assumption, chained)
     prepared, compared = assumption._for(subjects), compare(subjects)
     if engine == "imputation":
-        return Study(subjects, compared, assumption, ImputationEngine(subjects, prepared, **options))
+        return Study(subjects, compared, compare, assumption, ImputationEngine(subjects, prepared, **options))
     solving = AnalyticEngine(subjects, prepared, variance=options["variance"], progress=options["progress"])
-    return Study(subjects, compared, assumption, solving)
+    return Study(subjects, compared, compare, assumption, solving)

@@ -64,7 +64,9 @@ class ShapedImputations(Imputations):
             raise DataError(f"With these data the analysis takes the imputation's rule for ties. Impute with {ties=}.")
         study, estimator = self._study, self._study.estimator(HazardRatio(None, terms, cause=cause))
         found = study.evaluate(estimator, self._shift, ONCE)
-        return estimate_of(study.subjects, estimator.quantity, found, study.context(estimator, self._shift, found))
+        fit = estimate_of(study.subjects, estimator.quantity, found, study.context(estimator, self._shift, found))
+        self._check_control(terms, fit)
+        return fit
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:

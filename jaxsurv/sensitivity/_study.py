@@ -1,6 +1,7 @@
 """The subjects, the assumption and the engine of one analysis, and the steps that all its questions share."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -30,10 +31,11 @@ class Context(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """In `compared`, which the estimands see, each named control is its column's first level."""
+    """In `compared`, which the estimands see, each named control is its column's first level. `compare` makes it so."""
 
     subjects: FrameSubjects
     compared: FrameSubjects
+    compare: Callable[[FrameSubjects], FrameSubjects]
     assumption: Assumption
     engine: Engine
     warnings: tuple[JaxsurvWarning, ...] = ()
@@ -55,6 +57,7 @@ class Study:
         """It warns of an effect that the assumption's draws do not carry."""
         checked = read_estimand(estimand)
         estimator = checked._for(self.compared)
+        estimator.again = lambda subjects: checked._prepare(self.compare(subjects))
         if self.imputed:
             warn_of_omitted(checked._asks(self.subjects.sample), self.modelled)
         return estimator

@@ -131,6 +131,13 @@ def test_the_shortcuts_take_them(data):
     sweep = js.gamma_sensitivity(LATE, rows, applies_to=1, gammas=[1], **options)
     np.testing.assert_allclose(sweep.summary(term="arm")[["estimate", "std_error"]], expected, rtol=1e-7)
     np.testing.assert_allclose(table(sweep.standard), table(js.cox(LATE, rows, id="id", weights="w")), rtol=1e-7)
+    point = js.tipping_point(LATE, rows, term="x", applies_to="x < 0", **options)
+    assert (
+        point.gamma
+        == js.analyse(LATE, rows, **options).tipping_point(estimands.HazardRatio("x"), applies_to="x < 0").gamma
+    )
+    with pytest.warns(js.JaxsurvWarning, match="contrasts with 0, the first level"):
+        js.impute_reference(LATE, rows, arm="arm", reference=1, **options).cox()
     del options["weights"]
     pooled = js.impute_gamma(LATE, rows, gamma=1, **options).cox()
     np.testing.assert_allclose(table(pooled), numbers(LATE, rows, **options), rtol=1e-6)
