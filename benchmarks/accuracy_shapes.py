@@ -1,16 +1,21 @@
-"""Bias and coverage with a known γ in each shape of data: simulated registries of 400 subjects."""
+"""Bias and coverage with a known γ in each shape of data: simulated registries of 400 subjects.
+
+SHAPES, such as "weights,late entry", limits it to some.
+"""
 
 import importlib
+import os
 import warnings
 
 from jaxsurv.simulation import run
 
 REPLICATES = 2000
+CHOSEN = os.environ.get("SHAPES", "")
 
 
 def main() -> None:
     shapes = importlib.import_module("tests.simulation.shapes")
-    for shape in shapes.SHAPES:
+    for shape in CHOSEN.split(",") if CHOSEN else shapes.SHAPES:
         truths = shapes.truths(shape)
         for name, estimand in shapes.questions(shape).items():
             methods = {engine: shapes.method(shape, estimand, engine) for engine in ("imputation", "analytic")}

@@ -72,6 +72,8 @@ class Sample:
             )
         if (place := place_of(value, self.causes)) is None:
             others = f"The causes are {choices}." if self.causes else "No cause does."
+            if place_of(value, self.outcome.censored) is not None:
+                raise DataError(f"{value!r} marks the censored in {self.outcome.event}, and is no cause. {others}")
             raise DataError(f"The cause {value!r} does not occur in {self.outcome.event}. {others}")
         return place + 1
 
@@ -204,7 +206,10 @@ def read_sample(
         where = in_python("presmoothed_regression() and presmoothed_kaplan_meier()", "the command jaxsurv presmooth")
         advice = f" Dropping unknown events biases a result: see {where}."
         if outcome.competing:
-            advice = " Dropping events of unknown cause biases a result: give them a code, and name it in unknown=."
+            advice = (
+                " That biases a result. Fill the blanks with a code, and name it in censored= if those subjects had no "
+                "event, or in unknown= if they had one of unknown cause."
+            )
     if start is not None:
         missing[str(outcome.start)] = np.isnan(start)
     complete = complete_rows(missing | missing_in([right, *also], by, table), table, advice)

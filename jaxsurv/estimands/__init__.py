@@ -8,6 +8,7 @@ from jaxsurv.estimands._curves import Contrasted as Contrasted
 from jaxsurv.estimands._curves import Curve as Curve
 from jaxsurv.estimands._curves import group_curves as group_curves
 from jaxsurv.estimands._curves import group_curves_of_cause as group_curves_of_cause
+from jaxsurv.estimands._curves import warn_of_changing_groups as warn_of_changing_groups
 from jaxsurv.estimands._from_curves import FromCurves
 from jaxsurv.estimands._group_sums import GroupSums as GroupSums
 from jaxsurv.estimands._group_sums import Rule as Rule

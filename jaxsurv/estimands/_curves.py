@@ -1,7 +1,7 @@
 """What the estimands that are read off survival curves share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import jax
@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxsurv.arrays import Flags
 from jaxsurv.core import SHAPES, Answer, Estimator, Grouping, Quantity, Subjects
-from jaxsurv.data import is_later, show
-from jaxsurv.errors import one_of, warn
+from jaxsurv.data import is_later, listing, show
+from jaxsurv.errors import DataError, one_of, warn
 from jaxsurv.estimands._base import Estimand, contrast_names
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, product_limit
@@ -63,15 +63,34 @@ def group_curves_of_cause(sums: GroupSums) -> Curve:
     return Curve(free.time, spared, 0 * spared, jnp.where(free.survival[:, -1] < NOTHING, jnp.inf, sums.last))
 
 
-def warn_of_thin_entry(subjects: Subjects, groups: Grouping, until: float | None) -> None:
-    """With late entry a curve knows nothing of a time when nobody is at risk, and stays at 0 once it gets there."""
-    sample = subjects.sample
-    if sample is None or sample.start is None:
+def warn_of_changing_groups(subjects: Subjects, groups: Grouping) -> None:
+    """Such curves are easily read as those of fixed groups."""
+    cohort = subjects.cohort
+    if subjects.sample is None or cohort.subject is None:
         return
+    if (cohort.weight * (groups.codes != groups.codes[cohort.subject])).any():
+        warn(
+            f"Subjects move between the groups of {listing(groups.by)}, so each curve only sums the hazards in one, "
+            "and is the survival of no group of people. Use HazardRatio, or group by a value at entry."
+        )
+
+
+def check_entry(subjects: Subjects, groups: Grouping, until: float | None) -> tuple[str, ...]:
+    """With late entry a curve knows nothing of a time when nobody is at risk. It gives a note on where they begin."""
+    sample, firsts = subjects.sample, []
+    if sample is None or sample.start is None:
+        return ()
+    warn_of_changing_groups(subjects, groups)
     for group in range(groups.count):
         members = groups.codes[: len(sample)] == group
         order = np.argsort(sample.start[members])
         entries, reached = sample.start[members][order], np.maximum.accumulate(sample.time[members][order])
+        firsts.append(entries[0])
+        if until is not None and entries[0] > 0 and not is_later(np.array(until), entries[0]):
+            raise DataError(
+                f"Nobody in {groups.name(group)} enters before {show(entries[0])}, so nothing is known at "
+                f"{show(until)}. Ask at a later time, on the same clock as the entries."
+            )
         earlier, exits = np.append(0.0, reached[:-1]), np.sort(sample.time[members & ~sample.event])
         goes_on = np.searchsorted(exits, earlier, "right") > np.searchsorted(exits, earlier)
         empty = (is_later(entries, earlier) | (entries >= earlier) & ~goes_on) & (earlier > 0)
@@ -80,6 +99,8 @@ def warn_of_thin_entry(subjects: Subjects, groups: Grouping, until: float | None
                 f"In {groups.name(group)} nobody is left at risk after {show(earlier[empty][0])}, before later "
                 "entries, so its curve is unreliable from then on. Start the analysis later, when more are at risk."
             )
+    note = f"Each curve is of those who are still free of events at its first entry: {listing(firsts, 12)}."
+    return (note,) if any(firsts) else ()
 
 
 @dataclass(frozen=True)
@@ -124,7 +145,7 @@ class FromEachCurve(Estimand):
             quantity = Quantity(label=f"ratio of {name}", terms=contrast_names(groups, "over"), ratio=True)
         else:
             quantity = Quantity(label=f"difference in {name}", terms=contrast_names(groups, "minus"))
-        warn_of_thin_entry(subjects, groups, setting if self._at_a_time else None)
+        quantity = replace(quantity, notes=check_entry(subjects, groups, setting if self._at_a_time else None))
         rule = Contrasted(read, self.contrast, group_curves if cause is None else group_curves_of_cause)
         estimator = _CurveEstimator(subjects, groups, quantity, rule, setting)
         estimator.cause, estimator.has_variance = cause, cause is None

@@ -12,7 +12,7 @@ from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, users_co
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand
-from jaxsurv.estimands._curves import group_curves, warn_of_thin_entry
+from jaxsurv.estimands._curves import check_entry, group_curves
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.runtime import float64
 
@@ -91,9 +91,10 @@ class _FunctionEstimator(SumsEstimator):
         with float64(), users_code("`function`"):
             example = np.zeros(66), np.zeros((groups.count, 66))
             jax.eval_shape(lambda *curves: names.extend(_named(estimand.function, *curves)), *example)
-        warn_of_thin_entry(subjects, groups, None)
         order = f"The curves: {'; '.join(map(groups.name, range(groups.count)))}."
-        quantity = Quantity(label="function of the curves", terms=tuple(names), notes=(order,))
+        quantity = Quantity(
+            label="function of the curves", terms=tuple(names), notes=(order, *check_entry(subjects, groups, None))
+        )
         super().__init__(subjects, groups, quantity, _Differentiated(estimand.function))
 
     def doubts(self, answer: Answer) -> list[str]:

@@ -44,6 +44,11 @@ class _Table(NamedTuple):
         return self.chances @ payoffs
 
 
+def _positive(accrued: Array) -> Array:
+    """No hazard has no slope either. Its two ends' slopes would cancel, but not to the digits that a large γ needs."""
+    return jnp.where(accrued > 0, accrued, 0.0)
+
+
 def _table(accrued: Array) -> _Table:
     survival = jnp.exp(-accrued)
     return _Table(accrued[:, -1], survival[:, :-1] - survival[:, 1:])
@@ -88,10 +93,10 @@ class Accrual(NamedTuple):
         """With each dropout's hazard times their `multiple`."""
 
         def table(places: Array) -> _Table:
-            return _table(take(multiple, places)[:, None] * self.accrued(take(rows, places)))
+            return _table(take(multiple, places)[:, None] * _positive(self.accrued(take(rows, places))))
 
         if rows.size * self.points <= MOST_DENSE or not self.divisible:
-            return _table(multiple[:, None] * self.accrued(rows))
+            return _table(multiple[:, None] * _positive(self.accrued(rows)))
         return _Blocks(table, rows.size, self.points)
 
 
@@ -106,7 +111,7 @@ class Rivals(NamedTuple):
         """A cell's events are shared out in proportion to the causes' hazards in it."""
 
         def table(places: Array) -> _Table:
-            each = multiple[:, places, None] * self.accrued(take(rows, places))
+            each = multiple[:, places, None] * _positive(self.accrued(take(rows, places)))
             whole, steps = _table(each.sum(axis=0)), jnp.diff(each, axis=2)
             total, wanted = steps.sum(axis=0), jnp.sum(self.focus[:, None, None] * steps, axis=0)
             chosen = whole.chances * wanted / jnp.where(total > 0, total, 1.0)
@@ -147,7 +152,7 @@ class _StepTable:
 
     def __init__(self, steps: Steps) -> None:
         self._steps, self._since = steps, take(steps.cumulative, steps.own)
-        self.hazard = steps.rate * (take(steps.cumulative, steps.last) - self._since)
+        self.hazard = steps.rate * _positive(take(steps.cumulative, steps.last) - self._since)
         rate, jumps, cumulative, own, last = lax.stop_gradient(steps)
         slots = jnp.arange(jumps.size)
         within = (slots > own[:, None]) & (slots <= last[:, None])
@@ -182,7 +187,10 @@ class _Nodes:
     """
 
     def __init__(self, steps: Steps) -> None:
-        self._steps, self._lived = steps, take(steps.cumulative, steps.last) - take(steps.cumulative, steps.own)
+        self._steps, self._lived = (
+            steps,
+            _positive(take(steps.cumulative, steps.last) - take(steps.cumulative, steps.own)),
+        )
         self.hazard, jumps = steps.rate * self._lived, lax.stop_gradient(steps.jumps)
         # Below the first bound nobody fails, and above the second everyone does at the first jump.
         slowest = -28 - jnp.log(jnp.maximum(lax.stop_gradient(steps.cumulative).max(), 1e-100))

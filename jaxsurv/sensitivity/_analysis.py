@@ -1,5 +1,6 @@
 """Fit once, and ask many questions: any estimand, under any assumption about dropouts."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -29,6 +30,13 @@ from jaxsurv.sensitivity._tipping import TippingPoint, tipping_point_of
 from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap, read_map, tipping_map_of
 
 _SWEEP_GAMMAS = tuple(np.linspace(-3, 3, 13))
+
+
+def _who(applies_to: object) -> str:
+    """The expressions that choose them, if there are any."""
+    if isinstance(applies_to, Mapping):
+        return " and ".join(dict.fromkeys(filter(None, map(_who, applies_to.values()))))
+    return applies_to if isinstance(applies_to, str) else ""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -199,7 +207,7 @@ class Analysis(Result):
         """
         study, grid = self._study, read_map(applies_to, MAP_GAMMAS if gammas is None else gammas)
         estimator, shift = study.estimator(estimand), Shift.read(study.subjects, applies_to, gamma_offset)
-        first, second = (each if isinstance(each, str) else f"group {k}" for k, each in enumerate(applies_to, start=1))
+        first, second = (_who(each) or f"group {k}" for k, each in enumerate(applies_to, start=1))
         criterion = Criterion.read(estimator.quantity, term, margin, level)
         return tipping_map_of(study, estimator, shift, criterion, grid, (first, second))
 

@@ -7,7 +7,7 @@ from jaxsurv.arrays import Floats
 from jaxsurv.core import ONCE, Shift, grouping_columns, is_weighted, warn_of_omitted
 from jaxsurv.data import Columns, Table, read_columns
 from jaxsurv.errors import DataError, gathering_warnings, spelt
-from jaxsurv.estimands import HazardRatio, chosen_cause, compared_groups
+from jaxsurv.estimands import HazardRatio, chosen_cause, compared_groups, warn_of_changing_groups
 from jaxsurv.imputation import CovariateEngine, ImputationEngine, Imputations, RiskScoreImputations
 from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.results import Curves, Diagnostics, Interval, ResampledCurves, require_several
@@ -72,6 +72,10 @@ def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval
     read = set[str]().union(*grouping_columns(groups, study.subjects.sample.table).values())
     for gap in (gap for gap in getattr(engine, "gaps", ()) if gap.name in read):
         raise DataError(f"{gap.name} is imputed, so its groups differ by imputation. Use SurvivalAt or RMST by it.")
+    if study.subjects.cohort.subject is not None:
+        with gathering_warnings():  # of rows that are dropped, which is said below
+            kept = study.compared.complete_in(None, groups)
+        warn_of_changing_groups(kept, kept.groups(groups))
     if plain and engine.variance == "rubin":
         curves = Imputations.kaplan_meier(imputations_of(study, shift), by, interval=interval)
         return _of_any_cause(study, curves)

@@ -89,7 +89,10 @@ def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str
         ("events of unknown cause", subjects.unknown_causes),
     ):
         if present:
-            raise DataError(f"{imputing} cannot take {shape}. Fill the covariates first, or drop those subjects.")
+            raise DataError(
+                f"{imputing} cannot take {shape}. Leave the incomplete covariates out of the formula, or use "
+                f"{spelt('missing', 'drop')}, which keeps only the rows that have them all."
+            )
 
 
 def read_study(given: Given, assumption: Assumption, engine: EngineName, **options: Any) -> Study:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxsurv.arrays import Floats
 from jaxsurv.assumptions import Assumption
 from jaxsurv.core import Engine, Estimator, Evaluated, FrameSubjects, Modelled, Shift, is_weighted, warn_of_omitted
-from jaxsurv.data import listing, plural
+from jaxsurv.data import listing, plural, show
 from jaxsurv.errors import JaxsurvWarning
 from jaxsurv.estimands import read_estimand
 from jaxsurv.results import Diagnostics
@@ -105,6 +105,12 @@ class Study:
             notes.append(f"The weights are taken as known, and the errors are a sandwich. Counts are unweighted.{ties}")
         return tuple(notes)
 
+    def _beyond_end(self, time: float | None) -> tuple[str, ...]:
+        cohort = self.subjects.cohort
+        if time is None or not self.imputed or time <= (last := cohort.end[cohort.imputed].max()):
+            return ()
+        return (f"No dropout is followed past {show(last)}: from there to {show(time)} they count as censored.",)
+
     def context(self, estimator: Estimator, shift: Shift, found: Evaluated | None = None) -> Context:
         """What a reader needs beside a result's table."""
         entries, notes = self.engine.report(None if found is None else found.tallies)
@@ -114,6 +120,7 @@ class Study:
             f"{self.assumption.describe()}.",
             self.variance_note,
             *self.shape_notes,
+            *self._beyond_end(estimator.landmark),
         )
         return Context((*own, *notes), self.warnings, Diagnostics(entries))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Shift, Target, name_cause
+from jaxsurv.core import Estimator, Shift, Target, is_weighted, name_cause
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results import Columns, Diagnostics, Result, reference_note
 from jaxsurv.sensitivity._criterion import Criterion
@@ -52,6 +52,7 @@ class TippingPoint(Result):
     _target: Target
     _counted: str
     """Such as " of relapse", if the extra events are of one cause."""
+    _competing: bool
     _curve: tuple[Floats, Columns]
     _effects: pd.DataFrame | None
 
@@ -131,7 +132,9 @@ class TippingPoint(Result):
             return f"There are no {who}, so nothing was tested, and no tipping point was sought."
         if self.outcome == "never_tips":
             worst += " at once" * (not target.odds)
-            return f"{subject} never tips: it stays {claim} even if {counted} {worst}, or {best}."
+            limit = "shifting the other causes too" if target.cause else "shifting one cause alone"
+            limit = f" That is no worst case: {limit} may tip it." if self._competing and not target.odds else ""
+            return f"{subject} never tips: it stays {claim} even if {counted} {worst}, or {best}.{limit}"
         if self.outcome == "tips_at_infinity":
             fate = f"{worst} as they are censored" if least > 0 else best
             fate = (worst if least > 0 else f"are never {target.cause}") if target.odds else fate
@@ -189,6 +192,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
     study.engine.check_tail(estimator, shift, checked[:, None], np.sqrt(search.at(checked).estimates.variance))
     with np.errstate(invalid="ignore", over="ignore"):
         multiple = float(np.exp(own.mean()))
+    of = "" if estimator.cause is None else f" of {name_cause(study.subjects.sample, estimator.cause)}"
     return TippingPoint(
         title="Tipping point",
         outcome=outcome,
@@ -204,7 +208,8 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _baseline=study.assumption._baseline,
         _curve=(gammas, verdicts.columns),
         _target=target,
-        _counted="" if estimator.cause is None else f" of {name_cause(study.subjects.sample, estimator.cause)}",
+        _counted=of + ", before weighting," * is_weighted(study.subjects.cohort),
+        _competing=shift.causes > 1,
         _effects=None if target.odds else study.engine.effects(target.number),
         **study.context(estimator, shift)._asdict(),
     )

@@ -170,6 +170,7 @@ def test_a_conclusion_says_what_was_shifted(data):
     assert "of like subjects who stayed, for cause 1" in point.conclusion()
     assert analysis.estimate(RISK, {1: f"{point.gamma} * arm"}).summary()["p_value"].item() == pytest.approx(0.05)
     assert point.benchmarks().loc["x", "hazard_ratio"] > 1.3
+    assert "That is no worst case" in analysis.tipping_point(RISK, applies_to="id < 12").conclusion()
     odds = analysis.tipping_point(RISK, applies_to={"unknown": {1: "arm == 1"}})
     assert "events of unknown cause" in odds.conclusion()
     assert "hazard" not in odds.conclusion()

@@ -7,6 +7,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from tests.core.registry import END, late, registry, split
+from tests.support import quietly
 
 PLAIN, LATE = "Surv(time, event) ~ arm + x", "Surv(entry, time, event) ~ arm + x"
 RATIO, RMST = estimands.HazardRatio("arm"), estimands.RMST(2, "arm")
@@ -182,3 +183,30 @@ def test_a_risk_set_that_runs_empty_is_warned_of(data):
     entered = pd.concat([early, data.assign(entry=0.005)], ignore_index=True)
     with pytest.warns(js.JaxsurvWarning, match="In arm = 0 nobody is left at risk after 0.001"):
         numbers(LATE, entered, RMST)
+
+
+def test_curves_say_where_they_begin_and_when_their_groups_change(data):
+    aged = data.assign(entry=50.0, time=data["time"] + 50)
+    analysis = js.analyse(LATE, aged, end=50 + END, m=2)
+    with pytest.raises(js.DataError, match="enters before 50, so nothing is known at 2"):
+        analysis.estimate(RMST)
+    notes = " ".join(analysis.estimate(estimands.RMST(52, "arm")).notes)
+    assert "at its first entry: 50" in notes
+    rows = split(data, 1)
+    moving = js.analyse(LATE, rows.assign(arm=rows["arm"].mask(rows.index == 0, 1 - rows["arm"])), id="id", m=2)
+    for ask in (lambda: moving.estimate(RMST), lambda: moving.curves("arm")):
+        with pytest.warns(js.JaxsurvWarning, match="move between the groups of arm"):
+            ask()
+
+
+@pytest.mark.parametrize("causes", [1, 2])
+def test_an_enormous_gamma_keeps_its_analytic_error(causes):
+    data = registry(400, 1, causes=causes)
+    # The first dropout's follow-up holds no event, so no γ gives them any hazard.
+    data["end"] = np.where(data.index == data.index[~data["event"] & (data["time"] < 2)][0], data["time"] + 1e-7, END)
+    analysis = js.analyse("Competing(time, cause) ~ arm + x", data, end="end", engine="analytic")
+    with quietly():
+        table = analysis.sweep(
+            estimands.HazardRatio("arm", cause=1), applies_to={1: 1}, gammas=[20, 50, 1000]
+        ).summary()
+    np.testing.assert_allclose(table["std_error"], table["std_error"][0], rtol=1e-6)

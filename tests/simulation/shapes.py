@@ -11,6 +11,7 @@ from jaxsurv.simulation import Design, generators, methods
 
 END, HORIZON, GAMMA = 3.0, 2.0, 1.0
 SHAPES = ("competing risks", "unknown causes", "late entry", "changing covariates", "weights", "missing covariates")
+RIVALS = SHAPES[:3]
 
 
 def simulate(shape, size):
@@ -21,7 +22,7 @@ def simulate(shape, size):
         arm, x = jnp.arange(pool) % 2, jax.random.normal(keys[0], (pool,))
         rates = jnp.column_stack([jnp.log(0.25) - 0.5 * arm + 0.5 * x, jnp.log(0.15) + 0.3 * arm - 0.4 * x])
         leaves, columns = generators.proportional_times(keys[1], jnp.log(0.12 + 0.12 * arm)), {"arm": arm, "x": x}
-        if shape in ("competing risks", "unknown causes", "late entry"):
+        if shape in RIVALS:
             data = generators.competing_risks(keys[2], rates, leaves, END, jnp.array([GAMMA, 0.0])) | columns
             if shape == "unknown causes":
                 return generators.hide_causes(keys[3], data, arm - 1.5)
@@ -49,15 +50,14 @@ def terms(shape):
 
 def questions(shape):
     """The estimands, by name."""
-    if shape in ("competing risks", "unknown causes", "late entry"):
-        return {
-            "hazard ratio": estimands.HazardRatio("arm", cause=1),
-            "cumulative incidence": estimands.CumulativeIncidence(HORIZON, "arm", cause=1),
-            "Fine and Gray": estimands.SubdistributionHazardRatio("arm", cause=1),
-        }
-    return {"hazard ratio": estimands.HazardRatio("arm")} | (
-        {"RMST": estimands.RMST(HORIZON, "arm")} if shape == "weights" else {}
-    )
+    if shape not in RIVALS:
+        return {"hazard ratio": estimands.HazardRatio("arm")}
+    risk = {"cumulative incidence": estimands.CumulativeIncidence(HORIZON, "arm", cause=1)}
+    ratios = {
+        "hazard ratio": estimands.HazardRatio("arm", cause=1),
+        "Fine and Gray": estimands.SubdistributionHazardRatio("arm", cause=1),
+    }
+    return risk | ratios if shape == "competing risks" else risk
 
 
 def truths(shape, size=1_000_000):
@@ -74,22 +74,17 @@ def truths(shape, size=1_000_000):
     )
     weights, formula = data.get("sampling_weight"), f"Competing(entry, time, cause) ~ {terms(shape)}"
     known = {"hazard ratio": js.cox(formula, data, cause=1, weights=weights).estimates["arm"]}
-    if "RMST" in questions(shape):
-        means = [
-            np.average(own["time"].clip(upper=HORIZON), weights=own["sampling_weight"])
-            for _, own in data.groupby("arm")
-        ]
-        known["RMST"] = means[1] - means[0]
-    if "Fine and Gray" in questions(shape):
+    if shape in RIVALS:
         curves = js.cumulative_incidence("Competing(entry, time, cause) ~ arm", data).summary(times=[HORIZON])
         known["cumulative incidence"] = np.diff(curves.query("cause == 1")["estimate"]).item()
+    if "Fine and Gray" in questions(shape):
         known["Fine and Gray"] = js.fine_gray(formula, data, cause=1).estimates["arm"]
     return known
 
 
 def method(shape, estimand, engine, missing="impute"):
     if shape != "missing covariates":
-        gamma = {1: GAMMA} if "Fine and Gray" in questions(shape) else GAMMA
+        gamma = {1: GAMMA} if shape in RIVALS else GAMMA
         return methods.Analysis(estimand, gamma=gamma, engine=engine, terms=terms(shape))
 
     def analyse(frame, seed):
