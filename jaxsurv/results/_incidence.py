@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Codes, Floats, Rows
 from jaxsurv.data import is_later, listing, name_group, place_of, read_times, show
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError, in_python, spelt, warn
 from jaxsurv.numerics import TIE_TOLERANCE
 from jaxsurv.results._base import Result
 from jaxsurv.results._curves import labelled_table
@@ -175,5 +175,6 @@ class IncidenceCurves(Result):
         return self._table(parts)
 
     def _footer(self) -> list[str]:
-        how = f"At each group's last follow-up, with {self.interval} intervals. For others, use .summary(times=[...])."
+        way = in_python(".summary(times=[...])", spelt("times"))
+        how = f"At each group's last follow-up, with {self.interval} intervals. For others, use {way}."
         return [how, *super()._footer()]
