@@ -52,11 +52,9 @@ from ._profile import Clock as Clock
 from ._profile import Profile as Profile
 from ._profile import ProfileFunction as ProfileFunction
 from ._profile import read_profile as read_profile
-from ._shapes import COMPETING as COMPETING
 from ._shapes import ENTRY as ENTRY
 from ._shapes import SHAPES as SHAPES
 from ._shapes import WEIGHTS as WEIGHTS
-from ._shapes import Rowwise as Rowwise
 from ._shapes import Shape as Shape
 from ._shapes import is_weighted as is_weighted
 from ._shapes import name_cause as name_cause

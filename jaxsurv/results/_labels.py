@@ -109,7 +109,7 @@ def fit_labels(axes: Sequence[Axes], own: Figure | None) -> None:
         wider, taller = _wrap_rows(ax, names, room[1])
         across = room[0] - (max(map(width, names)) - wider - 20 if own and names else 0)
         taller += wrap(ax.title, across) + _wrap_bottom(ax, across) + _wrap_legend(ax.get_legend(), 0.95 * across)
-        wider += wrap(ax.yaxis.label, room[1])
+        wider += wrap(ax.yaxis.label, room[1] * (0.8 if ax.get_legend() else 1.0))  # a legend may hang below
         extra = np.maximum(extra, [wider, taller])
     if own:
         extra = extra * grid + [0, sum(_wrap_legend(each, own.get_figwidth() * 72) for each in own.legends)]

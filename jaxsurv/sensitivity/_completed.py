@@ -27,14 +27,7 @@ def _title(study: Study, shift: Shift) -> str:
     return study.assumption.describe() + size
 
 
-def is_shaped(study: Study) -> bool:
-    """Whether a completed data set is more than a time and an event for each row."""
-    cohort = study.subjects.cohort
-    return study.subjects.sample.outcome.competing or is_weighted(cohort) or isinstance(study.engine, CovariateEngine)
-
-
-def imputations_of(study: Study, shift: Shift) -> Imputations:
-    """Their analyses contrast with the named controls, and their frames are the user's own."""
+def _times_and_events(study: Study, shift: Shift) -> Imputations:
     subjects, engine = study.subjects, study.engine
     if not isinstance(engine, ImputationEngine):
         raise DataError(f"The analytic engine makes no completed data sets. Use {spelt('engine', 'imputation')}.")
@@ -57,11 +50,18 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
         _subjects=int(subjects.final.sum()),
         _check_tail=partial(_check_tail, study, shift),
     )
-    if is_shaped(study):
-        return ShapedImputations(
-            **vars(imputations), _study=study, _shift=shift, _curves=partial(curves_of, study, shift)
-        )
     return imputations if engine.picture is None else RiskScoreImputations(**vars(imputations), _scores=engine.picture)
+
+
+def imputations_of(study: Study, shift: Shift) -> Imputations:
+    """Their analyses contrast with the named controls, and their frames are the user's own."""
+    found, subjects = _times_and_events(study, shift), study.subjects
+    if not (
+        subjects.sample.outcome.competing or is_weighted(subjects.cohort) or isinstance(study.engine, CovariateEngine)
+    ):
+        return found
+    fields = {field.name: getattr(found, field.name) for field in dataclasses.fields(Imputations)}
+    return ShapedImputations(**fields, _study=study, _shift=shift, _curves=partial(curves_of, study, shift))
 
 
 def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval, cause: object = None) -> Curves:
@@ -77,7 +77,7 @@ def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval
             kept = study.compared.complete_in(None, groups)
         warn_of_changing_groups(kept, kept.groups(groups))
     if plain and engine.variance == "rubin":
-        curves = Imputations.kaplan_meier(imputations_of(study, shift), by, interval=interval)
+        curves = _times_and_events(study, shift).kaplan_meier(by, interval=interval)
         return _of_any_cause(study, curves)
     subjects = study.compared.complete_in(None, groups)
     if study.imputed:

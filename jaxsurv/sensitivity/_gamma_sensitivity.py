@@ -24,7 +24,7 @@ from jaxsurv.core import (
     read_profile,
 )
 from jaxsurv.data import Columns, Frame, PerSubject, Table, parse_right_side, read_groups
-from jaxsurv.errors import keeps_warnings
+from jaxsurv.errors import gathering_warnings, keeps_warnings, warn
 from jaxsurv.estimands import HazardRatio
 from jaxsurv.imputation import Missing
 from jaxsurv.models import CoxFit, fit_sample
@@ -114,7 +114,10 @@ class GammaSensitivity(Sweep):
 
 
 def _standard(subjects: FrameSubjects, terms: str | None, cause: object) -> CoxFit:
-    complete = subjects.complete_in(terms or subjects.sample.right.text, ())
+    with gathering_warnings():
+        complete = subjects.complete_in(terms or subjects.sample.right.text, ())
+    if dropped := len(subjects) - len(complete):
+        warn(f"In the standard analysis, {dropped:,} of {len(subjects):,} rows are dropped for missing values.")
     (number, name), (weighting, ids) = complete.cause(cause), complete.rowwise
     weights = weighting.weighed(np.ones(len(complete))) if is_weighted(complete.cohort) else None
     clusters = None if ids is None else read_groups(["id"], Table.of(pd.DataFrame({"id": ids})))

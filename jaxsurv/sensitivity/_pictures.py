@@ -1,6 +1,5 @@
 """Pictures against γ (Jackson 2014, Figures 2 and 3). Their axes read as multiples of the hazard."""
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,11 +20,6 @@ def _axis(target: Target) -> str:
     if target.cause is None:
         return "Hazard multiple after censoring, exp γ"
     return literal(f"Multiple of {target.words}{'' if target.odds else ' after censoring'}, exp γ")
-
-
-def _upright(label: str) -> str:
-    """Short enough lines for a y axis."""
-    return literal(textwrap.fill(capitalised(label), 45, break_long_words=False))
 
 
 def _multiples(low: float, high: float) -> tuple[list[float], list[str]]:
@@ -98,7 +92,7 @@ def draw_sweep(
         each.set(
             title=literal(term),
             xlabel=_axis(target),
-            ylabel=_upright(quantity.label if ratios else quantity.scale),
+            ylabel=literal(capitalised(quantity.label if ratios else quantity.scale)),
         )
         if ratios:
             ratio_axis(each, "y")
@@ -136,7 +130,7 @@ def draw_tipping_point(
             label=f"Tips at a multiple of {np.exp(point):.3g} (γ = {point:.2f})",
         )
     ax.set_xticks(*_multiples(gammas[0], gammas[-1]))
-    ax.set(xlabel=_axis(target), ylabel=_upright(f"{quantity.noun} for {contrast or criterion.term}"))
+    ax.set(xlabel=_axis(target), ylabel=literal(capitalised(f"{quantity.noun} for {contrast or criterion.term}")))
     if quantity.ratio:
         ratio_axis(ax, "y")
     _legend_below(ax)

@@ -60,6 +60,23 @@ class ShapedImputations(Imputations):
 
     @keeps_warnings
     def cox(self, terms: str | None = None, *, ties: Ties | None = None, cause: object = None) -> Coefficients:
+        """The pooled Cox model.
+
+        Args:
+            terms: The right-hand side, with any `strata()`; by default the imputation model's.
+            ties: It must be the imputation model's rule.
+            cause: With competing risks, the one whose cause-specific hazard is modelled.
+
+        Returns:
+            The log hazard ratios, by Rubin's rules.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> formula = "Competing(time, cause, censored=0) ~ sex + age"
+            >>> imputations = js.impute_gamma(formula, js.datasets.mgus2(), gamma={1: 1}, where="time < 60", end=60)
+            >>> imputations.cox(cause=2).terms
+            ('sex[T.M]', 'age')
+        """
         if ties not in (None, self._ties):
             raise DataError(f"With these data the analysis takes the imputation's rule for ties. Impute with {ties=}.")
         study, estimator = self._study, self._study.estimator(HazardRatio(None, terms, cause=cause))
@@ -72,10 +89,8 @@ class ShapedImputations(Imputations):
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:
         return self._curves(by, interval, None)
 
-    def _refuse(self, *args: object, **options: object) -> NoReturn:
+    def _data_sets(self, *args: object, **options: object) -> NoReturn:
         raise DataError(
             "With competing risks, weights or imputed covariates, the imputations pool .cox(), .kaplan_meier() and "
             ".apply(). For anything else use js.analyse(...).estimate(), or analyse one .dataset(j)."
         )
-
-    aft = logrank = check_ph = plot = _refuse
