@@ -1,5 +1,9 @@
 """Missing covariates on PBC's 418 patients, from the frame to the pooled Cox model, beside R's smcfcs."""
 
+import io
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
 
@@ -12,13 +16,17 @@ FORMULA = "Surv(time, died) ~ age + log_bili + albumin + log_chol + log_copper +
 
 def patients() -> pd.DataFrame:
     """With two continuous covariates, a binary one and a categorical one that have gaps. Stages 1 and 2 are merged."""
-    pbc = js.datasets.pbc()
+    export = ["Rscript", "-e", "write.csv(survival::pbc, row.names = FALSE)"]  # ours has only the 312 of the trial
+    pbc = pd.read_csv(io.BytesIO(subprocess.run(export, capture_output=True, check=True).stdout))
     logs = {f"log_{name}": np.log(pbc[name]) for name in ("bili", "chol", "copper")}
     kept = pbc[["time", "age", "albumin", "hepato"]]
     return kept.assign(died=1 * (pbc["status"] == 2), stage=pbc["stage"].clip(lower=2), **logs)
 
 
 def main() -> None:
+    if shutil.which("Rscript") is None:
+        print("\nMissing covariates: R is not installed, and its survival package has the data.")
+        return
     data = patients()
 
     def ours() -> pd.DataFrame:
