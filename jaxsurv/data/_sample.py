@@ -72,9 +72,8 @@ class Sample:
             )
         if (place := place_of(value, self.causes)) is None:
             others = f"The causes are {choices}." if self.causes else "No cause does."
-            if place_of(value, self.outcome.censored) is not None:
-                raise DataError(f"{value!r} marks the censored in {self.outcome.event}, and is no cause. {others}")
-            raise DataError(f"The cause {value!r} does not occur in {self.outcome.event}. {others}")
+            code = "" if place_of(value, self.outcome.censored) is None else ", where that code means censored"
+            raise DataError(f"The cause {value!r} does not occur in {self.outcome.event}{code}. {others}")
         return place + 1
 
     def of_cause(self, number: int) -> "Sample":

@@ -94,5 +94,6 @@ def method(shape, estimand, engine, missing="impute"):
     return methods.on_frame(analyse)
 
 
-def design(shape, truth, size=400):
-    return Design(simulate(shape, size), {"arm": truth})
+def design(shape, truth):
+    """Two rows a subject are kept few enough for the analytic engine's dense sums, which batch far faster."""
+    return Design(simulate(shape, 350 if shape == "changing covariates" else 400), {"arm": truth})
