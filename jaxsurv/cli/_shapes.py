@@ -9,9 +9,7 @@ import jaxsurv as js
 from jaxsurv.core import ByCause
 from jaxsurv.data import parse_formula, place_of
 from jaxsurv.errors import DataError
-from jaxsurv.estimands import HazardRatio, LogRank
 from jaxsurv.results import IncidenceCurves, Result
-from jaxsurv.sensitivity import check_test, named_estimand
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,20 +39,9 @@ def sweep(formula: str, data: pd.DataFrame, **options: Any) -> Result:
 
 
 def tip(formula: str, data: pd.DataFrame, **options: Any) -> Result:
-    """`tipping_point`, with the shapes that `analyse` takes."""
-    applies_to, assume = _whom(formula, options), js.assumptions.Independent(tail=options.pop("tail"))
-    term, test, tau, margin, level, terms, cause = (
-        options.pop(key) for key in ("term", "test", "tau", "margin", "level", "analysis", "cause")
-    )
-    check_test(test, tau, margin)
-    if test == "rmst" and cause is not None:
-        raise DataError("The restricted mean is of the time to any event, and takes no --cause. Use --test cox.")
-    analysis = js.analyse(formula, data, assume=assume, **options)
-    estimand = named_estimand(analysis, term, test, tau, terms)
-    if isinstance(estimand, HazardRatio | LogRank):
-        estimand = dataclasses.replace(estimand, cause=cause)
-    point = analysis.tipping_point(estimand, applies_to=applies_to, margin=margin, level=level)
-    return point if test == "cox" else dataclasses.replace(point, term=term)
+    """`tipping_point`."""
+    applies_to = _whom(formula, options)
+    return js.tipping_point(formula, data, applies_to=applies_to, **options)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -66,7 +66,7 @@ def named_estimand(
     if test == "cox":
         return HazardRatio(term, terms, cause=cause)
     if cause is not None and test == "rmst":
-        raise DataError(f"A restricted mean is of any event, so leave out {spelt('cause')}.")
+        raise DataError(f"A restricted mean is of any event, and takes no {spelt('cause')}.")
     subjects = analysis._parts.subjects.complete_in(terms, [term])
     _check_two_groups(subjects, term, test, terms)
     return LogRank([term], strata=subjects.right(terms).strata, cause=cause) if tau is None else RMST(tau, [term])

@@ -24,7 +24,7 @@ def test_curves_have_a_table_of_numbers_at_risk():
 def test_the_sweep_draws_its_table():
     sweep = js.gamma_sensitivity(MODEL, DATA, applies_to=1, gammas=[-1, 0, 2], end="end", m=5)
     for ax, term in zip(sweep.plot(), sweep.terms, strict=True):
-        (curve,) = (line for line in ax.lines if line.get_label().startswith("Imputed"))
+        (curve,) = (line for line in ax.lines if line.get_label().startswith("Estimate"))
         close(curve.get_xydata(), sweep.summary(term=term)[["gamma", "estimate"]])
         points = [bars.lines[0].get_ydata()[0] for bars in ax.containers]
         close(points, [sweep.standard.estimates[term], *sweep.extremes(term=term)["estimate"]])
