@@ -194,3 +194,13 @@ def test_bad_questions_are_refused(data):
         with pytest.raises(js.DataError, match=message):
             ask()
     assert "An event of any cause counts." in analysis.estimate(estimands.RMST(2, "arm")).notes
+
+
+def test_with_nobody_to_impute_they_are_the_standard_analyses(data):
+    entered = late(data, 1)
+    analysis = js.analyse(LATE, entered, where=False, weights="w", ties="breslow", m=2)
+    expected = js.fine_gray(LATE, entered, cause=1, weights="w").estimates["arm"]
+    assert analysis.estimate(FINE_GRAY).estimates.item() == pytest.approx(expected, rel=1e-7)
+    curves = js.cumulative_incidence(LATE.removesuffix(" + x"), entered, weights="w").summary(times=[2])
+    each, columns = analysis.estimate(estimands.CumulativeIncidence(2, "arm", None, cause=1)), ["estimate", "std_error"]
+    np.testing.assert_allclose(each.summary()[columns], curves.query("cause == 1")[columns], rtol=1e-7)
