@@ -152,7 +152,7 @@ class AnalyticEngine:
     def _evaluated(self, estimator: Estimator, numbers: _Numbers) -> Evaluated:
         estimate, within, rubins, total, events = numbers
         require_a_test(estimator.quantity, within)
-        seen = int(estimator.counted(self.subjects.cohort.event, self.subjects.cohort.status).sum())
+        seen = estimator.events_in(self.subjects.cohort)
         if self.variance == "sampling" and seen < FEWEST_EVENTS:
             warn(
                 f"With only {seen} events, the analytic sampling variance is too small, and 95% intervals cover "
@@ -193,7 +193,7 @@ class AnalyticEngine:
         if not self._has_tail:
             return
         hazards = [to_host(total_hazards(*self.problem(estimator, tailed=each)[:2])) for each in (False, True)]
-        observed = estimator.counted(self.subjects.cohort.event, self.subjects.cohort.status).sum()
+        observed = estimator.events_in(self.subjects.cohort)
 
         def events(place: int) -> tuple[float, float]:
             largest = shift.gammas(scenarios[place]).reshape(shift.causes, -1).max(axis=0)

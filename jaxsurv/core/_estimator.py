@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats, Tree
-from jaxsurv.core._cohort import Grouping, Terms
+from jaxsurv.core._cohort import Cohort, Grouping, Terms
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._shapes import is_weighted
 from jaxsurv.core._subjects import Subjects
@@ -127,6 +127,10 @@ class Estimator(ABC):
     def counted(self, event: AnyArray, status: AnyArray | None) -> AnyArray:
         """Which of these events are of its cause."""
         return event if self.cause is None or status is None else status == self.cause
+
+    def events_in(self, cohort: Cohort) -> int:
+        """How many of its cause were observed."""
+        return int(self.counted(cohort.event, cohort.status).sum())
 
     @abstractmethod
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:

@@ -62,10 +62,6 @@ class Study:
             warn_of_omitted(checked._asks(self.subjects.sample), self.modelled)
         return estimator
 
-    def observed_events(self, estimator: Estimator) -> int:
-        """Those that it counts."""
-        return int(estimator.counted(self.subjects.cohort.event, self.subjects.cohort.status).sum())
-
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         """And check the tail."""
         found = self.engine.evaluate(estimator, shift, scenarios)

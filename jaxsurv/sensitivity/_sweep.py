@@ -176,7 +176,7 @@ def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -
         _quantity=quantity,
         _upwards=bool((shift.loadings >= 0).all()),
         _found=Evaluated(*found[:3]),
-        _observed_events=study.observed_events(estimator),
+        _observed_events=estimator.events_in(study.subjects.cohort),
         _target=target,
         **study.context(estimator, shift)._asdict(),
     )
