@@ -112,17 +112,21 @@ class Indicators(NamedTuple):
 class Scheme(NamedTuple):
     """The choices that shape the compiled program."""
 
-    smoother: Literal["logistic", "kernel"] | None
-    """None takes the indicators as they are."""
+    smoother: Literal["logistic", "kernel", "own"] | None
+    """None takes the indicators as they are, and "own" takes probabilities that were found elsewhere."""
     keep_known: bool = False
 
 
-def event_probabilities(data: Indicators, counts: Float[Array, " rows"], scheme: Scheme) -> Float[Array, " rows"]:
+def event_probabilities(
+    data: Indicators, counts: Float[Array, " rows"], scheme: Scheme, own: Float[Array, " rows"] | None = None
+) -> Float[Array, " rows"]:
     """What stands in for each row's indicator."""
     if scheme.smoother is None:
         return data.event
     weights = counts * data.known
-    if scheme.smoother == "kernel":
+    if own is not None:
+        fitted = own
+    elif scheme.smoother == "kernel":
         fitted = smooth(data.columns, False, data.columns, data.event, weights)
     else:
         rows = (data.columns, data.event, weights)

@@ -10,9 +10,10 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.data import Columns, read_columns, read_groups, read_seed
 from jaxsurv.errors import keeps_warnings, one_of
-from jaxsurv.models import Bootstrap, Redraws, Resampled, group_seed, member_bytes, read_resamples
+from jaxsurv.models import Bootstrap, Redraws, Resampled, group_seed, read_resamples
 from jaxsurv.numerics import Indicators, RiskSets, Scheme, event_probabilities, jumps
 from jaxsurv.presmoothing._checks import Calibration, calibration
+from jaxsurv.presmoothing._own import Own
 from jaxsurv.presmoothing._presmoother import Choices, Presmoother, describe_indicators
 from jaxsurv.results import (
     INTERVALS,
@@ -24,28 +25,32 @@ from jaxsurv.results import (
     bootstrap_curve,
     replicate_sums,
 )
-from jaxsurv.runtime import choose_chunk_size, compiled
+from jaxsurv.runtime import compiled
 
 
 @compiled("scheme")
-def curves_batch(indicators: Indicators, risk: RiskSets, counts: Array, scheme: Scheme) -> Array:
+def curves_batch(indicators: Indicators, risk: RiskSets, counts: Array, own: Array | None, scheme: Scheme) -> Array:
     """The curve of each row of `counts`, with the presmoother refitted."""
-    return jax.vmap(lambda each: jumps(risk, each, event_probabilities(indicators, each, scheme))[1])(counts)
+
+    def one(counts: Array, own: Array | None) -> Array:
+        return jumps(risk, counts, event_probabilities(indicators, counts, scheme, own))[1]
+
+    return jax.vmap(one)(counts, own)
 
 
 def _curve(part: Presmoother, resamples: int, seed: int, label: str | None) -> tuple[StepCurve, list[Redraws]]:
-    def curves(counts: AnyArray) -> Floats:
-        found = curves_batch(part.indicators, part.risk, counts, scheme=part.scheme)
+    def curves(counts: AnyArray, own: Floats | None) -> Floats:
+        found = curves_batch(part.indicators, part.risk, counts, own, scheme=part.scheme)
         return np.asarray(found)[:, : part.slot_time.size]
 
-    size = choose_chunk_size(member_bytes(part.rows.size, 0))
-    survival = curves(np.tile(part.counts, (size, 1)))[0]
+    size = part.chunk_size(part.rows.size, 0)
+    survival = curves(*part.observed(size))[0]
 
     def sums(drawn: Resampled, count: int) -> Floats:
-        return replicate_sums(part.slot_time, survival, curves(drawn.counts)[:count])
+        return replicate_sums(part.slot_time, survival, curves(drawn.counts, drawn.fits)[:count])
 
     bootstrap = Bootstrap.of_all(part.event, (), seed, draws=0)
-    total, redraws = bootstrap.total(lambda counts: (None, part.blind_samples(counts)), sums, resamples, size, label)
+    total, redraws = bootstrap.total(part.resampled, sums, resamples, size, label)
     return bootstrap_curve(part.slot_time, survival, part.time, total, resamples), redraws
 
 
@@ -86,7 +91,7 @@ def presmoothed_kaplan_meier(
     data: pd.DataFrame,
     *,
     by: Columns | None = None,
-    presmoother: str | None = None,
+    presmoother: str | Own | None = None,
     seed: int = 0,
     shift: float = 0,
     resamples: int = 500,
@@ -98,7 +103,7 @@ def presmoothed_kaplan_meier(
     Args:
         formula: Its terms predict the indicators, and make no groups. The event may be missing.
         data: A row for each subject.
-        by: A marginal curve, and a presmoother, for each level of these columns.
+        by: A marginal curve, and a presmoother, for each level of these columns. A function is called on each.
         presmoother, seed, shift, resamples, progress: As in `presmoothed_regression`.
         interval: The scale on which intervals are symmetric: "log-log", "log" or "plain".
 
@@ -125,7 +130,10 @@ def presmoothed_kaplan_meier(
     redraws = Redraws.total([each for _, some in found for each in some], resamples * len(parts))
     return PresmoothedCurves(
         title=f"Kaplan-Meier estimate with {choices.describe()}",
-        notes=(f"{describe_indicators(sample)} Standard errors from {resamples:,} bootstrap samples.",),
+        notes=(
+            f"{describe_indicators(sample)} Standard errors from {resamples:,} bootstrap samples.",
+            *choices.caveats(),
+        ),
         interval=interval,
         _labels=groups.labels,
         _curves=tuple(curve for curve, _ in found),

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data import Covariates, Level, listing, standardised
 from jaxsurv.errors import ConvergenceError, DataError
-from jaxsurv.models import Bootstrap, Redraws, member_bytes
+from jaxsurv.models import Bootstrap, Redraws
 from jaxsurv.numerics import (
     Indicators,
     NonlinearFit,
@@ -24,7 +24,7 @@ from jaxsurv.numerics import (
     least_squares,
 )
 from jaxsurv.presmoothing._presmoother import Presmoother
-from jaxsurv.runtime import choose_chunk_size, compiled, float64, member, on_device, pad
+from jaxsurv.runtime import compiled, float64, member, on_device, pad
 
 
 @compiled("scheme", "function")
@@ -34,18 +34,19 @@ def fit_batch(
     data: tuple[Array, Array],
     start: Array,
     counts: Array,
+    own: Array | None,
     scheme: Scheme,
     function: Regression | None,
 ) -> tuple[NonlinearFit, Array]:
     """The whole procedure on each row of `counts`: the presmoother, the weights, and least squares."""
 
-    def one(counts: Array) -> tuple[NonlinearFit, Array]:
-        weights = jumps(risk, counts, event_probabilities(indicators, counts, scheme))[0]
+    def one(counts: Array, own: Array | None) -> tuple[NonlinearFit, Array]:
+        weights = jumps(risk, counts, event_probabilities(indicators, counts, scheme, own))[0]
         if function is not None:
             return fit_nonlinear(function, *data, weights, start), weights
         return NonlinearFit(*least_squares(*data, weights), jnp.bool_(True), jnp.int32(1)), weights
 
-    return jax.vmap(one)(counts)
+    return jax.vmap(one)(counts, own)
 
 
 def _read_start(
@@ -96,11 +97,15 @@ class Line:
         rows = pad(part.rows, size, part.rows[0])
         self._data = on_device((matrix[rows], response[rows]))
         self._levels = [Level(level.description, level.rows[part.rows]) for level in covariates.levels]
-        self._size = choose_chunk_size(member_bytes(size, 0 if function is None else len(self.terms)))
+        self._size = part.chunk_size(size, 0 if function is None else len(self.terms))
 
-    def _fit(self, counts: AnyArray, start: AnyArray, indicators: Indicators) -> tuple[NonlinearFit, Array]:
+    def _fit(
+        self, counts: AnyArray, own: Floats | None, start: AnyArray, indicators: Indicators
+    ) -> tuple[NonlinearFit, Array]:
         part = self.part
-        return fit_batch(indicators, part.risk, self._data, start, counts, scheme=part.scheme, function=self._function)
+        return fit_batch(
+            indicators, part.risk, self._data, start, counts, own, scheme=part.scheme, function=self._function
+        )
 
     def _fault(self, fit: NonlinearFit) -> str | None:
         if not fit.converged:
@@ -112,8 +117,7 @@ class Line:
         """The observed fit, its weights, and the coefficients of the bootstrap samples; all in the user's units."""
         part = self.part
         indicators = part.indicators._replace(shift=on_device(np.float64(shift)))
-        # A whole chunk of copies, so that the observed fit needs no compiled program of its own.
-        observed, weights = member(self._fit(np.tile(part.counts, (self._size, 1)), self._start, indicators), 0)
+        observed, weights = member(self._fit(*part.observed(self._size), self._start, indicators), 0)
         if fault := self._fault(observed):
             remedy = "Merge levels that have no events." if self._function is None else "Try other values of `start`."
             reached = "" if observed.converged else f" in {observed.iterations} steps, ending at {observed.estimate}"
@@ -121,10 +125,11 @@ class Line:
         start = self._start if self._function is None else observed.estimate
 
         def refit(counts: AnyArray) -> tuple[NonlinearFit, dict[int, str]]:
-            fits = self._fit(counts, start, indicators)[0]
+            own, unusable = part.resampled(counts)
+            fits = self._fit(counts, own, start, indicators)[0]
             failed = ~(np.asarray(fits.converged) & np.asarray(fits.informed).all(axis=1))
             causes = {k: str(self._fault(member(fits, k))) for k in np.flatnonzero(failed).tolist()}
-            return fits, causes | part.blind_samples(counts)
+            return fits, causes | unusable
 
         weights = weights[: part.rows.size]
         bootstrap = Bootstrap.of_all(weights > 0, self._levels if self._function is None else (), seed, draws=0)

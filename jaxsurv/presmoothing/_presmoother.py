@@ -24,7 +24,7 @@ from jaxsurv.data import (
     whole_number,
 )
 from jaxsurv.errors import DataError, one_of, spelt, warn
-from jaxsurv.models import at_limit, infinite_terms
+from jaxsurv.models import at_limit, infinite_terms, member_bytes
 from jaxsurv.numerics import (
     EXACT_TOLERANCE,
     Fit,
@@ -37,8 +37,9 @@ from jaxsurv.numerics import (
     make_design,
     smooth,
 )
+from jaxsurv.presmoothing._own import FIXED, MOST_IN_A_CHUNK, Own, OwnPresmoother
 from jaxsurv.results import Coefficients
-from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
+from jaxsurv.runtime import choose_chunk_size, compiled, member, on_device, pad, padded_rows, to_host
 
 Method = Literal["presmoothed", "imputed", "kaplan_meier"]
 MOST_KERNEL_ROWS = 50_000
@@ -66,20 +67,22 @@ class Choices:
     draws: int
     keep_known: bool
     shift: float
+    own: Own | None
 
     @classmethod
-    def read(cls, method: Method, presmoother: str | None, draws: int, impute: str, shift: float) -> "Choices":
+    def read(cls, method: Method, presmoother: str | Own | None, draws: int, impute: str, shift: float) -> "Choices":
         one_of("method", method, ("presmoothed", "imputed", "kaplan_meier"))
         one_of("impute", impute, ("missing", "all"))
         if method == "kaplan_meier" and presmoother is not None:
             raise DataError(f"Kaplan-Meier weights use no presmoother. Remove it, or choose another {spelt('method')}.")
         kernel = isinstance(presmoother, str) and presmoother.strip() == "kernel"
-        right = None if kernel or presmoother is None else parse_right_side(presmoother, spelt("presmoother"))
+        terms, own = (presmoother, None) if isinstance(presmoother, str) else (None, presmoother)
+        right = None if kernel or terms is None else parse_right_side(terms, spelt("presmoother"))
         if right is not None:
             right.require_plain("The presmoother")
         keep_known = method == "imputed" and impute == "missing"
         shift = real_number("shift", shift, -100, 100, closed=True)
-        return cls(method, right, kernel, whole_number("draws", draws, 1, 1000), keep_known, shift)
+        return cls(method, right, kernel, whole_number("draws", draws, 1, 1000), keep_known, shift, own)
 
     def sample(self, formula: str, data: Frame, by: tuple[str, ...] = ()) -> Sample:
         """The rows, with those whose indicator is missing kept."""
@@ -95,10 +98,12 @@ class Choices:
         return sample
 
     def columns(self, sample: Sample) -> tuple[Floats, tuple[str, ...]]:
-        """The presmoother's columns: its own, or else the covariates and log time."""
+        """The logistic model's columns: its own, or the covariates and log time. The censoring test uses them too."""
         covariates = read_covariates(self.right or sample.right, sample.table)
         if self.right is not None or self.method == "kaplan_meier":
             return covariates.matrix, covariates.names
+        if self.own is not None and not sample.time.all():
+            return np.column_stack([covariates.matrix, sample.time]), (*covariates.names, "time")
         remedy = (
             f"Its log time is undefined, and the presmoother uses it. Give {spelt('presmoother')} terms with no log."
         )
@@ -112,7 +117,12 @@ class Choices:
             return "Kaplan-Meier (Stute) weights"
         shift = f", the unknown log odds shifted by {self.shift:g}" if self.shift else ""
         weights = f"weights from {self.draws} imputations" if self.method == "imputed" else "presmoothed weights"
-        return f"{weights} ({'kernel' if self.kernel else 'logistic'}){shift}"
+        own = "your own presmoother" if callable(self.own) else "supplied probabilities"
+        return f"{weights} ({own if self.own is not None else 'kernel' if self.kernel else 'logistic'}){shift}"
+
+    def caveats(self) -> tuple[str, ...]:
+        """What the intervals leave out, for a result's notes."""
+        return () if self.own is None or callable(self.own) else (FIXED,)
 
 
 class Presmoother:
@@ -156,7 +166,11 @@ class Presmoother:
         if not certain:
             self.logistic, fitted = to_host(_fit_logistic(padded, event, known * 1.0))
             self.fitted = self.by_logistic = fitted[: rows.size]
-        if self.scheme.smoother == "kernel":
+        self.caveats = choices.caveats()
+        self._own = None if choices.own is None else OwnPresmoother(choices.own, sample.table, rows)
+        if self._own is not None:
+            self.scheme, self.fitted = Scheme("own", choices.keep_known), self._own.fitted
+        elif self.scheme.smoother == "kernel":
             padded = self._scaled_for_kernel(padded, event, known)
         elif not certain and self.logistic.status == Status.CONVERGED:
             start = self.logistic.estimate
@@ -200,7 +214,9 @@ class Presmoother:
     def coefficients(self) -> Coefficients:
         """The logistic model's log odds ratios."""
         if self.scheme.smoother != "logistic":
-            raise DataError("No logistic presmoother was used: it is a kernel, or every indicator is taken as it is.")
+            raise DataError(
+                "No logistic presmoother was used: it is a kernel or your own, or every indicator is taken as it is."
+            )
         columns: Standardised = self.columns
         covariance = columns.in_units(columns.in_units(self.logistic.covariance).T)
         estimates, covariance = at_limit(columns.in_units(self.logistic.estimate), covariance, self._signs())
@@ -212,8 +228,30 @@ class Presmoother:
             _ratio="Odds ratio",
         )
 
-    def blind_samples(self, counts: AnyArray) -> dict[int, str]:
-        """The bootstrap samples of a chunk that have no known indicator."""
+    def chunk_size(self, rows: int, terms: int) -> int:
+        """How many bootstrap samples to fit at once."""
+        size = choose_chunk_size(member_bytes(rows, terms))
+        return size if self._own is None else min(size, MOST_IN_A_CHUNK)
+
+    def observed(self, size: int) -> tuple[Floats, Floats | None]:
+        """The counts, and any probabilities of the user's, for a chunk of copies of the data.
+
+        So the observed fit needs no compiled program of its own.
+        """
+        own = None if self._own is None else np.tile(pad(self.fitted, self.counts.size), (size, 1))
+        return np.tile(self.counts, (size, 1)), own
+
+    def resampled(self, counts: AnyArray) -> tuple[Floats | None, dict[int, str]]:
+        """Any probabilities of the user's in a chunk of bootstrap samples, and why some samples cannot be used."""
+        blind = self._blind_samples(counts)
+        if self._own is None:
+            return None, blind
+        if blind:
+            return self.observed(len(counts))[1], blind
+        own, causes = self._own.refit(counts)
+        return pad(own, self.counts.size), causes
+
+    def _blind_samples(self, counts: AnyArray) -> dict[int, str]:
         if self.known.sum() >= 50:
             return {}
         blind = ~np.asarray(counts)[:, np.flatnonzero(self.known)].any(axis=1)

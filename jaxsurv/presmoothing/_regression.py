@@ -14,6 +14,7 @@ from jaxsurv.models import read_resamples
 from jaxsurv.numerics import Regression
 from jaxsurv.presmoothing._checks import censoring_p_value, observed_weight
 from jaxsurv.presmoothing._line import Line
+from jaxsurv.presmoothing._own import Own
 from jaxsurv.presmoothing._presmoother import Choices, Method, Presmoother, describe_indicators
 from jaxsurv.presmoothing._result import PresmoothedFit
 from jaxsurv.results import Diagnostics, Estimates
@@ -45,7 +46,7 @@ def presmoothed_regression(
     data: pd.DataFrame,
     *,
     method: Method = "presmoothed",
-    presmoother: str | None = None,
+    presmoother: str | Own | None = None,
     seed: int = 0,
     draws: int = 25,
     impute: Literal["missing", "all"] = "missing",
@@ -67,7 +68,9 @@ def presmoothed_regression(
         method: "presmoothed" replaces every indicator by its probability; "imputed" by the mean of random draws;
             "kaplan_meier" is Stute's estimator, which needs every indicator.
         presmoother: The right-hand side of the logistic model, by default the covariates and log time; or "kernel"
-            for a nonparametric one on those, with cross-validated bandwidths.
+            for a nonparametric one on those, with cross-validated bandwidths. Or your own: a function from a frame to
+            each row's probability of an event, which is called again on each bootstrap sample; or those probabilities,
+            whose own uncertainty the intervals then leave out.
         seed: Of the bootstrap, and of the imputed draws.
         draws: For "imputed", how many draws each mean is over: the paper's K.
         impute: For "imputed", whether to draw the "missing" indicators or "all".
@@ -127,6 +130,7 @@ def presmoothed_regression(
         notes=(
             f"{describe_indicators(sample)} The weights sum to {total:.3f}.",
             f"Standard errors from {bootstrap[0]:,} bootstrap samples.",
+            *choices.caveats(),
         ),
         terms=line.terms,
         _estimates=Estimates(fit.estimate, np.diag(covariance)),

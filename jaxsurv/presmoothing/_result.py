@@ -149,7 +149,10 @@ class PresmoothedFit(Coefficients):
         fits = [self._line.fit(shift, *self._bootstrap) for shift in shifts]
         return IndicatorSensitivity(
             title="Sensitivity of the regression to indicators that are not missing at random",
-            notes=(f"δ shifts {np.sum(~part.known):,} of {part.known.size:,} rows; above 0, more are events.",),
+            notes=(
+                f"δ shifts {np.sum(~part.known):,} of {part.known.size:,} rows; above 0, more are events.",
+                *part.caveats,
+            ),
             warnings=self.warnings,
             deltas=grid,
             terms=self.terms,
