@@ -2,25 +2,18 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jaxtyping import Array
-from scipy import special
 
 from jaxsurv.arrays import Floats
-from jaxsurv.bayes._families import ExpertPool, ShiftedLogNormal, StudentT, bend
+from jaxsurv.bayes._candidates import Candidate, candidates, tail_faults
+from jaxsurv.bayes._families import ExpertPool
 from jaxsurv.data import real_number
 from jaxsurv.errors import DataError, JaxsurvWarning, in_python, one_of, spelt, warn
-from jaxsurv.numerics import fit_nonlinear
-from jaxsurv.runtime import compiled, pad, padded_rows
 
-Family = Literal["best", "normal", "student_t", "skewed"]
-_DEGREES = (5.0, 30.0, 15.0, 10.0, 7.0, 4.0, 3.0, 2.5, 2.0)
-_FAMILIES = ("normal", *["student_t"] * len(_DEGREES), "skewed")
+Family = Literal["best", "normal", "student_t", "skewed", "two_piece"]
 _AS_GOOD, _POOR = 0.001, 0.05
 """Gaps between stated and fitted probabilities: one too small to choose a family by, and one worth a warning."""
 
@@ -72,39 +65,21 @@ def _chips(chips: object) -> tuple[Floats, Floats]:
     return np.tile(shares, 2)[first], ratios
 
 
-@compiled()
-def _fit_families(standard: Array, values: Array, weights: Array) -> Array:
-    """Location, log scale and skew for each row of standard quantiles. Only the last row may bend."""
-
-    def quantiles(x: Array, theta: Array) -> Array:
-        return theta[0] + jnp.exp(theta[1]) * bend(x[:, 0], theta[2] * x[:, 1])
-
-    bends = jnp.zeros_like(standard).at[-1].set(1.0)
-    fit = jax.vmap(lambda x: fit_nonlinear(quantiles, x, values, weights, jnp.zeros(3)).estimate)
-    return fit(jnp.stack([standard, bends], axis=2))
+def _closest(fits: list[Candidate], *families: str) -> Candidate:
+    """Of two that fit alike, the simpler."""
+    allowed = [fit for fit in fits if fit.family in families]
+    least = min(fit.gap for fit in allowed)
+    return next(fit for fit in allowed if fit.gap <= least + _AS_GOOD)
 
 
-def _candidates(probabilities: Floats, gammas: Floats) -> list[tuple[dist.Distribution, float]]:
-    """Each family's prior and its gap. Quantiles weigh by the normal density, so that errors count as probabilities."""
-    z = special.ndtri(probabilities)
-    standard = np.stack([z, *(special.stdtrit(df, probabilities) for df in _DEGREES), z])
-    centre, unit, size = gammas.mean(), np.ptp(gammas) / np.ptp(z), padded_rows(z.size)
-    fits = np.asarray(
-        _fit_families(pad(standard, size), pad((gammas - centre) / unit, size), pad(np.exp(-z * z), size))
-    )
-    found: list[tuple[dist.Distribution, float]] = []
-    for place, (loc, log_scale, skew) in enumerate(fits.tolist()):
-        loc, scale = float(centre + unit * loc), float(unit * np.exp(log_scale))
-        x = (gammas - loc) / scale
-        if _FAMILIES[place] == "student_t":
-            prior, fitted = StudentT(_DEGREES[place - 1], loc, scale), special.stdtr(_DEGREES[place - 1], x)
-        elif abs(skew) < 1e-4:
-            prior, fitted = dist.Normal(loc, scale), special.ndtr(x)  # type: ignore[assignment]
-        else:
-            prior = ShiftedLogNormal(loc, scale, skew)  # type: ignore[assignment]
-            fitted = special.ndtr(np.log(np.maximum(1 + skew * x, 1e-300)) / skew)
-        found.append((prior, float(np.abs(fitted - probabilities).max())))
-    return found
+def _choose(family: Family, probabilities: Floats, gammas: Floats) -> Candidate:
+    fits = candidates(probabilities, gammas)
+    if family != "best":
+        return _closest(fits, family)
+    best = _closest(fits, "normal", "student_t", "skewed")
+    if best.family == "skewed" and tail_faults(best.prior, probabilities, gammas):
+        return _closest(fits, "normal", "two_piece")
+    return best
 
 
 def elicit(
@@ -118,11 +93,13 @@ def elicit(
     Args:
         hazard_ratio: Its quantiles, such as `{0.05: 0.8, 0.5: 1.5, 0.95: 3.0}`.
         chips: Or a histogram: how many chips the expert put on each range, such as `{(1, 1.5): 4, ...}`.
-        family: "normal", "student_t" or "skewed" (a shifted log-normal). "best" takes the closest, and the simpler
-            of two that fit alike.
+        family: "normal", "student_t", "skewed" (a shifted log-normal, which has a hard bound) or "two_piece" (normal
+            tails of different spreads). "best" takes the closest of the first three, and the simpler of two that fit
+            alike. It turns to the two-piece normal if that is a log-normal whose tails would get a warning.
 
     Returns:
-        The distribution. Its `.statement` keeps what was said, for `prior_feedback`.
+        The distribution, which prints its family and parameters. Its `.statement` keeps what was said, for
+        `prior_feedback`. A poor fit, a hard bound near the statement, or a tail far beyond it gives a warning.
 
     Example:
         >>> import jaxsurv as js
@@ -130,14 +107,11 @@ def elicit(
         >>> type(prior).__name__, round(float(prior.mean), 3)
         ('Normal', 0.693)
     """
-    one_of("family", family, ("best", "normal", "student_t", "skewed"))
+    one_of("family", family, get_args(Family))
     if (hazard_ratio is None) == (chips is None):
         raise DataError("Give either `hazard_ratio`, a dict of quantiles, or `chips`, a histogram.")
     probabilities, ratios = _quantiles(hazard_ratio) if chips is None else _chips(chips)
-    fits = zip(_FAMILIES, _candidates(probabilities, np.log(ratios)), strict=True)
-    allowed = [(name, prior, gap) for name, (prior, gap) in fits if family in ("best", name)]
-    least = min(gap for _, _, gap in allowed)
-    name, prior, gap = next(each for each in allowed if each[2] <= least + _AS_GOOD)
+    name, prior, gap = _choose(family, probabilities, np.log(ratios))
     given = []
     if gap > _POOR:
         remedy = in_python(
@@ -152,7 +126,14 @@ def elicit(
             f"{'No family fits' if family == 'best' else f'The {family} family does not fit'} this statement: the "
             f"closest is off by {gap:.2f} in probability. {remedy}"
         )
-        warn(given[0])
+    if faults := tail_faults(prior, probabilities, np.log(ratios)):
+        other = "" if family in ("best", "normal", "two_piece") else in_python(', or use family="two_piece"')
+        given.append(
+            f"The prior on γ, {prior}, {', and '.join(faults)}. Ask the expert for more extreme quantiles, such as "
+            f"those at 1% and 99%{other}."
+        )
+    for message in given:
+        warn(message)
     prior.statement = Statement(probabilities, ratios, name, gap, tuple(map(JaxsurvWarning, given)))
     return prior
 
@@ -165,7 +146,7 @@ def pool_experts(priors: Sequence[dist.Distribution], weights: Sequence[float] |
         weights: How much each counts; by default equally. They need not sum to 1.
 
     Returns:
-        A NumPyro distribution.
+        A NumPyro distribution, which prints each expert's share, family and parameters.
 
     Example:
         >>> import jaxsurv as js
@@ -181,7 +162,7 @@ def pool_experts(priors: Sequence[dist.Distribution], weights: Sequence[float] |
     shares = np.array([real_number("weights", weight, 0, closed=True) for weight in given])
     if shares.size != len(priors) or not shares.any():
         raise DataError(f"`weights` needs a number for each of the {len(priors)} experts, and not all 0.")
-    return ExpertPool(dist.Categorical(probs=shares / shares.sum()), list(priors), support=dist.constraints.real)  # type: ignore[arg-type]
+    return ExpertPool.of(list(priors), shares / shares.sum())
 
 
 def elicit_from_lists(probabilities: Sequence[float], hazard_ratios: Sequence[float]) -> dist.Distribution:

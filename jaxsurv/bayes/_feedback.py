@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
+from jaxsurv.bayes._candidates import as_ratio
 from jaxsurv.bayes._elicit import Statement
+from jaxsurv.bayes._families import as_elicited, ends
 from jaxsurv.bayes._prior import Prior, read_single, sample_prior
 from jaxsurv.data import read_numbers, real_number
 from jaxsurv.errors import DataError
@@ -24,7 +27,7 @@ _GRID = (np.arange(2000) + 0.5) / 2000
 def _quantiles(prior: Any, probabilities: Floats) -> Floats:
     try:
         with float64():
-            return np.asarray(prior.icdf(probabilities), float)
+            return np.asarray(as_elicited(prior).icdf(probabilities), float)
     except (AttributeError, NotImplementedError, ImportError):
         return np.quantile(sample_prior(prior, 200_000, 0), probabilities)
 
@@ -140,9 +143,13 @@ def prior_feedback(prior: Prior) -> PriorFeedback:
         f"with 90% probability between {low:.0f} and {high:.0f}."
     )
     fit = [f"The {statement.family} family, off by at most {statement.gap:.3f} in probability."] if statement else []
+    limits = zip(("below", "above"), ends(prior), strict=True) if isinstance(prior, dist.Distribution) else ()
+    bounds = [
+        f"It gives no chance to a hazard ratio {side} {as_ratio(end)}." for side, end in limits if np.isfinite(end)
+    ]
     return PriorFeedback(
         title="Quantiles of the hazard ratio after dropping out",
-        notes=(*fit, meaning),
+        notes=(*fit, *bounds, meaning),
         warnings=statement.warnings if statement else (),
         _prior=prior,
         _statement=statement,
