@@ -53,6 +53,7 @@ def impute_gamma(
         >>> time.shape, status.tolist()
         ((5, 312), [0, 0, 0, 0, 0])
     """
+    check.require_float64()
     time, event, valid = check.outcome(time, event)
     one_of("ties", ties, TIES)
     covariates, finite = check.matrix(covariates, time.size)
@@ -120,6 +121,7 @@ def impute_risk_score(
         ...     print((time >= data[1]).all(), status)
         True 0
     """
+    check.require_float64()
     time, event, valid = check.outcome(time, event)
     one_of("method", method, METHODS)
     one_of("model", model, MODELS)

@@ -1,11 +1,9 @@
 """The public likelihoods and weights: checked, pure functions of arrays in any row order."""
 
 from functools import partial
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsurv.errors import one_of
@@ -16,11 +14,12 @@ from jaxsurv.numerics import (
     Distribution,
     Ties,
     contributions,
-    cox_data,
     jumps,
-    log_likelihood,
+    partial_likelihood,
     rank_times,
 )
+
+_FARTHEST_UNUSED = 40.0
 
 
 def cox_log_likelihood(
@@ -31,19 +30,26 @@ def cox_log_likelihood(
     weights: ArrayLike | None = None,
     ties: Ties = "efron",
     *,
-    weight_type: Literal["frequency", "sampling"] | None = None,
+    weight_type: check.WeightType | None = None,
+    strata: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
 ) -> Float[Array, ""]:
     """The Cox log partial likelihood, Σ over events of xᵢβ − log Σ over the risk set of exp(xⱼβ).
 
+    It runs in float32 unless float64 is enabled, and is stable however far apart the scores xβ are. For a network's
+    scores, call `cox_log_likelihood(1.0, scores, time, event)`.
+
     Args:
         beta: Log hazard ratios, shape (p,).
-        covariates: Shape (n, p), with no intercept.
+        covariates: Shape (n, p), with no intercept; or (n,) for one column.
         time: Shape (n,).
         event: Shape (n,), 0/1 or boolean.
         weights: Shape (n,). Whole numbers count as repeated rows, so bootstrap counts can be passed as they are.
             If any weight is fractional, all are sampling weights, as in R's `coxph`.
         ties: "efron" or "breslow".
         weight_type: Overrides that reading of `weights`. The two differ only under Efron's rule.
+        strata: Shape (n,): a label for each row. Each stratum has its own risk sets.
+        entry: Shape (n,). A row is at risk after its entry, up to and including its time.
 
     Returns:
         A scalar. Invalid values raise `DataError`; under `jit` or `vmap`, where they cannot, the result is NaN.
@@ -59,30 +65,16 @@ def cox_log_likelihood(
     time, event, valid = check.outcome(time, event)
     one_of("ties", ties, TIES)
     covariates, finite = check.matrix(covariates, time.size)
-    weights, positive = check.row_weights(weights, time.size)
-    frequency = jnp.all(weights == jnp.round(weights))
-    if weight_type is not None:
-        one_of("weight_type", weight_type, ("frequency", "sampling"))
-        if weight_type == "frequency":
-            valid &= check.holds((frequency, "Frequency `weights` must be whole numbers."))
-        frequency &= weight_type == "frequency"
-    beta = check.coefficients(beta, covariates.shape[1])
-    value = _cox_log_likelihood(beta, covariates, time, event, weights, frequency, ties)
-    return value * jnp.where(valid & finite & positive, 1.0, jnp.nan)
+    rows, sound = check.cox_rows(time, event, weights, weight_type, strata, entry)
+    score = covariates @ check.coefficients(beta, covariates.shape[1])
+    return _cox_log_likelihood(score, rows, ties) * check.nan_unless(valid & finite & sound)
 
 
 @partial(jax.jit, static_argnames="ties")
-def _cox_log_likelihood(
-    beta: Array, covariates: Array, time: Array, event: Array, weights: Array, frequency: Array, ties: Ties
-) -> Array:
-    used = weights > 0
-    counts = lax.stop_gradient(jnp.where(frequency, weights, used))
-    # The likelihood does not change when the predictor is shifted; centring its range keeps exp() in bounds.
-    predictor = covariates @ beta
-    middle = (jnp.max(predictor, where=used, initial=-1e300) + jnp.min(predictor, where=used, initial=1e300)) / 2
-    column = (predictor - lax.stop_gradient(middle))[:, None]
-    data = cox_data(column, rank_times(time, event)[0], counts, weights / jnp.where(used, counts, 1.0))
-    return log_likelihood(jnp.ones(1), data, ties)
+def _cox_log_likelihood(score: Array, rows: check.CoxRows, ties: Ties) -> Array:
+    # A score that is not finite would otherwise pass for a row that is absent.
+    sound = jnp.all(jnp.isfinite(score))
+    return partial_likelihood(score, rows.weights, rows.copies, rows.risk(), ties) * check.nan_unless(sound)
 
 
 def aft_log_likelihood(
@@ -96,18 +88,21 @@ def aft_log_likelihood(
 ) -> Float[Array, ""]:
     """The log likelihood of log T = xβ + σW, as a density of time, which is what R's `survreg` reports.
 
+    It runs in float32 unless float64 is enabled. For a network that gives each row's xβ, call
+    `aft_log_likelihood(1.0, log_scale, locations, time, event)`.
+
     Args:
         beta: Shape (p,), when any intercept is a column of `covariates`; or (1 + p,), with the intercept first.
         log_scale: log σ. The exponential ignores it, since its σ is 1.
-        covariates: Shape (n, p).
+        covariates: Shape (n, p), or (n,) for one column.
         time: Shape (n,). An event needs a time above 0; a censored time of 0 adds nothing.
         event: Shape (n,), 0/1 or boolean.
         weights: Shape (n,), multiplying each row's term.
         dist: "weibull", "exponential", "lognormal" or "loglogistic".
 
     Returns:
-        A scalar, finite far into the tails: a Weibull cumulative hazard above e³⁰⁰ continues along its tangent.
-        Invalid values raise `DataError`; under `jit` or `vmap`, where they cannot, the result is NaN.
+        A scalar, finite far into the tails: a Weibull cumulative hazard above e³⁰⁰, or e⁶⁰ in float32,
+        continues along its tangent. Invalid values raise `DataError`; under a trace the result is NaN.
 
     Example:
         >>> import jax
@@ -118,14 +113,13 @@ def aft_log_likelihood(
     time, event, valid = check.outcome(time, event)
     one_of("dist", dist, DISTRIBUTIONS)
     covariates, finite = check.matrix(covariates, time.size)
-    weights, positive = check.row_weights(weights, time.size)
-    valid &= check.holds((~event | (time > 0) | (weights == 0), "An event is at time 0, whose log is undefined."))
-    if jnp.asarray(beta).shape == (1 + covariates.shape[1],):
+    weights, sound = check.aft_weights(time, event, weights)
+    if jnp.atleast_1d(check.numbers("beta", beta)).shape == (1 + covariates.shape[1],):
         covariates = jnp.column_stack([jnp.ones_like(time), covariates])
     location = covariates @ check.coefficients(beta, covariates.shape[1])
     log_scale = check.per_row("log_scale", 0.0 if dist == "exponential" else log_scale, time.size)
     value = _aft_log_likelihood(location, log_scale, time, event, weights, dist)
-    return value * jnp.where(valid & finite & positive, 1.0, jnp.nan)
+    return value * check.nan_unless(valid & finite & sound)
 
 
 @partial(jax.jit, static_argnames="dist")
@@ -133,8 +127,17 @@ def _aft_log_likelihood(
     location: Array, log_scale: Array, time: Array, event: Array, weights: Array, dist: Distribution
 ) -> Array:
     log_time = jnp.log(jnp.where(time > 0, time, 1.0))
-    errors = contributions((log_time - location) * jnp.exp(-log_scale), event, dist).value
-    return weights @ jnp.where(time > 0, errors - event * (log_scale + log_time), 0.0)
+    terms = aft_terms(location, log_scale, log_time, event, (weights > 0) & (time > 0), dist)
+    return weights @ jnp.where(time > 0, terms, 0.0)
+
+
+def aft_terms(
+    location: Array, log_scale: Array, log_time: Array, event: Array, used: Array, dist: Distribution
+) -> Array:
+    """Each row's log likelihood. That of a row which is not used stays finite, however wild its location."""
+    error = (log_time - location) * jnp.exp(-log_scale)
+    error = jnp.where(used, error, jnp.clip(error, -_FARTHEST_UNUSED, _FARTHEST_UNUSED))
+    return contributions(error, event, dist).value - event * (log_scale + log_time)
 
 
 def presmoothed_weights(time: ArrayLike, event_probability: ArrayLike) -> Float[Array, " rows"]:
@@ -156,10 +159,11 @@ def presmoothed_weights(time: ArrayLike, event_probability: ArrayLike) -> Float[
         ...     print(presmoothed_weights([1.0, 2.0], [0.5, 1.0]))
         [0.25 0.75]
     """
+    check.require_float64()
     time, everyone, valid = check.outcome(time, 1)
     probability = check.per_row("event_probability", event_probability, time.size)
     valid &= check.holds(((probability >= 0) & (probability <= 1), "`event_probability` must be from 0 to 1."))
-    return _presmoothed_weights(time, everyone, probability) * jnp.where(valid, 1.0, jnp.nan)
+    return _presmoothed_weights(time, everyone, probability) * check.nan_unless(valid)
 
 
 @jax.jit

@@ -29,7 +29,6 @@ from ._cox import Influence as Influence
 from ._cox import cox_data as cox_data
 from ._cox import fit_cox as fit_cox
 from ._cox import influence as influence
-from ._cox import log_likelihood as log_likelihood
 from ._cox import trend_information as trend_information
 from ._curves import LogRank as LogRank
 from ._curves import ProductLimit as ProductLimit
@@ -92,6 +91,8 @@ from ._newton import newton as newton
 from ._nonlinear import NonlinearFit as NonlinearFit
 from ._nonlinear import Regression as Regression
 from ._nonlinear import fit_nonlinear as fit_nonlinear
+from ._partial_likelihood import partial_likelihood as partial_likelihood
+from ._partial_likelihood import rank_rows as rank_rows
 from ._pooling import Pooled as Pooled
 from ._pooling import between_covariance as between_covariance
 from ._pooling import bootstrap_pairs as bootstrap_pairs

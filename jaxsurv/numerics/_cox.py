@@ -68,11 +68,6 @@ def _log_likelihood(beta: Array, data: CoxData, sums: TieSums) -> Array:
     return value if data.offset is None else value + jnp.where(data.risk.event, data.weights, 0.0) @ data.offset
 
 
-def log_likelihood(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Float[Array, ""]:
-    """The log partial likelihood."""
-    return _log_likelihood(beta, data, _tie_sums(linear_predictor(beta, data), data, ties))
-
-
 def hazard_jumps(predictor: Float[Array, " rows"], data: CoxData, ties: Ties) -> Float[Array, " slots"]:
     """The baseline hazard in each slot, in the form that belongs to `ties`."""
     return data.event_weight * _tie_sums(predictor, data, ties).inverse

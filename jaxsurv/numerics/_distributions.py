@@ -11,19 +11,23 @@ from jaxtyping import Array, Bool, Float
 Distribution = Literal["weibull", "exponential", "lognormal", "loglogistic"]
 DISTRIBUTIONS = ("weibull", "exponential", "lognormal", "loglogistic")
 
-_LARGEST_EXPONENT = 300.0
-_FAR = 20.0
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
+def _far(z: Array) -> float:
+    """Where the normal tail leaves erfc, well before that underflows in the precision of `z`."""
+    return 8.0 if jnp.result_type(z) == jnp.float32 else 20.0
+
+
 def _bounded_exp(z: Array) -> Array:
-    """exp(z), continued along its tangent where it is above 10¹³⁰."""
-    beyond = z > _LARGEST_EXPONENT
-    return jnp.exp(jnp.where(beyond, _LARGEST_EXPONENT, z)) * jnp.where(beyond, 1 + z - _LARGEST_EXPONENT, 1.0)
+    """exp(z), continued along its tangent where it is above 10¹³⁰, or 10²⁶ in float32."""
+    largest = 60.0 if jnp.result_type(z) == jnp.float32 else 300.0
+    beyond = z > largest
+    return jnp.exp(jnp.where(beyond, largest, z)) * jnp.where(beyond, 1 + z - largest, 1.0)
 
 
 def _normal_excess(z: Array) -> Array:
-    """The normal hazard minus z, for z of at least `_FAR`, by Laplace's continued fraction."""
+    """The normal hazard minus z, for z of at least `_far`, by Laplace's continued fraction."""
     fraction = z
     for k in range(8, 1, -1):
         fraction = z + k / fraction
@@ -40,10 +44,10 @@ def log_survival(z: Float[Array, "..."], dist: Distribution) -> Float[Array, "..
         return -jax.nn.softplus(z)
     if dist != "lognormal":
         return -_bounded_exp(z)
-    near, far = jnp.where(z < _FAR, z, 0.0), jnp.where(z < _FAR, _FAR, z)
+    near, far = jnp.where(z < _far(z), z, 0.0), jnp.where(z < _far(z), _far(z), z)
     tail = 0.5 * special.erfc(jnp.where(near < 0, -near, near) / math.sqrt(2))
     inner = jnp.where(near < 0, jnp.log1p(-tail), jnp.log(jnp.where(near < 0, 1.0, tail)))
-    return jnp.where(z < _FAR, inner, _normal_log_density(far) - jnp.log(far + _normal_excess(far)))
+    return jnp.where(z < _far(z), inner, _normal_log_density(far) - jnp.log(far + _normal_excess(far)))
 
 
 def inverse_log_survival(value: Float[Array, "..."], dist: Distribution) -> Float[Array, "..."]:
@@ -79,9 +83,9 @@ def contributions(z: Float[Array, " rows"], event: Bool[Array, " rows"], dist: D
     if dist != "lognormal":
         return Contributions(event * z + surviving, event + surviving, -surviving)
     density = _normal_log_density(z)
-    far = _normal_excess(jnp.maximum(z, _FAR))
-    hazard = jnp.where(z < _FAR, jnp.exp(density - surviving), z + far)
-    curvature = hazard * jnp.where(z < _FAR, hazard - z, far)
+    far = _normal_excess(jnp.maximum(z, _far(z)))
+    hazard = jnp.where(z < _far(z), jnp.exp(density - surviving), z + far)
+    curvature = hazard * jnp.where(z < _far(z), hazard - z, far)
     return Contributions(
         jnp.where(event, density, surviving), -jnp.where(event, z, hazard), jnp.where(event, 1.0, curvature)
     )

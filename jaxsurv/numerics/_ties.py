@@ -57,6 +57,24 @@ def tie_sums(
     )
 
 
+def efron_log(share: Float[Array, " slots"], count: Float[Array, " slots"]) -> Float[Array, " slots"]:
+    """Efron's `log` for a risk set of total 1 and a `count` of at least 1, in either precision.
+
+    It is for automatic differentiation: XLA takes minutes to compile a third derivative of the unrolled sums below.
+    """
+    base, step, eps = 1 - share, share / count, jnp.finfo(share.dtype).eps
+    first = jnp.arange(1, _EXACT_TERMS + 1)[:, None]
+    exact = jnp.log(jnp.where(first <= count, base + first * step, 1.0)).sum(axis=0)
+    rest = jnp.maximum(count - _EXACT_TERMS, 0.0)
+    ends = base + step * (_EXACT_TERMS + 0.5 + jnp.stack([0 * rest, rest]))
+    growth = jnp.maximum(rest * step / ends[0], eps)
+    powers = jnp.exp(jnp.log(jnp.maximum(step / ends, eps))[..., None] * jnp.arange(1, 2 * len(_LOG_SERIES), 2))
+    series = jnp.sum(powers * jnp.asarray(_LOG_SERIES), axis=-1)
+    return exact + jnp.where(
+        rest > 0, rest * (jnp.log(ends[1]) - 1 + jnp.log1p(growth) / growth) + series[1] - series[0], 0.0
+    )
+
+
 def _progression_sums(base: Array, step: Array, count: Array) -> tuple[Array, Array, Array]:
     """Σ log t, Σ 1/t and Σ 1/t² over t = base + i · step, for i = 1, ..., count."""
     # The product of the first terms, with its two derivatives in `base`, gives all three sums for one division.

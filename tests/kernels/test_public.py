@@ -16,7 +16,7 @@ BETA = np.array([0.3, -0.2])
 
 def test_single_precision_is_refused():
     with pytest.raises(js.JaxsurvError, match="jax_enable_x64"):
-        kernels.cox_log_likelihood(BETA, X, TIME, EVENT)
+        kernels.fit_cox(X, TIME, EVENT)
     with pytest.raises(js.JaxsurvError, match="jax_enable_x64"):
         kernels.impute_gamma(jax.random.key(0), X, TIME, EVENT, 0.0, END)
 
