@@ -190,7 +190,7 @@ def _fit_aft(
         used = weights > 0
         unit = weights.sum() / used.sum()
         standard, centre, spread = _standard(log_time[:, None], used)
-        response, spread = (standard[:, 0], spread[0]) if has_scale else (log_time - centre, 1.0)
+        response, spread = (standard[:, 0], spread[0]) if has_scale else (log_time - centre, jnp.ones(()))
         start = jnp.asarray(neutral_start(size, dist))
         fit = solve_aft(columns * used[:, None], response * used, event, weights / unit, start, dist, EXACT_TOLERANCE)
 

@@ -63,7 +63,8 @@ def pool(estimates: ArrayLike, variances: ArrayLike) -> Pooled:
         >>> print(f"{pooled.estimate:.3f} {pooled.variance:.3f}")
         2.000 1.833
     """
-    estimates, variances = check.numbers("estimates", estimates), check.numbers("variances", variances)
+    estimates = check.numbers("estimates", estimates)
+    variances = check.numbers("variances", variances)
     if estimates.ndim == 0 or len(estimates) < 2:
         raise DataError(f"`estimates` has shape {estimates.shape}; it needs at least 2 imputations on its first axis.")
     if estimates.ndim == 2 and variances.shape == (*estimates.shape, estimates.shape[1]):

@@ -69,7 +69,8 @@ class OwnPresmoother:
     def refit(self, counts: AnyArray) -> tuple[Floats, dict[int, str]]:
         """The probabilities in each bootstrap sample, and the samples that must be drawn again."""
         size = self.fitted.size
-        found, causes = np.tile(self.fitted, (len(counts), 1)), {}
+        found = np.tile(self.fitted, (len(counts), 1))
+        causes: dict[int, str] = {}
         if self._function is None:
             return found, causes
         for place, copies in enumerate(np.asarray(counts)[:, self._order].astype(int)):
