@@ -35,4 +35,5 @@ hazards, scores = jax.jit(jax.vmap(member))(jax.random.split(jax.random.key(0), 
 ensemble = js.assumptions.Supplied(times, hazards, log_risk=scores, interpolation="step")
 analysis = js.analyse("Surv(time, event) ~ arm", trial, assume=ensemble, end="end", m=50)
 ratio = js.estimands.HazardRatio("arm")
-print(analysis.estimate(ratio), analysis.tipping_point(ratio, applies_to="arm == 1").conclusion(), sep="\n\n")
+print(analysis.estimate(ratio), end="\n\n")
+print(analysis.tipping_point(ratio, applies_to="arm == 1", margin=1.25).conclusion())

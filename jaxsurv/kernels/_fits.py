@@ -29,6 +29,9 @@ from jaxsurv.numerics import (
 from jaxsurv.numerics import fit_aft as solve_aft
 from jaxsurv.numerics import fit_cox as solve_cox
 
+_WILDEST = 1e6
+"""In standard deviations. Further out, a row of weight 0 could overflow a derivative, and 0 × ∞ would spoil the rest."""
+
 
 class CoxSolution(NamedTuple):
     """A Cox fit. Unless `status` is 0, the rest and their derivatives are NaN."""
@@ -51,7 +54,8 @@ def _standard(columns: Array, used: Array) -> tuple[Array, Array, Array]:
     """Standardised columns, their centres and their scales. Unused rows have no say, and nor has a derivative."""
     standing = lax.stop_gradient(jnp.where(used[:, None], columns, columns[jnp.argmax(used)]))
     standard, centre, scale = standardise(standing)
-    return (columns - centre) / scale * standard.any(axis=0), centre, scale
+    moving = (columns - centre) / scale * standard.any(axis=0)
+    return jnp.where(used[:, None], moving, jnp.clip(moving, -_WILDEST, _WILDEST)), centre, scale
 
 
 def _status(fit: Fit) -> Array:

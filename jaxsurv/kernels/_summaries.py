@@ -37,7 +37,7 @@ def kaplan_meier(
 
 @jax.jit
 def _kaplan_meier(time: Array, event: Array, times: Array, weights: Array) -> Array:
-    risk, slot_time = rank_times(lax.stop_gradient(time), event)
+    risk, slot_time = rank_times(lax.optimization_barrier(lax.stop_gradient(time)), event)
     at_risk, events = risk_set_sums(weights, risk)
     # A plain product, whose derivative is right at a weight of 0 and where the curve reaches 0.
     staying = 1 - (at_risk > 0) * events / jnp.where(at_risk > 0, at_risk, 1.0)

@@ -20,6 +20,8 @@ def rank_rows(time: Float[Array, " rows"], event: Array, strata: Array | None, e
     """Risk sets under `jit`, with a slot for each distinct time or entry in each stratum. Spare slots are empty."""
     values = lax.stop_gradient(time if entry is None else jnp.append(time, jnp.maximum(entry, -1.0)))
     labels = jnp.zeros(values.size, bool) if strata is None else jnp.tile(strata, values.size // time.size)
+    # With data that a jitted function closes over, XLA would sort and scatter while compiling, very slowly.
+    values, labels = lax.optimization_barrier((values, labels))
     order = jnp.lexsort((values, labels))
     values, labels = take(values, order), take(labels, order)
     opens = jnp.append(True, labels[1:] != labels[:-1])

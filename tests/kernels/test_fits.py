@@ -148,7 +148,7 @@ def test_rows_of_weight_0(fit):
     weights, wild = np.where(np.arange(ROWS) < 10, 0.0, W), X + 1e200 * (np.arange(ROWS) == 0)[:, None]
     close(flat(fit(wild, TIME, EVENT, weights)), flat(fit(X[10:], TIME[10:], EVENT[10:], W[10:])))
     in_x, in_weights = jax.grad(lambda x, w: flat(fit(x, TIME, EVENT, w)).sum(), (0, 1))(wild, weights)
-    assert np.isfinite(in_x).all() and not in_x[:10].any() and np.isfinite(in_weights[1:]).all()
+    assert np.isfinite(in_x).all() and not in_x[:10].any() and np.isfinite(in_weights).all()
     values = [flat(fit(wild, TIME, EVENT, weights + 1e-7 * (np.arange(ROWS) == k))).sum() for k in (-1, 1, 2, 3)]
     close(in_weights[1:4], (np.array(values[1:]) - values[0]) / 1e-7, 1e-5)
 
