@@ -30,7 +30,7 @@ from jaxsurv.numerics import fit_aft as solve_aft
 from jaxsurv.numerics import fit_cox as solve_cox
 
 _WILDEST = 1e6
-"""In standard deviations. Further out, a row of weight 0 could overflow a derivative, and 0 × ∞ would spoil the rest."""
+"""In standard deviations. Further out, a row of weight 0 could overflow a derivative, and 0 × ∞ is NaN."""
 
 
 class CoxSolution(NamedTuple):
