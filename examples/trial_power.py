@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
+from jaxsurv import estimands
 from jaxsurv.simulation import Design, generators, methods, run
 
 
@@ -17,11 +18,12 @@ def trial(key, n, gamma):
     return generators.observe(failure, dropout, end=2.0) | {"covariates": arm, "gamma": gamma * arm}
 
 
-design = Design(trial, {"arm": jnp.log(0.7)}, {"n": [400, 800], "gamma": [0.0, 0.5, 1.0]}, "Power")
+# The true hazard ratio is 0.7 only at γ = 0, so it is computed from data in which nobody drops out.
+design = Design(trial, estimands.HazardRatio("x0"), {"n": [400, 800], "gamma": [0.0, 0.5, 1.0]}, "Power")
 analyses = {"Cox": methods.Cox(), "γ imputation": methods.GammaImputation(), "No dropout": methods.Cox(uncensored=True)}
-study = run(design, analyses, replicates=500)
-table = study.summary().rename(columns={"mean": "mean estimate"})
-print(table[["n", "gamma", "method", "mean estimate", "power", "power_mc_error"]].round(3).to_string(index=False))
+study = run(design, analyses, replicates=300)
+columns = ["n", "gamma", "method", "truth", "bias", "coverage", "power", "power_mc_error"]
+print(study.summary()[columns].round(3).to_string(index=False))
 
 Path("jaxsurv-examples").mkdir(exist_ok=True)
 study.plot(measure="power").figure.savefig("jaxsurv-examples/power.png")

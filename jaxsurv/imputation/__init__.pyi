@@ -1,3 +1,4 @@
+from ._completion import Arranger as Arranger
 from ._covariate_engine import CovariateEngine as CovariateEngine
 from ._engine import ImputationEngine as ImputationEngine
 from ._gaps import MISSING as MISSING

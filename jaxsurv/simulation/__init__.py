@@ -2,8 +2,8 @@
 
 from jaxsurv.simulation import generators, methods
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import plain
+from jaxsurv.simulation._job import estimating, plain
 from jaxsurv.simulation._run import run
 from jaxsurv.simulation._study import Study
 
-__all__ = ["Design", "Study", "generators", "methods", "plain", "run"]
+__all__ = ["Design", "Study", "estimating", "generators", "methods", "plain", "run"]

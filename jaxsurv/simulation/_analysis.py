@@ -1,24 +1,42 @@
 """Any estimand under any assumption, as a method."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.analytic import solve_traced
 from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
-from jaxsurv.core import ENGINES, VARIANCES, ArraySubjects, EngineName, Variance, require_refits
+from jaxsurv.core import ENGINES, VARIANCES, ArraySubjects, EngineName, Estimator, Variance, require_refits
+from jaxsurv.data import read_columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand, read_estimand
 from jaxsurv.imputation import TracedImputer
 from jaxsurv.numerics import Ties
 from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, shapes_of, with_errors
+from jaxsurv.simulation._targets import Targets, from_estimator
 
 _INDEPENDENT = Independent()
 Gamma = float | str
+Shift = Gamma | Mapping[int | str, Gamma | Mapping[int, Gamma]]
+
+
+@dataclass(frozen=True)
+class _ByCause:
+    parts: tuple[tuple[bool, int, Gamma], ...]
+    """Whether each is on the odds of an unknown cause, its cause, and its value."""
+
+    def __str__(self) -> str:
+        return " and ".join(f"{_shown(each)} for {'unknown ' * odds}cause {cause}" for odds, cause, each in self.parts)
+
+
+def _shown(gamma: object) -> str:
+    return f"{gamma:g}" if isinstance(gamma, numbers.Real) else str(gamma)
 
 
 def _read_gamma(gamma: object) -> Gamma:
@@ -27,12 +45,27 @@ def _read_gamma(gamma: object) -> Gamma:
     return cast(Gamma, gamma)
 
 
-def _by_cause(gamma: Mapping[Any, Any]) -> tuple[tuple[bool, int, Gamma], ...]:
-    """Whether each is on the odds of an unknown cause, its cause, and its value."""
+def _read_shift(gamma: object) -> Gamma | _ByCause:
+    if not isinstance(gamma, Mapping):
+        return gamma if isinstance(gamma, _ByCause) else _read_gamma(gamma)
     if not isinstance(odds := gamma.get("unknown", {}), Mapping):
         raise DataError("In `gamma`, the key 'unknown' takes a dict by cause, as in {'unknown': {1: 0.5}}.")
     hazards = [(False, cause, _read_gamma(each)) for cause, each in gamma.items() if cause != "unknown"]
-    return (*hazards, *((True, cause, _read_gamma(each)) for cause, each in odds.items()))
+    return _ByCause((*hazards, *((True, cause, _read_gamma(each)) for cause, each in odds.items())))
+
+
+def _entries(data: Data) -> tuple[dict[str, Array], list[str]]:
+    """All that have a value for each subject, and the names of the columns of "covariates"."""
+    shape, columns = data["time"].shape, named_columns(covariates(data, None)) if "covariates" in data else {}
+    own = {name: jnp.broadcast_to(each, shape) for name, each in data.items() if jnp.shape(each) in ((), shape)}
+    return columns | own, list(columns)
+
+
+def estimator_of(estimand: Estimand, data: Data) -> Estimator:
+    """For data as they stand. A model has every column of "covariates", unless the estimand's term is none of those."""
+    columns, asked = _entries(data)[1], read_columns("term", getattr(estimand, "term", None))
+    analysis = Analysis(estimand, terms=None if set(asked) <= set(columns) else " + ".join(asked))
+    return analysis._estimator(analysis._subjects(data)[0])
 
 
 @dataclass(frozen=True)
@@ -47,11 +80,13 @@ class Analysis(Ready):
         estimand: One of `js.estimands`, or your own. It gives a value for each of the design's estimands.
         assume: One of `js.assumptions`, or your own; or a dict of those, whose keys are true-or-false entries.
         gamma: A number, or the name of an entry. With competing risks, also a dict of those as in `js.analyse`.
+            A list of any of those is a sweep, with a row for each. They share their fits and their random numbers.
         engine, variance, m, ties: As in `js.analyse`.
         terms: The model before censoring, such as "arm + x0 + strata(site)"; by default every column of "covariates".
         where: The entry that says which of the censored are dropouts; by default all who left before "end".
         reference: The control level of each entry, if it is not 0 or the assumption's own.
         levels: How many levels an entry has, if it is not two. A data set with a value beyond them fails.
+        applies_to: The entry that multiplies each subject's γ, such as the arm; by default γ is for every dropout.
 
     Example:
         >>> import jaxsurv as js
@@ -62,7 +97,7 @@ class Analysis(Ready):
 
     estimand: Estimand
     assume: Assume = _INDEPENDENT
-    gamma: Gamma | Mapping[int | str, Gamma | Mapping[int, Gamma]] | tuple[tuple[bool, int, Gamma], ...] = 0
+    gamma: Shift | Sequence[Shift] = 0
     engine: EngineName = "imputation"
     variance: Variance = "rubin"
     m: int = 10
@@ -71,36 +106,53 @@ class Analysis(Ready):
     where: str | None = None
     reference: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
     levels: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
+    applies_to: str | None = None
     choices: ClassVar = {"engine": ENGINES, "variance": VARIANCES}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         read_estimand(self.estimand)
-        if isinstance(self.gamma, Mapping):
-            object.__setattr__(self, "gamma", _by_cause(self.gamma))
-        elif not isinstance(self.gamma, tuple):
-            _read_gamma(self.gamma)
+        gamma: Any = np.asarray(self.gamma).tolist() if hasattr(self.gamma, "__array__") else self.gamma
+        gamma = tuple(map(_read_shift, gamma)) if isinstance(gamma, list | tuple) else _read_shift(gamma)
+        object.__setattr__(self, "gamma", gamma)
+        if not self._shifts or len(set(self._shifts)) < len(self._shifts):
+            raise DataError("A list of `gamma` needs at least one value, and none may be repeated.")
         object.__setattr__(self, "assume", read_assumption(self.assume))
         for name in ("reference", "levels"):
             object.__setattr__(self, name, tuple(dict(getattr(self, name)).items()))
 
+    @property
+    def _shifts(self) -> tuple[Gamma | _ByCause, ...]:
+        return cast(tuple[Gamma | _ByCause, ...], self.gamma if isinstance(self.gamma, tuple) else (self.gamma,))
+
+    def _rows(self, name: str) -> tuple[str, ...]:
+        """The names of its rows in a study."""
+        return tuple(f"{name}, γ = {_shown(each)}" for each in self.gamma) if isinstance(self.gamma, tuple) else (name,)
+
+    def _values(self, gamma: Gamma, entries: Data) -> Array:
+        """Each subject's."""
+        for option, name in (("gamma", gamma), ("applies_to", self.applies_to)):
+            if isinstance(name, str) and name not in entries:
+                raise DataError(f"`{option}` is {name!r}, and the simulated data have no such entry.")
+        values = entries[gamma] if isinstance(gamma, str) else jnp.full(entries["time"].shape, float(gamma))
+        if self.applies_to is None:
+            return values
+        return jnp.where(entries[self.applies_to] == 0, 0.0, values * entries[self.applies_to])
+
     def _subjects(self, data: Data) -> tuple[ArraySubjects, Array]:
-        """And each one's γ."""
-        shape, columns = data["time"].shape, named_columns(covariates(data, None)) if "covariates" in data else {}
-        entries = columns | {
-            name: jnp.broadcast_to(each, shape) for name, each in data.items() if jnp.shape(each) in ((), shape)
-        }
-        parts = self.gamma if isinstance(self.gamma, tuple) else ((False, 0, cast(Gamma, self.gamma)),)
-        for _, _, each in parts:
-            if isinstance(each, str) and each not in entries:
-                raise DataError(f"`gamma` is {each!r}, and the simulated data have no such entry.")
-        values = [entries[each] if isinstance(each, str) else jnp.full(shape, float(each)) for _, _, each in parts]
+        """And each one's γ, with a row for each of the sweep's."""
+        shape, (entries, columns) = data["time"].shape, _entries(data)
+        parts = [
+            (place, odds, cause, self._values(each, entries))
+            for place, shift in enumerate(self._shifts)
+            for odds, cause, each in (shift.parts if isinstance(shift, _ByCause) else [(False, None, shift)])
+        ]
         subjects = ArraySubjects(
             outcome(data, shapes=True),
             entries,
             self.terms or " + ".join(columns) or "1",
             self.ties,
-            instant=jnp.any(jnp.array([jnp.zeros(shape), *values]) == jnp.inf, axis=0),
+            instant=jnp.any(jnp.array([jnp.zeros(shape), *(part[-1] for part in parts)]) == jnp.inf, axis=0),
             levels=dict(self.levels),
             shapes=shapes_of(data),
             unknown_causes="cause_hidden" in data,
@@ -108,22 +160,34 @@ class Analysis(Ready):
         if self.where is not None:
             subjects = subjects.only(subjects.flags("where", self.where, subjects.cohort.imputed))
         subjects = self.assume.selected(subjects) if isinstance(self.assume, BySubject) else subjects
-        cohort, gamma = subjects.cohort, jnp.zeros((subjects.cohort.causes, *shape))
-        for (odds, cause, _), own in zip(parts, values, strict=True):
+        cohort, gamma = subjects.cohort, jnp.zeros((len(self._shifts), subjects.cohort.causes, *shape))
+        for place, odds, cause, own in parts:
             rows = cohort.status < 0 if odds else cohort.imputed
-            lanes = subjects.cause(cause)[0] - 1 if isinstance(self.gamma, tuple) else slice(None)
-            gamma = gamma.at[lanes].add(jnp.where(rows, subjects.numbers("gamma", own, rows), 0.0))
-        return subjects, gamma.ravel()
+            lanes = slice(None) if cause is None else subjects.cause(cause)[0] - 1
+            gamma = gamma.at[place, lanes].add(jnp.where(rows, subjects.numbers("gamma", own, rows), 0.0))
+        return subjects, gamma.reshape(len(gamma), -1)
+
+    def _estimator(self, subjects: ArraySubjects) -> Estimator:
+        references = read_assumption(self.assume)._references() | dict(self.reference)
+        return self.estimand._for(subjects.with_references(references))
+
+    def _targets(self, data: Data) -> Targets:
+        return from_estimator(self.estimand, self._estimator(self._subjects(data)[0]))
 
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
-        assumption, (subjects, gamma) = read_assumption(self.assume), self._subjects(data)
-        models = assumption._for(subjects).models
+        subjects, gammas = self._subjects(data)
+        models = read_assumption(self.assume)._for(subjects).models
         for model in models:
-            if model.unshiftable and self.gamma != 0:
+            if model.unshiftable and self._shifts != (0,):
                 raise DataError(model.unshiftable)
-        estimator = self.estimand._for(subjects.with_references(assumption._references() | dict(self.reference)))
-        if self.engine == "analytic":
-            estimate, error = solve_traced(subjects, models, estimator, gamma, self.variance)
-            return estimate, error, jnp.full_like(error, jnp.inf)
-        require_refits(self.variance, [model.refits for model in models])
-        return with_errors(TracedImputer(subjects, models, self.variance).pooled(estimator, gamma, key, self.m))
+        estimator = self._estimator(subjects)
+
+        def at(gamma: Array) -> tuple[Array, Array, Array]:
+            if self.engine == "analytic":
+                estimate, error = solve_traced(subjects, models, estimator, gamma, self.variance)
+                return estimate, error, jnp.full_like(error, jnp.inf)
+            require_refits(self.variance, [model.refits for model in models])
+            return with_errors(TracedImputer(subjects, models, self.variance).pooled(estimator, gamma, key, self.m))
+
+        # `vmap` repeats only what depends on γ, which the bootstrap samples, the fits and the uniforms do not.
+        return jax.vmap(at)(gammas) if isinstance(self.gamma, tuple) else at(gammas[0])

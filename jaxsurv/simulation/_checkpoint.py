@@ -1,4 +1,4 @@
-"""A folder of finished chunks. Its format is described in docs/simulation.md, and is at version 1."""
+"""A folder of finished chunks. Its format is described in docs/simulation.md, and is at version 2."""
 
 import ast
 import dataclasses
@@ -14,6 +14,7 @@ import uuid
 import zipfile
 from pathlib import Path
 from types import CodeType, FunctionType
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,11 @@ from jaxsurv.errors import DataError, warn
 from jaxsurv.estimands import Estimand
 from jaxsurv.runtime import writing
 from jaxsurv.simulation._job import Job, Outcome, Task
+from jaxsurv.simulation._ready import Ready
 
-VERSION, MANIFEST = 1, "study.json"
-_CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)\.npz")
+VERSION, MANIFEST = 2, "study.json"
+_CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)(?:-[0-9a-f]{16})?\.npz")
+_IDENTITY = ("seed", "design", "scenarios")
 _LIBRARIES = ("jaxsurv", "jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "builtins")
 
 
@@ -96,67 +99,115 @@ def _write(path: Path, content: bytes) -> None:
         os.replace(partial, path)
 
 
+def _digest_of(part: object) -> str:
+    return _digest(json.dumps(part, sort_keys=True))
+
+
+def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
+    """At the current version. A chunk of version 1 names the digest of its manifest, and holds all of its methods."""
+    if manifest["version"] not in (1, VERSION):
+        raise ValueError(manifest["version"])
+    current = {part: manifest[part] for part in (*_IDENTITY, "estimands")} | {"version": VERSION}
+    current["methods"] = [[list(names), source] for names, source in manifest["methods"]]
+    return current | {"version_1": manifest if manifest["version"] == 1 else manifest["version_1"]}
+
+
 class Checkpoint:
-    """Opening one that belongs to another study changes nothing in it."""
+    """Opening one changes nothing in it. It may hold other methods than the job's, and another truth."""
 
     def __init__(self, folder: str | os.PathLike[str], job: Job) -> None:
-        self._folder, self._job = Path(folder), job
-        ours: dict[str, object] = {
+        self._folder, self._job, self._path = Path(folder), job, Path(folder) / MANIFEST
+        ours = {
             "version": VERSION,
             "seed": job.seed,
             "design": f"{job.design.name}: {fingerprint(job.design.generate)}",
             "scenarios": job.grid,
             "estimands": job.estimands,
-            "truth": [[f"{value:.8g}" for value in row] for row in job.truths],
             "methods": [[names, fingerprint(method)] for names, method in job.methods],
+            "version_1": None,
         }
-        text, path = json.dumps(ours, indent=1), self._folder / MANIFEST
-        self._study = _digest(json.dumps(ours, sort_keys=True))
-        if path.is_file():
-            self._compare(json.loads(text), path)
+        self._ours = json.loads(json.dumps(ours))
+        self._study = _digest_of([self._ours[part] for part in _IDENTITY])
+        self._methods = [_digest_of(each) for each in self._ours["methods"]]
+        if self._path.is_file():
+            self._manifest, self._written = self._merged(), False
         elif self._folder.is_file() or any(each.suffix != ".partial" for each in self._folder.glob("*")):
             raise DataError(f"{folder} is not a checkpoint: it has no {MANIFEST}. Give a new or an empty folder.")
         else:
             self._folder.mkdir(parents=True, exist_ok=True)
-            _write(path, text.encode())
+            self._manifest, self._written = self._ours, True
+            _write(self._path, json.dumps(self._manifest, indent=1).encode())
 
-    def _compare(self, ours: dict[str, object], path: Path) -> None:
+    def _refuse(self, part: str, before: object, now: object, remedy: str = "give another folder") -> DataError:
+        if isinstance(now, list) and isinstance(before, list) and len(before) == len(now):
+            before, now = next(pair for pair in zip(before, now, strict=True) if pair[0] != pair[1])
+        return DataError(
+            f"The checkpoint in {self._folder} is from another study. It differs in its {part}: "
+            f"{str(before)[:300]} there, and {str(now)[:300]} here. It is left as it is; {remedy}."
+        )
+
+    def _merged(self) -> dict[str, Any]:
+        """The stored manifest with the job's new methods, unless it is another study's."""
         try:
-            theirs = json.loads(path.read_text(encoding="utf-8"))
-            differences = [(part, theirs[part], value) for part, value in ours.items() if theirs[part] != value]
+            theirs, ours = _migrated(json.loads(self._path.read_text(encoding="utf-8"))), self._ours
         except (ValueError, LookupError, TypeError):
-            raise DataError(f"{path} is damaged, or from a later jaxsurv. Give another folder.") from None
-        for part, before, now in differences:
-            if isinstance(now, list) and isinstance(before, list) and len(before) == len(now):
-                before, now = next(pair for pair in zip(before, now, strict=True) if pair[0] != pair[1])
-            raise DataError(
-                f"The checkpoint in {self._folder} is from another study. It differs in its {part}: "
-                f"{str(before)[:300]} there, and {str(now)[:300]} here. It is left as it is; give another folder."
-            )
+            raise DataError(f"{self._path} is damaged, or from a later jaxsurv. Give another folder.") from None
+        for part in _IDENTITY:
+            if theirs[part] != ours[part]:
+                raise self._refuse(part, theirs[part], ours[part])
+        new = [each for each in ours["methods"] if each not in theirs["methods"]]
+        for now, before in ((now, before) for now in new for before in theirs["methods"]):
+            if set(now[0]) & set(before[0]):
+                raise self._refuse("methods", before, now, "give the method another name, or give another folder")
+        before, now = theirs["estimands"], ours["estimands"]
+        # A method of the user's may answer by name, and then its stored values are not those of the new names.
+        by_place = all(isinstance(method, Ready) for _, method in self._job.methods)
+        by_place |= isinstance(self._job.design.truth, Estimand)  # these names are not the user's
+        if before != now and (len(before) != len(now) or set(before) & set(now) or not by_place):
+            raise self._refuse("estimands", before, now, "keep the truth's names, as in truth={NAME: ...}")
+        return theirs | {"methods": theirs["methods"] + new}
+
+    def _read(self, path: Path) -> tuple[bool, Task, list[str], Outcome]:
+        """Whether it is this study's, its replicates, the digest of each row's method, and its rows."""
+        with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
+            owner, task = str(stored["study"]), Task(*stored["task"].tolist())
+            values, truth, remarks = (stored[part] for part in ("values", "truth", "remarks"))
+            if "methods" in stored:
+                outcome = Outcome(values, truth, remarks, stored["targets"])
+                return owner == self._study, task, stored["methods"].tolist(), outcome
+        old = self._manifest["version_1"] or {"methods": []}
+        rows = [_digest_of(each) for each in old["methods"] for _ in each[0]]
+        return owner == _digest_of(old), task, rows, Outcome(values, truth, remarks, np.full(len(rows), ""))
 
     def load(self) -> list[tuple[Task, Outcome]]:
-        """Every chunk that is whole. A damaged one is removed, to be computed again."""
+        """The job's part of every chunk that is whole. A damaged one is removed, to be computed again."""
         found, damaged = [], []
         for path in sorted(self._folder.iterdir()):
             if (name := _CHUNK.fullmatch(path.name)) is None:
                 continue
             try:
-                with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
-                    owner, task = str(stored["study"]), Task(*stored["task"].tolist())
-                    outcome = Outcome(*(stored[part] for part in Outcome._fields))
+                ours, task, stored, outcome = self._read(path)
             except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
                 damaged.append(path)
                 continue
-            if owner != self._study or task != tuple(map(int, name.groups())):
+            if not ours or task[:3] != tuple(map(int, name.groups())):
                 raise DataError(f"{path} is from another study, or has been renamed. Move it out of the checkpoint.")
-            found.append((task, outcome))
+            if rows := [row for row, method in enumerate(stored) if method in self._methods]:
+                places = tuple(dict.fromkeys(self._methods.index(stored[row]) for row in rows))
+                part = Outcome(outcome.values[:, rows], outcome.truth, outcome.remarks[:, rows], outcome.targets[rows])
+                found.append((task._replace(methods=places), part))
         for path in damaged:
             warn(f"{path} was truncated or damaged, and is computed again.")
             path.unlink()
         return found
 
     def save(self, task: Task, outcome: Outcome) -> None:
-        """Keep one chunk."""
+        """Keep one chunk. Its name has the digest of its first method, unless it holds the folder's first."""
+        if not self._written:
+            _write(self._path, json.dumps(self._manifest, indent=1).encode())
+            self._written = True
+        rows = [self._methods[place] for place in task.methods for _ in self._job.methods[place][0]]
+        suffix = "" if _digest_of(self._manifest["methods"][0]) in rows else f"-{rows[0]}"
         content = io.BytesIO()
-        np.savez(content, study=self._study, task=task, **outcome._asdict())
-        _write(self._folder / "chunk-{}-{}-{}.npz".format(*task), content.getvalue())
+        np.savez(content, study=self._study, task=task[:3], methods=rows, **outcome._asdict())
+        _write(self._folder / f"chunk-{task.scenario}-{task.first}-{task.stop}{suffix}.npz", content.getvalue())

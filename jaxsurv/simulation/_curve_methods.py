@@ -46,9 +46,9 @@ from jaxsurv.numerics import (
 )
 from jaxsurv.simulation._ready import (
     Answer,
+    Curve,
     Data,
     Places,
-    Ready,
     bootstrapped,
     covariates,
     indicators,
@@ -76,7 +76,7 @@ def _kaplan_meier(time: Array, event: Array, counts: Array, data: Data) -> tuple
 
 
 @dataclass(frozen=True)
-class KaplanMeier(Ready):
+class KaplanMeier(Curve):
     """The Kaplan-Meier curve, with Greenwood's errors.
 
     Args:
@@ -103,7 +103,7 @@ class KaplanMeier(Ready):
 
 
 @dataclass(frozen=True)
-class WeightedKaplanMeier(Ready):
+class WeightedKaplanMeier(Curve):
     """`weighted_kaplan_meier`.
 
     Args:
@@ -134,7 +134,7 @@ class WeightedKaplanMeier(Ready):
 
 
 @dataclass(frozen=True)
-class RiskScore(Ready):
+class RiskScore(Curve):
     """The pooled curve after `impute_risk_score`.
 
     Args:
@@ -179,7 +179,7 @@ class RiskScore(Ready):
 
 
 @dataclass(frozen=True)
-class Parametric(Ready):
+class Parametric(Curve):
     """The pooled curve after `impute_parametric`.
 
     Args:
@@ -244,7 +244,7 @@ def _cox_model(data: Data, columns: Places, followed: _Followed, event: Array) -
 
 
 @dataclass(frozen=True)
-class Ipcw(Ready):
+class Ipcw(Curve):
     """`ipcw`.
 
     Args:
@@ -306,7 +306,7 @@ class Ipcw(Ready):
 
 
 @dataclass(frozen=True)
-class Aipcw(Ready):
+class Aipcw(Curve):
     """`aipcw`.
 
     Args:
@@ -340,7 +340,7 @@ class Aipcw(Ready):
 
 
 @dataclass(frozen=True)
-class PresmoothedKaplanMeier(Ready):
+class PresmoothedKaplanMeier(Curve):
     """`presmoothed_kaplan_meier`.
 
     Args:

@@ -12,9 +12,12 @@ from jaxtyping import ArrayLike
 
 from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError
-from jaxsurv.runtime import float64
+from jaxsurv.estimands import Estimand
 
 Scenario = dict[str, Any]
+Truth = Estimand | Mapping[str, float | Estimand]
+Declared = Estimand | str | Sequence[str]
+"""What some numbers are: an estimand, words such as "log hazard ratio", or a list of words with one for each."""
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,13 @@ class Design:
         generate: A pure JAX function `generate(key, **parameters)` that returns a dict of arrays. An entry "truth"
             overrides `truth` for that replicate.
         truth: A dict from each estimand's name to its value, or a function of the parameters that returns one.
+            One of `js.estimands`, alone or as a value, is computed in each scenario from a large sample of
+            `generators.uncensored` data.
         scenarios: The parameters: a list of dicts, or a dict of lists, which are crossed. Floats are traced, so they
             share one compiled program; integers, text and booleans are static, and may set shapes.
         name: For titles and checkpoints. Designs with different names get different random numbers.
+        estimand: What the numbers in `truth` are, as in `estimating`. A method that estimates something else gets a
+            warning. By default it is guessed from a name such as "log HR" or "S(1)".
 
     Example:
         >>> import jax
@@ -40,9 +47,10 @@ class Design:
     """
 
     generate: Callable[..., Mapping[str, ArrayLike]]
-    truth: Mapping[str, float] | Callable[..., Mapping[str, float]]
+    truth: Truth | Callable[..., Truth]
     scenarios: Sequence[Mapping[str, Any]] | Mapping[str, Sequence[Any]] = ({},)
     name: str = "Simulation"
+    estimand: Declared | None = None
 
     def grid(self) -> list[Scenario]:
         """The scenarios, crossed and checked.
@@ -94,7 +102,7 @@ class Design:
         return zlib.crc32(repr((self.name, values)).encode())
 
     def truths(self, grid: Sequence[Scenario]) -> tuple[tuple[str, ...], Floats]:
-        """The true values.
+        """The true values. Any that is computed is as for a study of 1,000 replicates.
 
         Args:
             grid: Scenarios, as from `grid`.
@@ -112,14 +120,9 @@ class Design:
             >>> names, values.tolist()
             (('mean',), [[0.0], [1.0]])
         """
-        with float64():
-            found = [self.truth(**scenario) if callable(self.truth) else self.truth for scenario in grid]
-        if not all(isinstance(each, Mapping) and each and list(each) == list(found[0]) for each in found):
-            raise DataError("`truth` must give a dict of the same estimands in every scenario, as in {'arm': -0.3}.")
-        values = np.array([[float(value) for value in each.values()] for each in found])
-        if not np.isfinite(values).all():
-            raise DataError("A true value is missing or infinite.")
-        return tuple(map(str, found[0])), values
+        from jaxsurv.simulation._truth import find_truths
+
+        return find_truths(self, grid, 1000)[:2]
 
 
 def _plain(name: str, value: object) -> str | numbers.Real:

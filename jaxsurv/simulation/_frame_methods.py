@@ -1,5 +1,6 @@
 """Methods that call a public function on a DataFrame, one replicate at a time."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,31 +10,51 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsurv.arrays import Floats
+from jaxsurv.errors import DataError
 from jaxsurv.results import Result
 from jaxsurv.simulation._job import Plain
+from jaxsurv.simulation._tables import read_result
 
 
 @dataclass(frozen=True)
 class _OnFrame:
-    analyse: Callable[[pd.DataFrame, int], Result | pd.DataFrame]
+    analyse: Callable[[pd.DataFrame, int], object]
 
-    def __call__(self, key: Array, data: Mapping[str, np.ndarray]) -> tuple[Floats, ...]:
+    def __call__(self, key: Array, data: Mapping[str, np.ndarray]) -> object:
         rows = len(data["time"])
         frame = pd.DataFrame({name: values for name, values in data.items() if np.shape(values) == (rows,)})
         matrix = np.reshape(data.get("covariates", np.empty((rows, 0))), (rows, -1))
         frame = frame.assign(**{f"x{place}": column for place, column in enumerate(matrix.T)})
-        found = self.analyse(frame, int(jax.random.key_data(key)[0]))
-        table = found if isinstance(found, pd.DataFrame) else found.summary()
-        return tuple(table[name].to_numpy() for name in ("estimate", "std_error", "df") if name in table)
+        shared = [name for name in ("end", "gamma") if name in data and data[name].ndim == 0]
+        frame = frame.assign(**{name: data[name].item() for name in shared})
+        return read_result(self.analyse(frame, int(jax.random.key_data(key)[0])), data.get("times"))
 
 
-def on_frame(analyse: Callable[[pd.DataFrame, int], Result | pd.DataFrame]) -> Plain:
+@dataclass(frozen=True)
+class _Call:
+    function: Callable[..., object]
+    formula: str
+    options: dict[str, object]
+
+    def __call__(self, frame: pd.DataFrame, seed: int) -> object:
+        taken = inspect.signature(self.function).parameters
+        ours = {name: value for name, value in (("seed", seed), ("progress", False)) if name in taken}
+        return self.function(self.formula, frame, **ours | self.options)
+
+
+def on_frame(analyse: Callable[..., object], formula: str | None = None, **options: object) -> Plain:
     """Any public function as a method, called on one data set at a time.
 
+    A table of coefficients or contrasts gives its rows: all of them, or those that the design's truth names. Curves are
+    read at the data set's "times". A tipping point gives its γ, count or percentile, and fails where there is none. A
+    test gives the normal deviate of its p-value, with an error of 1, so that `power` is how often it rejects. With a
+    tuple of names in `run`, the rows of a sweep, a map or a comparison are shared among them in order.
+
     Args:
-        analyse: `analyse(frame, seed)` returns a result, or a table with a row for each estimand. The frame has each
-            entry with a value for each subject, and the covariates as x0, x1 and so on.
+        analyse: `analyse(frame, seed)` returns a result, a table with an `estimate` for each estimand, or numbers. The
+            frame has each entry with a value for each subject, and the covariates as x0, x1 and so on.
+        formula: With this, `analyse` is a public function such as `js.cox`, and is given each data set's own seed.
+        **options: That function's keywords.
 
     Returns:
         A method for `run`.
@@ -49,6 +70,10 @@ def on_frame(analyse: Callable[[pd.DataFrame, int], Result | pd.DataFrame]) -> P
         >>> run(Design(trial, {"arm": -0.5}), {"Cox": method}, replicates=2).summary()["failed"].item()
         0
     """
+    if formula is not None:
+        return Plain(_OnFrame(_Call(analyse, formula, options)))
+    if options or not callable(analyse) or getattr(analyse, "__module__", "").startswith("jaxsurv."):
+        raise DataError("Give on_frame a function (frame, seed), or a public function and its formula.")
     return Plain(_OnFrame(analyse))
 
 
@@ -83,4 +108,4 @@ def bayesian(formula: str, **options: object) -> Plain:
         >>> run(Design(trial, {"arm": -0.5}), {"Bayes": method}, replicates=2).summary()["failed"].item()
         0
     """
-    return on_frame(_Bayesian(formula, options))
+    return Plain(_OnFrame(_Bayesian(formula, options)))

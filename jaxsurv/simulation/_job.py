@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 import math
 import operator
 import uuid
@@ -18,9 +19,11 @@ from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
 from jaxsurv.runtime import choose_chunk_size, compiled, float64, join, to_host
-from jaxsurv.simulation._design import Design, Scenario, describe
+from jaxsurv.simulation._design import Declared, Design, Scenario, describe
+from jaxsurv.simulation._tables import Table, WrongShape
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,17 @@ class Plain:
 
 
 Method = Callable[..., object] | Plain
-Methods = Mapping[Any, Method]
+
+
+@dataclass(frozen=True)
+class Estimating:
+    """See `estimating`."""
+
+    estimand: Declared
+    method: Method
+
+
+Methods = Mapping[Any, Method | Estimating]
 """By a name, or by a tuple of names if it has a row for each."""
 
 
@@ -58,43 +71,77 @@ def plain(function: Callable[..., object]) -> Plain:
     return Plain(function)
 
 
+def estimating(estimand: Declared, method: Method) -> Estimating:
+    """Say what a method of your own estimates, so that `run` warns if the truth or another method is something else.
+
+    Args:
+        estimand: One of `js.estimands`. Or words, such as "log hazard ratio", "log time ratio", "survival at 1" or
+            "difference in RMST to 2"; or a list of words, with one for each of the design's estimands.
+        method: As in `run`.
+
+    Returns:
+        The method, marked. Its numbers and its checkpoints are unchanged.
+
+    Example:
+        >>> import jax
+        >>> from jaxsurv.simulation import Design, estimating, run
+        >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"x": 0.0}, estimand="mean")
+        >>> run(design, {"Mean": estimating("mean", lambda key, data: (data["x"].mean(), 0.2))}, replicates=20).targets
+        {'Mean': ('mean',)}
+    """
+    return Estimating(estimand, method)
+
+
 class Task(NamedTuple):
     """The replicates from `first` up to, and not including, `stop`."""
 
     scenario: int
     first: int
     stop: int
+    methods: tuple[int, ...] = ()
+    """Their places in the job."""
 
 
 class Outcome(NamedTuple):
-    """Everything has replicates on its first axis."""
+    """What a task gives, with a row for each name of its methods."""
 
     values: Floats
     """(replicates, methods, estimands, 3): the estimate, its error, and its df, which is NaN if there is no error."""
     truth: Floats
     remarks: NDArray[np.str_]
     """(replicates, methods): the first warning or refusal of a plain method, or empty text."""
+    targets: NDArray[np.str_]
+    """(methods,): in JSON, what the results of a public function say that they are; or empty text."""
 
 
-class _WrongShape(DataError):
-    pass
+def explain(error: Exception, data: Mapping[str, object]) -> str:
+    """What a method or a truth did, to follow its name."""
+    if isinstance(error, KeyError) and error.args and isinstance(name := error.args[0], str) and name not in data:
+        return f"looked for an entry {name!r}, and found none. The data set has {listing(map(repr, data), 20)}."
+    if isinstance(error, KeyError):
+        return f"looked for an entry in something that it had made, and found none: {error}"
+    return str(error) if isinstance(error, WrongShape) else f"raised {type(error).__name__}: {error}"
 
 
 def _tabulate(answer: object, variants: int, estimands: tuple[str, ...], xp: ModuleType) -> AnyArray:
+    if isinstance(answer, Mapping) and estimands[0] not in answer:
+        if "estimate" not in answer:
+            raise WrongShape(f"returned no entry 'estimate', but {listing(map(repr, answer)) or 'an empty dict'}")
+        answer = answer["estimate"], answer.get("std_error"), answer.get("df", math.inf)
     if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
-        raise _WrongShape("returned something other than (estimates, standard_errors), or those and their df")
+        raise WrongShape("returned something other than (estimates, standard_errors), or those and their df")
     given: tuple[AnyArray, ...] = (*answer, math.inf)[:3] if answer[1] is not None else (answer[0], math.nan, math.nan)
     shape, parts = (variants, len(estimands)), list[AnyArray]()
     for part in given:
         if isinstance(part, Mapping) or (hasattr(part, "iloc") and part.index.dtype.kind not in "iu"):
             if absent := [name for name in estimands if name not in part]:
-                raise _WrongShape(f"returned no value for the estimand {absent[0]!r}")
+                raise WrongShape(f"returned no value for the estimand {absent[0]!r}")
             part = xp.stack([xp.asarray(part[name]) for name in estimands], axis=-1)
         values = xp.asarray(part, dtype=np.float64)
         filler = (isinstance(part, float) and not math.isfinite(part)) or (len(parts) == 2 and values.ndim == 0)
         if not filler and tuple(n for n in values.shape if n != 1) != tuple(n for n in shape if n != 1):
             wanted = shape if variants > 1 else shape[1:]
-            raise _WrongShape(
+            raise WrongShape(
                 f"returned shape {values.shape}, and needs {wanted}: a value for each of {list(estimands)}"
             )
         parts.append(xp.full(shape, values) if filler else values.reshape(shape))
@@ -118,6 +165,33 @@ def generate_batch(
         return dict(generate(first, **traced, **dict(static))), jax.random.key_data(second)
 
     return jax.vmap(one)(members)
+
+
+def generate(design: Design, scenario: Scenario, seed: int, members: NDArray[np.uint32]) -> tuple[Tree, Array]:
+    """Some replicates of one scenario."""
+    traced = {name: np.float64(value) for name, value in scenario.items() if isinstance(value, float)}
+    static = tuple(item for item in scenario.items() if item[0] not in traced)
+    stream = np.uint32(design.stream(scenario))
+    return generate_batch(np.int64(seed), stream, members, traced, generate=design.generate, static=static)
+
+
+def _trace(design: Design, scenario: Scenario) -> tuple[Any, Tree]:
+    """The program for a batch of one, and the shapes of its data and its key."""
+    try:
+        with float64():
+            trace = jax.make_jaxpr(functools.partial(generate, design, scenario, 0), return_shape=True)
+            return trace(np.zeros(1, np.uint32))
+    except Exception as error:
+        what = f"found no entry {error}" if isinstance(error, KeyError) else f"raised {type(error).__name__}: {error}"
+        raise DataError(
+            f"In {describe(scenario)}, the design {what}\n`generate` must be "
+            "a JAX function that returns a dict of arrays. Its float parameters are traced."
+        ) from error
+
+
+def shapes_in(design: Design, scenario: Scenario) -> Tree:
+    """Those of the data and of the key, for a batch of one."""
+    return _trace(design, scenario)[1]
 
 
 @compiled("variants", "estimands")
@@ -168,42 +242,29 @@ class Job:
     """By scenario and method, how many replicates run at once; 0 for plain Python."""
     generated: Sequence[int] = ()
     """By scenario, how many data sets are generated at once."""
+    own_truth: Sequence[bool] = ()
+    """By scenario, whether each data set has an entry "truth"."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def _generate(self, scenario: int, members: NDArray[np.uint32]) -> tuple[Tree, Array]:
-        parameters = self.grid[scenario]
-        traced = {name: np.float64(value) for name, value in parameters.items() if isinstance(value, float)}
-        static = tuple(item for item in parameters.items() if item[0] not in traced)
-        stream = np.uint32(self.design.stream(parameters))
-        return generate_batch(
-            np.int64(self.seed), stream, members, traced, generate=self.design.generate, static=static
-        )
-
-    def _blame(self, names: tuple[str, ...], scenario: int, error: Exception, where: str = "") -> JaxsurvError:
-        what = str(error) if isinstance(error, _WrongShape) else f"raised {type(error).__name__}: {error}"
-        return DataError(f"In {describe(self.grid[scenario])}{where}, the method {names[0]!r} {what}")
+    def _blame(
+        self, names: tuple[str, ...], scenario: int, error: Exception, data: Tree, where: str = ""
+    ) -> JaxsurvError:
+        return DataError(f"In {describe(self.grid[scenario])}{where}, the method {names[0]!r} {explain(error, data)}")
 
     def planned(self, memory: int, batch: int | None) -> "Job":
         """Trace every method, so that a fault shows before any work, and choose how many replicates to run at once."""
         known: dict[str, list[int]] = {}
-        batches, generated = [], []
+        batches, generated, own_truth = [], [], []
         for scenario, parameters in enumerate(self.grid):
-            try:
-                with float64():
-                    trace = jax.make_jaxpr(functools.partial(self._generate, scenario), return_shape=True)
-                    program, shapes = trace(np.zeros(1, np.uint32))
-            except Exception as error:
-                raise DataError(
-                    f"In {describe(parameters)}, the design raised {type(error).__name__}: {error}\n`generate` must be "
-                    "a JAX function that returns a dict of arrays. Its float parameters are traced."
-                ) from error
+            program, shapes = _trace(self.design, parameters)
+            own_truth.append("truth" in shapes[0])
             if "truth" in shapes[0] and shapes[0]["truth"].size != len(self.estimands):
                 raise DataError(f"The design's entry 'truth' needs a value for each of {list(self.estimands)}.")
             if (signature := str(shapes)) not in known:
                 known[signature] = [self._batch(*each, scenario, shapes, memory, batch) for each in self.methods]
             batches.append(known[signature])
             generated.append(batch or self._fitting(program.jaxpr, memory))
-        return dataclasses.replace(self, batches=batches, generated=generated)
+        return dataclasses.replace(self, batches=batches, generated=generated, own_truth=own_truth)
 
     def _fitting(self, jaxpr: Jaxpr, memory: int) -> int:
         """How many replicates of this program to run at once."""
@@ -219,48 +280,57 @@ class Job:
             with float64():
                 traced = method_batch.__wrapped__.trace(method, shapes[1], shapes[0], len(names), self.estimands)  # type: ignore[attr-defined]
         except Exception as error:
-            if isinstance(error, _WrongShape) or not isinstance(method, jax.tree_util.Partial):
-                raise self._blame(names, scenario, error) from error
+            if isinstance(error, WrongShape) or not isinstance(method, jax.tree_util.Partial):
+                raise self._blame(names, scenario, error, shapes[0]) from error
             return 0
         return batch or self._fitting(traced.jaxpr.jaxpr, memory)
 
     def _unbatched(
         self, names: tuple[str, ...], method: Method, task: Task, data: Tree, keys: NDArray[np.uint32]
-    ) -> tuple[Floats, list[str]]:
+    ) -> tuple[Floats, list[str], list[str]]:
         function = method.function if isinstance(method, Plain) else method
         values, remarks = np.full((task.stop - task.first, len(names), len(self.estimands), 3), np.nan), []
+        targets = [""] * len(names)
         for place in range(len(values)):
             with float64(), gathering_warnings() as said:
                 try:
                     own = jax.tree.map(lambda leaf, k=place: leaf[k].copy(), data)
                     answer = function(jax.random.wrap_key_data(keys[place], impl="threefry2x32"), own)
+                    if isinstance(answer, Table):
+                        answer, found = answer.arranged(len(names), self.estimands)
+                        targets = [json.dumps(each) if any(each) else "" for each in found]
                     values[place] = _tabulate(answer, len(names), self.estimands, np)
                 except Exception as error:
-                    if isinstance(error, _WrongShape) or not isinstance(error, JaxsurvError):
-                        raise self._blame(names, task.scenario, error, f", replicate {task.first + place}") from error
+                    if isinstance(error, WrongShape) or not isinstance(error, JaxsurvError):
+                        where = f", replicate {task.first + place}"
+                        raise self._blame(names, task.scenario, error, data, where) from error
                     said.insert(0, str(error))
             remarks.append(said[0][:300] if said else "")
-        return values, remarks
+        return values, remarks, targets
+
+    def data(self, task: Task) -> tuple[Tree, NDArray[np.uint32]]:
+        """The data sets, and the key that every method gets for each."""
+        draw = functools.partial(generate, self.design, self.grid[task.scenario], self.seed)
+        return _in_batches(draw, self.generated[task.scenario], np.arange(task.first, task.stop, dtype=np.uint32))
 
     def compute(self, task: Task) -> Outcome:
-        """Every method on the same data sets."""
-        count = task.stop - task.first
-        members = np.arange(task.first, task.stop, dtype=np.uint32)
-        generate = functools.partial(self._generate, task.scenario)
-        data, keys = _in_batches(generate, self.generated[task.scenario], members)
-        values, remarks = [], []
-        for (names, method), batch in zip(self.methods, self.batches[task.scenario], strict=True):
-            said = [""] * count
+        """The task's methods on the same data sets."""
+        count, (data, keys) = task.stop - task.first, self.data(task)
+        values, remarks, targets = [], [], []
+        for place in task.methods:
+            (names, method), batch = self.methods[place], self.batches[task.scenario][place]
+            said, aimed = [""] * count, [""] * len(names)
             if batch:
                 apply = functools.partial(method_batch, method, variants=len(names), estimands=self.estimands)
                 found = _in_batches(apply, batch, keys, data)
             else:
-                found, said = self._unbatched(names, method, task, data, keys)
+                found, said, aimed = self._unbatched(names, method, task, data, keys)
             values.append(found)
             remarks += [said] * len(names)
+            targets += aimed
         truth = data["truth"].reshape(count, -1) if "truth" in data else self.truths[task.scenario]
         truth = np.broadcast_to(truth, (count, len(self.estimands))).astype(float)
-        return Outcome(np.concatenate(values, axis=1), truth, np.array(remarks).T)
+        return Outcome(np.concatenate(values, axis=1), truth, np.array(remarks).T, np.array(targets))
 
 
 _RECEIVED: dict[str, Job] = {}

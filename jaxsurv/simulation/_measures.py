@@ -2,8 +2,14 @@
 
 import numpy as np
 
-from jaxsurv.arrays import Floats
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.results import critical_value
+
+
+def succeeded(values: Floats) -> Flags:
+    """From estimates, errors and df on the last axis."""
+    estimate, error, df = np.moveaxis(values, -1, 0)
+    return np.isfinite(estimate) & (np.isnan(df) & np.isnan(error) | np.isfinite(error) & (error >= 0) & (df > 0))
 
 
 def mean_and_error(values: Floats) -> tuple[float, float]:

@@ -26,6 +26,7 @@ from jaxsurv.numerics import (
     rubin,
     standardise,
 )
+from jaxsurv.simulation._targets import LOG_HAZARD_RATIO, LOG_TIME_RATIO, SURVIVAL, Target, Targets, coefficient
 
 Answer = tuple[Array | None, ...]
 """The estimates, their standard errors if there are any, and perhaps their degrees of freedom."""
@@ -47,6 +48,10 @@ class Ready:
     if TYPE_CHECKING:
 
         def __call__(self, key: Array, data: Data) -> Answer: ...
+
+    def _targets(self, data: Data) -> Targets:
+        """What it estimates. The data are traced, apart from "times"."""
+        return ()
 
     def __init_subclass__(cls) -> None:
         def flatten(method: Ready) -> tuple[list[dict[str, Array]], tuple[tuple[str, object], ...]]:
@@ -72,6 +77,26 @@ class Ready:
                 whole_number(field.name, value, _LEAST[field.name])
             if field.name in _RANGES and value is not None:
                 real_number(field.name, value, *_RANGES[field.name], closed=True)
+
+
+class Curve(Ready):
+    """It estimates the survival of the whole sample at "times"."""
+
+    def _targets(self, data: Data) -> Targets:
+        return tuple(Target(SURVIVAL, "" if math.isnan(time) else f"{time:g}") for time in data["times"].tolist())
+
+
+class Regression(Ready):
+    """It estimates the coefficients of `columns`, and gives those in the places `report`."""
+
+    _kind: ClassVar[str] = LOG_TIME_RATIO
+
+    def _targets(self, data: Data) -> Targets:
+        every, columns, report = list(named_columns(covariates(data, None))), self.columns, self.report  # type: ignore[attr-defined]
+        names = every if columns is None else [every[place] for place in columns]
+        model = names if self._kind == LOG_HAZARD_RATIO else None
+        found = [coefficient(self._kind, name, model) for name in model or ["Intercept", *names]]
+        return tuple(found if report is None else (found[place] for place in report))
 
 
 def covariates(data: Data, columns: Places) -> Array:

@@ -1,12 +1,14 @@
 """Generators for the shapes that registries have. Each marks its shape with an entry that `methods.Analysis` reads."""
 
 import math
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurv.data import whole_number
+from jaxsurv.errors import DataError
 
 Entries = dict[str, Array]
 
@@ -158,3 +160,39 @@ def split_rows(data: Entries, change: ArrayLike) -> Entries:
         "changed": changed,
         "last_row": size + places,
     }
+
+
+def uncensored(data: Mapping[str, Array]) -> Entries:
+    """A data set as it would be had nobody dropped out, and nothing been hidden. Follow-up still stops at "end".
+
+    Args:
+        data: With "full_time", as `observe` gives it. Any entry "full_NAME" takes the place of "NAME". Late entry and
+            sampling weights stay as they are.
+
+    Returns:
+        The same entries, for those complete data.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.uncensored(generators.observe(jnp.array([1.0, 3.0]), censoring=0.5, end=2.0))
+        >>> data["time"].tolist(), data["event"].tolist()
+        ([1.0, 2.0], [True, False])
+    """
+    for name in ("full_time", "full_cause")[: 1 + ("of_cause" in data)]:
+        if name not in data:
+            raise DataError(
+                f"The data set has no entry {name!r}, with what would be seen had nobody dropped out. "
+                "generators.observe and generators.competing_risks give it, or you may add your own."
+            )
+    failure, end, seen = data["full_time"], data.get("end", math.inf), data["time"]
+    last = data["last_row"] == jnp.arange(seen.size) if "last_row" in data else True
+    event = last & (failure <= end) & (failure < math.inf)
+    time = jnp.where(last & ~jnp.isnan(seen), jnp.minimum(failure, end), seen)
+    time = jnp.where(time == math.inf, jnp.max(jnp.where(time < math.inf, time, seen)), time)  # those who never fail
+    found = {name: data.get(f"full_{name}", each) for name, each in data.items()} | {"time": time, "event": event}
+    if "of_cause" in data:
+        cause = data["full_cause"] * event
+        found |= {"cause": cause, "of_cause": cause[:, None] == 1 + jnp.arange(data["of_cause"].shape[1])}
+    shown = {"known": jnp.ones_like(event), "cause_hidden": jnp.zeros_like(event)}
+    return found | {name: each for name, each in shown.items() if name in data}

@@ -32,7 +32,7 @@ from jaxsurv.simulation._ready import (
     Answer,
     Data,
     Places,
-    Ready,
+    Regression,
     bootstrapped,
     chosen,
     covariates,
@@ -43,6 +43,7 @@ from jaxsurv.simulation._ready import (
     unless_failed,
     with_errors,
 )
+from jaxsurv.simulation._targets import LOG_HAZARD_RATIO
 
 
 def _reported(fit: Fit, scale: Array, report: Places) -> tuple[Array, Array]:
@@ -54,7 +55,7 @@ def _line(line: Array, centre: Array, scale: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Cox(Ready):
+class Cox(Regression):
     """The log hazard ratios of a Cox model.
 
     Args:
@@ -79,6 +80,7 @@ class Cox(Ready):
     report: Places = None
     ties: Ties = "efron"
     uncensored: bool = False
+    _kind = LOG_HAZARD_RATIO
 
     def __call__(self, key: Array, data: Data) -> Answer:
         matrix, _, scale = standardise(covariates(data, self.columns))
@@ -89,7 +91,7 @@ class Cox(Ready):
 
 
 @dataclass(frozen=True)
-class GammaImputation(Ready):
+class GammaImputation(Regression):
     """The pooled Cox model after γ imputation, with the data set's "gamma".
 
     Args:
@@ -116,6 +118,7 @@ class GammaImputation(Ready):
     report: Places = None
     ties: Ties = "efron"
     most_events: int | None = None
+    _kind = LOG_HAZARD_RATIO
 
     def _assumption(self, data: Data) -> tuple[Assumption, Array]:
         """With γ."""
@@ -158,7 +161,7 @@ class JumpToReference(GammaImputation):
 
 
 @dataclass(frozen=True)
-class Aft(Ready):
+class Aft(Regression):
     """The intercept and the log time ratios of an accelerated failure time model.
 
     Args:
@@ -198,7 +201,7 @@ class Aft(Ready):
 
 
 @dataclass(frozen=True)
-class BuckleyJames(Ready):
+class BuckleyJames(Regression):
     """The intercept and the log time ratios of `buckley_james`.
 
     Args:
@@ -233,7 +236,7 @@ class BuckleyJames(Ready):
 
 
 @dataclass(frozen=True)
-class Presmoothed(Ready):
+class Presmoothed(Regression):
     """The intercept and the slopes of `presmoothed_regression`.
 
     Args:

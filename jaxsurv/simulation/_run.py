@@ -1,8 +1,9 @@
 """Running a study: on the local devices, or through an executor."""
 
+import functools
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any
@@ -10,43 +11,46 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsurv.arrays import Flags
 from jaxsurv.data import read_seed, whole_number
 from jaxsurv.errors import DataError, keeps_warnings, spelt
 from jaxsurv.runtime import progress_bar, require_memory, workers
+from jaxsurv.simulation._analysis import Analysis
 from jaxsurv.simulation._checkpoint import Checkpoint
+from jaxsurv.simulation._collector import Collector
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import Job, Method, Methods, Outcome, Plain, Task, compute_remotely
-from jaxsurv.simulation._study import Collector, Study
+from jaxsurv.simulation._job import Estimating, Job, Method, Methods, Outcome, Plain, Task, compute_remotely
+from jaxsurv.simulation._scoring import find_aims
+from jaxsurv.simulation._study import Study
+from jaxsurv.simulation._truth import Truths, find_truths
 
 _TASK, _MOST_RESULTS, _MOST_REMOTE = 50, 10**8, 2000
 
 
-def _read_methods(methods: object) -> list[tuple[tuple[str, ...], Method]]:
+def read_methods(methods: object) -> tuple[list[tuple[tuple[str, ...], Method]], dict[str, object]]:
+    """Each with the names of its rows; and by its first name, what any is said to estimate."""
     if isinstance(methods, list | tuple):
-        named = [(getattr(method, "__name__", type(method).__name__), method) for method in methods]
+        inner = [method.method if isinstance(method, Estimating) else method for method in methods]
+        named = list(zip((getattr(each, "__name__", type(each).__name__) for each in inner), methods, strict=True))
     elif isinstance(methods, Mapping):
         named = list(methods.items())
     else:
         named = []
-    found = []
-    for name, method in named:
+    found, declared = [], dict[str, object]()
+    for name, given in named:
+        method = given.method if isinstance(given, Estimating) else given
         if isinstance(method, type) or not (callable(method) or isinstance(method, Plain)):
             raise DataError(f"The method {name!r} must be a function (key, data), or a ready method such as Cox().")
         is_bare = not isinstance(method, Plain) and jax.tree_util.all_leaves([method])
         names = tuple(map(str, name)) if isinstance(name, tuple) else (str(name),)
+        if isinstance(method, Analysis) and not isinstance(name, tuple):
+            names = method._rows(str(name))
+        if isinstance(given, Estimating):
+            declared[names[0]] = given.estimand
         found.append((names, jax.tree_util.Partial(method) if is_bare else method))
     every = [name for names, _ in found for name in names]
     if not every or len(set(every)) < len(every):
         raise DataError("`methods` must be a dict from distinct names to methods, with at least one.")
-    return found
-
-
-def _missing(done: Flags, size: int) -> Iterator[Task]:
-    for scenario, row in enumerate(done):
-        edges = np.flatnonzero(np.diff(~row, prepend=False, append=False)).reshape(-1, 2)
-        for first, stop in edges.tolist():
-            yield from (Task(scenario, each, min(each + size, stop)) for each in range(first, stop, size))
+    return found, declared
 
 
 def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Task], "Future[Outcome]"], int]:
@@ -91,6 +95,7 @@ def run(
         executor: A `dask.distributed` client, or a `concurrent.futures` executor. By default the chunks are shared
             among the local JAX devices.
         checkpoint: A folder in which each finished chunk is kept. A rerun, or a longer run, does only what is missing.
+            So does a run with more methods, or with another truth.
         chunk_size: How many replicates run at once. By default it follows from `memory`.
         memory: About how many bytes of working memory a chunk may use.
         progress: Whether long work shows a bar on a terminal or in a notebook.
@@ -111,22 +116,44 @@ def run(
     """
     if not isinstance(design, Design):
         raise DataError("`design` must be a js.simulation.Design(generate, truth).")
+    replicates = whole_number("replicates", replicates, 2, 10**8)
+    truths = functools.partial(find_truths, design, design.grid(), replicates)
+    study = execute(design, truths, methods, replicates, seed, executor, checkpoint, chunk_size, memory, progress)
+    return study._checked()
+
+
+def execute(
+    design: Design,
+    find: Callable[[], Truths],
+    methods: Methods,
+    replicates: int,
+    seed: int,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    chunk_size: int | None = None,
+    memory: int = 2**28,
+    progress: bool = True,
+) -> Study:
+    """`run`, without its warnings. The truth is found after the options have been checked."""
     if executor is not None and not hasattr(executor, "submit"):
         raise DataError("`executor` must be a dask.distributed Client, or a concurrent.futures executor.")
-    replicates, memory = whole_number("replicates", replicates, 2, 10**8), whole_number("memory", memory, 1)
+    memory, seed = whole_number("memory", memory, 1), read_seed(seed)
     batch = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)
-    grid, named = design.grid(), _read_methods(methods)
-    estimands, truths = design.truths(grid)
-    if (results := replicates * truths.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:
+    grid, (named, declared) = design.grid(), read_methods(methods)
+    truths = find()
+    if (results := replicates * truths.values.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:
         raise DataError(
             f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower {spelt('replicates')}."
         )
     require_memory(32 * results, f"A study with {results:,} results", f"Lower {spelt('replicates')}.")
-    job = Job(design, grid, estimands, truths, named, read_seed(seed), batch or _TASK).planned(memory, batch)
-    store, collector = None if checkpoint is None else Checkpoint(checkpoint, job), Collector(job, replicates)
+    job = Job(design, grid, truths.names, truths.values, named, seed, batch or _TASK).planned(memory, batch)
+    if truths.errors is not None and any(job.own_truth):
+        raise DataError("The design's entry 'truth' would override the truth that is computed. Leave one of them out.")
+    collector = Collector(job, truths, find_aims(job, declared), replicates)
+    store = None if checkpoint is None else Checkpoint(checkpoint, job)
     for task, outcome in store.load() if store else ():
         collector.add(task, outcome)
-    tasks, running = _missing(collector.done.copy(), job.size), dict[Future[Outcome], Task]()
+    tasks, running = collector.missing(), dict[Future[Outcome], Task]()
 
     def keep(future: "Future[Outcome]") -> int:
         outcome, task = future.result(), running.pop(future)
@@ -137,7 +164,9 @@ def run(
 
     try:
         with ExitStack() as stack:
-            advance = stack.enter_context(progress_bar(int((~collector.done).sum()), design.name if progress else None))
+            advance = stack.enter_context(
+                progress_bar(len(grid) * replicates - collector.finished, design.name if progress else None)
+            )
             submit, at_once = _submitter(job, executor, stack)
             stack.callback(lambda: [future.cancel() for future in running])
             while True:
@@ -149,7 +178,7 @@ def run(
     except BaseException as error:
         for future in [each for each in running if each.done() and not each.cancelled() and not each.exception()]:
             keep(future)
-        if isinstance(error, KeyboardInterrupt) and collector.done.any():
-            error.study = collector.study()  # type: ignore[attr-defined]
-            error.add_note(f"{collector.done.sum():,} finished replicates are in this exception's .study.")
+        if isinstance(error, KeyboardInterrupt) and collector.finished:
+            error.study = collector.study()._checked()  # type: ignore[attr-defined]
+            error.add_note(f"{collector.finished:,} finished replicates are in this exception's .study.")
         raise

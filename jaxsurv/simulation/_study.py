@@ -1,29 +1,27 @@
 """The results of a simulation study."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags, Floats, Rows
-from jaxsurv.data import real_number
-from jaxsurv.errors import one_of, warn
+from jaxsurv.data import listing, real_number
+from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
 from jaxsurv.results import Result
-from jaxsurv.simulation._design import Scenario, describe
-from jaxsurv.simulation._job import Job, Outcome, Task
-from jaxsurv.simulation._measures import measures, ratio_of_means, squares
+from jaxsurv.simulation._design import Declared, Design, Scenario, Truth, describe
+from jaxsurv.simulation._job import Methods
+from jaxsurv.simulation._measures import measures, ratio_of_means, squares, succeeded
+from jaxsurv.simulation._scoring import Aims, warn_of_mismatches
+from jaxsurv.simulation._truth import Truths, find_truths
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxsurv.results import Panels
-
-
-def _succeeded(values: Floats) -> Flags:
-    estimate, error, df = np.moveaxis(values, -1, 0)
-    return np.isfinite(estimate) & (np.isnan(df) & np.isnan(error) | np.isfinite(error) & (error >= 0) & (df > 0))
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -37,6 +35,113 @@ class Study(Result):
     """(scenarios, replicates, methods, estimands, 3)."""
     _truth: Floats
     _done: Flags
+    _truths: Truths
+    _aims: Sequence[Aims]
+    _troubles: tuple[str, ...]
+    """The warnings about methods that failed or warned."""
+    _seed: int
+    _design: Design | None
+
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle leaves the design out, since its functions may not be importable."""
+        return vars(self) | {"_design": None}
+
+    def __deepcopy__(self, memo: object) -> "Study":
+        return self
+
+    @property
+    def targets(self) -> dict[str, tuple[str, ...]]:
+        """In words, what each method that says so estimates in the first scenario."""
+        return {name: tuple(map(str, each)) for name, each in self._aims[0].targets.items() if each}
+
+    def _checked(self) -> "Study":
+        """Give the warnings, and add the notes."""
+        warn_of_mismatches(self._truths, self._aims, self._grid)
+        for trouble in self._troubles:
+            warn(trouble)
+        notes = [f"Seed {self._seed}. For every measure and its Monte Carlo error, use .summary()."]
+        if self._truths.errors is not None:
+            notes.append(
+                "The truth is computed from other data sets, in which nobody drops out. Its Monte Carlo error is at "
+                f"most {self._truths.errors.max():.2g}, and is part of the bias's."
+            )
+        return replace(self, notes=tuple(notes), warnings=())
+
+    def _own_design(self) -> Design:
+        if self._design is None:
+            raise DataError("A pickled study does not keep its design. Use `run` with a `checkpoint` instead.")
+        return self._design
+
+    @keeps_warnings
+    def rescore(self, truth: Truth | Callable[..., Truth], estimand: Declared | None = None) -> "Study":
+        """The same answers against another truth. No method is run again.
+
+        Args:
+            truth, estimand: As in `Design`. The values are matched by name, or by place if all their names are new.
+                They also take the place of a data set's own entry "truth".
+
+        Returns:
+            A new study.
+
+        Example:
+            >>> import jax
+            >>> from jaxsurv.simulation import Design, run
+            >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"mean": 0.0})
+            >>> study = run(design, {"Mean": lambda key, data: (data["x"].mean(), 0.2)}, replicates=200)
+            >>> study.rescore({"mean": 1.0}).summary()["bias"].round(1).item()
+            -1.0
+        """
+        design = self._design or Design(lambda *_, **__: self._own_design().generate(), {})
+        design = replace(design, truth=truth, estimand=estimand)
+        truths, old = find_truths(design, self._grid, self._done.shape[1]), self.estimands
+        by_name = set(truths.names) == set(old)
+        if len(truths.names) != len(old) or (not by_name and set(truths.names) & set(old)):
+            raise DataError(f"The study estimates {list(old)}, and the new truth is for {list(truths.names)}.")
+        order = [truths.names.index(name) for name in old] if by_name else list(range(len(old)))
+        truths = Truths(
+            old if by_name else truths.names,
+            truths.values[:, order],
+            None if truths.errors is None else truths.errors[:, order],
+            [tuple(each[place] for place in order) for each in truths.targets],
+        )
+        scores = np.broadcast_to(truths.values[:, None], self._truth.shape)
+        return replace(self, estimands=truths.names, _truths=truths, _truth=scores)._checked()
+
+    @keeps_warnings
+    def extend(self, methods: Methods, executor: object = None, *, progress: bool = True) -> "Study":
+        """Apply more methods to the same data sets. Their answers are those that they would have given from the start.
+
+        Args:
+            methods, executor, progress: As in `run`.
+
+        Returns:
+            A new study, with these methods after its own.
+
+        Example:
+            >>> import jax, jax.numpy as jnp
+            >>> from jaxsurv.simulation import Design, run
+            >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"mean": 0.0})
+            >>> study = run(design, {"Mean": lambda key, data: (data["x"].mean(), 0.2)}, replicates=200)
+            >>> study.extend({"Median": lambda key, data: (jnp.median(data["x"]), None)}).methods
+            ('Mean', 'Median')
+        """
+        from jaxsurv.simulation._run import execute, read_methods
+
+        if taken := [name for names, _ in read_methods(methods)[0] for name in names if name in self.methods]:
+            raise DataError(f"The study already has {listing(map(repr, taken))}. Give a new method a new name.")
+        design, truths, replicates = self._own_design(), self._truths._replace(errors=None), self._done.shape[1]
+        more = execute(design, lambda: truths, methods, replicates, self._seed, executor, progress=progress)
+        aims = [
+            Aims({**old.targets, **new.targets}, new.survival if old.survival is None else old.survival)
+            for old, new in zip(self._aims, more._aims, strict=True)
+        ]
+        return replace(
+            self,
+            methods=self.methods + more.methods,
+            _values=np.concatenate([self._values, more._values], axis=2),
+            _aims=aims,
+            _troubles=self._troubles + more._troubles,
+        )._checked()
 
     def _labelled(self, scenarios: Sequence[int] | Rows, table: pd.DataFrame) -> pd.DataFrame:
         labels = pd.DataFrame(list(self._grid), index=range(len(self._grid))).iloc[scenarios].reset_index(drop=True)
@@ -52,7 +157,7 @@ class Study(Result):
 
         Returns:
             A row for each scenario, method and estimand. Each measure has its Monte Carlo error beside it, and
-            `model_se` is the mean standard error.
+            `model_se` is the mean standard error. A computed truth has `truth_mc_error`, which is part of the bias's.
 
         Example:
             >>> import jax
@@ -68,11 +173,15 @@ class Study(Result):
         for scenario, method, estimand in np.ndindex(len(self._grid), len(self.methods), len(self.estimands)):
             done = self._done[scenario]
             own, other = (self._values[scenario, done, each, estimand] for each in (method, base))
-            truth, good = self._truth[scenario, done, estimand], _succeeded(own)
-            found, both = measures(own[good], truth[good], level, null), good & _succeeded(other)
+            truth, good = self._truth[scenario, done, estimand], succeeded(own)
+            found, both = measures(own[good], truth[good], level, null), good & succeeded(other)
             found["relative_efficiency"] = ratio_of_means(*(squares((x[:, 0] - truth)[both]) for x in (other, own)))
             row: dict[str, object] = {"method": self.methods[method], "estimand": self.estimands[estimand]}
-            row |= {"truth": truth.mean() if done.any() else np.nan, "replicates": good.size, "failed": (~good).sum()}
+            row["truth"] = truth.mean() if done.any() else np.nan
+            if self._truths.errors is not None:
+                row["truth_mc_error"] = doubt = self._truths.errors[scenario, estimand]
+                found["bias"] = found["bias"][0], math.hypot(found["bias"][1], doubt)
+            row |= {"replicates": good.size, "failed": (~good).sum()}
             for name, (value, error) in found.items():
                 row |= {name: value, f"{name}_mc_error": error}
             rows.append(row)
@@ -102,7 +211,7 @@ class Study(Result):
             "estimand": pd.Categorical.from_codes(estimand, self.estimands),
             "truth": self._truth[scenario, replicate, estimand],
             **dict(zip(("estimate", "std_error", "df"), values.T, strict=True)),
-            "failed": ~_succeeded(values),
+            "failed": ~succeeded(values),
         }
         return self._labelled(scenario, pd.DataFrame(columns))
 
@@ -172,49 +281,6 @@ class Study(Result):
         place, done = self._estimand(estimand), self._done[scenario]
         values, truth = self._values[scenario, done, :, place], self._truth[scenario, done, place]
         values[:, :, 0] -= truth[:, None]
-        usable = _succeeded(values) & ~np.isnan(values[:, :, 2])
+        usable = succeeded(values) & ~np.isnan(values[:, :, 2])
         parts = {name: values[usable[:, k], k] for k, name in enumerate(self.methods) if usable[:, k].any()}
         return draw_zips(parts, self.estimands[place], level, ax)
-
-
-class Collector:
-    """Gathers chunks, which may come in any order."""
-
-    def __init__(self, job: Job, replicates: int) -> None:
-        self._job, self._names = job, tuple(name for names, _ in job.methods for name in names)
-        self.done = np.zeros((len(job.grid), replicates), bool)
-        self._values = np.full((*self.done.shape, len(self._names), len(job.estimands), 3), np.nan)
-        self._truth = np.full((*self.done.shape, len(job.estimands)), np.nan)
-        self._remarks: dict[int, dict[tuple[int, int], str]] = {}
-
-    def add(self, task: Task, outcome: Outcome) -> None:
-        """Replicates beyond those asked for are passed over."""
-        count = max(min(task.stop, self.done.shape[1]) - task.first, 0)
-        where = task.scenario, slice(task.first, task.first + count)
-        self._values[where], self._truth[where], self.done[where] = outcome.values[:count], outcome.truth[:count], True
-        for place, method in np.argwhere(outcome.remarks[:count] != "").tolist():
-            self._remarks.setdefault(method, {})[task.scenario, task.first + place] = str(
-                outcome.remarks[place, method]
-            )
-
-    def study(self) -> Study:
-        """The result so far, with a warning for each method that failed or warned."""
-        total = int(self.done.sum())
-        failures = (self.done[:, :, None] & ~_succeeded(self._values).all(axis=3)).sum(axis=(0, 1))
-        for method, (name, failed) in enumerate(zip(self._names, failures, strict=True)):
-            if failed:
-                warn(f"{name!r} failed in {failed:,} of {total:,} replicates. Its measures are over the others alone.")
-            if said := self._remarks.get(method):
-                warn(
-                    f"{name!r} warned or refused in {len(said):,} of {total:,} replicates. The first: {said[min(said)]}"
-                )
-        return Study(
-            title=f"{self._job.design.name}: performance over simulated data sets",
-            notes=(f"Seed {self._job.seed}. For every measure and its Monte Carlo error, use .summary().",),
-            methods=self._names,
-            estimands=self._job.estimands,
-            _grid=self._job.grid,
-            _values=self._values,
-            _truth=self._truth,
-            _done=self.done,
-        )

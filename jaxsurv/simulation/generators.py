@@ -8,7 +8,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxsurv.errors import one_of
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution, inverse_log_survival
-from jaxsurv.simulation._registry import competing_risks, enter_late, hide_causes, sample_unequally, split_rows
+from jaxsurv.simulation._registry import (
+    competing_risks,
+    enter_late,
+    hide_causes,
+    sample_unequally,
+    split_rows,
+    uncensored,
+)
 
 __all__ = [
     "accelerated_times",
@@ -24,6 +31,7 @@ __all__ = [
     "shift_after",
     "split_rows",
     "times_from_hazards",
+    "uncensored",
 ]
 
 

@@ -128,7 +128,7 @@ def test_failures_are_counted_and_faults_are_named():
     assert study.summary()["failed"].sum() == study.to_frame()["failed"].sum() > 0
     with refused("the method 'wide' returned shape (9,)", "['mean']"):
         run(DESIGN, {"wide": lambda key, data: (data["y"], None)})
-    with refused("replicate 0, the method 'broken' raised KeyError"):
+    with refused("replicate 0, the method 'broken' looked for an entry 'x', and found none. The data set has 'y'."):
         run(DESIGN, {"broken": lambda key, data: data["x"]})
 
 
