@@ -64,18 +64,18 @@ def pool(estimates: ArrayLike, variances: ArrayLike) -> Pooled:
         2.000 1.833
     """
     estimates = check.numbers("estimates", estimates)
-    variances = check.numbers("variances", variances)
+    spreads = check.numbers("variances", variances)
     if estimates.ndim == 0 or len(estimates) < 2:
         raise DataError(f"`estimates` has shape {estimates.shape}; it needs at least 2 imputations on its first axis.")
-    if estimates.ndim == 2 and variances.shape == (*estimates.shape, estimates.shape[1]):
-        variances = jnp.diagonal(variances, axis1=1, axis2=2)
-    if variances.shape != estimates.shape:
-        raise DataError(f"`variances` has shape {variances.shape}, and `estimates` has shape {estimates.shape}.")
+    if estimates.ndim == 2 and spreads.shape == (*estimates.shape, estimates.shape[1]):
+        spreads = jnp.diagonal(spreads, axis1=1, axis2=2)
+    if spreads.shape != estimates.shape:
+        raise DataError(f"`variances` has shape {spreads.shape}, and `estimates` has shape {estimates.shape}.")
     valid = check.holds(
         (jnp.isfinite(estimates), "`estimates` must be finite. A fit whose `status` is not 0 gives NaN."),
-        (jnp.isfinite(variances) & (variances >= 0), "`variances` must be finite and not negative."),
+        (jnp.isfinite(spreads) & (spreads >= 0), "`variances` must be finite and not negative."),
     )
-    return _pool(estimates, variances, valid)
+    return _pool(estimates, spreads, valid)
 
 
 @jax.jit
