@@ -1,6 +1,5 @@
 """Running a study: on the local devices, or through an executor."""
 
-import functools
 import itertools
 import os
 from collections.abc import Callable, Mapping
@@ -21,7 +20,7 @@ from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._job import Estimating, Job, Method, Methods, Outcome, Plain, Task, compute_remotely
 from jaxsurv.simulation._scoring import find_aims
 from jaxsurv.simulation._study import Study
-from jaxsurv.simulation._truth import Truths, find_truths
+from jaxsurv.simulation._truth import find_truths
 
 _TASK, _MOST_RESULTS, _MOST_REMOTE = 50, 10**8, 2000
 
@@ -116,31 +115,12 @@ def run(
     """
     if not isinstance(design, Design):
         raise DataError("`design` must be a js.simulation.Design(generate, truth).")
-    replicates = whole_number("replicates", replicates, 2, 10**8)
-    truths = functools.partial(find_truths, design, design.grid(), replicates)
-    study = execute(design, truths, methods, replicates, seed, executor, checkpoint, chunk_size, memory, progress)
-    return study._checked()
-
-
-def execute(
-    design: Design,
-    find: Callable[[], Truths],
-    methods: Methods,
-    replicates: int,
-    seed: int,
-    executor: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    chunk_size: int | None = None,
-    memory: int = 2**28,
-    progress: bool = True,
-) -> Study:
-    """`run`, without its warnings. The truth is found after the options have been checked."""
     if executor is not None and not hasattr(executor, "submit"):
         raise DataError("`executor` must be a dask.distributed Client, or a concurrent.futures executor.")
-    memory, seed = whole_number("memory", memory, 1), read_seed(seed)
+    replicates, memory = whole_number("replicates", replicates, 2, 10**8), whole_number("memory", memory, 1)
     batch = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)
     grid, (named, declared) = design.grid(), read_methods(methods)
-    truths = find()
+    seed, truths = read_seed(seed), find_truths(design, grid, replicates)
     if (results := replicates * truths.values.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:
         raise DataError(
             f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower {spelt('replicates')}."
@@ -172,7 +152,7 @@ def execute(
             while True:
                 running |= {submit(task): task for task in itertools.islice(tasks, at_once - len(running))}
                 if not running:
-                    return collector.study()
+                    return collector.study()._checked()
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     advance(keep(future))
     except BaseException as error:

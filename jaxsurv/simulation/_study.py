@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data import listing, real_number
-from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
+from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, one_of, warn
 from jaxsurv.results import Result
 from jaxsurv.simulation._design import Declared, Design, Scenario, Truth, describe
 from jaxsurv.simulation._job import Methods
@@ -125,12 +125,13 @@ class Study(Result):
             >>> study.extend({"Median": lambda key, data: (jnp.median(data["x"]), None)}).methods
             ('Mean', 'Median')
         """
-        from jaxsurv.simulation._run import execute, read_methods
+        from jaxsurv.simulation._run import read_methods, run
 
         if taken := [name for names, _ in read_methods(methods)[0] for name in names if name in self.methods]:
             raise DataError(f"The study already has {listing(map(repr, taken))}. Give a new method a new name.")
-        design, truths, replicates = self._own_design(), self._truths._replace(errors=None), self._done.shape[1]
-        more = execute(design, lambda: truths, methods, replicates, self._seed, executor, progress=progress)
+        design = replace(self._own_design(), truth=dict.fromkeys(self.estimands, 0.0), estimand=None)
+        with gathering_warnings():  # they are given below, against the real truth
+            more = run(design, methods, self._done.shape[1], self._seed, executor, progress=progress)
         aims = [
             Aims({**old.targets, **new.targets}, new.survival if old.survival is None else old.survival)
             for old, new in zip(self._aims, more._aims, strict=True)

@@ -138,6 +138,19 @@ def test_the_papers_methods_are_on_their_targets(paper):
         warn_of_mismatches(truths, aims, grid)
 
 
+def test_scenarios_of_one_size_share_their_programs():
+    def counts():
+        return np.array([each.__wrapped__._cache_size() for each in (_job.generate_batch, _job.method_batch)])
+
+    def small(key, gamma):
+        return generators.observe(jax.random.exponential(key, (17,)) / gamma) | {"times": 1.0}
+
+    design = Design(small, lambda gamma: {"S(1)": np.exp(-gamma)}, {"gamma": np.linspace(0.5, 1, 6)})
+    before = counts()
+    run(design, {"seen": methods.KaplanMeier(), "whole": methods.KaplanMeier(uncensored=True)}, 60)
+    assert (counts() - before).tolist() == [1, 2]
+
+
 @pytest.fixture
 def computed(monkeypatch):
     """The name and the replicates of every method that is run."""
