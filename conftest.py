@@ -16,8 +16,8 @@ ROOT = Path(__file__).parent
 SLOW = tuple(
     f"jaxsurv.{module}."
     for module in (
-        "bayes._result",
-        "bayes._sensitivity",
+        "sensitivity._bayesian",
+        "sensitivity._bayesian_result",
         "simulation._curve_methods",
         "simulation._frame_methods",
         "simulation._regression_methods",
@@ -25,6 +25,7 @@ SLOW = tuple(
         "simulation._study",
     )
 )
+SLOW += ("jaxsurv.sensitivity._estimate.Estimate.probability",)
 
 
 @pytest.hookimpl(tryfirst=True)

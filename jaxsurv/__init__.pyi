@@ -7,8 +7,6 @@ from .bayes._elicit import elicit as elicit
 from .bayes._elicit import pool_experts as pool_experts
 from .bayes._feedback import prior_feedback as prior_feedback
 from .bayes._model import survival_model as survival_model
-from .bayes._result import BayesianSensitivity as BayesianSensitivity
-from .bayes._sensitivity import bayesian_sensitivity as bayesian_sensitivity
 from .core._cohort import Cohort as Cohort
 from .errors import ConvergenceError as ConvergenceError
 from .errors import DataError as DataError
@@ -40,6 +38,8 @@ from .results._incidence import IncidenceCurves as IncidenceCurves
 from .results._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
 from .sensitivity._analyse import analyse as analyse
 from .sensitivity._analysis import Analysis as Analysis
+from .sensitivity._bayesian import bayesian_sensitivity as bayesian_sensitivity
+from .sensitivity._bayesian_result import BayesianSensitivity as BayesianSensitivity
 from .sensitivity._comparison import MethodComparison as MethodComparison
 from .sensitivity._comparison import compare_methods as compare_methods
 from .sensitivity._estimate import Estimate as Estimate

@@ -6,6 +6,8 @@ from jaxsurv.assumptions._by_subject import BySubject as BySubject
 from jaxsurv.assumptions._by_subject import read_assumption as read_assumption
 from jaxsurv.assumptions._copula import Copula
 from jaxsurv.assumptions._copy_increments import CopyIncrements
+from jaxsurv.assumptions._cox_layout import CoxLayout as CoxLayout
+from jaxsurv.assumptions._cox_layout import Proportional as Proportional
 from jaxsurv.assumptions._cox_model import Parameters as Parameters
 from jaxsurv.assumptions._cox_model import Tail as Tail
 from jaxsurv.assumptions._independent import Independent

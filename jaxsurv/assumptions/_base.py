@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
+from jaxsurv.assumptions._cox_layout import Proportional
 from jaxsurv.core import (
     CELLS,
     ENTRY,
@@ -158,6 +159,10 @@ class Assumption:
         """The control level that it names, by column."""
         return {}
 
+    def _arms(self) -> list[str]:
+        """The columns whose value a dropout may exchange for another's."""
+        return []
+
     def _needs(self, formula: str, data: Frame) -> Needs:
         return Needs(formula, data, by=self._by + self._columns)
 
@@ -172,6 +177,13 @@ class Assumption:
         if getattr(self, "parameters", None) == "normal":
             require_shapes(subjects.cohort, [ENTRY], "parameters='normal'", "Use parameters='bootstrap'.")
         return self._prepare(subjects)
+
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        """For the Bayesian engine."""
+        raise DataError(
+            f"The Bayesian engine samples a proportional-hazards model, which this is not: {self.describe()}. Use "
+            f"{spelt('engine', 'imputation')}, whose .average() also takes a prior on γ."
+        )
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         if subjects.sample is not None:

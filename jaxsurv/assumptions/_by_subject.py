@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption, Needs
+from jaxsurv.assumptions._cox_layout import Proportional
 from jaxsurv.core import SHAPES, Modelled, Prepared, Report, Subjects, Tally
 from jaxsurv.data import Frame, Sample, plural
 from jaxsurv.errors import DataError, warn
@@ -83,6 +84,9 @@ class BySubject(Assumption):
         # Entries that name different controls imply none.
         return {name: level for name, level in named if all(level == other for key, other in named if key == name)}
 
+    def _arms(self) -> list[str]:
+        return [arm for assumption in self.distinct for arm in assumption._arms()]
+
     def _needs(self, formula: str, data: Frame) -> Needs:
         whole = Needs(formula, data)
         for assumption in self.distinct:
@@ -94,18 +98,28 @@ class BySubject(Assumption):
         every = itertools.product(*(assumption._modelled(sample) for assumption in self.distinct))
         return tuple({frozenset.intersection(*effects) for effects in every})
 
+    def _shares(self, subjects: Subjects) -> list[tuple[Assumption, Subjects]]:
+        """Each distinct assumption that has any dropouts, with those alone imputed."""
+        masks, found = self.selections(subjects), []
+        for assumption in self.distinct:
+            own = [mask for mask, (_, each) in zip(masks, self.entries, strict=True) if each == assumption]
+            chosen = functools.reduce(subjects.xp.logical_or, own)
+            if subjects.sample is None or chosen.any():
+                found.append((assumption, subjects.only(chosen)))
+        return found
+
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        shares = self._shares(subjects) or [(self.distinct[0], subjects)]
+        return [each for assumption, own in shares for each in assumption._proportional(own)]
+
     def _prepare(self, subjects: Subjects) -> Prepared:
-        masks, parts = self.selections(subjects), []
+        masks = self.selections(subjects)
         subjects.refuse(
             subjects.cohort.status < 0,
             "A dict of assumptions has no one model for an unknown cause, as",
             "Give one assumption, and a γ for each reason.",
         )
-        for assumption in self.distinct:
-            own = [mask for mask, (_, each) in zip(masks, self.entries, strict=True) if each == assumption]
-            chosen = functools.reduce(subjects.xp.logical_or, own)
-            if subjects.sample is None or chosen.any():
-                parts.append(assumption._for(subjects.only(chosen)))
+        parts = [assumption._for(own) for assumption, own in self._shares(subjects)]
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:
             entries: dict[str, object] = {}

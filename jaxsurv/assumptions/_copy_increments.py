@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
+from jaxsurv.assumptions._cox_layout import Move, Proportional, lay_out
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.core import (
     CELLS,
@@ -59,12 +60,20 @@ class CopyIncrements(ArmBased):
     def _modelled(self, sample: Sample) -> Modelled:
         return modelled_columns([sample.right], [self.arm], sample.table)
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
+    def _checked_reference(self, subjects: Subjects) -> int:
         base, sample = self._reference_group(subjects), subjects.sample
         if sample is not None:
             sample.right.refuse_specials()
             sample.right.require_plain("Copy increments")
             sample.require_logs(sample.event | subjects.cohort.imputed[: len(sample)])
+        return base
+
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        layout = lay_out(subjects, [self.arm], Move(self.arm, self._checked_reference(subjects)))
+        return [Proportional(subjects, layout, "weibull", continuous=True)]
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        base = self._checked_reference(subjects)
         return Prepared([_IncrementsModel(subjects, self.arm, base)], lambda tallies, m: Report({}))
 
 

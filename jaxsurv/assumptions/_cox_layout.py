@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core import Cohort, Grouping, Subjects, Terms
+from jaxsurv.core import Cohort, Grouping, Subjects, Terms, is_weighted, last_rows
 from jaxsurv.data import MOST_TERMS, Level
 from jaxsurv.errors import DataError, in_python, spelt, warn
 from jaxsurv.runtime import concrete, on_device
@@ -25,6 +26,33 @@ class CoxLayout(NamedTuple):
     """Their stratum then, if it changes."""
     extra: AnyArray | None = None
     """If every subject has a second row, its weight."""
+
+    def effects(self, cohort: Cohort, estimate: AnyArray) -> pd.DataFrame:
+        """See `Model.effects`."""
+        terms, real = self.terms, self.cohort.weight > 0
+        matrix = np.asarray(terms.matrix)[real]
+        binary = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
+        step = np.where(binary, "between its two values", "one standard deviation")
+        step = np.where(
+            np.array([name.count("[T.") == 1 for name in terms.names], bool) & binary, "from the reference level", step
+        )
+        spread: AnyArray = 1.0
+        if cohort.subject is not None or is_weighted(cohort):
+            weight, own = cohort.weighting.weighed(last_rows(cohort)), np.asarray(terms.matrix)[: cohort.time.size]
+            spread = np.sqrt(np.average((own - np.average(own, 0, weight)) ** 2, 0, weight))
+        sizes = estimate * np.where(binary, np.ptp(matrix, axis=0), spread)
+        return pd.DataFrame({"step": step, "log_hazard_ratio": sizes}, index=pd.Index(terms.names, name="term"))
+
+
+class Proportional(NamedTuple):
+    """An assumption as a proportional-hazards model, which the Bayesian engine gives a baseline and samples."""
+
+    subjects: Subjects
+    layout: CoxLayout
+    baseline: Literal["weibull", "exponential"] | None = None
+    """If the assumption names one."""
+    continuous: bool = False
+    """Whether the hazard after censoring is scaled to meet the subject's own as they leave."""
 
 
 class Move(NamedTuple):

@@ -29,7 +29,6 @@ from jaxsurv.core import (
     Terms,
     cells,
     is_weighted,
-    last_rows,
     settle,
 )
 from jaxsurv.data import is_later, plural
@@ -241,22 +240,7 @@ class CoxModel(Model):
         return self._start if terms is self._layout.terms else None
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
-        return self._effects(self.observed.estimate)
-
-    def _effects(self, estimate: AnyArray) -> pd.DataFrame:
-        terms, cohort, real = self._layout.terms, self.subjects.cohort, self._layout.cohort.weight > 0
-        matrix = np.asarray(terms.matrix)[real]
-        binary = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)
-        step = np.where(binary, "between its two values", "one standard deviation")
-        step = np.where(
-            np.array([name.count("[T.") == 1 for name in terms.names], bool) & binary, "from the reference level", step
-        )
-        spread: AnyArray = 1.0
-        if cohort.subject is not None or is_weighted(cohort):
-            weight, own = cohort.weighting.weighed(last_rows(cohort)), np.asarray(terms.matrix)[: cohort.time.size]
-            spread = np.sqrt(np.average((own - np.average(own, 0, weight)) ** 2, 0, weight))
-        sizes = estimate * np.where(binary, np.ptp(matrix, axis=0), spread)
-        return pd.DataFrame({"step": step, "log_hazard_ratio": sizes}, index=pd.Index(terms.names, name="term"))
+        return self._layout.effects(self.subjects.cohort, self.observed.estimate)
 
     def _last_events(self) -> Floats:
         """Of each subject's stratum after censoring."""

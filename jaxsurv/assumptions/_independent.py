@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from jaxsurv.assumptions._base import Assumption
-from jaxsurv.assumptions._cox_layout import lay_out
+from jaxsurv.assumptions._cox_layout import Proportional, lay_out
 from jaxsurv.assumptions._cox_model import Parameters, Tail
 from jaxsurv.assumptions._rival_model import hazard_model
 from jaxsurv.core import SHAPES, Prepared, Subjects
@@ -38,3 +38,6 @@ class Independent(Assumption):
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         return hazard_model(subjects, lay_out(subjects, self._by), self.tail, parameters=self.parameters).prepared()
+
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        return [Proportional(subjects, lay_out(subjects, self._by))]

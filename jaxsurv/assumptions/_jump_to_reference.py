@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxsurv.assumptions._cox_layout import Move, lay_out
+from jaxsurv.assumptions._cox_layout import Move, Proportional, lay_out
 from jaxsurv.assumptions._cox_model import Tail
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.assumptions._rival_model import hazard_model
@@ -38,6 +38,8 @@ class JumpToReference(ArmBased):
     def describe(self) -> str:
         return f"Jump to reference{self._against}{self._within}"
 
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        return [Proportional(subjects, lay_out(subjects, self._by, Move(self.arm, self._reference_group(subjects))))]
+
     def _prepare(self, subjects: Subjects) -> Prepared:
-        layout = lay_out(subjects, self._by, Move(self.arm, self._reference_group(subjects)))
-        return hazard_model(subjects, layout, self.tail, [self.arm]).prepared()
+        return hazard_model(subjects, self._proportional(subjects)[0].layout, self.tail, [self.arm]).prepared()

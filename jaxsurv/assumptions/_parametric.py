@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._aft_model import AftFitter, AftLine, LogTimes
 from jaxsurv.assumptions._base import Assumption
+from jaxsurv.assumptions._cox_layout import Proportional, lay_out
 from jaxsurv.assumptions._cox_model import Parameters
 from jaxsurv.core import (
     CELLS,
@@ -59,6 +60,14 @@ class Parametric(Assumption):
 
     def describe(self) -> str:
         return f"{NAMES[self.dist]} imputation{self._within}"
+
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        if self.dist != "weibull" and self.dist != "exponential":
+            return super()._proportional(subjects)
+        if subjects.sample is not None:
+            subjects.sample.right.refuse_specials()
+        layout = lay_out(subjects, list(dict.fromkeys([*self._by, *subjects.strata])))
+        return [Proportional(subjects, layout, self.dist)]
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         sample, cohort = subjects.sample, subjects.cohort

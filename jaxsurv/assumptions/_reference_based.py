@@ -21,6 +21,9 @@ class ArmBased(Assumption):
     def _references(self) -> dict[str, object]:
         return {} if self.arm is None or self.reference is None else {self.arm: self.reference}
 
+    def _arms(self) -> list[str]:
+        return [] if self.arm is None else [self.arm]
+
     def _needs(self, formula: str, data: Frame) -> Needs:
         arm, table, right = self.arm, Table.of(data), parse_formula(formula)[1]
         if arm is None:

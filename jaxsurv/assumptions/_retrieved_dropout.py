@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.assumptions._cox_layout import split_at_stopping
+from jaxsurv.assumptions._cox_layout import CoxLayout, Proportional, split_at_stopping
 from jaxsurv.assumptions._cox_model import Tail
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.assumptions._rival_model import hazard_model
@@ -68,7 +68,8 @@ class RetrievedDropout(ArmBased):
             )
         return next(iter(candidates), None)
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
+    def _layout(self, subjects: Subjects) -> tuple[CoxLayout, str | None]:
+        """And the arm's column."""
         cohort, stopped = subjects.cohort, self._stopping_times(subjects)
         arm = self._arm(subjects)
         arms, off = subjects.groups([arm] if arm else []), is_later(cohort.time, stopped)
@@ -83,8 +84,14 @@ class RetrievedDropout(ArmBased):
                     f"In {arms.name(group)} nobody was followed after stopping treatment, so there is no hazard to "
                     "take."
                 )
-        model = hazard_model(subjects, split_at_stopping(subjects, stopped, off, groups), self.tail, arms.by)
-        models, report, _ = model.prepared()
+        return split_at_stopping(subjects, stopped, off, groups), arm
+
+    def _proportional(self, subjects: Subjects) -> list[Proportional]:
+        return [Proportional(subjects, self._layout(subjects)[0])]
+
+    def _prepare(self, subjects: Subjects) -> Prepared:
+        layout, arm = self._layout(subjects)
+        models, report, _ = hazard_model(subjects, layout, self.tail, [arm] if arm else []).prepared()
         note = f"Each level of {arm} has its own" if arm else "All subjects share one"
         return Prepared(
             models, lambda *counts: report(*counts).with_note(f"{note} hazard ratio for being off treatment.")

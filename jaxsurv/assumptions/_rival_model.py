@@ -197,7 +197,9 @@ class RivalModel(CoxModel):
         return None
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
-        return None if cause is None else self._effects(self.rival_fit.hazards.estimate[cause - 1])
+        if cause is None:
+            return None
+        return self._layout.effects(self.subjects.cohort, self.rival_fit.hazards.estimate[cause - 1])
 
     def _report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
         report, sample = super()._report(tallies, m), self.subjects.sample

@@ -1,4 +1,15 @@
 from ._elicit import elicit_from_lists as elicit_from_lists
+from ._engine import BayesianEngine as BayesianEngine
+from ._idata import InferenceData as InferenceData
+from ._idata import inference_data as inference_data
+from ._model import Baseline as Baseline
+from ._model import OwnModel as OwnModel
+from ._model import Settings as Settings
+from ._pictures import draw_effect as draw_effect
+from ._pictures import draw_fit as draw_fit
 from ._prior import GammaPrior as GammaPrior
-from ._result import BayesianSensitivity as BayesianSensitivity
-from ._sensitivity import bayesian_sensitivity as bayesian_sensitivity
+from ._prior import Prior as Prior
+from ._prior import Priors as Priors
+from ._reading import read_engine as read_engine
+from ._sampling import Inference as Inference
+from ._sampling import Sampler as Sampler

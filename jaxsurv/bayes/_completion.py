@@ -1,75 +1,105 @@
-"""Completing the data under posterior draws, and fitting the analysis to each completed set."""
+"""Completing the data under posterior draws."""
 
-from dataclasses import dataclass
+import dataclasses
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.scipy import special
 from jaxtyping import Array
 
-from jaxsurv.arrays import Codes, Floats
-from jaxsurv.bayes._model import SurvivalModel
-from jaxsurv.bayes._sampling import Posterior
-from jaxsurv.core import FollowUp
-from jaxsurv.models import CoxDesign, DataSets, Outcomes, fit_each
-from jaxsurv.numerics import Exposure, Hazard, cut_at, draw_piecewise, replicate_key
-from jaxsurv.runtime import compiled, on_device, pad
+from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.assumptions import Proportional
+from jaxsurv.bayes._fitted import Fitted
+from jaxsurv.bayes._rows import exposure
+from jaxsurv.core import Cohort, Drawn, Model, Profile, Terms, settle
+from jaxsurv.errors import DataError, spelt
+from jaxsurv.numerics import Exposure, Hazard, draw_cause, draw_piecewise, log_hazards, replicate_key
+from jaxsurv.runtime import compiled, on_device, repeated
+
+
+class Lifetimes(NamedTuple):
+    """All that is random in a batch of completed data sets."""
+
+    hazards: Hazard
+    members: AnyArray
+    seed: AnyArray
+    scatter: AnyArray | None
+    """The standard deviation of each subject's own γ about the one that they are given."""
+
+
+class _Dropouts(NamedTuple):
+    cohort: Cohort
+    unit: AnyArray
+    after: Exposure
+    """Each subject as they are from their censoring on."""
+    before: Exposure | None
+    """As they were, if their hazard is to carry on from there."""
 
 
 @compiled()
-def times_batch(
-    hazards: Hazard, gammas: Array, members: Array, seed: Array, data: Exposure, rule: tuple[Array, Array, Array | None]
-) -> Array:
-    """A time for every row under each draw. `rule` is each subject's level, their loading, and the spread of γᵢ."""
-    level, loading, spread = rule
+def draw_batch(lifetimes: Lifetimes, gamma: Array, dropouts: _Dropouts) -> Drawn:
+    """The time is the earliest of the causes' own, and the cause is drawn in proportion to their hazards then."""
+    (cohort, unit, after, before), scatter = dropouts, lifetimes.scatter
+    causes, size = cohort.causes, cohort.time.size
 
-    def one(hazard: Hazard, gamma: Array, index: Array) -> Array:
-        key = replicate_key(seed, index, 0 * index)
-        uniform = jax.random.uniform(key, (level.size, 1 if spread is None else 2), np.float64, minval=2.0**-60)
-        own = gamma[level] if spread is None else gamma[level] + spread * special.ndtri(uniform[:, 1])
-        return draw_piecewise(hazard, data, loading * own, uniform[:, 0])
+    def one(hazard: Hazard, gamma: Array, index: Array) -> Drawn:
+        shape = size, causes + (causes > 1) + (scatter is not None)
+        uniform = jax.random.uniform(replicate_key(lifetimes.seed, index, 0 * index), shape, np.float64, 2.0**-60)
+        shift = gamma if scatter is None else gamma + scatter * jnp.tile(special.ndtri(uniform[:, -1]), causes)
+        if before is not None:
+            shift += log_hazards(hazard, before) - log_hazards(hazard, after)
+        latent = draw_piecewise(hazard, after, shift, uniform[:, :causes].T.ravel()).reshape(causes, size)
+        first = jnp.clip(latent.min(axis=0), after.time[:size], 1e100)
+        time, event = settle(cohort, gamma.reshape(causes, size).max(axis=0), first * unit, jnp.array(True))
+        if causes == 1:
+            return Drawn(time, event)
+        logs = log_hazards(hazard, after.at(jnp.tile(first, causes))) + shift.clip(-600, 600)
+        cause = 1 + draw_cause(jax.nn.softmax(logs.reshape(causes, size).T), uniform[:, causes])
+        return Drawn(time, event, status=jnp.where(cohort.imputed, event * cause, cohort.status).astype(jnp.int8))
 
-    return jax.vmap(one)(hazards, gammas, members)
+    gamma = jnp.broadcast_to(gamma, (lifetimes.members.size, causes * size))
+    return jax.vmap(one)(lifetimes.hazards, gamma, lifetimes.members)
 
 
-@dataclass(frozen=True)
-class Completer:
-    """All that stays the same when the prior on γ changes."""
+class PosteriorModel(Model):
+    """The dropouts of one assumption. The engine gives it its `Lifetimes`, since there is no bootstrap to fit."""
 
-    model: SurvivalModel
-    posterior: Posterior
-    analysis: CoxDesign
-    follow_up: FollowUp
-    loading: Floats
-    seed: int
-    progress: bool
+    cheap = True
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Chains and draws."""
-        return self.posterior.hazard.beta.shape[:2]  # type: ignore[return-value]
+    def __init__(self, assumed: Proportional, fitted: Fitted) -> None:
+        subjects, layout, clock = assumed.subjects, assumed.layout, fitted.model.clock
+        self.subjects, self._layout, self._fitted = subjects, layout, fitted
+        cohort, terms = dataclasses.replace(subjects.cohort, entry=None), layout.terms
+        self.width = cohort.causes * len(terms.names)
+        if layout.after is not None:
+            terms = dataclasses.replace(terms, matrix=layout.after)
+        if layout.after_stratum is not None:
+            terms = dataclasses.replace(terms, strata=dataclasses.replace(terms.strata, codes=layout.after_stratum))
+        after, before = (exposure(cohort, each, clock, cohort.time.size) for each in (terms, layout.terms))
+        self._dropouts = on_device(
+            _Dropouts(cohort, np.float64(clock.unit), after, before if assumed.continuous else None)
+        )
 
-    def hazards(self, count: int) -> Hazard:
-        """So many draws, evenly spaced along the chains."""
-        total = self.shape[0] * self.shape[1]
-        chosen = np.arange(count) * total // count
-        return jax.tree.map(lambda leaf: leaf.reshape(total, *leaf.shape[2:])[chosen], self.posterior.hazard)
+    def _mean(self) -> AnyArray:
+        return self._fitted.posterior.hazard.beta.mean(axis=(0, 1)).reshape(self.subjects.cohort.causes, -1)
 
-    def data_sets(self, gammas: Floats, levels: Codes, spread: float) -> DataSets:
-        """A completed data set for each row of `gammas`. Each is drawn afresh, and the same, whenever it is needed."""
-        sample, rows, hazards = self.model.sample, np.flatnonzero(self.follow_up.imputed), self.hazards(len(gammas))
-        size = self.model.inputs.data.time.size
-        fixed = on_device((self.model.inputs.data, (pad(levels, size), pad(self.loading, size), spread or None)))
+    def begin(self, batch: int) -> AnyArray:
+        self._start = repeated(self._mean()[0], batch)
+        return False
 
-        def completed(members: Codes) -> Outcomes:
-            chosen: Hazard = jax.tree.map(lambda leaf: leaf[members], hazards)
-            drawn = np.asarray(times_batch(chosen, gammas[members], members, np.int64(self.seed), *fixed))[:, rows]
-            drawn = np.maximum(np.minimum(drawn, 1e100) * self.model.unit, sample.time[rows])
-            return sample.completed(rows, *cut_at(self.follow_up.end[rows], drawn, np.True_))
+    def draw(self, lifetimes: Lifetimes, gamma: AnyArray) -> Drawn:
+        return draw_batch(lifetimes, gamma, self._dropouts)
 
-        return DataSets(sample, completed, len(gammas), int(sample.event.sum()) + rows.size, self.progress)
+    def draw_with_profile(self, lifetimes: object, offset: Floats, scale: Floats, profile: Profile) -> Drawn:
+        raise DataError(f"The Bayesian engine takes no `profile`. Use {spelt('engine', 'imputation')}.")
 
-    def fit(self, gammas: Floats, levels: Codes, spread: float) -> tuple[Floats, Floats]:
-        """The analysis of each of those data sets: its estimates and their covariance."""
-        start = self.posterior.hazard.beta.mean(axis=(0, 1)) if self.analysis is self.model.design else 0.0
-        return fit_each(self.data_sets(gammas, levels, spread), self.analysis, start)[:2]
+    def start(self, terms: Terms) -> AnyArray | None:
+        return self._start if terms is self._layout.terms and self.subjects.cohort.causes == 1 else None
+
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
+        if cause is None and self.subjects.cohort.causes > 1:
+            return None
+        return self._layout.effects(self.subjects.cohort, self._mean()[(cause or 1) - 1])

@@ -1,25 +1,39 @@
 """The NumPyro model of the hazard before censoring."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
+from jaxtyping import Array, ArrayLike
 
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray
+from jaxsurv.assumptions import CoxLayout
 from jaxsurv.bayes._prior import Prior
-from jaxsurv.data import Sample, distinct_times, read_sample, real_number, row_counts, whole_number
+from jaxsurv.bayes._rows import Clock, exposure
+from jaxsurv.core import FollowUp, FrameSubjects, name_cause, read_shapes
+from jaxsurv.data import Frame, Table, read_sample, real_number
 from jaxsurv.errors import DataError, in_python, one_of, spelt
-from jaxsurv.models import CoxDesign
 from jaxsurv.numerics import Exposure, Hazard, log_likelihoods
-from jaxsurv.runtime import pad
 
 Baseline = Literal["piecewise", "weibull"]
 MOST_PARAMETERS = 2000
+SITES = ("beta_standardised", "log_rate", "log_shape", "smoothing", "steps")
+"""Those that are sampled."""
+
+
+class Settings(NamedTuple):
+    """What the user may choose of the model."""
+
+    baseline: Baseline = "piecewise"
+    intervals: int | None = None
+    priors: Mapping[str, Prior] | None = None
 
 
 class Inputs(NamedTuple):
@@ -33,8 +47,8 @@ class Inputs(NamedTuple):
     priors: dict[str, Any]
 
 
-def proportional_hazards(inputs: Inputs) -> Hazard:
-    """The model function. A Weibull baseline is marked by a prior on `log_shape`."""
+def _sample_hazard(inputs: Inputs) -> Hazard:
+    """A Weibull baseline is marked by a prior on `log_shape`."""
     data, priors, strata = inputs.data, inputs.priors, inputs.strata.size
     standard: dist.Distribution = dist.Normal(0.0, 2.5).expand(inputs.scale.shape).to_event(1)
     if "coefficients" in priors:
@@ -46,7 +60,7 @@ def proportional_hazards(inputs: Inputs) -> Hazard:
     beta: AnyArray = numpyro.sample("beta_standardised", standard) if inputs.scale.size else jnp.zeros(0)
     numpyro.deterministic("beta", beta / inputs.scale)
     log_rate: AnyArray = numpyro.sample("log_rate", priors["log_rate"].expand([strata]).to_event(1))
-    log_rate, shape = log_rate[:, None], None
+    log_rate, shape = jnp.asarray(log_rate)[:, None], None
     if "log_shape" in priors:
         shape = jnp.exp(numpyro.sample("log_shape", priors["log_shape"].expand([strata]).to_event(1)))
     elif data.starts.size > 1:
@@ -55,8 +69,13 @@ def proportional_hazards(inputs: Inputs) -> Hazard:
         steps = numpyro.sample("steps", dist.Normal().expand([strata, data.starts.size - 1]).to_event(2))
         walk = jnp.cumsum(jnp.pad(smoothing * steps, ((0, 0), (1, 0))), axis=1)
         log_rate = log_rate + walk - walk.mean(axis=1, keepdims=True)
-    hazard = Hazard(beta, log_rate, shape)
-    numpyro.factor("outcome", log_likelihoods(hazard, data).sum())
+    return Hazard(beta, log_rate, shape)
+
+
+def proportional_hazards(inputs: Inputs) -> Hazard:
+    """The model as a function of its data, so that data sets of one padded size share a program."""
+    hazard = _sample_hazard(inputs)
+    numpyro.factor("outcome", log_likelihoods(hazard, inputs.data).sum())
     return hazard
 
 
@@ -69,92 +88,159 @@ def _read_priors(priors: object, baseline: Baseline, terms: int) -> dict[str, An
         one_of("a key of priors", name, ("coefficients", *own, "log_rate"))
         shapes = [(), (terms,)] if name == "coefficients" else [()]
         if name == "smoothing" and not isinstance(prior, dist.Distribution):
-            prior = real_number("smoothing", prior, 0)
+            prior = prior if isinstance(prior, jax.Array) else real_number("smoothing", prior, 0)
         elif not isinstance(prior, dist.Distribution) or prior.shape() not in shapes or prior.is_discrete:
             raise DataError(f"priors[{name!r}] must be a continuous NumPyro distribution of shape {shapes[-1]}.")
         found[name] = prior
     return found
 
 
-def _interval_starts(sample: Sample, intervals: int | None) -> Floats:
-    """About equally many events in each. A boundary lies midway between two event times, so no time is on one."""
-    events = int(sample.event.sum())
-    count = 20 if events >= 1000 else min(10, max(events // 5, 1))
-    count = count if intervals is None else whole_number("intervals", intervals, 1, 200)
-    times, place = distinct_times(sample.time[sample.event])
-    after = np.unique(np.sort(place)[np.arange(1, count) * events // count])
-    return np.append(0.0, ((times[after - 1] + times[after]) / 2)[after > 0])
+Call = tuple["SurvivalModel", Hazard]
+_calls: ContextVar[list[Call] | None] = ContextVar("calls", default=None)
 
 
-@dataclass(frozen=True)
+@contextmanager
+def recording() -> Iterator[list[Call]]:
+    """Each call of a `SurvivalModel`, so that a user's model need not return anything."""
+    token = _calls.set(calls := list[Call]())
+    try:
+        yield calls
+    finally:
+        _calls.reset(token)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class SurvivalModel:
-    """A NumPyro model of no arguments. It returns its parameters, and its site "beta" holds the log hazard ratios."""
+    """See `survival_model`. With competing risks, each cause has its own columns and its own strata."""
 
-    sample: Sample
-    design: CoxDesign
-    baseline: Baseline
-    unit: float
-    """Of the model's clock, in the user's."""
+    subjects: FrameSubjects
+    layout: CoxLayout
+    settings: Settings
+    clock: Clock
     inputs: Inputs
 
     @classmethod
-    def of(cls, sample: Sample, baseline: Baseline, intervals: int | None, priors: object) -> "SurvivalModel":
+    def of(cls, subjects: FrameSubjects, layout: CoxLayout, settings: Settings) -> "SurvivalModel":
+        (baseline, intervals, priors), sample, causes = settings, subjects.sample, subjects.cohort.causes
         one_of("baseline", baseline, ("piecewise", "weibull"))
         if baseline == "weibull" and intervals is not None:
             raise DataError("`intervals` goes with baseline='piecewise'. A Weibull baseline has none.")
-        sample.require_one_row_each("The Bayesian model")
         sample.require_events()
         if baseline == "weibull" or not sample.time.any():
             sample.require_logs()
-        design, unit = CoxDesign.of(sample.right, sample.table, "efron"), float(sample.time.sum() / sample.event.sum())
-        starts = np.zeros(1) if baseline == "weibull" else _interval_starts(sample, intervals)
-        if (size := len(design.strata) * max(starts.size, 2) + len(design.terms)) > MOST_PARAMETERS:
+        clock, scale = Clock.of(sample, 1 if baseline == "weibull" else intervals), np.tile(layout.terms.scale, causes)
+        strata = np.zeros(causes * layout.terms.strata.count)
+        if (size := strata.size * max(clock.starts.size, 2) + scale.size) > MOST_PARAMETERS:
             weibull = in_python("use baseline='weibull', ")
             raise DataError(
                 f"The model has {size:,} parameters, and the limit is {MOST_PARAMETERS:,}. Lower "
                 f"{spelt('intervals')}, {weibull}or merge strata."
             )
-        counts = row_counts(len(sample))
-        interval = (np.searchsorted(starts, sample.time, side="right") - 1).astype(np.int32)
-        time, event, *places = (
-            pad(values, counts.size) for values in (sample.time / unit, sample.event, design.strata.codes, interval)
-        )
-        rows: tuple[AnyArray, ...] = np.asarray(design.matrix), time, event, counts, *places, starts / unit
-        found = _read_priors(priors, baseline, len(design.terms))
-        return cls(
-            sample, design, baseline, unit, Inputs(Exposure(*rows), design.scale, np.zeros(len(design.strata)), found)
-        )
+        data = exposure(layout.cohort, layout.terms, clock, subjects.cohort.time.size)
+        inputs = Inputs(data, scale, strata, _read_priors(priors, baseline, scale.size))
+        return cls(subjects, layout, settings, clock, inputs)
+
+    @property
+    def unit(self) -> float:
+        """Of the model's clock, in the user's."""
+        return self.clock.unit
+
+    def for_each_cause(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        sample, causes = self.subjects.sample, self.subjects.cohort.causes
+        if causes == 1:
+            return names
+        return tuple(f"{name}, for {name_cause(sample, 1 + k)}" for k in range(causes) for name in names)
 
     @property
     def terms(self) -> tuple[str, ...]:
         """The labels of "beta"."""
-        return self.design.terms
+        return self.for_each_cause(self.layout.terms.names)
 
-    def __call__(self) -> Hazard:
-        return proportional_hazards(self.inputs)
+    def describe(self) -> str:
+        """The baseline."""
+        count = self.clock.starts.size
+        pieces = "constant" if count == 1 else f"piecewise-constant ({count} intervals)"
+        return "Weibull" if self.settings.baseline == "weibull" else pieces
+
+    def __repr__(self) -> str:
+        return f"<A NumPyro model of the hazard, with a {self.describe()} baseline and the terms {list(self.terms)}>"
+
+    def pointwise(self, hazard: Hazard) -> Array:
+        """Each subject's log likelihood, in the order of their last rows."""
+        cohort, final = self.subjects.cohort, self.subjects.final
+        own = log_likelihoods(hazard, self.inputs.data).reshape(-1, cohort.time.size).sum(axis=0)[: final.size]
+        if cohort.subject is None:
+            return own
+        return jax.ops.segment_sum(own, cohort.subject[: final.size], final.size)[np.flatnonzero(final)]
+
+    def _read_offset(self, offset: ArrayLike) -> Array:
+        cohort, kept = self.subjects.cohort, self.subjects.sample.table.positions
+        given = len(Table.of(self.subjects.given))
+        values = jnp.asarray(offset if isinstance(offset, jax.Array) else np.asarray(offset, float), float)
+        if values.shape[:-1] not in ((), (cohort.causes,)) or values.shape[-1:] not in ((), (kept.size,), (given,)):
+            by_cause = f", or ({cohort.causes}, {given}) for each cause's own" * (cohort.causes > 1)
+            raise DataError(
+                f"`offset` has shape {values.shape}, and needs a value for each row of the data: ({given},){by_cause}. "
+                "For an effect by group, index it with each row's group, as in effect[codes]."
+            )
+        if values.shape[-1:] == (given,):
+            values = values[..., kept]
+        values = jnp.broadcast_to(values, (cohort.causes, kept.size))
+        return jnp.pad(values, ((0, 0), (0, cohort.time.size - kept.size))).ravel()
+
+    def __call__(self, offset: ArrayLike | None = None) -> Hazard:
+        hazard = _sample_hazard(self.inputs)._replace(offset=None if offset is None else self._read_offset(offset))
+        likelihoods = self.pointwise(hazard)
+        with numpyro.plate("subject", likelihoods.size):
+            numpyro.factor("outcome", likelihoods)
+        if (calls := _calls.get()) is not None:
+            calls.append((self, hazard))
+        return hazard
+
+
+OwnModel = Callable[[], object]
+"""A `SurvivalModel`, or a NumPyro model that calls one."""
 
 
 def survival_model(
     formula: str,
-    data: pd.DataFrame,
+    data: Frame,
     *,
     baseline: Baseline = "piecewise",
     intervals: int | None = None,
     priors: Mapping[str, Prior] | None = None,
+    id: str | None = None,
 ) -> SurvivalModel:
-    """The proportional-hazards model of `bayesian_sensitivity`, for NumPyro programs of your own.
+    """The proportional-hazards model of the Bayesian engine, for NumPyro programs of your own.
 
-    Pass it to `numpyro.infer.NUTS`, or call it inside another model. It runs in whatever precision you have set.
+    Pass it to `numpyro.infer.NUTS`, or call it inside another model, where it may be built too. Its one argument,
+    `offset`, adds to the log hazard of each row of `data`; with competing risks it may have a row for each cause. It
+    runs in whatever precision you have set. Its clock counts in `.unit`, the mean time at risk for each event.
+
+    | Site | Holds |
+    |---|---|
+    | `beta` | The log hazard ratios, which `.terms` names. What is sampled is `beta_standardised` |
+    | `log_rate` | Each stratum's mean log hazard, at the mean covariates and on the model's clock |
+    | `steps`, `smoothing` | The standardised steps of its random walk, and their size if that has a prior |
+    | `log_shape` | In their place, for a Weibull baseline |
+    | `outcome` | Each subject's log likelihood on the model's clock, in the plate `subject` |
 
     Args:
-        formula, data, baseline, intervals, priors: As in `bayesian_sensitivity`.
+        formula, data, id: As in `analyse`.
+        baseline, intervals, priors: As in `bayesian_sensitivity`.
 
     Returns:
-        A NumPyro model of no arguments. Its site "beta" holds the log hazard ratios, which `.terms` names.
+        A NumPyro model.
 
     Example:
         >>> import jaxsurv as js
         >>> js.survival_model("Surv(time, event) ~ arm + severity", js.datasets.trial()).terms
         ('arm', 'severity')
     """
-    return SurvivalModel.of(read_sample(formula, data), baseline, intervals, priors)
+    with jax.ensure_compile_time_eval():
+        sample = read_sample(formula, data, by=[id] if id else [], honours=["offset"], competing=True)
+        sample, rowwise = read_shapes(sample, None, id, Table.of(data))
+        nobody = np.zeros(len(sample), bool)
+        subjects = FrameSubjects(sample, FollowUp(nobody, sample.time), rowwise, "efron", data, nobody)
+        layout = CoxLayout(subjects.cohort, subjects.terms())
+        return SurvivalModel.of(subjects, layout, Settings(baseline, intervals, priors))

@@ -10,10 +10,10 @@ from jaxtyping import Array
 from matplotlib.axes import Axes
 
 from jaxsurv.arrays import Floats
-from jaxsurv.bayes._completion import Completer
+from jaxsurv.bayes._fitted import Fitted
 from jaxsurv.data import read_groups
 from jaxsurv.models import DataSets, estimate_curves
-from jaxsurv.numerics import Exposure, Hazard, baseline_at
+from jaxsurv.numerics import Exposure, Hazard, cumulative_hazards
 from jaxsurv.results import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis, style
 from jaxsurv.runtime import compiled, pad
 
@@ -48,20 +48,18 @@ def draw_effect(
 def _mean_survival(hazards: Hazard, data: Exposure, shares: Array, times: Array) -> Array:
     def one(hazard: Hazard) -> Array:
         def at(time: Array) -> Array:
-            interval = jnp.full_like(data.stratum, jnp.searchsorted(data.starts, time, side="right") - 1)
-            cumulative = baseline_at(hazard, data.starts, data.stratum, interval, time)
-            return shares @ jnp.exp(-jnp.exp(data.covariates @ hazard.beta) * cumulative)
+            return shares @ jnp.exp(-cumulative_hazards(hazard, data.at(jnp.full_like(data.time, time))))
 
         return jax.lax.map(at, times)
 
     return jax.lax.map(one, hazards)
 
 
-def draw_fit(completer: Completer, by: tuple[str, ...], ax: Axes | None) -> Axes:
+def draw_fit(fitted: Fitted, by: tuple[str, ...], ax: Axes | None) -> Axes:
     """Each group's mean predicted curve with no shift, and its 95% band, over the group's Kaplan-Meier curve."""
-    model = completer.model
-    groups, curves = read_groups(by, model.sample.table), estimate_curves(DataSets(model.sample), by, "log-log")
-    (ax,), data, hazards = panels(1, ax, (7.0, 4.4)), model.inputs.data, completer.hazards(200)
+    model, sample = fitted.model, fitted.model.subjects.sample
+    groups, curves = read_groups(by, sample.table), estimate_curves(DataSets(sample), by, "log-log")
+    (ax,), data, hazards = panels(1, ax, (7.0, 4.4)), model.inputs.data, fitted.hazards(np.arange(200), 200)
     for group, curve in enumerate(curves._curves):
         name, colour = f", {groups.name(group)}" if by else "", style(group)["color"]
         steps, times = np.unique([0, *curve.step_times(), curve.last_time]), np.linspace(0, curve.last_time, 60)
@@ -72,6 +70,6 @@ def draw_fit(completer: Completer, by: tuple[str, ...], ax: Axes | None) -> Axes
         ax.fill_between(times, low, high, color=colour, alpha=0.15, linewidth=0)
         ax.plot(times, middle, "--", color=colour, label=literal(f"Model{name}"))
         ax.step(steps, curve.heights(steps)[0], where="post", color=colour, lw=1, label=literal(f"Kaplan-Meier{name}"))
-    ax.set(xlabel=literal(model.sample.outcome.time), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
+    ax.set(xlabel=literal(sample.outcome.time), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
     ax.legend(frameon=False)
     return finished(ax)

@@ -12,20 +12,42 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
-from numpyro.infer import SVI, Trace_ELBO, init_to_value
+from numpyro.distributions.transforms import biject_to
+from numpyro.infer import SVI, Trace_ELBO, init_to_feasible, init_to_value
 from numpyro.infer.autoguide import AutoMultivariateNormal
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import special
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.bayes._model import Inputs, proportional_hazards
-from jaxsurv.errors import ConvergenceError, in_python, spelt, warn
+from jaxsurv.bayes._model import SITES, Inputs, proportional_hazards
+from jaxsurv.data import real_number, whole_number
+from jaxsurv.errors import ConvergenceError, DataError, in_python, one_of, spelt, warn
 from jaxsurv.numerics import Derivatives, Fit, Hazard, newton
 from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, on_device, require_memory, to_host
 
 Inference = Literal["nuts", "svi"]
+Program = Callable[[Inputs], Hazard]
 _SVI_STEPS = 600
+_OWN_SCALE = 0.5
+"""The first guess at the spread of a site of the user's, which the warm-up corrects."""
+
+
+class Sampler(NamedTuple):
+    """How the posterior is drawn."""
+
+    inference: Inference
+    chains: int
+    warmup: int
+    draws: int
+    accept: float
+
+    @classmethod
+    def read(cls, inference: Inference, chains: int, warmup: int, draws: int, target_accept: float) -> "Sampler":
+        one_of("inference", inference, ("nuts", "svi"))
+        size = whole_number("warmup", warmup, 1, 100_000), whole_number("draws", draws, 4, 100_000)
+        accept = real_number("target_accept", target_accept, 0, 1)
+        return cls(inference, whole_number("chains", chains, 1, 64), *size, accept)
 
 
 class Posterior(NamedTuple):
@@ -33,27 +55,62 @@ class Posterior(NamedTuple):
 
     sites: dict[str, AnyArray]
     hazard: Hazard
+    derived: dict[str, AnyArray]
+    """The deterministic sites."""
     statistics: dict[str, AnyArray]
 
 
-def _flatten(
-    inputs: Inputs,
-) -> tuple[int, Callable[[Array], Array], Callable[[Array], tuple[dict[str, Array], Hazard]]]:
-    """The number of parameters; and of their unconstrained vector, the potential and the (sites, hazard)."""
-    trace = handlers.trace(handlers.seed(proportional_hazards, 0)).get_trace(inputs)
-    free = {name: site["value"] for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
-    flat, unravel = ravel_pytree(free)
-
-    def values(vector: Array) -> tuple[dict[str, Array], Hazard]:
-        sites = constrain_fn(proportional_hazards, (inputs,), {}, unravel(vector))
-        return sites, handlers.substitute(proportional_hazards, sites)(inputs)
-
-    return flat.size, lambda vector: potential_energy(proportional_hazards, (inputs,), {}, unravel(vector)), values
+def _is_latent(site: dict) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
 
 
-@compiled()
-def _laplace(inputs: Inputs) -> Fit:
-    size, potential, _ = _flatten(inputs)
+def run_once(program: Program, inputs: Inputs) -> Posterior:
+    """Under the handlers that give the sites their values."""
+    with handlers.trace() as trace:
+        hazard = program(inputs)
+    sites = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
+    derived = {name: site["value"] for name, site in trace.items() if site["type"] == "deterministic"}
+    return Posterior(sites, hazard, derived, {})
+
+
+def free_sites(program: Program, inputs: Inputs | None) -> dict[str, Array]:
+    """A value for each latent site, of its unconstrained shape."""
+    feasible = handlers.substitute(handlers.seed(program, 0), substitute_fn=init_to_feasible)
+    latent = {name: site for name, site in handlers.trace(feasible).get_trace(inputs).items() if _is_latent(site)}
+    for name in (name for name, site in latent.items() if site["fn"].support.is_discrete):
+        raise DataError(f"The site {name!r} is discrete, which NUTS cannot sample. Sum it out of the model.")
+    return {name: 1.0 * biject_to(site["fn"].support).inv(site["value"]) for name, site in latent.items()}
+
+
+class _Flat:
+    """The model as a function of one unconstrained vector. Only the library's own sites, `known`, are approximated."""
+
+    def __init__(self, program: Program, inputs: Inputs) -> None:
+        free = free_sites(program, inputs)
+        self._program, self._inputs, self._unravel = program, inputs, ravel_pytree(free)[1]
+        ours = np.concatenate([np.full(free[name].size, name.split("/")[-1] in SITES) for name in sorted(free)])
+        self.size, self.known = ours.size, np.flatnonzero(ours)
+
+    def placed(self, white: Array, mode: Array, root: Array) -> Array:
+        if self.known.size == self.size:
+            return mode + root @ white
+        return (_OWN_SCALE * white).at[self.known].set(mode + root @ white[self.known])
+
+    def potential(self, vector: Array) -> Array:
+        return potential_energy(self._program, (self._inputs,), {}, self._unravel(vector))
+
+    def values(self, vector: Array) -> Posterior:
+        sites = constrain_fn(self._program, (self._inputs,), {}, self._unravel(vector))
+        return run_once(handlers.substitute(self._program, sites), self._inputs)
+
+
+@compiled("program")
+def _laplace(inputs: Inputs, program: Program) -> Fit:
+    flat = _Flat(program, inputs)
+    size = flat.known.size
+
+    def potential(vector: Array) -> Array:
+        return flat.potential(jnp.zeros(flat.size).at[flat.known].set(vector))
 
     def derivatives(vector: Array) -> Derivatives:
         (value, slope), along = jax.linearize(jax.value_and_grad(potential), vector)
@@ -64,15 +121,23 @@ def _laplace(inputs: Inputs) -> Fit:
     return newton(derivatives, jnp.zeros(size), jnp.float64(1), 1e-6, 30, longest_step=2.0)
 
 
-@compiled("warmup", "draws", "adapt")
+@compiled("warmup", "draws", "adapt", "program")
 def run_chain(
-    key: Array, inputs: Inputs, mode: Array, root: Array, accept: Array, warmup: int, draws: int, adapt: bool
+    key: Array,
+    inputs: Inputs,
+    mode: Array,
+    root: Array,
+    accept: Array,
+    warmup: int,
+    draws: int,
+    adapt: bool,
+    program: Program = proportional_hazards,
 ) -> Posterior:
     """One chain of NumPyro's NUTS, from a start twice as spread out as the approximation."""
-    _, potential, values = _flatten(inputs)
-    begin, advance = hmc(lambda white: potential(mode + root @ white), algo="NUTS")
+    flat = _Flat(program, inputs)
+    begin, advance = hmc(lambda white: flat.potential(flat.placed(white, mode, root)), algo="NUTS")
     first, rest = jax.random.split(key)
-    start = 2 * jax.random.normal(first, mode.shape)
+    start = 2 * jax.random.normal(first, (flat.size,))
     state = begin(start, warmup, step_size=0.5, adapt_mass_matrix=adapt, target_accept_prob=accept, rng_key=rest)
 
     def step(state: HMCState, _: None) -> tuple[HMCState, tuple[Array, dict[str, Array]]]:
@@ -88,18 +153,17 @@ def run_chain(
         return state, (state.z, statistics)
 
     white, statistics = jax.tree.map(lambda leaf: leaf[warmup:], jax.lax.scan(step, state, length=warmup + draws)[1])
-    sites, hazard = jax.vmap(values)(mode + white @ root.T)
-    return Posterior(sites, hazard, statistics)
+    return jax.vmap(lambda each: flat.values(flat.placed(each, mode, root)))(white)._replace(statistics=statistics)
 
 
 @compiled("chains", "draws")
 def _approximate(inputs: Inputs, mode: Array, root: Array, key: Array, chains: int, draws: int) -> Posterior:
-    _, potential, values = _flatten(inputs)
+    flat = _Flat(proportional_hazards, inputs)
 
     def whitened() -> None:
         white = numpyro.sample("white", numpyro.distributions.Normal().expand(mode.shape).to_event(1).mask(False))
         with handlers.block():
-            density = -potential(mode + root @ white)
+            density = -flat.potential(mode + root @ white)
         numpyro.factor("posterior", density)
 
     guide = AutoMultivariateNormal(whitened, init_loc_fn=init_to_value(values={"white": 0 * mode}), init_scale=1.0)
@@ -107,27 +171,26 @@ def _approximate(inputs: Inputs, mode: Array, root: Array, key: Array, chains: i
     first, rest = jax.random.split(key)
     state = jax.lax.scan(lambda state, _: fitting.stable_update(state), fitting.init(first), length=_SVI_STEPS)[0]
     white = guide.get_posterior(fitting.get_params(state)).sample(rest, (chains, draws))
-    sites, hazard = jax.vmap(jax.vmap(values))(mode + white @ root.T)
-    return Posterior(sites, hazard, {})
+    return jax.vmap(jax.vmap(flat.values))(mode + white @ root.T)
 
 
-def sample_posterior(
-    inputs: Inputs, inference: Inference, size: tuple[int, int, int], accept: float, seed: int, progress: bool
-) -> Posterior:
-    """`size` is the chains, and the warm-up and the draws of each. Chains run in threads."""
-    chains, warmup, draws = size
-    adapt = any(
+def sample_posterior(program: Program, inputs: Inputs, sampler: Sampler, seed: int, progress: bool) -> Posterior:
+    """Chains run in threads."""
+    (inference, chains, warmup, draws, accept), own = sampler, program is not proportional_hazards
+    adapt = own or any(
         name == "coefficients" or (name == "smoothing" and not np.isscalar(prior))
         for name, prior in inputs.priors.items()
     )
-    parameters = inputs.scale.size + inputs.strata.size * (inputs.data.starts.size + 1)
+    parameters = inputs.scale.size + inputs.strata.size * (inputs.data.starts.size + 1) + own * inputs.data.time.size
     require_memory(
         80 * chains * (warmup + draws) * parameters, f"Keeping {chains * draws:,} draws", f"Lower {spelt('draws')}."
     )
     inputs = on_device(inputs)
-    found = to_host(_laplace(inputs))
+    found = to_host(_laplace(inputs, program=program))
     if not np.isfinite(found.log_likelihood):
-        suspect = in_python("`priors`", "the times and the terms for extreme values")
+        suspect = in_python(
+            "`model` for a missing offset" if own else "`priors`", "the times and the terms for extreme values"
+        )
         raise ConvergenceError(f"The model's density is 0 or undefined where the search starts. Check {suspect}.")
     spreads, directions = np.linalg.eigh(found.covariance)
     root = directions * np.sqrt(np.abs(spreads)) @ directions.T
@@ -137,11 +200,11 @@ def sample_posterior(
 
     start = inputs, found.estimate, root, np.float64(accept)
     with float64():  # NumPyro's handlers are global, so the model is traced here and not in the threads
-        program = run_chain.__wrapped__.lower(keys[0], *start, warmup=warmup, draws=draws, adapt=adapt).compile()  # type: ignore[attr-defined]
+        run = run_chain.__wrapped__.lower(keys[0], *start, warmup, draws, adapt, program).compile()  # type: ignore[attr-defined]
 
     def chain(chunk: Chunk) -> Posterior:
         with float64():
-            return to_host(program(keys[chunk.members[0]], *start))
+            return to_host(run(keys[chunk.members[0]], *start))
 
     return jax.tree.map(
         lambda *leaves: np.stack(leaves), *map_chunks(chain, chains, 1, "Sampling" if progress else None)
@@ -153,19 +216,22 @@ def _normal_scores(draws: Floats) -> Floats:
     return special.ndtri((flat.argsort(axis=0).argsort(axis=0) + 0.625) / (len(flat) + 0.25)).reshape(draws.shape)
 
 
-def check_chains(posterior: Posterior) -> dict[str, float]:
-    """Rank-normalised R-hat and effective draws (Vehtari et al. 2021), at their worst; warn where they fall short."""
+def measure_chains(posterior: Posterior) -> dict[str, float]:
+    """Rank-normalised R-hat and effective draws (Vehtari et al. 2021), at their worst."""
     draws = np.concatenate([values.reshape(*values.shape[:2], -1) for values in posterior.sites.values()], axis=2)
     bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - np.median(draws, axis=(0, 1))))
     r_hat = float(max(split_gelman_rubin(bulk).max(), split_gelman_rubin(folded).max()))
     effective = effective_sample_size(bulk)
     effective = float(np.where(effective > 0, effective, np.inf).min())  # a negative sum of correlations: antithetic
-    divergences = int(posterior.statistics["diverging"].sum())
+    return {"divergences": int(posterior.statistics["diverging"].sum()), "r_hat": r_hat, "effective_draws": effective}
+
+
+def warn_of_chains(divergences: float, r_hat: float, effective_draws: float) -> None:
+    """Where they fall short."""
     if divergences:
         also = in_python(", or tighten `priors`", ", to 0.95 or more")
         warn(f"NUTS had {divergences:,} divergences, which can bias it. Raise {spelt('target_accept')}{also}.")
     if not r_hat <= 1.01:
         warn(f"The chains disagree: R-hat is {r_hat:.3f}, above 1.01. Raise {spelt('warmup')} and {spelt('draws')}.")
-    if effective < 400:
-        warn(f"There are only {effective:.0f} effective draws, under 400. Raise {spelt('draws')}.")
-    return {"divergences": divergences, "r_hat": r_hat, "effective_draws": effective}
+    if effective_draws < 400:
+        warn(f"There are only {effective_draws:.0f} effective draws, under 400. Raise {spelt('draws')}.")

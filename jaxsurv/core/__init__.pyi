@@ -5,7 +5,6 @@ from ._cohort import Terms as Terms
 from ._cohort import Weights as Weights
 from ._cohort import last_rows as last_rows
 from ._congeniality import Modelled as Modelled
-from ._congeniality import analysis_design as analysis_design
 from ._congeniality import grouping_columns as grouping_columns
 from ._congeniality import modelled_columns as modelled_columns
 from ._congeniality import warn_of_omitted as warn_of_omitted
@@ -16,6 +15,7 @@ from ._engine import EngineName as EngineName
 from ._engine import Evaluated as Evaluated
 from ._engine import Fates as Fates
 from ._engine import Noise as Noise
+from ._engine import Pooling as Pooling
 from ._engine import Report as Report
 from ._engine import Variance as Variance
 from ._engine import require_a_test as require_a_test

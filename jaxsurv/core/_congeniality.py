@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from jaxsurv.data import RightSide, Table, columns_read, grouping_column, listing
 from jaxsurv.errors import warn
-from jaxsurv.models import CoxDesign
 
 Modelled = tuple[frozenset[str], ...]
 """Sets of columns whose joint effect the imputations carry."""
@@ -30,12 +29,3 @@ def warn_of_omitted(terms: Mapping[str, frozenset[str]], modelled: Modelled) -> 
             f"The analysis uses {listing(omitted)}, which is not in the imputation model: the imputed times ignore it, "
             "so its effect is pulled towards zero. Add it to the imputation formula, or impute within its levels."
         )
-
-
-def analysis_design(analysis: RightSide | None, model: CoxDesign, table: Table) -> CoxDesign:
-    """The Cox model for the completed data, which is by default the `model` that imputes them."""
-    design = model if analysis is None else CoxDesign.of(analysis, table, model.ties, ["offset"])
-    design.require_terms()
-    if analysis is not None:
-        warn_of_omitted(analysis.term_columns(table), modelled_columns([model.right], (), table))
-    return design

@@ -14,13 +14,15 @@ from jaxsurv.core._shift import Shift
 from jaxsurv.errors import DataError
 from jaxsurv.results import Estimates
 
-EngineName = Literal["imputation", "analytic"]
-ENGINES = ("imputation", "analytic")
+EngineName = Literal["imputation", "analytic", "bayesian"]
+ENGINES = ("imputation", "analytic", "bayesian")
 Variance = Literal["rubin", "sampling"]
 VARIANCES = ("rubin", "sampling")
+Pooling = Variance | Literal["posterior"]
+"""The user chooses a variance, unless the engine is the Bayesian one."""
 
 
-def require_refits(variance: Variance, refits: Sequence[bool]) -> None:
+def require_refits(variance: Pooling, refits: Sequence[bool]) -> None:
     """The sampling variance needs every model's fit to every sample."""
     if variance == "sampling" and not all(refits):
         raise DataError(
@@ -106,9 +108,12 @@ class Engine(Protocol):
     """With stand-ins for any covariates that it imputes."""
     m: int
     """How many imputations it makes; 0 if it needs no random number."""
-    variance: Variance
     precision: float
     """To which a tipping point is worth solving, in γ."""
+
+    @property
+    def variance(self) -> Pooling:
+        """Which one its results show."""
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         """In each row of `scenarios`. It is quickest if each is near the one before."""

@@ -220,6 +220,13 @@ class FrameSubjects(Subjects):
         other.sample, other._models = dataclasses.replace(self.sample, table=table), {}
         return other
 
+    def with_terms_of(self, other: "FrameSubjects") -> Self:
+        """With the formula and the columns of another reading of the same rows."""
+        changed = copy.copy(self)
+        changed.sample, changed.strata = dataclasses.replace(self.sample, right=other.sample.right), other.strata
+        changed._models = {other.sample.right.text: other._model(None)}
+        return changed
+
     def factors(self) -> list[str]:
         terms = self.sample.right.term_columns(self.sample.table).values()
         columns = list(dict.fromkeys(name for names in terms if len(names) == 1 for name in names))

@@ -1,11 +1,13 @@
 from ._completion import Arranger as Arranger
 from ._covariate_engine import CovariateEngine as CovariateEngine
 from ._engine import ImputationEngine as ImputationEngine
+from ._engine import Question as Question
 from ._gaps import MISSING as MISSING
 from ._gaps import Missing as Missing
 from ._gaps import incomplete_columns as incomplete_columns
 from ._gaps import read_gaps as read_gaps
 from ._gaps import stand_ins as stand_ins
 from ._imputations import Imputations as Imputations
+from ._resampler import Batch as Batch
 from ._scored import RiskScoreImputations as RiskScoreImputations
 from ._traced import TracedImputer as TracedImputer

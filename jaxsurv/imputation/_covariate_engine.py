@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsurv.arrays import Rows
+from jaxsurv.arrays import Floats, Rows
 from jaxsurv.core import Estimator, FrameSubjects, Prepared, Report, Shift, Tally
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import gathering_warnings, warn
@@ -62,8 +62,10 @@ class CovariateEngine(ImputationEngine):
         for engine in self._engines:
             engine._begin()
 
-    def _outcomes(self, chunk: Chunk, shift: Shift, rows: Rows, keep: bool = True) -> tuple[Outcomes, list[Tally]]:
-        return self._engines[chunk.members[0]]._outcomes(chunk, shift, rows, keep)
+    def _outcomes(
+        self, chunk: Chunk, shift: Shift, scenario: Floats, rows: Rows, keep: bool = True
+    ) -> tuple[Outcomes, list[Tally]]:
+        return self._engines[chunk.members[0]]._outcomes(chunk, shift, scenario, rows, keep)
 
     def _resamplers(self) -> list[Resampler]:
         return [engine._resampler for engine in self._engines]

@@ -19,12 +19,12 @@ from jaxsurv.core import (
     Evaluated,
     FrameSubjects,
     Model,
+    Pooling,
     Prepared,
     Recent,
     Report,
     Shift,
     Tally,
-    Variance,
     analyse_completed,
     require_refits,
     suspects,
@@ -35,7 +35,7 @@ from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.imputation._completion import Arranger, merged, own_rows
 from jaxsurv.imputation._draws import Draws, Stored, require_room
 from jaxsurv.imputation._pooled import combined, evaluated
-from jaxsurv.imputation._resampler import Resampler, redraw_entries
+from jaxsurv.imputation._resampler import Batch, Resampler, redraw_entries
 from jaxsurv.imputation._starts import Starts
 from jaxsurv.models import DataSets, Outcomes, member_bytes, read_chunk_size
 from jaxsurv.results import require_several
@@ -89,7 +89,7 @@ class ImputationEngine:
         *,
         m: int,
         seed: int,
-        variance: Variance,
+        variance: Pooling,
         within: Sequence[str],
         shared: bool,
         chunk_size: int | None,
@@ -112,6 +112,9 @@ class ImputationEngine:
 
     def _begin(self) -> None:
         self._resampler.begin(self._batch)
+
+    def _sampled(self, chunk: Chunk, keep: bool = True) -> Batch:
+        return self._resampler.batch(chunk, keep=keep)
 
     def _new_times(self, models: Sequence[Model], gamma: Floats) -> int:
         """A bound on the event times of one data set that are not observed ones."""
@@ -177,7 +180,7 @@ class ImputationEngine:
             )
 
         def task(chunk: Chunk) -> Piece:
-            batch = self._resampler.batch(chunk)
+            batch = self._sampled(chunk)
             counts, repeats = batch.counts if self.variance == "sampling" else None, len(batch.lifetimes)
             runs, tallies, doubts = zip(
                 *(analyse(chunk, each, counts, 1 / (len(scenarios) * repeats)) for each in batch.lifetimes), strict=True
@@ -251,20 +254,22 @@ class ImputationEngine:
         if (np.abs(moves) > MATERIAL * errors[probed]).any():
             warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
 
-    def _outcomes(self, chunk: Chunk, shift: Shift, rows: Rows, keep: bool = True) -> tuple[Outcomes, list[Tally]]:
-        lifetimes = self._resampler.batch(chunk, keep=keep).lifetimes[0]
-        drawn, draws, _ = self._draw(self._models, lifetimes, shift, ONCE[0])
+    def _outcomes(
+        self, chunk: Chunk, shift: Shift, scenario: Floats, rows: Rows, keep: bool = True
+    ) -> tuple[Outcomes, list[Tally]]:
+        own = scenario if scenario.ndim == 1 else scenario[chunk.members]
+        drawn, draws, _ = self._draw(self._models, self._sampled(chunk, keep).lifetimes[0], shift, own)
         kinds = drawn.event if drawn.status is None else drawn.status
         time, event = (np.asarray(part)[: chunk.size, rows] for part in (drawn.time, kinds))
         return (time, event), self._tally(draws, chunk)
 
-    def _again(self, shift: Shift, rows: Rows, members: Rows) -> Outcomes:
+    def _again(self, shift: Shift, scenario: Floats, rows: Rows, members: Rows) -> Outcomes:
         parts = np.split(members.astype(np.int32), range(self._batch, members.size, self._batch))
         chunks = [Chunk(pad(part, self._batch, part[-1]), part.size) for part in parts]
-        return join([self._outcomes(chunk, shift, rows, keep=False)[0] for chunk in chunks])
+        return join([self._outcomes(chunk, shift, scenario, rows, keep=False)[0] for chunk in chunks])
 
-    def draws(self, shift: Shift) -> tuple[Draws, list[Tally]]:
-        """The imputed subjects' outcomes under a fixed shift: one imputation from each bootstrap sample's fit."""
+    def draws(self, shift: Shift, scenario: Floats) -> tuple[Draws, list[Tally]]:
+        """The imputed subjects' outcomes in one scenario: one imputation from each bootstrap sample's fit."""
         rows = self.subjects.completed_rows
         dropouts = self.subjects.cohort.imputed[rows]
         stored = self.m * rows.size <= _MOST_STORED or not all(model.cheap for model in self._models)
@@ -273,12 +278,14 @@ class ImputationEngine:
         self._begin()
 
         def task(chunk: Chunk) -> tuple[Outcomes | None, Rows, list[Tally]]:
-            (time, event), tallies = self._outcomes(chunk, shift, rows)
+            (time, event), tallies = self._outcomes(chunk, shift, scenario, rows)
             return (time, event) if stored else None, np.count_nonzero(event[:, dropouts], axis=1), tallies
 
         parts, events, tallies = zip(*map_chunks(task, self.m, self._batch, self._label), strict=True)
-        take = Stored(*join(parts)) if stored else partial(self._again, shift, rows)
-        new = min(self._new_times(self._models, shift.gammas(ONCE)), int(np.concatenate(events).max()))
+        take = Stored(*join(parts)) if stored else partial(self._again, shift, scenario, rows)
+        new = min(
+            self._new_times(self._models, shift.gammas(np.atleast_2d(scenario)[:1])), int(np.concatenate(events).max())
+        )
         return Draws(take, np.concatenate(events), new), _added(tallies)
 
     def resampled(self, shift: Shift, subjects: FrameSubjects) -> DataSets:

@@ -3,16 +3,18 @@
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.core import Evaluated, Noise, Quantity, Variance, require_a_test
+from jaxsurv.core import Evaluated, Noise, Pooling, Quantity, require_a_test
 from jaxsurv.numerics import Pooled, between_covariance, bootstrap_pairs, rubin, wald_df
-from jaxsurv.results import Estimates
+from jaxsurv.results import Estimates, Mixture
 
 
-def combined(estimates: AnyArray, variances: AnyArray, variance: Variance, quantity: Quantity) -> Pooled:
+def combined(estimates: AnyArray, variances: AnyArray, variance: Pooling, quantity: Quantity) -> Pooled:
     """Over the first axis. A score takes the degrees of freedom of Li, Raghunathan and Rubin's F test."""
     if variance == "sampling":
         return bootstrap_pairs(estimates, variances)
     pooled, m = rubin(estimates, variances), len(estimates)
+    if variance == "posterior":
+        return pooled._replace(variance=pooled.within + estimates.var(axis=0), df=np.full_like(pooled.df, np.inf))
     if not quantity.score:
         return pooled
     xp = estimates.__array_namespace__()
@@ -24,7 +26,7 @@ def evaluated(
     variances: Floats,
     covariances: AnyArray,
     events: Floats,
-    variance: Variance,
+    variance: Pooling,
     quantity: Quantity,
 ) -> Evaluated:
     """From (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
@@ -39,11 +41,12 @@ def evaluated(
         covariance = total if covariances is not None and agrees else None
     else:
         units, m = estimates, len(estimates)
-        shares = variances + (1 + 1 / m) * (estimates - pooled.estimate) ** 2
+        factor = 1 - 1 / m if variance == "posterior" else 1 + 1 / m
+        shares = variances + factor * (estimates - pooled.estimate) ** 2
         known = covariances is not None and np.isfinite(covariances).all()
-        covariance = np.mean(covariances, axis=0) + (1 + 1 / m) * between_covariance(units[:, 0]) if known else None
+        covariance = np.mean(covariances, axis=0) + factor * between_covariance(units[:, 0]) if known else None
     first, second, size = units - units.mean(axis=0), shares - shares.mean(axis=0), len(units)
     moments = (np.sum(product, axis=0) / (size * (size - 1)) for product in (first**2, first * second, second**2))
-    return Evaluated(
-        Estimates(pooled.estimate, pooled.variance, pooled), Noise(*moments), events.mean(axis=0), covariance
-    )
+    mixture = Mixture.of(estimates, variances) if variance == "posterior" else None
+    found = Estimates(pooled.estimate, pooled.variance, pooled, mixture)
+    return Evaluated(found, Noise(*moments), events.mean(axis=0), covariance)

@@ -72,8 +72,9 @@ from ._gamma import reserve_under as reserve_under
 from ._gray import gray_scores as gray_scores
 from ._hazards import Exposure as Exposure
 from ._hazards import Hazard as Hazard
-from ._hazards import baseline_at as baseline_at
+from ._hazards import cumulative_hazards as cumulative_hazards
 from ._hazards import draw_piecewise as draw_piecewise
+from ._hazards import log_hazards as log_hazards
 from ._hazards import log_likelihoods as log_likelihoods
 from ._incidence import aalen_johansen as aalen_johansen
 from ._linear import make_design as make_design

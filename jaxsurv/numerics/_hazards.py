@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.numerics._distributions import contributions
 from jaxsurv.numerics._risk_sets import take
 
 
@@ -17,6 +16,8 @@ class Hazard(NamedTuple):
     """The log hazard in each interval; for a Weibull, one column with the log cumulative hazard at time 1."""
     shape: Float[Array, " strata"] | None
     """A Weibull's."""
+    offset: Float[Array, " places"] | None = None
+    """What a model of the user's adds to each subject's log hazard, for each cause in turn."""
 
 
 class Exposure(NamedTuple):
@@ -30,40 +31,62 @@ class Exposure(NamedTuple):
     interval: Int[Array, " rows"]
     starts: Float[Array, " intervals"]
     """Where each interval begins. The first begins at 0, and the last has no end."""
+    place: Int[Array, " rows"]
+    """Each row's, in a hazard's `offset`."""
+    entry: Float[Array, " rows"] | None = None
+    offset: Float[Array, " rows"] | None = None
+    """The formula's."""
+
+    def at(self, time: Array) -> "Exposure":
+        """The same rows, ending at these times."""
+        return self._replace(time=time, interval=jnp.sum(self.starts[1:] <= time[:, None], axis=1, dtype=jnp.int32))
 
 
 def _at_starts(rate: Array, starts: Array) -> Array:
     return jnp.cumsum(jnp.pad(rate[:, :-1] * jnp.diff(starts), ((0, 0), (1, 0))), axis=1)
 
 
-def baseline_at(hazard: Hazard, starts: Array, stratum: Array, interval: Array, time: Array) -> Array:
-    """The cumulative baseline hazard at times whose strata and intervals are given."""
-    rate = jnp.exp(hazard.log_rate)
+def _baseline(hazard: Hazard, data: Exposure) -> Array:
+    """The cumulative baseline hazard at each row's time."""
+    rate, starts = jnp.exp(hazard.log_rate), data.starts
     if hazard.shape is not None:
-        return take(rate[:, 0], stratum) * time ** take(hazard.shape, stratum)
+        return take(rate[:, 0], data.stratum) * data.time ** take(hazard.shape, data.stratum)
     lines = jnp.stack([_at_starts(rate, starts) - rate * starts, rate], axis=2).reshape(-1, 2)
-    own = take(lines, stratum * starts.size + interval)
-    return own[:, 0] + own[:, 1] * time
+    own = take(lines, data.stratum * starts.size + data.interval)
+    return own[:, 0] + own[:, 1] * data.time
+
+
+def _predictor(hazard: Hazard, data: Exposure) -> Array:
+    found = data.covariates @ hazard.beta + (0.0 if data.offset is None else data.offset)
+    return found if hazard.offset is None else found + take(hazard.offset, data.place)
+
+
+def cumulative_hazards(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
+    """From 0 to each row's time."""
+    return jnp.exp(_predictor(hazard, data)) * _baseline(hazard, data)
+
+
+def log_hazards(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
+    """At each row's time."""
+    level = _predictor(hazard, data) + take(hazard.log_rate.ravel(), data.stratum * data.starts.size + data.interval)
+    if hazard.shape is None:
+        return level
+    shape = take(hazard.shape, data.stratum)
+    return level + jnp.log(shape) + (shape - 1) * jnp.log(jnp.where(data.time > 0, data.time, 1.0))
 
 
 def log_likelihoods(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
     """Each row's term, which is 0 for padding."""
-    predictor = data.covariates @ hazard.beta
-    level = predictor + take(hazard.log_rate.ravel(), data.stratum * data.starts.size + data.interval)
-    if hazard.shape is None:
-        cumulative = baseline_at(hazard, data.starts, data.stratum, data.interval, data.time)
-        return data.counts * (data.event * level - jnp.exp(predictor) * cumulative)
-    shape, log_time = take(hazard.shape, data.stratum), jnp.log(jnp.where(data.time > 0, data.time, 1.0))
-    errors = contributions(level + shape * log_time, data.event, "weibull").value
-    return data.counts * (data.time > 0) * (errors + data.event * (jnp.log(shape) - log_time))
+    before = 0.0 if data.entry is None else cumulative_hazards(hazard, data.at(data.entry))
+    return data.counts * (data.event * log_hazards(hazard, data) - cumulative_hazards(hazard, data) + before)
 
 
 def draw_piecewise(
-    hazard: Hazard, data: Exposure, gamma: Float[Array, " rows"], uniform: Float[Array, " rows"]
+    hazard: Hazard, data: Exposure, gamma: Float[Array, " rows"] | float, uniform: Float[Array, " rows"]
 ) -> Float[Array, " rows"]:
     """A time after each row's own, with the hazard multiplied by exp γ from then on."""
-    reserve = -jnp.log(uniform) * jnp.exp(-jnp.clip(data.covariates @ hazard.beta + gamma, -600, 600))
-    target = baseline_at(hazard, data.starts, data.stratum, data.interval, data.time) + reserve
+    reserve = -jnp.log(uniform) * jnp.exp(-jnp.clip(_predictor(hazard, data) + gamma, -600, 600))
+    target = _baseline(hazard, data) + reserve
     rate = jnp.exp(hazard.log_rate)
     if hazard.shape is not None:
         return (target / take(rate[:, 0], data.stratum)) ** (1 / take(hazard.shape, data.stratum))

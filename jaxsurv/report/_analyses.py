@@ -187,7 +187,7 @@ class _Analyst:
         tips.sort(key=lambda tip: tip.distance)
 
     def bayesian(self, name: str, asked: keys.Bayesian) -> None:
-        from jaxsurv.bayes import bayesian_sensitivity
+        from jaxsurv.sensitivity import bayesian_sensitivity
 
         trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
         options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)

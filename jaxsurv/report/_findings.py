@@ -15,7 +15,7 @@ from jaxsurv.results import Coefficients, Curves, Diagnostics
 from jaxsurv.sensitivity import TippingMap, TippingPoint
 
 if TYPE_CHECKING:
-    from jaxsurv.bayes import BayesianSensitivity
+    from jaxsurv.sensitivity import BayesianSensitivity
 
 PRIMARY = "Primary analysis"
 RATIOS = ("hazard_ratio", "time_ratio", "subdistribution_hazard_ratio")

@@ -158,7 +158,7 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     facts = {
         "auxiliary": getattr(plan.analyses.risk_score, "auxiliary", None),
         "neighbors": RiskScore.neighbors,
-        "completed": max((len(each.bayesian._gammas) for *_, each in done if each.bayesian), default=0),
+        "completed": max((len(each.bayesian._belief.gammas) for *_, each in done if each.bayesian), default=0),
         "visits": f"at {listing(visits, 50)}" if isinstance(visits, list) else f"every {visits:g}",
         "m": plan.imputations,
     }

@@ -143,6 +143,16 @@ class Coefficients(Result):
         df = np.inf if df is None or df == np.inf else real_number("complete_df", df, 0)
         return pooled_tests(blocks, *self._imputations, df)
 
+    def _probability(self, term: str, below: float | None, above: float | None) -> float:
+        whole = self._estimates.mixture
+        if whole is None:
+            raise DataError("Only a posterior has probabilities. Use js.analyse(..., engine='bayesian').")
+        if below is None and above is None:
+            raise DataError(f"Give a bound on the scale of `estimates`, as in probability({term!r}, below=0).")
+        place = find_term(term, self.terms)
+        upper = 1.0 if below is None else float(whole.below(real_number("below", below))[place])
+        return max(upper - (0.0 if above is None else float(whole.below(real_number("above", above))[place])), 0.0)
+
     def _log_likelihood_with(self, columns: int) -> float:
         raise DataError("Likelihood ratios need one fit of cox() or aft(). Use anova('wald').")
 

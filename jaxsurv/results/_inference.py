@@ -16,19 +16,24 @@ Columns = dict[str, np.ndarray]
 
 
 class Mixture(NamedTuple):
-    """Equally weighted normal distributions, along the first axis."""
+    """Equally weighted normal distributions, along the last axis."""
 
     means: Floats
     errors: Floats
 
+    @classmethod
+    def of(cls, values: Floats, variances: Floats) -> "Mixture":
+        """From the analyses of completed data sets, which are on the first axis."""
+        return cls(np.moveaxis(values, 0, -1), np.moveaxis(np.sqrt(variances), 0, -1))
+
     def below(self, bound: Floats | float) -> Floats:
         """The probability of a value under the bound."""
-        return special.ndtr((bound - self.means) / np.maximum(self.errors, 1e-150)).mean(axis=0)
+        return special.ndtr((np.expand_dims(bound, -1) - self.means) / np.maximum(self.errors, 1e-150)).mean(axis=-1)
 
     def quantile(self, probability: float) -> Floats:
         """By bisection between the lowest and the highest of the components' own quantiles."""
         own = self.means + special.ndtri(probability) * self.errors
-        low, high = own.min(axis=0), own.max(axis=0)
+        low, high = own.min(axis=-1), own.max(axis=-1)
         for _ in range(30):
             middle = (low + high) / 2
             short = self.below(middle) < probability
@@ -37,13 +42,13 @@ class Mixture(NamedTuple):
 
     def columns(self, level: float) -> Columns:
         """The mean, the standard deviation, the central interval, and the mean's Monte Carlo error."""
-        tail, between = (1 - real_number("level", level, 0, 1)) / 2, self.means.var(axis=0)
+        tail, between = (1 - real_number("level", level, 0, 1)) / 2, self.means.var(axis=-1)
         return {
-            "estimate": self.means.mean(axis=0),
-            "std_error": np.sqrt(between + (self.errors**2).mean(axis=0)),
+            "estimate": self.means.mean(axis=-1),
+            "std_error": np.sqrt(between + (self.errors**2).mean(axis=-1)),
             "conf_low": self.quantile(tail),
             "conf_high": self.quantile(1 - tail),
-            "mc_error": np.sqrt(between / (len(self.means) - 1)),
+            "mc_error": np.sqrt(between / (self.means.shape[-1] - 1)),
         }
 
 
@@ -59,6 +64,11 @@ class Estimates(NamedTuple):
     @property
     def df(self) -> Floats | float:
         return np.inf if self.pooled is None else self.pooled.df
+
+    def less(self, null: float) -> "Estimates":
+        """Measured from this value."""
+        moved = self.mixture and self.mixture._replace(means=self.mixture.means - null)
+        return self._replace(value=self.value - null, mixture=moved)
 
     def pooling_columns(self) -> Columns:
         """The columns that only a pooled table has."""
@@ -76,7 +86,7 @@ def pool_estimates(values: Floats, variances: Floats, complete_df: float | None 
 
 def posterior_estimates(values: Floats, variances: Floats) -> Estimates:
     """The mixture of each completed data set's own normal approximation."""
-    mixture = Mixture(values, np.sqrt(variances))
+    mixture = Mixture.of(values, variances)
     return Estimates(values.mean(axis=0), values.var(axis=0) + variances.mean(axis=0), mixture=mixture)
 
 
@@ -95,10 +105,13 @@ def critical_value(level: float, df: Floats | float = np.inf) -> Floats:
 
 
 def wald_columns(estimates: Estimates, level: float, *, test: bool = True) -> Columns:
-    """Symmetric intervals and, with `test`, two-sided tests of 0. A posterior has its central interval, and no test."""
-    if estimates.mixture is not None:
-        return estimates.mixture.columns(level)
-    value, error, df = estimates.value, np.sqrt(estimates.variance), estimates.df
+    """Symmetric intervals and, with `test`, two-sided tests of 0.
+
+    A posterior has its central interval. If it comes from an engine, its p-value is twice its smaller tail.
+    """
+    value, error, df, mixture = estimates.value, np.sqrt(estimates.variance), estimates.df, estimates.mixture
+    if mixture is not None and not (test and estimates.pooled):
+        return mixture.columns(level)
     margin = critical_value(level, df) * error
     columns = {"estimate": value, "std_error": error, "conf_low": value - margin, "conf_high": value + margin}
     if test:
@@ -107,7 +120,10 @@ def wald_columns(estimates: Estimates, level: float, *, test: bool = True) -> Co
         tail = -np.abs(statistic)
         p_value = 2 * np.where(df > 1e15, special.ndtr(tail), special.stdtr(np.minimum(df, 1e15), tail))
         columns |= {"statistic": statistic, "p_value": p_value}
-    return columns | estimates.pooling_columns()
+    if mixture is None:
+        return columns | estimates.pooling_columns()
+    tails = mixture.below(0.0), mixture._replace(means=-mixture.means).below(0.0)
+    return columns | estimates.pooling_columns() | mixture.columns(level) | {"p_value": 2 * np.minimum(*tails)}
 
 
 def survival_columns(estimates: Estimates, level: float, interval: Interval) -> Columns:

@@ -1,11 +1,11 @@
 """The one way in to the core."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from jaxsurv.assumptions import Assume, Independent, read_assumption
 from jaxsurv.core import ENGINES, VARIANCES, EngineName, Variance, read_imputations
 from jaxsurv.data import Columns, Frame, PerSubject, read_columns, read_seed
-from jaxsurv.errors import keeps_warnings, one_of
+from jaxsurv.errors import DataError, keeps_warnings, one_of, spelt
 from jaxsurv.imputation import MISSING, Missing
 from jaxsurv.numerics import Ties
 from jaxsurv.sensitivity._analysis import Analysis
@@ -34,6 +34,11 @@ def analyse(
     bootstrap_by: Columns | None = None,
     chunk_size: int | None = None,
     progress: bool = True,
+    model: Callable[[], object] | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    target_accept: float = 0.85,
 ) -> Analysis:
     """Join data to an assumption about their dropouts, ready for any question about any estimand.
 
@@ -54,7 +59,8 @@ def analyse(
             formula's missing covariates, compatibly with its Cox model.
         engine: "imputation" completes the data m times, each from a fit to a bootstrap sample. "analytic" fits the
             estimand to the expected completed data, and takes its errors by differentiation. It has no use for `m`,
-            `seed`, `bootstrap_by` and `chunk_size`.
+            `seed`, `bootstrap_by` and `chunk_size`. "bayesian" samples a proportional-hazards model with a smooth
+            baseline by NUTS, and completes the data under m of its draws. It has no use for `bootstrap_by`.
         variance: "rubin", or "sampling" for the estimate's spread over repeated trials. For that, imputation
             completes each bootstrap sample twice, and analyses it in place of the data.
         m: The number of imputations; with the sampling variance, of bootstrap samples.
@@ -65,6 +71,9 @@ def analyse(
         bootstrap_by: Columns within whose levels the bootstrap stays, as it does within `strata()`.
         chunk_size: How many imputations to compute at once. It changes the memory and the speed, not the result.
         progress: Whether long work shows a bar on a terminal or in a notebook.
+        model: For the Bayesian engine, a `survival_model` with another baseline or other priors; or a NumPyro model of
+            your own, of no arguments, that calls one.
+        chains, warmup, draws, target_accept: Of its NUTS; `warmup` and `draws` are for each chain.
 
     Returns:
         An `Analysis`, whose methods are the questions.
@@ -87,8 +96,17 @@ def analyse(
     given = Given(
         formula, data, where, end, weights, id, missing, ties, read_columns("bootstrap_by", bootstrap_by), named
     )
+    bayesian = None
+    if engine == "bayesian":
+        from jaxsurv.bayes import Sampler
+
+        if variance == "sampling":
+            raise DataError(f"A posterior has no sampling variance. For that, use {spelt('engine', 'analytic')}.")
+        bayesian = model, Sampler.read("nuts", chains, warmup, draws, target_accept)
+    elif model is not None:
+        raise DataError("`model` is a NumPyro model, which needs engine='bayesian'.")
     study = read_study(
-        given, assumption, engine, m=read_imputations(m), seed=seed, variance=variance, chunk_size=chunk_size,
-        progress=progress,
+        given, assumption, engine, bayesian, m=read_imputations(m), seed=seed, variance=variance,
+        chunk_size=chunk_size, progress=progress,
     )  # fmt: skip
     return Analysis(title=assumption.describe(), notes=(study.describe(), *study.shape_notes), _parts=study, _seed=seed)

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,9 @@ from jaxsurv.sensitivity._study import Study
 from jaxsurv.sensitivity._sweep import Sweep, read_gammas, sweep_of
 from jaxsurv.sensitivity._tipping import TippingPoint, tipping_point_of
 from jaxsurv.sensitivity._tipping_map import MAP_GAMMAS, TippingMap, read_map, tipping_map_of
+
+if TYPE_CHECKING:
+    from jaxsurv.bayes import InferenceData
 
 _SWEEP_GAMMAS = tuple(np.linspace(-3, 3, 13))
 
@@ -56,6 +60,15 @@ class Analysis(Result):
     @property
     def _study(self) -> Study:
         return self._parts.carrying(self.warnings)
+
+    @cached_property
+    def idata(self) -> "InferenceData":
+        """From the Bayesian engine: the model before censoring, for ArviZ. An estimate's own adds the estimand."""
+        from jaxsurv.bayes import inference_data
+
+        fitted = self._parts.bayesian.fitted
+        fitted.report()
+        return inference_data(fitted)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Who is in the analysis.
@@ -98,7 +111,7 @@ class Analysis(Result):
         study = self._study
         estimator, shift = study.estimator(estimand), Shift.fixed(study.subjects, gamma)
         found = study.evaluate(estimator, shift, ONCE)
-        return estimate_of(study.subjects, estimator.quantity, found, study.context(estimator, shift, found))
+        return estimate_of(study, estimator, shift, found, study.context(estimator, shift, found))
 
     @keeps_warnings
     def sweep(
@@ -234,7 +247,7 @@ class Analysis(Result):
             gamma_offset: A fixed part of each dropout's γ.
 
         Returns:
-            A row for each contrast. The interval is symmetric, whatever the prior's shape.
+            A row for each contrast. The interval is symmetric whatever the prior's shape, unless it is a posterior's.
 
         Example:
             >>> import jaxsurv as js
@@ -256,7 +269,7 @@ class Analysis(Result):
         context = study.context(estimator, shift, found)
         note = f"The multiple of {target.words}{'' if target.odds else ' after censoring'} is {belief.describe()}."
         context = context._replace(notes=(context.notes[0], note, *context.notes[1:]))
-        return estimate_of(study.subjects, estimator.quantity, found, context, ", averaged over a prior on γ")
+        return estimate_of(study, estimator, shift, found, context, belief)
 
     @keeps_warnings
     def imputations(

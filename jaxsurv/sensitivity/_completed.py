@@ -10,7 +10,7 @@ from jaxsurv.errors import DataError, gathering_warnings, spelt
 from jaxsurv.estimands import HazardRatio, chosen_cause, compared_groups, warn_of_changing_groups
 from jaxsurv.imputation import CovariateEngine, ImputationEngine, Imputations, RiskScoreImputations
 from jaxsurv.models import DataSets, estimate_curves
-from jaxsurv.results import Curves, Diagnostics, Interval, ResampledCurves, require_several
+from jaxsurv.results import Curves, Diagnostics, Interval, PosteriorCurves, ResampledCurves, require_several
 from jaxsurv.sensitivity._read_curves import ReadIncidence, read_curves
 from jaxsurv.sensitivity._shaped import ShapedImputations
 from jaxsurv.sensitivity._study import Study
@@ -27,14 +27,16 @@ def _title(study: Study, shift: Shift) -> str:
     return study.assumption.describe() + size
 
 
-def _times_and_events(study: Study, shift: Shift) -> Imputations:
+def _times_and_events(study: Study, shift: Shift, scenario: Floats = ONCE[0]) -> Imputations:
     subjects, engine = study.subjects, study.engine
     if not isinstance(engine, ImputationEngine):
         raise DataError(f"The analytic engine makes no completed data sets. Use {spelt('engine', 'imputation')}.")
-    draws, tallies = engine.draws(shift)
+    draws, tallies = engine.draws(shift, scenario)
     entries, notes = engine.report(tallies)
     if engine.variance == "sampling":
         notes = (*notes, "What these pool has Rubin's variance, and not the sampling variance of their analysis.")
+    if engine.variance == "posterior":
+        notes = (*notes, "These are posterior predictive draws, which their analyses pool by Rubin's rules.")
     imputations = Imputations(
         title=_title(study, shift),
         notes=(*study.shape_notes, *notes),
@@ -64,6 +66,16 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
     return ShapedImputations(**fields, _study=study, _shift=shift, _curves=partial(curves_of, study, shift))
 
 
+def posterior_curves(study: Study, shift: Shift, scenario: Floats, by: Columns | None) -> Curves:
+    """The mixture of the completed data sets' own curves."""
+    columns = read_columns("by", by)
+    sets = _times_and_events(study, shift, scenario)._data_sets(
+        grouping_columns(columns, study.subjects.sample.table), by=columns
+    )
+    curves = PosteriorCurves(**vars(estimate_curves(sets, columns, "plain")))
+    return dataclasses.replace(curves, title="Posterior survival curves", warnings=study.warnings)
+
+
 def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval, cause: object = None) -> Curves:
     """With the analysis's own engine and variance."""
     engine, groups = study.engine, read_columns("by", by)
@@ -80,9 +92,11 @@ def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval
         curves = _times_and_events(study, shift).kaplan_meier(by, interval=interval)
         return _of_any_cause(study, curves)
     subjects = study.compared.complete_in(None, groups)
-    if study.imputed:
+    if study.imputed and not (plain and engine.variance == "posterior"):
         warn_of_omitted(grouping_columns(groups, subjects.sample.table), study.modelled)
-    if plain and isinstance(engine, ImputationEngine):
+    if plain and engine.variance == "posterior":
+        curves = posterior_curves(study, shift, ONCE[0], by)
+    elif plain and isinstance(engine, ImputationEngine):
         require_several(engine.m)
         curves = ResampledCurves(**vars(estimate_curves(engine.resampled(shift, subjects), groups, interval)))
     else:

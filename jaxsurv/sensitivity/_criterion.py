@@ -91,9 +91,9 @@ class Criterion:
     def judge(self, found: Evaluated, level: float | None = None) -> Verdicts:
         """Measure the room."""
         level, (estimates, noise, *_) = level or self.level, found.of_term(self.place)
-        columns = wald_columns(estimates._replace(value=estimates.value - self.null), level)
+        columns = wald_columns(estimates.less(self.null), level)
         multiple = critical_value(level, estimates.df)
-        room = self.side * columns["estimate"] - multiple * columns["std_error"]
+        room = columns["conf_low"] if self.side > 0 else -columns["conf_high"]
         slope = multiple / np.maximum(2 * columns["std_error"], 1e-100)
         error = noise.of_estimate - 2 * self.side * slope * noise.between + slope**2 * noise.of_variance
         columns |= {name: columns[name] + self.null for name in ("estimate", "conf_low", "conf_high")}

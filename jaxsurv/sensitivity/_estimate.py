@@ -1,20 +1,24 @@
 """An estimand under one assumption."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import jax
 import pandas as pd
 
-from jaxsurv.core import ByCause, Evaluated, Fates, FrameSubjects, Quantity, Shift
+from jaxsurv.core import ByCause, Estimator, Evaluated, Fates, FrameSubjects, Quantity, Shift
 from jaxsurv.data import listing, whole_number
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.results import Coefficients, Diagnostics, find_term
 from jaxsurv.sensitivity._influence import ranked_dropouts
-from jaxsurv.sensitivity._study import Context
+from jaxsurv.sensitivity._study import Context, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from jaxsurv.bayes import GammaPrior, InferenceData
 
 
 def capitalised(text: str) -> str:
@@ -35,6 +39,37 @@ class Estimate(Coefficients):
     diagnostics: Diagnostics
     _quantity: Quantity
     _fates: tuple[FrameSubjects, Fates] | None
+    _idata: "Callable[[], InferenceData] | None"
+
+    @cached_property
+    def idata(self) -> "InferenceData":
+        """From the Bayesian engine, for ArviZ: `estimate` and any `gamma`, beside the model before censoring.
+
+        On first use it completes the data under every draw, so its means differ from `summary()` by Monte Carlo error.
+        """
+        if self._idata is None:
+            raise DataError(f"There is no posterior. Use {spelt('engine', 'bayesian')}.")
+        return self._idata()
+
+    def probability(self, term: str | None = None, *, below: float | None = None, above: float | None = None) -> float:
+        """From the Bayesian engine: the posterior probability that a contrast lies within one bound or two.
+
+        Args:
+            term: Which contrast, if there are several.
+            below: The upper bound, on the scale of `estimates`: a log for a ratio.
+            above: The lower bound. Give either or both.
+
+        Returns:
+            The probability.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> trial = js.datasets.trial()
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="bayesian")
+            >>> analysis.estimate(js.estimands.HazardRatio("arm")).probability(below=0) > 0.9
+            True
+        """
+        return self._probability(self.terms[self._place(term)], below, above)
 
     def _known_fates(self) -> tuple[FrameSubjects, Fates]:
         if self._fates is None:
@@ -129,11 +164,18 @@ class Estimate(Coefficients):
 
 
 def estimate_of(
-    subjects: FrameSubjects, quantity: Quantity, found: Evaluated, context: Context, ending: str = ""
+    study: Study,
+    estimator: Estimator,
+    shift: Shift,
+    found: Evaluated,
+    context: Context,
+    prior: "GammaPrior | None" = None,
 ) -> Estimate:
-    """From the only scenario."""
+    """From the only scenario, or from the average over a `prior`."""
+    quantity, subjects, posterior = estimator.quantity, study.subjects, found.estimates.mixture is not None
     return Estimate(
-        title=f"{capitalised(quantity.scale)}{ending}",
+        title=capitalised(quantity.scale) + ", averaged over a prior on γ" * (prior is not None),
+        _idata=partial(study.bayesian.inference_data, estimator, shift, prior) if posterior else None,
         terms=quantity.terms,
         _quantity=quantity,
         _fates=None if found.fates is None else (subjects, found.fates),

@@ -2,14 +2,24 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxsurv.analytic import AnalyticEngine
 from jaxsurv.assumptions import Assumption, BySubject
 from jaxsurv.core import EngineName, FrameSubjects, Prepared, Report, is_weighted, read_follow_up, read_shapes
-from jaxsurv.data import Frame, PerSubject, Table, is_later, parse_formula, per_subject, read_columns, read_sample
+from jaxsurv.data import (
+    Frame,
+    PerSubject,
+    RightSide,
+    Table,
+    is_later,
+    parse_formula,
+    per_subject,
+    read_columns,
+    read_sample,
+)
 from jaxsurv.errors import DataError, gathering_warnings, spelt
 from jaxsurv.imputation import (
     CovariateEngine,
@@ -21,6 +31,9 @@ from jaxsurv.imputation import (
 )
 from jaxsurv.numerics import Ties
 from jaxsurv.sensitivity._study import Study
+
+if TYPE_CHECKING:
+    from jaxsurv.bayes import OwnModel, Sampler, Settings
 
 _NO_MODEL = Prepared([], lambda tallies, m: Report({}))
 
@@ -47,6 +60,8 @@ class Given(NamedTuple):
     ties: Ties
     within: tuple[str, ...]
     named: Mapping[str, object]
+    also: tuple[RightSide, ...] = ()
+    """A row that lacks any of these terms is dropped too."""
 
 
 def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
@@ -60,7 +75,7 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
         if names := incomplete_columns(parse_formula(needs.formula)[1], others, table):
             data = table.frame.assign(**stand_ins(names, table))
     options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True}
-    sample = read_sample(needs.formula, data, also=needs.rights, by=by, **options)
+    sample = read_sample(needs.formula, data, also=needs.rights + given.also, by=by, **options)
     if names:
         sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
     sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table)
@@ -78,8 +93,9 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
 
 def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str) -> None:
     imputing = spelt("missing", "impute")
-    if engine == "analytic":
-        raise DataError(f"The analytic engine cannot take {imputing}. Use {spelt('engine', 'imputation')}.")
+    if engine != "imputation":
+        name = "Bayesian" if engine == "bayesian" else engine
+        raise DataError(f"The {name} engine cannot take {imputing}. Use {spelt('engine', 'imputation')}.")
     if variance == "sampling":
         raise DataError(f"{imputing} has only Rubin's variance. Use {spelt('variance', 'rubin')}.")
     cohort = subjects.cohort
@@ -95,8 +111,14 @@ def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str
             )
 
 
-def read_study(given: Given, assumption: Assumption, engine: EngineName, **options: Any) -> Study:
-    """The `options` are the imputation engine's."""
+def read_study(
+    given: Given,
+    assumption: Assumption,
+    engine: EngineName,
+    bayesian: "tuple[OwnModel | Settings | None, Sampler] | None" = None,
+    **options: Any,
+) -> Study:
+    """The `options` are the imputation engine's, and `bayesian` has what the Bayesian one needs besides."""
     subjects, names = _read_subjects(given, assumption)
     implied = {name: level for name, level in assumption._references().items() if name not in given.named}
 
@@ -113,6 +135,12 @@ def read_study(given: Given, assumption: Assumption, engine: EngineName, **optio
         prepare = assumption._for if subjects.cohort.imputed.any() else lambda _: _NO_MODEL
         chained = CovariateEngine(filled, gaps, prepare, **options)
         return Study(subjects, compare(filled), compare, assumption, chained)
+    if bayesian is not None:
+        from jaxsurv.bayes import read_engine
+
+        own = {name: options[name] for name in ("m", "seed", "chunk_size", "progress")}
+        sampling, modelled = read_engine(subjects, assumption, *bayesian, **own)
+        return Study(subjects, compare(subjects), compare, assumption, sampling, own_modelled=modelled)
     prepared, compared = assumption._for(subjects), compare(subjects)
     if engine == "imputation":
         return Study(subjects, compared, compare, assumption, ImputationEngine(subjects, prepared, **options))

@@ -81,7 +81,7 @@ class ShapedImputations(Imputations):
             raise DataError(f"With these data the analysis takes the imputation's rule for ties. Impute with {ties=}.")
         study, estimator = self._study, self._study.estimator(HazardRatio(None, terms, cause=cause))
         found = study.evaluate(estimator, self._shift, ONCE)
-        fit = estimate_of(study.subjects, estimator.quantity, found, study.context(estimator, self._shift, found))
+        fit = estimate_of(study, estimator, self._shift, found, study.context(estimator, self._shift, found))
         self._check_control(terms, fit)
         return fit
 

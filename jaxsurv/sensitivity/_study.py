@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -11,13 +11,20 @@ from jaxsurv.arrays import Floats
 from jaxsurv.assumptions import Assumption
 from jaxsurv.core import Engine, Estimator, Evaluated, FrameSubjects, Modelled, Shift, is_weighted, warn_of_omitted
 from jaxsurv.data import listing, plural, show
-from jaxsurv.errors import JaxsurvWarning
+from jaxsurv.errors import DataError, JaxsurvWarning, spelt
 from jaxsurv.estimands import read_estimand
 from jaxsurv.results import Diagnostics
+
+if TYPE_CHECKING:
+    from jaxsurv.bayes import BayesianEngine
 
 _VARIANCES = {
     "rubin": "The variance is Rubin's.",
     "sampling": "The variance is the sampling variance: the spread of this estimate over repeated trials.",
+    "posterior": (
+        "Estimates are posterior means, with central credible intervals. A p-value is twice the smaller posterior "
+        "tail, and 'significant' means that the interval is clear."
+    ),
 }
 
 
@@ -40,6 +47,8 @@ class Study:
     engine: Engine
     warnings: tuple[JaxsurvWarning, ...] = ()
     """Those of reading the data, which every result carries."""
+    own_modelled: Modelled | None = None
+    """If the draws may come from other terms than the formula's."""
 
     @property
     def imputed(self) -> int:
@@ -47,7 +56,14 @@ class Study:
 
     @property
     def modelled(self) -> Modelled:
-        return self.assumption._modelled(self.subjects.sample)
+        return self.assumption._modelled(self.subjects.sample) if self.own_modelled is None else self.own_modelled
+
+    @property
+    def bayesian(self) -> "BayesianEngine":
+        """The engine, if it has a posterior."""
+        if self.engine.variance != "posterior":
+            raise DataError(f"There is no posterior. Use {spelt('engine', 'bayesian')}.")
+        return cast("BayesianEngine", self.engine)
 
     @property
     def variance_note(self) -> str:

@@ -65,7 +65,8 @@ class Sweep(Result):
         if exponentiate and not self._quantity.ratio:
             raise DataError(f"The {self._quantity.scale} is not a log, so `exponentiate` does not apply.")
         places = self._places(term)
-        columns = wald_columns(jax.tree.map(lambda values: values[:, places].ravel(), found.estimates), level)
+        chosen = jax.tree.map(lambda values: values[:, places].reshape(-1, *values.shape[2:]), found.estimates)
+        columns = wald_columns(chosen, level)
         labels = {"gamma": np.repeat(gammas, len(places)), "term": [self.terms[k] for k in places] * gammas.size}
         return pd.DataFrame(labels | (as_ratios(columns) if exponentiate else columns))
 

@@ -106,7 +106,7 @@ def test_the_model_runs_in_numpyro_and_its_likelihood_is_an_integral(pbc, x64):
         total += (status == 2) * np.log(rate(time / model.unit)) - integrate.quad(
             rate, 0, time / model.unit, points=starts
         )[0]
-    close(trace["outcome"]["fn"].log_factor, total)
+    close(trace["outcome"]["fn"].log_factor.sum(), total)
 
 
 def test_own_priors_are_in_the_columns_units_and_short_chains_warn():
@@ -138,7 +138,7 @@ def test_refusals(options, fact):
 
 
 def test_lowers_for_cuda(fit):
-    assert lowers_for_cuda(_completion, "times_batch", lambda: fit.with_prior(0))
+    assert lowers_for_cuda(_completion, "draw_batch", lambda: fit.with_prior(0))
     with quietly(), jax.enable_x64(True):
         arguments = np.zeros(2, np.uint32), fit.model.inputs, np.zeros(13), np.eye(13), 0.8
         assert jax.export.export(_sampling.run_chain.__wrapped__, platforms=["cuda"])(*arguments, 5, 5, False).platforms

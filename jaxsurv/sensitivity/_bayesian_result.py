@@ -4,21 +4,20 @@ import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats
-from jaxsurv.bayes._completion import Completer
-from jaxsurv.bayes._idata import inference_data
-from jaxsurv.bayes._model import SurvivalModel
-from jaxsurv.bayes._prior import GammaPrior, Priors
-from jaxsurv.core import grouping_columns, modelled_columns, warn_of_omitted
+from jaxsurv.bayes import GammaPrior, InferenceData, OwnModel, Priors
+from jaxsurv.core import Estimator, Shift
 from jaxsurv.data import Columns, read_columns, real_number
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.models import DataSets, estimate_curves
-from jaxsurv.results import Coefficients, Curves, Diagnostics, Mixture, PosteriorCurves, find_term, posterior_estimates
+from jaxsurv.results import Coefficients, Curves, Diagnostics, find_term
+from jaxsurv.sensitivity._completed import posterior_curves
+from jaxsurv.sensitivity._study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,17 +25,33 @@ if TYPE_CHECKING:
     from jaxsurv.results import Panels
 
 
-def analysed(completer: Completer, prior: GammaPrior, gammas: Floats, spread: float) -> dict[str, Any]:
-    """The fields of a result that depend on the prior."""
-    estimates, covariances = completer.fit(gammas, prior.codes, spread)
-    centred = estimates - estimates.mean(axis=0)
-    return {
-        "_estimates": posterior_estimates(estimates, np.diagonal(covariances, axis1=1, axis2=2)),
-        "_covariance": covariances.mean(axis=0) + centred.T @ centred / len(centred),
-        "_prior": prior,
-        "_gammas": gammas,
-        "_spread": spread,
-    }
+class Belief(NamedTuple):
+    """A question for the Bayesian engine. `gammas` are the prior's draws, and `shift` has one γ for all its levels."""
+
+    study: Study
+    estimator: Estimator
+    shift: Shift
+    prior: GammaPrior
+    spread: float
+    gammas: Floats
+
+    @property
+    def loading(self) -> Floats:
+        return self.shift.loadings[0, : len(self.study.subjects)]
+
+    def posed(self) -> tuple[Study, Shift]:
+        """With the spread, and a γ for each level."""
+        engine = self.study.bayesian.scattered(self.spread * self.shift.loadings[0])
+        return dataclasses.replace(self.study, engine=engine), self.shift.by_level(
+            self.prior.codes, len(self.prior.levels)
+        )
+
+    def analysed(self) -> dict[str, Any]:
+        """The fields of a result that depend on the prior."""
+        study, shift = self.posed()
+        found = study.engine.average(self.estimator, shift, lambda _: self.gammas)
+        estimates = jax.tree.map(lambda values: values[0], found.estimates._replace(pooled=None))
+        return {"_estimates": estimates, "_covariance": found.covariance, "_belief": self}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -45,23 +60,22 @@ class BayesianSensitivity(Coefficients):
 
     shifted: int
     diagnostics: Diagnostics
-    _completer: Completer
-    _prior: GammaPrior
-    _gammas: Floats
-    _spread: float
+    _belief: Belief
 
     @property
-    def model(self) -> SurvivalModel:
+    def model(self) -> OwnModel:
         """The NumPyro model of the hazard before censoring."""
-        return self._completer.model
+        fitted = self._belief.study.bayesian.fitted
+        return fitted.own or fitted.model
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> InferenceData:
         """For ArviZ. `coefficient` is the target, and `beta` the log hazard ratio before censoring.
 
         On first use it completes the data under every draw, so its means differ from `summary()` by Monte Carlo error.
         """
-        return inference_data(self._completer, self._prior, self._spread)
+        study, shift = self._belief.posed()
+        return study.bayesian.inference_data(self._belief.estimator, shift, self._belief.prior, "coefficient")
 
     def probability(self, term: str, *, below: float | None = None, above: float | None = None) -> float:
         """The posterior probability that a log hazard ratio lies within one bound or two.
@@ -81,13 +95,7 @@ class BayesianSensitivity(Coefficients):
             >>> fit.probability("arm", below=0) > 0.9
             True
         """
-        if below is None and above is None:
-            raise DataError("Give a bound on the log hazard ratio, as in probability('arm', below=0).")
-        place, whole = find_term(term, self.terms), self._estimates.mixture
-        assert whole is not None
-        own = Mixture(whole.means[:, place], whole.errors[:, place])
-        upper = 1.0 if below is None else float(own.below(real_number("below", below)))
-        return max(upper - (0.0 if above is None else float(own.below(real_number("above", above)))), 0.0)
+        return self._probability(term, below, above)
 
     def with_prior(
         self, prior: Priors, *, correlation: float | None = None, spread: float | None = None
@@ -108,13 +116,12 @@ class BayesianSensitivity(Coefficients):
             >>> fit.with_prior(0).probability("arm", below=0) > fit.probability("arm", below=0)
             True
         """
-        completer, joint = self._completer, getattr(prior, "event_shape", ()) != ()
-        correlation = (0.0 if joint else self._prior.correlation) if correlation is None else correlation
-        other = GammaPrior.read(prior, self._prior.by, correlation, self.model.sample.table, completer.loading != 0)
-        spread = self._spread if spread is None else real_number("spread", spread, 0, closed=True)
-        return dataclasses.replace(
-            self, **analysed(completer, other, other.draw(len(self._gammas), completer.seed), spread)
-        )
+        old, joint = self._belief, getattr(prior, "event_shape", ()) != ()
+        correlation = (0.0 if joint else old.prior.correlation) if correlation is None else correlation
+        other = GammaPrior.read(prior, old.prior.by, correlation, old.study.subjects.sample.table, old.loading != 0)
+        spread = old.spread if spread is None else real_number("spread", spread, 0, closed=True)
+        gammas = other.draw(len(old.gammas), old.study.bayesian.fitted.seed)
+        return dataclasses.replace(self, **old._replace(prior=other, spread=spread, gammas=gammas).analysed())
 
     def compare_priors(self, priors: Mapping[str, Priors], term: str, level: float = 0.95) -> pd.DataFrame:
         """A term's hazard ratio under each of several priors on γ.
@@ -144,9 +151,6 @@ class BayesianSensitivity(Coefficients):
             rows[label] = {**fit.summary(level, exponentiate=True).loc[name], "below_1": fit.probability(name, below=0)}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
 
-    def _data_sets(self) -> DataSets:
-        return self._completer.data_sets(self._gammas, self._prior.codes, self._spread)
-
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None) -> Curves:
         """The posterior of the survival curves with no censoring before `end`.
@@ -164,26 +168,19 @@ class BayesianSensitivity(Coefficients):
             >>> fit.kaplan_meier(by="arm").summary(times=[24])["estimate"].is_monotonic_increasing
             True
         """
-        groups, sample = read_columns("by", by), self.model.sample
-        warn_of_omitted(grouping_columns(groups, sample.table), modelled_columns([sample.right], (), sample.table))
-        curves = estimate_curves(self._data_sets(), groups, "plain")
-        changes: dict[str, Any] = {
-            "title": "Posterior survival curves",
-            "notes": (*curves.notes, self._assumption()),
-            "warnings": self.warnings,
-        }
-        return PosteriorCurves(**vars(curves) | changes)
+        curves = posterior_curves(*self._belief.posed(), self._belief.gammas, by)
+        return dataclasses.replace(curves, notes=(*curves.notes, self._assumption()), warnings=self.warnings)
 
     def _factor(self) -> str:
         """The prior on the hazard ratio after censoring, in words."""
-        powers = self._completer.loading[self._completer.loading != 0]
-        text = self._prior.describe()
+        belief = self._belief
+        powers, text = belief.loading[belief.loading != 0], belief.prior.describe()
         if (powers != 1).any():
             text += ", raised to a power of " + " to ".join(
                 f"{each:g}" for each in np.unique([powers.min(), powers.max()])
             )
-        if self._spread:
-            text += f", varying between subjects with a standard deviation of {self._spread:g} in its log"
+        if belief.spread:
+            text += f", varying between subjects with a standard deviation of {belief.spread:g} in its log"
         return text
 
     def _assumption(self) -> str:
@@ -245,17 +242,17 @@ class BayesianSensitivity(Coefficients):
             >>> fit.plot(term="arm").get_ylabel()
             'Hazard ratio for arm'
         """
-        from jaxsurv.bayes._pictures import draw_effect
+        from jaxsurv.bayes import draw_effect
 
-        name = self.terms[0 if term is None else find_term(term, self.terms)]
+        name, belief = self.terms[0 if term is None else find_term(term, self.terms)], self._belief
 
         def given(place: int, value: float) -> pd.Series:
-            gammas = np.where(np.arange(len(self._prior.levels)) == place, value, self._gammas)
-            fit = dataclasses.replace(self, **analysed(self._completer, self._prior, gammas, self._spread))
+            gammas = np.where(np.arange(len(belief.prior.levels)) == place, value, belief.gammas)
+            fit = dataclasses.replace(self, **belief._replace(gammas=gammas).analysed())
             return fit.summary(level, exponentiate=True).loc[name]
 
-        curves, many = [], self._prior.draw(4000, self._completer.seed)
-        for place, label in enumerate(self._prior.names()):
+        curves, many = [], belief.prior.draw(4000, belief.study.bayesian.fitted.seed)
+        for place, label in enumerate(belief.prior.names()):
             low, high = np.quantile(many[:, place], [0.005, 0.995])
             grid = np.linspace(min(low, 0) - 0.25, max(high, 0) + 0.25, 9)
             curves.append((label, pd.DataFrame([given(place, value) for value in grid], index=grid), many[:, place]))
@@ -302,9 +299,9 @@ class BayesianSensitivity(Coefficients):
             >>> fit.plot_fit(by="arm").get_ylabel()
             'Survival probability'
         """
-        from jaxsurv.bayes._pictures import draw_fit
+        from jaxsurv.bayes import draw_fit
 
-        return draw_fit(self._completer, read_columns("by", by), ax)
+        return draw_fit(self._belief.study.bayesian.fitted, read_columns("by", by), ax)
 
     def _footer(self) -> list[str]:
         return [self._assumption(), *super()._footer()]

@@ -2,25 +2,23 @@
 
 from collections.abc import Mapping
 
-import numpy as np
-import pandas as pd
-
-from jaxsurv.bayes._completion import Completer
-from jaxsurv.bayes._model import Baseline, SurvivalModel
-from jaxsurv.bayes._prior import GammaPrior, Prior, Priors
-from jaxsurv.bayes._result import BayesianSensitivity, analysed
-from jaxsurv.bayes._sampling import Inference, check_chains, sample_posterior
-from jaxsurv.core import analysis_design, read_follow_up, read_imputations, read_loading
-from jaxsurv.data import PerSubject, parse_right_side, read_sample, read_seed, real_number, whole_number
-from jaxsurv.errors import keeps_warnings, one_of
-from jaxsurv.models import DataSets, group_seed
+from jaxsurv.assumptions import Independent
+from jaxsurv.bayes import Baseline, GammaPrior, Inference, OwnModel, Prior, Priors, Sampler, Settings
+from jaxsurv.core import Shift, read_imputations
+from jaxsurv.data import Frame, PerSubject, parse_formula, parse_right_side, read_seed, real_number
+from jaxsurv.errors import DataError, keeps_warnings
+from jaxsurv.estimands import HazardRatio
+from jaxsurv.models import DataSets
+from jaxsurv.numerics import Ties
 from jaxsurv.results import Diagnostics
+from jaxsurv.sensitivity._bayesian_result import BayesianSensitivity, Belief
+from jaxsurv.sensitivity._reading import Given, read_study
 
 
 @keeps_warnings
 def bayesian_sensitivity(
     formula: str,
-    data: pd.DataFrame,
+    data: Frame,
     *,
     prior: Priors,
     applies_to: PerSubject,
@@ -41,12 +39,14 @@ def bayesian_sensitivity(
     target_accept: float = 0.85,
     m: int = 400,
     progress: bool = True,
+    model: OwnModel | None = None,
+    ties: Ties = "efron",
 ) -> BayesianSensitivity:
     """The posterior of the Cox model with no censoring before `end`, when γ has a prior.
 
     The hazard before censoring is sampled from the observed data, which say nothing about γ. For each of `m` draws a
     γ comes from the prior, the data are completed, and the Cox model is fitted; the posterior is the mixture of those
-    fits' normal approximations.
+    fits' normal approximations. For another estimand or assumption, use `analyse` with engine="bayesian".
 
     Args:
         formula: The proportional-hazards model before censoring, with any `strata()`.
@@ -65,7 +65,8 @@ def bayesian_sensitivity(
         inference: "nuts", or "svi" for a fast normal approximation.
         chains, warmup, draws, target_accept: Of NUTS; `warmup` and `draws` are for each chain.
         m: How many completed data sets.
-        where, end, seed, progress: As in `analyse`.
+        model: A NumPyro model of your own that calls a `survival_model`, which then has the baseline and the priors.
+        where, end, seed, progress, ties: As in `analyse`.
 
     Returns:
         The posterior of the log hazard ratios, which can be asked again under other priors.
@@ -77,39 +78,36 @@ def bayesian_sensitivity(
         >>> round(float(fit.summary(exponentiate=True).loc["arm", "estimate"]), 1)
         0.8
     """
-    one_of("inference", inference, ("nuts", "svi"))
+    sampler, settings = (
+        Sampler.read(inference, chains, warmup, draws, target_accept),
+        Settings(baseline, intervals, priors),
+    )
     m, seed, spread = read_imputations(m, 2), read_seed(seed), real_number("spread", spread, 0, closed=True)
-    chains, accept = whole_number("chains", chains, 1, 64), real_number("target_accept", target_accept, 0, 1)
-    size = chains, whole_number("warmup", warmup, 1, 100_000), whole_number("draws", draws, 4, 100_000)
-    right = None if analysis is None else parse_right_side(analysis, "`analysis`")
-    sample = read_sample(formula, data, also=[right] if right else [])
-    follow_up = read_follow_up(sample, where, end)
-    loading = read_loading(applies_to, sample, follow_up)
-    gamma_prior = GammaPrior.read(prior, prior_by, correlation, sample.table, loading != 0)
-    gammas = gamma_prior.draw(m, seed)
-    model = SurvivalModel.of(sample, baseline, intervals, priors)
-    design = analysis_design(right, model.design, sample.table)
-
-    posterior = sample_posterior(model.inputs, inference, size, accept, group_seed(seed, 0), progress)
-    checks = check_chains(posterior) if inference == "nuts" else {}
-    completer = Completer(model, posterior, design, follow_up, loading, seed, progress)
-    pieces = "Weibull" if baseline == "weibull" else f"piecewise-constant ({model.inputs.data.starts.size} intervals)"
-    method = "The baseline and β are from SVI, a normal approximation: confirm with NUTS."
-    if checks:
-        method = (
-            f"NUTS: R-hat at most {checks['r_hat']:.3f}, and at least {checks['effective_draws']:,.0f} effective draws."
+    if model is not None and settings != Settings():
+        raise DataError("With `model`, give `baseline`, `intervals` and `priors` to its js.survival_model().")
+    if parse_formula(formula)[0].competing:
+        raise DataError(
+            "With competing risks, choose an estimand and its cause: js.analyse(..., engine='bayesian').average(...)."
         )
+    also = () if analysis is None else (parse_right_side(analysis, "`analysis`"),)
+    given = Given(formula, data, where, end, None, None, "drop", ties, (), {}, also)
+    options = {"m": m, "seed": seed, "chunk_size": None, "progress": progress}
+    study = read_study(given, Independent(), "bayesian", (settings if model is None else model, sampler), **options)
+    sample, shift = study.subjects.sample, Shift.read(study.subjects, [applies_to])
+    gamma_prior = GammaPrior.read(prior, prior_by, correlation, sample.table, shift.takers[0, : len(sample)])
+    estimator, fitted = study.estimator(HazardRatio(None, analysis)), study.bayesian.fitted
+    fields = Belief(study, estimator, shift, gamma_prior, spread, gamma_prior.draw(m, seed)).analysed()
+    entries, notes = fitted.report()
+    whose = "Your own model, with a" if fitted.own else "A"
+    baseline_note = f"{whose} {fitted.model.describe()} baseline; {m:,} completed data sets."
+    approximate = " (SVI approximation)" * (inference == "svi")
     return BayesianSensitivity(
-        title=f"Bayesian sensitivity analysis{'' if checks else ' (SVI approximation)'}: posterior log hazard ratios",
-        notes=(
-            f"{DataSets(sample).describe(sample.event.sum())} A {pieces} baseline; {m:,} completed data sets.",
-            method,
-        ),
-        terms=design.terms,
-        _references=design.covariates.references,
+        title=f"Bayesian sensitivity analysis{approximate}: posterior log hazard ratios",
+        notes=(f"{DataSets(sample).describe(sample.event.sum())} {baseline_note}", *notes, *study.shape_notes),
+        terms=estimator.quantity.terms,
+        _references=estimator.quantity.references,
         _ratio="Hazard ratio",
-        shifted=int(np.count_nonzero(loading)),
-        diagnostics=Diagnostics({"inference": inference} | checks),
-        _completer=completer,
-        **analysed(completer, gamma_prior, gammas, spread),
+        shifted=shift.shifted,
+        diagnostics=Diagnostics(entries),
+        **fields,
     )
