@@ -38,8 +38,9 @@ def exposure(rows: Cohort, terms: Terms, clock: Clock, size: int) -> Exposure:
     def each(values: AnyArray) -> AnyArray:
         return np.tile(np.asarray(values)[:count], causes)
 
+    blocks: AnyArray = np.kron(np.eye(causes), np.asarray(terms.matrix)[:count])
     return Exposure(
-        covariates=np.kron(np.eye(causes), np.asarray(terms.matrix)[:count]),
+        covariates=blocks,
         time=each(rows.time) / clock.unit,
         event=each(rows.status) == cause + 1,
         counts=each(rows.weight),
