@@ -75,10 +75,10 @@ def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     assert len(list(tmp_path.glob("jaxsurv-examples/*.png"))) == script.read_text(encoding="utf-8").count("savefig(")
 
 
-@pytest.mark.parametrize("name", ["own_assumption", "own_estimand"])
+@pytest.mark.parametrize("name", ["own_assumption", "own_estimand", "neural_cox", "hierarchical_model", "new_imputer"])
 def test_an_extension_is_short_and_needs_nothing_private(name):
     code = (ROOT / f"examples/{name}.py").read_text(encoding="utf-8")
-    assert len(code.splitlines()) < 30 and not re.search(r"(\.|import )_", code)
+    assert len(code.splitlines()) < (30 if name.startswith("own_") else 40) and not re.search(r"(\.|import )_", code)
 
 
 def test_the_reference_names_everything_public():

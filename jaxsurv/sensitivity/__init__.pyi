@@ -1,9 +1,9 @@
 from ._analyse import analyse as analyse
 from ._analysis import Analysis as Analysis
-from ._comparison import MethodComparison as MethodComparison
-from ._fixed_fates import Cases as Cases
 from ._bayesian import bayesian_sensitivity as bayesian_sensitivity
 from ._bayesian_result import BayesianSensitivity as BayesianSensitivity
+from ._comparison import MethodComparison as MethodComparison
+from ._fixed_fates import Cases as Cases
 from ._fixed_fates import extreme_outcomes as extreme_outcomes
 from ._fixed_fates import next_visit_outcomes as next_visit_outcomes
 from ._imputers import reference_based as reference_based

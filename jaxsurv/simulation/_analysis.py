@@ -111,6 +111,11 @@ class Analysis(Ready):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.engine == "bayesian":
+            raise DataError(
+                "NUTS runs one data set at a time. Use methods.bayesian, or give methods.on_frame a function that "
+                "calls js.analyse(..., engine='bayesian')."
+            )
         read_estimand(self.estimand)
         gamma: Any = np.asarray(self.gamma).tolist() if hasattr(self.gamma, "__array__") else self.gamma
         gamma = tuple(map(_read_shift, gamma)) if isinstance(gamma, list | tuple) else _read_shift(gamma)

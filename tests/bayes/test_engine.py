@@ -170,6 +170,11 @@ def test_refusals(short, options, fact):
         js.analyse(FORMULA, short, **{"end": 24, "engine": "bayesian"} | options)
 
 
+def test_a_batched_method_refuses_it():
+    with refused("methods.on_frame"):
+        js.simulation.methods.Analysis(RATIO, engine="bayesian")
+
+
 def test_other_engines_have_no_posterior(short):
     analysis = js.analyse(FORMULA, short, end=24, m=2)
     for ask in (lambda: analysis.idata, lambda: analysis.estimate(RATIO).idata):
