@@ -29,7 +29,6 @@ from ._estimator import Quantity as Quantity
 from ._follow_up import FollowUp as FollowUp
 from ._follow_up import read_follow_up as read_follow_up
 from ._follow_up import read_imputations as read_imputations
-from ._follow_up import read_loading as read_loading
 from ._frame_subjects import FrameSubjects as FrameSubjects
 from ._law import CELLS as CELLS
 from ._law import Expected as Expected

@@ -12,7 +12,6 @@ from ._bootstrap import group_seed as group_seed
 from ._bootstrap import read_resamples as read_resamples
 from ._buckley_james import BuckleyJamesModel as BuckleyJamesModel
 from ._cox import cox as cox
-from ._cox import fit_each as fit_each
 from ._cox import fit_sample as fit_sample
 from ._cox import pooled_cox as pooled_cox
 from ._cox_design import CoxDesign as CoxDesign

@@ -35,7 +35,6 @@ from ._inference import Estimates as Estimates
 from ._inference import Interval as Interval
 from ._inference import Mixture as Mixture
 from ._inference import critical_value as critical_value
-from ._inference import posterior_estimates as posterior_estimates
 from ._inference import require_several as require_several
 from ._inference import survival_columns as survival_columns
 from ._inference import wald_columns as wald_columns
