@@ -82,16 +82,22 @@ def simulated(seed, rows=60, tied=False):
     return pd.DataFrame({"time": np.minimum(failure, censoring), "event": (failure <= censoring).astype(int)} | columns)
 
 
+def exported_for(module, name, call, *platforms):
+    """A compiled kernel for each platform, with the last arguments that `call` gives it."""
+    kernel = getattr(module, name)
+    with mock.patch.object(module, name, wraps=kernel) as spy:
+        call()
+    with float64():
+        arguments, keywords = spy.call_args
+        return [jax.export.export(kernel.__wrapped__, platforms=[each])(*arguments, **keywords) for each in platforms]
+
+
 def lowers_for_cuda(module, name, call):
     """Whether a compiled kernel, exported for CUDA with the arguments that `call` gives it, suits a GPU.
 
     It may call nothing that runs on the host, and must return its numbers in double precision.
     """
-    kernel = getattr(module, name)
-    with mock.patch.object(module, name, wraps=kernel) as spy:
-        call()
-    with float64():
-        exported = jax.export.export(kernel.__wrapped__, platforms=["cuda"])(*spy.call_args[0], **spy.call_args[1])
+    (exported,) = exported_for(module, name, call, "cuda")
     program = exported.mlir_module()
     on_the_host = re.findall(r"custom_call @(\w*(?:lapack|callback|cpu)\w*)", program)
     return not on_the_host and all(each.dtype == float for each in exported.out_avals if each.dtype.kind == "f")

@@ -9,8 +9,19 @@ from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._donor_index import draw_with_index
 from jaxsurv.core import Drawn, Model, Replicates, Scheme, Subjects, Tally, settle
 from jaxsurv.data import is_later
-from jaxsurv.numerics import ROUNDS, Arrays, Imputed, Placed, Rule, draw_placed, fit_both, impute_once, place_once
-from jaxsurv.runtime import compiled, concrete, member, to_host
+from jaxsurv.numerics import (
+    ROUNDS,
+    WIDE_BLOCK,
+    Arrays,
+    Imputed,
+    Placed,
+    Rule,
+    draw_placed,
+    fit_both,
+    impute_once,
+    place_once,
+)
+from jaxsurv.runtime import compiled, concrete, member, on_accelerator, to_host
 
 
 @compiled("rule")
@@ -54,7 +65,6 @@ def _draw_with_index(arrays: Arrays, placed: Placed, uniform: AnyArray, rule: Ru
 class DonorModel(Model):
     """`arrays` are in order of time. So are a frame's subjects; for a simulation's, `order` sorts them."""
 
-    width = 24
     draws_only = "risk scores, whose donors change by jumps"
 
     def __init__(
@@ -70,6 +80,7 @@ class DonorModel(Model):
     ) -> None:
         self.subjects, self.refits, self.new_times = subjects, bootstrap, rule.method == "corrected"
         self.scheme = Scheme(uniforms=ROUNDS if rule.method == "corrected" else 1, stream=group)
+        self.width = 24 + (2 * min(WIDE_BLOCK, subjects.cohort.time.size) if on_accelerator() else 0)
         self.largest_chunk = 1 if indexed else None
         self._arrays, self._rule, self._weight = arrays, rule, np.float64(censoring_weight)
         self._order, self._indexed = order, indexed

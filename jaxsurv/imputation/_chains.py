@@ -78,7 +78,7 @@ def run_chains(filled: FrameSubjects, gaps: Sequence[Gap], m: int, seed: int, la
     observed: Tree = [gap.observed for gap in gaps]
     names = [*filled.terms().names] * filled.cohort.causes + [gap.name for gap in gaps]
     tables = sum(gap.arrays.changes.nbytes for gap in gaps)
-    size = min(choose_chunk_size(member_bytes(len(filled), len(names)) + 2 * tables), _FEWEST_CHAINS)
+    size = min(choose_chunk_size(member_bytes(len(filled), len(names)) + 2 * tables, total), _FEWEST_CHAINS)
     with float64():
         shapes = jax.eval_shape(lambda: first_link(jax.random.key(0), data, observed))
     links = jax.tree.map(lambda leaf: np.zeros((total, *leaf.shape), leaf.dtype), shapes)

@@ -102,7 +102,7 @@ class ImputationEngine:
         needs = [member_bytes(model.subjects.cohort.time.size, model.width) for model in self._models]
         if chunk_size is None:
             chunk_size = min((model.largest_chunk for model in self._models if model.largest_chunk), default=None)
-        self._batch = read_chunk_size(chunk_size, max([member_bytes(len(subjects), 1), *needs]))
+        self._batch = read_chunk_size(chunk_size, max([member_bytes(len(subjects), 1), *needs]), m)
         self._probed, self._recent = min(m, -(-_FEWEST_PROBED // self._batch) * self._batch), Recent()
         self._resampler = Resampler(subjects, self._models, within, seed, m, 1 + sampling, shared or sampling)
 

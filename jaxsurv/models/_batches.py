@@ -9,7 +9,7 @@ import numpy as np
 from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.data import Sample, Slots, assign_slots, whole_number
 from jaxsurv.errors import in_python
-from jaxsurv.runtime import Chunk, choose_chunk_size, map_chunks, padded_rows, require_memory
+from jaxsurv.runtime import Chunk, choose_chunk_size, map_chunks, padded_rows, require_chunk
 
 _Found = TypeVar("_Found")
 
@@ -47,7 +47,7 @@ class DataSets:
 
     def map(self, analyse: Callable[[Chunk, Floats, Flags], _Found], width: int) -> list[_Found]:
         """Call `analyse(chunk, time, event)` on each chunk. Its kernel holds about `width` numbers a row."""
-        size = choose_chunk_size(member_bytes(len(self.observed), width)) if self.pooled else 1
+        size = choose_chunk_size(member_bytes(len(self.observed), width), self.m) if self.pooled else 1
         label = "Analysing" if self.progress else None
         return map_chunks(lambda chunk: analyse(chunk, *self.outcomes(chunk.members)), self.m, size, label)
 
@@ -64,12 +64,10 @@ def member_bytes(rows: int, width: int) -> int:
     return 8 * padded_rows(rows) * (2 * width + 12)
 
 
-def read_chunk_size(chunk_size: int | None, bytes_each: int) -> int:
-    """The user's choice, or else one that suits members of this size."""
-    size = choose_chunk_size(bytes_each) if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)
-    require_memory(
-        2 * size * bytes_each,
-        f"A chunk of {size:,}",
-        in_python("Lower `chunk_size`, or use fewer rows or terms.", "Use fewer rows or terms."),
-    )
+def read_chunk_size(chunk_size: int | None, bytes_each: int, total: int) -> int:
+    """The user's choice, or else one that suits so many members of this size."""
+    size = choose_chunk_size(bytes_each, total) if chunk_size is None else chunk_size
+    size = whole_number("chunk_size", size, 1, 100_000)
+    remedy = in_python("Lower `chunk_size`, or use fewer rows or terms.", "Use fewer rows or terms.")
+    require_chunk(size, bytes_each, remedy)
     return size

@@ -55,7 +55,7 @@ class BuckleyJamesModel:
             empty = np.flatnonzero(counts[:, : self._event.size] @ self._event == 0).tolist()
             return fits, dict.fromkeys(blind, "the terms are collinear") | dict.fromkeys(empty, "there are no events")
 
-        size = choose_chunk_size(member_bytes(self._event.size, 2))
+        size = choose_chunk_size(member_bytes(self._event.size, 2), resamples)
         bootstrap = Bootstrap.of_all(self._event, levels, seed)
         estimates, redraws = bootstrap.map(refit, lambda drawn: drawn.fits.estimate, resamples, size, label)
         return self._columns.in_units(estimates), redraws

@@ -46,6 +46,7 @@ from ._distributions import inverse_log_survival as inverse_log_survival
 from ._distributions import log_survival as log_survival
 from ._donors import NO_DISTANCE as NO_DISTANCE
 from ._donors import SAME_DISTANCE as SAME_DISTANCE
+from ._donors import WIDE_BLOCK as WIDE_BLOCK
 from ._donors import Drawn as Drawn
 from ._fine_gray import FineGrayData as FineGrayData
 from ._fine_gray import fit_fine_gray as fit_fine_gray

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.numerics._linear import gram, invert, make_design
+from jaxsurv.numerics._platform import by_platform, recurrence
 from jaxsurv.numerics._risk_sets import events_first_order, take
 
 
@@ -50,8 +51,13 @@ def completed_residuals(
         mean += hazard * (value - mean)
         return (total, mean), mean
 
+    def parallel(value: Array, signed_count: Array) -> Array:
+        total = lax.cumsum(jnp.abs(signed_count), reverse=True)
+        hazard = jnp.where(total > jnp.abs(signed_count), jnp.maximum(signed_count, 0.0) / total, 1.0)
+        return recurrence(1 - hazard, hazard * value, reverse=True)
+
     rows = take(residual, order), take(jnp.where(event, counts, -counts), order)
-    means = lax.scan(back, (jnp.float64(0), jnp.float64(0)), rows, reverse=True)[1]
+    means = by_platform(lambda *rows: lax.scan(back, (jnp.float64(0),) * 2, rows, reverse=True)[1], parallel, *rows)
     return jnp.where(event, residual, jnp.zeros_like(means).at[order].set(means, unique_indices=True))
 
 

@@ -1,5 +1,6 @@
 """Finding each recipient's nearest donors, and drawing one of them (Hsu 2015, Section 4.1, steps 2 to 4)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.numerics._platform import by_platform, previous
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, take
 
 _BLOCK = 32
+WIDE_BLOCK = 1024
+"""The recipients that an accelerator serves at once."""
 # Squared distances are compared in single precision, where XLA has a fast top-k; those this close are tied.
 SAME_DISTANCE, NO_DISTANCE = 1 + 1e-6, 1e-20
 
@@ -62,8 +66,18 @@ def _draw_among_all(weights: Array, event: Array, uniform: Array) -> Array:
         chosen = jnp.where((weight > 0) & (survival >= uniform), index, chosen)
         return (at_risk - weight, survival * (1 - fails * weight / jnp.maximum(at_risk, 1.0)), chosen), None
 
-    start = weights.sum(axis=0), jnp.ones_like(uniform), jnp.full(uniform.shape, -1, jnp.int32)
-    return lax.scan(advance, start, (jnp.arange(event.size, dtype=jnp.int32), weights, event))[0][2]  # type: ignore[arg-type]
+    index = jnp.arange(event.size, dtype=jnp.int32)
+
+    def looped() -> Array:
+        start = weights.sum(axis=0), jnp.ones_like(uniform), jnp.full(uniform.shape, -1, jnp.int32)
+        return lax.scan(advance, start, (index, weights, event))[0][2]  # type: ignore[arg-type]
+
+    def parallel() -> Array:
+        staying = 1 - event[:, None] * weights / jnp.maximum(lax.cumsum(weights, reverse=True), 1.0)
+        reached = (weights > 0) & (previous(lax.cumprod(staying), 1) >= uniform)
+        return jnp.max(jnp.where(reached, index[:, None], -1), axis=0)
+
+    return by_platform(looped, parallel)
 
 
 def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " recipients"], neighbors: int) -> Drawn:
@@ -111,9 +125,8 @@ def draw_until_settled(
     While rounds remain, one who draws a censored donor before `limit` moves to that donor's position and draws again.
     """
     rows, rounds = uniform.shape
-    block = min(_BLOCK, rows)
 
-    def serve(state: tuple[Array, Array, Drawn]) -> tuple[Array, Array, Drawn]:
+    def serve(block: int, state: tuple[Array, Array, Drawn]) -> tuple[Array, Array, Drawn]:
         waiting, done, drawn = state
         # The first in the queue: each block is full until the queue runs out, whatever round its members are in.
         queued = lax.top_k(jnp.where(waiting, -jnp.arange(rows, dtype=jnp.float32), -jnp.inf), block)[1]
@@ -140,4 +153,9 @@ def draw_until_settled(
         )
 
     nobody = Drawn(jnp.full(rows, -1, jnp.int32), jnp.zeros(rows), jnp.zeros(rows))
-    return lax.while_loop(lambda state: state[0].any(), serve, (wanted, jnp.zeros(rows, jnp.int32), nobody))[2]
+    start = wanted, jnp.zeros(rows, jnp.int32), nobody
+
+    def in_blocks(block: int) -> Drawn:
+        return lax.while_loop(lambda state: state[0].any(), partial(serve, min(block, rows)), start)[2]
+
+    return by_platform(partial(in_blocks, _BLOCK), partial(in_blocks, WIDE_BLOCK))

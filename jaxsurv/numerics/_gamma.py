@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.numerics._cox import CoxData, hazard_jumps, weighted_risks
+from jaxsurv.numerics._platform import by_platform
 from jaxsurv.numerics._risk_sets import RiskSets, event_sums, running_sums, segment_sums, take
 from jaxsurv.numerics._ties import Ties
 
@@ -127,5 +128,8 @@ def draw_slots_with_profile(
         total = state[0] + slot[0] * slot[1]
         return (total, state[1] + (total < reserve)), None
 
-    (_, failure), _ = lax.scan(accrue, (jnp.zeros_like(reserve), jnp.zeros_like(last)), (jumps, multiplier))
+    failure = by_platform(
+        lambda: lax.scan(accrue, (jnp.zeros_like(reserve), jnp.zeros_like(last)), (jumps, multiplier))[0][1],
+        lambda: jnp.sum(jnp.cumsum(jumps[:, None] * multiplier, axis=0) < reserve, axis=0, dtype=last.dtype),
+    )
     return jnp.minimum(failure, last), failure <= last

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.arrays import AnyArray
+from jaxsurv.numerics._platform import by_platform
 
 _BLOCK = 2048
 _LARGEST_PRODUCT_TABLE = 2**17  # 1 MiB, which stays in a core's cache
@@ -46,12 +47,17 @@ def make_design(covariates: Float[Array, "rows terms"]) -> Design:
 def cross_product(columns: Float[Array, "rows size"], weights: Float[Array, " rows"]) -> Float[Array, "size size"]:
     """Zᵀ diag(weights) Z. Long columns go in blocks that stay in the cache."""
     rows, size = columns.shape
-    if rows < 16 * _BLOCK or rows % _BLOCK:
+
+    def whole(columns: Array, weights: Array) -> Array:
         return (columns.T * weights) @ columns
-    blocks = columns.reshape(rows // _BLOCK, _BLOCK, size), weights.reshape(-1, _BLOCK)
-    return lax.scan(
-        lambda total, part: (total + (part[0].T * part[1]) @ part[0], None), jnp.zeros((size, size)), blocks
-    )[0]
+
+    def in_blocks(columns: Array, weights: Array) -> Array:
+        blocks = columns.reshape(rows // _BLOCK, _BLOCK, size), weights.reshape(-1, _BLOCK)
+        return lax.scan(lambda total, part: (total + whole(*part), None), jnp.zeros((size, size)), blocks)[0]
+
+    if rows < 16 * _BLOCK or rows % _BLOCK:
+        return whole(columns, weights)
+    return by_platform(in_blocks, whole, columns, weights)
 
 
 def gram(design: Design, weights: Float[Array, " rows"]) -> Float[Array, "1+terms 1+terms"]:

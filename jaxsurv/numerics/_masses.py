@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsurv.numerics._platform import by_platform, previous, recurrence
 from jaxsurv.numerics._risk_sets import segment_sums, take
 
 MOST_DENSE = 2**19
@@ -234,7 +235,12 @@ class _Nodes:
             entering = jnp.where(members, column, 0.0)[:, None] * self._basis
             leaving = entering * jnp.exp(-rates * self._lived[:, None])
             changes = segment_sums(entering, own, jumps.size).at[last].add(-leaving, mode="promise_in_bounds")
-            return lax.scan(advance, jnp.zeros(_NODES), (jumps, changes))[1]
+
+            def parallel() -> Array:
+                dying = -jnp.expm1(-rates * jumps[:, None])
+                return jnp.sum(previous(recurrence(1 - dying, changes), 0) * dying, axis=1)
+
+            return by_platform(lambda: lax.scan(advance, jnp.zeros(_NODES), (jumps, changes))[1], parallel)
 
         return self._over_panels(one, values, jumps.size)
 
@@ -245,7 +251,13 @@ class _Nodes:
             def retreat(later: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
                 return later + (slot[1] - later) * -jnp.expm1(-rates * slot[0]), later
 
-            after = lax.scan(retreat, jnp.zeros(_NODES), (jumps, column), reverse=True)[1]
+            def parallel() -> Array:
+                dying = -jnp.expm1(-rates * jumps[:, None])
+                return previous(recurrence(1 - dying, dying * column[:, None], reverse=True), 0, reverse=True)
+
+            after = by_platform(
+                lambda: lax.scan(retreat, jnp.zeros(_NODES), (jumps, column), reverse=True)[1], parallel
+            )
             at_nodes = take(after, own) - jnp.exp(-rates * self._lived[:, None]) * take(after, last)
             return jnp.where(members, jnp.sum(self._basis * at_nodes, axis=1), 0.0)
 

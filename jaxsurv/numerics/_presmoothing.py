@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.numerics._linear import Design, gram, invert, make_design
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, Derivatives, Fit, Status, newton
+from jaxsurv.numerics._platform import by_platform, previous
 from jaxsurv.numerics._risk_sets import RiskSets, running_sums, segment_sums, take
 
 _ROWS_AT_ONCE, _MOST_VALIDATED = 64, 1024
@@ -148,7 +149,10 @@ def jumps(
     slots = risk.opens.size
     at_risk = jnp.maximum(running_sums(segment_sums(counts, risk.exit, slots), risk.opens, reverse=True), 1.0)
     staying = (at_risk - segment_sums(counts * probability, risk.exit, slots)) / at_risk
-    before = lax.scan(lambda survival, share: (survival * share, survival), jnp.float64(1), staying)[1]
+    before = by_platform(
+        lambda: lax.scan(lambda survival, share: (survival * share, survival), jnp.float64(1), staying)[1],
+        lambda: previous(lax.cumprod(staying), 1),
+    )
     return take(before / at_risk, risk.exit) * counts * probability, before * staying
 
 

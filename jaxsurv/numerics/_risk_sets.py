@@ -6,13 +6,16 @@ running sum, whatever the order of the rows, and a resample or an imputation cha
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxsurv.arrays import AnyArray
+from jaxsurv.numerics._platform import by_platform, previous, recurrence
 
 TIE_TOLERANCE = 1e-10
 """Times that differ by less than this share of their size are one time."""
@@ -41,6 +44,7 @@ def segment_sums(values: Float[Array, "rows *rest"], index: Int[Array, " rows"],
     return empty.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@partial(jax.jit, static_argnames="reverse")
 def running_sums(
     values: Float[Array, "slots *rest"], opens: Bool[Array, " slots"], *, reverse: bool = False
 ) -> Float[Array, "slots *rest"]:
@@ -51,8 +55,13 @@ def running_sums(
         total = jnp.where(restart, value, total + value)
         return total, total
 
-    restarts = jnp.roll(opens, -1) if reverse else opens
-    return lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), (values, restarts), reverse=reverse)[1]
+    def looped(values: Array, restarts: Array) -> Array:
+        return lax.scan(add, jnp.zeros(values.shape[1:], values.dtype), (values, restarts), reverse=reverse)[1]
+
+    def parallel(values: Array, restarts: Array) -> Array:
+        return recurrence((~restarts).astype(values.dtype), values, reverse=reverse)
+
+    return by_platform(looped, parallel, values, jnp.roll(opens, -1) if reverse else opens)
 
 
 def _cells(risk: RiskSets) -> Int[Array, " rows"]:
@@ -75,10 +84,9 @@ def risk_set_sums(values: Float[Array, "rows *rest"], risk: RiskSets) -> tuple[A
     return running_sums(leaving, risk.opens, reverse=True), cells[:, 1]
 
 
-def sums_while_at_risk(
-    increments: Float[Array, "slots *rest"], risk: RiskSets, at_own_event: Float[Array, "slots *rest"]
-) -> Float[Array, "rows *rest"]:
-    """Sum `increments` over each row's time at risk. In the slot of its own event a row takes `at_own_event`."""
+@jax.jit
+def _running_cells(increments: Array, at_own_event: Array, opens: Array) -> Float[Array, "slots 2 *rest"]:
+    """The sum before each slot, plus each of its own two values."""
 
     # The loop writes both cells itself: XLA would repeat any later arithmetic on the table for each row that reads it.
     def add(total: Array, slot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -86,9 +94,22 @@ def sums_while_at_risk(
         before = jnp.where(restart, 0.0, total)
         return before + value, jnp.stack([before + value, before + own])
 
-    rest = increments.shape[1:]
-    cells = lax.scan(add, jnp.zeros(rest, increments.dtype), (increments, at_own_event, risk.opens))[1]
-    table = cells.reshape(2 * risk.opens.size, *rest)
+    def looped(value: Array, own: Array, restart: Array) -> Array:
+        return lax.scan(add, jnp.zeros(value.shape[1:], value.dtype), (value, own, restart))[1]
+
+    def parallel(value: Array, own: Array, restart: Array) -> Array:
+        restart = restart.reshape(-1, *(1,) * (value.ndim - 1))
+        before = jnp.where(restart, 0.0, previous(recurrence((~restart).astype(value.dtype), value), 0))
+        return jnp.stack([before + value, before + own], axis=1)
+
+    return by_platform(looped, parallel, increments, at_own_event, opens)
+
+
+def sums_while_at_risk(
+    increments: Float[Array, "slots *rest"], risk: RiskSets, at_own_event: Float[Array, "slots *rest"]
+) -> Float[Array, "rows *rest"]:
+    """Sum `increments` over each row's time at risk. In the slot of its own event a row takes `at_own_event`."""
+    table = _running_cells(increments, at_own_event, risk.opens).reshape(2 * risk.opens.size, *increments.shape[1:])
     sums = take(table, _cells(risk))
     return sums if risk.entry is None else sums - take(table, 2 * risk.entry)
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.numerics._aft import error_line
 from jaxsurv.numerics._cox import cox_data, derivatives, hazard_jumps
 from jaxsurv.numerics._distributions import Distribution, inverse_log_survival, log_survival
+from jaxsurv.numerics._platform import by_platform
 from jaxsurv.numerics._risk_sets import RiskSets, event_sums, risk_set_sums, running_sums, segment_sums, take
 
 LARGEST_LOG_WEIGHT = 200.0
@@ -88,11 +89,15 @@ def _exact_totals(
         present = (entry < slot) & (slot <= exit)
         return jnp.where(present, _weight(model.offset + model.rate * model.position[slot], dist), 0.0) @ counts
 
-    if until is None:
-        return lax.map(jax.checkpoint(total), jnp.arange(model.position.size), batch_size=32)
-    return lax.fori_loop(
-        0, until + 1, lambda slot, found: found.at[slot].set(total(slot)), jnp.ones_like(model.position)
-    )
+    slots = jnp.arange(model.position.size)
+
+    def looped() -> Array:
+        if until is None:
+            return lax.map(jax.checkpoint(total), slots, batch_size=32)
+        empty = jnp.ones_like(model.position)
+        return lax.fori_loop(0, until + 1, lambda slot, found: found.at[slot].set(total(slot)), empty)
+
+    return by_platform(looped, lambda: jax.vmap(jax.checkpoint(total))(slots))
 
 
 def _interpolated_totals(

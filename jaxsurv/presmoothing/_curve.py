@@ -43,7 +43,7 @@ def _curve(part: Presmoother, resamples: int, seed: int, label: str | None) -> t
         found = curves_batch(part.indicators, part.risk, counts, own, scheme=part.scheme)
         return np.asarray(found)[:, : part.slot_time.size]
 
-    size = part.chunk_size(part.rows.size, 0)
+    size = part.chunk_size(part.rows.size, 0, resamples)
     survival = curves(*part.observed(size))[0]
 
     def sums(drawn: Resampled, count: int) -> Floats:

@@ -86,6 +86,7 @@ class Line:
         response: Floats,
         function: Regression | None,
         start: ArrayLike | Mapping[str, float] | None,
+        resamples: int,
     ) -> None:
         self.part, self._function, size = part, function, part.counts.size
         self.columns = standardised(covariates)
@@ -97,7 +98,7 @@ class Line:
         rows = pad(part.rows, size, part.rows[0])
         self._data = on_device((matrix[rows], response[rows]))
         self._levels = [Level(level.description, level.rows[part.rows]) for level in covariates.levels]
-        self._size = part.chunk_size(size, 0 if function is None else len(self.terms))
+        self._size = part.chunk_size(size, 0 if function is None else len(self.terms), resamples)
 
     def _fit(
         self, counts: AnyArray, own: Floats | None, start: AnyArray, indicators: Indicators

@@ -228,9 +228,9 @@ class Presmoother:
             _ratio="Odds ratio",
         )
 
-    def chunk_size(self, rows: int, terms: int) -> int:
+    def chunk_size(self, rows: int, terms: int, resamples: int) -> int:
         """How many bootstrap samples to fit at once."""
-        size = choose_chunk_size(member_bytes(rows, terms))
+        size = choose_chunk_size(member_bytes(rows, terms), resamples)
         return size if self._own is None else min(size, MOST_IN_A_CHUNK)
 
     def observed(self, size: int) -> tuple[Floats, Floats | None]:

@@ -100,7 +100,7 @@ def presmoothed_regression(
         sample.require_events()
     covariates = read_covariates(sample.right, sample.table)
     part = Presmoother(sample, np.arange(len(sample)), choices, choices.columns(sample), "the whole sample", seed)
-    line = Line(part, covariates, response, function, start)
+    line = Line(part, covariates, response, function, start, resamples)
     fit, weights, replicates, redraws = line.fit(choices.shift, *bootstrap)
     if np.count_nonzero(weights) <= len(line.terms):
         raise DataError(

@@ -1,8 +1,11 @@
 from ._chunks import Chunk as Chunk
 from ._chunks import choose_chunk_size as choose_chunk_size
+from ._chunks import device_memory as device_memory
 from ._chunks import each_chunk as each_chunk
 from ._chunks import join as join
 from ._chunks import map_chunks as map_chunks
+from ._chunks import on_accelerator as on_accelerator
+from ._chunks import require_chunk as require_chunk
 from ._chunks import step_done as step_done
 from ._chunks import workers as workers
 from ._interrupt import exit_on_interrupt as exit_on_interrupt

@@ -11,14 +11,16 @@ import jax
 import numpy as np
 
 from jaxsurv.arrays import Codes, Tree
+from jaxsurv.runtime._memory import available, require_memory
 from jaxsurv.runtime._progress import progress_bar
 
 _Output = TypeVar("_Output")
 _current = threading.local()
 
-# Divisors of the usual numbers of imputations. The size never depends on m, so a new m compiles nothing.
+# Divisors of the usual numbers of imputations. On a CPU the size never depends on m, so a new m compiles nothing.
 _CPU_SIZES = (50, 25, 10, 5, 2, 1)
-_ACCELERATOR_SIZES = (1000, 200, 100, *_CPU_SIZES)
+_ACCELERATOR_SIZES = (10_000, 5000, 2000, 1000, 500, 200, 100, *_CPU_SIZES)
+_UNKNOWN_BYTES = 2**32
 _CACHE_BYTES = 6 * 2**20
 _CPU_BYTES = 2**25
 _MOST_WORKERS = 8
@@ -38,12 +40,33 @@ def _device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen or jax.local_devices()[0]
 
 
-def choose_chunk_size(bytes_each: int) -> int:
-    """How many members to run at once, when each needs this much working memory."""
-    device = _device()
-    if device.platform != "cpu":
-        budget = (device.memory_stats() or {}).get("bytes_limit", 2**32) // 4
-        return next((size for size in _ACCELERATOR_SIZES if size * bytes_each <= budget), 1)
+def on_accelerator() -> bool:
+    """Whether the kernels run on anything but the CPU."""
+    return _device().platform != "cpu"
+
+
+def device_memory(device: jax.Device | None = None) -> float:
+    """Bytes that the kernels can still take."""
+    device = device or _device()
+    if device.platform == "cpu":
+        return available()
+    statistics = device.memory_stats() or {}
+    return statistics.get("bytes_limit", _UNKNOWN_BYTES) - statistics.get("bytes_in_use", 0)
+
+
+def require_chunk(size: int, bytes_each: int, remedy: str) -> None:
+    """Raise unless the device can hold a chunk."""
+    where = f" on the {_device().device_kind}" if on_accelerator() else ""
+    require_memory(2 * size * bytes_each, f"A chunk of {size:,}{where}", remedy, device_memory)
+
+
+def choose_chunk_size(bytes_each: int, total: int) -> int:
+    """How many of `total` members to run at once, when each needs this much working memory."""
+    if on_accelerator():
+        # The host holds a chunk's results, which are a small part of its working memory.
+        budget = min(device_memory() / 4, available())
+        fitting = [size for size in _ACCELERATOR_SIZES if size * bytes_each <= budget] or [1]
+        return min((size for size in fitting if size >= total), default=fitting[0])
     # A chunk that stays in the cache is fastest, but running sums need some members to spread their overhead over.
     return next((size for size in _CPU_SIZES if size * bytes_each <= (_CACHE_BYTES if size > 10 else _CPU_BYTES)), 1)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from jaxsurv.errors import DataError
@@ -30,9 +31,9 @@ def available() -> float:
     return min(bounds)
 
 
-def require_memory(needed: float, work: str, remedy: str) -> None:
-    """Raise, with the estimate, unless so many bytes are at hand."""
-    if needed > _SMALL and needed > (free := available()):
+def require_memory(needed: float, work: str, remedy: str, room: Callable[[], float] | None = None) -> None:
+    """Raise, with the estimate, unless so many bytes are at hand: on the host, or in some other `room`."""
+    if needed > _SMALL and needed > (free := (room or available)()):
         raise DataError(
             f"{work} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB is at hand. {remedy}"
         )

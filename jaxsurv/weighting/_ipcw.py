@@ -13,7 +13,7 @@ from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.models import NAMES, AftDesign, Bootstrap, Redraws, Resampled, group_seed, member_bytes, read_resamples
 from jaxsurv.numerics import DISTRIBUTIONS, Blocks, CoxCensoring, Distribution, RiskSets, aft_weights, weighted_hazard
 from jaxsurv.results import Interval, StepCurve, bootstrap_curve, replicate_sums, single_curve
-from jaxsurv.runtime import choose_chunk_size, compiled, on_device, to_host
+from jaxsurv.runtime import choose_chunk_size, compiled, on_accelerator, on_device, to_host
 from jaxsurv.weighting._follow_up import FollowedGroup
 from jaxsurv.weighting._influence_curve import InfluenceCurve
 from jaxsurv.weighting._result import WeightedCurves, largest_weights, read_weighting, weighted_curves
@@ -68,7 +68,8 @@ def _with_aft(
         hazards = np.asarray(hazards_batch(drawn.fits.estimate, drawn.counts, data, dist=dist))[:size, group.steps]
         return replicate_sums(group.step_time, survival, np.cumprod(1 - hazards, axis=1))
 
-    size = choose_chunk_size(member_bytes(group.time.size, 32))
+    table = group.slot_time.size if blocks is None and on_accelerator() else 0
+    size = choose_chunk_size(member_bytes(group.time.size, 32 + table), resamples)
     total, redraws = Bootstrap.of_all(dropout, design.levels, seed).total(refit, sums, resamples, size, label)
     curve = bootstrap_curve(group.step_time, survival, group.time, total, resamples)
     return curve, largest_weights(group, model, dist), redraws

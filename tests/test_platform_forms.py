@@ -1,0 +1,103 @@
+"""An accelerator's forms hold no loop over rows or slots, and on a CPU they give the CPU's numbers."""
+
+import re
+from contextlib import contextmanager
+from unittest import mock
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsurv as js
+from jaxsurv.analytic import _problem
+from jaxsurv.assumptions import _cox_model, _donor_model
+from jaxsurv.models import _buckley_james, _cox_design, _kaplan_meier, _logrank
+from jaxsurv.numerics import _masses, _platform
+from jaxsurv.presmoothing import _line
+from jaxsurv.weighting import _aipcw, _ipcw
+from tests.support import MODEL, close, exported_for, quietly, simulated
+
+DATA = simulated(0).assign(entry=lambda frame: 0.3 * frame["time"] * (frame.index % 3 == 0))
+STRATIFIED = "Surv(entry, time, event) ~ x + strata(arm)"
+
+
+def expected(**options):
+    analysis = js.analyse(MODEL, DATA, engine="analytic", **options)
+    return analysis.estimate(js.estimands.HazardRatio(None), gamma=1).summary()
+
+
+CALLS = {
+    "cox": (_cox_design, "fit_batch", lambda: js.cox(STRATIFIED, DATA).summary()),
+    "curves": (_kaplan_meier, "_product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ 1", DATA).summary()),
+    "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA).summary()),
+    "gamma": (_cox_model, "lifetimes_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, m=5).time),
+    "profile": (
+        _cox_model,
+        "_draw_with_profile",
+        lambda: js.impute_gamma(MODEL, DATA, gamma=1, m=5, profile=np.sqrt, clock="study").time,
+    ),
+    "donors": (
+        _donor_model,
+        "draw_batch",
+        lambda: js.impute_risk_score("Surv(time, event) ~ I(x > 0)", DATA, m=5).time,
+    ),
+    "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10).summary()),
+    "presmoothing": (_line, "fit_batch", lambda: js.presmoothed_regression(MODEL, DATA, resamples=10).summary()),
+    "ipcw": (_ipcw, "_hazard", lambda: js.ipcw(MODEL, DATA).summary(times=[1, 2])),
+    "aipcw": (_aipcw, "_augmented", lambda: js.aipcw(MODEL, DATA).summary(times=[1, 2])),
+    "analytic": (_problem, "solve", expected),
+}
+QUICK = ("cox", "gamma")
+NAMES = [name if name in QUICK else pytest.param(name, marks=pytest.mark.long) for name in CALLS]
+
+
+@contextmanager
+def parallel_forms():
+    jax.clear_caches()
+    with mock.patch.object(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments)):
+        yield
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _sums_at_nodes(monkeypatch):
+    """As the analytic engine does on larger data."""
+    monkeypatch.setattr(_masses, "MOST_DENSE", 500)
+    with quietly():
+        yield
+
+
+def longest_loop(program):
+    """The largest fixed number of steps. Loops that run until something settles have none."""
+    conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", program, re.DOTALL)
+    return max(
+        (int(bound) for each in conditions for bound in re.findall(r"dense<(\d+)> : tensor<i\d+>", each)), default=0
+    )
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_no_loop_over_rows_or_slots_is_lowered_for_cuda(name):
+    """The iterations of a fit are bounded by 200 at most, and the data are then widened to more rows and slots."""
+    module, kernel, call = CALLS[name]
+    with mock.patch.dict(globals(), DATA=simulated(0, 900).assign(entry=0.0)):
+        cpu, cuda = exported_for(module, kernel, call, "cpu", "cuda")
+    assert longest_loop(cuda.mlir_module()) <= 200
+    assert longest_loop(cpu.mlir_module()) > 200 or name == "ipcw"
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_parallel_form_gives_the_same_numbers(name):
+    looped = CALLS[name][2]()
+    with parallel_forms():
+        close(CALLS[name][2](), looped, 1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 64, 65])
+def test_a_recurrence_is_its_loop_and_stops_an_infinity_at_a_zero(size, x64):
+    random = np.random.default_rng(size)
+    factor, term = random.random(size) * (np.arange(size) % 5 != 1), random.normal(size=(size, 2))
+    term[0, 0], state, loop = np.inf, np.zeros(2), []
+    for own, added in zip(factor, term, strict=True):
+        loop.append(state := added + (own * state if own else 0))
+    close(jax.jit(_platform.recurrence)(factor, term), loop, 1e-12)
+    close(jax.jit(lambda *pair: _platform.recurrence(*pair, reverse=True))(factor[::-1], term[::-1])[::-1], loop, 1e-12)
