@@ -2,14 +2,22 @@
 
 import gc
 import importlib
+import os
 from pathlib import Path
 
 import jax
+import jaxlib.version
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
 matplotlib.use("agg")
+
+# Most of the tests' time is compiling, which these halve. Set XLA_FLAGS, even to nothing, to compile as users do.
+QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+if jaxlib.version.__version__.startswith("0.10."):
+    QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
 
 ROOT = Path(__file__).parent
 # Their examples sample a posterior, or compile a whole study.

@@ -21,6 +21,7 @@ NAMES = (
     "scale",
     "competing",
     "missing",
+    "gpu",
 )
 STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes", "accuracy_analytic", "accuracy_shapes")
 """Simulations behind the figures in the manual. They run only when named."""
@@ -32,6 +33,7 @@ def main() -> None:
     names = parser.parse_args().names or NAMES
     if unknown := set(names) - set(NAMES + STUDIES):
         parser.error(f"unknown benchmark: {', '.join(sorted(unknown))}")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some benchmarks start processes that share a GPU
     device = jax.devices()[0]
     print(f"JAX {jax.__version__} on {device.device_kind}; {os.cpu_count()} cores; Python {platform.python_version()}")
     for name in names:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsurv.arrays import AnyArray, Flags, Floats, Rows, Tree
+from jaxsurv.arrays import Flags, Floats, Rows, Tree
 from jaxsurv.data import (
     Frame,
     Groups,
@@ -156,29 +156,16 @@ def fit_sample(
     )
 
 
-def fit_completed(
-    design: CoxDesign,
-    sets: DataSets,
-    chunk: Chunk,
-    time: Floats,
-    event: Flags,
-    context: str = "",
-    start: AnyArray = 0.0,
-) -> tuple[Floats, Floats]:
-    """Fit a chunk of completed data sets, and give their standardised estimates and covariances."""
-    counts = np.tile(row_counts(time.shape[1]), (len(time), 1))
-    risk = sets.slots(time, event, design.strata.codes).risk
-    fits = to_host(design.fit(risk, counts, np.zeros((len(time), len(design.terms))) + start), chunk.size)
-    design.require_converged(fits, event, chunk.members, context)
-    return fits.estimate, fits.covariance
-
-
-def fit_each(sets: DataSets, design: CoxDesign, start: AnyArray = 0.0) -> tuple[Floats, Floats, Rows]:
+def fit_each(sets: DataSets, design: CoxDesign) -> tuple[Floats, Floats, Rows]:
     """Each completed data set's estimates and covariances, in the user's units, and its number of events."""
     design.require_terms()
 
     def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[Floats, Floats, Rows]:
-        return *fit_completed(design, sets, chunk, time, event, start=start), event[: chunk.size].sum(axis=1)
+        counts = np.tile(row_counts(time.shape[1]), (len(time), 1))
+        risk = sets.slots(time, event, design.strata.codes).risk
+        fits = to_host(design.fit(risk, counts, np.zeros((len(time), len(design.terms)))), chunk.size)
+        design.require_converged(fits, event, chunk.members)
+        return fits.estimate, fits.covariance, event[: chunk.size].sum(axis=1)
 
     estimates, covariances, events = join(sets.map(analyse, width=len(design.terms)))
     return *design.in_units(estimates, covariances), events

@@ -3,6 +3,7 @@ from ._chunks import choose_chunk_size as choose_chunk_size
 from ._chunks import device_memory as device_memory
 from ._chunks import each_chunk as each_chunk
 from ._chunks import join as join
+from ._chunks import local_devices as local_devices
 from ._chunks import map_chunks as map_chunks
 from ._chunks import on_accelerator as on_accelerator
 from ._chunks import require_chunk as require_chunk

@@ -40,14 +40,21 @@ def _device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen or jax.local_devices()[0]
 
 
+def local_devices() -> list[jax.Device | str | None]:
+    """What to give `jax.default_device` for each device of the platform in use. One alone keeps the caller's choice."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    return list(devices) if len(devices) > 1 else [chosen]
+
+
 def on_accelerator() -> bool:
     """Whether the kernels run on anything but the CPU."""
     return _device().platform != "cpu"
 
 
-def device_memory(device: jax.Device | None = None) -> float:
+def device_memory() -> float:
     """Bytes that the kernels can still take."""
-    device = device or _device()
+    device = _device()
     if device.platform == "cpu":
         return available()
     statistics = device.memory_stats() or {}
@@ -71,9 +78,9 @@ def choose_chunk_size(bytes_each: int, total: int) -> int:
     return next((size for size in _CPU_SIZES if size * bytes_each <= (_CACHE_BYTES if size > 10 else _CPU_BYTES)), 1)
 
 
-def workers(device: jax.Device) -> int:
+def workers() -> int:
     """How many threads keep a device busy."""
-    if device.platform != "cpu":
+    if on_accelerator():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores, _MOST_WORKERS)
@@ -85,7 +92,7 @@ def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: s
         Chunk(np.minimum(np.arange(first, first + size, dtype=np.int32), total - 1), min(size, total - first))
         for first in range(0, total, size)
     ]
-    device, chosen = _device(), jax.config.jax_default_device  # type: ignore[attr-defined]
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     stopped = threading.Event()
 
     def run(chunk: Chunk) -> _Output:
@@ -106,7 +113,7 @@ def each_chunk(task: Callable[[Chunk], _Output], total: int, size: int, label: s
 
     with ExitStack() as stack:
         advance = stack.enter_context(progress_bar(total, label))
-        threads = ThreadPoolExecutor(min(workers(device), len(chunks)))
+        threads = ThreadPoolExecutor(min(workers(), len(chunks)))
         stack.callback(threads.shutdown, cancel_futures=True)
         stack.callback(stopped.set)
         yield from threads.map(run, chunks)

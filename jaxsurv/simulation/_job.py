@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
-from jaxsurv.runtime import choose_chunk_size, compiled, float64, join, to_host
+from jaxsurv.runtime import choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
 from jaxsurv.simulation._design import Declared, Design, Scenario, describe
 from jaxsurv.simulation._tables import Table, WrongShape
 
@@ -263,13 +263,15 @@ class Job:
             if (signature := str(shapes)) not in known:
                 known[signature] = [self._batch(*each, scenario, shapes, memory, batch) for each in self.methods]
             batches.append(known[signature])
-            generated.append(batch or self._fitting(program.jaxpr, memory))
+            generated.append(self._fitting(program.jaxpr, memory, batch))
         return dataclasses.replace(self, batches=batches, generated=generated, own_truth=own_truth)
 
-    def _fitting(self, jaxpr: Jaxpr, memory: int) -> int:
+    def _fitting(self, jaxpr: Jaxpr, memory: int, chosen: int | None) -> int:
         """How many replicates of this program to run at once."""
         each = _working_bytes(jaxpr, [])
-        return min(choose_chunk_size(each), max(memory // each, 1), self.size)
+        if chosen and on_accelerator():
+            require_chunk(chosen, each, "Lower `chunk_size`.")
+        return chosen or min(choose_chunk_size(each, self.size), max(memory // each, 1), self.size)
 
     def _batch(
         self, names: tuple[str, ...], method: Method, scenario: int, shapes: Tree, memory: int, batch: int | None
@@ -283,7 +285,7 @@ class Job:
             if isinstance(error, WrongShape) or not isinstance(method, jax.tree_util.Partial):
                 raise self._blame(names, scenario, error, shapes[0]) from error
             return 0
-        return batch or self._fitting(traced.jaxpr.jaxpr, memory)
+        return self._fitting(traced.jaxpr.jaxpr, memory, batch)
 
     def _unbatched(
         self, names: tuple[str, ...], method: Method, task: Task, data: Tree, keys: NDArray[np.uint32]

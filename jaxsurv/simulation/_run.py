@@ -1,5 +1,6 @@
 """Running a study: on the local devices, or through an executor."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Mapping
@@ -12,7 +13,15 @@ import numpy as np
 
 from jaxsurv.data import read_seed, whole_number
 from jaxsurv.errors import DataError, keeps_warnings, spelt
-from jaxsurv.runtime import progress_bar, require_memory, workers
+from jaxsurv.runtime import (
+    choose_chunk_size,
+    device_memory,
+    local_devices,
+    on_accelerator,
+    progress_bar,
+    require_memory,
+    workers,
+)
 from jaxsurv.simulation._analysis import Analysis
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._collector import Collector
@@ -22,7 +31,7 @@ from jaxsurv.simulation._scoring import find_aims
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation._truth import find_truths
 
-_TASK, _MOST_RESULTS, _MOST_REMOTE = 50, 10**8, 2000
+_TASK, _MEMORY, _MOST_RESULTS, _MOST_REMOTE = 50, 2**28, 10**8, 2000
 
 
 def read_methods(methods: object) -> tuple[list[tuple[tuple[str, ...], Method]], dict[str, object]]:
@@ -57,16 +66,26 @@ def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Tas
     if executor is not None:
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         return lambda task: pool.submit(compute_remotely, job, task), _MOST_REMOTE
-    devices = jax.local_devices()
+    devices = local_devices()
     # A plain Python method need not be safe in threads.
-    count = max(len(devices), workers(devices[0])) if np.all(job.batches) else 1
+    count = max(len(devices), workers()) if np.all(job.batches) else 1
     threads, turn = stack.enter_context(ThreadPoolExecutor(count)), itertools.cycle(devices)
 
-    def compute(task: Task, device: jax.Device) -> Outcome:
-        with jax.default_device(device if len(devices) > 1 else None):
+    def compute(task: Task, device: jax.Device | str | None) -> Outcome:
+        with jax.default_device(device):
             return job.compute(task)
 
     return lambda task: threads.submit(compute, task, next(turn)), 2 * count
+
+
+def _planned(job: Job, replicates: int, memory: int, batch: int | None) -> Job:
+    """An accelerator takes its share of a scenario at once, unless a method runs on the host."""
+    if not on_accelerator():
+        return job.planned(memory, batch)
+    memory = int(device_memory() / 4) if memory == _MEMORY else memory
+    size = batch or choose_chunk_size(1, -(-replicates // len(local_devices())))
+    wide = dataclasses.replace(job, size=size).planned(memory, batch)
+    return wide if np.all(wide.batches) else job.planned(memory, batch)
 
 
 @keeps_warnings
@@ -79,7 +98,7 @@ def run(
     checkpoint: str | os.PathLike[str] | None = None,
     *,
     chunk_size: int | None = None,
-    memory: int = 2**28,
+    memory: int = _MEMORY,
     progress: bool = True,
 ) -> Study:
     """Apply every method to the same simulated data sets, in every scenario.
@@ -96,7 +115,8 @@ def run(
         checkpoint: A folder in which each finished chunk is kept. A rerun, or a longer run, does only what is missing.
             So does a run with more methods, or with another truth.
         chunk_size: How many replicates run at once. By default it follows from `memory`.
-        memory: About how many bytes of working memory a chunk may use.
+        memory: About how many bytes of working memory a chunk may use. On an accelerator, the default stands for a
+            quarter of what is free there.
         progress: Whether long work shows a bar on a terminal or in a notebook.
 
     Returns:
@@ -126,7 +146,8 @@ def run(
             f"The study has {results:,} results, and the limit is {_MOST_RESULTS:,}. Lower {spelt('replicates')}."
         )
     require_memory(32 * results, f"A study with {results:,} results", f"Lower {spelt('replicates')}.")
-    job = Job(design, grid, truths.names, truths.values, named, seed, batch or _TASK).planned(memory, batch)
+    job = Job(design, grid, truths.names, truths.values, named, seed, batch or _TASK)
+    job = _planned(job, replicates, memory, batch)
     if truths.errors is not None and any(job.own_truth):
         raise DataError("The design's entry 'truth' would override the truth that is computed. Leave one of them out.")
     collector = Collector(job, truths, find_aims(job, declared), replicates)

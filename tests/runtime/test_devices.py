@@ -2,11 +2,14 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import jaxsurv as js
 from jaxsurv.models import member_bytes, read_chunk_size
 from jaxsurv.runtime import _chunks, choose_chunk_size
+from jaxsurv.simulation import Design, generators
+from jaxsurv.simulation._job import Job
 from tests.support import MODEL, close, refused, simulated
 
 GIB = 2**30
@@ -48,3 +51,25 @@ def test_an_accelerators_chunks_change_no_result(request):
     on_the_cpu = pooled()
     request.getfixturevalue("card")
     close(pooled(), on_the_cpu, 1e-9)
+
+
+def test_a_studys_batches_follow_the_card_and_change_no_result(request, monkeypatch):
+    def trial(key):
+        arm = np.arange(20) % 2
+        return generators.observe(generators.proportional_times(key, 0.5 * arm), end=1.0)
+
+    def rate(key, data):
+        return data["event"].sum() / data["time"].sum(), data["time"].std()
+
+    def study(**options):
+        return js.simulation.run(Design(trial, {"rate": 1.0}), {"Rate": rate}, 900, **options).to_frame()["estimate"]
+
+    sizes, compute = [], Job.compute
+    monkeypatch.setattr(Job, "compute", lambda job, task: sizes.append(job.batches[0][0]) or compute(job, task))
+    on_the_cpu, memory = study(), request.getfixturevalue("card")
+    assert sizes == [50] * 18
+    close(study(), on_the_cpu, 1e-12)
+    assert sizes[18:] == [1000]
+    memory["bytes_in_use"] = memory["bytes_limit"] - 2**18
+    close(study(), on_the_cpu, 1e-12)
+    assert sizes[-1] < 200
