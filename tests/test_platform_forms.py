@@ -60,33 +60,36 @@ def parallel_forms():
 
 
 @pytest.fixture(autouse=True)
-def _sums_at_nodes(monkeypatch):
-    """As the analytic engine does on larger data."""
-    monkeypatch.setattr(_masses, "MOST_DENSE", 500)
+def _small_data_may_warn():
     with quietly():
         yield
 
 
 def longest_loop(program):
     """The largest fixed number of steps. Loops that run until something settles have none."""
-    conditions = re.findall(r"stablehlo\.while.*?cond \{(.*?)\} do", program, re.DOTALL)
-    return max(
-        (int(bound) for each in conditions for bound in re.findall(r"dense<(\d+)> : tensor<i\d+>", each)), default=0
-    )
+    constants, longest = {}, 0
+    for name, value, bound in re.findall(
+        r"(%\w+) = stablehlo.constant dense<(\d+)>|compare +LT, %iterArg\w*, (%\w+)", program
+    ):
+        constants[name] = int(value or 0)
+        longest = max(longest, constants.get(bound, 0) if bound else 0)
+    return longest
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_no_loop_over_rows_or_slots_is_lowered_for_cuda(name):
-    """The iterations of a fit are bounded by 200 at most, and the data are then widened to more rows and slots."""
+def test_no_loop_over_rows_or_slots_is_lowered_for_cuda(name, monkeypatch):
+    """On these 900 rows only such a loop has over 200 steps. The analytic engine sums at nodes, as on larger data."""
+    monkeypatch.setattr(_masses, "MOST_DENSE", 2**16)
     module, kernel, call = CALLS[name]
     with mock.patch.dict(globals(), DATA=simulated(0, 900).assign(entry=0.0)):
         cpu, cuda = exported_for(module, kernel, call, "cpu", "cuda")
-    assert longest_loop(cuda.mlir_module()) <= 200
-    assert longest_loop(cpu.mlir_module()) > 200 or name == "ipcw"
+    looped, parallel = (longest_loop(each.mlir_module()) for each in (cpu, cuda))
+    assert parallel <= 200 < looped
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_the_parallel_form_gives_the_same_numbers(name):
+def test_the_parallel_form_gives_the_same_numbers(name, monkeypatch):
+    monkeypatch.setattr(_masses, "MOST_DENSE", 500)
     looped = CALLS[name][2]()
     with parallel_forms():
         close(CALLS[name][2](), looped, 1e-8)

@@ -143,11 +143,11 @@ class CoxDesign:
         """Why one fit failed. `event` marks the events that it saw."""
         return explain_failure(fit, self.covariates.levels, event[: len(self.covariates.matrix)], self.terms)
 
-    def require_converged(self, fits: Fit, events: Flags, members: Codes, context: str = "") -> None:
+    def require_converged(self, fits: Fit, events: Flags, members: Codes) -> None:
         """Raise for the first completed data set whose fit failed: leaving it out would bias the pooled result."""
         for place in np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED):
             cause = self.explain(member(fits, int(place)), np.asarray(events)[place])
             raise ConvergenceError(
-                f"The Cox model cannot be fitted to imputed data set {members[place]}{context}: {cause}. "
+                f"The Cox model cannot be fitted to imputed data set {members[place]}: {cause}. "
                 "Remove the term, or merge its rare levels."
             )
