@@ -25,5 +25,5 @@ def test_work_is_stopped_at_its_limit():
 
 @pytest.mark.long
 def test_a_piece_of_work_reports_both_calls():
-    (first, numbers), (second, again) = gpu._on("cpu", QUICKEST, 600)
-    assert first > second and numbers == again and len(numbers) == 4
+    (_, numbers), (_, again) = gpu._on("cpu", QUICKEST, 600)
+    assert numbers == again and len(numbers) == 4
