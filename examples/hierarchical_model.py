@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import jaxsurv as js
 
 trial, formula = js.datasets.trial(), "Surv(time, event) ~ arm + severity"
-site, names = trial["site"].factorize()
+site, names = trial["site"].factorize(use_na_sentinel=False)  # or a missing site would pass for the last
 base = js.survival_model(formula, trial)
 
 

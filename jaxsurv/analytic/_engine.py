@@ -1,6 +1,7 @@
 """The analytic engine on the host: what infinitely many imputations would give, with no random number."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -192,13 +193,22 @@ class AnalyticEngine:
     def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
         if not self._has_tail:
             return
-        hazards = [to_host(total_hazards(*self.problem(estimator, tailed=each)[:2])) for each in (False, True)]
-        observed = estimator.events_in(self.subjects.cohort)
+        problems, observed = (
+            [self.problem(estimator, tailed=each)[:2] for each in (False, True)],
+            estimator.events_in(self.subjects.cohort),
+        )
+
+        @cache
+        def hazards(by_cause: bytes) -> list[Floats]:
+            return [
+                to_host(total_hazards(*each, np.frombuffer(by_cause).reshape(shift.causes, -1))) for each in problems
+            ]
 
         def events(place: int) -> tuple[float, float]:
-            largest = shift.gammas(scenarios[place]).reshape(shift.causes, -1).max(axis=0)
-            multiple = np.exp(largest.clip(-LARGEST_GAMMA, LARGEST_GAMMA))
-            without, extra = (observed - np.expm1(-multiple * hazard).sum() for hazard in hazards)
+            """What the causes' γ have in common only multiplies the hazards."""
+            gamma = shift.gammas(scenarios[place]).reshape(shift.causes, -1).clip(-LARGEST_GAMMA, LARGEST_GAMMA)
+            multiple, rest = np.exp(gamma.max(axis=0)), (gamma - gamma.max(axis=0)).tobytes()
+            without, extra = (observed - np.expm1(-multiple * hazard).sum() for hazard in hazards(rest))
             return without, extra
 
         if (probed := suspects(len(scenarios), events)).size:

@@ -180,7 +180,6 @@ def solve(
 
 
 @compiled()
-def total_hazards(layout: Layout, laws: Laws) -> Array:
-    """What each subject accrues after censoring at γ = 0."""
-    gamma = jnp.zeros((1 if layout.focus is None else layout.focus.size, layout.observed.size))
+def total_hazards(layout: Layout, laws: Laws, gamma: Array) -> Array:
+    """What each subject accrues after censoring. `gamma` has a row for each cause."""
     return -jnp.log(fractional(layout, laws, layout.observed, gamma).stay)

@@ -105,6 +105,7 @@ class CoxModel(Model):
 
     cheap = True
     _changes: AnyArray | None = None
+    _last = "the last event"
 
     def __init__(
         self,
@@ -227,7 +228,8 @@ class CoxModel(Model):
         if self.subjects.sample is None:
             return 0.0
         cohort = self.subjects.cohort
-        return np.min(np.maximum(self._last_events(), cohort.time), where=cohort.imputed, initial=cohort.end.max())
+        last = self._last_events(self._layout.cohort.event)
+        return np.min(np.maximum(last, cohort.time), where=cohort.imputed, initial=cohort.end.max())
 
     def with_tail(self) -> "CoxModel | None":
         if self._tail != "zero" or not self._past_last_event()[1].any():
@@ -242,16 +244,20 @@ class CoxModel(Model):
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         return self._layout.effects(self.subjects.cohort, self.observed.estimate)
 
-    def _last_events(self) -> Floats:
-        """Of each subject's stratum after censoring."""
+    def _last_events(self, event: Flags) -> Floats:
+        """The last of these in each subject's stratum after censoring."""
         rows, strata = self._layout.cohort, self._layout.terms.strata
         last_event = np.full(strata.count, -np.inf)
-        np.maximum.at(last_event, strata.codes[rows.event], rows.time[rows.event])
+        np.maximum.at(last_event, strata.codes[event], rows.time[event])
         return last_event[self._stratum]
+
+    def _first_to_stop(self) -> Floats:
+        """The time after which one of each subject's hazards is 0."""
+        return self._last_events(self._layout.cohort.event)
 
     def _past_last_event(self) -> tuple[Flags, Flags]:
         """Which imputed subjects are censored after their stratum's last event, and which are followed past it."""
-        cohort, limit = self.subjects.cohort, self._last_events()
+        cohort, limit = self.subjects.cohort, self._first_to_stop()
         return cohort.imputed & ~is_later(limit, cohort.time), cohort.imputed & is_later(cohort.end, limit)
 
     def tally(self, drawn: Drawn, size: int) -> Tally:
@@ -262,10 +268,10 @@ class CoxModel(Model):
         entries = {"subjects_followed_past_last_event": followed, "subjects_censored_after_last_event": censored}
         touches, notes = f"That touches {plural(followed, 'imputed subject')} whose follow-up ends later", []
         if followed and self._tail == "constant":
-            notes.append(f"After the last event the hazard goes on at its late rate, which no data test. {touches}.")
+            notes.append(f"After {self._last} the hazard goes on at its late rate, which no data test. {touches}.")
         elif followed:
             notes.append(
-                f"There is no hazard after the last event. {touches}, of whom {censored:,} were censored too late to "
+                f"There is no hazard after {self._last}. {touches}, of whom {censored:,} were censored too late to "
                 "fail at any finite γ."
             )
         if tallies and self._tail == "zero":

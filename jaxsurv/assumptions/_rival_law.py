@@ -46,6 +46,15 @@ class Hazards(NamedTuple):
     rates: Float[Array, "causes subjects"]
     """The hazard ratios after censoring."""
 
+    def going_on(self, slot_time: Array, opens: Array) -> "Hazards":
+        """After its own last event, each cause has its late rate in a step at each later event of another cause."""
+        jumps, _, rate, last_event = self.baselines
+        final = last_event.max(axis=0)
+        time = jnp.minimum(slot_time, final)
+        jumps += jnp.where(time > last_event, rate * (time - jnp.roll(time, 1)), 0.0)
+        cumulative = running_sums(jumps.T, opens).T
+        return self._replace(baselines=Baseline(jumps, cumulative, rate, jnp.broadcast_to(final, rate.shape)))
+
     def at_once(self, gamma: Array, own: Array, opens: Array) -> Float[Array, "subjects causes"]:
         """The chances of each cause for a dropout who fails as they leave: by the whole hazard of those at γ = +∞."""
         later = running_sums(self.baselines.jumps.T, opens, reverse=True) - self.baselines.jumps.T
@@ -99,17 +108,19 @@ class RivalRows(NamedTuple):
         return fit._replace(hazards=self.fit_hazards(counts, shares, fit.hazards.estimate, ties))
 
     def hazards(self, betas: Array, shares: Array, counts: Array, weights: Array | None, ties: Ties) -> Hazards:
-        """The causes' tails share one window, that of the late events of any cause."""
+        """A cause's late window is from its own events, and any of unknown cause."""
         cox, data = self.cox, self._data(counts, weights)
 
-        def one(beta: Array, share: Array) -> Hazards:
+        def one(beta: Array, share: Array, possible: Array) -> Hazards:
             before, after = cox.predictors(beta)
             jumps = fractional_jumps(data._replace(share=share), before, ties)
             risks = data.weight * jnp.exp(jnp.where(data.weight > 0, before, 0.0))
-            tail = late_rate(risks, data.weight * share, cox.risk, cox.clock)
+            tail = late_rate(
+                risks, data.weight * share, cox.risk, cox.clock._replace(observed=cox.clock.observed * possible)
+            )
             return Hazards(Baseline(jumps, running_sums(jumps, cox.risk.opens), *tail), jnp.exp(after))
 
-        return jax.vmap(one)(betas, shares.T)
+        return jax.vmap(one)(betas, shares.T, self.known.T + (self.known.sum(axis=1) == 0))
 
     def moved(self, fit: RivalFit, weights: Array, gamma: Array, ties: Ties) -> tuple[Array, Array]:
         """The observed fit's coefficients and shares under other weights, by one Newton step from its root."""
@@ -152,7 +163,8 @@ class CoxRivals:
     def rivals(self, weights: Array, gamma: Array, focus: Array) -> tuple[list[Rivals], Array]:
         rows, (own, last), cohort = self.rows, self.span, self.cohort
         betas, shares = rows.moved(self.fit, weights, gamma, self.ties)
-        baselines, rates = hazards = rows.hazards(betas, shares, rows.cox.observed, weights, self.ties)
+        hazards = rows.hazards(betas, shares, rows.cox.observed, weights, self.ties)
+        baselines, rates = hazards if self.tail is None else hazards.going_on(rows.cox.clock.slot, rows.cox.risk.opens)
 
         def accrued(some: Array) -> Array:
             first = take(own, some)[:, None]

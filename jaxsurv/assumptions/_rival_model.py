@@ -92,8 +92,9 @@ def draw_batch(
             fit = rows.refitted(drawn.fit, drawn.counts, gamma, ties)
             shares = rows.shares(None if fit.odds is None else fit.odds.estimate, gamma)
             hazards = rows.hazards(fit.hazards.estimate, shares, drawn.counts, None, ties)
+        baselines = (hazards.going_on(slot_time, rows.cox.risk.opens) if goes_on else hazards).baselines
         rates, reserve = (hazards.rates * multiples(gamma)).T, -jnp.log(drawn.uniform[:, 0])
-        jumps, cumulative, late, last_event = (each.T for each in hazards.baselines)
+        jumps, cumulative, late, last_event = (each.T for each in baselines)
 
         def accrued(slot: Array) -> Array:
             return jnp.sum(rates * (take(cumulative, slot) - take(cumulative, own)), axis=1)
@@ -132,6 +133,7 @@ class RivalModel(CoxModel):
     """Its events of unknown cause are given one too."""
 
     rival_fit: RivalFit
+    _last = "a cause's last event"
 
     def __init__(self, subjects: Subjects, layout: CoxLayout, tail: Tail, pools: Sequence[str]) -> None:
         super().__init__(subjects, layout, tail, pools)
@@ -192,6 +194,11 @@ class RivalModel(CoxModel):
             supports.append(later)
         places = self._span, self._stratum, edges, tail
         return Expected(CoxRivals(self._rivals, self.rival_fit, subjects.cohort, *places, subjects.ties), supports)
+
+    def _first_to_stop(self) -> Floats:
+        status = self._layout.cohort.status
+        each = [self._last_events((status == 1 + cause) | (status < 0)) for cause in range(self.subjects.cohort.causes)]
+        return np.min(each, axis=0)
 
     def start(self, terms: Terms) -> None:
         return None

@@ -16,9 +16,12 @@ from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._cox_model import Tail
 from jaxsurv.core import ENTRY, WEIGHTS, Cohort, Drawn, Model, Prepared, Replicates, Report, Subjects, Tally, settle
 from jaxsurv.data import in_days, is_later, plural, show
-from jaxsurv.errors import DataError, one_of
+from jaxsurv.errors import DataError, one_of, warn
 from jaxsurv.numerics import LATE_SHARE, TIE_TOLERANCE, first_slot, reserve_under
 from jaxsurv.runtime import compiled, on_device, pad
+
+_MOST_CHECKED, _FAR = 20, 10
+"""How many draws are set against the observed events, and the ratio to those that suggests a mistake."""
 
 
 def _finite(name: str, values: ArrayLike) -> Floats:
@@ -54,7 +57,7 @@ class Supplied(Assumption):
     """
 
     times: ArrayLike
-    cumulative_hazard: ArrayLike  # type: ignore[assignment]
+    cumulative_hazard: ArrayLike = field()  # type: ignore[assignment]
     log_risk: ArrayLike | None = None
     interpolation: Literal["linear", "step"] = field(default="linear", kw_only=True)
     tail: Tail = field(default="zero", kw_only=True)
@@ -135,6 +138,19 @@ def draw_batch(
     return Drawn(*settle(cohort, gamma, time, time < jnp.inf))
 
 
+def _expected_events(table: _Table, cohort: Cohort, linear: bool) -> float:
+    """Had the hazard held while the subjects were observed."""
+    times, hazard, rows = table.times, table.hazard[:_MOST_CHECKED], np.arange(cohort.time.size) % table.hazard.shape[1]
+
+    def at(time: Floats) -> Floats:
+        place = np.interp(time * (1 + TIE_TOLERANCE), times, np.arange(times.size))
+        knot, later = np.floor(place).astype(int), np.ceil(place).astype(int)
+        return hazard[:, rows, knot] + linear * (place - knot) * (hazard[:, rows, later] - hazard[:, rows, knot])
+
+    accrued = at(cohort.time) - at(0 * cohort.time if cohort.entry is None else cohort.entry)
+    return float(np.mean((accrued * np.exp(table.log_risk[:_MOST_CHECKED].clip(max=600))) @ cohort.weight))
+
+
 class _SuppliedModel(Model):
     refits = False
     draws_only = "a supplied hazard, which it cannot refit"
@@ -149,7 +165,30 @@ class _SuppliedModel(Model):
         risk = np.zeros((len(hazard), 1))
         if supplied.log_risk is not None:
             risk = self._of_subjects("log_risk", np.asarray(supplied.log_risk))
-        self._fixed = on_device((_Table(times, hazard, risk), subjects.cohort))
+        table = _Table(times, hazard, risk)
+        self._fixed = on_device((table, subjects.cohort))
+        if subjects.sample is not None:
+            self._expected = _expected_events(table, subjects.cohort, self._linear)
+            self._warn_of_mistakes(len(subjects.sample.table.given_index), shared=hazard.shape[1] == risk.shape[1] == 1)
+
+    def _warn_of_mistakes(self, rows: int, shared: bool) -> None:
+        cohort, events = self.subjects.cohort, self.subjects.cohort.event.sum()
+        if shared and self._draws == rows:
+            warn(
+                f"`cumulative_hazard` has {rows:,} rows, as the data do, and each is taken as a draw for everyone. If "
+                "they are the subjects' own curves, pass cumulative_hazard[None], of shape (1, subjects, times)."
+            )
+        if _FAR * self._last_time < (usual := np.median(cohort.time[cohort.weight > 0])):
+            warn(
+                f"The supplied `times` end at {show(self._last_time)}, and the median time is {usual:.4g}. "
+                "Check their unit."
+            )
+        elif not events / _FAR <= self._expected <= events * _FAR:
+            warn(
+                f"Over the observed follow-up the supplied hazard would give {self._expected:.3g} events, and there "
+                f"were {events:,}. Unless dropouts are meant to differ so much, check its scale, and that `log_risk` "
+                "is a log that matches the baseline's centring."
+            )
 
     def _of_subjects(self, name: str, values: Floats) -> Floats:
         """The second axis, for the rows in use and their padding."""
@@ -175,7 +214,10 @@ class _SuppliedModel(Model):
         return other
 
     def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
-        notes, later = [], self._followed_later()
+        later, events = self._followed_later(), self.subjects.cohort.event.sum()
+        notes = [
+            f"Had it held before censoring, that hazard would give {self._expected:,.1f} events. There were {events:,}."
+        ]
         if later:
             then = "stops" if self._tail == "zero" else "goes on at its late rate"
             notes.append(

@@ -50,12 +50,14 @@ class BayesianEngine(ImputationEngine):
         fitted, cohort = self.fitted, self.subjects.cohort
         whose = "your own model" if fitted.own else "a proportional-hazards model"
         each = " for each cause" * (cohort.causes > 1)
-        notes = [f"In place of that fit, the posterior of {whose} with a {fitted.model.describe()} baseline{each}."]
+        notes = [f"The hazard is from the posterior of {whose} with a {fitted.model.describe()} baseline{each}."]
         if fitted.posterior.hazard.offset is not None:
             notes.append("Each dropout keeps their own offset after censoring, whatever the assumption.")
-        if past := int(np.sum(cohort.imputed & is_later(cohort.end, cohort.time[cohort.event].max()))):
+        last = min(cohort.time[cohort.status == 1 + cause].max() for cause in range(cohort.causes))
+        if past := int(np.sum(cohort.imputed & is_later(cohort.end, last))):
+            event = "a cause's last event" if each else "the last event"
             notes.append(
-                f"After the last event the hazard goes on, which no data test. That touches "
+                f"After {event} the hazard goes on, which no data test. That touches "
                 f"{plural(past, 'imputed subject')} whose follow-up ends later."
             )
         entries, own = fitted.report()

@@ -9,12 +9,18 @@ import numpy as np
 from jaxsurv.assumptions import Assumption, Proportional
 from jaxsurv.bayes._engine import BayesianEngine
 from jaxsurv.bayes._fitted import Fitted
-from jaxsurv.bayes._model import Call, Inputs, OwnModel, Settings, SurvivalModel, proportional_hazards, recording
+from jaxsurv.bayes._model import SITES, Call, Inputs, OwnModel, Settings, SurvivalModel, proportional_hazards, recording
 from jaxsurv.bayes._sampling import Program, Sampler, free_sites
 from jaxsurv.core import FrameSubjects, Modelled, is_weighted, users_code
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics import Hazard
 from jaxsurv.runtime import float64
+
+_RULES = (
+    "It is called with no arguments, and traced by JAX, so use jax.numpy. Its sites need other names than "
+    f"{listing([*SITES, 'beta', 'outcome'], 12)}."
+)
 
 
 class _Own:
@@ -46,10 +52,13 @@ def _only(calls: Sequence[Call]) -> Call:
 def _require_same_rows(subjects: FrameSubjects, theirs: FrameSubjects) -> None:
     ours, other = subjects.cohort, theirs.cohort
     if not all(np.array_equal(getattr(ours, name), getattr(other, name)) for name in ("time", "status", "entry")):
+        problem = f"has other outcomes: {len(theirs):,} rows and {other.event.sum():,} events, "
+        problem += f"against {len(subjects):,} and {ours.event.sum():,}"
+        if np.array_equal(np.sort(ours.time), np.sort(other.time)) and ours.event.sum() == other.event.sum():
+            problem = "has the rows in another order, or other causes or entries"
         raise DataError(
-            f"`model` has other outcomes than the analysis: {len(theirs):,} rows and {other.event.sum():,} events, "
-            f"against {len(subjects):,} and {ours.event.sum():,}. Build it from the same left-hand side and the same "
-            "rows in the same order, and first drop any row that lacks a value that either needs."
+            f"Beside the analysis, `model` {problem}. Build it from the same left-hand side and the same rows in the "
+            "same order, and first drop any row that lacks a value that either needs."
         )
 
 
@@ -101,7 +110,7 @@ def read_engine(
         if sampler.inference == "svi":
             raise DataError("A `model` of your own is sampled by NUTS. Leave out inference='svi'.")
         own = _Own(model)
-        with float64(), users_code("`model`, which is called with no arguments,"):
+        with float64(), users_code("`model`", _RULES):
             jax.eval_shape(lambda: free_sites(own, None))
     base = own.model if own else model
     if isinstance(base, SurvivalModel):

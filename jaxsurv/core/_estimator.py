@@ -32,6 +32,8 @@ class Quantity:
     """Whether it is a test's score, which has no margin and pools as an F test."""
     references: Mapping[str, object] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    model: tuple[str, ...] | None = None
+    """If it is a Cox model's, all that model's columns and strata."""
 
     @property
     def noun(self) -> str:

@@ -38,6 +38,8 @@ def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_], every
         gap = (sample.time - ends)[early].max()
         rounding = "If the times are rounded, take the later of the two with maximum(...)."
         remedy = rounding if gap < longest / 100 else "Check that both have the same unit and origin."
+        if np.ptp(ends[chosen]) == 0 and (chosen & ~early).any():
+            remedy += f" For a horizon, impute only those who left before it, with {spelt('where')}."
         table.refuse(
             early,
             f"{name} puts the cut-off before the observed time, by up to {gap:.3g},",

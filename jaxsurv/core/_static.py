@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 from jaxsurv.errors import DataError, JaxsurvError
 
 _Value = TypeVar("_Value")
+_TRACED = "It is traced by JAX, so use jax.numpy, with jnp.where in place of `if` or a mask."
 
 
 class Static(Generic[_Value]):
@@ -30,7 +31,7 @@ class Static(Generic[_Value]):
 
 
 @contextmanager
-def users_code(name: str) -> Iterator[None]:
+def users_code(name: str, rules: str = _TRACED) -> Iterator[None]:
     """Say whose code failed, and what it has to be. The traceback stays attached."""
     try:
         yield
@@ -38,6 +39,4 @@ def users_code(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         said = str(error).partition("\n")[0]
-        raise DataError(
-            f"{name} failed: {said}\nIt is traced by JAX, so use jax.numpy, with jnp.where in place of `if` or a mask."
-        ) from error
+        raise DataError(f"{name} failed: {said}\n{rules}") from error

@@ -74,6 +74,7 @@ class _CoxEstimator(Estimator):
             terms=tuple(terms.names[place] for place in self._places),
             ratio=True,
             references=terms.references,
+            model=(*terms.names, *terms.strata.by),
             notes=(f"{model} of {listing(terms.places, 12)}. Ties by {subjects.ties.title()}'s rule.{strata}",),
         )
 

@@ -235,8 +235,8 @@ class ImputationEngine:
         def events(place: int) -> tuple[float, float]:
             drawn = [self._draw(each, lifetimes, shift, scenarios[place])[0] for each in (models, others)]
             without, extra = (np.count_nonzero(np.asarray(each.event)) / self._batch for each in drawn)
-            counted = float(_events(estimator, drawn[0]).mean())
-            return counted, counted + float(extra - without)
+            counted, tailed = (float(_events(estimator, each).mean()) for each in drawn)
+            return counted, counted + max(float(extra - without), abs(tailed - counted))
 
         if not (probed := suspects(len(scenarios), events)).size:
             return

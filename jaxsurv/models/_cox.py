@@ -147,6 +147,7 @@ def fit_sample(
         _references=design.covariates.references,
         _blocks=design.covariates.terms,
         _ratio="Hazard ratio",
+        _strata=design.right.strata,
         log_likelihood=unit * float(fit.log_likelihood) - total_weight * np.log(unit),
         n=n,
         events=events,
@@ -185,4 +186,5 @@ def pooled_cox(sets: DataSets, right: RightSide, ties: Ties) -> Coefficients:
         _references=design.covariates.references,
         _blocks=design.covariates.terms,
         _ratio="Hazard ratio",
+        _strata=design.right.strata,
     )

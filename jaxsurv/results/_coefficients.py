@@ -69,6 +69,8 @@ class Coefficients(Result):
     _imputations: tuple[Floats, Floats] | None = None
     """Each imputation's estimates, and their variances or covariances."""
     _complete_df: float | None = None
+    _strata: tuple[str, ...] | None = None
+    """If these are all of a Cox model's coefficients."""
 
     @property
     def estimates(self) -> pd.Series:

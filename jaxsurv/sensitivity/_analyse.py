@@ -109,4 +109,4 @@ def analyse(
         given, assumption, engine, bayesian, m=read_imputations(m), seed=seed, variance=variance,
         chunk_size=chunk_size, progress=progress,
     )  # fmt: skip
-    return Analysis(title=assumption.describe(), notes=(study.describe(), *study.shape_notes), _parts=study, _seed=seed)
+    return Analysis(title=study.assumed, notes=(study.describe(), *study.shape_notes), _parts=study, _seed=seed)

@@ -107,6 +107,7 @@ def bayesian_sensitivity(
         terms=estimator.quantity.terms,
         _references=estimator.quantity.references,
         _ratio="Hazard ratio",
+        _strata=estimator.strata.by if estimator.strata else (),
         shifted=shift.shifted,
         diagnostics=Diagnostics(entries),
         **fields,

@@ -24,7 +24,7 @@ def _check_tail(study: Study, shift: Shift, terms: str | None, errors: Floats) -
 
 def _title(study: Study, shift: Shift) -> str:
     size = f", with {shift.describe(study.subjects.cohort.imputed)}" if shift.shifted else ""
-    return study.assumption.describe() + size
+    return study.assumed + size
 
 
 def _times_and_events(study: Study, shift: Shift, scenario: Floats = ONCE[0]) -> Imputations:
@@ -102,7 +102,7 @@ def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval
     else:
         observed = estimate_curves(DataSets(subjects.sample), groups, interval)
         curves = read_curves(observed, engine, subjects, compared_groups(subjects, groups, least=1), shift, number)
-    notes = study.describe(shift), f"{study.assumption.describe()}.", study.variance_note, *study.shape_notes
+    notes = study.describe(shift), f"{study.assumed}.", study.variance_note, *study.shape_notes
     title = "Kaplan-Meier estimate" if cause is None else f"Cumulative incidence{of}"
     curves = dataclasses.replace(
         curves, title=f"{title}, with no dropout", notes=(*notes, *engine.report(None).notes), warnings=study.warnings

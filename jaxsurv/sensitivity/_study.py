@@ -66,6 +66,12 @@ class Study:
         return cast("BayesianEngine", self.engine)
 
     @property
+    def assumed(self) -> str:
+        """The assumption in words. The Bayesian engine has a model of its own, and says so itself."""
+        words = self.assumption.describe()
+        return words.replace(", by a Cox model", "") if self.engine.variance == "posterior" else words
+
+    @property
     def variance_note(self) -> str:
         return _VARIANCES[self.engine.variance]
 
@@ -129,7 +135,7 @@ class Study:
         own = (
             self.describe(shift),
             *estimator.quantity.notes,
-            f"{self.assumption.describe()}.",
+            f"{self.assumed}.",
             self.variance_note,
             *self.shape_notes,
             *self._beyond_end(estimator.landmark),

@@ -74,7 +74,8 @@ def _targets(result: object, table: pd.DataFrame) -> Targets:
     if isinstance(result, TippingMap):
         return (from_quantity(result._criterion.quantity)[result._criterion.place],) * len(table)
     if isinstance(result, Coefficients) and result._ratio is not None:
-        return tuple(coefficient(f"log {result._ratio.lower()}", term) for term in table.index)
+        model = None if result._strata is None else (*result.terms, *result._strata)
+        return tuple(coefficient(f"log {result._ratio.lower()}", term, model) for term in table.index)
     if isinstance(result, Curves | IncidenceCurves | MethodComparison):
         kind = "cumulative incidence" if isinstance(result, IncidenceCurves) else SURVIVAL
         return tuple(Target(kind, f"{time:g}") for time in table["time"])

@@ -64,20 +64,23 @@ def from_name(name: str) -> Target | None:
     return next((Target(kind, guessed=True) for pattern, kind in _NAMES.items() if re.search(pattern, words)), None)
 
 
+def _others(term: str, model: Sequence[str] | None) -> list[str] | None:
+    return None if model is None else [name for name in model if name != term]
+
+
 def from_quantity(quantity: Quantity) -> Targets:
     """One for each of its terms."""
     common = from_words(quantity.scale)
-    return tuple(common._replace(term=term * (term != "the whole sample")) for term in quantity.terms)
+    return tuple(
+        common._replace(term=term * (term != "the whole sample"), beside=_others(term, quantity.model))
+        for term in quantity.terms
+    )
 
 
 def from_estimator(estimand: Estimand, estimator: Estimator) -> Targets:
-    """The same, with what the rest of its model is."""
+    """The same, and whether they are vague."""
     vague = isinstance(estimand, FromCurves) or (is_own(estimand) and not estimand.label)
-    found = [each._replace(vague=vague) for each in from_quantity(estimator.quantity) if each]
-    if (model := estimator.cox_terms) is None:
-        return tuple(found)
-    names = (*model.names, *model.strata.by)
-    return tuple(each._replace(beside=[name for name in names if name != each.term]) for each in found)
+    return tuple(each._replace(vague=vague) for each in from_quantity(estimator.quantity) if each)
 
 
 def is_own(estimand: Estimand) -> bool:
@@ -89,7 +92,7 @@ def coefficient(kind: str, term: str, model: Sequence[str] | None = None) -> Tar
     """One coefficient, among those of a Cox model if that is given."""
     if term == "Intercept":
         return Target("intercept")
-    return Target(kind, term=term, beside=None if model is None else [name for name in model if name != term])
+    return Target(kind, term=term, beside=_others(term, model))
 
 
 def _columns(text: str) -> str | None:

@@ -1,11 +1,13 @@
 """γ by cause, and events of unknown cause."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from tests.core.registry import END, hidden, late, registry, split
+from tests.support import close, warned
 
 KNOWN = "Competing(time, cause, censored=0) ~ arm + x"
 UNKNOWN = "Competing(time, cause, censored=0, unknown=9) ~ arm + x"
@@ -204,3 +206,22 @@ def test_with_nobody_to_impute_they_are_the_standard_analyses(data):
     curves = js.cumulative_incidence(LATE.removesuffix(" + x"), entered, weights="w").summary(times=[2])
     each, columns = analysis.estimate(estimands.CumulativeIncidence(2, "arm", None, cause=1)), ["estimate", "std_error"]
     np.testing.assert_allclose(each.summary()[columns], curves.query("cause == 1")[columns], rtol=1e-7)
+
+
+@pytest.mark.parametrize("engine", ["imputation", "analytic"])
+def test_a_cause_that_ends_early_has_a_tail_of_its_own(engine):
+    """Relapses end at time 1, deaths go on to 4, and 60 subjects leave at 2."""
+    time = np.concatenate([np.linspace(0.1, 1, 10), np.linspace(0.1, 4, 40), np.full(60, 2.0), np.full(90, 4.0)])
+    data = pd.DataFrame({"time": time, "cause": np.repeat([1, 2, 0], [10, 40, 150]), "arm": np.arange(200) % 2})
+    risk, gamma = estimands.CumulativeIncidence(4, None, cause=1, contrast=None), {1: 2, 2: -np.inf}
+
+    def estimate(tail):
+        options = {"assume": assumptions.Independent(tail=tail), "end": 4, "engine": engine, "m": 400}
+        return js.analyse("Competing(time, cause, censored=0) ~ 1", data, **options).estimate(risk, gamma)
+
+    with warned("stops at the last event"):
+        stopped = estimate("zero")
+    close(stopped.estimates, 10 / 200, 1e-9)
+    assert stopped.diagnostics["subjects_censored_after_last_event"] == 60 and "a cause's last event" in repr(stopped)
+    chance = -np.expm1(-np.exp(2) * 2 * 10 / time.sum())
+    close(estimate("constant").estimates, (10 + 60 * chance) / 200, 1e-6 if engine == "analytic" else 0.004)

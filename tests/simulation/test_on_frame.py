@@ -127,3 +127,13 @@ def test_what_is_missing_is_named_in_words():
             run(Design(bare, {"a": 0.0}), {"method": method}, 2)
     with refused("a public function and its formula"):
         methods.on_frame(js.cox)
+
+
+@pytest.mark.parametrize("terms", ["x0 + z", "x0 + strata(z > 0)"])
+def test_a_cox_model_says_what_it_is_adjusted_for(terms):
+    def marked(key):
+        return trial(key) | {"z": np.sin(np.arange(trial(key)["time"].size))}
+
+    both = {"Plain": methods.on_frame(js.cox, F), "Adjusted": methods.on_frame(js.cox, f"Surv(time, event) ~ {terms}")}
+    with warned("adjusted for z", "adjusted for nothing"):
+        run(Design(marked, {"x0": 0.0}), both, 2)
