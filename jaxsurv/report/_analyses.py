@@ -191,6 +191,7 @@ class _Analyst:
 
         trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
         options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)
+        options["ties"] = self.plan.model.ties
         found = self.findings.bayesian = bayesian_sensitivity(
             self.plan.model.formula, trial.frame, prior=trial.prior, applies_to=whom, progress=False, **options
         )

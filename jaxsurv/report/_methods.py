@@ -68,7 +68,7 @@ _METHODS = {
     ("corrected",): ("Its corrected form shifts each donor's time, and rests on simulation and not on a proof.", ""),
     ("bayesian",): (
         "The Bayesian analysis sampled a proportional-hazards model with a piecewise-constant baseline by NUTS, drew γ "
-        "from its prior, and mixed the Cox fits, by Efron's rule, to {completed:,} completed data sets.",
+        "from its prior, and mixed the Cox fits, by {ties}'s rule, to {completed:,} completed data sets.",
         "",
     ),
 }
@@ -161,6 +161,7 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
         "completed": max((len(each.bayesian._belief.gammas) for *_, each in done if each.bayesian), default=0),
         "visits": f"at {listing(visits, 50)}" if isinstance(visits, list) else f"every {visits:g}",
         "m": plan.imputations,
+        "ties": plan.model.ties.title(),
     }
     sentences += [text.format(**facts) for text, _ in used]
     if point := plan.analyses.tipping_point:

@@ -154,3 +154,10 @@ def test_the_words_say_when_gamma_is_scaled_and_a_weibull_has_no_intervals(pbc):
     assert "raised to a power of 1 to 2" in on_pbc(applies_to="trt").conclusion("age")
     with refused("`intervals`"):
         on_pbc(baseline="weibull", intervals=5)
+
+
+def test_with_nobody_to_impute_it_is_the_cox_fit_under_the_rule_for_ties(pbc):
+    tied = pbc.assign(time=np.ceil(pbc["time"] / 1000))
+    with quietly():
+        found = on_pbc(tied, where="time < 0", ties="breslow", intervals=10, m=2)
+    close(found.estimates, js.cox(PBC_MODEL, tied, ties="breslow").estimates, 1e-6)
