@@ -13,11 +13,10 @@ import pytest
 
 matplotlib.use("agg")
 
-# Most of the tests' time is compiling, which these halve. Set XLA_FLAGS, even to nothing, to compile as users do.
-QUICK_COMPILER = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-if jaxlib.version.__version__.startswith("0.10."):
-    QUICK_COMPILER += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-os.environ.setdefault("XLA_FLAGS", QUICK_COMPILER)
+# Most of the tests' time is compiling, which this halves. Set XLA_FLAGS, even to nothing, to compile as users do.
+QUICK_COMPILER = os.environ.setdefault("JAXSURV_QUICK_COMPILER", "no" if "XLA_FLAGS" in os.environ else "yes") == "yes"
+if QUICK_COMPILER and jaxlib.version.__version__.startswith("0.10."):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
 ROOT = Path(__file__).parent
 # Their examples sample a posterior, or compile a whole study.
@@ -64,3 +63,13 @@ def _release_programs():
     if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Unoptimised programs run several times slower, so a test that computes much must not inherit any."""
+    quick = QUICK_COMPILER and not item.get_closest_marker("optimised")
+    if not quick and jax.config.read("jax_disable_most_optimizations"):
+        jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)

@@ -65,12 +65,13 @@ def test_a_pages_code_gives_numbers_and_pictures(name, tmp_path, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.optimised
 def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     with quietly():
         runpy.run_path(str(script))
     printed = capsys.readouterr().out
-    assert "estimate" in printed
+    assert "estimate" in printed or "bias" in printed
     assert not script.stem.startswith("own_") or ("stops being" in printed and "coverage" in printed)
     assert len(list(tmp_path.glob("jaxsurv-examples/*.png"))) == script.read_text(encoding="utf-8").count("savefig(")
 

@@ -32,6 +32,7 @@ def gaps(formula, data, ask, m, **options):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["trial", "pbc"])
 @pytest.mark.parametrize("estimand", ["hazard ratio", "rmst"])
+@pytest.mark.optimised
 def test_it_is_close_to_4000_imputations(name, estimand):
     if name == "trial":
         formula, data, options = "Surv(time, event) ~ arm + severity", js.datasets.trial(), {"end": "end"}
@@ -111,5 +112,6 @@ def coverage(kind, gamma, n, variance="sampling"):
 
 @pytest.mark.long
 @pytest.mark.parametrize(("kind", "gamma"), [("shifted", 0.0), ("shifted", 1.5), ("jump", 0.0)])
+@pytest.mark.optimised
 def test_the_sampling_variance_covers(kind, gamma):
     assert all(0.94 <= each <= 0.96 for each in coverage(kind, gamma, 400).values())

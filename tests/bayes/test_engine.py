@@ -90,6 +90,7 @@ def test_each_assumption_gives_the_analytic_answer(assume):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_competing_risks_with_late_entry_give_the_analytic_answer():
     data = cut(js.datasets.mgus2(), 150, "cause")
     data["entry"] = np.random.default_rng(0).uniform(-30, 30, len(data)).clip(0)

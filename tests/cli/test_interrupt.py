@@ -85,6 +85,7 @@ LONG_WORK = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("label", LONG_WORK)
+@pytest.mark.optimised
 def test_long_work_shows_in_a_log_and_stops(here, label):
     (here / "long.toml").write_text(PLAN.replace("= 20", "= 100000") + "[analyses.tipping_map]")
     with started(LOG_SOON, *LONG_WORK[label]) as (child, first):

@@ -69,6 +69,7 @@ def test_at_an_infinite_gamma_they_are_the_analyses_of_the_extreme_data(data, en
     ],
 )
 @pytest.mark.long
+@pytest.mark.optimised
 def test_the_engines_agree(data, formula, gamma, options):
     data = hidden(data, 1) if formula == UNKNOWN else late(data, 1) if formula == LATE else data
     drawn, solved = (js.analyse(formula, data, end=END, engine=engine, m=1000, **options) for engine in ENGINES)

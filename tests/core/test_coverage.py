@@ -67,6 +67,7 @@ def study(kind, method, replicates=REPLICATES):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.optimised
 def test_coverage(name):
     kind, options = CASES[name]
     row = study(kind, methods.Analysis(RMST, terms="arm + x", **options))
@@ -75,6 +76,7 @@ def test_coverage(name):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_coverage_with_a_supplied_posterior():
     """The user's model is Weibull with its shape and slope known, and each arm's rate has a gamma posterior."""
     grid = np.linspace(0.01, END, 150)

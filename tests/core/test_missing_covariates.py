@@ -60,6 +60,7 @@ def test_it_reports_the_pattern_and_the_chains(data, analysis):
     assert analysis.curves("arm").rmst_difference(2)["estimate"].item() == pytest.approx(found.estimates.item())
 
 
+@pytest.mark.optimised
 def test_chains_that_do_not_settle_are_warned_of():
     data = registry(400, 1, causes=1)
     data["x"] = data["x"].where(data.index < 8)
@@ -69,6 +70,7 @@ def test_chains_that_do_not_settle_are_warned_of():
     assert not found.diagnostics["chains_settled"]
 
 
+@pytest.mark.optimised
 def test_it_removes_the_bias_that_dropping_rows_leaves():
     data = late(registry(8000, 4), 4)
     lost = np.random.default_rng(6).random(len(data)) < np.where(data["event"] & (data["arm"] == 1), 0.6, 0.1)

@@ -135,6 +135,7 @@ def test_the_curve_of_each_group_recovers_the_truth():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_the_check_of_censoring_has_its_level_and_its_power():
     p_values = [fit(registry(seed, 500, 0.5), resamples=2).diagnostics["censoring_p_value"] for seed in range(100)]
     close(np.quantile(p_values, [0.25, 0.5, 0.75]), [0.25, 0.5, 0.75], 0.13)

@@ -13,6 +13,7 @@ from tests.support import reference
 
 @pytest.mark.long
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is not installed")
+@pytest.mark.optimised
 def test_the_pooled_cox_model():
     analysis = js.analyse(FORMULA, patients(), where=False, missing="impute", m=400)
     ours, theirs = analysis.estimate(js.estimands.HazardRatio(None)).summary(), pd.DataFrame(reference("smcfcs"))

@@ -15,6 +15,7 @@ def tip(data, **options):
     return js.tipping_point(FORMULA, data, **{"term": "arm", "applies_to": SHIFTED, "end": "end"} | options)
 
 
+@pytest.mark.optimised
 def test_an_independent_sweep_has_p_of_5_percent_there_and_the_error_is_the_spread_over_seeds(trial):
     points = [tip(trial, seed=seed, m=50) for seed in range(30)]
     gammas, errors = np.array([(point.gamma, point.mc_error) for point in points]).T

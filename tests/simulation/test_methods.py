@@ -95,6 +95,7 @@ def test_generators(x64):
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_on_jacksons_design_imputation_removes_the_bias_of_plain_cox():
     (experiment,) = jackson2014.experiments()
     design = Design(jackson2014.generate, jackson2014.truth, {"gamma": [3.0]})
@@ -114,6 +115,7 @@ def test_on_jacksons_design_imputation_removes_the_bias_of_plain_cox():
     ("paper", "tables"),
     [("jackson2014", "III"), ("hsu2015", "III"), ("hsu2006", "2"), ("mendonca2011", "2 6 10 11")],
 )
+@pytest.mark.optimised
 def test_a_small_version_of_each_study(paper, tables, tmp_path):
     from jaxsurv.cli._reproduce import run_reproduce
 

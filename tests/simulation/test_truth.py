@@ -64,6 +64,7 @@ def test_a_total_is_computed_at_the_size_of_the_study():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_a_computed_hazard_ratio_is_jacksons_by_quadrature(x64):
     design = Design(jackson2014.generate, estimands.HazardRatio(None), {"gamma": [3.0]})
     table = run(design, [methods.Cox(uncensored=True)], 100).summary()
