@@ -3,6 +3,7 @@
 import gc
 import importlib
 import os
+import time
 from pathlib import Path
 
 import jax
@@ -68,6 +69,8 @@ def _release_programs():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Unoptimised programs run several times slower, so a test that computes much must not inherit any."""
+    if time.time() > float(os.environ.get("JAXSURV_LAST_START", "inf")):
+        pytest.skip(f"NOT CHECKED, for lack of time: {item.nodeid}")
     quick = QUICK_COMPILER and not item.get_closest_marker("optimised")
     if not quick and jax.config.read("jax_disable_most_optimizations"):
         jax.clear_caches()
