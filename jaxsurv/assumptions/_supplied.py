@@ -165,14 +165,15 @@ class _SuppliedModel(Model):
         risk = np.zeros((len(hazard), 1))
         if supplied.log_risk is not None:
             risk = self._of_subjects("log_risk", np.asarray(supplied.log_risk))
-        table = _Table(times, hazard, risk)
-        self._fixed = on_device((table, subjects.cohort))
-        if subjects.sample is not None:
-            self._expected = _expected_events(table, subjects.cohort, self._linear)
-            self._warn_of_mistakes(len(subjects.sample.table.given_index), shared=hazard.shape[1] == risk.shape[1] == 1)
+        self._table = _Table(times, hazard, risk)
+        self._fixed = on_device((self._table, subjects.cohort))
 
-    def _warn_of_mistakes(self, rows: int, shared: bool) -> None:
-        cohort, events = self.subjects.cohort, self.subjects.cohort.event.sum()
+    def _against_the_data(self) -> str:
+        """A note on how well the hazard predicts the observed events. It warns of a likely mistake."""
+        cohort, sample, table = self.subjects.cohort, self.subjects.sample, self._table
+        assert sample is not None
+        rows, shared = len(sample.table.given_index), table.hazard.shape[1] == table.log_risk.shape[1] == 1
+        events, expected = cohort.event.sum(), _expected_events(table, cohort, self._linear)
         if shared and self._draws == rows:
             warn(
                 f"`cumulative_hazard` has {rows:,} rows, as the data do, and each is taken as a draw for everyone. If "
@@ -183,12 +184,13 @@ class _SuppliedModel(Model):
                 f"The supplied `times` end at {show(self._last_time)}, and the median time is {usual:.4g}. "
                 "Check their unit."
             )
-        elif not events / _FAR <= self._expected <= events * _FAR:
+        elif not events / _FAR <= expected <= events * _FAR:
             warn(
-                f"Over the observed follow-up the supplied hazard would give {self._expected:.3g} events, and there "
+                f"Over the observed follow-up the supplied hazard would give {expected:.3g} events, and there "
                 f"were {events:,}. Unless dropouts are meant to differ so much, check its scale, and that `log_risk` "
                 "is a log that matches the baseline's centring."
             )
+        return f"Had it held before censoring, that hazard would give {expected:,.1f} events. There were {events:,}."
 
     def _of_subjects(self, name: str, values: Floats) -> Floats:
         """The second axis, for the rows in use and their padding."""
@@ -214,10 +216,7 @@ class _SuppliedModel(Model):
         return other
 
     def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
-        later, events = self._followed_later(), self.subjects.cohort.event.sum()
-        notes = [
-            f"Had it held before censoring, that hazard would give {self._expected:,.1f} events. There were {events:,}."
-        ]
+        notes, later = [self._against_the_data()], self._followed_later()
         if later:
             then = "stops" if self._tail == "zero" else "goes on at its late rate"
             notes.append(

@@ -237,13 +237,14 @@ def test_a_users_hazard_that_falls_or_cannot_be_traced_is_refused():
 def test_a_supplied_hazard_is_set_against_the_observed_events(trial):
     rate, times = trial["event"].sum() / trial["time"].sum(), np.array([1, trial["end"].max()])
 
-    def analysis(times, hazard):
-        return js.analyse("Surv(time, event) ~ arm", trial, assume=assumptions.Supplied(times, hazard), end="end", m=2)
+    def impute(times, hazard):
+        supplied = assumptions.Supplied(times, hazard)
+        return js.analyse("Surv(time, event) ~ arm", trial, assume=supplied, end="end", m=2).imputations()
 
-    assert f"would give {trial['event'].sum():.1f} events" in repr(analysis(times, rate * times).imputations())
+    assert f"would give {trial['event'].sum():.1f} events" in repr(impute(times, rate * times))
     with warned("check its scale"):
-        analysis(times, rate * times / 400)
+        impute(times, rate * times / 400)
     with warned("cumulative_hazard[None]"):
-        analysis(times, np.tile(rate * times, (len(trial), 1)))
+        impute(times, np.tile(rate * times, (len(trial), 1)))
     with warned("Check their unit"):
-        analysis(times / 365, rate * times)
+        impute(times / 365, rate * times)
