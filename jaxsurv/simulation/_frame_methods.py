@@ -72,7 +72,7 @@ def on_frame(analyse: Callable[..., object], formula: str | None = None, **optio
     """
     if formula is not None:
         return Plain(_OnFrame(_Call(analyse, formula, options)))
-    if options or not callable(analyse) or getattr(analyse, "__module__", "").startswith("jaxsurv."):
+    if options or not callable(analyse) or list(inspect.signature(analyse).parameters)[:2] == ["formula", "data"]:
         raise DataError("Give on_frame a function (frame, seed), or a public function and its formula.")
     return Plain(_OnFrame(analyse))
 
