@@ -31,11 +31,14 @@ def _trial(key: jax.Array) -> dict[str, jax.Array]:
         generators.proportional_times(first, -0.4 * arm),
         generators.proportional_times(second, arm - 1.5),
     )
-    return generators.observe(failure, dropout, 2.0) | {"covariates": jax.numpy.asarray(arm)}
+    return generators.observe(failure, dropout, 2.0) | {
+        "covariates": jax.numpy.asarray(arm),
+        "gamma": jax.numpy.zeros(200),
+    }
 
 
 def _simulation() -> pd.DataFrame:
-    ready = {"γ imputation": methods.GammaImputation(gamma=0.0, m=5)}
+    ready = {"γ imputation": methods.GammaImputation(m=5)}
     return js.simulation.run(Design(_trial, {"log hazard ratio": -0.4}), ready, 10_000, progress=False).to_frame()
 
 
