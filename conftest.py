@@ -13,6 +13,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 matplotlib.use("agg")
+# What a command writes must not depend on how fast the machine is.
+os.environ["JAXSURV_PROGRESS"] = "none"
 
 # Most of the tests' time is compiling, which this halves. Set XLA_FLAGS, even to nothing, to compile as users do.
 QUICK_COMPILER = os.environ.setdefault("JAXSURV_QUICK_COMPILER", "no" if "XLA_FLAGS" in os.environ else "yes") == "yes"

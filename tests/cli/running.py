@@ -19,7 +19,6 @@ def command(*arguments):
     """The exit status of the command, run in this process."""
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SystemExit) as ended:
         patch.setattr(sys, "argv", ["jaxsurv", *map(str, arguments)])
-        patch.setenv("JAXSURV_PROGRESS", "none")
         main()
     return ended.value.code
 

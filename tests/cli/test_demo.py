@@ -1,6 +1,5 @@
 """The command, in a process of its own."""
 
-import re
 import subprocess
 import sys
 
@@ -21,8 +20,7 @@ def run(*arguments, cwd):
 @pytest.mark.long
 def test_the_demo(tmp_path, pbc):
     done = run("demo", cwd=tmp_path)
-    assert done.returncode == 0
-    assert [line for line in done.stderr.splitlines() if not re.search(r"(% done|working) after \d+ s$", line)] == []
+    assert (done.returncode, done.stderr) == (0, "")
     assert "The hazard ratio for age never tips" in " ".join(done.stdout.split())
     assert len(done.stdout.splitlines()) < 60
     assert {"plan.toml", "simulated_trial.csv"} < {path.name for path in (tmp_path / "jaxsurv-demo").iterdir()}

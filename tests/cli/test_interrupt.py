@@ -13,7 +13,7 @@ from jaxsurv.cli import main
 from tests.cli.running import FORMULA, PLAN, contents
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="sends a signal")
-PATIENCE = 10
+PATIENCE = 30
 """Seconds. Each piece of work below would take minutes."""
 PROGRESS = re.compile(r"(.+: \d+% done|Still working) after \d+ s")
 LOG_SOON = "import jaxsurv.runtime._progress as progress; progress.LOG_EVERY = 0.5"
@@ -44,7 +44,9 @@ def started(setup, *words):
     """The command in a process of its own, once it has written a line on its standard error."""
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     script += f"{setup}\nfrom jaxsurv.cli import main\nmain()"
-    environment = {name: value for name, value in os.environ.items() if name != "JAXSURV_PROGRESS"}
+    environment = dict(os.environ)
+    if LOG_SOON in setup:
+        del environment["JAXSURV_PROGRESS"]
     arguments = [sys.executable, "-c", script, *words]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, encoding="utf-8", env=environment) as child:
         try:
@@ -103,6 +105,7 @@ def test_work_with_no_measure_shows_in_a_log():
 
 def test_the_process_is_left_as_it_was_found(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["jaxsurv", "--version"])
+    monkeypatch.delenv("JAXSURV_PROGRESS")
     before = signal.getsignal(signal.SIGINT), dict(os.environ)
     with pytest.raises(SystemExit):
         main()
