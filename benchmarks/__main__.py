@@ -17,6 +17,8 @@ NAMES = (
     "analytic",
     "letter",
     "simulation",
+    "first_run",
+    "papers",
     "start_up",
     "scale",
     "competing",

@@ -13,18 +13,18 @@ from benchmarks.gamma_sweep import simulated_trial, sweep
 from jaxsurv.assumptions import _cox_model
 from jaxsurv.estimands import _hazard_ratio
 from jaxsurv.models import _cox_design
+from jaxsurv.runtime import compiled, on_device
 from jaxsurv.runtime._chunks import workers
-from jaxsurv.runtime._scope import compiled, on_device
 
 _SIDE, _EXPONENTIALS, _REPEATS = 1000, 2**12, 2000
 
 
-@compiled()
+@compiled(effort="most")
 def _product(matrix: Any) -> Any:
     return matrix @ matrix
 
 
-@compiled()
+@compiled(effort="most")
 def _exponentials(values: Any) -> Any:
     return jax.lax.fori_loop(0, _REPEATS, lambda _, each: jnp.exp(-each), values)
 

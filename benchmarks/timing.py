@@ -1,6 +1,8 @@
 """Timing our own calls, a cold process, and an R script."""
 
+import compileall
 import json
+import os
 import shutil
 import statistics
 import subprocess
@@ -45,6 +47,15 @@ def cold(code: str, repeats: int = 3) -> tuple[float, float]:
         seconds.append(time.perf_counter() - begin)
         peaks.append(int(done.stdout.split()[-1]) / (2**20 if sys.platform == "darwin" else 2**10))
     return statistics.median(seconds), max(peaks)
+
+
+def uncached(arguments: list[str], folder: str, package: Path) -> float:
+    """The seconds of a new Python with these arguments, which finds jaxsurv in `package` and no compiled programs."""
+    compileall.compile_dir(package / "jaxsurv", quiet=1)  # as pip does
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": cache, "PYTHONPATH": str(package)}
+        command = [sys.executable, *arguments]
+        return _once(lambda: subprocess.run(command, cwd=folder, env=environment, capture_output=True, check=True))
 
 
 @contextmanager

@@ -82,6 +82,22 @@ def simulated(seed, rows=60, tied=False):
     return pd.DataFrame({"time": np.minimum(failure, censoring), "event": (failure <= censoring).astype(int)} | columns)
 
 
+@contextmanager
+def compiling():
+    """The names of the programs that are compiled, or loaded from a cache, meanwhile."""
+    names = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def exported_for(module, name, call, *platforms):
     """A compiled kernel for each platform, with the last arguments that `call` gives it."""
     kernel = getattr(module, name)
@@ -89,7 +105,7 @@ def exported_for(module, name, call, *platforms):
         call()
     with float64():
         arguments, keywords = spy.call_args
-        return [jax.export.export(kernel.__wrapped__, platforms=[each])(*arguments, **keywords) for each in platforms]
+        return [jax.export.export(kernel.portable, platforms=[each])(*arguments, **keywords) for each in platforms]
 
 
 def lowers_for_cuda(module, name, call):

@@ -78,5 +78,5 @@ def test_lowers_for_cuda(name):
 def test_a_study_lowers_for_cuda(method, x64):
     data = {name: DATA[name].to_numpy()[None] for name in ("time", "event", "end")}
     data |= {"covariates": DATA[["x"]].to_numpy()[None], "times": np.ones(1), "gamma": np.ones(1)}
-    export = jax.export.export(_job.method_batch.__wrapped__, platforms=["cuda"])
+    export = jax.export.export(_job.method_batch.portable, platforms=["cuda"])
     assert export(method, np.zeros((1, 2), np.uint32), data, 1, ("estimand",)).platforms == ("cuda",)

@@ -54,7 +54,10 @@ NAMES = [name if name in QUICK else pytest.param(name, marks=pytest.mark.long) f
 @contextmanager
 def parallel_forms():
     jax.clear_caches()
-    with mock.patch.object(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments)):
+    with (
+        mock.patch.object(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments)),
+        mock.patch.object(_platform, "only_for_cpu", mock.Mock(value=False)),
+    ):
         yield
     jax.clear_caches()
 

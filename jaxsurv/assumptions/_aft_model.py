@@ -11,7 +11,7 @@ from jaxsurv.core import Cohort, Drawn, Subjects, settle
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.models import AftDesign
 from jaxsurv.numerics import BATCH_TOLERANCE, EXACT_TOLERANCE, Accrual, Distribution, Fit, Status, log_survival, take
-from jaxsurv.runtime import concrete, member, on_device
+from jaxsurv.runtime import concrete, member, on_device, repeated
 
 
 class LogTimes(NamedTuple):
@@ -73,9 +73,9 @@ class AftFitter:
         cohort = self._subjects.cohort
         return self._design.fit(cohort.time, cohort.event, concrete(counts) * self._members, start, tolerance)
 
-    def begin(self) -> AnyArray:
-        """See `Model.begin`."""
-        everyone = self._subjects.cohort.weight[None]
+    def begin(self, batch: int) -> AnyArray:
+        """See `Model.begin`. The observed fit goes through the program that the resamples will use."""
+        everyone = concrete(repeated(self._subjects.cohort.weight, batch))
         fits = concrete(self._fit(everyone, tolerance=EXACT_TOLERANCE))
         self.observed = jax.tree.map(lambda leaf: leaf[0], fits)
         if self._subjects.sample is not None and self.observed.status != Status.CONVERGED:

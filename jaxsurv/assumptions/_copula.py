@@ -8,8 +8,8 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy import integrate, optimize
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption
@@ -80,9 +80,9 @@ class Copula(Assumption):
             return self.family, 2 * tau / (1 - tau) if self.family == "clayton" else 1 / (1 - tau)
 
         def excess(theta: float) -> float:
-            return 1 - 4 * integrate.quad(lambda x: 1 - x / np.expm1(x), 0, theta)[0] / theta**2 - abs(tau)
+            return 1 - 4 * scipy.integrate.quad(lambda x: 1 - x / np.expm1(x), 0, theta)[0] / theta**2 - abs(tau)
 
-        return "frank", float(np.sign(tau) * optimize.brentq(excess, abs(tau), 100.0, xtol=1e-13))
+        return "frank", float(np.sign(tau) * scipy.optimize.brentq(excess, abs(tau), 100.0, xtol=1e-13))
 
     def _modelled(self, sample: Sample) -> Modelled:
         return (frozenset[str]().union(*grouping_columns([*self._by, *sample.right.strata], sample.table).values()),)

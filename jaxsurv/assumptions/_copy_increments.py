@@ -129,7 +129,7 @@ class _IncrementsModel(Model):
         self._arms = _Arms(LogTimes.of(subjects, design), arms.codes, np.int32(base))
 
     def begin(self, batch: int) -> AnyArray:
-        return self.subjects.xp.stack([fitter.begin() for fitter in self._fitters]).any()
+        return self.subjects.xp.stack([fitter.begin(batch) for fitter in self._fitters]).any()
 
     def fit(self, counts: AnyArray) -> list[Fit]:
         return [fitter.fit(counts) for fitter in self._fitters]

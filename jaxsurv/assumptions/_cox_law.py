@@ -44,7 +44,7 @@ class CoxRows(NamedTuple):
         return self.matrix @ beta + offset, self.after @ beta + offset[: len(self.after)]
 
 
-@compiled("ties")
+@compiled("ties", effort="least")
 def coefficient_changes(rows: CoxRows, fit: Fit, ties: Ties) -> Array:
     """The gradient of β in each row's weight."""
     weight = rows.weighting.weighed(rows.observed)[:, None]

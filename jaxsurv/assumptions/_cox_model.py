@@ -87,9 +87,9 @@ def normal_lifetimes_batch(rows: CoxRows, fit: Fit, seed: Array, members: Array,
     return jax.vmap(one)(members)
 
 
-@compiled("goes_on")
+@compiled()
 def draw_batch(
-    drawn: Lifetimes, gamma: Array, cohort: Cohort, span: tuple[Array, Array], slot_time: Array, goes_on: bool
+    drawn: Lifetimes, gamma: Array, cohort: Cohort, span: tuple[Array, Array], slot_time: Array, goes_on: Array
 ) -> Drawn:
     """Complete each imputation of a batch."""
     over_imputations = jax.vmap(lambda *own: draw_times(own[0], own[1], span, slot_time, cohort.time, goes_on))
@@ -186,7 +186,7 @@ class CoxModel(Model):
         return normal_lifetimes_batch(self._rows, self.observed, seed, members, ties=self.subjects.ties)
 
     def draw(self, lifetimes: Lifetimes, gamma: AnyArray) -> Drawn:
-        drawn = draw_batch(lifetimes, gamma, *self._drawing, goes_on=self._tail == "constant")
+        drawn = draw_batch(lifetimes, gamma, *self._drawing, np.bool_(self._tail == "constant"))
         return drawn if self._tail == "zero" and self.grid is not None else drawn._replace(slot=None)
 
     def draw_with_profile(self, lifetimes: Lifetimes, offset: Floats, scale: Floats, profile: Profile) -> Drawn:

@@ -8,8 +8,8 @@ scores share one point of a tree, so a categorical variable costs no more than a
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from jaxsurv.numerics import NO_DISTANCE, SAME_DISTANCE, TIE_TOLERANCE, Drawn
 
@@ -24,7 +24,7 @@ class _Suffix:
         self.size, order = points.size, np.argsort(point, kind="stable")
         self.donor, self._keys = order + first, point[order] * points.size + order + first
         self.stop, self._totals = np.cumsum(np.bincount(point)), np.append(0.0, np.cumsum(counts[self.donor]))
-        self._tree = KDTree(np.column_stack([self.points.real, self.points.imag]), balanced_tree=False)
+        self._tree = scipy.spatial.KDTree(np.column_stack([self.points.real, self.points.imag]), balanced_tree=False)
 
     def nearest(self, where: Any, first: Any, count: int, neighbors: int) -> tuple[Any, ...]:
         """Among `count` points: each one's chosen range of donors, the totals, and whose search is complete."""

@@ -24,7 +24,7 @@ from jaxsurv.numerics import (
 from jaxsurv.runtime import compiled, concrete, member, on_accelerator, to_host
 
 
-@compiled("rule")
+@compiled("rule", effort="least")
 def _fit_observed(arrays: Arrays, counts: Array, rule: Rule) -> list[Array]:
     starts = [jnp.zeros(matrix.shape[1]) for matrix in arrays.covariates]
     fits = fit_both(arrays.covariates, arrays.risks, arrays.time, counts, starts, rule.model)

@@ -128,7 +128,7 @@ class _AftModel(Model):
         self._rows, self._dist, self._last_event = LogTimes.of(part.subjects, design), assumption.dist, last_event
 
     def begin(self, batch: int) -> AnyArray:
-        return self._fitter.begin()
+        return self._fitter.begin(batch)
 
     def fit(self, counts: AnyArray) -> Fit:
         return self._fitter.fit(counts) if self.refits else self._fitter.observed

@@ -17,6 +17,7 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from jaxsurv.arrays import AnyArray
+from jaxsurv.runtime import compiled, float64
 
 _CORNER = 0.25
 """The width, in standard deviations, over which a two-piece normal passes from one spread to the other."""
@@ -86,6 +87,10 @@ class _Elicited(dist.Distribution):
     def _in_units(self, x: AnyArray, xp: ModuleType) -> AnyArray:
         return xp.asarray(self.loc) + xp.asarray(self.scale) * x
 
+    def _from_normal(self, z: AnyArray) -> AnyArray:
+        xp = _libraries(self, z)[0]
+        return self._in_units(self._bend(xp.asarray(z), xp), xp)
+
     def cdf(self, value: ArrayLike) -> AnyArray:  # type: ignore[override]
         xp, functions = _libraries(self, value)
         return functions.ndtr(self._straighten(self._standard(value, xp), xp))
@@ -135,9 +140,7 @@ class _Skewed(_Elicited):
         raise NotImplementedError
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:  # type: ignore[override]
-        z = jax.random.normal(key, sample_shape)
-        xp = _libraries(self, z)[0]
-        return jax.device_put(self._in_units(self._bend(xp.asarray(z), xp), xp))
+        return jax.device_put(self._from_normal(jax.random.normal(key, sample_shape)))
 
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         z = self._straighten(self._standard(value, jnp), jnp)
@@ -271,3 +274,16 @@ class ExpertPool(dist.MixtureGeneral):
 
     def icdf(self, q: ArrayLike) -> AnyArray:  # type: ignore[override]
         return _invert_cdf(self, q, self._library(q))
+
+
+@compiled("size")
+def _standard_normals(seed: Array, size: int) -> Array:
+    return jax.random.normal(jax.random.key(seed), (size,))
+
+
+def draw(prior: dist.Distribution, count: int, seed: int) -> AnyArray:
+    """As `prior.sample`. A longer run of normals begins with the shorter one, so one program serves any usual count."""
+    if isinstance(prior, Normal | _Skewed):
+        return prior._from_normal(np.asarray(_standard_normals(np.int64(seed), size=max(count, 2**17)))[:count])
+    with float64():
+        return prior.sample(jax.random.key(np.int64(seed)), (count,))

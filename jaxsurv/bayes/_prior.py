@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
+import scipy
 from scipy import special
-from scipy.stats import qmc
 
 from jaxsurv.arrays import Codes, Flags, Floats
+from jaxsurv.bayes._families import draw
 from jaxsurv.data import Table, as_factor, grouping_column, listing, real_number, show
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.runtime import float64
@@ -29,8 +29,7 @@ def sample_prior(prior: Prior, count: int, seed: int) -> Floats:
     if not isinstance(prior, dist.Distribution):
         return np.full(count, float(prior))
     try:
-        with float64():
-            draws = np.asarray(prior.sample(jax.random.key(np.int64(seed)), (count,)), float)
+        draws = np.asarray(draw(prior, count, seed), float)
     except NotImplementedError:
         raise DataError(
             f"{type(prior).__name__} cannot be sampled. The data say nothing of γ: its prior must be proper."
@@ -151,7 +150,7 @@ class GammaPrior:
 
     def spread(self, count: int) -> Floats:
         """The same with no seed, on Sobol's points. `count` is a power of two."""
-        normal = special.ndtri(qmc.Sobol(len(self.levels), scramble=False).random(count) + 0.5 / count)
+        normal = special.ndtri(scipy.stats.qmc.Sobol(len(self.levels), scramble=False).random(count) + 0.5 / count)
         if isinstance(prior := self.parts[0], dist.MultivariateNormal):
             return np.asarray(prior.loc, float) + normal @ np.asarray(prior.scale_tril, float).T
         return (

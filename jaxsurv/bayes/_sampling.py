@@ -104,7 +104,7 @@ class _Flat:
         return run_once(handlers.substitute(self._program, sites), self._inputs)
 
 
-@compiled("program")
+@compiled("program", effort="least")
 def _laplace(inputs: Inputs, program: Program) -> Fit:
     flat = _Flat(program, inputs)
     size = flat.known.size
@@ -199,8 +199,8 @@ def sample_posterior(program: Program, inputs: Inputs, sampler: Sampler, seed: i
         return to_host(_approximate(inputs, found.estimate, root, keys[0], chains=chains, draws=draws))
 
     start = inputs, found.estimate, root, np.float64(accept)
-    with float64():  # NumPyro's handlers are global, so the model is traced here and not in the threads
-        run = run_chain.__wrapped__.lower(keys[0], *start, warmup, draws, adapt, program).compile()  # type: ignore[attr-defined]
+    # NumPyro's handlers are global, so the model is traced here and not in the threads.
+    run = run_chain.ready(keys[0], *start, warmup, draws, adapt, program)
 
     def chain(chunk: Chunk) -> Posterior:
         with float64():

@@ -12,6 +12,7 @@ from jaxsurv.datasets import pbc, trial
 from jaxsurv.estimands import HazardRatio
 from jaxsurv.report import FILES
 from jaxsurv.results import as_csv, as_png
+from jaxsurv.runtime import Sizes, one_shape
 from jaxsurv.sensitivity import analyse
 
 _FORMULA = "Surv(time, status == 2) ~ older + log(bili) + albumin"
@@ -54,7 +55,8 @@ def run_demo(out: Path) -> None:
     """Work one question on real data, save it in `out`, and write a report there on the simulated trial."""
     check_writable(out, [_FIGURE, _TABLE, _PLAN, _DATA, *FILES])
     draw_to_files()
-    write_files(out, _transplants())
+    with one_shape(Sizes(slots=len(pbc()))):
+        write_files(out, _transplants())
     say(f"Saved {out / _FIGURE} and {out / _TABLE}. Next comes a whole report, on a simulated two-arm trial.")
 
     simulated = trial()

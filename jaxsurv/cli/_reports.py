@@ -13,7 +13,6 @@ import typer
 from jaxsurv.cli._analyses import data_table
 from jaxsurv.cli._options import Choices, Reading
 from jaxsurv.cli._output import as_written, check_writable, draw_to_files, files_of_report, write_files, write_new_file
-from jaxsurv.cli._start import tune_compiler
 from jaxsurv.data import Table, chosen_rows, listing, match_case
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.files import labels
@@ -142,7 +141,6 @@ def report(
     plan = parse_plan(content, name)[0]
     check_writable(out, [*FILES, *beside, *(f"report.{form}" for form in plan.output.formats)])
     draw_to_files()
-    tune_compiler(plan.engine)
     found = run_plan(content, name, folder, name if name in beside else _path_from(out, folder / name))
     ours, other_plan = as_written(out), PLAN not in beside and _is_another_plan(out / PLAN, content)
     stale = ours & {"sensitivity.png", *files_of_report(out), *[PLAN] * other_plan}

@@ -11,7 +11,6 @@ from pydantic import BaseModel, Field, ValidationError
 
 from jaxsurv import __version__
 from jaxsurv.cli._output import draw_to_files
-from jaxsurv.cli._start import tune_compiler
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, gathering_warnings
 from jaxsurv.report import MANIFEST_VERSION, checksum, inputs_of, parse_plan, run_plan
@@ -100,7 +99,6 @@ def verify(folder: Path, given: Path | None) -> None:
         ]
     )
     draw_to_files()
-    tune_compiler(plan.engine)
     with gathering_warnings():  # the report lists them
         rerun = run_plan(path.read_bytes(), name, path.parent).files
     written_by, stored = (

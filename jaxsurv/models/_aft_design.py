@@ -38,7 +38,7 @@ def fit_batch(
     return jax.vmap(fit, axes)(log_time, event, counts)
 
 
-_row_scores = compiled("dist")(row_scores)
+_row_scores = compiled("dist", effort="least")(row_scores)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from jaxsurv.runtime import Chunk, choose_chunk_size, map_chunks, padded_rows, r
 _Found = TypeVar("_Found")
 
 Outcomes = tuple[Floats, Flags]
+_FEW_ROWS = 1024
+"""Up to here, one data set has a slot for each row, so that its programs serve any outcome."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class DataSets:
     def slots(self, time: Floats, event: Flags, strata: Codes) -> Slots:
         """The slots of a chunk, in a shape that all chunks share."""
         size = None if self.event_times is None else int(np.minimum(np.bincount(strata), self.event_times + 1).sum())
+        if not self.pooled and (rows := padded_rows(len(self.observed))) <= _FEW_ROWS:
+            size = rows
         return assign_slots(time, event, strata, start=self.observed.start, size=size)
 
     def map(self, analyse: Callable[[Chunk, Floats, Flags], _Found], width: int) -> list[_Found]:

@@ -12,7 +12,6 @@ from jaxsurv.data import (
     RightSide,
     Sample,
     Special,
-    assign_slots,
     plural,
     read_columns,
     read_groups,
@@ -114,7 +113,7 @@ def fit_sample(
     sample.require_events()
     design.require_terms()
     rows = padded_rows(len(sample))
-    slots = assign_slots(sample.time, sample.event, design.strata.codes, start=sample.start)
+    slots = DataSets(sample).slots(sample.time, sample.event, design.strata.codes)
     padded_counts = row_counts(len(sample)) if counts is None else pad(counts, rows)
     # The convergence tests count on weights of about 1; the fit is put back on the user's scale below.
     unit = 1.0 if sampling is None else float(sampling.mean())

@@ -21,14 +21,14 @@ from jaxsurv.data import (
 )
 from jaxsurv.errors import ConvergenceError, DataError, one_of
 from jaxsurv.models._failures import explain_failure
+from jaxsurv.models._long_rows import LongRows
 from jaxsurv.numerics import BATCH_TOLERANCE, TIES, Fit, RiskSets, Status, Ties, cox_data, fit_cox, take
 from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
 
 _WIDEST_OFFSET = 200.0
 
 
-@compiled("ties")
-def fit_batch(
+def _fit_each(
     covariates: Array,
     risk: Tree,
     counts: Array,
@@ -38,29 +38,23 @@ def fit_batch(
     ties: Ties,
     offset: Array | None = None,
 ) -> Fit:
-    """Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
-
     def fit(risk: RiskSets, counts: Array, start: Array) -> Fit:
         return fit_cox(cox_data(covariates, risk, counts, weights, offset), start, ties, tolerance)
 
     return jax.vmap(fit)(risk, counts, start)
 
 
+fit_batch = compiled("ties", effort="most")(_fit_each)
+"""Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
+_fit_one = compiled("ties", effort="least")(_fit_each)
+
+
 @compiled("ties")
 def _fit_in_order(
-    covariates: Array,
-    risk: Tree,
-    counts: Array,
-    weights: Array | None,
-    offset: Array | None,
-    order: Array,
-    ties: Ties,
+    covariates: Array, weights: Array | None, offset: Array | None, rows: Array, risk: Tree, counts: Array, ties: Ties
 ) -> Fit:
-    rows = jax.tree.map(
-        lambda values: take(values, order), (covariates, risk._replace(opens=None), counts, weights, offset)
-    )
-    data = cox_data(rows[0], rows[1]._replace(opens=risk.opens), *rows[2:])
-    return fit_cox(data, 0 * covariates[0], ties)
+    covariates, weights, offset = jax.tree.map(lambda values: take(values, rows), (covariates, weights, offset))
+    return fit_cox(cox_data(covariates, risk, counts, weights, offset), 0 * covariates[0], ties)
 
 
 @dataclass(frozen=True)
@@ -117,18 +111,19 @@ class CoxDesign:
         tolerance: float = BATCH_TOLERANCE,
     ) -> Fit:
         """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
-        return fit_batch(
+        return (_fit_one if len(counts) == 1 else fit_batch)(
             self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties, offset=self.offset
         )
 
     def fit_long(self, risk: RiskSets, counts: AnyArray, weights: Floats | None) -> Fit:
-        """Fit one very large data set, given as a batch of one. Its rows go in order of time, which suits the cache.
+        """Fit one very large data set, given as a batch of one.
 
         With so many events the batch tolerance, a millionth of a standard error, is already beyond the ninth digit.
         """
-        risk = member(risk, 0)
-        order = np.sort(risk.exit.astype(np.int64) << 32 | np.arange(counts.size)).astype(np.int32)
-        return to_host(_fit_in_order(self.matrix, risk, counts, weights, self.offset, order, ties=self.ties))
+        rows, ties = LongRows.of(member(risk, 0), counts), self.ties
+        if ties == "efron" and (untied := rows.untied()):
+            rows, ties = untied, "breslow"
+        return to_host(_fit_in_order(self.matrix, weights, self.offset, *rows.in_order(), ties=ties))
 
     def in_units(self, estimate: AnyArray, covariance: AnyArray) -> tuple[Floats, Floats]:
         """Coefficients and their covariance for the user's own columns."""

@@ -104,12 +104,13 @@ class CoxFit(Coefficients):
         state, rows = self._finite_state(), self._event_rows()
         if state.padded_weights is not None:
             warn("check_ph() uses the weighted information, as R does, so its p-values treat weights as counts.")
+        table, schoenfeld = trend_tests(state, transform)
         # Scaled by the weighted number of events, the residuals estimate β(t) whatever the size of the weights.
-        residuals = state.beta + state.weights[rows].sum() * state.influence.schoenfeld[rows] @ state.covariance
+        residuals = state.beta + state.weights[rows].sum() * schoenfeld[rows] @ state.covariance
         return ProportionalHazardsCheck(
             title="Score tests of proportional hazards",
             notes=(f"Each tests for a linear trend in the coefficient, on the {transform!r} scale of time.",),
-            _table=trend_tests(state, transform),
+            _table=table,
             _terms=self.terms,
             _estimate=self._estimates.value,
             _time=state.sample.time[rows],

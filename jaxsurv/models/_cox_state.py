@@ -20,14 +20,15 @@ _Arrays = tuple[Array, RiskSets, AnyArray, AnyArray | None, Array | None]
 """What `cox_data` takes."""
 
 
-@compiled("ties")
+@compiled("ties", effort="least")
 def _influence(beta: Array, arrays: _Arrays, ties: Ties) -> Influence:
     return influence(beta, cox_data(*arrays), ties)
 
 
-@compiled("ties")
-def _trend_information(beta: Array, arrays: _Arrays, trend: Array, ties: Ties) -> Array:
-    return trend_information(beta, cox_data(*arrays), trend, ties)
+@compiled("ties", effort="least")
+def _along_trend(beta: Array, arrays: _Arrays, trend: Array, ties: Ties) -> tuple[Array, Array]:
+    data = cox_data(*arrays)
+    return influence(beta, data, ties).schoenfeld, trend_information(beta, data, trend, ties)
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ class CoxState:
         found, rows = to_host(_influence(self.beta, self._arrays(), ties=self.design.ties)), len(self.sample)
         return found._replace(**{name: getattr(found, name)[:rows] for name in ("expected", "score", "schoenfeld")})
 
-    def trend_information(self, trend: Floats) -> Floats:
-        """See the kernel of the same name."""
-        return to_host(_trend_information(self.beta, self._arrays(), trend, ties=self.design.ties))
+    def along_trend(self, trend: Floats) -> tuple[Floats, Floats]:
+        """Schoenfeld's residuals, and the kernel's `trend_information`."""
+        return to_host(_along_trend(self.beta, self._arrays(), trend, ties=self.design.ties))
 
     def sandwich(self, clusters: Groups | None) -> Floats:
         """Lin and Wei's covariance. The copies that a count stands for are independent, unless they share a cluster."""

@@ -9,12 +9,11 @@ from scipy import special
 from jaxsurv.arrays import Floats
 from jaxsurv.data import assign_slots
 from jaxsurv.errors import DataError, one_of
+from jaxsurv.models._batches import DataSets
 from jaxsurv.models._cox_state import CoxState
-from jaxsurv.numerics import kaplan_meier
-from jaxsurv.runtime import compiled, member, to_host
+from jaxsurv.models._kaplan_meier import product_limits
 
 Transform = Literal["km", "rank", "identity", "log"]
-_kaplan_meier = compiled()(kaplan_meier)
 
 
 def _transformed_times(state: CoxState, transform: Transform) -> Floats:
@@ -30,21 +29,21 @@ def _transformed_times(state: CoxState, transform: Transform) -> Floats:
         place = np.asarray(everyone.risk.exit)[0, : len(sample)]
         tied = np.bincount(place, state.counts)
         return (np.cumsum(tied) - (tied - 1) / 2)[place] / tied.sum()
-    pooled = member(assign_slots(sample.time, sample.event, np.zeros(len(sample), np.int32), start=sample.start), 0)
-    survival = to_host(_kaplan_meier(pooled.risk, state.padded_counts)).survival
-    return 1 - np.append(1.0, survival)[pooled.risk.exit[: len(sample)]]
+    risk = DataSets(sample).slots(sample.time, sample.event, np.zeros(len(sample), np.int32)).risk
+    survival = np.asarray(product_limits(risk, state.padded_counts[None]).survival)
+    return 1 - np.append(1.0, survival)[risk.exit[0, : len(sample)]]
 
 
-def trend_tests(state: CoxState, transform: Transform) -> pd.DataFrame:
-    """A test for each term of the formula, and one for all of them."""
+def trend_tests(state: CoxState, transform: Transform) -> tuple[pd.DataFrame, Floats]:
+    """A test for each term of the formula, and one for all of them; and each row's Schoenfeld residuals."""
     one_of("transform", transform, ("km", "rank", "identity", "log"))
     event = state.sample.event
     trend = _transformed_times(state, transform)[event]
     trend -= trend.mean()
     by_slot = np.zeros(state.slots.time.size)
     by_slot[np.asarray(state.slots.risk.exit)[: event.size][event]] = trend
-    score = (state.weights[event] * trend) @ state.influence.schoenfeld[event]
-    _, cross, square = state.trend_information(by_slot)
+    schoenfeld, (_, cross, square) = state.along_trend(by_slot)
+    score = (state.weights[event] * trend) @ schoenfeld[: event.size][event]
     variance = square - cross @ state.covariance @ cross
     rows = []
     blocks = [*state.design.covariates.terms.items(), ("GLOBAL", tuple(range(score.size)))]
@@ -54,4 +53,4 @@ def trend_tests(state: CoxState, transform: Transform) -> pd.DataFrame:
             raise DataError(f"There are too few event times to test for a trend in {term}.")
         statistic = state.unit * score[list(places)] @ np.linalg.solve(block, score[list(places)])
         rows.append({"statistic": statistic, "df": len(places), "p_value": special.chdtrc(len(places), statistic)})
-    return pd.DataFrame(rows, index=pd.Index([term for term, _ in blocks], name="term"))
+    return pd.DataFrame(rows, index=pd.Index([term for term, _ in blocks], name="term")), schoenfeld

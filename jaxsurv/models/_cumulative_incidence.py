@@ -20,7 +20,7 @@ from jaxsurv.numerics import aalen_johansen
 from jaxsurv.results import INTERVALS, IncidenceCurves, IncidenceSteps, Interval
 from jaxsurv.runtime import compiled, member, pad, padded_rows, to_host
 
-_aalen_johansen = compiled("causes", "robust")(aalen_johansen)
+_aalen_johansen = compiled("causes", "robust", effort="least")(aalen_johansen)
 
 
 @keeps_warnings

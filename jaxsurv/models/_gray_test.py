@@ -11,7 +11,7 @@ from jaxsurv.numerics import gray_scores
 from jaxsurv.results import HypothesisTest, labelled_table
 from jaxsurv.runtime import compiled, member, pad, require_memory, to_host
 
-_gray_scores = compiled("groups")(gray_scores)
+_gray_scores = compiled("groups", effort="least")(gray_scores)
 
 
 @keeps_warnings

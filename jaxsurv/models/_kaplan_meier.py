@@ -14,7 +14,7 @@ from jaxsurv.numerics import kaplan_meier as kaplan_meier_kernel
 from jaxsurv.results import INTERVALS, Curves, Interval, KaplanMeierCurve
 from jaxsurv.runtime import Chunk, compiled, join, pad, padded_rows, require_memory, to_host
 
-_product_limits = compiled()(jax.vmap(kaplan_meier_kernel))
+product_limits = compiled(effort="least")(jax.vmap(kaplan_meier_kernel))
 
 
 @keeps_warnings
@@ -53,7 +53,7 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
         slots = sets.slots(time, event, groups.codes)
         counts = np.ones(time.shape) if sets.counts is None else sets.counts[chunk.members]
         last = np.stack([time[:, rows].max(axis=1, where=counts[:, rows] > 0, initial=0.0) for rows in members], axis=1)
-        limits = _product_limits(slots.risk, pad(counts, padded_rows(len(sample))))
+        limits = product_limits(slots.risk, pad(counts, padded_rows(len(sample))))
         return to_host((limits, slots.time, slots.stratum, last), chunk.size)
 
     limits, slot_time, slot_group, last = join(sets.map(analyse, width=1))

@@ -19,7 +19,7 @@ Pooling = Literal["score", "z"]
 _MOST_GROUPS = 200
 
 
-@compiled("groups")
+@compiled("groups", effort="least")
 def _log_ranks(risk: RiskSets, counts: Array, group: Array, rho: Array, groups: int) -> LogRank:
     return jax.vmap(lambda one: log_rank(one, counts, group, rho, groups))(risk)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxsurv.numerics._linear import Design, cross_product, gram, make_design
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, MAX_ITERATIONS, Derivatives, Fit, newton
-from jaxsurv.numerics._risk_sets import RiskSets, event_sums, risk_set_sums, sums_while_at_risk, take
+from jaxsurv.numerics._risk_sets import RiskSets, at_risk_sums, event_sums, risk_set_sums, sums_while_at_risk, take
 from jaxsurv.numerics._ties import Ties, TieSums, tie_sums
 
 
@@ -105,8 +105,21 @@ def slot_totals(data: CoxData, at: Moments, slot_weight: Float[Array, " slots"] 
     return raw[0, 1:], raw[1:, 1:] - between
 
 
+def _breslow_derivatives(beta: Array, data: CoxData) -> Derivatives:
+    """A slot has one denominator, so its events need no sums of their own. That halves the passes over memory."""
+    risks = weighted_risks(linear_predictor(beta, data), data)
+    at_risk = at_risk_sums(risks[:, None] * data.design.columns, data.risk)
+    sums = tie_sums(at_risk[:, 0], at_risk[:, 0], data.events, "breslow")
+    jumps = data.event_weight * sums.inverse
+    raw = gram(data.design, risks * sums_while_at_risk(jumps, data.risk, jumps))
+    between = cross_product(at_risk, data.event_weight * sums.inverse_square)
+    return Derivatives(_log_likelihood(beta, data, sums), data.event_covariates - raw[0, 1:], (raw - between)[1:, 1:])
+
+
 def derivatives(beta: Float[Array, " terms"], data: CoxData, ties: Ties) -> Derivatives:
     """The log partial likelihood, the score and the observed information."""
+    if ties == "breslow":
+        return _breslow_derivatives(beta, data)
     at = moments(beta, data, ties)
     means, information = slot_totals(data, at, data.event_weight)
     return Derivatives(_log_likelihood(beta, data, at.sums), data.event_covariates - means, information)

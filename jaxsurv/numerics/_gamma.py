@@ -102,16 +102,16 @@ def draw_times(
     span: tuple[Int[Array, " rows"], Int[Array, " rows"]],
     slot_time: Float[Array, " slots"],
     censored: Float[Array, " rows"],
-    goes_on: bool,
+    goes_on: Bool[Array, ""] | bool,
 ) -> tuple[Float[Array, " rows"], Int[Array, " rows"]]:
     """Each row's time of failure, which may be infinite, and its last slot at risk within its `span` of slots."""
     own, last = span
     so_far = take(hazard.cumulative, own)
     slot, failed = first_slot(lambda trial: take(hazard.cumulative, trial) - so_far, reserve, own, last)
-    if not goes_on:
+    if goes_on is False:
         return jnp.where(failed, take(slot_time, slot), jnp.inf), slot
     left, rate = reserve - (take(hazard.cumulative, last) - so_far), take(hazard.late_rate, own)
-    wait = jnp.where(rate > 0, left / rate, jnp.inf)
+    wait = jnp.where(goes_on & (rate > 0), left / rate, jnp.inf)
     return jnp.where(failed, take(slot_time, slot), jnp.maximum(take(hazard.last_event, own), censored) + wait), slot
 
 

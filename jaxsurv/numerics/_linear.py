@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -71,6 +72,7 @@ def gram(design: Design, weights: Float[Array, " rows"]) -> Float[Array, "1+term
     return (weights @ design.products)[position]
 
 
+@jax.jit
 def invert(
     matrix: Float[Array, "size size"], floor: Float[Array, "..."] | float
 ) -> tuple[Float[Array, "size size"], Bool[Array, " size"]]:

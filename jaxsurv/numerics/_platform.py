@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -11,9 +12,14 @@ from jaxsurv.arrays import Tree
 
 _Output = TypeVar("_Output")
 
+only_for_cpu = jax.make_user_context(False)
+"""Set while a program is traced that will run on a CPU. It is part of the key of JAX's caches."""
+
 
 def by_platform(looped: Callable[..., _Output], parallel: Callable[..., _Output], *arguments: Tree) -> _Output:
-    """Both forms are traced, and only the one for the platform is compiled."""
+    """Unless the platform is known, both forms are traced. Only the one for the platform is compiled."""
+    if only_for_cpu.value:
+        return looped(*arguments)
     return lax.platform_dependent(*arguments, cpu=looped, default=parallel)
 
 

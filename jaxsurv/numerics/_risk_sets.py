@@ -74,14 +74,19 @@ def event_sums(values: Float[Array, "rows *rest"], risk: RiskSets) -> Float[Arra
     return segment_sums(values, _cells(risk), 2 * risk.opens.size)[1::2]
 
 
+def at_risk_sums(values: Float[Array, "rows *rest"], risk: RiskSets, leaving: Array | None = None) -> Array:
+    """Sum `values` over everyone at risk in each slot. `leaving` are their sums by slot of exit, if those are known."""
+    leaving = segment_sums(values, risk.exit, risk.opens.size) if leaving is None else leaving
+    if risk.entry is not None:
+        leaving -= segment_sums(values, risk.entry, risk.opens.size)
+    return running_sums(leaving, risk.opens, reverse=True)
+
+
 def risk_set_sums(values: Float[Array, "rows *rest"], risk: RiskSets) -> tuple[Array, Array]:
     """Sum `values` over everyone at risk in each slot, and over its events."""
     slots = risk.opens.size
     cells = segment_sums(values, _cells(risk), 2 * slots).reshape(slots, 2, *values.shape[1:])
-    leaving = cells[:, 0] + cells[:, 1]
-    if risk.entry is not None:
-        leaving -= segment_sums(values, risk.entry, slots)
-    return running_sums(leaving, risk.opens, reverse=True), cells[:, 1]
+    return at_risk_sums(values, risk, cells[:, 0] + cells[:, 1]), cells[:, 1]
 
 
 @jax.jit

@@ -6,8 +6,10 @@ closed form: the cost does not depend on d, so a bootstrap sample is fitted from
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -35,6 +37,7 @@ class TieSums(NamedTuple):
     own_inverse_square: Float[Array, " slots"]
 
 
+@partial(jax.jit, static_argnames="ties")
 def tie_sums(
     at_risk: Float[Array, " slots"], dying: Float[Array, " slots"], count: Float[Array, " slots"], ties: Ties
 ) -> TieSums:

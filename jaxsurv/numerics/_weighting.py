@@ -43,6 +43,10 @@ class Blocks(NamedTuple):
 
 
 def _weight(argument: Array, dist: Distribution | None, log_cap: Array | float = LARGEST_LOG_WEIGHT + 10) -> Array:
+    if dist == "lognormal":  # a weight within the cap needs none of the care that the far tail's log does
+        return 1 / jnp.maximum(0.5 * lax.erfc(argument * 0.5**0.5), jnp.exp(-log_cap))
+    if dist == "loglogistic":
+        return jnp.minimum(1 + jnp.exp(jnp.minimum(argument, log_cap)), jnp.exp(log_cap))
     return jnp.exp(jnp.minimum(argument if dist is None else -log_survival(argument, dist), log_cap))
 
 

@@ -18,9 +18,10 @@ from ._padding import one_shape as one_shape
 from ._padding import pad as pad
 from ._padding import padded_rows as padded_rows
 from ._padding import padded_slots as padded_slots
+from ._programs import Program as Program
+from ._programs import compiled as compiled
 from ._progress import progress_bar as progress_bar
 from ._progress import signs_of_life as signs_of_life
-from ._scope import compiled as compiled
 from ._scope import concrete as concrete
 from ._scope import float64 as float64
 from ._scope import member as member

@@ -1,7 +1,6 @@
 """Running JAX in float64 without touching the caller's settings."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
@@ -20,22 +19,6 @@ def float64() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
-
-
-def compiled(*static: str) -> Callable[[Callable[..., Tree]], Callable[..., Tree]]:
-    """`jax.jit`, with these arguments static, called in float64. `.__wrapped__` is the jitted function itself."""
-
-    def decorate(function: Callable[..., Tree]) -> Callable[..., Tree]:
-        jitted = jax.jit(function, static_argnames=static)
-
-        @functools.wraps(jitted, updated=())
-        def call(*args: object, **kwargs: object) -> Tree:
-            with float64():
-                return jitted(*args, **kwargs)
-
-        return call
-
-    return decorate
 
 
 def on_device(tree: Tree) -> Tree:

@@ -26,7 +26,7 @@ from jaxsurv.estimands import (
     group_curves_of_cause,
     height,
 )
-from jaxsurv.results import Columns, Curves, Estimates, Result, StepCurve, literal, thinned
+from jaxsurv.results import Columns, Curves, Estimates, Result, StepCurve, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -159,6 +159,8 @@ class ReadIncidence(ReadCurves):
         return columns | _risen(columns)
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":
+        from jaxsurv.results import literal
+
         ax = super().plot(ax, level=level, at_risk=at_risk)
         ax.set(ylabel=literal(self._label), ylim=(0, min(1.1 * ax.dataLim.y1, 1.0) or 1.0))
         if (legend := ax.get_legend()) is not None:

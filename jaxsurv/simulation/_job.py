@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
-from jaxsurv.runtime import choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
+from jaxsurv.runtime import Program, choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
 from jaxsurv.simulation._design import Declared, Design, Scenario, describe
 from jaxsurv.simulation._tables import Table, WrongShape
 
@@ -195,15 +195,18 @@ def shapes_in(design: Design, scenario: Scenario) -> Tree:
 
 
 @compiled("variants", "estimands")
+def _method_once(
+    method: Callable[..., object], key: Array, data: Tree, variants: int, estimands: tuple[str, ...]
+) -> Array:
+    return _tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
+
+
+@compiled("variants", "estimands")
 def method_batch(
     method: Callable[..., object], keys: Array, data: Tree, variants: int, estimands: tuple[str, ...]
 ) -> Array:
-    """One method on a batch of replicates."""
-
-    def one(key: Array, data: Tree) -> Array:
-        return _tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
-
-    return jax.vmap(one)(keys, data)
+    """One method on a batch of replicates. The method itself is traced once, whatever the size of the batch."""
+    return jax.vmap(lambda key, own: _method_once(method, key, own, variants=variants, estimands=estimands))(keys, data)
 
 
 def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
@@ -215,6 +218,12 @@ def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
                 _working_bytes(inner, largest)
     largest[:] = sorted(largest)[-4:]
     return sum(largest)
+
+
+def _checked(size: int, each: int, chosen: int | None) -> int:
+    if chosen and on_accelerator():
+        require_chunk(size, each, "Lower `chunk_size`.")
+    return size
 
 
 def _in_batches(function: Callable[..., Tree], size: int, *members: Tree) -> Tree:
@@ -263,14 +272,12 @@ class Job:
             if (signature := str(shapes)) not in known:
                 known[signature] = [self._batch(*each, scenario, shapes, memory, batch) for each in self.methods]
             batches.append(known[signature])
-            generated.append(self._fitting(program.jaxpr, memory, batch))
+            each = _working_bytes(program.jaxpr, [])
+            generated.append(_checked(self._fitting(each, memory, batch), each, batch))
         return dataclasses.replace(self, batches=batches, generated=generated, own_truth=own_truth)
 
-    def _fitting(self, jaxpr: Jaxpr, memory: int, chosen: int | None) -> int:
-        """How many replicates of this program to run at once."""
-        each = _working_bytes(jaxpr, [])
-        if chosen and on_accelerator():
-            require_chunk(chosen, each, "Lower `chunk_size`.")
+    def _fitting(self, each: int, memory: int, chosen: int | None) -> int:
+        """How many replicates to run at once, when one needs this many bytes."""
         return chosen or min(choose_chunk_size(each, self.size), max(memory // each, 1), self.size)
 
     def _batch(
@@ -278,14 +285,19 @@ class Job:
     ) -> int:
         if isinstance(method, Plain):
             return 0
+
+        def trace(program: Program, *leading: int) -> Jaxpr:
+            data, key = jax.tree.map(lambda one: jax.ShapeDtypeStruct((*leading, *one.shape[1:]), one.dtype), shapes)
+            return program.jaxpr(method, key, data, variants=len(names), estimands=self.estimands)
+
         try:
-            with float64():
-                traced = method_batch.__wrapped__.trace(method, shapes[1], shapes[0], len(names), self.estimands)  # type: ignore[attr-defined]
+            each = _working_bytes(trace(_method_once), [])
+            trace(method_batch, size := self._fitting(each, memory, batch))
         except Exception as error:
             if isinstance(error, WrongShape) or not isinstance(method, jax.tree_util.Partial):
                 raise self._blame(names, scenario, error, shapes[0]) from error
             return 0
-        return self._fitting(traced.jaxpr.jaxpr, memory, batch)
+        return _checked(size, each, batch)
 
     def _unbatched(
         self, names: tuple[str, ...], method: Method, task: Task, data: Tree, keys: NDArray[np.uint32]
@@ -318,13 +330,18 @@ class Job:
     def compute(self, task: Task) -> Outcome:
         """The task's methods on the same data sets."""
         count, (data, keys) = task.stop - task.first, self.data(task)
-        values, remarks, targets = [], [], []
+        batches, values, remarks, targets = self.batches[task.scenario], [], [], []
+        # Each task begins with another method, so that threads compile different programs side by side.
+        first = int(len(task.methods) * (0.618 * (task.first // self.size + task.scenario) % 1))
+        batched = {}
+        for place in filter(batches.__getitem__, task.methods[first:] + task.methods[:first]):
+            names, method = self.methods[place]
+            apply = functools.partial(method_batch, method, variants=len(names), estimands=self.estimands)
+            batched[place] = _in_batches(apply, batches[place], keys, data)
         for place in task.methods:
-            (names, method), batch = self.methods[place], self.batches[task.scenario][place]
-            said, aimed = [""] * count, [""] * len(names)
-            if batch:
-                apply = functools.partial(method_batch, method, variants=len(names), estimands=self.estimands)
-                found = _in_batches(apply, batch, keys, data)
+            names, method = self.methods[place]
+            if place in batched:
+                found, said, aimed = batched[place], [""] * count, [""] * len(names)
             else:
                 found, said, aimed = self._unbatched(names, method, task, data, keys)
             values.append(found)

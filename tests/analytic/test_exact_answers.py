@@ -138,7 +138,7 @@ def test_a_whole_analysis_is_the_same_by_the_fast_sums(assume, monkeypatch):
     data = simulated(5, rows=200)
 
     def numbers():
-        _problem.solve.__wrapped__.clear_cache()
+        jax.clear_caches()
         with quietly():
             found = analytic(data, STRATIFIED, assume=assume).estimate(HAZARD_RATIO, "3 * x")
         return [*found.summary().iloc[0][["estimate", "std_error"]], *found.influence["arm"]]
@@ -146,7 +146,7 @@ def test_a_whole_analysis_is_the_same_by_the_fast_sums(assume, monkeypatch):
     dense = numbers()
     monkeypatch.setattr(_masses, "MOST_DENSE", 5000)
     fast = numbers()
-    _problem.solve.__wrapped__.clear_cache()
+    jax.clear_caches()
     close(fast, dense, 1e-7)
     assert fast != dense
 

@@ -141,7 +141,7 @@ def test_lowers_for_cuda(fit):
     assert lowers_for_cuda(_completion, "draw_batch", lambda: fit.with_prior(0))
     with quietly(), jax.enable_x64(True):
         arguments = np.zeros(2, np.uint32), fit.model.inputs, np.zeros(13), np.eye(13), 0.8
-        assert jax.export.export(_sampling.run_chain.__wrapped__, platforms=["cuda"])(*arguments, 5, 5, False).platforms
+        assert jax.export.export(_sampling.run_chain.portable, platforms=["cuda"])(*arguments, 5, 5, False).platforms
 
 
 def test_neither_numpyro_nor_arviz_loads_until_it_is_needed():

@@ -9,8 +9,8 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.assumptions import _cox_model
-from jaxsurv.models import _bootstrap, _cox_design
-from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
+from jaxsurv.models import _bootstrap
+from tests.support import MODEL, close, compiling, lowers_for_cuda, quietly, simulated
 
 
 def sweep(data, **options):
@@ -31,12 +31,11 @@ def test_the_callers_settings_change_no_result():
 
 
 def test_new_data_of_a_similar_size_compiles_nothing():
-    kernels = [_cox_design.fit_batch, _cox_model.lifetimes_batch, _cox_model.draw_batch]
-    sweep(simulated(0, rows=55))
-    before = [kernel.__wrapped__._cache_size() for kernel in kernels]
-    sweep(simulated(1, rows=63), m=70, seed=5)
-    assert [kernel.__wrapped__._cache_size() for kernel in kernels] == before
-    assert min(before) > 0
+    with compiling() as first:
+        sweep(simulated(0, rows=155))
+    with compiling() as second:
+        sweep(simulated(1, rows=159), m=70, seed=5)
+    assert "draw_batch" in first and second == []
 
 
 @pytest.mark.parametrize(

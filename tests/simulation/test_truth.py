@@ -16,7 +16,7 @@ from jaxsurv.simulation._targets import differ, from_name, from_words
 from jaxsurv.simulation.papers import hsu2006, hsu2015, jackson2014, mendonca2011
 from tests.simulation import shapes
 from tests.simulation.toy import DESIGN, METHODS, average, noisy
-from tests.support import HERE, close, refused, warned
+from tests.support import HERE, close, compiling, refused, warned
 
 ALIVE = estimands.SurvivalAt(1.0, None, contrast=None)
 
@@ -140,16 +140,13 @@ def test_the_papers_methods_are_on_their_targets(paper):
 
 
 def test_scenarios_of_one_size_share_their_programs():
-    def counts():
-        return np.array([each.__wrapped__._cache_size() for each in (_job.generate_batch, _job.method_batch)])
-
     def small(key, gamma):
         return generators.observe(jax.random.exponential(key, (17,)) / gamma) | {"times": 1.0}
 
     design = Design(small, lambda gamma: {"S(1)": np.exp(-gamma)}, {"gamma": np.linspace(0.5, 1, 6)})
-    before = counts()
-    run(design, {"seen": methods.KaplanMeier(), "whole": methods.KaplanMeier(uncensored=True)}, 60)
-    assert (counts() - before).tolist() == [1, 2]
+    with compiling() as names:
+        run(design, {"seen": methods.KaplanMeier(), "whole": methods.KaplanMeier(uncensored=True)}, 60)
+    assert [names.count("generate_batch"), names.count("method_batch")] == [1, 2]
 
 
 @pytest.fixture
