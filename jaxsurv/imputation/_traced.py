@@ -11,7 +11,7 @@ from jaxsurv.arrays import Tree
 from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed, last_rows
 from jaxsurv.imputation._completion import Arranger, merged
 from jaxsurv.imputation._pooled import combined
-from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, one_pool, pools_of, resample
+from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, for_each, one_pool, pools_of, resample
 
 
 class Sample(NamedTuple):
@@ -83,7 +83,7 @@ class TracedImputer:
             estimates, variances = (jnp.stack(part) for part in zip(*found, strict=True))
             return jnp.where(sample.failed, jnp.nan, estimates), variances
 
-        estimates, variances = jax.lax.map(one, (jax.random.split(key, m), jnp.arange(m)), batch_size=10)
+        estimates, variances = for_each(one, (jax.random.split(key, m), jnp.arange(m)), 10)
         estimates = jnp.where(self._hopeless | ~self._subjects.valid, jnp.nan, estimates)
         return estimates.reshape(m * self._repeats, -1), variances.reshape(m * self._repeats, -1)
 

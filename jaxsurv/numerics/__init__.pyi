@@ -95,6 +95,7 @@ from ._nonlinear import Regression as Regression
 from ._nonlinear import fit_nonlinear as fit_nonlinear
 from ._partial_likelihood import partial_likelihood as partial_likelihood
 from ._partial_likelihood import rank_rows as rank_rows
+from ._platform import for_each as for_each
 from ._platform import only_for_cpu as only_for_cpu
 from ._pooling import Pooled as Pooled
 from ._pooling import between_covariance as between_covariance

@@ -1,6 +1,7 @@
 """A loop over slots is the fastest form on a CPU. On an accelerator each of its steps would be a launch of its own."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -21,6 +22,15 @@ def by_platform(looped: Callable[..., _Output], parallel: Callable[..., _Output]
     if only_for_cpu.value:
         return looped(*arguments)
     return lax.platform_dependent(*arguments, cpu=looped, default=parallel)
+
+
+def for_each(function: Callable[[Tree], Tree], members: Tree, at_once: int | None = None) -> Tree:
+    """Map a whole analysis over the first axis: under `vmap`, of all the members or of so many `at_once`.
+
+    A CPU takes them in turn, which compiles sooner, stays in its cache, and keeps no fit waiting for a slower one.
+    """
+    batched = jax.vmap(function) if at_once is None else partial(lax.map, function, batch_size=at_once)
+    return by_platform(partial(lax.map, function), batched, members)
 
 
 def recurrence(

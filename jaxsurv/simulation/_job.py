@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
+from jaxsurv.numerics import for_each
 from jaxsurv.runtime import Program, choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
 from jaxsurv.simulation._design import Declared, Design, Scenario, describe
 from jaxsurv.simulation._tables import Table, WrongShape
@@ -206,7 +207,7 @@ def method_batch(
     method: Callable[..., object], keys: Array, data: Tree, variants: int, estimands: tuple[str, ...]
 ) -> Array:
     """One method on a batch of replicates. The method itself is traced once, whatever the size of the batch."""
-    return jax.vmap(lambda key, own: _method_once(method, key, own, variants=variants, estimands=estimands))(keys, data)
+    return for_each(lambda own: _method_once(method, *own, variants=variants, estimands=estimands), (keys, data))
 
 
 def _working_bytes(jaxpr: Any, largest: list[int]) -> int:

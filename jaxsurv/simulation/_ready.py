@@ -21,6 +21,7 @@ from jaxsurv.numerics import (
     Status,
     Ties,
     choose_bandwidths,
+    for_each,
     one_pool,
     resample,
     rubin,
@@ -157,7 +158,7 @@ def unless_failed(fit: Fit, values: Array) -> Array:
 
 def pooled(impute: Callable[[Array], tuple[Array, Array]], key: Array, m: int) -> tuple[Array, Array, Array]:
     """Rubin's rules over m imputations, each of which gives estimates and variances."""
-    return with_errors(rubin(*jax.lax.map(impute, jax.random.split(key, m), batch_size=10)))
+    return with_errors(rubin(*for_each(impute, jax.random.split(key, m), 10)))
 
 
 def bootstrapped(
@@ -167,7 +168,7 @@ def bootstrapped(
     if not resamples:
         return estimate(jnp.ones(rows)), None
     counts = jax.vmap(lambda each: resample(each, one_pool(rows), 0)[0])(jax.random.split(key, resamples + 1))
-    found = jax.lax.map(estimate, counts.at[0].set(1.0), batch_size=_divisor(resamples + 1))
+    found = for_each(estimate, counts.at[0].set(1.0), _divisor(resamples + 1))
     mostly = jnp.isnan(found[1:]).mean(axis=0) < 0.5
     return found[0], jnp.where(mostly, jnp.nanstd(found[1:], axis=0, ddof=1), jnp.nan)
 
