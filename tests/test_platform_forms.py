@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -14,6 +15,7 @@ from jaxsurv.assumptions import _cox_model, _donor_model
 from jaxsurv.models import _buckley_james, _cox_design, _kaplan_meier, _logrank
 from jaxsurv.numerics import _masses, _platform
 from jaxsurv.presmoothing import _line
+from jaxsurv.simulation import Design, generators, methods, run
 from jaxsurv.weighting import _aipcw, _ipcw
 from tests.support import MODEL, close, exported_for, quietly, simulated
 
@@ -27,8 +29,8 @@ def expected(**options):
 
 
 CALLS = {
-    "cox": (_cox_design, "fit_batch", lambda: js.cox(STRATIFIED, DATA).summary()),
-    "curves": (_kaplan_meier, "_product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ 1", DATA).summary()),
+    "cox": (_cox_design, "_fit_one", lambda: js.cox(STRATIFIED, DATA).summary()),
+    "curves": (_kaplan_meier, "product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ 1", DATA).summary()),
     "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA).summary()),
     "gamma": (_cox_model, "lifetimes_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, m=5).time),
     "profile": (
@@ -107,3 +109,20 @@ def test_a_recurrence_is_its_loop_and_stops_an_infinity_at_a_zero(size, x64):
         loop.append(state := added + (own * state if own else 0))
     close(jax.jit(_platform.recurrence)(factor, term), loop, 1e-12)
     close(jax.jit(lambda *pair: _platform.recurrence(*pair, reverse=True))(factor[::-1], term[::-1])[::-1], loop, 1e-12)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("method", [methods.GammaImputation(m=12), methods.RiskScore(m=3)], ids=["gamma", "donors"])
+def test_a_study_is_the_same_in_turn_and_under_vmap(method):
+    def trial(key):
+        x = jnp.linspace(-1, 1, 40)
+        seen = generators.observe(generators.proportional_times(key, x), 0.1 + jnp.arange(40) % 7)
+        return seen | {"covariates": x, "gamma": 0.5, "times": 1.0}
+
+    def numbers():
+        return run(Design(trial, {"value": 1.0}), [method], 6).to_frame()[["estimate", "std_error"]]
+
+    in_turn = numbers()
+    assert np.isfinite(in_turn).all(axis=None)
+    with parallel_forms():
+        close(numbers(), in_turn, 1e-8)

@@ -9,18 +9,34 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli._output import write_files
-from tests.support import close, refused
+from tests.support import HERE, close, refused
 
 
-def run(*arguments, cwd):
-    command = [sys.executable, "-m", "jaxsurv", *arguments]
+def run(*arguments, cwd, start=("-m", "jaxsurv")):
+    command = [sys.executable, *start, *arguments]
     return subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", check=False)
 
 
+COUNTING = """
+from jaxsurv.cli import main
+from tests.support import Path, compiling
+with compiling() as names:
+    try:
+        main()
+    finally:
+        Path("programs").write_text(" ".join(names))
+"""
+
+
 @pytest.mark.long
-def test_the_demo(tmp_path, pbc):
-    done = run("demo", cwd=tmp_path)
+def test_the_demo(tmp_path, pbc, monkeypatch):
+    for name in ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("PYTHONPATH", str(HERE.parent))
+    done = run("demo", cwd=tmp_path, start=("-c", COUNTING))
     assert (done.returncode, done.stderr) == (0, "")
+    programs = (tmp_path / "programs").read_text().split()
+    assert "run_chain" in programs and len(programs) <= 25, programs
     assert "The hazard ratio for age never tips" in " ".join(done.stdout.split())
     assert len(done.stdout.splitlines()) < 60
     assert {"plan.toml", "simulated_trial.csv"} < {path.name for path in (tmp_path / "jaxsurv-demo").iterdir()}
