@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.arrays import AnyArray, Codes, Floats
+from jaxsurv.arrays import AnyArray, Codes, Floats, Tree
 from jaxsurv.numerics import RiskSets
 from jaxsurv.runtime import pad, padded_rows, padded_slots
 
@@ -16,7 +16,8 @@ class LongRows(NamedTuple):
     """Rows that stand for those of the data, on the host."""
 
     source: Codes
-    risk: RiskSets
+    risk: Tree
+    """`RiskSets`, of NumPy arrays."""
     counts: Floats
 
     @classmethod
@@ -34,8 +35,7 @@ class LongRows(NamedTuple):
 
         A slot with d events becomes d slots, and a share 1/d of each of those subjects fails in each.
         """
-        risk: AnyArray = self.risk
-        exit, event, opens, entry = risk
+        exit, event, opens, entry = self.risk
         parts = np.maximum(np.bincount(exit[event], self.counts[event], opens.size), 1).astype(np.int64)
         tied = np.flatnonzero(event & (parts[exit] > 1))
         shares = parts[exit[tied]]
@@ -43,7 +43,7 @@ class LongRows(NamedTuple):
             return None
         last, counts = (np.cumsum(parts) - 1).astype(np.int32), self.counts.copy()
         counts[tied] /= shares
-        first = np.zeros(last[-1] + 1, bool)
+        first: AnyArray = np.zeros(last[-1] + 1, bool)
         first[last - parts + 1] = opens
         risk = RiskSets(last[exit], event, first, None if entry is None else last[entry])
         copies = np.repeat(tied, shares - 1)
