@@ -22,20 +22,24 @@ if QUICK_COMPILER and jaxlib.version.__version__.startswith("0.10."):
     os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
 ROOT = Path(__file__).parent
-# Their examples sample a posterior, or compile a whole study.
-SLOW = tuple(
-    f"jaxsurv.{module}."
-    for module in (
-        "sensitivity._bayesian",
-        "sensitivity._bayesian_result",
-        "simulation._curve_methods",
-        "simulation._frame_methods",
-        "simulation._regression_methods",
-        "simulation._run",
-        "simulation._study",
-    )
-)
-SLOW += ("jaxsurv.sensitivity._estimate.Estimate.probability",)
+# These compile the most programs. All their tests count as long, unless the command names paths.
+SLOW = {
+    "tests": ["cuda", "degenerate", "limits", "platform_forms"],
+    "tests/analytic": ["exact_answers"],
+    "tests/bayes": ["engine", "own_model", "sensitivity"],
+    "tests/cli": ["advice", "demo"],
+    "tests/core": ["competing_risks", "coverage", "every_pair", "missing_covariates", "questions", "shapes"],
+    "tests/imputation": ["reference", "visits"],
+    "tests/kernels": ["public", "single_precision"],
+    "tests/models": ["competing", "long_rows"],
+    "tests/presmoothing": ["presmoothing"],
+    "tests/reference": ["competing", "informative_censoring"],
+    "tests/released": ["results"],
+    "tests/report": ["report"],
+    "tests/sensitivity": ["tipping"],
+    "tests/simulation": ["engine", "methods", "on_frame"],
+    "tests/weighting": ["other_curves"],
+}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -46,9 +50,12 @@ def pytest_collect_file(file_path):
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if config.args_source == pytest.Config.ArgsSource.ARGS:
+        return
+    slow = {ROOT / folder / f"test_{name}.py" for folder, names in SLOW.items() for name in names}
     for item in items:
-        if isinstance(item, pytest.DoctestItem) and item.name.startswith(SLOW):
+        if item.path in slow or isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.long)
 
 

@@ -31,10 +31,11 @@ def test_the_callers_settings_change_no_result():
 
 
 def test_new_data_of_a_similar_size_compiles_nothing():
+    jax.clear_caches()
     with compiling() as first:
-        sweep(simulated(0, rows=155))
+        sweep(simulated(0, rows=55))
     with compiling() as second:
-        sweep(simulated(1, rows=159), m=70, seed=5)
+        sweep(simulated(1, rows=63), m=70, seed=5)
     assert "draw_batch" in first and second == []
 
 
