@@ -84,7 +84,8 @@ def test_an_extension_is_short_and_needs_nothing_private(name):
 
 def test_the_reference_names_everything_public():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
-    assert [name for name in js.__all__ if f"`{name}" not in text] == []
+    names = [*js.__all__, *js.simulation.generators.__all__, *js.simulation.methods.__all__]
+    assert [name for name in names if f"`{name}" not in text] == []
 
 
 def test_links():

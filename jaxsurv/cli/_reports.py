@@ -105,9 +105,8 @@ def show_dropouts(content: bytes, folder: Path, *, doubts: bool) -> None:
 def show_guesses(content: bytes) -> None:
     """The choices of a drafted plan that decide its result."""
     lines = [f"  {line}" for line in choices_in_words(parse_plan(content, "plan.toml")[0])]
-    typer.echo(
-        "\n".join(["The plan is a draft. Check these choices, and correct any in plan.toml:", *lines, ""]), err=True
-    )
+    advice = "The plan is a draft. Check these choices, and correct any in a copy of plan.toml, for `jaxsurv run`:"
+    typer.echo("\n".join([advice, *lines, ""]), err=True)
 
 
 def read_plan(path: Path) -> bytes:

@@ -105,8 +105,7 @@ def verify(folder: Path, given: Path | None) -> None:
         manifest.versions.get("jaxsurv"),
         {each: (folder / Path(each).name).read_bytes() for each in manifest.outputs},
     )
-    # A manifest with no `plan_path` is from a jaxsurv whose wording was different, whatever its number.
-    same_version = written_by == __version__ and manifest.plan_path is not None
+    same_version = written_by == __version__
     _stop_at([said for each in stored for said in _differences(each, stored[each], rerun.get(each), same_version)])
     typer.echo(
         f"Verified: the plan, {plural(len(inputs), 'input')} and "

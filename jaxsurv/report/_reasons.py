@@ -40,8 +40,9 @@ def warn_of_doubts(plan: Plan, reasons: pd.Series | None, censored: Flags, chose
     """Of deaths among the dropouts, and of whatever a draft had to guess about them."""
     who, name, remedy = plan.dropout.who, plan.dropout.reason, f"Say who dropped out with {spelt('where')}."
     if plan.drafted and who == "True" and plan.dropout.end is None:
+        count = f"All {dropout.sum():,}" if dropout[censored].all() else f"{dropout.sum():,} of the {censored.sum():,}"
         warn(
-            f"All {dropout.sum():,} censored subjects count as dropouts, even any who stayed to the study's end. Say "
+            f"{count} censored subjects count as dropouts, even any who stayed to the study's end. Say "
             f"who dropped out with {spelt('where')}, or give the planned end with {spelt('end')}."
         )
     elif plan.drafted and who == "True" and plan.data.cutoff:

@@ -50,8 +50,9 @@ def analyse(
         data: A row for each subject; or with `id`, for each interval.
         assume: One of `js.assumptions`, or a dict from conditions to those. Each dropout then takes the entry that
             selects them, and one whom none selects stays censored.
-        where: Which censored subjects are dropouts, to be imputed; by default all who left before `end`.
-        end: The end of each subject's planned follow-up; by default the largest observed time.
+        where: Which censored subjects are dropouts, to be imputed; by default all.
+        end: The end of each subject's planned follow-up; by default the largest observed time. A dropout who was
+            followed beyond it is refused: for a horizon, give `where="time < 60", end=60`.
         weights: Sampling or propensity weights, for the assumption's model and for the estimand. They are taken as
             known, and the errors are a sandwich. Subjects of weight 0 are left out.
         id: The column that names the subject of each (start, stop] row. The last row's values hold after censoring.
