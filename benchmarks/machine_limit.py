@@ -31,7 +31,7 @@ def _exponentials(values: Any) -> Any:
 
 def _on_every_core(function: Any, calls: list[Any]) -> float:
     """Seconds for all these calls."""
-    with ThreadPoolExecutor(workers(jax.devices()[0])) as threads:
+    with ThreadPoolExecutor(workers()) as threads:
         return timing.warm(lambda: list(threads.map(lambda call: jax.block_until_ready(function(call)), calls)))[1]
 
 
