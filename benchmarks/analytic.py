@@ -32,7 +32,7 @@ def main() -> None:
     fine = functools.partial(tipping_map, 100, engine="analytic")
     first = timing.warm(fine, 1)[0]
     warm, before = timing.beside_release(fine, "from benchmarks.analytic import *", "tipping_map(15)", 3)
-    timing.row("a 100 × 100 map on 800 rows, warm", warm, f"and {first - warm:.1f} s to compile")
+    timing.row("a 100 × 100 map on 800 rows, warm", warm, timing.compiling(first, warm))
     timing.row("the last release's 15 × 15 map, m = 200", before)
     timing.ratio("  warm, against the last release", before, warm)
     last = None
@@ -40,7 +40,7 @@ def main() -> None:
         data = simulated_registry(rows)
         first, warm = timing.warm(lambda data=data: estimate(data), 1 if rows > 1e5 else 3)
         growth = "" if last is None else f"; {warm / last:.1f} times the last size"
-        timing.row(f"an estimate on {rows:,} rows, warm", warm, f"and {max(first - warm, 0):.1f} s to compile{growth}")
+        timing.row(f"an estimate on {rows:,} rows, warm", warm, f"{timing.compiling(first, warm)}{growth}")
         last = warm
     seconds, memory = timing.cold(f"from benchmarks.analytic import *; estimate(simulated_registry({rows}))", 1)
     timing.row("the largest, from a cold process", seconds, f"peak memory {memory:,.0f} MiB")

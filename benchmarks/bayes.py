@@ -49,7 +49,7 @@ def main() -> None:
     first, whole = timing.warm(lambda: js.bayesian_sensitivity(formula, pbc, **options), 7)
     fit = js.bayesian_sensitivity(formula, pbc, **options)
     again = timing.warm(lambda: fit.with_prior(dist.Normal(1.0, 1.0)))[1]
-    timing.row("a new fit, warm", whole, f"and {first - whole:.1f} s, once, to compile")
+    timing.row("a new fit, warm", whole, timing.compiling(first, whole))
     timing.row("with_prior, warm", again)
     timing.ratio("  with_prior, against a new fit", whole, again)
 
@@ -60,7 +60,7 @@ def main() -> None:
     first, warm = timing.warm(lambda: js.bayesian_sensitivity("Surv(time, event) ~ a + b + c", cohort, **options), 1)
     fit = js.bayesian_sensitivity("Surv(time, event) ~ a + b + c", cohort, **options)
     ours = warm / 4000 * max(4000 / fit.diagnostics["effective_draws"], 1)
-    timing.row("jaxsurv, on all cores", ours, f"{1 / ours:,.0f} a second; and {first - warm:.1f} s to compile")
+    timing.row("jaxsurv, on all cores", ours, f"{1 / ours:,.0f} a second; {timing.compiling(first, warm)}")
     with jax.enable_x64(True):
         sampler = MCMC(NUTS(poisson_rows(fit.model)), num_warmup=100, num_samples=200, progress_bar=False)
         sampler.warmup(jax.random.key(0))

@@ -44,7 +44,7 @@ def _beside_crr(rows: int) -> None:
     data = simulated_registry(rows)
     print(f"\nFine and Gray's model: {rows:,} rows", flush=True)
     first, warm = timing.warm(lambda: CALLS["fine_gray"](data))
-    timing.row("jaxsurv, warm", warm, f"and {max(first - warm, 0):.1f} s, once, to compile")
+    timing.row("jaxsurv, warm", warm, timing.compiling(first, warm))
     if peer := timing.run_r("competing.R", registry=data):
         ours = CALLS["fine_gray"](data).iloc[0]
         gap = max(abs(ours[name] - peer[name]) for name in ("estimate", "std_error"))
@@ -62,5 +62,5 @@ def main() -> None:
         for name, call in CALLS.items():
             first, warm = timing.warm(lambda call=call, data=data: call(data), 1 if rows > 1e5 else 5)
             growth = f"; {warm / before[name]:.1f} times the last size" if name in before else ""
-            timing.row(name, warm, f"and {max(first - warm, 0):.1f} s to compile{growth}")
+            timing.row(name, warm, f"{timing.compiling(first, warm)}{growth}")
             before[name] = warm

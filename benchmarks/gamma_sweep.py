@@ -54,7 +54,7 @@ def main() -> None:
     timing.row("the last release, warm", before, f"in turn with ours, at {ours:.3g} s")
     timing.ratio("  warm, against the last release", before, ours)
     first, analytic = timing.warm(lambda: sweep(data, engine="analytic"), repeats=30)
-    timing.row("the same table by the analytic engine, warm", analytic, f"and {first - analytic:.1f} s to compile")
+    timing.row("the same table by the analytic engine, warm", analytic, timing.compiling(first, analytic))
     peer = timing.run_r("gamma_sweep.R", trial=data)
     if "coxph_fit" in peer:
         timing.row("R coxph.fit, 3,000 fits alone", peer["coxph_fit"])

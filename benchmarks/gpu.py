@@ -97,7 +97,7 @@ def compare(platform: str, label: str) -> bool:
         ours = _on("cpu", name, LIMIT - (time.perf_counter() - begin))
         for device, calls in ((label, theirs), ("CPU", ours)):
             if len(calls) == 2:
-                timing.row(f"{device}, warm", calls[1][0], f"and {calls[0][0] - calls[1][0]:.1f} s, once, to compile")
+                timing.row(f"{device}, warm", calls[1][0], timing.compiling(calls[0][0], calls[1][0]))
             else:
                 print(f"  {device}: stopped at the time limit, after {len(calls)} of its 2 calls")
         if len(theirs) == len(ours) == 2:

@@ -35,7 +35,7 @@ def main() -> None:
 
     print(f"\nMissing covariates: PBC, {M} imputations", flush=True)
     first, warm = timing.warm(ours, 5)
-    timing.row("jaxsurv, warm", warm, f"and {max(first - warm, 0):.1f} s, once, to compile")
+    timing.row("jaxsurv, warm", warm, timing.compiling(first, warm))
     if peer := timing.run_r("missing.R", pbc=data, size=pd.DataFrame({"m": [M]})):
         timing.row("R smcfcs", peer["smcfcs"])
         timing.ratio("  warm, against smcfcs", peer["smcfcs"], warm)

@@ -24,7 +24,7 @@ def main() -> None:
     first, warm = timing.warm(
         lambda: js.presmoothed_regression("Surv(time, event) ~ x", data, resamples=RESAMPLES, progress=False).summary()
     )
-    timing.row("jaxsurv, warm", warm, f"and {first - warm:.1f} s, once, to compile")
+    timing.row("jaxsurv, warm", warm, timing.compiling(first, warm))
     for seconds in timing.run_r("presmoothing.R", registry=data).values():
         timing.row("R, a loop of glm.fit and lm.wfit", seconds)
         timing.ratio("  warm, against R", seconds, warm)

@@ -63,7 +63,7 @@ def main() -> None:
         for name, call in CALLS.items():
             first, warm = timing.warm(lambda call=call, data=data: call(data), 1 if rows > 1e5 and name != "cox" else 3)
             growth = f"; {warm / before[name]:.1f} times the last size" if name in before else ""
-            timing.row(name, warm, f"and {max(first - warm, 0):.1f} s to compile{growth}")
+            timing.row(name, warm, f"{timing.compiling(first, warm)}{growth}")
             before[name] = warm
     for seconds in timing.run_r("scale.R", registry=data).values():
         timing.row("R coxph", seconds)

@@ -10,7 +10,7 @@ def main() -> None:
     print("\nJackson 2014, Table III")
     first, small = timing.warm(lambda: run(study.design, study.methods, 50, progress=False), 1)
     whole = timing.warm(lambda: run(study.design, study.methods, 1000, progress=False).summary(), 1)[1]
-    timing.row("jaxsurv, warm", whole, f"and {first - small:.1f} s, once, to compile")
+    timing.row("jaxsurv, warm", whole, timing.compiling(first, small))
     if not (peer := timing.run_r("simulation.R")):
         print("  R cannot load InformativeCensoring, so it is not compared.")
         return

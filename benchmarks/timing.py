@@ -106,6 +106,11 @@ def row(label: str, seconds: float, note: str = "") -> None:
     print(f"  {label:<52}{seconds:>12.4g} s  {note}".rstrip())
 
 
+def compiling(first: float, warm: float) -> str:
+    """A row's note of what the first call took beyond a warm one. Noise can make that less than nothing."""
+    return f"and {max(first - warm, 0):.1f} s, once, to compile"
+
+
 def ratio(label: str, peer: float, ours: float) -> None:
     """How many times faster we are."""
     print(f"  {label:<52}{peer / ours:>12,.{0 if peer / ours > 100 else 1}f} times")

@@ -19,5 +19,5 @@ def main() -> None:
         first, warm = timing.warm(
             lambda f=function, w=whom: f(*given, term="arm", applies_to=w, **options).summary(), 3
         )
-        timing.row(f"{name}, warm", warm, f"and {max(first - warm, 0):.1f} s, once, to compile")
+        timing.row(f"{name}, warm", warm, timing.compiling(first, warm))
         timing.ratio("  its cost, against the sweep's", warm, sweep)
