@@ -87,8 +87,7 @@ class _Analyst:
         self.findings.diagnostics["γ imputation"] = sweep.diagnostics
         for _, row in sweep.summary(self.level, exponentiate=True).iterrows():
             multiple = float(np.exp(row["gamma"]))
-            name = f"γ = {row['gamma']:g} ({self.trial.shifted_hazard} × {multiple:.3g})"
-            name += f" in {self.trial.name(arm)}" * (self.plan.version > 1)
+            name = f"γ = {row['gamma']:g} ({self.trial.shifted_hazard} × {multiple:.3g}) in {self.trial.name(arm)}"
             self.findings.add(Number("gamma", "hazard_ratio", name, show(arm), multiple).filled(row), not whom.any())
 
     def tip(self, arm: object) -> None:
@@ -210,9 +209,8 @@ class _Analyst:
         self._offer("independent", lambda: self._imputed)
         if gamma := asked.gamma:
             yield "gamma", "γ imputation", partial(self.sweep, trial.treatment, gamma.values)
-            if plan.version > 1:
-                mirrored = sorted({*gamma.values, *(0.0 - each for each in gamma.values)})
-                yield "gamma", "γ imputation in the reference arm", partial(self.sweep, trial.reference, mirrored)
+            mirrored = sorted({*gamma.values, *(0.0 - each for each in gamma.values)})
+            yield "gamma", "γ imputation in the reference arm", partial(self.sweep, trial.reference, mirrored)
         if self.point.tau is not None:
             yield "rmst", "Restricted mean", partial(self.rmst, self.point.tau)
         for arm in arms if asked.tipping_point else ():
@@ -260,7 +258,7 @@ def _primary(trial: Trial, warnings: Warnings) -> Findings:
 
 
 def find(trial: Trial, warnings: Warnings, advance: Callable[[float], object]) -> Findings:
-    """The primary analysis, and then each other. From version 2, one that fails is noted, and the rest go on."""
+    """The primary analysis, and then each other. One that fails is noted, and the rest go on."""
     findings = _primary(trial, warnings)
     steps = list(_Analyst(trial, findings).steps())
     for key, name, run in steps:
@@ -269,9 +267,6 @@ def find(trial: Trial, warnings: Warnings, advance: Callable[[float], object]) -
                 run()
             findings.ran.add(key)
         except DataError as error:
-            unasked = f"Tipping point in {trial.name(trial.reference)}", "Restricted mean"
-            if trial.plan.version == 1 and name not in unasked and key != "scenario_tipping_point":
-                raise
             findings.failures[name] = str(error)
             findings.numbers.append(Number(key, "", name, outcome="not_fitted", note=str(error)))
         advance(1 / len(steps))

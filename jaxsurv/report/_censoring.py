@@ -142,7 +142,7 @@ def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, 
     section.grid(caption, ["Term", f"HR ({100 * level:g}% CI)", "p"], rows, note=note)
 
 
-def _dropout_model(section: Section, trial: Trial, findings: Findings) -> None:
+def _dropout_model(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
     model, level = trial.plan.model, trial.plan.model.confidence
     if trial.gaps or model.weights is not None:
         shape = "imputed covariates" if trial.gaps else "weights"
@@ -151,7 +151,7 @@ def _dropout_model(section: Section, trial: Trial, findings: Findings) -> None:
         )
         return
     leaving = trial.with_event(trial.dropout)
-    if trial.plan.version == 1:
+    if alone:
         axes = estimate_curves(DataSets(leaving), [model.arm], "log-log").plot(level=level, at_risk=False)
         axes.set(ylabel="Probability of not having dropped out", xlabel=trial.time_label)
         section.figure("dropout", "When subjects dropped out: Kaplan-Meier curves, with dropout as the event.", axes)
@@ -177,7 +177,7 @@ def _dropout_model(section: Section, trial: Trial, findings: Findings) -> None:
     ratio_table(section, "dropout_model", f"A Cox model for dropping out, from {count}.", table, level)
 
 
-def censoring(section: Section, trial: Trial, findings: Findings, brief: bool) -> None:
+def censoring(section: Section, trial: Trial, findings: Findings, brief: bool, alone: bool) -> None:
     """How follow-up ended and how long it was; unless `brief`, whether dropout depends on the covariates."""
     section.tables |= {"subjects": _subjects(trial), "censoring": _counted(trial)}
     if trial.left_out:
@@ -195,4 +195,4 @@ def censoring(section: Section, trial: Trial, findings: Findings, brief: bool) -
     )
     _by_window(section, trial)
     if trial.dropout.any() and not brief:
-        _dropout_model(section, trial, findings)
+        _dropout_model(section, trial, findings, alone)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsurv.data import listing, plural
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError
 from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
 from jaxsurv.report._trial import Trial
@@ -198,7 +198,7 @@ def _others(trial: Trial, findings: Findings) -> list[str]:
 
 def paragraphs(trial: Trial, findings: Findings) -> list[str]:
     """The primary result, then how fragile it is, the more fragile arm first."""
-    said, controls = _primary(trial, findings), trial.dropouts_in(trial.reference).sum()
+    said = _primary(trial, findings)
     for arm in (trial.treatment, trial.reference) if trial.dropout.any() else ():
         if not trial.dropouts_in(arm).any():
             said.append(
@@ -208,12 +208,6 @@ def paragraphs(trial: Trial, findings: Findings) -> list[str]:
     said += _fragility(trial, findings) + findings.sentences + _others(trial, findings)
     said += _under_scenarios(trial, findings)
     said += dict.fromkeys(under_unknown(trial, tip) for tip in findings.unknown_tips)
-    treated_only = findings.ran & {"gamma", "bayesian"} and trial.plan.version == 1
-    if controls and treated_only and not findings.ran & {"tipping_point", "tipping_map", "extremes"}:
-        said.append(
-            f"No γ was applied to the {plural(controls, 'dropout')} from {trial.name(trial.reference)}, who may matter "
-            "more. Ask for [analyses.tipping_point], which shifts each arm."
-        )
     if findings.bayesian:
         who, level = f"dropouts from {trial.name(trial.treatment)}", trial.plan.model.confidence
         said.append(findings.bayesian.conclusion(trial.term, level, who=who, contrast=contrast(trial)))

@@ -32,7 +32,7 @@ _CONTROLS = ("placebo", "[ck]ontr[oô]l", r"standard|usual|\bsoc\b|sham|comparat
 """The first that exactly one arm's name has marks the reference."""
 _TEMPLATE = """\
 # A plan for `jaxsurv run`. Check every line: its choices were guessed from the file's columns.
-version = {version}
+version = 3
 title = {title}
 seed = 0
 imputations = 200
@@ -53,6 +53,7 @@ formula = {formula}  # add the prespecified covariates, and any strata(site)
 arm = {arm}  # its levels: {levels}
 reference = {reference}
 {treatment}
+# missing = "drop"  # or "impute"; without it, a subject who lacks a value is refused
 
 [dropout]
 who = {who}  # which of the censored dropped out; the others stay as they are
@@ -183,7 +184,7 @@ def draft_plan(
 ) -> str:
     """The text of a plan. `given` holds the user's own choices, by the names of their flags.
 
-    ADaM with several `endpoints`, of which `frame` is the first, or with several treatments gets version 2.
+    ADaM with several `endpoints`, of which `frame` is the first, or with several treatments gets a comparison for each.
     """
     table = Table.of(frame)
     chosen = {role: given.get(role) or _guess(role, table) for role in _NAMES}
@@ -200,7 +201,6 @@ def draft_plan(
     reference, treatments = _arms(levels, given.get("reference"), given.get("treatment"), letter)
     (who, reason), end = (guess := _dropouts(table, event, given)), chosen["end"]
     return (_TEMPLATE + (_LETTER if letter else _ONE_COMPARISON) + _OPTIONAL).format(
-        version=1 + letter,
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
         engine=_toml(given.get("engine") or "imputation"),
         variance=_toml(given.get("variance") or "rubin"),
@@ -217,6 +217,6 @@ def draft_plan(
         else f"treatment = {_toml(treatments[0])}  # the level whose effect is reported",
         who=_toml(who),
         reason=f"reason = {_toml(reason)}" if reason else '# reason = "reason"  # a column to tabulate the censored by',
-        end=f"end = {_toml(end)}" if end else '# end = "end"',
+        end=f"end = {_toml(end or f'max({quoted(time)})')}",
         endpoints=_endpoints(endpoints or {}, event, given, guess),
     )

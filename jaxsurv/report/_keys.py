@@ -1,4 +1,4 @@
-"""The keys of a plan. Version 2 adds endpoints, pairwise comparisons and subgroups to those of version 1."""
+"""The keys of a plan."""
 
 import datetime
 from pathlib import Path
@@ -102,18 +102,29 @@ class Model(_Part):
     reference: Label
     treatment: Label | None = None
     treatments: Annotated[list[Label], Field(min_length=1)] | None = None
+    all_arms: bool = False
     level: Annotated[float, Field(gt=0, lt=1)] = 0.95
     one_sided_alpha: Annotated[float, Field(gt=0, lt=0.5)] | None = None
     ties: Literal["efron", "breslow"] = "efron"
     cause: Label | None = None
     weights: Name | None = None
     id: Name | None = None
-    missing: Literal["drop", "impute"] = "drop"
+    missing: Literal["drop", "impute", "impute_or_drop"] | None = None
+
+    @property
+    def imputes(self) -> bool:
+        """Whether missing covariates are imputed."""
+        return self.missing in ("impute", "impute_or_drop")
+
+    @property
+    def drops(self) -> bool:
+        """Whether subjects who lack a value may be left out."""
+        return self.missing in ("drop", "impute_or_drop")
 
     @property
     def shapes(self) -> dict[str, Any]:
-        """As `analyse` takes them."""
-        return {"weights": self.weights, "id": self.id, "missing": self.missing}
+        """As `analyse` takes them. The plan has already refused whatever it may not drop."""
+        return {"weights": self.weights, "id": self.id, "missing": "impute" if self.imputes else "drop"}
 
     @property
     def confidence(self) -> float:
@@ -126,7 +137,7 @@ class Dropout(_Part):
 
     who: str
     reason: str | None = None
-    end: str | Finite | None = None
+    end: str | Finite
     tail: Literal["zero", "constant"] = "zero"
     windows: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
     shifted_cause: Label | None = None
@@ -261,6 +272,12 @@ class Plan(_Part):
     subgroups: list[Subgroup] = []
     output: Output = Output()
     _endpoints: dict[str, "Plan"] = PrivateAttr(default_factory=dict)
+    _converted_from: int | None = PrivateAttr(default=None)
+
+    @property
+    def converted_from(self) -> int | None:
+        """The version that its file has, if that is an earlier one."""
+        return self._converted_from
 
     @property
     def endpoints(self) -> "dict[str, Plan]":

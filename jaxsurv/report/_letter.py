@@ -66,9 +66,6 @@ def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[C
     whole = Trial.of(plan, frame, treatments[0])
     whole.check(alone)
     name = name or whole.endpoint
-    if plan.version == 1:
-        yield Comparison(name, whole.treatment, WHOLE, None, whole, whole)
-        return
     table, everyone = Table.of(frame), np.ones(len(frame), bool)
     groups: dict[tuple[str, str | None], np.ndarray] = {(WHOLE, None): everyone}
     groups |= {
@@ -78,9 +75,10 @@ def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[C
     for (subgroup, _), members in groups.items():
         require_constant(plan, table, members, f"The subgroup {subgroup!r}")
     for treatment in treatments:
+        compared = everyone if plan.model.all_arms else table.column(plan.model.arm).isin([reference, treatment])
         for (subgroup, rows), members in groups.items():
             comparison = Comparison(name, treatment, subgroup, rows, whole)
-            _choose(comparison, frame[members & table.column(plan.model.arm).isin([reference, treatment]).to_numpy()])
+            _choose(comparison, frame[members & np.asarray(compared)])
             yield comparison
 
 

@@ -140,12 +140,10 @@ def _shapes(done: list[Fitted]) -> Iterator[str]:
 def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     ran = {key for *_, findings in done for key in findings.ran}
     used, sentences = [entry for keys, entry in _METHODS.items() if ran & set(keys)], [_opening(plan)]
-    if plan.version > 1:
+    if not plan.model.all_arms:
         sentences.append("Each comparison, in each subgroup, was fitted to the subjects of its two arms alone.")
-    elif left_out := done[0][1].left_out:
-        sentences.append(
-            f"Every analysis left out the {plural(left_out, 'subject')} with a missing value in the model."
-        )
+    if left_out := (whole := done[0][0].whole).left_out:
+        sentences.append(f"Every analysis left out {plural(left_out, 'subject')}, for {whole.why_left_out}.")
     sentences += _shapes(done)
     if (alpha := plan.model.one_sided_alpha) is not None:
         sentences.append(

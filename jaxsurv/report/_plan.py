@@ -12,9 +12,8 @@ from jaxsurv.data import listing, suggestion
 from jaxsurv.errors import DataError
 from jaxsurv.files import decode
 from jaxsurv.report._keys import WHOLE, Analyses, Data, Dropout, Model, Plan
+from jaxsurv.report._versions import VERSION, Keys, as_toml, implied_keys
 
-VERSIONS = (1, 2)
-Keys = dict[str, Any]
 _OVERRIDDEN: dict[str, type[BaseModel]] = {"data": Data, "model": Model, "dropout": Dropout, "analyses": Analyses}
 _TIMED = ("rmst", "survival", "quantile", "cumulative_incidence")
 _A_TYPE = re.compile(r"(constrained-)?(str|int|float|bool|date)|list\[.*")
@@ -33,6 +32,11 @@ def _explain(problem: ErrorDetails) -> tuple[str, str]:
     name = ".".join(map(str, path))
     if problem["type"] == "extra_forbidden":
         return name, f"{name} is not a key. {suggestion(str(problem['loc'][-1]), _keys_beside(problem['loc']))}"
+    if problem["type"] == "missing" and name == "dropout.end":
+        return name, (
+            "dropout.end is missing. Give each subject's planned end of follow-up: a column, an expression or a "
+            'number. If everyone was to be followed as long as anyone was, write the largest time, as in "max(time)".'
+        )
     if problem["type"] == "missing":
         return name, f"{name} is missing."
     return name, f"{name} is {problem['input']!r}. {problem['msg']}."
@@ -54,8 +58,6 @@ def _about_the_line(text: str, problem: str) -> str:
 def _conflicts(plan: Plan) -> Iterator[str]:
     """Keys that do not go together."""
     model, names = plan.model, [WHOLE, *(each.name for each in plan.subgroups)]
-    if plan.version == 1 and (model.treatments or plan.subgroups):
-        yield f"{'subgroups' if plan.subgroups else 'model.treatments'} needs version = 2."
     if model.treatments and model.treatment is not None:
         yield "model.treatment and model.treatments are both given. Keep one."
     if model.one_sided_alpha is not None and "level" in model.model_fields_set:
@@ -118,7 +120,7 @@ def _merged(common: Keys, own: Keys) -> Keys:
     return merged
 
 
-def _of_endpoint(common: Keys, own: Keys, name: str) -> Plan:
+def _of_endpoint(common: Keys, own: Keys, name: str) -> Keys:
     """A key may stand alone, as `formula`, or under its table, as `model.formula`. An analysis is left out by false."""
     tables: Keys = {}
     for key, value in own.items():
@@ -133,27 +135,46 @@ def _of_endpoint(common: Keys, own: Keys, name: str) -> Plan:
     merged = _merged(common, tables)
     if isinstance(merged.get("analyses"), dict):
         merged["analyses"] = {key: value for key, value in merged["analyses"].items() if value is not False}
-    return _checked(merged, name)
+    return merged
 
 
-def _with_endpoints(found: Keys, name: str) -> Plan:
-    """What every endpoint sets need not be in the common tables, so the first one's plan stands for the whole."""
-    listed = found.pop("endpoints")
-    if found.get("version") == 1:
-        raise DataError(f"{name} cannot be run:\n  endpoints needs version = 2.")
+def _endpoints(found: Keys, name: str) -> dict[str, Keys]:
+    """Return each endpoint's keys in full, under the words by which a message names it."""
+    if "endpoints" not in found:
+        return {name: found}
+    listed, common = found["endpoints"], {key: value for key, value in found.items() if key != "endpoints"}
     if not isinstance(listed, list) or not listed or not all(isinstance(each, dict) for each in listed):
         raise DataError(f"{name} cannot be run:\n  Begin each endpoint with the line [[endpoints]].")
     names = [each.get("name") for each in listed]
     if not all(isinstance(each, str) and each for each in names) or len(set(names)) < len(names):
         raise DataError(f'{name} cannot be run:\n  Each endpoint needs a name of its own, as in name = "PFS".')
-    plans = {own["name"]: _of_endpoint(found, own, f"{name}, for the endpoint {own['name']},") for own in listed}
-    whole = plans[names[0]].model_copy()
-    whole._endpoints = plans
+    places = [f"{name}, for the endpoint {own['name']}," for own in listed]
+    return {place: _of_endpoint(common, own, place) for place, own in zip(places, listed, strict=True)}
+
+
+def _converted(found: Keys, name: str) -> Keys:
+    """Return a plan of an earlier version as one of the present version that does the same."""
+    implied = [implied_keys(found["version"], keys) for keys in _endpoints(found, name).values()]
+    if "endpoints" not in found:
+        return _merged(found, implied[0] | {"version": VERSION})
+    endpoints = []
+    for own, added in zip(found["endpoints"], implied, strict=True):
+        replaced = {key for table in added.values() for key in table}
+        endpoints.append(_merged({key: value for key, value in own.items() if key not in replaced}, added))
+    return found | {"version": VERSION, "endpoints": endpoints}
+
+
+def _read(found: Keys, name: str) -> Plan:
+    """What every endpoint sets need not be in the common tables, so the first one's plan stands for the whole."""
+    plans = [_checked(keys, place) for place, keys in _endpoints(found, name).items()]
+    whole = plans[0].model_copy()
+    if "endpoints" in found:
+        whole._endpoints = {own["name"]: plan for own, plan in zip(found["endpoints"], plans, strict=True)}
     return whole
 
 
 def parse_plan(content: bytes, name: str) -> tuple[Plan, str]:
-    """The plan and its text. Every fault in its keys and values is reported at once."""
+    """Return the plan and its text, both at the present version. Every fault in its keys is reported at once."""
     try:
         text = re.sub(r"\r(?!\n)", "\n", decode(content, None))
         found = tomllib.loads(text)
@@ -161,6 +182,14 @@ def parse_plan(content: bytes, name: str) -> tuple[Plan, str]:
         raise DataError(f"{name} is not valid TOML: {error}.{_about_the_line(text, str(error))}") from None
     except (DataError, RecursionError):
         raise DataError(f"{name} is not valid TOML: it is not plain text, or is nested too deeply.") from None
-    if not isinstance(found.get("version"), str) and found.get("version", 1) not in VERSIONS:
-        raise DataError(f"{name} has version {found['version']!r}, and this jaxsurv reads versions 1 and 2.")
-    return _with_endpoints(found, name) if "endpoints" in found else _checked(found, name), text
+    version = found.get("version")
+    if type(version) is not int or version == VERSION:  # the plan's own check names a version of another type
+        return _read(found, name), text
+    if version not in range(1, VERSION):
+        raise DataError(f"{name} has version {version}, and this jaxsurv reads versions 1 to {VERSION}.")
+    plan = _read(converted := _converted(found, name), name)
+    plan._converted_from = version
+    return (
+        plan,
+        f"# Converted from version {version}. Its paths are from the folder of the original.\n{as_toml(converted)}",
+    )

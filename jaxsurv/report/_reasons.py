@@ -10,6 +10,7 @@ from jaxsurv.arrays import Flags
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import spelt, warn
 from jaxsurv.report._keys import Plan
+from jaxsurv.report._words import ends_at_largest_time
 
 Kind = Literal["left", "died", "stayed", "unclear"]
 BY_CODE = "CNSR > 1"
@@ -39,7 +40,7 @@ def of_kind(reasons: Iterable[object], *kinds: Kind) -> list[str]:
 def warn_of_doubts(plan: Plan, reasons: pd.Series | None, censored: Flags, chosen: Flags, dropout: Flags) -> None:
     """Of deaths among the dropouts, and of whatever a draft had to guess about them."""
     who, name, remedy = plan.dropout.who, plan.dropout.reason, f"Say who dropped out with {spelt('where')}."
-    if plan.drafted and who == "True" and plan.dropout.end is None:
+    if plan.drafted and who == "True" and ends_at_largest_time(plan):
         count = f"All {dropout.sum():,}" if dropout[censored].all() else f"{dropout.sum():,} of the {censored.sum():,}"
         warn(
             f"{count} censored subjects count as dropouts, even any who stayed to the study's end. Say "

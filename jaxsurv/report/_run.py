@@ -15,8 +15,8 @@ from jaxsurv.errors import DataError, options_spelt, warn
 from jaxsurv.report._ahead import working_ahead
 from jaxsurv.report._analyses import find
 from jaxsurv.report._completed import completed_files
-from jaxsurv.report._conclusion import JUDGEMENT, paragraphs
-from jaxsurv.report._document import Document, Section, Text
+from jaxsurv.report._conclusion import paragraphs
+from jaxsurv.report._document import Document, Section
 from jaxsurv.report._findings import Warnings
 from jaxsurv.report._formats import WRITERS, require_writers
 from jaxsurv.report._keys import Plan
@@ -25,11 +25,12 @@ from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._sections import details
 from jaxsurv.report._summary import fitted, headlines, results, summary
-from jaxsurv.report._words import choices_in_words
+from jaxsurv.report._words import choices_in_words, conversion_in_words
 from jaxsurv.results import as_csv
 from jaxsurv.runtime import Sizes, one_shape, progress_bar
 
 MANIFEST_VERSION = 1
+_CONVERTED = "converted_plan.toml"
 _MOST_PADDED = 5000
 _TABLES = (
     "results subjects censoring censoring_windows dropout_model primary medians sensitivity tipping_point "
@@ -42,6 +43,7 @@ _FIGURES = (
 FILES = (
     "report.html",
     "manifest.json",
+    _CONVERTED,
     *(f"{name}.csv" for name in _TABLES.split()),
     *(f"{name}.png" for name in _FIGURES.split()),
 )
@@ -114,18 +116,19 @@ def _analyse(plan: Plan, comparisons: list[Comparison]) -> None:
 
 
 def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dict[str, bytes]]:
-    """Each comparison's sections, and their files. From version 2, a table has the rows of every comparison."""
+    """Each comparison's sections, and their files. A table has the rows of every comparison."""
     sections, files, tables = [], dict[str, bytes](), dict[str, list[pd.DataFrame]]()
+    alone = len(comparisons) == 1
     for place, each in enumerate(comparisons, start=1):
-        suffix, keys = (f"-{place}", each.keys) if plan.version > 1 else ("", {})
-        head = Section(f"{place}. {each.title}" if plan.version > 1 else "Conclusion")
+        suffix, keys = "" if alone else f"-{place}", each.keys
+        head = Section(each.title if alone else f"{place}. {each.title}")
         sections.append(head)
         if each.trial is None or each.findings is None:
             head.say(f"This comparison could not be fitted. {each.failure}")
             continue
-        for text in [each.about, *paragraphs(each.trial, each.findings), *[JUDGEMENT] * (plan.version == 1)]:
+        for text in [each.about, *paragraphs(each.trial, each.findings)]:
             head.say(text)
-        for part in details(each, each.trial, each.findings):
+        for part in details(each, each.trial, each.findings, alone):
             sections.append(part)
             files |= {f"{name}{suffix}.png": content for name, content in part.pictures.items()}
             for name, table in part.tables.items():
@@ -136,10 +139,10 @@ def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dic
     return sections, files | {"results.csv": as_csv(results(comparisons))}
 
 
-def _warnings(plan: Plan, comparisons: list[Comparison], warnings: Warnings) -> list[str]:
+def _warnings(comparisons: list[Comparison], warnings: Warnings) -> list[str]:
     for place, each in enumerate(comparisons, start=1):
         for message, steps in each.warnings.items():
-            named = [f"Comparison {place} ({', '.join(dict.fromkeys(steps))})"] if plan.version > 1 else steps
+            named = [f"Comparison {place} ({', '.join(dict.fromkeys(steps))})"] if len(comparisons) > 1 else steps
             warnings.setdefault(message, []).extend(named)
     return [f"{', '.join(dict.fromkeys(steps))}: {message}" for message, steps in warnings.items()]
 
@@ -152,18 +155,17 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
         with working_ahead(comparisons, len(comparisons) == 1 or sizes.rows > 0):
             _analyse(plan, comparisons)
         sections, files = _body(plan, comparisons)
-    sample = comparisons[0].whole.sample
-    lines, size = _warnings(plan, comparisons, warnings), f"{len(sample):,} subjects and {sample.event.sum():,} events"
+    lines, size = _warnings(comparisons, warnings), plural(len(comparisons), "comparison")
     notice = [f"Read this with the section Warnings, which has {len(lines)}."] * bool(lines)
-    if plan.version == 1:
-        said = [each.text for each in sections[0].blocks if isinstance(each, Text)]
-        sections[0].blocks += map(Text, notice)
-    else:
-        said, size = headlines(comparisons), plural(len(comparisons), "comparison")
-        if len(comparisons) == 1:
-            said = paragraphs(*fitted(comparisons)[0][1:])
-        sections.insert(0, summary(comparisons, said + notice))
-        files["forest.png"] = sections[0].pictures["forest"]
+    said = headlines(comparisons)
+    if len(comparisons) == 1:
+        _, trial, findings = fitted(comparisons)[0]
+        said, size = paragraphs(trial, findings), f"{trial.size:,} subjects and {trial.sample.event.sum():,} events"
+    if plan.converted_from:
+        notice.append(conversion_in_words(plan))
+        files[_CONVERTED] = text.encode()
+    sections.insert(0, summary(comparisons, said + notice))
+    files["forest.png"] = sections[0].pictures["forest"]
     given, provenance = Section("Warnings"), Section("Inputs")
     given.items(lines or ["There were none."])
     provenance.items([f"{file}, SHA-256 {digest}" for file, digest in inputs.items()])

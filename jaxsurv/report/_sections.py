@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import plural
 from jaxsurv.errors import DataError, warn
 from jaxsurv.models import CoxFit
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
@@ -20,7 +19,7 @@ from jaxsurv.report._observed import draw_incidence
 from jaxsurv.report._scenarios import ESTIMANDS, log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import COUNTS, p_is, with_interval
-from jaxsurv.results import COLOURS, forest, literal, reference_note
+from jaxsurv.results import COLOURS, reference_note
 
 _OUTCOMES = {
     "tips_at_infinity": "Only in the limit",
@@ -108,21 +107,17 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
 
 
 def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
-    treatment, level, limits = (
-        trial.name(trial.treatment),
-        trial.plan.model.confidence,
-        f"({100 * trial.plan.model.confidence:g}% CI)",
-    )
+    level = trial.plan.model.confidence
+    limits = f"({100 * level:g}% CI)"
     if findings.about_nobody:
         section.say(
             "These rows concern an arm from which nobody dropped out, and test nothing: "
             f"{'; '.join(findings.about_nobody)}."
         )
     elif findings.ran & {"gamma", "bayesian"}:
-        whom = f"the {plural(trial.dropouts_in(trial.treatment).sum(), 'dropout')} from {treatment}"
         section.say(
             "γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to "
-            f"{whom if trial.plan.version == 1 else 'the dropouts from one arm'}. The other dropouts have γ = 0, and "
+            "the dropouts from one arm. The other dropouts have γ = 0, and "
             "everyone else stays as observed." + f" It multiplies the {trial.shifted_hazard} alone." * bool(trial.cause)
         )
     if len(findings.rows) > 1:
@@ -141,10 +136,6 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
         ]
         heads = ["Analysis", f"HR {limits}", p_head(trial), *["Monte Carlo error (log)"] * drawn]
         section.grid(f"{contrast(trial)}, under each assumption.", heads, rows)
-        if trial.plan.version == 1:
-            axes = forest(table, literal(f"Hazard ratio ({100 * level:g}% interval)"), True, None)
-            axes.figure.set_figwidth(max(8, axes.figure.get_figwidth()))  # type: ignore[union-attr]
-            section.figure("forest", "The same, as a forest plot.", axes)
     if scenarios := [each for each in findings.numbers if each.analysis == "scenario" and each.estimand]:
         rows = [
             [
@@ -194,7 +185,7 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
     section.figure("tipping_curves", caption, axes)
 
 
-def _tipping(section: Section, trial: Trial, findings: Findings) -> None:
+def _tipping(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
     if tips := findings.by_fragility:
         rows = [
             ["Dropouts shifted, n", *(f"{tip.point.shifted:,}" for tip in tips)],
@@ -210,7 +201,7 @@ def _tipping(section: Section, trial: Trial, findings: Findings) -> None:
     for tip in findings.tips:
         name = "tipping_point" if tip.arm == trial.treatment else "tipping_point_reference"
         section.tables[name] = tip.point.summary()
-        if trial.plan.version == 1 and tip.point.shifted:
+        if alone and tip.point.shifted:
             caption = f"The estimate as γ changes for dropouts from {trial.name(tip.arm)}."
             section.figure(name, caption, tip.point.plot(contrast=contrast(trial)))
         if tip.arm == trial.treatment and tip.point.outcome == "tips":
@@ -275,13 +266,13 @@ def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
     section.grid("The tipping points under the plan's scenarios.", heads, rows, 4, f"{note} {_by_cause(trial)}".strip())
 
 
-def _diagnostics(section: Section, trial: Trial, findings: Findings) -> None:
+def _diagnostics(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
     try:
         if trial.plan.model.weights is not None or not isinstance(findings.primary, CoxFit):
             raise DataError("The report's test takes no weights, unknown causes or imputed covariates.")
         check = findings.primary.check_ph()
         section.table("proportional_hazards", "Tests of proportional hazards in the primary model.", check.summary())
-        if trial.plan.version == 1:
+        if alone:
             check = dataclasses.replace(check, _terms=tuple(trial.words.values()))
             caption = "Scaled Schoenfeld residuals. The smoother is flat if hazards are proportional."
             section.figure("residuals", caption, check.plot())
@@ -300,22 +291,20 @@ def _diagnostics(section: Section, trial: Trial, findings: Findings) -> None:
         section.table("diagnostics", "Counts from each analysis. Those not listed are 0.", pd.DataFrame(rows))
 
 
-def details(comparison: Comparison, trial: Trial, findings: Findings) -> list[Section]:
-    """A subgroup's leave out the model for dropout."""
+def details(comparison: Comparison, trial: Trial, findings: Findings, alone: bool) -> list[Section]:
+    """Return one comparison's sections. One that is `alone` has more figures. A subgroup has no dropout model."""
     parts: dict[str, Callable[[Section, Trial, Findings], None]] = {
-        "Censoring": partial(censoring, brief=comparison.subgroup != WHOLE),
+        "Censoring": partial(censoring, brief=comparison.subgroup != WHOLE, alone=alone),
         "Primary analysis": partial(_primary, comparison=comparison),
         "Sensitivity analyses": _sensitivity,
-        "Tipping point": _tipping,
-        "Diagnostics": _diagnostics,
+        "Tipping point": partial(_tipping, alone=alone),
+        "Diagnostics": partial(_diagnostics, alone=alone),
     }
-    sections = [Section(title, trial.words, comparison.about, depth=trial.plan.version) for title in parts]
+    sections = [Section(title, trial.words, comparison.about, depth=2) for title in parts]
     with findings.warnings.step("The tables and figures"):
         for section, fill in zip(sections, parts.values(), strict=True):
             try:
                 fill(section, trial, findings)
             except DataError as error:
-                if trial.plan.version == 1:
-                    raise
                 warn(f"The section {section.title} is incomplete. {error}")
     return sections

@@ -22,23 +22,19 @@ def shapes_of(plan: Plan) -> list[str]:
     found = {
         "Competing()": outcome.competing,
         "an entry time in model.formula": outcome.start is not None,
-        "model.id": model.id is not None,
         "model.weights": model.weights is not None,
-        'model.missing = "impute"': model.missing == "impute",
+        'model.missing = "impute"': model.imputes,
     }
     return [name for name, present in found.items() if present]
 
 
 def _problems(plan: Plan) -> Iterator[str]:
     model, asked, shapes, outcome = plan.model, plan.analyses, shapes_of(plan), parse_formula(plan.model.formula)[0]
-    if shapes and plan.version == 1:
-        yield f"A plan with {listing(shapes)} needs version = 2."
-        return
     for key, cause in (("model.cause", model.cause), ("dropout.shifted_cause", plan.dropout.shifted_cause)):
         if cause is not None and not outcome.competing:
-            yield f"{key} needs Competing(time, cause, censored=0) in model.formula, and version = 2."
+            yield f"{key} needs Competing(time, cause, censored=0) in model.formula."
     if asked.tipping_unknown and not outcome.unknown:
-        yield "analyses.tipping_unknown needs Competing(time, cause, unknown=...) in model.formula, and version = 2."
+        yield "analyses.tipping_unknown needs Competing(time, cause, unknown=...) in model.formula."
     if outcome.competing and model.cause is None:
         yield "model.cause is missing. With Competing(), it names the cause that is compared."
     for key in (key for key in _PLAIN_ONLY if shapes and getattr(asked, key)):
@@ -78,7 +74,7 @@ def read_rows(plan: Plan, frame: pd.DataFrame) -> Rows:
     if not shapes_of(plan):
         sample = read_sample(model.formula, frame, by=[model.arm])
         return Rows(sample, np.ones(len(sample), bool), sample)
-    if model.missing == "impute" and model.id is None:  # the arm is never imputed
+    if model.imputes and model.id is None:  # the arm is never imputed
         table = Table.of(frame)
         frame = frame[complete_rows({model.arm: table.column(model.arm).isna().to_numpy()}, table)]
     study = analyse(

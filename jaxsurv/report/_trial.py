@@ -32,6 +32,7 @@ from jaxsurv.data import (
 from jaxsurv.errors import DataError
 from jaxsurv.files import stated_unit
 from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.report._accounting import require_everyone, require_one_record_each, require_values
 from jaxsurv.report._keys import Plan, is_adam
 from jaxsurv.report._reasons import warn_of_doubts
 from jaxsurv.report._shapes import Rows, check_shapes, imputed_columns, read_rows, shapes_in_words, shapes_of
@@ -227,7 +228,9 @@ class Trial:
         if model.id is not None:
             ids = Table.of(frame).column(model.id)
             given_arms = given_arms[(~ids.duplicated(keep="last") | ids.isna()).to_numpy()]
-        frame = read_rows(plan, frame).sample.table.frame
+        analysed = read_rows(plan, frame).sample
+        require_everyone(plan, Table.of(frame), analysed)
+        frame = analysed.table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
         reference = find_level("model.reference", model.reference, list(as_factor(given_arms).cat.categories))
         if absent := [level for level in (reference, treatment) if level not in column.cat.categories]:
@@ -261,12 +264,11 @@ class Trial:
         if not self.dropout.any() and alone and not analyses.tipping_unknown:
             raise DataError(f"dropout.who ({plan.dropout.who}) chooses no subject who is censored before dropout.end.")
         warn_of_doubts(plan, self.reasons(), self.censored, self.chosen, self.dropout)
-        if (
-            plan.version == 1
-            and len(self.arms) > 2
-            and (pairwise := [key for key in _PAIRWISE if getattr(analyses, key)])
-        ):
-            raise DataError(f"analyses.{pairwise[0]} compares two arms. Keep two with data.rows, or use version = 2.")
+        pairwise = [key for key in _PAIRWISE if getattr(analyses, key)]
+        if analyses.tipping_point and analyses.tipping_point.test != "cox":
+            pairwise.append(f"tipping_point.test = {analyses.tipping_point.test!r}")
+        if plan.model.all_arms and len(self.arms) > 2 and pairwise:
+            raise DataError(f"analyses.{pairwise[0]} compares two arms, and cannot take model.all_arms = true.")
         for scenario in analyses.scenarios:
             held = self.reason_labels()
             if unknown := [each for each in scenario.by_reason if each not in set(held[self.censored])]:
@@ -300,15 +302,6 @@ class Trial:
             raise DataError("analyses.reference.stopped goes with the method 'retrieved_dropout', which is not listed.")
         if point := analyses.tipping_point:
             check_test(point.test, point.tau, point.margin)
-            if plan.version > 1:  # each comparison has two arms, and answers for its own follow-up
-                return
-            if point.test != "cox" and len(self.arms) > 2:
-                raise DataError(
-                    f"analyses.tipping_point.test = {point.test!r} compares two arms. Keep two with data.rows."
-                )
-            longest = pd.Series(sample.time).groupby(self.frame[self.plan.model.arm].to_numpy()).max().min()
-            if point.tau is not None and point.tau > longest:
-                raise DataError(f"analyses.tipping_point.tau must be within each arm's follow-up: {longest:g}.")
 
 
 def labelled(column: pd.Series) -> NDArray[np.object_]:
@@ -327,7 +320,10 @@ def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
     texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
     texts += [each.stopped for each in (analyses.reference, *analyses.scenarios) if each]
     texts += [model.weights, model.id, *plan.resampled_within, *(each.rows for each in plan.subgroups)]
-    return chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+    frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+    require_one_record_each(plan, Table.of(frame))
+    require_values(plan, Table.of(frame))
+    return frame
 
 
 def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]]:
@@ -338,8 +334,8 @@ def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]
     others = [level for level in levels if level != reference]
     if model.treatment is not None and others:
         return reference, [find_level("model.treatment", model.treatment, others)]
-    if not others or (plan.version == 1 and len(others) > 1):
-        raise DataError(f"model.treatment must name one of the other arms: {listing(others) or 'there is none'}.")
+    if not others:
+        raise DataError(f"model.arm ({model.arm}) has no other arm than the reference, {show(reference)}.")
     return reference, list(
         dict.fromkeys(find_level("model.treatments", each, others) for each in model.treatments or others)
     )

@@ -9,6 +9,7 @@ from jaxsurv.assumptions import RiskScore
 from jaxsurv.data import Covariates, factor_source, listing, show
 from jaxsurv.report._document import p_value
 from jaxsurv.report._keys import Plan
+from jaxsurv.report._versions import largest_time
 
 COUNTS = {
     "redrawn_samples": "bootstrap samples drawn again",
@@ -60,15 +61,34 @@ def terms_in_words(covariates: Covariates) -> dict[str, str]:
 
 def end_in_words(plan: Plan) -> str:
     """The planned end of follow-up."""
-    return "the largest observed time" if plan.dropout.end is None else show(plan.dropout.end)
+    return "the largest observed time" if ends_at_largest_time(plan) else show(plan.dropout.end)
+
+
+def ends_at_largest_time(plan: Plan) -> bool:
+    """Return whether every dropout is followed to the largest observed time."""
+    return plan.dropout.end == largest_time(plan.model.formula)
+
+
+def conversion_in_words(plan: Plan) -> str:
+    """Say what a plan of an earlier version keeps, and what has changed for it."""
+    kept = ["any subject who lacks a value that the model needs is left out"]
+    if unended := [name for name, own in plan.endpoints.items() if ends_at_largest_time(own)]:
+        where = f" in {listing(unended, 20)}" if any(unended) else ""
+        kept.append(f"dropouts are followed to the largest observed time{where}")
+    return (
+        f"The plan is of version {plan.converted_from}, and was converted. As in that version, {', and '.join(kept)}. "
+        "The model for dropouts has since been corrected, so results may differ from an earlier report's."
+    )
 
 
 def choices_in_words(plan: Plan) -> list[str]:
     """The choices on which a plan's result turns."""
     lines = []
     for name, each in plan.endpoints.items():
-        model, others = each.model, "the other arm" if each.version == 1 else "each other arm"
-        treatment = listing(model.treatments or [others], 12) if model.treatment is None else show(model.treatment)
+        model = each.model
+        treatment = (
+            listing(model.treatments or ["each other arm"], 12) if model.treatment is None else show(model.treatment)
+        )
         lines += [
             f"Model: {model.formula}",
             f"Arms: {treatment}, against the control {show(model.reference)}",

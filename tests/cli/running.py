@@ -7,7 +7,7 @@ import pytest
 from jaxsurv.cli import main
 
 FORMULA = "Surv(time, event) ~ arm + severity"
-PLAN = f"""version = 1
+PLAN = f"""version = 3
 imputations = 20
 data.file = "trial.csv"
 model = {{formula = "{FORMULA}", arm = "arm", reference = 0}}

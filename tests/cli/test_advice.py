@@ -50,7 +50,7 @@ def test_a_command_names_its_flags(here, words, advice, capsys):
 @pytest.mark.parametrize(
     ("old", "new", "advice"),
     [
-        (', end = "end"', "", "Give dropout.end, each subject's"),
+        (', end = "end"', "", "dropout.end is missing. Give each subject's"),
         ('end = "end"', "end = 3", "dropout.end puts the cut-off"),
         ("data.file", 'data.delimiter = "ab"\ndata.file', "data.delimiter must be one character"),
         ("data.file", 'bootstrap_by = "sight"\ndata.file', "Did you mean 'site'?"),
@@ -117,7 +117,7 @@ def test_the_options_that_advice_names_reach_the_analysis(here, trial, capsys):
     plan = PLAN.replace("reference = 0", 'reference = 0, ties = "breslow"').replace('"end"', '"end", tail = "constant"')
     assert run(plan + 'bootstrap_by = "site"\nanalyses.gamma.values = [1]') == 0
     primary = js.cox(FORMULA, data, ties="breslow").estimates["arm"]
-    close(np.log(pd.read_csv("out/sensitivity.csv")["hazard_ratio"]), [primary, wanted], 1e-6)
+    close(np.log(pd.read_csv("out/sensitivity.csv")["hazard_ratio"][:2]), [primary, wanted], 1e-6)
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "Breslow" in page and "drawn within site" in page and "late rate" in page
 

@@ -70,7 +70,6 @@ def test_the_letters_numbers_are_rs(folder):
 @pytest.mark.parametrize(
     ("old", "new", "facts"),
     [
-        ("version = 2", "version = 1", ["endpoints needs version = 2"]),
         ('name = "OS"', 'name = "PFS"', ["a name of its own"]),
         ('name = "Under 65"', 'name = "All"', ["other than 'All'"]),
         ('paramcd = "OS"', 'paramcd = "OS"\nformla = "x"', ["endpoint OS", "Did you mean 'formula'?"]),
@@ -159,7 +158,7 @@ def test_pages_are_numbered_and_a_key_stays_with_the_end_of_its_table():
     assert r"\fldinst PAGE" in rtf.partition(r"{\footer")[2]
 
 
-ONE = """version = 2
+ONE = """version = 3
 engine = "analytic"
 imputations = 20
 data = {file = "trial.csv", unit = "months"}
@@ -211,10 +210,10 @@ def test_every_kind_of_entry_gives_the_librarys_numbers(tmp_path, trial):
     assert (
         "Too late could not be computed" in page and "sampling variance" in page and "Monte Carlo error (" not in page
     )
-    (tmp_path / "a.xpt").write_bytes(report.files["completed-next_visit-1.xpt"])
+    (tmp_path / "a.xpt").write_bytes(report.files["completed-next_visit.xpt"])
     refitted = js.cox("Surv(AVAL, CNSR == 0) ~ arm + severity", js.read_table(tmp_path / "a.xpt")).estimates["arm"]
     close(ours.query("analysis == 'next_visit' and estimand == 'hazard_ratio'")["estimate"], np.exp(refitted), 1e-6)
-    assert "completed-tipping_point_reference-1.xpt" in report.files and "tipping_curves-1.png" in report.files
+    assert "completed-tipping_point_reference.xpt" in report.files and "tipping_curves.png" in report.files
 
 
 @pytest.mark.long
@@ -236,9 +235,9 @@ def test_verify_finds_each_kind_of_change(tmp_path, trial, capsys):
     assert command("verify", out) == 2 and "--plan" in capsys.readouterr().err
     trial[1:].to_csv(tmp_path / "trial.csv", index=False)
     assert command("verify", out, "--plan", plan) == 1 and "input trial.csv is not" in capsys.readouterr().out
-    plan.write_text(ONE.replace("version = 2", "version = 1"))
+    plan.write_text(ONE)
     assert command("run", plan, "--out", out) == 0
-    assert not (out / "report.docx").exists() and not (out / "survival-1.png").exists()
+    assert not (out / "report.docx").exists()
 
 
 @pytest.mark.skipif("JAXSURV_CDISC_PILOT" not in os.environ, reason="needs the CDISC pilot study's files")
@@ -246,7 +245,7 @@ def test_the_cdisc_pilots_draft_finds_its_dropouts(capsys):
     folder = Path(os.environ["JAXSURV_CDISC_PILOT"])
     assert command("init", folder / "adtte.xpt", "--adsl", folder / "adsl.xpt") == 0
     plan = parse_plan(capsys.readouterr().out.encode(), "plan")[0]
-    assert (plan.version, plan.model.arm, plan.dropout.reason) == (2, "TRTP", "DCREASCD")
+    assert (plan.version, plan.model.arm, plan.dropout.reason) == (3, "TRTP", "DCREASCD")
     assert "'Completed'" in plan.dropout.who and "'Death'" in plan.dropout.who
 
 

@@ -1,4 +1,4 @@
-"""The manual's plan of version 2 for a plain CSV, which imputes."""
+"""The manual's plan for a plain CSV, which imputes."""
 
 import html
 import io
@@ -16,7 +16,7 @@ from tests.cli.running import FORMULA
 from tests.support import close, quietly
 
 MANUAL = (Path(__file__).parents[2] / "docs/report.md").read_text(encoding="utf-8")
-(PLAN,) = [each for each in re.findall(r"```toml\n(version = 2.*?)```", MANUAL, re.DOTALL) if "trial.csv" in each]
+(PLAN,) = [each for each in re.findall(r"```toml\n(version = 3.*?)```", MANUAL, re.DOTALL) if "trial.csv" in each]
 OPTIONS = {"where": "reason in ['withdrew', 'lost']", "end": "end", "m": 50}
 RATIO = js.estimands.HazardRatio("arm")
 

@@ -84,7 +84,7 @@ def test_the_report_opens_in_a_browser_with_no_network(folder):
         ("analyses.tipping_map", "analyses.tiping_map", "Did you mean 'tipping_map'?"),
         ("+ severity", "+ sevrity", "Did you mean 'SEVERITY'?"),
         ("+ severity", "+ I(__import__('os').getpid())", "is not allowed"),
-        ("version = 1", "version = 3", "reads versions 1 and 2"),
+        ("version = 1", "version = 4", "reads versions 1 to 3"),
         ("seed = 7", "seed = 'x'", "seed is 'x'"),
         ('test = "cox"', 'test = "rmst"', 'goes with analyses.tipping_point.test = "rmst"'),
         ('["jump_to_reference"]', '["retrieved_dropout"]', "needs analyses.reference.stopped"),
@@ -129,7 +129,7 @@ def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
     with refused("may flag the event or censoring"):
         drafted(trial.rename(columns={"event": "cens"}), event="cens")
     data.assign(age=data["age"].mask(data.index == 0)).to_csv(tmp_path / "trial.csv", index=False)
-    model = plan.model.model_copy(update={"formula": "Surv(time, event) ~ age + C(`Study arm`)"})
+    model = plan.model.model_copy(update={"formula": "Surv(time, event) ~ age + C(`Study arm`)", "missing": "drop"})
     with warned("1 of 800 rows are dropped"):
         found = Trial.read(plan.model_copy(update={"model": model}), tmp_path)
     assert found.dropout.size == 799 and found.term.endswith("[T.Drug + SOC]")
@@ -151,7 +151,7 @@ def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
 def test_a_draft_tells_completers_from_dropouts(trial, reason, completed):
     data = trial.assign(reason=trial["reason"].astype(object).replace({"lost": reason})).drop(columns="end")
     dropout = parse_plan(draft_plan(data, Data(file="trial.csv"), {}).encode(), "plan")[0].dropout
-    assert (reason in dropout.who) == completed and dropout.end is None
+    assert (reason in dropout.who) == completed and dropout.end == "max(time)"
 
 
 def test_a_draft_warns_of_a_blind_guess_and_takes_the_users_word(trial):

@@ -59,8 +59,8 @@ def folder(tmp_path_factory, registry, split):
     return folder
 
 
-def run(folder, formula, keys="", rest="", file="registry", version=2):
-    plan = f"""version = {version}
+def run(folder, formula, keys="", rest="", file="registry"):
+    plan = f"""version = 3
 imputations = 10
 data.file = "{file}.csv"
 [model]
@@ -100,8 +100,6 @@ SCENARIO = '[[analyses.scenarios]]\nname = "{0}"\nestimand = "{0}"\n'
 @pytest.mark.parametrize(
     ("formula", "keys", "rest", "options", "facts"),
     [
-        (COMPETING, CAUSE, "", {"version": 1}, ["Competing()", "version = 2"]),
-        ("Surv(time, event) ~ arm", 'weights = "w"', "", {"version": 1}, ["model.weights", "version = 2"]),
         (COMPETING, "", "", {}, ["model.cause is missing"]),
         (COMPETING, 'cause = "stroke"', "", {}, ["'stroke' does not occur"]),
         (COMPETING, CAUSE, 'shifted_cause = "stroke"', {}, ["'stroke' does not occur"]),
@@ -146,8 +144,8 @@ def test_a_plan_of_competing_risks_gives_pythons_numbers(folder, registry):
     fine_gray = analysis.estimate(estimands.SubdistributionHazardRatio("arm", cause="relapse"))
     close(row_of(report, "estimand == 'subdistribution_hazard_ratio'"), ratio_of(fine_gray))
     assert table_of(report, "subjects")["events"].sum() == (registry["cause"] == "relapse").sum()
-    assert "incidence-1.png" in report.files and not {"survival-1.png", "medians.csv"} & set(report.files)
-    completed = table_of(report, "completed-independent-1")
+    assert "incidence.png" in report.files and not {"survival.png", "medians.csv"} & set(report.files)
+    completed = table_of(report, "completed-independent")
     assert completed["imputed_cause"].tolist() == analysis.imputations().to_frame()["imputed_cause"].tolist()
     assert "the hazard of relapse with" in report.conclusion[0] and "hazard of death alone" in report.conclusion[1]
 
@@ -181,7 +179,7 @@ def test_a_weighted_plan_counts_subjects_and_not_rows(folder, registry, split):
     assert (counts.sum(), counts["Dropout"], counts["Event"]) == (240, left, registry["event"].sum())
     assert table_of(report, "censoring_windows")["subjects"].sum() == 240 - counts["Event"]
     assert f"{left} of 240 subjects" in report.conclusion[0] and "(N = 120)" in page_of(report)
-    assert not {"survival-1.png", "medians.csv", "dropout_model.csv", "proportional_hazards.csv"} & set(report.files)
+    assert not {"survival.png", "medians.csv", "dropout_model.csv", "proportional_hazards.csv"} & set(report.files)
 
 
 @pytest.mark.long
@@ -192,7 +190,7 @@ def test_a_plan_keeps_the_subjects_whose_covariates_it_imputes(folder, registry)
     close(row_of(report, "analysis == 'primary' and estimand == 'hazard_ratio'"), ratio_of(observed), 1e-6)
     assert table_of(report, "subjects")["analysed"].sum() == 240
     theirs = js.analyse(formula, registry, missing="impute", **FOLLOWED).imputations().to_frame()
-    close(table_of(report, "completed-independent-1")[["gappy", "AVAL"]], theirs[["gappy", "imputed_time"]], 1e-6)
+    close(table_of(report, "completed-independent")[["gappy", "AVAL"]], theirs[["gappy", "imputed_time"]], 1e-6)
 
 
 def printed(capsys, *arguments):

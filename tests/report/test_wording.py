@@ -54,7 +54,9 @@ def test_a_third_arm_is_kept_out_of_the_pairs_test_and_few_dropouts_reassure_nob
     few = trial[trial["reason"] == "withdrew"].groupby("arm").sample(6, random_state=0).index
     data = trial.assign(arm=np.where(trial["arm"] == 1, "C", np.where(trial.index % 2, "A", "B")))
     data = data.assign(few=data.index.isin(few))
-    plan = PLAN.replace("reference = 0", 'reference = "A", treatment = "B"').replace("reason == 'withdrew'", "few")
+    plan = PLAN.replace("reference = 0", 'reference = "A", treatment = "B", all_arms = true').replace(
+        "reason == 'withdrew'", "few"
+    )
     page, said = page_of(tmp_path, data, plan.replace(" + severity", "") + "analyses.reference = {}")
     pair, every = (js.logrank("Surv(time, event) ~ arm", each).p_value for each in (data.query("arm != 'C'"), data))
     assert f">{pair:.3f}<" in page.partition("test of the two arms")[2][:150]
