@@ -24,6 +24,9 @@ from ._groups import grouping_column as grouping_column
 from ._groups import name_group as name_group
 from ._groups import read_groups as read_groups
 from ._groups import with_first as with_first
+from ._labels import Label as Label
+from ._labels import as_levels as as_levels
+from ._labels import remember_codes as remember_codes
 from ._options import Columns as Columns
 from ._options import PerSubject as PerSubject
 from ._options import in_days as in_days

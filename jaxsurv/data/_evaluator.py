@@ -15,6 +15,7 @@ from jaxsurv.data import _python
 from jaxsurv.data._factors import CONTRASTS, State, recoded
 from jaxsurv.data._functions import ATTRIBUTES, FUNCTIONS, Call, attribute, find_call, signature
 from jaxsurv.data._operators import Relation, calculate, compare, connect, truth
+from jaxsurv.data._spelling import other_spellings, reads_as_censored
 from jaxsurv.data._syntax import callee, dotted_name
 from jaxsurv.data._table import Table
 from jaxsurv.data._values import Problem, Value, as_factor, as_value, constant
@@ -197,10 +198,21 @@ class Evaluator:
         column, label = (left, right) if left.varies else (right, left)
         checked = relation in (operator.eq, operator.ne) and not (self.memory and self.memory.fitted)
         checked = checked and column.kind == "text" and column.varies and not label.varies
+        if checked and label.kind == "text":
+            self.refuse_other_spellings(column, str(label.plain()))
         if checked and not np.any(found == (relation is operator.eq)):
             hint = suggestion(show(label.plain()), pd.unique(column.data[~column.missing]))
             warn(f"In {self.text!r}: no row has {column.name} equal to {label.plain()!r}. {hint}")
         return found
+
+    def refuse_other_spellings(self, column: Value, label: str) -> None:
+        """With status != 'Censored', a row that says 'censored' would be an event. Naming both settles it."""
+        alike = other_spellings(label, pd.unique(column.data), slips=reads_as_censored(label))
+        if strays := [each for each in alike if not any(f"{mark}{each}{mark}" in self.text for mark in "'\"")]:
+            raise Problem(
+                f"{column.name} has {listing(map(repr, strays))}, which may be {label!r} spelt another way. Correct "
+                f"the data, or name each spelling, as in {column.name} in {[label, *strays]}."
+            )
 
     def among(self, item: Value, choices: Value) -> Value:
         if choices.varies or not choices.items():

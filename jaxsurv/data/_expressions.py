@@ -1,7 +1,7 @@
 """Evaluating an expression on a table's columns. Outcomes, terms, groups and options all come this way."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -45,12 +45,20 @@ def evaluate(text: str, table: Table, *, keep_blanks: bool = False, memory: Memo
     evaluator = Evaluator(text, table, keep_blanks, memory)
     # By itself, T or pi is far more likely to be meant for a column.
     if text in evaluator.columns or text in ("T", "F", "pi"):
-        return evaluator.column(text)
+        return _with_numbers(evaluator.column(text))
     with reading(text):
         value = evaluator.value(parse(text))
         if value.kind in ("list", "basis", "setting"):
             raise value.not_a("one value a row")
     return _in_each_row(value, len(table))
+
+
+def _with_numbers(value: Value) -> Value:
+    """A column whose values all have labels serves as its codes, as in Surv(time, died), and still has its levels."""
+    with suppress(Problem):
+        if value.labelled:
+            return value._replace(data=value.numbers(), kind="number")
+    return value
 
 
 def evaluate_term(text: str, table: Table, memory: Memory) -> Value:

@@ -9,6 +9,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 from numpy.typing import NDArray
 
+from jaxsurv.data._labels import as_levels
 from jaxsurv.data._operators import find_label
 from jaxsurv.data._values import Problem, Value, as_column, as_factor, as_value, constant, whole_numbers
 from jaxsurv.data._wording import listing, show, suggestion
@@ -73,7 +74,8 @@ def _relabelled(codes: NDArray[np.integer], labels: Sequence[object], ordered: b
     if pd.isna(distinct).any():
         raise Problem("a level cannot be missing. Give those rows a label of their own, with ifelse(is.na(...), ...).")
     places = np.array([*map(distinct.index, labels), -1]) if len(distinct) < len(labels) else None
-    return as_value(pd.Series(pd.Categorical.from_codes(codes if places is None else places[codes], distinct, ordered)))
+    merged = codes if places is None else places[codes]
+    return as_value(pd.Series(pd.Categorical.from_codes(merged, as_levels(distinct), ordered)))
 
 
 def _labels(labels: Value, size: int) -> list[object]:
@@ -101,6 +103,8 @@ def factor(
     codes, names = found.codes, list(found.categories)
     if levels is not None:
         wanted = [item.plain() for item in levels.items()]
+        if x.labelled:  # A level keeps its label and its code, by whichever of them it is listed.
+            wanted = [each if (place := find_label(each, names)) is None else names[place] for each in wanted]
         places = [find_label(name, wanted) for name in names]
         if None in places:
             extra = listing(name for name, place in zip(names, places, strict=True) if place is None)
@@ -150,10 +154,10 @@ def _place(level: object, levels: Sequence[object]) -> int:
 
 
 def relevel(x: Value, ref: Value, *, _state: State) -> Value:
-    """As in R, a number counts a factor's levels from 1."""
+    """As in R, a number counts a factor's levels from 1. Among value labels it is a code."""
     found, wanted = levels_of(x, _state) if x.factor is None else x.factor, ref.plain()
     levels = list(found.categories)
-    if ref.kind == "number" and (x.factor is not None or x.kind == "text"):
+    if ref.kind == "number" and not x.labelled and (x.factor is not None or x.kind == "text"):
         place, named = int(wanted) - 1 if wanted in range(1, len(levels) + 1) else None, find_label(wanted, levels)
         remedy = f"For the level that is named {show(wanted)}, write ref='{show(wanted)}'."
         if place is None:
@@ -162,7 +166,7 @@ def relevel(x: Value, ref: Value, *, _state: State) -> Value:
             warn(f"In relevel(), as in R, {ref.name} counts the levels, and so means {show(levels[place])}. {remedy}")
     else:
         place = _place(wanted, levels)
-    return as_value(pd.Series(found.reorder_categories([levels.pop(place), *levels], ordered=False)))
+    return as_value(pd.Series(found.reorder_categories(as_levels([levels.pop(place), *levels]), ordered=False)))
 
 
 def _interval_names(breaks: Iterable[float], right: bool, closed: bool, digits: int) -> list[str]:

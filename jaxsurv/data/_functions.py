@@ -62,7 +62,12 @@ def _between(x: Value, left: Value, right: Value) -> Value:
 
 
 def _as_numeric(x: Value) -> Value:
-    """As in R, a factor gives the places of its levels, from 1, and a date its days since 1970."""
+    """As in R, a factor gives the places of its levels, from 1, and a date its days since 1970.
+
+    Value labels give their codes, as they do in R after haven has read the file.
+    """
+    if x.labelled:
+        return x.as_codes()
     if x.factor is not None:
         return whole_numbers(x.factor.codes.astype(np.int64) + 1, x.missing)
     if x.kind == "text":
@@ -85,7 +90,7 @@ def _as_integer(x: Value) -> Value:
 
 
 def _astype(x: Value, dtype: Value) -> Value:
-    x = x._replace(factor=None)
+    x = x.as_codes()._replace(factor=None)
     return _as_integer(x) if dtype.plain() is int else Value(_as_numeric(x).data, "number")
 
 
@@ -137,6 +142,8 @@ def _contrasts(name: str) -> Callable[..., Value]:
 def attribute(x: Value, name: str, state: State) -> Value:
     """One of `ATTRIBUTES`."""
     if name == "cat.codes":
+        if x.labelled:
+            raise Problem(f"that gives the places of the labels. For the file's codes, write as.numeric({x.name}).")
         return whole_numbers(levels_of(x, state).codes.astype(np.int64), x.missing)
     if name == "dt.days":
         return _as_integer(calculate(np.floor, Value(np.rint(x.numbers() * DAY) / DAY, "number")))

@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Flags, Floats
+from jaxsurv.data._labels import Label
 from jaxsurv.data._values import DAY, Problem, Value, as_value, dates, logical, whole_numbers
 from jaxsurv.data._wording import listing, show
 
@@ -36,7 +37,7 @@ def calculate(function: np.ufunc, *values: Value) -> Value:
         return Value(tuple(calculate(function, *arguments) for arguments in each), "list")
     if any(value.kind == "date" for value in values):
         return _with_dates(function, values)
-    if function is np.add and all(value.kind == "text" for value in values):
+    if function is np.add and all(value.kind == "text" for value in values) and not all(v.labelled for v in values):
         joined = np.strings.add(*(np.asarray(value.data).astype(str) for value in values)).astype(object)
         return Value(np.where(any_missing(values), np.array(None), joined), "text")
     result = function(*(value.numbers() for value in values))
@@ -123,8 +124,12 @@ def connect(parts: Sequence[Floats], decisive: float) -> Value:
 
 
 def find_label(wanted: object, levels: Sequence[object]) -> int | None:
-    """The place of a level. As in R, '2' names the level 2, and 2 the level '2'."""
-    for same in (operator.eq, lambda level, label: show(level) == show(label)):
+    """Return the place of a level. As in R, '2' names the level 2, and 2 the level '2'. A code names its label."""
+    for same in (
+        operator.eq,
+        lambda level, label: show(level) == show(label) and (isinstance(label, str) or not isinstance(level, Label)),
+        lambda level, label: isinstance(level, Label) and level.code is not None and show(level.code) == show(label),
+    ):
         for place, level in enumerate(levels):
             if same(level, wanted):
                 return place
@@ -150,11 +155,20 @@ def _places(left: Value, right: Value, ordering: bool) -> tuple[ArrayLike, Array
     return None
 
 
+def _as_one_kind(left: Value, right: Value) -> tuple[Value, Value]:
+    """Value labels are their codes beside a number, and their labels beside text."""
+    if {left.kind, right.kind} & {"number", "logical"}:
+        return left.as_codes(), right.as_codes()
+    return left, right
+
+
 def compare(left: Value, relation: Relation, right: Value) -> Value:
     """Numbers, dates, labels, or the levels of an ordered factor."""
     for value in (left, right):
         if value.kind in ("list", "basis", "setting"):
             raise Problem(f"cannot compare with {value.name}. Use `in` for a list, and is.na() for a missing value.")
+    both_coded = all(each.labelled and {*map(type, each.level_codes())} <= {int, float} for each in (left, right))
+    left, right = (left.as_codes(), right.as_codes()) if both_coded else _as_one_kind(left, right)
     missing, ordering = left.missing | right.missing, relation not in (operator.eq, operator.ne)
     if (places := _places(left, right, ordering)) is not None:
         return logical(relation(*places), missing)
@@ -183,6 +197,7 @@ def choose(condition: Floats, yes: Value, no: Value) -> Value:
         if value.kind in ("list", "basis", "setting"):
             raise value.not_a("one value a row")
     known = [value for value in (yes, no) if value.varies or not value.missing] or [yes]
+    known = list(_as_one_kind(*known)) if len(known) == 2 else known
     kinds, chosen = {value.kind for value in known}, condition == 1
     missing = np.isnan(condition) | np.where(chosen, yes.missing, no.missing)
     if "date" in kinds:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.arrays import Flags, Rows
 from jaxsurv.data._frames import as_frame, from_arrow
+from jaxsurv.data._labels import with_codes
 from jaxsurv.data._wording import listing, plural, show, suggestion
 from jaxsurv.errors import DataError
 
@@ -65,7 +66,7 @@ class Table:
         column = self.frame[name]
         if isinstance(column, pd.DataFrame):
             raise DataError(f"{column.shape[1]} columns are named {name!r}. Rename or drop all but one.")
-        return tidy(column, keep_blanks=keep_blanks)
+        return with_codes(tidy(column, keep_blanks=keep_blanks))
 
     def id_columns(self) -> list[str]:
         """Those whose names say that they identify a subject."""

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsurv.arrays import Flags, Floats
+from jaxsurv.data._labels import Label, has_labels
 from jaxsurv.data._table import tidy
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError
@@ -77,12 +78,42 @@ class Value(NamedTuple):
             return np.asarray(self.data == 1, np.int64)
         return self.exact if self.kind == "number" else None
 
+    @property
+    def labelled(self) -> bool:
+        """Whether it is a factor of value labels, which stand for a file's codes."""
+        return self.factor is not None and self.kind == "text" and has_labels(self.factor.categories)
+
+    def level_codes(self) -> list[object]:
+        """Return the file's code for each level. A number that has no label is its own code."""
+        levels = [] if self.factor is None else self.factor.categories
+        return [each.code if isinstance(each, Label) else None if isinstance(each, str) else each for each in levels]
+
+    def as_codes(self) -> "Value":
+        """Return value labels as the numbers that they stand for, and any other value as it is."""
+        if self.factor is None or not self.labelled:
+            return self
+        codes = self.level_codes()
+        levels = zip(self.factor.categories, codes, strict=True)
+        if unknown := [repr(level) for level, code in levels if code is None or isinstance(code, str)]:
+            raise Problem(
+                f"{self.name} has value labels, and no single number is known to stand for {listing(unknown)}. "
+                f"Compare it with a label, as in {self.name} == {unknown[0]}."
+            )
+        return Value(np.array([*codes, np.nan], float)[self.factor.codes], "number", node=self.node)
+
     def not_a(self, wanted: str) -> Problem:
         """The complaint that it is of another kind."""
         return Problem(f"{self.name} is {_KINDS[self.kind]}, and {wanted} is needed.")
 
     def numbers(self) -> Floats:
-        """The data, which must be numbers."""
+        """Return the data, which must be numbers. Value labels give their codes, if every level has a label."""
+        if self.labelled:
+            if self.factor is not None and not all(isinstance(level, str) for level in self.factor.categories):
+                raise Problem(
+                    f"{self.name} has labels on only some of its numbers, as codes for missing values have. Make those "
+                    f"values missing or, if they are real, write as.numeric({self.name})."
+                )
+            return self.as_codes().data
         if self.kind not in ("number", "logical"):
             raise self.not_a("a number")
         return self.data

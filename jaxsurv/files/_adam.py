@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, TypedDict, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import Table, as_value, listing, plural, read_time, suggestion
+from jaxsurv.data import Table, evaluate, listing, plural, read_time, remember_codes, suggestion
 from jaxsurv.errors import DataError, warn
 from jaxsurv.files._adam_end import ends, stated_unit
 from jaxsurv.files._adam_records import (
@@ -143,9 +143,9 @@ def read_adam(
     warn_of_mixed_records(table, flag_is_chosen=record_flag is not None or "ANL" in f"{population} {records}".upper())
     stated_unit(table)
     table = table if subjects is None else _joined(table, subjects)
-    time, code = read_time("AVAL", table), as_value(table.column("CNSR"))
+    time, code = read_time("AVAL", table), evaluate("CNSR", table)
     wrong = ~code.missing if code.kind == "text" else (code.data < 0) | (code.data % 1 > 0)
     table.refuse(wrong, "CNSR is not a code", "It is 0 for the event, and a positive whole number for censoring.")
     event = np.where(code.missing, np.nan, code.data == 0) if code.missing.any() else (code.data == 0).astype(int)
     added = {"time": time, "event": event} | ({} if cutoff is None else {"end": ends(table, time, cutoff)})
-    return table.frame.assign(**added).reset_index(drop=True)
+    return remember_codes(table.frame.assign(**added).reset_index(drop=True))

@@ -1,5 +1,6 @@
 """The types that every binary format is read into, so that a column means the same from any of them."""
 
+import collections
 import datetime
 from collections.abc import Iterable, Mapping
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data import listing, show
+from jaxsurv.data import Label, as_levels, listing, remember_codes, show
 from jaxsurv.errors import DataError, warn
 
 DAY = 86400
@@ -57,7 +58,7 @@ def factor(name: str, codes: NDArray[np.integer], labels: Iterable[object], *, o
 
 
 def labelled(name: str, column: pd.Series, labels: Mapping[float, str] | Mapping[str, str]) -> pd.Series:
-    """A factor in the order of its codes, unless no value that it holds has a label."""
+    """Return a factor that keeps its codes and their order, unless no value that it holds has a label."""
     codes, values = pd.factorize(column, sort=True)
     texts = [(labels.get(value) or "").strip() for value in values]
     if not any(texts):
@@ -65,7 +66,12 @@ def labelled(name: str, column: pd.Series, labels: Mapping[float, str] | Mapping
     if not all(texts) and pd.api.types.is_numeric_dtype(column):
         shown = listing(repr(text) for text in texts if text)
         warn(f"The column {name} has numbers and also the labels {shown}, so it is read as a factor.")
-    return factor(name, codes, [text or value for text, value in zip(texts, values, strict=True)], ordered=True)
+    given = values.tolist()
+    found = factor(name, codes, [text or value for text, value in zip(texts, given, strict=True)], ordered=True)
+    counts = collections.Counter(texts)
+    code_of = {text: value if counts[text] == 1 else None for text, value in zip(texts, given, strict=True) if text}
+    levels = [Label(level, code_of[level]) if level in code_of else level for level in found.cat.categories]
+    return found.cat.rename_categories(as_levels(levels))
 
 
 def _seconds(time: datetime.time) -> float:
@@ -117,6 +123,5 @@ def as_frame(columns: Columns) -> pd.DataFrame:
     if not found:
         raise DataError("it has no columns")
     names = distinct_names(name for name, _ in found)
-    return pd.DataFrame(
-        {name: _tidied(column.reset_index(drop=True)) for name, (_, column) in zip(names, found, strict=True)}
-    )
+    tidied = {name: _tidied(column.reset_index(drop=True)) for name, (_, column) in zip(names, found, strict=True)}
+    return remember_codes(pd.DataFrame(tidied))
