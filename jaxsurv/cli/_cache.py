@@ -2,8 +2,26 @@
 
 import contextlib
 import os
+import re
 import sys
 from pathlib import Path
+
+UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
+"""JAX's warning of an entry that a stopped run or a full disk has cut short."""
+
+
+def discard_unreadable(warning: str) -> bool:
+    """Remove the entries of the program that a warning names, and return whether it was such a warning.
+
+    JAX compiles the program again, and then stores it only if no entry has its name.
+    """
+    if (found := re.match(UNREADABLE, warning)) is None:
+        return False
+    if folder := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        for entry in Path(folder).glob(f"{found[1]}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+    return True
 
 
 def use_cache() -> None:

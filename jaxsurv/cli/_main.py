@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from jaxsurv.cli._cache import use_cache
+from jaxsurv.cli._cache import UNREADABLE, discard_unreadable, use_cache
 from jaxsurv.cli._start import tune_process
 from jaxsurv.errors import JaxsurvError, JaxsurvWarning
 from jaxsurv.runtime import exit_on_interrupt, signs_of_life
@@ -31,14 +31,13 @@ def _plain_warnings() -> Iterator[None]:
     said: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in said:
+        if not discard_unreadable(str(message)) and str(message) not in said:
             said.add(str(message))
             print(f"Warning: {message}", file=sys.stderr, flush=True)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxsurvWarning)
-        # A run that was stopped may have left part of an entry. JAX then compiles the program again.
-        warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
+        warnings.filterwarnings("always", UNREADABLE)
         warnings.showwarning = show
         yield
 

@@ -5,16 +5,19 @@ import errno
 import hashlib
 import json
 import os
+import shutil
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 
 from jaxsurv.errors import DataError
+from jaxsurv.files import sole_writer
 from jaxsurv.runtime import writing
 
 LEDGER = ".jaxsurv-files.json"
 """Lists the checksum of each file that jaxsurv wrote in a folder, so that a rerun may replace those and no others."""
 _LEDGER_VERSION = 1
+_DURING, _STAGING = f"{LEDGER}.during", ".jaxsurv-"
 _CAUSES = {
     errno.ENOTDIR: "a part of it is a file, not a folder",
     errno.EEXIST: "a part of it is a file or a broken link, not a folder",
@@ -29,17 +32,23 @@ def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
 
 
-def _read_ledger(folder: Path) -> dict[str, str]:
+def _read_ledger(folder: Path) -> dict[str, set[str]]:
+    """Return the checksums that each file may have. There are two if a run was killed as it replaced it."""
     path = folder / LEDGER
     if not path.exists():
         return {}
     try:
         ledger = json.loads(path.read_text(encoding="utf-8"))
         if ledger["version"] == _LEDGER_VERSION:
-            return dict(ledger["sha256"])
+            lists = [dict(ledger["sha256"]), dict(ledger.get("replacing", {}))]
+            return {name: {each[name] for each in lists if name in each} for name in lists[0] | lists[1]}
     except (ValueError, LookupError, TypeError):
         pass
     raise DataError(f"{path} is damaged, or from a later jaxsurv. Choose another folder with --out.")
+
+
+def _ledger(**lists: Mapping[str, str]) -> bytes:
+    return json.dumps({"version": _LEDGER_VERSION, **lists}, indent=1).encode()
 
 
 @contextlib.contextmanager
@@ -58,7 +67,10 @@ def _staging(folder: Path) -> Iterator[Path]:
         made = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder, prefix=".jaxsurv-") as staging:
+            with sole_writer(folder), tempfile.TemporaryDirectory(dir=folder, prefix=_STAGING) as staging:
+                for abandoned in folder.glob(_STAGING + "[a-z0-9_]" * 8):  # by a run that was killed
+                    if abandoned.name != Path(staging).name:
+                        shutil.rmtree(abandoned, ignore_errors=True)
                 yield Path(staging)
         finally:
             for each in made:
@@ -74,11 +86,15 @@ def check_folder(folder: Path, names: Iterable[str] = (LEDGER,), flag: str = "--
         (staging / max(names, key=len)).write_bytes(b"\n")
 
 
+def _checksums_as_written(folder: Path) -> dict[str, str]:
+    ledger = _read_ledger(folder)
+    found = (path for path in sorted(folder.glob("*")) if path.name in ledger and path.is_file())
+    return {path.name: digest for path in found if (digest := _checksum(path.read_bytes())) in ledger[path.name]}
+
+
 def as_written(folder: Path) -> set[str]:
     """The files in a folder that jaxsurv wrote, and that nobody has edited since."""
-    ledger = _read_ledger(folder)
-    found = (path for path in folder.glob("*") if path.name in ledger and path.is_file())
-    return {path.name for path in found if _checksum(path.read_bytes()) == ledger[path.name]}
+    return set(_checksums_as_written(folder))
 
 
 def files_of_report(folder: Path) -> set[str]:
@@ -105,18 +121,19 @@ def write_files(folder: Path, files: Mapping[str, bytes], retiring: Collection[s
     Any of `retiring` that an earlier run wrote, and this one does not, is removed, so that nothing stale remains.
     """
     check_writable(folder, [*files, *retiring])
-    earlier = _read_ledger(folder)
-    checksums = {name: earlier[name] for name in earlier if name not in retiring} | {
-        name: _checksum(content) for name, content in files.items()
-    }
-    everything = {**files, LEDGER: json.dumps({"version": _LEDGER_VERSION, "sha256": checksums}, indent=1).encode()}
     with _explained(folder, "--out"), _staging(folder) as staging:
-        for name, content in everything.items():
+        earlier = _checksums_as_written(folder)
+        checksums = {name: digest for name, digest in earlier.items() if name not in retiring}
+        checksums |= {name: _checksum(content) for name, content in files.items()}
+        ledgers = {_DURING: _ledger(sha256=checksums, replacing=earlier), LEDGER: _ledger(sha256=checksums)}
+        for name, content in {**files, **ledgers}.items():
             (staging / name).write_bytes(content)
-        for name in everything:
-            os.replace(staging / name, folder / name)
+        # The ledger vouches for the old files and the new before any moves, so a run that is killed leaves no stranger.
+        os.replace(staging / _DURING, folder / LEDGER)
         for name in earlier.keys() - checksums.keys():
-            (folder / name).unlink(missing_ok=True)
+            (folder / name).unlink()
+        for name in [*files, LEDGER]:
+            os.replace(staging / name, folder / name)
 
 
 def check_new_file(path: Path) -> None:

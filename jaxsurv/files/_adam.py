@@ -22,6 +22,7 @@ from jaxsurv.files._adam_records import (
     with_code,
     with_condition,
 )
+from jaxsurv.files._columns import VARIABLE_LABELS
 from jaxsurv.files._read import read_source
 from jaxsurv.files._source import Source
 
@@ -142,10 +143,15 @@ def read_adam(
     one_each(table, "ADTTE")
     warn_of_mixed_records(table, flag_is_chosen=record_flag is not None or "ANL" in f"{population} {records}".upper())
     stated_unit(table)
+    sources = [each.frame.attrs.get(VARIABLE_LABELS, {}) for each in (subjects, table) if each is not None]
+    described = {name: label for source in sources for name, label in source.items()}
     table = table if subjects is None else _joined(table, subjects)
     time, code = read_time("AVAL", table), evaluate("CNSR", table)
     wrong = ~code.missing if code.kind == "text" else (code.data < 0) | (code.data % 1 > 0)
     table.refuse(wrong, "CNSR is not a code", "It is 0 for the event, and a positive whole number for censoring.")
     event = np.where(code.missing, np.nan, code.data == 0) if code.missing.any() else (code.data == 0).astype(int)
     added = {"time": time, "event": event} | ({} if cutoff is None else {"end": ends(table, time, cutoff)})
-    return remember_codes(table.frame.assign(**added).reset_index(drop=True))
+    frame = table.frame.assign(**added).reset_index(drop=True)
+    if described:
+        frame.attrs[VARIABLE_LABELS] = {name.upper(): label for name, label in described.items()}
+    return remember_codes(frame)

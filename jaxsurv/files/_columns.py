@@ -14,6 +14,8 @@ from jaxsurv.errors import DataError, warn
 DAY = 86400
 EXACT = 2**53
 """Above this, float64 does not hold every whole number."""
+VARIABLE_LABELS = "variable_labels"
+"""The key, in a frame's `attrs`, of the file's own description of each column."""
 _YEAR_1, _YEAR_10000 = -62_135_596_800, 253_402_300_800
 Columns = Iterable[tuple[str, pd.Series]]
 
@@ -117,11 +119,14 @@ def distinct_names(given: Iterable[str]) -> list[str]:
     return names
 
 
-def as_frame(columns: Columns) -> pd.DataFrame:
-    """The table that `read_table` returns."""
+def as_frame(columns: Columns, described: Mapping[str, object] | None = None) -> pd.DataFrame:
+    """The table that `read_table` returns. It keeps the labels by which the file has `described` its columns."""
     found = list(columns)
     if not found:
         raise DataError("it has no columns")
     names = distinct_names(name for name, _ in found)
     tidied = {name: _tidied(column.reset_index(drop=True)) for name, (_, column) in zip(names, found, strict=True)}
-    return remember_codes(pd.DataFrame(tidied))
+    frame = pd.DataFrame(tidied)
+    if labels := {name: label for name, label in (described or {}).items() if label and isinstance(label, str)}:
+        frame.attrs[VARIABLE_LABELS] = labels
+    return remember_codes(frame)

@@ -164,7 +164,6 @@ def read_dataset_json(source: Source) -> pd.DataFrame:
             f'its "records" is {records!r}, and it has {plural(len(rows), "row")}. It may be cut short; if rows were '
             'changed on purpose, correct "records"'
         )
-    return as_frame(
-        (name, _column(name, column, cells))
-        for name, column, cells in zip(names, columns, zip(*rows, strict=True), strict=True)
-    )
+    named = list(zip(names, columns, zip(*rows, strict=True), strict=True))
+    described = {name: column.get("label") for name, column, _ in named}
+    return as_frame(((name, _column(name, column, cells)) for name, column, cells in named), described)

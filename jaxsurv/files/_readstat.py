@@ -67,7 +67,7 @@ def _typed(source: Source, frame: pd.DataFrame, about: "metadata_container") -> 
         column = labelled(name, column, labels) if dated is None else dated
         first = re.sub(r"_duplicated\d+$", "", name)  # pyreadstat's name for a repeat
         columns.append((first if first in frame else name, column))
-    return as_frame(columns)
+    return as_frame(columns, about.column_names_to_labels)
 
 
 def read_statistical(source: Source) -> pd.DataFrame:

@@ -1,15 +1,14 @@
 """The completed data sets, as files with ADaM's names."""
 
 import re
-import tempfile
-from pathlib import Path
-from typing import Literal
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data import columns_read
 from jaxsurv.errors import DataError, warn
+from jaxsurv.files import VARIABLE_LABELS, as_transport
 from jaxsurv.imputation import Imputations
 from jaxsurv.models import Outcomes
 from jaxsurv.report._conclusion import contrast
@@ -19,6 +18,23 @@ from jaxsurv.report._trial import Trial
 from jaxsurv.results import as_csv
 
 _AN_ID = re.compile(r"(u?subj(ect)?|patient|pat|pt|participant)?_?id|subject|patient|participant", re.IGNORECASE)
+_ADAM_LABELS = {
+    "STUDYID": "Study Identifier",
+    "USUBJID": "Unique Subject Identifier",
+    "PARAMCD": "Parameter Code",
+    "PARAM": "Parameter",
+    "AVALU": "Analysis Value Unit",
+}
+_OWN_LABELS = {
+    "IMPNUM": "Imputation Number",
+    "AVAL": "Analysis Value",
+    "CNSR": "Censor",
+    "DTYPE": "Derivation Type",
+    "MIENDPT": "Endpoint",
+    "MICOMP": "Comparison",
+    "MISUBGRP": "Subgroup",
+    "MIANALYS": "Analysis",
+}
 
 
 def _stacked(trial: Trial, found: Outcomes | Imputations, labels: dict[str, str]) -> pd.DataFrame:
@@ -46,22 +62,16 @@ def _stacked(trial: Trial, found: Outcomes | Imputations, labels: dict[str, str]
     )
 
 
-def _as_xpt(table: pd.DataFrame) -> bytes:
-    import pyreadstat
-
-    factors = table.select_dtypes("category")
-    table = table.assign(**{name: np.asarray(table[name].tolist()) for name in factors})
-    version: Literal[5, 8] = 5 if max(map(len, table.columns)) <= 8 else 8
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            pyreadstat.write_xport(
-                table, str(path := Path(folder, "a.xpt")), table_name="ADTTEMI", file_format_version=version
-            )
-        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError):
-            raise DataError(
-                'A column has a name or values that SAS cannot hold. Use output.completed = "csv".'
-            ) from None
-        return path.read_bytes()
+def _as_file(table: pd.DataFrame, form: str, described: Mapping[str, str]) -> bytes:
+    """A duration is written in days, as AVAL is, so that another program can fit (entry, AVAL]."""
+    days = {name: table[name] / pd.Timedelta(days=1) for name in table.select_dtypes("timedelta")}
+    table = table.assign(**days)
+    if form == "csv":
+        return as_csv(table)
+    try:
+        return as_transport(table, "ADTTEMI", {**_ADAM_LABELS, **described, **_OWN_LABELS})
+    except DataError as error:
+        raise DataError(f'{error} Use output.completed = "csv".') from None
 
 
 def completed_files(
@@ -74,7 +84,9 @@ def completed_files(
         for key, complete in findings.completed.items():
             try:
                 table = _stacked(trial, complete(), labels | {"MIANALYS": key})
-                files[f"completed-{key}{suffix}.{form}"] = as_csv(table) if form == "csv" else _as_xpt(table)
+                files[f"completed-{key}{suffix}.{form}"] = _as_file(
+                    table, form, trial.frame.attrs.get(VARIABLE_LABELS, {})
+                )
             except DataError as error:
                 warn(f"Those of {key} are not written. {error}")
     return files

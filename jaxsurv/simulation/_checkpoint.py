@@ -12,15 +12,18 @@ import re
 import textwrap
 import uuid
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxsurv.assumptions import Assumption
+from jaxsurv.data import listing
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimands import Estimand
+from jaxsurv.files import sole_writer
 from jaxsurv.runtime import writing
 from jaxsurv.simulation._job import Job, Outcome, Task
 from jaxsurv.simulation._ready import Ready
@@ -29,6 +32,13 @@ VERSION, MANIFEST = 2, "study.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)(?:-[0-9a-f]{16})?\.npz")
 _IDENTITY = ("seed", "design", "scenarios")
 _LIBRARIES = ("jaxsurv", "jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "builtins")
+_MODEL = 2
+"""Raise it when a release corrects the numbers that a method gives. Those of jaxsurv 0.2.0 and earlier are model 1."""
+_UNCORRECTED = (
+    *("Aft", "Aipcw", "BuckleyJames", "Cox", "Ipcw", "KaplanMeier", "Plain"),
+    *("Presmoothed", "PresmoothedKaplanMeier", "WeightedKaplanMeier"),
+)
+"""The parts of the library that give the same numbers under every model."""
 
 
 def _digest(content: str | bytes) -> str:
@@ -55,9 +65,14 @@ def _own_members(kind: type) -> dict[str, object]:
     return {name: getattr(value, "fget", getattr(value, "__func__", value)) for name, value in members.items()}
 
 
-def fingerprint(thing: object, seen: tuple[int, ...] = ()) -> str:
-    """What a design or a method computes: its source and the constants that it reads, or a library's name for it."""
-    inner = functools.partial(fingerprint, seen=(*seen, id(thing)))
+def fingerprint(thing: object, seen: tuple[int, ...] = (), met: list[object] | None = None) -> str:
+    """What a design or a method computes: its source and the constants that it reads, or a library's name for it.
+
+    Everything that it is made of, or reads, is added to `met`.
+    """
+    inner = functools.partial(fingerprint, seen=(*seen, id(thing)), met=met)
+    if met is not None:
+        met.append(thing)
     if id(thing) in seen:
         return "..."
     if thing is None or isinstance(thing, str | int | float):
@@ -88,10 +103,23 @@ def fingerprint(thing: object, seen: tuple[int, ...] = ()) -> str:
     return f"{name} {_digest(_source(function) + inner((function.__defaults__, function.__kwdefaults__, read)))}"
 
 
+def _may_be_corrected(method: object) -> bool:
+    """Return whether a method calls on any part of the library whose numbers depend on its model."""
+    fingerprint(method, met=(met := list[object]()))
+    for thing in met:
+        named: Any = thing if inspect.isroutine(thing) or isinstance(thing, type | ModuleType) else type(thing)
+        home = named.__name__ if isinstance(named, ModuleType) else getattr(named, "__module__", None) or ""
+        if home.partition(".")[0] == "jaxsurv" and named.__name__ not in _UNCORRECTED:
+            return True
+        if inspect.isfunction(named) and any(name.startswith("jaxsurv") for name in _names(named.__code__)):
+            return True  # It imports the library itself.
+    return False
+
+
 def _write(path: Path, content: bytes) -> None:
     """To the side first, so that the name never holds part of a file."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    with writing:
+    with writing, sole_writer(path.parent):
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
@@ -109,6 +137,7 @@ def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(manifest["version"])
     current = {part: manifest[part] for part in (*_IDENTITY, "estimands")} | {"version": VERSION}
     current["methods"] = [[list(names), source] for names, source in manifest["methods"]]
+    current["models"] = dict(manifest.get("models", {}))
     return current | {"version_1": manifest if manifest["version"] == 1 else manifest["version_1"]}
 
 
@@ -129,13 +158,15 @@ class Checkpoint:
         self._ours = json.loads(json.dumps(ours))
         self._study = _digest_of([self._ours[part] for part in _IDENTITY])
         self._methods = [_digest_of(each) for each in self._ours["methods"]]
+        self._ours["models"] = dict.fromkeys(self._methods, _MODEL)
+        self._outdated: dict[int, str] = {}
         if self._path.is_file():
             self._manifest, self._written = self._merged(), False
         elif self._folder.is_file() or any(each.suffix != ".partial" for each in self._folder.glob("*")):
             raise DataError(f"{folder} is not a checkpoint: it has no {MANIFEST}. Give a new or an empty folder.")
         else:
             self._folder.mkdir(parents=True, exist_ok=True)
-            self._manifest, self._written = self._ours, True
+            self._manifest, self._written = self._ours, False
             _write(self._path, json.dumps(self._manifest, indent=1).encode())
 
     def _refuse(self, part: str, before: object, now: object, remedy: str = "give another folder") -> DataError:
@@ -196,15 +227,41 @@ class Checkpoint:
                 places = tuple(dict.fromkeys(self._methods.index(stored[row]) for row in rows))
                 part = Outcome(outcome.values[:, rows], outcome.truth, outcome.remarks[:, rows], outcome.targets[rows])
                 found.append((task._replace(methods=places), part))
+        self._note_models({place for task, _ in found for place in task.methods})
         for path in damaged:
             warn(f"{path} was truncated or damaged, and is computed again.")
             path.unlink()
         return found
 
+    def _note_models(self, stored: set[int]) -> None:
+        """Find the methods whose stored answers are from another model. Every other method now takes this one."""
+        for place, (names, method) in enumerate(self._job.methods):
+            digest = self._methods[place]
+            if place in stored and self._manifest["models"].get(digest) != _MODEL and _may_be_corrected(method):
+                self._outdated[place] = listing(map(repr, names))
+            else:
+                self._manifest["models"][digest] = _MODEL
+
+    def refuse_mixing(self, missing: Iterable[Task]) -> None:
+        """Let another model's answers be read, and let none of this model's be added to them."""
+        if not self._outdated:
+            return
+        said = (
+            f"The answers of {listing(self._outdated.values())} in {self._folder} are from another version of jaxsurv. "
+            "The default hazard model was corrected after 0.2.0, so this version may give other answers"
+        )
+        remedy = "To run it afresh, give the method another name, or give another folder."
+        if any(place in self._outdated for task in missing for place in task.methods):
+            raise DataError(f"{said}, and adds no replicates to those. The folder is left as it is. {remedy}")
+        warn(f"{said}. {remedy}")
+
     def save(self, task: Task, outcome: Outcome) -> None:
         """Keep one chunk. Its name has the digest of its first method, unless it holds the folder's first."""
         if not self._written:
             _write(self._path, json.dumps(self._manifest, indent=1).encode())
+            with sole_writer(self._folder):
+                for abandoned in self._folder.glob(f".{'[0-9a-f]' * 32}.partial"):  # by a run that was killed
+                    abandoned.unlink(missing_ok=True)
             self._written = True
         rows = [self._methods[place] for place in task.methods for _ in self._job.methods[place][0]]
         suffix = "" if _digest_of(self._manifest["methods"][0]) in rows else f"-{rows[0]}"

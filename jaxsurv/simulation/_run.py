@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any
 
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxsurv.data import read_seed, whole_number
-from jaxsurv.errors import DataError, keeps_warnings, spelt
+from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, gathering_warnings, keeps_warnings, spelt
 from jaxsurv.runtime import (
     choose_chunk_size,
     device_memory,
@@ -120,8 +120,8 @@ def run(
         progress: Whether long work shows a bar on a terminal or in a notebook.
 
     Returns:
-        Every answer, with the measures of performance. After an interrupt, the `KeyboardInterrupt` has the finished
-        replicates as `.study`.
+        Every answer, with the measures of performance. If the run is interrupted or fails, the exception has the
+        finished replicates as `.study`.
 
     Example:
         >>> import jax.numpy as jnp
@@ -164,6 +164,8 @@ def run(
         return task.stop - task.first
 
     try:
+        if store:
+            store.refuse_mixing(collector.missing())
         with ExitStack() as stack:
             advance = stack.enter_context(
                 progress_bar(len(grid) * replicates - collector.finished, design.name if progress else None)
@@ -179,7 +181,21 @@ def run(
     except BaseException as error:
         for future in [each for each in running if each.done() and not each.cancelled() and not each.exception()]:
             keep(future)
-        if isinstance(error, KeyboardInterrupt) and collector.finished:
-            error.study = collector.study()._checked()  # type: ignore[attr-defined]
-            error.add_note(f"{collector.finished:,} finished replicates are in this exception's .study.")
-        raise
+        if not isinstance(error, CancelledError | BrokenExecutor):
+            _attach_finished(error, collector)
+            raise
+        remedy = "the checkpoint has what was finished" if store else "with `checkpoint=`, finished work is kept"
+        dropped = JaxsurvError(
+            "The executor dropped the study's tasks, as it does when a cluster is restarted or closed, or a pool loses "
+            f"a process. Run the study again; {remedy}."
+        )
+        _attach_finished(dropped, collector)
+        raise dropped from error
+
+
+def _attach_finished(error: BaseException, collector: Collector) -> None:
+    if collector.finished:
+        with gathering_warnings() as said:  # They are kept on the study, and must not hide the error.
+            study = collector.study()._checked()
+        error.study = dataclasses.replace(study, warnings=tuple(map(JaxsurvWarning, said)))  # type: ignore[attr-defined]
+        error.add_note(f"{collector.finished:,} finished replicates are in this exception's .study.")

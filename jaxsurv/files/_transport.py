@@ -1,0 +1,94 @@
+"""Writing a SAS transport file that keeps the limits of its version, and the meaning of each column."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from jaxsurv.data import Table, as_value, listing, show
+from jaxsurv.errors import DataError, warn
+from jaxsurv.files._columns import DAY, EXACT
+from jaxsurv.runtime import scratch_folder
+
+_NAME, _LABEL, _TEXT = 32, 256, 32_767
+"""The most bytes in version 8."""
+_VERSION_5 = 8, 40, 200
+_LARGEST = 7.2e75
+"""Of IBM's floating point, in which the numbers are stored."""
+_RESERVED = ("_N_", "_ERROR_", "_NUMERIC_", "_CHARACTER_", "_ALL_")
+
+
+def _size(texts: Iterable[str]) -> int:
+    return max((len(text.encode()) for text in texts), default=0)
+
+
+def _sas_names(names: list[str]) -> dict[str, str]:
+    """SAS ignores case. Of names that are alike, one that needs no change, and is in capitals, keeps its own."""
+
+    def valid(name: str) -> str:
+        plain = "".join(each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each))
+        return re.sub(r"\W|^(?=\d)", "_", plain, flags=re.ASCII)[:_NAME]
+
+    renamed, taken = {}, set(_RESERVED)
+    for name in sorted(names, key=lambda name: (valid(name) != name, not name.isupper())):
+        new, number = valid(name), 1
+        while new.upper() in taken:
+            number += 1
+            new = f"{valid(name)[: _NAME - len(str(number)) - 1]}_{number}"
+        taken.add(new.upper())
+        renamed[name] = new
+    return {name: renamed[name] for name in names}
+
+
+def _sas_column(name: str, column: pd.Series) -> tuple[pd.Series, str | None]:
+    """Return the column as SAS's numbers or text, with the format that it needs."""
+    value = as_value(column)
+    if value.kind == "date":
+        clock = pd.to_datetime(column.astype(object), utc=value.zone is not None)
+        clock = clock if value.zone is None else clock.dt.tz_convert(value.zone).dt.tz_localize(None)
+        seconds = (clock - pd.Timestamp("1960-01-01").as_unit("s")).dt.total_seconds()
+        return (seconds, "DATETIME20.") if (seconds % DAY > 0).any() else (seconds / DAY, "DATE9.")
+    if value.kind == "text" or (value.exact is not None and (np.abs(value.data) >= EXACT).any()):
+        cells = zip(value.data if value.exact is None else value.exact, value.missing, strict=True)
+        texts = pd.Series(["" if missing else show(cell) for cell, missing in cells], column.index, object)
+        if (size := _size(texts.unique())) > _TEXT:
+            raise DataError(f"{name} has a value of {size:,} bytes, and SAS holds at most {_TEXT:,}.")
+        return texts, None
+    if (np.abs(value.data) > _LARGEST).any():
+        raise DataError(f"{name} has a number that is infinite, or too large for SAS.")
+    return pd.Series(value.data, column.index), None
+
+
+def as_transport(frame: pd.DataFrame, member: str, labels: Mapping[str, str]) -> bytes:
+    """Return a file of version 5 or, if a name, a label or a value is too long for that, of version 8.
+
+    Durations are days, dates have SAS's formats, and factors are their labels. Whole numbers that SAS would round
+    are text. A column whose name SAS cannot hold is renamed, and has its own name as its label.
+    """
+    import pyreadstat
+
+    table, names = Table.of(frame), _sas_names(list(frame.columns))
+    if changed := [f"{name} is {new}" for name, new in names.items() if new != name]:
+        warn(f"In the transport files {listing(changed, 20)}, since SAS cannot hold every name.")
+    columns = {new: _sas_column(name, table.column(name)) for name, new in names.items()}
+    described = {
+        new: (labels.get(name, "") if new == name else name).encode()[:_LABEL].decode(errors="ignore")
+        for name, new in names.items()
+    }
+    texts = (text for column, _ in columns.values() if column.dtype == object for text in column.unique())
+    sizes = _size(columns), _size(described.values()), _size(texts)
+    version: Literal[5, 8] = 5 if all(size <= most for size, most in zip(sizes, _VERSION_5, strict=True)) else 8
+    with scratch_folder() as folder:
+        pyreadstat.write_xport(
+            pd.DataFrame({name: column for name, (column, _) in columns.items()}),
+            str(path := Path(folder, "data.xpt")),
+            table_name=member,
+            file_format_version=version,
+            column_labels={name: label for name, label in described.items() if label},
+            variable_format={name: form for name, (_, form) in columns.items() if form},
+        )
+        return path.read_bytes()
