@@ -41,7 +41,7 @@ def test_version_2_opens_with_the_table_that_its_release_gave(version_2, no_work
     with warned("The answers of 'Gamma' in"):
         found = run(stored.DESIGN, stored.METHODS, 4, checkpoint=version_2).to_frame()
     expected = pd.read_csv(HERE / "simulation/checkpoint_v2.csv")
-    pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False, rtol=1e-13, atol=0)
+    pd.testing.assert_frame_equal(found[expected.columns].astype(expected.dtypes), expected, rtol=1e-13, atol=0)
     assert contents(version_2) == before
 
 
