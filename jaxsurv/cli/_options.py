@@ -58,6 +58,10 @@ class Choices:
     dropouts: Annotated[str | None, _choice("Which of the censored dropped out, as an expression.")] = None
     reason: Annotated[str | None, _choice("The column of reasons for censoring.")] = None
     end: Annotated[str | None, _choice("The planned end of follow-up: a column, an expression or a number.")] = None
+    missing: Annotated[
+        Literal["drop", "impute"] | None,
+        typer.Option(help="For subjects who lack a value; by default they are refused."),
+    ] = None
     unit: Annotated[str | None, _choice("The unit of the times, such as months, for the report's titles.")] = None
     engine: Annotated[
         Literal["imputation", "analytic"], typer.Option(help="Impute, or take the expectation, which needs no seed.")

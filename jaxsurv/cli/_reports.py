@@ -2,10 +2,12 @@
 
 import dataclasses
 import os
+import re
 import shlex
 import textwrap
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import typer
@@ -13,12 +15,13 @@ import typer
 from jaxsurv.cli._analyses import data_table
 from jaxsurv.cli._options import Choices, Reading
 from jaxsurv.cli._output import as_written, check_writable, draw_to_files, files_of_report, write_files, write_new_file
-from jaxsurv.data import Table, chosen_rows, listing, match_case
+from jaxsurv.data import Table, chosen_rows, listing, match_case, suggestion
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.files import labels
 from jaxsurv.report import (
     FILES,
     Data,
+    Endpoint,
     Trial,
     arm_heads,
     choices_in_words,
@@ -39,47 +42,67 @@ def say(text: str) -> None:
     typer.echo(textwrap.fill(text, 100) + "\n")
 
 
-def _codes(data: Data) -> list[str]:
-    """ADaM's endpoints, if there are several and none is chosen."""
+def _endpoints(data: Data) -> dict[str, dict[str, str]]:
+    """Return the keys that choose each of ADaM's endpoints, by its name. One that has several readers is several."""
     with gathering_warnings():  # the file is read again
-        records = data.records_in(Path()).rename(columns=str.upper) if data.paramcd is None else pd.DataFrame()
-    codes = (
-        list(dict.fromkeys(labels(Table.of(records), "PARAMCD"))) if is_adam(records) and "PARAMCD" in records else []
+        records = data.records_in(Path()).rename(columns=str.upper)
+    if not is_adam(records) or "PARAMCD" not in records:
+        return {}
+    table = Table.of(records)
+    rows = pd.DataFrame(
+        {name: labels(table, name) if name in table else "" for name in ("USUBJID", "PARAMCD", "PARQUAL")}
     )
-    return codes if len(codes) > 1 else []
+    rows = rows if data.paramcd is None else rows[rows["PARAMCD"] == data.paramcd.strip()]
+    if len(rows) and data.parqual is not None and data.parqual.strip() not in set(rows["PARQUAL"]):
+        found = suggestion(data.parqual, filter(None, rows["PARQUAL"]))
+        raise DataError(f"--parqual is {data.parqual!r}, which no record of the chosen endpoints has. {found}")
+    endpoints = {}
+    for code, own in rows.groupby("PARAMCD", sort=False):
+        readers = list(own["PARQUAL"].unique())
+        if data.parqual is not None and data.parqual.strip() in readers:
+            endpoints[code] = {"paramcd": code, "parqual": data.parqual}
+        elif own.groupby("USUBJID")["PARQUAL"].nunique().max() > 1:
+            endpoints |= {f"{code} ({each or 'no PARQUAL'})": {"paramcd": code, "parqual": each} for each in readers}
+        else:
+            endpoints[code] = {"paramcd": code}
+    return endpoints
 
 
-def _with_cutoff(file: Path, reading: Reading, codes: list[str]) -> Reading:
+def _with_cutoff(file: Path, reading: Reading, endpoints: Collection[Mapping[str, Any]]) -> Reading:
     """ADaM's DCUTDT, if it gives each subject's planned end."""
+    tables = [data_table(file, dataclasses.replace(reading, **keys)) for keys in endpoints or [{}]]
     with gathering_warnings():
-        frame = data_table(file, dataclasses.replace(reading, paramcd=next(iter(codes), reading.paramcd))).read(Path())
+        frame = tables[0].read(Path())
     if not is_adam(frame) or "DCUTDT" not in frame:
         return reading
-    dated = dataclasses.replace(reading, cutoff="DCUTDT")
     try:
         with gathering_warnings():
-            for code in codes or [reading.paramcd or ""]:
-                data_table(file, dataclasses.replace(dated, paramcd=code or None)).read(Path())
+            for table in tables:
+                table.model_copy(update={"cutoff": "DCUTDT"}).read(Path())
     except DataError as error:
         warn(f"DCUTDT is not taken as the cut-off. {error}")
         return reading
-    return dated
+    return dataclasses.replace(reading, cutoff="DCUTDT")
 
 
 def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
     """A plan that will be kept in `folder`."""
-    given, codes = dataclasses.asdict(choices), _codes(data_table(file, reading))
-    if reading.cutoff is None and choices.end is None and choices.time is None:
-        reading = _with_cutoff(file, reading, codes)
+    given, chosen = dataclasses.asdict(choices), _endpoints(data_table(file, reading))
+    if len(chosen) > 1:
+        reading = dataclasses.replace(reading, paramcd=None, parqual=None)
+    else:
+        chosen = {}
+    needs_end = choices.end is None or re.search(r"\bend\b", choices.end)
+    if reading.cutoff is None and choices.time is None and needs_end:
+        reading = _with_cutoff(file, reading, chosen.values())
 
-    def rows_of(code: str | None) -> pd.DataFrame:
-        frame = data_table(file, dataclasses.replace(reading, paramcd=code)).read(Path())
+    def rows_of(keys: Mapping[str, Any]) -> pd.DataFrame:
+        frame = data_table(file, dataclasses.replace(reading, **keys)).read(Path())
         return chosen_rows(match_case(frame, [reading.rows, *given.values()]), reading.rows)
 
-    endpoints = {code: rows_of(code) for code in codes}
-    frame = endpoints[codes[0]] if codes else rows_of(reading.paramcd)
+    endpoints = [Endpoint(name, keys, rows_of(keys)) for name, keys in chosen.items()]
     data = data_table(file, reading, folder).model_copy(update={"unit": choices.unit})
-    return draft_plan(frame, data, given, endpoints)
+    return draft_plan(endpoints[0].frame if endpoints else rows_of({}), data, given, endpoints)
 
 
 def show_dropouts(content: bytes, folder: Path, *, doubts: bool) -> None:

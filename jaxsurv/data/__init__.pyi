@@ -59,6 +59,7 @@ from ._selection import with_reference as with_reference
 from ._slots import Slots as Slots
 from ._slots import assign_slots as assign_slots
 from ._slots import row_counts as row_counts
+from ._spelling import other_spellings as other_spellings
 from ._syntax import call_arguments as call_arguments
 from ._syntax import quote as quote
 from ._syntax import split_outside_brackets as split_outside_brackets

@@ -35,7 +35,7 @@ def other_spellings(label: str, labels: Iterable[object], *, slips: bool) -> lis
     def is_alike(other: list[str]) -> bool:
         if "".join(other) == "".join(words) or not slips:
             return "".join(other) == "".join(words)
-        if len(other) == 1 and _CENSORED.search(other[0]) and _CENSORED.search(" ".join(words)):
+        if len(other) == len(words) == 1 and _CENSORED.match(other[0]) and _CENSORED.match(words[0]):
             return True
         return len(other) == len(words) and all(map(_is_slip, words, other))
 

@@ -56,7 +56,9 @@ def with_code(table: Table, name: str, wanted: str | None) -> Table:
         raise DataError(f"{spelt(name.lower())} is {wanted!r}, and ADTTE has no column {name}. Leave it out.")
     codes = labels(table, name)
     if not (rows := codes == str(wanted).strip()).any():
-        raise DataError(f"ADTTE has no {name} {wanted!r}. {suggestion(str(wanted), filter(None, pd.unique(codes)))}")
+        held = [*filter(None, pd.unique(codes))]
+        remedy = suggestion(str(wanted), held) if held else f"It is blank there, so leave out {spelt(name.lower())}."
+        raise DataError(f"ADTTE has no {name} {wanted!r}{' for this endpoint' if name == 'PARQUAL' else ''}. {remedy}")
     if alike := [repr(code) for code in pd.unique(codes[~rows]) if spelling(code) == spelling(str(wanted).strip())]:
         warn(f"{name} has {listing(alike)} as well as {wanted!r}. Only the records with {wanted!r} are kept.")
     return table.keep(rows)

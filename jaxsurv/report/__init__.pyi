@@ -1,5 +1,6 @@
 from ._censoring import arm_heads as arm_heads
 from ._censoring import outcome_rows as outcome_rows
+from ._draft import Endpoint as Endpoint
 from ._draft import draft_plan as draft_plan
 from ._keys import Data as Data
 from ._keys import is_adam as is_adam

@@ -3,24 +3,25 @@
 import json
 import re
 import shlex
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxsurv.data import Table, as_factor, find_level, listing, read_event, show
+from jaxsurv.data import Table, as_factor, find_level, listing, other_spellings, show
 from jaxsurv.errors import DataError, warn
-from jaxsurv.report._draft_dropouts import REASONS, Guess, guess_dropouts, quoted
-from jaxsurv.report._keys import Data, is_adam
+from jaxsurv.report._draft_dropouts import DISPOSITIONS, REASONS, Guess, guess_dropouts, quoted
+from jaxsurv.report._keys import Data
 
+Given = Mapping[str, str | None]
 _NAMES = {
     "time": (
         "time aval futime survival_time survtime os_time os_months days months years weeks duration followup follow_up"
     ),
     "event": "event status death died dead failed fustat os_event cnsr censored",
     "arm": "trtp trt01p arm treatment trt trta trt01a group rx",
-    "reason": REASONS,
-    "end": "end planned_end",
+    "reason": "reason",
+    "end": "end planned_end planned_followup planned_follow_up planned_fu",
 }
 _WORDS = {
     "time": ("time",),
@@ -53,12 +54,12 @@ formula = {formula}  # add the prespecified covariates, and any strata(site)
 arm = {arm}  # its levels: {levels}
 reference = {reference}
 {treatment}
-# missing = "drop"  # or "impute"; without it, a subject who lacks a value is refused
+{missing}  # "drop" or "impute"; without it, a subject who lacks a value is refused
 
 [dropout]
 who = {who}  # which of the censored dropped out; the others stay as they are
 {reason}
-{end}  # each subject's planned end of follow-up: a column, an expression or a number
+end = {end}  # each subject's planned end of follow-up: a column, an expression or a number
 
 """
 _LETTER = """\
@@ -101,6 +102,14 @@ methods = ["jump_to_reference"]  # also "copy_increments", and "retrieved_dropou
 """
 
 
+class Endpoint(NamedTuple):
+    """One of several in a file: its name, the keys of `[data]` that choose its records, and its rows."""
+
+    name: str
+    keys: Mapping[str, str]
+    frame: pd.DataFrame
+
+
 def _toml(value: Any) -> str:
     return json.dumps(value.item() if hasattr(value, "item") else value, ensure_ascii=False).replace("\x7f", "")
 
@@ -139,8 +148,8 @@ def _event(name: str, table: Table) -> str:
     raise DataError(f"{name} holds {listing(sorted(values, key=str))}. Say which is the event, as in: {example}")
 
 
-def _arms(levels: list[Any], reference: Any, treatment: Any, every: bool) -> tuple[Any, list[Any]]:
-    """The reference, and one treatment or `every` one. The whole analysis turns on them, so a blind guess warns."""
+def _arms(levels: list[Any], reference: Any, treatment: Any) -> tuple[Any, list[Any]]:
+    """Return the reference, and the chosen treatment or else every one. A blind guess at the reference warns."""
     if treatment is not None:
         treatment = find_level("--treatment", treatment, levels)
     others = [level for level in levels if level != treatment]
@@ -151,43 +160,45 @@ def _arms(levels: list[Any], reference: Any, treatment: Any, every: bool) -> tup
             warn(f"Cannot tell which arm is the control, so {show(others[0])} is taken. Name it with --reference.")
     reference = others[0] if reference is None else find_level("--reference", reference, others)
     active = [level for level in levels if level != reference]
-    if treatment is None and len(active) > 1 and not every:
-        warn(f"Of the arms {listing(active, 12)}, the first is taken as the treatment. Name it with --treatment.")
     return reference, active if treatment is None else [treatment]
 
 
-def _dropouts(table: Table, event: str, given: Mapping[str, str | None]) -> Guess:
-    columns = {str(name).lower(): str(name) for name in table.frame.columns}
-    named = [columns[name] for name in REASONS.split() if name in columns] or filter(None, [_guess("reason", table)])
-    guess = guess_dropouts(table, read_event(event, table) == 0, given.get("reason"), named)
-    return guess._replace(who=given.get("dropouts") or guess.who)
+def _dropouts(frame: pd.DataFrame, outcome: tuple[str, str], data: Data, given: Given) -> Guess:
+    table, columns = Table.of(frame), {str(name).lower(): str(name) for name in frame.columns}
+    reasons = [columns[name] for name in REASONS if name in columns] or [*filter(None, [_guess("reason", table)])]
+    reasons += [columns[name] for name in DISPOSITIONS if name in columns]
+    if reason := given.get("reason"):
+        reasons = [reason]
+    end, from_cutoff = given.get("end") or _guess("end", table), bool(data.cutoff and not given.get("end"))
+    return guess_dropouts(table, outcome, reasons, given.get("dropouts"), end, from_cutoff)
 
 
-def _endpoints(frames: Mapping[str, pd.DataFrame], event: str, given: Mapping[str, str | None], common: Guess) -> str:
-    """Each with its own dropouts, where they differ from the first's."""
-    lines = []
-    for code, frame in frames.items():
-        own = _dropouts(Table.of(frame), event, given)._asdict()
-        lines += ["[[endpoints]]", f"name = {_toml(code)}", f"paramcd = {_toml(code)}"]
+def _each_endpoint(
+    endpoints: Sequence[Endpoint], outcome: tuple[str, str], data: Data, given: Given
+) -> tuple[Guess, str]:
+    """Return the first one's dropouts, and a table for each, which has its own dropouts where they differ."""
+    guesses, lines = [], []
+    for name, keys, frame in endpoints:
+        try:
+            guesses.append(guess := _dropouts(frame, outcome, data, given))
+        except DataError as error:
+            raise DataError(f"In the endpoint {name}: {error}") from None
+        own = {key: value for key, value in guess._asdict().items() if value and value != getattr(guesses[0], key)}
         lines += [
-            *(f"{key} = {_toml(value)}" for key, value in own.items() if value and value != getattr(common, key)),
+            "[[endpoints]]",
+            *(f"{key} = {_toml(value)}" for key, value in {"name": name, **keys, **own}.items()),
             "",
         ]
-    return "".join(f"{line}\n" for line in lines)
+    return guesses[0], "".join(f"{line}\n" for line in lines)
 
 
-def draft_plan(
-    frame: pd.DataFrame,
-    data: Data,
-    given: Mapping[str, str | None],
-    endpoints: Mapping[str, pd.DataFrame] | None = None,
-) -> str:
-    """The text of a plan. `given` holds the user's own choices, by the names of their flags.
+def draft_plan(frame: pd.DataFrame, data: Data, given: Given, endpoints: Sequence[Endpoint] = ()) -> str:
+    """Return the text of a plan. `given` holds the user's own choices, by the names of their flags.
 
-    ADaM with several `endpoints`, of which `frame` is the first, or with several treatments gets a comparison for each.
+    Several `endpoints`, of which `frame` is the first, or several treatments get a comparison each.
     """
     table = Table.of(frame)
-    chosen = {role: given.get(role) or _guess(role, table) for role in _NAMES}
+    chosen = {role: given.get(role) or _guess(role, table) for role in ("time", "event", "arm")}
     for role in ("time", "event", "arm"):
         if not chosen[role]:
             raise DataError(
@@ -197,9 +208,15 @@ def draft_plan(
     event, levels = _event(event, table) if event in table else event, list(as_factor(table.column(arm)).cat.categories)
     if not 2 <= len(levels) <= 12:
         raise DataError(f"{arm} has {len(levels):,} levels, which does not look like the arms. Name them with --arm.")
-    letter = bool(endpoints) or (is_adam(frame) and len(levels) > 2 and given.get("treatment") is None)
-    reference, treatments = _arms(levels, given.get("reference"), given.get("treatment"), letter)
-    (who, reason), end = (guess := _dropouts(table, event, given)), chosen["end"]
+    for level in levels:
+        if isinstance(level, str) and (strays := other_spellings(level, levels, slips=False)):
+            raise DataError(f"{arm} has {listing(map(repr, strays))} beside {level!r}. Spell each arm in one way.")
+    reference, treatments = _arms(levels, given.get("reference"), given.get("treatment"))
+    letter, outcome = bool(endpoints) or len(treatments) > 1, (quoted(time), event)
+    (who, reason, end), tables = (
+        _each_endpoint(endpoints, outcome, data, given) if endpoints else (_dropouts(frame, outcome, data, given), "")
+    )
+    missing = given.get("missing")
     return (_TEMPLATE + (_LETTER if letter else _ONE_COMPARISON) + _OPTIONAL).format(
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
         engine=_toml(given.get("engine") or "imputation"),
@@ -217,6 +234,7 @@ def draft_plan(
         else f"treatment = {_toml(treatments[0])}  # the level whose effect is reported",
         who=_toml(who),
         reason=f"reason = {_toml(reason)}" if reason else '# reason = "reason"  # a column to tabulate the censored by',
-        end=f"end = {_toml(end or f'max({quoted(time)})')}",
-        endpoints=_endpoints(endpoints or {}, event, given, guess),
+        end=_toml(end),
+        missing=f"missing = {_toml(missing)}" if missing else '# missing = "drop"',
+        endpoints=tables,
     )

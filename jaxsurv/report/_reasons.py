@@ -1,4 +1,4 @@
-"""Telling dropouts from the other censored subjects by the reason that the data give."""
+"""What the words of a reason for censoring say, and the doubts that they raise about a plan's dropouts."""
 
 import re
 from collections.abc import Iterable
@@ -12,67 +12,62 @@ from jaxsurv.errors import spelt, warn
 from jaxsurv.report._keys import Plan
 from jaxsurv.report._words import ends_at_largest_time
 
-Kind = Literal["left", "died", "stayed", "unclear"]
-BY_CODE = "CNSR > 1"
+Kind = Literal["left", "died", "completed", "ongoing", "alive", "unclear"]
+"""Whoever drops out is `alive` and free of the event too, so those words settle less than `ongoing` does."""
+_NO_EVENT = r"\b(?:no|not|without|neither) (?:\w+ ){0,3}?(?:(?:event|progress\w*|relapse|death|dead|died)(?: n?or )?)+"
 _KINDS: dict[Kind, str] = {
-    "left": r"withdr|discontinu|\b(?:lost|ltfu|unable|early|premature|drop)|(?:\bno[nt]?|n't|never|fail\w*)\b.*complet"
-    r"|incomplet|\b(?:before|prior)\b(?!.*cut.?off)|\bmiss(?:ed|ing)|(?:new|subsequent|another)\b.*(?:therap|treatm)"
-    r"|anti.?cancer|no (?:\w+[ -])*assessment",
-    "stayed": r"\b(?:complet|administrat|end of (?:study|trial|follow)|study end|cut.?off|ongoing|alive\b|still\b"
-    r"|(?:event|progression).free|(?:no|without) (?:documented )?(?:event|progression|death))",
+    "left": r"withdr|discontinu|\b(?:lost|ltfu|unable|early|premature|drop|left)"
+    r"|(?:\bnon|\bnot|n't|never|fail\w*)\b.*complet|incomplet|\b(?:before|prior)\b(?!.*(?:cut.?off|\bend\b|analysis))"
+    r"|\bmiss(?:ed|ing)|(?:new|subsequent|another|other)\b.*(?:therap|treatm)|anti.?cancer|switch|cross(?:ed)?.?over"
+    r"|\bno (?!progress|event|death)(?:\w+[ -])*(?:assessment|contact)|(?<!no )(?<!without )adverse|toxic|efficacy"
+    r"|decision|violation|deviation|complian|consent|moved|relocat|migrat|transfer|refus|declin|not met",
     "died": r"\b(?:death|died|dead|deceased)\b",
+    "completed": r"\bcomplet",
+    "ongoing": r"\b(?:admin\w*|end of (?:the )?(?:study|trial|follow)|(?:study|trial) (?:end|clos)|cut.?off|ongoing"
+    r"|still (?:on|in)\b)",
+    "alive": rf"\balive\b|(?:event|progression|relapse|disease).free|{_NO_EVENT}",
 }
-_ALSO_LEFT = r"adverse|toxic|efficacy|decision|violation|deviation|complian|consent|moved|relocat|refus|not met"
+_INCLUDES_DEATH = r"(?<![a-z])(?:[ir]?[pder]fs|os)(?![a-z])|survival|mortality|death"
 
 
 def kind_of(reason: object) -> Kind:
-    """The first kind whose words it has."""
-    text = str(reason).replace("_", " ")
-    found = next((kind for kind, words in _KINDS.items() if re.search(words, text, re.IGNORECASE)), None)
-    return found or ("left" if re.search(_ALSO_LEFT, text, re.IGNORECASE) else "unclear")
+    """Return the first kind whose words it has, so that "Moved away, alive" has left. "No death" is not a death."""
+    text = str(reason).replace("_", " ").casefold()
+    affirmed = re.sub(_NO_EVENT, "", text)
+    found = (kind for kind, words in _KINDS.items() if re.search(words, affirmed if kind == "died" else text))
+    return next(found, "unclear")
 
 
 def of_kind(reasons: Iterable[object], *kinds: Kind) -> list[str]:
-    """Those that are text, and of these kinds."""
+    """Return the reasons that are text, and of these kinds."""
     return [str(each) for each in reasons if isinstance(each, str) and kind_of(each) in kinds]
 
 
+def includes_death(names: Iterable[object]) -> bool:
+    """Return whether any of these names of an endpoint, such as PFS, shows that death is one of its events."""
+    return any(re.search(_INCLUDES_DEATH, str(name), re.IGNORECASE) for name in names)
+
+
 def warn_of_doubts(plan: Plan, reasons: pd.Series | None, censored: Flags, chosen: Flags, dropout: Flags) -> None:
-    """Of deaths among the dropouts, and of whatever a draft had to guess about them."""
-    who, name, remedy = plan.dropout.who, plan.dropout.reason, f"Say who dropped out with {spelt('where')}."
-    if plan.drafted and who == "True" and ends_at_largest_time(plan):
-        count = f"All {dropout.sum():,}" if dropout[censored].all() else f"{dropout.sum():,} of the {censored.sum():,}"
+    """Warn of a draft that found no planned end, and of deaths that are censored where death is not the event."""
+    if plan.drafted and ends_at_largest_time(plan):
         warn(
-            f"{count} censored subjects count as dropouts, even any who stayed to the study's end. Say "
-            f"who dropped out with {spelt('where')}, or give the planned end with {spelt('end')}."
-        )
-    elif plan.drafted and who == "True" and plan.data.cutoff:
-        warn(
-            f"All {dropout.sum():,} subjects who were censored before the cut-off count as dropouts, even any who were "
-            f"only waiting for their next visit. {remedy}"
-        )
-    if plan.drafted and who == BY_CODE:
-        warn(
-            f"The {dropout.sum():,} dropouts are a guess: that CNSR is 1 for those who stayed, "
-            f"and more for the rest. {remedy}"
+            f"The draft found no planned end of follow-up, so it follows its {plural(dropout.sum(), 'dropout')} to "
+            "the largest time, and cannot see whether anyone else was censored early. Give the planned end with "
+            f"{spelt('end')}."
         )
     if reasons is None:
         return
-    blank, theirs = reasons.isna().to_numpy()[censored & ~chosen], reasons[dropout]
-    if plan.drafted and 0 < blank.sum() < blank.size:
+    dead, name = reasons.isin(of_kind(reasons.dropna().unique(), "died")).to_numpy(), plan.dropout.reason
+    is_event = includes_death([plan.data.paramcd, plan.model.formula.partition("~")[0]]) or (dead & ~censored).any()
+    if (dead & dropout).any() and not is_event:
         warn(
-            f"{name} is blank for {blank.sum():,} of the censored, who are not counted as dropouts. "
-            f"If they may be, say so with {spelt('where')}."
+            f"The dropouts include {plural((dead & dropout).sum(), 'subject')} whose {name} is "
+            f"{listing(reasons[dead & dropout].unique())}. If death is not the event, they are imputed as if they had "
+            f"lived on: leave them out of {spelt('where')}, or count death as an event."
         )
-    if dead := of_kind(theirs.dropna().unique(), "died"):
+    if plan.drafted and (passed_over := dead & censored & ~chosen).any():
         warn(
-            f"The dropouts include {plural(theirs.isin(dead).sum(), 'subject')} whose {name} "
-            f"is {listing(dead)}, and who "
-            f"are imputed as if they had lived on. Leave them out of {spelt('where')}, or count death as an event."
-        )
-    guessed = plan.drafted and who.endswith(("True", ".notna()", ".fillna(False)"))
-    if guessed and (unclear := [each for each in theirs.dropna().unique() if kind_of(each) == "unclear"]):
-        warn(
-            f"It is unclear whether {name} {listing(map(repr, map(str, unclear)))} means leaving early. Those "
-            f"{theirs.isin(unclear).sum():,} subjects are among the {dropout.sum():,} counted as dropouts. {remedy}"
+            f"The dropouts leave out {plural(passed_over.sum(), 'censored subject')} whose {name} is "
+            f"{listing(reasons[passed_over].unique())}. To impute them too, add them to {spelt('where')}."
         )

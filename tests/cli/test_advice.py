@@ -123,7 +123,7 @@ def test_the_options_that_advice_names_reach_the_analysis(here, trial, capsys):
 
 
 def test_a_draft_that_fails_says_how_to_edit_it(here, capsys):
-    assert command("report", "trial.csv", "--end", "3") == 2
+    assert command("report", "trial.csv", "--dropouts", "True", "--end", "3") == 2
     said = capsys.readouterr().err
     assert "dropout.end (--end)" in said and "init in place of report" in said
 

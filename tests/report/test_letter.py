@@ -246,7 +246,7 @@ def test_the_cdisc_pilots_draft_finds_its_dropouts(capsys):
     assert command("init", folder / "adtte.xpt", "--adsl", folder / "adsl.xpt") == 0
     plan = parse_plan(capsys.readouterr().out.encode(), "plan")[0]
     assert (plan.version, plan.model.arm, plan.dropout.reason) == (3, "TRTP", "DCREASCD")
-    assert "'Completed'" in plan.dropout.who and "'Death'" in plan.dropout.who
+    assert "'Completed'" not in plan.dropout.who and "'Death'" in plan.dropout.who and plan.dropout.end == "198"
 
 
 @pytest.mark.long

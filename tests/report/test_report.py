@@ -104,9 +104,9 @@ def test_a_bad_plan_stops_before_any_work_and_leaves_earlier_output(folder, old,
 @pytest.mark.long
 def test_one_command_drafts_and_runs_a_plan(folder, capsys):
     assert command("init", folder / "clean.csv") == 0
-    assert "not in ['completed']" in capsys.readouterr().out
+    assert 'who = "time < end"' in capsys.readouterr().out
     assert command("report", folder / "clean.csv", "--out", folder / "first") == 0
-    assert "Dropouts: (reason not in ['completed'])" in capsys.readouterr().err
+    assert "Dropouts: " in capsys.readouterr().err
     assert "This plan is a draft" in (folder / "first/report.html").read_text(encoding="utf-8")
     assert command("init", folder / "clean.csv", "--out", folder / "first/plan.toml") == 2
 
@@ -120,8 +120,7 @@ def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
         columns="arm"
     )
     plan = drafted(data)
-    assert plan.model.reference == "Placebo + SOC" and "not in ['completed']" in plan.dropout.who
-    assert drafted(trial.replace({"reason": {"completed": None}})).dropout.who == "reason.notna()"
+    assert plan.model.reference == "Placebo + SOC" and plan.dropout.who == "time < end"
     with refused("which column is the time"):
         drafted(trial.rename(columns={"time": "OS", "age": "age_years"}))
     with refused("which column is the event"):
@@ -135,32 +134,13 @@ def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
     assert found.dropout.size == 799 and found.term.endswith("[T.Drug + SOC]")
 
 
-@pytest.mark.parametrize(
-    ("reason", "completed"),
-    [
-        ("Normal completion", True),
-        ("Completed, no event", True),
-        ("Alive at data cut-off", True),
-        ("Withdrew before completion", False),
-        ("Unable to complete", False),
-        ("Didn't complete", False),
-        ("Non-completer", False),
-        ("Administrative withdrawal", False),
-    ],
-)
-def test_a_draft_tells_completers_from_dropouts(trial, reason, completed):
-    data = trial.assign(reason=trial["reason"].astype(object).replace({"lost": reason})).drop(columns="end")
-    dropout = parse_plan(draft_plan(data, Data(file="trial.csv"), {}).encode(), "plan")[0].dropout
-    assert (reason in dropout.who) == completed and dropout.end == "max(time)"
-
-
 def test_a_draft_warns_of_a_blind_guess_and_takes_the_users_word(trial):
     def drafted(frame, **given):
         return parse_plan(draft_plan(frame, Data(file="trial.csv"), given).encode(), "plan")[0]
 
     data = trial.assign(arm=trial["site"]).rename(columns={"reason": "Censoring Reason"})
-    with warned("which arm is the control", "Name it with --treatment"):
-        assert drafted(data).dropout.who == "(`Censoring Reason` not in ['completed']).fillna(False)"
+    with warned("which arm is the control"):
+        assert drafted(data).dropout.reason == "Censoring Reason"
     plan = drafted(data, reference="C", treatment="B", end="36", reason="site")
     assert (plan.model.reference, plan.model.treatment, plan.dropout.end, plan.dropout.reason) == (
         "C",
@@ -265,14 +245,6 @@ def test_a_command_says_when_it_may_shift_those_who_stayed(folder, capsys):
     assert command(*options) == 0 and "neither --dropouts nor --end" in capsys.readouterr().err
     assert command(*options, "--end", "end") == 0 and capsys.readouterr().err == ""
     assert command(*options, "--cutoff", "2024-03-31") == 2 and "--end" in capsys.readouterr().err
-
-
-def test_a_draft_warns_of_censored_subjects_with_no_reason(trial, tmp_path):
-    data = trial.assign(reason=trial["reason"].mask(trial["reason"] == "lost"))
-    data.to_csv(tmp_path / "trial.csv", index=False)
-    plan = parse_plan(draft_plan(data, Data(file="trial.csv"), {}).encode(), "plan")[0]
-    with warned(f"blank for {(trial['reason'] == 'lost').sum()} of the censored"):
-        Trial.read(plan, tmp_path)
 
 
 def test_a_commands_messages_count_adam_rows_from_one(tmp_path):

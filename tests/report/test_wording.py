@@ -3,17 +3,14 @@
 import html
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.report._draft import draft_plan
-from jaxsurv.report._keys import Data
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._run import run_plan
 from jaxsurv.report._trial import Trial
 from tests.cli.running import FORMULA, PLAN
-from tests.support import quietly, refused, warned
+from tests.support import quietly, refused
 
 
 def page_of(folder, data, plan):
@@ -63,34 +60,6 @@ def test_a_third_arm_is_kept_out_of_the_pairs_test_and_few_dropouts_reassure_nob
     assert f"all 3 arms together, which is not of this comparison, gives p = {every:.3f}" in page
     assert "take no shift" not in said and "move the dropouts of every arm" in said
     assert "The 12 dropouts cannot settle" in page and "no clear evidence" not in page
-
-
-def drafted(folder, trial, reasons, **columns):
-    """ADaM, in which each censored subject's date is described in the same words."""
-    adtte = pd.DataFrame({"USUBJID": trial["id"], "AVAL": trial["time"], "CNSR": 1 - trial["event"]})
-    adtte = adtte.assign(ARM="Screened", TRTP=np.where(trial["arm"], "Drug", "Placebo"))
-    adtte = adtte.assign(CNSDTDSC=np.where(trial["event"], None, "Date of last visit"), **columns)
-    if reasons:
-        adtte["EVNTDESC"] = trial["reason"].astype(object).map({"event": "Death"} | reasons)
-    adtte.to_csv(folder / "adtte.csv", index=False)
-    data = Data(file="adtte.csv")
-    plan = parse_plan(draft_plan(data.read(folder), data, {"end": str(trial["end"].max())}).encode(), "plan")[0]
-    return Trial.read(plan, folder)
-
-
-def test_a_draft_reads_adams_reasons_and_says_when_it_is_unsure(tmp_path, trial):
-    reasons = {"completed": "Alive at cut-off", "withdrew": "Withdrew consent", "lost": "Lost to follow-up"}
-    left = trial["reason"].isin(["withdrew", "lost"])
-    found = drafted(tmp_path, trial, reasons)
-    assert found.plan.model.arm == "TRTP" and found.dropout.tolist() == left.tolist()
-    died = drafted(tmp_path, trial, reasons | {"lost": "Death from another cause"})
-    assert died.dropout.tolist() == (trial["reason"] == "withdrew").tolist()
-    with warned("unclear whether EVNTDESC 'Other'"):
-        drafted(tmp_path, trial, reasons | {"lost": "Other"})
-    with warned("dropouts are a guess", "CNSR"):
-        assert drafted(tmp_path, trial, {}, CNSR=1 - trial["event"] + left).dropout.tolist() == left.tolist()
-    with warned("unclear whether CNSDTDSC"):
-        drafted(tmp_path, trial, {})
 
 
 @pytest.mark.parametrize("term", ["as.factor(arm)", "relevel(factor(arm), ref = '1')", "C(arm)"])
