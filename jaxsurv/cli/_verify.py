@@ -1,21 +1,20 @@
 """`jaxsurv verify`: is a report as it was written, and does its plan still give it?"""
 
-import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import typer
 from pydantic import BaseModel, Field, ValidationError
 
 from jaxsurv import __version__
+from jaxsurv.cli._differences import TOLERANCE, difference, is_table, read_cells, without_imputation
 from jaxsurv.cli._output import draw_to_files
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, gathering_warnings
 from jaxsurv.report import MANIFEST_VERSION, checksum, inputs_of, parse_plan, run_plan
 
-_TOLERANCE = 1e-6
+_UNCORRECTED = ("0.1.0", "0.2.0")
+"""The releases whose default model for dropouts has since been corrected."""
 
 
 class _Manifest(BaseModel):
@@ -53,26 +52,34 @@ def _find_plan(folder: Path, manifest: _Manifest, given: Path | None) -> Path:
     return next((path for path in found if checksum(path) == digest), found[0])
 
 
-def _differences(name: str, stored: bytes, rerun: bytes | None, same_version: bool) -> Iterator[str]:
-    """Another version of jaxsurv may word a table differently, so then only the numbers count."""
-    if rerun is None:
-        yield f"The rerun does not write {name}."
-    elif stored != rerun and name.endswith(".csv") and (same_version or name != "diagnostics.csv"):
-        before, after = (pd.read_csv(io.BytesIO(content), low_memory=False) for content in (stored, rerun))
-        if len(before) != len(after) or not set(before) <= set(after):
-            yield f"{name} has other rows or columns in the rerun."
-            return
-        numeric = before.select_dtypes("number").columns
-        same = {
-            column: np.allclose(
-                before[column], pd.to_numeric(after[column], "coerce"), _TOLERANCE, 1e-9, equal_nan=True
-            )
-            if column in numeric
-            else not same_version or before[column].equals(after[column])
-            for column in before
-        }
-        if columns := [column for column in same if not same[column]]:
-            yield f"{name} differs from the rerun in {listing(columns)}."
+def _compare(
+    stored: Mapping[str, bytes], rerun: Mapping[str, bytes], same_version: bool, corrected: bool
+) -> tuple[list[str], list[str], list[str]]:
+    """Return the differences that nothing explains, the tables that a correction has moved, and the files not rerun."""
+    problems, moved, unmatched = [], [], []
+    for name, content in stored.items():
+        if name not in rerun:
+            problems += [f"The rerun does not write {name}."] if same_version else []
+            unmatched.append(name)
+        elif is_table(name) and content != rerun[name] and (same_version or name != "diagnostics.csv"):
+            tables = read_cells(name, content), read_cells(name, rerun[name])
+            if (said := difference(*tables, same_version)) and corrected:
+                said = difference(*without_imputation(name, *tables), same_version)
+                said = said and f"{said}, where no correction of the method can explain it"
+                moved.append(name)
+            problems += [f"{name} {said}."] if said else []
+    return problems, moved, unmatched
+
+
+def _conclusion(whole: str, written_by: str, moved: list[str]) -> str:
+    if not moved:
+        return f"Verified: {whole}, and a rerun gives the numbers of its tables to within {TOLERANCE:g}."
+    return (
+        f"The report is as jaxsurv {written_by} wrote it: {whole}, and a rerun gives the analyses of the observed "
+        f"data to within {TOLERANCE:g}.\nThe method has since been corrected: jaxsurv {__version__} has another "
+        f"default model for dropouts, and gives other imputed results in {listing(moved, 20)}. Only the checksums "
+        "vouch for the stored ones. Run the plan again, into another folder, for the corrected results."
+    )
 
 
 def _stop_at(problems: list[str]) -> None:
@@ -98,19 +105,23 @@ def verify(folder: Path, given: Path | None) -> None:
             for said in _changed(f"The input {file}", inputs.get(file), digest)
         ]
     )
+    written_by = manifest.versions.get("jaxsurv", "")
+    stored = {each: (folder / Path(each).name).read_bytes() for each in manifest.outputs}
+    whole = f"the plan, {plural(len(inputs), 'input')} and {plural(len(stored), 'file')} match the manifest"
     draw_to_files()
     with gathering_warnings():  # the report lists them
-        rerun = run_plan(path.read_bytes(), name, path.parent).files
-    written_by, stored = (
-        manifest.versions.get("jaxsurv"),
-        {each: (folder / Path(each).name).read_bytes() for each in manifest.outputs},
-    )
-    same_version = written_by == __version__
-    _stop_at([said for each in stored for said in _differences(each, stored[each], rerun.get(each), same_version)])
-    typer.echo(
-        f"Verified: the plan, {plural(len(inputs), 'input')} and "
-        f"{plural(len(stored), 'file')} match the manifest, and a "
-        f"rerun gives the numbers of every CSV table to within {_TOLERANCE:g}."
-    )
-    if unlike := [each for each in stored if not each.endswith(".csv") and stored[each] != rerun[each]]:
+        try:
+            rerun = run_plan(path.read_bytes(), name, path.parent).files
+        except DataError as error:
+            raise DataError(f"Although {whole}, jaxsurv {__version__} cannot rerun the plan. {error}") from None
+        if plan.converted_from is not None:  # Version 2 numbered the files of a lone comparison too.
+            rerun = {each.replace(".", "-1."): content for each, content in rerun.items()} | rerun
+        # A plan of the present version cannot be from before the correction, whatever its manifest says.
+        corrected = written_by != __version__ and written_by in _UNCORRECTED and plan.converted_from is not None
+        problems, moved, unmatched = _compare(stored, rerun, written_by == __version__, corrected)
+    _stop_at(problems)
+    typer.echo(_conclusion(whole, written_by, moved))
+    if unmatched:
+        typer.echo(f"jaxsurv {__version__} does not write {listing(unmatched)}, so only the checksums vouch for those.")
+    if unlike := [each for each in stored if not is_table(each) and stored[each] != rerun.get(each, stored[each])]:
         typer.echo(f"The rerun's bytes differ in {listing(unlike)}, as they may with other versions, fonts or dates.")
