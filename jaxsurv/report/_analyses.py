@@ -14,10 +14,12 @@ from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.estimands import Estimand, HazardRatio, LogRank
 from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report import _keys as keys
-from jaxsurv.report._findings import PRIMARY, RATIOS, Findings, Number, Tip, Warnings
+from jaxsurv.report._findings import NO_DROPOUT, PRIMARY, Findings, Number, Tip, Warnings
+from jaxsurv.report._numbers import as_given, three_digits
 from jaxsurv.report._observed import primary_fit, primary_test
 from jaxsurv.report._scenarios import needs_imputation, read_scenario, rule_steps, scenario_in_words
 from jaxsurv.report._trial import Trial
+from jaxsurv.report._verdicts import standing
 from jaxsurv.results import Curves
 from jaxsurv.sensitivity import Analysis, analyse, named_estimand, reference_based
 
@@ -39,6 +41,7 @@ def _under(
         m=plan.imputations,
         ties=plan.model.ties,
         bootstrap_by=plan.resampled_within or None,
+        reference={plan.model.arm: trial.reference},
         progress=False,
         **trial.options,
         **plan.model.shapes,
@@ -78,8 +81,19 @@ class _Analyst:
     def _estimate(self, number: Number, analysis: Analysis, estimand: Estimand, gamma: ByCause = 0) -> Number:
         found = analysis.estimate(estimand, gamma)
         self.findings.diagnostics.setdefault(number.description, found.diagnostics)
-        table = found.summary(self.level, exponentiate=True) if number.estimand in RATIOS else found.summary(self.level)
+        table = found.summary(self.level, **({"exponentiate": True} if number.estimand in keys.RATIOS else {}))
         return number.filled(table.iloc[0])
+
+    def _add_both(self, key: str, name: str, analysis: Analysis, tests_nothing: bool = False) -> None:
+        """Add the hazard ratio under one assumption, and the tipping point's estimand if that is another."""
+        self.findings.add(self._estimate(Number(key, "hazard_ratio", name), analysis, self.ratio), tests_nothing)
+        if self.point.test != "cox":
+            number = Number(key, keys.TESTED[self.point.test], name, at=self.point.tau or np.nan)
+            self.findings.add(self._estimate(number, analysis, self.tested))
+
+    def unshifted(self) -> None:
+        """Add the result had nobody dropped out, from which every shift starts."""
+        self._add_both("independent", NO_DROPOUT, self.independent)
 
     def sweep(self, arm: object, gammas: list[float]) -> None:
         whom = self.trial.dropouts_in(arm)
@@ -87,7 +101,8 @@ class _Analyst:
         self.findings.diagnostics["γ imputation"] = sweep.diagnostics
         for _, row in sweep.summary(self.level, exponentiate=True).iterrows():
             multiple = float(np.exp(row["gamma"]))
-            name = f"γ = {row['gamma']:g} ({self.trial.shifted_hazard} × {multiple:.3g}) in {self.trial.name(arm)}"
+            name = f"γ = {as_given(row['gamma'])} ({self.trial.shifted_hazard} × {three_digits(multiple)})"
+            name += f" in {self.trial.name(arm)}"
             self.findings.add(Number("gamma", "hazard_ratio", name, show(arm), multiple).filled(row), not whom.any())
 
     def tip(self, arm: object) -> None:
@@ -134,11 +149,16 @@ class _Analyst:
         )
         own = curves.rmst(tau, self.level).set_axis([self.trial.reference, self.trial.treatment])
         difference = Number("primary", "rmst", "Difference in restricted mean", at=tau)
-        self.findings.numbers.append(difference.filled(curves.rmst_difference(tau, self.level).iloc[0]))
+        self.findings.add(difference.filled(curves.rmst_difference(tau, self.level).iloc[0]))
         for arm, row in own.iterrows():
             self.findings.numbers.append(Number("observed", "arm_rmst", "RMST", at=tau, arm=show(arm)).filled(row))
 
     def map(self, gammas: list[float] | None) -> None:
+        """Shift both arms at once, unless there is no conclusion to lose at γ = 0."""
+        start = self.findings.find("independent", keys.TESTED[self.point.test])
+        margin = self.plan.margin if self.point.test == "cox" else self.point.margin or None
+        if start and start.is_fitted and not standing(start, self.level, margin):
+            return
         first, second = (
             self.trial.shifting(self.trial.dropouts_in(arm)) for arm in (self.trial.reference, self.trial.treatment)
         )
@@ -152,7 +172,7 @@ class _Analyst:
         idle = (
             key in ("jump_to_reference", "copy_increments") and not self.trial.dropouts_in(self.trial.treatment).any()
         )
-        self.findings.add(self._estimate(Number(key, "hazard_ratio", name), analysis, self.ratio), idle)
+        self._add_both(key, name, analysis, idle)
         self._offer(key, lambda: _under(self.trial, assume, formula, impute=True))
 
     def scenario(self, place: int, scenario: keys.Scenario) -> None:
@@ -160,8 +180,9 @@ class _Analyst:
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan)
         number = number._replace(note=scenario_in_words(scenario))
         analysis = _under(self.trial, assume, impute=needs_imputation(scenario), frame=frame)
-        self.findings.add(self._estimate(number, analysis, estimand))
-        self._scenarios[scenario.name] = analysis, estimand, number
+        self.findings.add(found := self._estimate(number, analysis, estimand))
+        if found.is_fitted:
+            self._scenarios[scenario.name] = analysis, estimand, number
         self._offer(f"scenario_{place}", lambda: _under(self.trial, assume, impute=True, frame=frame))
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
@@ -207,6 +228,8 @@ class _Analyst:
         if not trial.dropout.any():
             return
         self._offer("independent", lambda: self._imputed)
+        if any((asked.gamma, asked.tipping_point, asked.tipping_map, asked.reference, asked.bayesian, asked.scenarios)):
+            yield "independent", NO_DROPOUT, self.unshifted
         if gamma := asked.gamma:
             yield "gamma", "γ imputation", partial(self.sweep, trial.treatment, gamma.values)
             mirrored = sorted({*gamma.values, *(0.0 - each for each in gamma.values)})
@@ -251,9 +274,9 @@ def _primary(trial: Trial, warnings: Warnings) -> Findings:
             raise ConvergenceError(str(findings.primary.warnings[-1]))
         row = findings.primary.summary(model.confidence, exponentiate=True).loc[trial.term]
         findings.add(Number("primary", "hazard_ratio", PRIMARY, dropouts=trial.dropout.sum()).filled(row))
-        findings.add(test := primary_test(trial))
-    if test.note:
-        findings.failures[test.description] = test.note
+        if not findings.rows:
+            raise ConvergenceError(findings.failures[PRIMARY])
+        findings.add(primary_test(trial))
     return findings
 
 

@@ -12,10 +12,10 @@ from jaxsurv.core import name_cause
 from jaxsurv.data import listing, plural, show
 from jaxsurv.errors import DataError
 from jaxsurv.models import CoxDesign, DataSets, estimate_curves, fit_sample
-from jaxsurv.report._document import Section, p_value
+from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings, Number
+from jaxsurv.report._numbers import as_given, intervals, p_value, percent, ratio_interval, share
 from jaxsurv.report._trial import NOT_GIVEN, Trial, labelled
-from jaxsurv.report._words import share, with_interval
 
 _OUTCOMES = ("Event", "Censored, not a dropout", "Dropout")
 _INDENT = "\u2003"
@@ -47,7 +47,7 @@ def medians(trial: Trial, findings: Findings, event: Flags, estimand: str) -> pd
 
 def median_cells(table: pd.DataFrame) -> list[str]:
     """With their intervals."""
-    return [with_interval(row.estimate, row.conf_low, row.conf_high, False) for row in table.itertuples()]
+    return intervals(table[["estimate", "conf_low", "conf_high"]].to_numpy())
 
 
 def _subjects(trial: Trial) -> pd.DataFrame:
@@ -81,8 +81,8 @@ def _counted(trial: Trial) -> pd.DataFrame:
         .groupby(list(rows.columns[:-1]), observed=True)["time"]
         .agg(subjects="size", median_time="median")
     )
-    percent = 100 * counted["subjects"] / counted["subjects"].groupby("arm", observed=True).transform("sum")
-    counted.insert(1, "percent_of_arm", percent)
+    percentages = 100 * counted["subjects"] / counted["subjects"].groupby("arm", observed=True).transform("sum")
+    counted.insert(1, "percent_of_arm", percentages)
     return counted.reset_index()
 
 
@@ -112,7 +112,7 @@ def _windows(trial: Trial) -> Iterator[tuple[str, Flags]]:
         step = float(f"{time.max() / 4:.1g}") or 1.0
         edges = [step * each for each in range(1, 7) if step * each < time.max()]
     for low, high in itertools.pairwise([-np.inf, *sorted(set(edges)), np.inf]):
-        parts = [f"after {low:g}"] * bool(low > -np.inf) + [f"up to {high:g}"] * bool(high < np.inf)
+        parts = [f"after {as_given(low)}"] * bool(low > -np.inf) + [f"up to {as_given(high)}"] * bool(high < np.inf)
         yield (", ".join(parts) or "at any time").capitalize(), (time > low) & (time <= high)
 
 
@@ -136,10 +136,10 @@ def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, 
     """A Cox model's coefficients, from their exponentiated summary."""
     section.tables[name] = table.rename(columns={"estimate": "hazard_ratio"}).reset_index()
     rows = [
-        [section.words.get(term, term), with_interval(row.estimate, row.conf_low, row.conf_high), p_value(row.p_value)]
+        [section.words.get(term, term), ratio_interval(row.estimate, row.conf_low, row.conf_high), p_value(row.p_value)]
         for term, row in zip(table.index, table.itertuples(), strict=True)
     ]
-    section.grid(caption, ["Term", f"HR ({100 * level:g}% CI)", "p"], rows, note=note)
+    section.grid(caption, ["Term", f"HR ({percent(level)} CI)", "p"], rows, note=note)
 
 
 def _dropout_model(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
@@ -190,7 +190,7 @@ def censoring(section: Section, trial: Trial, findings: Findings, brief: bool, a
     section.grid(
         "How follow-up ended.",
         ["n (%)", *arm_heads(trial)],
-        [*outcome_rows(trial), [f"Median follow-up ({100 * trial.plan.model.confidence:g}% CI)", *follow_up]],
+        [*outcome_rows(trial), [f"Median follow-up ({percent(trial.plan.model.confidence)} CI)", *follow_up]],
         note=note,
     )
     _by_window(section, trial)

@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
+from jaxsurv.report._findings import Findings, Number, Tip
+from jaxsurv.report._numbers import as_given, as_ratio, p_is, percent
+from jaxsurv.report._scenarios import estimand_in_words
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._words import number, p_is, with_interval
+from jaxsurv.report._verdicts import margin_in_words, one_sided, standing, standing_in_words
+from jaxsurv.report._words import adjustment
 
-JUDGEMENT = "The data cannot show what happened after dropout. Whether a shift is plausible is a clinical judgement."
-_VERDICTS = {1: "significantly higher", -1: "significantly lower", 0: "not significantly different"}
+_VERDICTS = {-1: "significantly higher", 1: "significantly lower", 0: "not significantly different"}
 
 
 def contrast(trial: Trial) -> str:
@@ -19,36 +21,55 @@ def contrast(trial: Trial) -> str:
     return f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
 
 
-def side(row: Number) -> int:
-    """+1 if a ratio's interval lies above 1, and −1 if below."""
-    return int(row.conf_low > 1) - int(row.conf_high < 1)
+def _of_margin(number: Number, level: float, margin: float) -> str:
+    cleared, kind = (
+        standing(number, level, margin),
+        "hazard ratio" if number.estimand == "hazard_ratio" else "difference",
+    )
+    return (
+        f"The interval {'clears' if cleared else 'does not clear'} the margin of {as_given(margin)}: a {kind} of "
+        f"{margin_in_words(number.estimand, margin)} is {'ruled out' if cleared else 'not ruled out'}."
+    )
 
 
-def stands(row: Number, margin: float | None) -> int:
-    """Its `side`; or, with a margin, 1 if it clears that."""
-    if margin is None:
-        return side(row)
-    return int(row.conf_high < margin if margin > 1 else row.conf_low > margin)
+def _restricted_mean(trial: Trial, findings: Findings) -> Iterator[str]:
+    if not (difference := findings.find("primary", "rmst")) or not (point := trial.plan.analyses.tipping_point):
+        return
+    control, treated = (each.shown.partition(" ")[0] for each in findings.numbers if each.estimand == "arm_rmst")
+    yield (
+        f"The restricted mean time to {as_given(difference.at)} {trial.unit or 'units'} is {treated} with "
+        f"{trial.name(trial.treatment)} and {control} with {trial.name(trial.reference)}: an unadjusted difference of "
+        f"{difference.shown}, {p_is(difference.p_value)}."
+    )
+    if point.margin:
+        yield _of_margin(difference, trial.plan.model.confidence, point.margin)
 
 
-def one_sided(row: Number) -> float:
-    """The p-value for a lower hazard with the treatment."""
-    null, of_time = int(row.estimand in RATIOS), row.estimand in ("time_ratio", "rmst", "survival", "quantile")
-    lower = row.estimate > null if of_time else row.estimate < null
-    return row.p_value / 2 if lower else 1 - row.p_value / 2
+def _without_dropout(findings: Findings) -> Iterator[str]:
+    """Show the hazard ratio at γ = 0 beside the observed one, and say why they may differ."""
+    if not (completed := findings.find("independent")) or not completed.is_fitted:
+        return
+    yield (
+        f"With the dropouts' follow-up completed on that assumption (γ = 0), the hazard ratio is {completed.shown}, "
+        f"against {as_ratio(findings.rows[0].estimate)} as observed. Every shift starts from there. The two differ by "
+        "more than chance only if the hazards are not proportional: a hazard ratio is then an average over time, and "
+        "completed follow-up gives more weight to late times."
+    )
 
 
 def _primary(trial: Trial, findings: Findings) -> list[str]:
     model, first, margin = trial.plan.model, findings.rows[0], trial.plan.margin
     p = p_is(first.p_value) if model.one_sided_alpha is None else f"one-sided {p_is(one_sided(first))} for benefit"
+    found = standing(first, model.confidence)
     said = [
-        f"In the primary analysis the {trial.hazard} with {trial.name(trial.treatment)} is {_VERDICTS[side(first)]} "
-        f"{'than' if side(first) else 'from'} that with {trial.name(trial.reference)}: the hazard ratio is "
-        f"{first.estimate:.2f} ({100 * model.confidence:g}% interval {first.conf_low:.2f} to "
-        f"{first.conf_high:.2f}, {p}). "
+        f"In the primary analysis the {trial.hazard} with {trial.name(trial.treatment)} is {_VERDICTS[found]} "
+        f"{'than' if found else 'from'} that with {trial.name(trial.reference)}: the hazard ratio, "
+        f"{adjustment(trial.plan)}, is {as_ratio(first.estimate)} ({percent(model.confidence)} interval "
+        f"{as_ratio(first.conf_low)} to {as_ratio(first.conf_high)}, {p}). "
+        + ("" if margin is None else f"{_of_margin(first, model.confidence, margin)} ")
         + (
-            f"It assumes that the {trial.dropout.sum():,} of {trial.size:,} subjects who dropped out then fared "
-            "as like subjects who stayed."
+            f"The analysis assumes that the {trial.dropout.sum():,} of {trial.size:,} subjects who dropped out then "
+            "fared as like subjects who stayed."
             if trial.dropout.any()
             else "Nobody counts as a dropout here, so no sensitivity analysis was run."
             if not findings.unknown_tips
@@ -56,6 +77,7 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
         )
     ]
     said += [" ".join(trial.shape_notes)] * bool(trial.shape_notes)
+    said += _without_dropout(findings)
     if trial.left_out:
         said.append(
             f"Every analysis leaves out {trial.left_out:,} of the {len(trial.given_arms):,} subjects in the data, for "
@@ -68,37 +90,22 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
             + " γ is never applied to those dropouts." * bool(findings.ran & {"gamma", "tipping_point", "tipping_map"})
             + " The reference-based analyses move the dropouts of every arm, those too." * bool(moved)
         )
-    if margin is not None:
-        said.append(
-            f"The interval {'clears' if stands(first, margin) else 'does not clear'} the "
-            f"margin of {margin:g}: a hazard "
-            f"ratio of {margin:g} or {'more' if margin > 1 else 'less'} is "
-            f"{'not ' * (not stands(first, margin))}ruled out."
-        )
-    if rmst := findings.find("primary", "rmst"):
-        means = [each for each in findings.numbers if each.estimand == "arm_rmst"]
-        own = [
-            f"{number(each.estimate, False)} with {trial.name(arm)}"
-            for arm, each in zip((trial.reference, trial.treatment), means, strict=True)
-        ]
-        said.append(
-            f"The restricted mean time to {rmst.at:g} {trial.unit or 'units'} is "
-            f"{listing(reversed(own))}: a difference of "
-            f"{with_interval(rmst.estimate, rmst.conf_low, rmst.conf_high, False)}, {p_is(rmst.p_value)}."
-        )
-    return said
+    return said + list(filter(None, [" ".join(_restricted_mean(trial, findings))]))
+
+
+def _at_point(trial: Trial, tip: Tip, who: str) -> str:
+    """Return the library's sentence on a tipping point. With one arm shifted, "never tips" would say too much."""
+    return tip.point.conclusion(who=who, contrast=contrast(trial)).replace(" never tips: it stays ", " stays ", 1)
 
 
 def tipping(trial: Trial, tip: Tip) -> str:
     """One arm's point, and the estimates there."""
-    said = tip.point.conclusion(who=f"dropouts from {trial.name(tip.arm)}", contrast=contrast(trial))
-    said = said.replace(" never tips: it stays ", " stays ", 1) if tip.point.outcome == "never_tips" else said
+    said = _at_point(trial, tip, f"dropouts from {trial.name(tip.arm)}")
     if np.isnan(tip.ratio.estimate):
         return said
-    said += f" The hazard ratio is then {with_interval(tip.ratio.estimate, tip.ratio.conf_low, tip.ratio.conf_high)}"
+    said += f" The hazard ratio is then {tip.ratio.shown}"
     if tip.tested.estimand == "rmst":
-        interval = with_interval(tip.tested.estimate, tip.tested.conf_low, tip.tested.conf_high, False)
-        said += f", and the difference in restricted mean {interval}"
+        said += f", and the difference in restricted mean {tip.tested.shown}"
     return f"{said}."
 
 
@@ -111,7 +118,7 @@ def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
     said = (
         f"For scale, that shift is {'smaller' if abs(np.log(multiple)) < abs(np.log(effect)) else 'larger'} than the "
         f"treatment's own effect ({effect:.2f}, or {1 / effect:.2f} the other way), and would give those dropouts "
-        f"{multiple * effect if treated else multiple / effect:.2f} times the hazard of like subjects on {other}."
+        f"about {multiple * effect if treated else multiple / effect:.2f} times the hazard of like subjects on {other}."
     )
     try:
         effects = tip.point.benchmarks()
@@ -138,62 +145,66 @@ def _fragility(trial: Trial, findings: Findings) -> list[str]:
         lead = f"The result is most fragile to the dropouts from {trial.name(first.arm)}. " * (len(tips) > 1)
         said[0] = f"{lead}{said[0]} {_for_scale(trial, findings, first)}".strip()
     if len(tips) > 1 and first.point.outcome != "never_significant":
-        ask = "" if findings.ran & {"extremes", "tipping_map"} else " Ask for [analyses.tipping_map] to see that."
-        said[-1] += f" Each arm was shifted alone: shifts in both at once can tip the result sooner.{ask}"
+        untested = "" if findings.ran & {"extremes", "tipping_map"} else ", and the plan does not test that"
+        said[-1] += f" Each arm was shifted alone: shifts in both at once can tip the result sooner{untested}."
     return said
 
 
 def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
-    """Each one's more fragile arm."""
-    for name, (tip, *_) in findings.scenario_tips.items():
-        said = tip.point.conclusion(who=f"dropouts from {trial.name(tip.arm)}", contrast=contrast(trial))
-        if tip.point.outcome == "never_tips":
-            said = said.replace(" never tips: it stays ", " stays ", 1) + " That is with one arm shifted at a time."
-        yield f"In the scenario {name}, t{said[1:]}"
+    """Give each scenario's result, and the tipping point of its more fragile arm."""
+    plan, level = trial.plan, trial.plan.model.confidence
+    results = {each.description: each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted}
+    for scenario in (each for each in plan.analyses.scenarios if each.name in results):
+        number, margin = results[scenario.name], plan.margin_of(scenario)
+        value = p_is(number.p_value) if number.estimand == "logrank" else number.shown
+        name = estimand_in_words(number)
+        said = (
+            f"In the scenario {scenario.name}, the {name[0].lower()}{name[1:]}, {adjustment(plan, number.estimand)}, "
+            f"{'gives' if number.estimand == 'logrank' else 'is'} {value}: "
+            f"{standing_in_words(number, level, margin).lower()}."
+        )
+        if margin is not None:
+            said += f" The margin is to rule out {margin_in_words(number.estimand, margin)}."
+        for tip in findings.scenario_tips.get(scenario.name, [])[:1] if standing(number, level, margin) else ():
+            said += f" {_at_point(trial, tip, f'dropouts from {trial.name(tip.arm)}')} One arm was shifted at a time."
+        yield said
 
 
 def under_unknown(trial: Trial, tip: Tip) -> str:
     """The tipping point for one arm's unknown causes."""
-    said = tip.point.conclusion(who=f"events of unknown cause with {trial.name(tip.arm)}", contrast=contrast(trial))
-    return said.replace(" never tips: it stays ", " stays ", 1)
+    return _at_point(trial, tip, f"events of unknown cause with {trial.name(tip.arm)}")
 
 
 def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
     """How its conclusion differs from the primary one."""
-    margin = trial.plan.margin
-    if side(row) and side(row) != side(first):
-        kind = "harm" if side(row) > 0 else "benefit"
+    margin, level = trial.plan.margin, trial.plan.model.confidence
+    before, after = standing(first, level), standing(row, level)
+    if after and after != before:
+        extreme = row.analysis in ("worst_case", "best_case")
         meaning = (
-            "at an extreme that is no estimate"
-            if row.analysis in ("worst_case", "best_case")
-            else f"which suggests {kind}"
+            "at an extreme that is no estimate" if extreme else f"which suggests {'harm' if after < 0 else 'benefit'}"
         )
-        yield f"The {trial.hazard} with {trial.name(trial.treatment)} becomes {_VERDICTS[side(row)]}, {meaning},"
-    elif margin is None and side(row) != side(first):
+        yield f"The {trial.hazard} with {trial.name(trial.treatment)} becomes {_VERDICTS[after]}, {meaning},"
+    elif after != before:
         yield "Significance is lost"
-    if margin is not None and stands(row, margin) != stands(first, margin):
-        yield f"The margin is {'cleared' if stands(row, margin) else 'no longer cleared'}"
+    if margin is not None and (cleared := standing(row, level, margin)) != standing(first, level, margin):
+        yield f"The margin is {'cleared' if cleared else 'no longer cleared'}"
 
 
 def _others(trial: Trial, findings: Findings) -> list[str]:
     """No count of them is given, since that depends on what the plan lists."""
     first, *others = findings.rows
-    if not (others := [row for row in others if row.description not in findings.about_nobody]):
-        return []
-    ratios, changes = [row.estimate for row in others], dict[str, list[str]]()
+    others = [row for row in others if row.description not in findings.about_nobody]
+    changes = dict[str, list[str]]()
     for row in others:
-        interval = with_interval(row.estimate, row.conf_low, row.conf_high)
         for change in _changes(trial, first, row):
-            changes.setdefault(change, []).append(f"{row.description}, {interval}")
+            changes.setdefault(change, []).append(f"{row.description}, {row.shown}")
     said = [f"{change} under: {'; '.join(names)}." for change, names in changes.items()]
-    span = " to ".join(dict.fromkeys(map(number, (min(ratios), max(ratios)))))
-    return [
-        f"Under the plan's other assumptions the hazard ratio is {span}. "
-        + (
-            " ".join(said)
-            or "None of them changes the conclusion, which says nothing of assumptions that it does not list."
-        )
-    ]
+    if not (ratios := [row.estimate for row in others if row.analysis != "independent"]):
+        return said
+    span = " to ".join(dict.fromkeys(map(as_ratio, (min(ratios), max(ratios)))))
+    unchanged = "None of them changes the verdict on it, which says nothing of the assumptions that were not tried."
+    return [f"Under the plan's other assumptions the hazard ratio is {span}. {' '.join(said) or unchanged}"]
 
 
 def paragraphs(trial: Trial, findings: Findings) -> list[str]:

@@ -8,25 +8,22 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import show
+from jaxsurv.report._numbers import decimals_for, fixed, p_value
 from jaxsurv.results import as_png, flat
 
 if TYPE_CHECKING:
     from jaxsurv.results import Panels
 
 
-def p_value(value: float) -> str:
-    """As a journal prints it."""
-    return "–" if np.isnan(value) else "< 0.001" if value < 0.001 else f"{value:.3f}"
+_DECIMALS = {"hazard_ratio": 2, "steps_to_tip": 1, "percent_of_arm": 1}
+_LETTER, _PADDING = 0.068, 0.2
+"""The inches that a letter of a table takes in Word, and that a cell's margins take."""
 
 
-_DECIMALS = {"hazard_ratio": 3, "conf_low": 3, "conf_high": 3, "percent_of_arm": 1}
-
-
-def _number_format(column: pd.Series) -> str:
-    """One for the whole column, which gives its typical value three digits and never rounds a whole number."""
+def _decimals(column: pd.Series) -> int:
+    """Return one number of decimals for the whole column, which gives its typical value three digits."""
     sizes = column[np.isfinite(column) & (column != 0)].abs()
-    decimals = _DECIMALS.get(str(column.name), 2 - int(np.floor(np.log10(sizes.median()))) if len(sizes) else 0)
-    return f",.{max(decimals, 0)}f" if decimals <= 6 else ".3g"
+    return _DECIMALS.get(str(column.name), decimals_for([sizes.median()] if len(sizes) else []))
 
 
 def _cells(column: pd.Series, words: Mapping[str, str]) -> list[str]:
@@ -34,9 +31,15 @@ def _cells(column: pd.Series, words: Mapping[str, str]) -> list[str]:
         return [words.get(term, term) for term in column]
     if column.name == "p_value":
         return list(map(p_value, column))
-    rounded = column.name != "arm" and pd.api.types.is_float_dtype(column)
-    form = _number_format(column) if rounded else ""
-    return ["–" if pd.isna(value) else format(value, form) if rounded else show(value) for value in column]
+    if column.name != "arm" and pd.api.types.is_float_dtype(column):
+        decimals = _decimals(column)
+        return [fixed(value, decimals) for value in column]
+    return ["–" if pd.isna(value) else show(value) for value in column]
+
+
+def _letters(text: str) -> float:
+    """Return the width of a text in ordinary letters. A capital is about half as wide again."""
+    return len(text) + 0.5 * sum(map(str.isupper, text))
 
 
 _HEADINGS = {"p_value": "p", "df": "df"}
@@ -62,14 +65,26 @@ class Grid(NamedTuple):
     note: str
     kind: str = "table"
 
-    @property
-    def widths(self) -> list[float]:
-        """Each column's share of the page."""
-        sizes = [
-            min(40, 3 + max(len(text) for text in (*head.split(), *cells, "")))
-            for head, *cells in zip(self.heads, *self.rows, strict=True)
-        ]
-        return [size / sum(sizes) for size in sizes]
+    @staticmethod
+    def is_numeric(text: str) -> bool:
+        """Return whether a cell holds only numbers, which stay on one line."""
+        return not any(map(str.isalpha, text))
+
+    def widths(self, page: float) -> list[float]:
+        """Return each column's inches. No word or number is broken, and the room that is left goes to long text."""
+        least, wanted, bulk = [], [], []
+        for place, (head, *cells) in enumerate(zip(self.heads, *self.rows, strict=True)):
+            lines = [line for text in (head, *cells) for line in text.splitlines()]
+            whole = [word for line in lines for word in line.split()]
+            whole += [cell for cell in cells if place >= self.labels or self.is_numeric(cell)]
+            least.append(_PADDING + _LETTER * min(30, max(map(_letters, whole), default=0)))
+            wanted.append(max(least[-1], _PADDING + _LETTER * max(map(_letters, lines), default=0)))
+            bulk.append(1 + sum(map(len, lines)))
+        widths = np.array(wanted)
+        if widths.sum() > page:
+            claims = np.sqrt((widths - least) * bulk)
+            widths = least + max(page - sum(least), 0) * claims / (claims.sum() or 1)
+        return (widths * page / widths.sum()).tolist()
 
 
 class Picture(NamedTuple):

@@ -11,6 +11,8 @@ import pandas as pd
 from jaxsurv.errors import gathering_warnings
 from jaxsurv.imputation import Imputations
 from jaxsurv.models import Outcomes
+from jaxsurv.report._keys import RATIOS
+from jaxsurv.report._numbers import intervals, ratio_interval
 from jaxsurv.results import Coefficients, Curves, Diagnostics
 from jaxsurv.sensitivity import TippingMap, TippingPoint
 
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
     from jaxsurv.sensitivity import BayesianSensitivity
 
 PRIMARY = "Primary analysis"
-RATIOS = ("hazard_ratio", "time_ratio", "subdistribution_hazard_ratio")
+NO_DROPOUT = "Follow-up completed with no shift (γ = 0)"
 _NUMBERS = ("estimate", "conf_low", "conf_high", "p_value", "std_error", "mc_error")
 
 
@@ -49,6 +51,24 @@ class Number(NamedTuple):
     def filled(self, row: pd.Series) -> "Number":
         """With the numbers of a row of a summary."""
         return self._replace(**{name: row[name] for name in _NUMBERS if name in row})
+
+    @property
+    def limits(self) -> tuple[float, float, float]:
+        """The estimate and the ends of its interval."""
+        return self.estimate, self.conf_low, self.conf_high
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it has the finite numbers by which a conclusion is judged."""
+        judged = [self.estimate, self.p_value] if self.estimand == "logrank" else self.limits
+        return bool(np.isfinite(judged).all()) and not (self.estimand in RATIOS and self.estimate == 0)
+
+    @property
+    def shown(self) -> str:
+        """The estimate with its interval, as in "0.75 (0.61, 0.92)"; a dash if there is none."""
+        if np.isnan(self.estimate):
+            return "–"
+        return ratio_interval(*self.limits) if self.estimand in RATIOS else intervals([self.limits])[0]
 
 
 class Tip(NamedTuple):
@@ -110,7 +130,13 @@ class Findings:
     """A way to the completed data sets of each analysis that has some."""
 
     def add(self, number: Number, tests_nothing: bool = False) -> None:
-        """A result that stands beside the primary one, if it is a hazard ratio."""
+        """Keep a result. A hazard ratio also stands beside the primary one, and a fit that failed is a failure."""
+        if not number.is_fitted:
+            cause = number.note if number.outcome == "not_fitted" else None
+            cause = cause or "It has no finite estimate and interval, as happens when an arm has no events."
+            self.failures.setdefault(number.description, cause)
+            self.numbers.append(number._replace(outcome="not_fitted", note=cause))
+            return
         if tests_nothing:
             self.about_nobody.append(number.description)
             number = number._replace(outcome="nobody_shifted")
@@ -119,6 +145,11 @@ class Findings:
 
     def find(self, analysis: str, estimand: str = "hazard_ratio") -> Number | None:
         return next((each for each in self.numbers if (each.analysis, each.estimand) == (analysis, estimand)), None)
+
+    @property
+    def maps_a_loss(self) -> bool:
+        """Whether the map has a pair of shifts at which the conclusion is lost."""
+        return self.tipping_map is not None and not self.tipping_map.summary()["holds"].all()
 
     @property
     def by_fragility(self) -> list[Tip]:

@@ -62,9 +62,10 @@ def _plain(text: str) -> str:
 
 def _kept(grid: Grid) -> list[bool]:
     """Which rows share a page with what follows: all of a short table, and the end of a long one, with its key."""
-    count = len(grid.rows)
+    count, lines = len(grid.rows), sum(1 + max(cell.count("\n") for cell in row) for row in grid.rows)
     return [
-        (count <= _MOST_KEPT or line >= count - 2) and (line < count - 1 or bool(grid.note)) for line in range(count)
+        (lines <= _MOST_KEPT or line >= count - (2 if lines == count else 1)) and (line < count - 1 or bool(grid.note))
+        for line in range(count)
     ]
 
 
@@ -100,8 +101,8 @@ def _word_table(word: "Word", grid: Grid) -> None:
     _word_paragraph(word, grid.caption, "Caption").paragraph_format.keep_with_next = True
     table = word.add_table(0, len(grid.heads))
     table._tbl.tblStyle_val, table.autofit = "TableGrid", False
-    for column, share in zip(table.columns, grid.widths, strict=True):
-        column.width = Inches(_WIDTH * share)
+    for column, inches in zip(table.columns, grid.widths(_WIDTH), strict=True):
+        column.width = Inches(inches)
     kinds = [(True, True), *((False, kept) for kept in _kept(grid))]
     blanks = {(head, kept): _word_row(table, grid.labels, head=head, kept=kept) for head, kept in set(kinds)}
     for kind, texts in zip(kinds, [grid.heads, *grid.rows], strict=True):
@@ -146,6 +147,8 @@ def as_docx(document: Document) -> bytes:
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = Inches(0.75)
     about.title, about.author, about.comments = _plain(document.title)[:255], "", ""
     word.styles["Normal"].font.name, word.styles["Normal"].font.size = "Times New Roman", Pt(10)
+    word.styles["Title"].font.size, word.styles["Title"].paragraph_format.space_after = Pt(16), Pt(4)
+    word.styles["Heading 1"].paragraph_format.space_before = Pt(12)
     page.footer_distance = Inches(0.4)
     _number_pages(page.footer.paragraphs[0])
     for block in _in_order(document):
@@ -178,7 +181,7 @@ def _rtf_table(grid: Grid) -> str:
     import rtflite
 
     sides = ["l" if place < grid.labels else "c" for place in range(len(grid.heads))]
-    look = {"col_rel_width": grid.widths, "text_convert": [[False]], "text_justification": [sides]}
+    look = {"col_rel_width": grid.widths(_WIDTH), "text_convert": [[False]], "text_justification": [sides]}
     cells = [list(map(_escaped, row)) for row in grid.rows]
     code = rtflite.RTFDocument(
         df=polars.DataFrame(cells, schema=[f"column {place}" for place in range(len(sides))], orient="row"),

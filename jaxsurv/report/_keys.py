@@ -15,6 +15,8 @@ WHOLE = "All"
 """The name of the whole population, beside the subgroups."""
 TESTED = {"cox": "hazard_ratio", "logrank": "logrank", "rmst": "rmst"}
 """The estimand of each test of a tipping point."""
+RATIOS = ("hazard_ratio", "time_ratio", "subdistribution_hazard_ratio")
+"""The estimands for which no difference is 1."""
 Label = str | int | float | bool
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -308,7 +310,8 @@ class Plan(_Part):
         """Its own; or else the plan's, if that is for the same estimand."""
         point = self.analyses.tipping_point or TippingPoint()
         same = (scenario.estimand, scenario.at) == (TESTED[point.test], point.tau)
-        return point.margin if scenario.margin is None and same else scenario.margin
+        margin = point.margin if scenario.margin is None and same else scenario.margin
+        return None if margin == int(scenario.estimand in RATIOS) else margin
 
     def spellings(self) -> dict[str, str]:
         """The key for each of the library's options that a plan can set. A draft's has the flag that made it, too."""

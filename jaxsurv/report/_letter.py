@@ -13,8 +13,10 @@ from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.report._document import Picture
 from jaxsurv.report._findings import Findings, Warnings
 from jaxsurv.report._keys import WHOLE, Plan
+from jaxsurv.report._rules import condition_in_words
 from jaxsurv.report._shapes import require_constant
 from jaxsurv.report._trial import UNNAMED, Trial, read_frame, treatments_in
+from jaxsurv.report._words import outcome_in_words
 
 
 @dataclass
@@ -46,17 +48,23 @@ class Comparison:
     @property
     def about(self) -> str:
         """For the title of each table and figure."""
-        return about(self.endpoint, self.whole, f"{self.subgroup} ({self.rows})" if self.rows else None)
+        return about(
+            self.endpoint, self.whole, f"{self.subgroup} ({condition_in_words(self.rows)})" if self.rows else None
+        )
 
 
 def about(endpoint: str, trial: Trial, subgroup: str | None = None) -> str:
     """The endpoint, the population and the unit of time."""
-    data, outcome = trial.plan.data, trial.sample.outcome
-    endpoint += f" (time: {outcome.time}; event: {outcome.event})" * (endpoint == UNNAMED and not trial.cause)
+    data = trial.plan.data
+    if endpoint == UNNAMED and not trial.cause:
+        endpoint += f" ({outcome_in_words(trial.plan)})"
     endpoint += f" ({trial.cause}, with other causes competing)" * bool(trial.cause)
     weighted = f" Estimates are weighted by {trial.plan.model.weights}." * (trial.plan.model.weights is not None)
-    population = ", ".join(filter(None, (data.population, data.rows, subgroup))) or "all subjects"
-    unit = f"Time in {trial.unit}" if trial.unit else f"Time in the unit of the column {outcome.time}"
+    population = (
+        ", ".join(filter(None, (data.population, data.rows and condition_in_words(data.rows), subgroup)))
+        or "all subjects"
+    )
+    unit = f"Time in {trial.unit or 'the unit of the data'}"
     return f"Endpoint: {endpoint}. Population: {population}. {unit}.{weighted}"
 
 
@@ -74,11 +82,13 @@ def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[C
     }
     for (subgroup, _), members in groups.items():
         require_constant(plan, table, members, f"The subgroup {subgroup!r}")
+    arms = table.column(plan.model.arm)
     for treatment in treatments:
-        compared = everyone if plan.model.all_arms else table.column(plan.model.arm).isin([reference, treatment])
+        # Those with no arm stay in, so that each comparison counts them among the subjects whom it leaves out.
+        compared = everyone if plan.model.all_arms else (arms.isin([reference, treatment]) | arms.isna()).to_numpy()
         for (subgroup, rows), members in groups.items():
             comparison = Comparison(name, treatment, subgroup, rows, whole)
-            _choose(comparison, frame[members & np.asarray(compared)])
+            _choose(comparison, frame[members & compared])
             yield comparison
 
 

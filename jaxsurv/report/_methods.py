@@ -7,9 +7,10 @@ from jaxsurv.assumptions import RiskScore
 from jaxsurv.data import listing, plural
 from jaxsurv.report._document import Section
 from jaxsurv.report._keys import Plan, TippingPoint
+from jaxsurv.report._numbers import as_given, percent
 from jaxsurv.report._scenarios import needs_imputation
 from jaxsurv.report._summary import Fitted
-from jaxsurv.report._words import end_in_words
+from jaxsurv.report._words import adjustment, dropouts_in_words, end_in_words, outcome_in_words
 
 _JACKSON = "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Statistics in Medicine 33:4681–4694."
 _ATKINSON = "Atkinson A, Kenward MG, Clayton T, Carpenter JR (2019). Pharmaceutical Statistics, doi:10.1002/pst.1954."
@@ -75,19 +76,24 @@ _METHODS = {
 
 
 def _opening(plan: Plan) -> str:
-    who = "All censored subjects" if plan.dropout.who == "True" else f"Censored subjects for whom {plan.dropout.who}"
+    who = dropouts_in_words(plan)
     return (
-        f"The primary analysis was the Cox model {plan.model.formula}, with {plan.model.ties.title()}'s rule for "
-        f"ties. {who} were counted as dropouts if they left before the end of follow-up ({end_in_words(plan)})."
+        f"The outcome had {outcome_in_words(plan)}. The primary analysis was a Cox model of the arm, "
+        f"{adjustment(plan)}, with {plan.model.ties.title()}'s rule for ties. The dropouts were {who}, if they left "
+        f"before the end of follow-up: {end_in_words(plan)}."
     )
 
 
 def _criterion(point: TippingPoint, level: float) -> str:
     if point.test == "logrank":
-        return f"the log-rank test's p-value reaches {1 - level:.3g}"
-    quantity = "hazard ratio" if point.test == "cox" else f"difference in restricted mean survival to {point.tau:g}"
-    bound = "no difference" if point.margin is None else f"the margin, {point.margin:g}"
-    return f"the {100 * level:g}% interval of the {quantity} reaches {bound}"
+        return f"the log-rank test's p-value reaches {as_given(1 - level)}"
+    quantity = (
+        "hazard ratio"
+        if point.test == "cox"
+        else f"unadjusted difference in restricted mean to {as_given(point.tau or 0)}"
+    )
+    bound = "no difference" if point.margin is None else f"the margin, {as_given(point.margin)}"
+    return f"the {percent(level)} interval of the {quantity} reaches {bound}"
 
 
 def _engine(plan: Plan, ran: set[str]) -> Iterator[str]:
@@ -147,8 +153,8 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     sentences += _shapes(done)
     if (alpha := plan.model.one_sided_alpha) is not None:
         sentences.append(
-            f"Tests of benefit are one-sided at {100 * alpha:g}%, to match two-sided "
-            f"{100 * plan.model.confidence:g}% intervals."
+            f"Tests of benefit are one-sided at {percent(alpha)}, to match two-sided "
+            f"{percent(plan.model.confidence)} intervals."
         )
     if ran - {"bayesian", "rmst", "extremes", "next_visit", "tipping_count", "tipping_percentile"}:
         sentences += _engine(plan, ran)

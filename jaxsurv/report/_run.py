@@ -156,15 +156,15 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
             _analyse(plan, comparisons)
         sections, files = _body(plan, comparisons)
     lines, size = _warnings(comparisons, warnings), plural(len(comparisons), "comparison")
-    notice = [f"Read this with the section Warnings, which has {len(lines)}."] * bool(lines)
-    said = headlines(comparisons)
-    if len(comparisons) == 1:
+    said = shown_first = headlines(comparisons) if len(comparisons) > 1 else []
+    if len(comparisons) == 1:  # its own section follows the first page at once
         _, trial, findings = fitted(comparisons)[0]
         said, size = paragraphs(trial, findings), f"{trial.size:,} subjects and {trial.sample.event.sum():,} events"
-    if plan.converted_from:
-        notice.append(conversion_in_words(plan))
+    converted = [conversion_in_words(plan)] if plan.converted_from else []
+    if converted:
         files[_CONVERTED] = text.encode()
-    sections.insert(0, summary(comparisons, said + notice))
+    notice = [f"Read this with the section Warnings, which has {len(lines)}."] if lines else []
+    sections.insert(0, summary(comparisons, shown_first + converted + notice))
     files["forest.png"] = sections[0].pictures["forest"]
     given, provenance = Section("Warnings"), Section("Inputs")
     given.items(lines or ["There were none."])
@@ -188,4 +188,6 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
     }
     for line in lines:
         warn(line)
-    return Report(files | {"manifest.json": json.dumps(manifest, indent=1, ensure_ascii=False).encode()}, said)
+    return Report(
+        files | {"manifest.json": json.dumps(manifest, indent=1, ensure_ascii=False).encode()}, said + converted
+    )

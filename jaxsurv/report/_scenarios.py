@@ -14,6 +14,7 @@ from jaxsurv.errors import DataError
 from jaxsurv.models import DataSets, Outcomes, compare_groups
 from jaxsurv.report import _keys as keys
 from jaxsurv.report._findings import Findings, Number
+from jaxsurv.report._numbers import as_given
 from jaxsurv.report._trial import Trial
 from jaxsurv.sensitivity import (
     TwoArms,
@@ -28,10 +29,10 @@ ESTIMANDS = {
     "hazard_ratio": "Hazard ratio",
     "time_ratio": "Time ratio",
     "logrank": "Log-rank score (observed minus expected)",
-    "rmst": "Difference in restricted mean to {:g}",
-    "survival": "Difference in survival at {:g}",
-    "quantile": "Difference in the {:g} quantile of time",
-    "cumulative_incidence": "Difference in cumulative incidence at {:g}",
+    "rmst": "Difference in restricted mean to {}",
+    "survival": "Difference in survival at {}",
+    "quantile": "Difference in the {} quantile of time",
+    "cumulative_incidence": "Difference in cumulative incidence at {}",
     "subdistribution_hazard_ratio": "Subdistribution hazard ratio",
 }
 _CASES = {
@@ -40,6 +41,11 @@ _CASES = {
     "next_visit": "Event at the next visit, in both arms",
     "next_visit_treated": "Event at the next visit, in the treated only",
 }
+
+
+def estimand_in_words(number: Number) -> str:
+    """Return the name of a result's estimand, as in "Difference in survival at 12"."""
+    return ESTIMANDS[number.estimand].format(as_given(number.at))
 
 
 def _assumption(trial: Trial, scenario: keys.Scenario, name: keys.Assume) -> assumptions.Assumption:
@@ -128,8 +134,20 @@ def _cases(trial: Trial, findings: Findings, complete: Callable[[TwoArms], Mappi
         row = arms.fit(time, event).summary(trial.plan.model.confidence, exponentiate=True).loc[arms.term]
         number = Number(key, "hazard_ratio", _CASES[key], extra_events=event.sum() - trial.sample.event.sum())
         findings.add(number.filled(row), key == "next_visit_treated" and not trial.dropouts_in(trial.treatment).any())
-        findings.add(log_rank(key, trial, dataclasses.replace(arms.sample, time=time, event=event)))
+        test = log_rank(key, trial, dataclasses.replace(arms.sample, time=time, event=event))
+        findings.add(test._replace(description=f"{test.description}, {_CASES[key].lower()}"))
         findings.completed[key] = partial(lambda *outcome: outcome, time[None], event[None])
+
+
+def _rule_in_words(key: str, row: pd.Series, arm: str) -> str | None:
+    """Return the fate of one arm's dropouts at a rule's tipping point, or at its harshest if it does not tip."""
+    if row["outcome"] not in ("tips", "never_tips"):
+        return None
+    tips, worse, who = row["outcome"] == "tips", row["fare"] == "worse", f"dropouts from {arm}"
+    if key == "count":
+        fate = "fail as they leave" if worse else "stay free of the event"
+        return f"{row[key] if tips else row['dropouts']:,.0f} of the {row['dropouts']:,} {who} {fate}"
+    return f"{who} fare as the {'worst' if worse else 'best'} {row[key] if tips else 1:.0f}% of those who stayed"
 
 
 def _tipping_rule(trial: Trial, findings: Findings, key: str) -> None:
@@ -150,7 +168,8 @@ def _tipping_rule(trial: Trial, findings: Findings, key: str) -> None:
     table[ratios] = np.exp(table[ratios])
     for arm, (_, row) in zip((trial.treatment, trial.reference), table.iterrows(), strict=True):
         number = Number(f"tipping_{key}", "hazard_ratio", f"Tipping point by {key}", show(arm), outcome=row["outcome"])
-        findings.numbers.append(number.filled(row)._replace(dropouts=row["dropouts"], **{key: row[key]}))
+        number = number._replace(dropouts=row["dropouts"], note=_rule_in_words(key, row, trial.name(arm)))
+        findings.numbers.append(number.filled(row)._replace(**{key: row[key]}))
 
 
 def rule_steps(trial: Trial, findings: Findings) -> Iterator[tuple[str, str, Callable[[], None]]]:

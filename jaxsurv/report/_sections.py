@@ -10,15 +10,17 @@ import pandas as pd
 from jaxsurv.errors import DataError, warn
 from jaxsurv.models import CoxFit
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
-from jaxsurv.report._conclusion import contrast, one_sided
-from jaxsurv.report._document import Section, p_value
-from jaxsurv.report._findings import RATIOS, Findings, Number, Tip
+from jaxsurv.report._conclusion import contrast
+from jaxsurv.report._document import Section
+from jaxsurv.report._findings import Findings, Number, Tip
 from jaxsurv.report._keys import WHOLE
 from jaxsurv.report._letter import Comparison
+from jaxsurv.report._numbers import as_given, as_multiple, intervals, p_is, p_value, percent, three_digits
 from jaxsurv.report._observed import draw_incidence
-from jaxsurv.report._scenarios import ESTIMANDS, log_rank
+from jaxsurv.report._scenarios import estimand_in_words, log_rank
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._words import COUNTS, p_is, with_interval
+from jaxsurv.report._verdicts import margin_in_words, one_sided, standing_in_words
+from jaxsurv.report._words import COUNTS, adjustment
 from jaxsurv.results import COLOURS, reference_note
 
 _OUTCOMES = {
@@ -27,15 +29,6 @@ _OUTCOMES = {
     "never_significant": "Nothing to tip",
     "nobody_shifted": "No dropouts",
 }
-
-
-def interval_of(row: Number) -> str:
-    """As in "0.75 (0.61, 0.92)"; a dash if there is no estimate."""
-    return (
-        "–"
-        if np.isnan(row.estimate)
-        else with_interval(row.estimate, row.conf_low, row.conf_high, row.estimand in RATIOS)
-    )
 
 
 def p_head(trial: Trial) -> str:
@@ -48,9 +41,9 @@ def p_cell(trial: Trial, row: Number) -> str:
     return p_value(row.p_value if trial.plan.model.one_sided_alpha is None else one_sided(row))
 
 
-def multiple_of(tip: Tip) -> str:
+def _multiple_of(tip: Tip) -> str:
     """The hazard multiple, or why there is none."""
-    return _OUTCOMES.get(tip.point.outcome, f"× {tip.point.hazard_ratio:#.3g}")
+    return _OUTCOMES.get(tip.point.outcome, as_multiple(tip.point.hazard_ratio))
 
 
 def _change_in_events(tip: Tip) -> str:
@@ -58,8 +51,8 @@ def _change_in_events(tip: Tip) -> str:
 
 
 def _primary(section: Section, trial: Trial, findings: Findings, comparison: Comparison) -> None:
-    model, fit, level = trial.plan.model, findings.primary, trial.plan.model.confidence
-    limits = f"({100 * level:g}% CI)"
+    fit, level = findings.primary, trial.plan.model.confidence
+    limits = f"({percent(level)} CI)"
 
     def of_treatment(name: str, cell: str) -> list[str]:
         return [name, *(cell if arm == trial.treatment else "" for arm in trial.arms)]
@@ -72,18 +65,23 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
             ["arm", "median", "median_low", "median_high"], axis=1
         )
         rows += [[f"Median {limits}", *median_cells(table)]]
-    rows += [of_treatment(f"{'Cause-specific ' * bool(trial.cause)}HR {limits}", interval_of(findings.rows[0]))]
+    rows += [of_treatment(f"{'Cause-specific ' * bool(trial.cause)}HR {limits}", findings.rows[0].shown)]
     rows += [of_treatment(f"Wald test, {p_head(trial)}", p_cell(trial, findings.rows[0]))]
-    note = f"The hazard ratio and the tests are of {contrast(trial)}. A dash is a value not reached."
+    note = (
+        f"The hazard ratio and the tests are of {contrast(trial)}. The hazard ratio is {adjustment(trial.plan)}. "
+        f"The log-rank test is {adjustment(trial.plan, 'logrank')}. A dash is a value not reached."
+    )
     if not trial.has_survival_curves:
         note += f" There is no median: Kaplan-Meier's would ignore the {'other causes' if trial.cause else 'weights'}."
     if test := findings.find("primary", "logrank"):
         rows += [of_treatment(f"{test.description} of the two arms, {p_head(trial)}", p_cell(trial, test))]
     if rmst := findings.find("primary", "rmst"):
-        own = [interval_of(each) for each in findings.numbers if each.estimand == "arm_rmst"]
+        *own, difference = intervals(
+            [*(each.limits for each in findings.numbers if each.estimand == "arm_rmst"), rmst.limits]
+        )
         rows += [
-            [f"Restricted mean to {rmst.at:g} {limits}", *own],
-            of_treatment(f"Difference {limits}", interval_of(rmst)),
+            [f"Restricted mean to {as_given(rmst.at)} {limits}", *own],
+            of_treatment(f"Unadjusted difference {limits}", difference),
         ]
     if len(trial.arms) > 2:
         p = log_rank("primary", trial, trial.sample).p_value
@@ -93,7 +91,7 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         )
     section.grid("The primary result.", ["", *arm_heads(trial)], rows, note=note)
     note = " ".join([*reference_note(fit._references), *fit.notes, "The p-values are two-sided."])
-    ratio_table(section, "primary", f"The model {model.formula}.", fit.summary(level, exponentiate=True), level, note)
+    ratio_table(section, "primary", "The primary Cox model.", fit.summary(level, exponentiate=True), level, note)
     if comparison.survival:
         picture, said = comparison.survival.result()
         for message in said:
@@ -108,7 +106,8 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
 
 def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
     level = trial.plan.model.confidence
-    limits = f"({100 * level:g}% CI)"
+    limits = f"({percent(level)} CI)"
+    margins = {each.name: trial.plan.margin_of(each) for each in trial.plan.analyses.scenarios}
     if findings.about_nobody:
         section.say(
             "These rows concern an arm from which nobody dropped out, and test nothing: "
@@ -121,34 +120,42 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
             "everyone else stays as observed." + f" It multiplies the {trial.shifted_hazard} alone." * bool(trial.cause)
         )
     if len(findings.rows) > 1:
-        table = pd.DataFrame(findings.rows).set_index("description").rename_axis("analysis")
+        saved = sorted(findings.rows, key=lambda row: row.analysis == "independent")  # those asked for come first
+        table = pd.DataFrame(saved).set_index("description").rename_axis("analysis")
         table = table[["estimate", "conf_low", "conf_high", "p_value", "std_error", "mc_error"]]
         section.tables["sensitivity"] = table.rename(columns={"estimate": "hazard_ratio"}).reset_index()
-        drawn = bool((table["mc_error"] > 0).any())
+        margin, drawn = trial.plan.margin, bool((table["mc_error"] > 0).any())
         rows = [
             [
                 row.description,
-                interval_of(row),
+                "Tests nothing" if row.outcome else standing_in_words(row, level, margins.get(row.description, margin)),
+                row.shown,
                 p_cell(trial, row),
                 *[f"{row.mc_error:.4f}" if row.mc_error > 0 else "–"] * drawn,
             ]
             for row in findings.rows
         ]
-        heads = ["Analysis", f"HR {limits}", p_head(trial), *["Monte Carlo error (log)"] * drawn]
-        section.grid(f"{contrast(trial)}, under each assumption.", heads, rows)
-    if scenarios := [each for each in findings.numbers if each.analysis == "scenario" and each.estimand]:
+        heads = ["Analysis", "Verdict", f"HR {limits}", p_head(trial), *["Monte Carlo error (log)"] * drawn]
+        note = f"The hazard ratio is {adjustment(trial.plan)}."
+        if margin is not None:
+            note += (
+                f" The margin is to rule out {margin_in_words('hazard_ratio', margin)}, unless a scenario has its own."
+            )
+        section.grid(f"{contrast(trial)}, under each assumption.", heads, rows, 2, note)
+    if scenarios := [each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted]:
         rows = [
             [
                 row.description,
-                ESTIMANDS[row.estimand].format(row.at),
+                f"{estimand_in_words(row)}, {adjustment(trial.plan, row.estimand)}",
                 str(row.note),
-                interval_of(row),
+                standing_in_words(row, level, margins[row.description]),
+                row.shown,
                 p_cell(trial, row),
             ]
             for row in scenarios
         ]
-        heads = ["Scenario", "Estimand", "Assumption", f"Estimate {limits}", p_head(trial)]
-        section.grid(f"The plan's scenarios, for {contrast(trial)}.", heads, rows, labels=3)
+        heads = ["Scenario", "Estimand", "Assumption", "Verdict", f"Estimate {limits}", p_head(trial)]
+        section.grid(f"The plan's scenarios, for {contrast(trial)}.", heads, rows, labels=4)
     if findings.bayesian:
         caption = (
             "The Bayesian analysis: the effect at each γ, above the elicited prior. Its interval is a credible one."
@@ -178,7 +185,7 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
     drawn = f"cumulative incidence of {trial.cause}" if trial.cause else "curves"
     caption = (
         f"The {drawn} at the tipping point, where dropouts from {trial.name(tip.arm)} have "
-        f"{tip.point.hazard_ratio:.3g} times the hazard of like subjects who stayed"
+        f"{three_digits(tip.point.hazard_ratio)} times the hazard of like subjects who stayed"
         f"{f', for {trial.shifted_cause}' * bool(trial.cause)}."
     )
     caption += " The thin dotted lines are the observed Kaplan-Meier curves." * trial.has_survival_curves
@@ -186,22 +193,25 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
 
 
 def _tipping(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
-    if tips := findings.by_fragility:
+    tips = findings.by_fragility
+    if tips and all(tip.point.outcome == "never_significant" for tip in tips):
+        section.say("With no shift (γ = 0) there is no conclusion to lose, so there is no tipping point and no map.")
+    elif tips:
         rows = [
             ["Dropouts shifted, n", *(f"{tip.point.shifted:,}" for tip in tips)],
-            ["Hazard multiple at the tipping point", *map(multiple_of, tips)],
+            ["Hazard multiple at the tipping point", *map(_multiple_of, tips)],
             ["Change in events", *map(_change_in_events, tips)],
-            [f"HR there ({100 * trial.plan.model.confidence:g}% CI)", *(interval_of(tip.ratio) for tip in tips)],
+            [f"HR there ({percent(trial.plan.model.confidence)} CI)", *(tip.ratio.shown for tip in tips)],
         ]
         if tips[0].tested.estimand == "rmst":
-            rows.append(["Difference in restricted mean there", *(interval_of(tip.tested) for tip in tips)])
+            rows.append(["Unadjusted difference in restricted mean there", *(tip.tested.shown for tip in tips)])
         heads = ["", *(f"Dropouts from {trial.name(tip.arm)}" for tip in tips)]
         caption = "The tipping point in each arm, with the other arm's dropouts not shifted."
         section.grid(caption, heads, rows, note=_by_cause(trial))
     for tip in findings.tips:
         name = "tipping_point" if tip.arm == trial.treatment else "tipping_point_reference"
         section.tables[name] = tip.point.summary()
-        if alone and tip.point.shifted:
+        if alone and tip.point.outcome not in ("never_significant", "nobody_shifted"):
             caption = f"The estimate as γ changes for dropouts from {trial.name(tip.arm)}."
             section.figure(name, caption, tip.point.plot(contrast=contrast(trial)))
         if tip.arm == trial.treatment and tip.point.outcome == "tips":
@@ -216,6 +226,11 @@ def _tipping(section: Section, trial: Trial, findings: Findings, alone: bool) ->
         _unknown_tips(section, trial, findings.unknown_tips)
     if found := findings.tipping_map:
         section.tables["tipping_map"] = found.summary()
+    elif "tipping_map" in findings.ran and not tips:
+        section.say("With no shift (γ = 0) there is no conclusion to lose, so there is no map.")
+    if found and not findings.maps_a_loss:
+        section.say(f"{found.conclusion(contrast=contrast(trial))} So no map is drawn. Larger shifts were not mapped.")
+    elif found:
         first, second = (f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
         section.figure(
             "tipping_map",
@@ -232,12 +247,12 @@ def _by_cause(trial: Trial) -> str:
 
 def _unknown_tips(section: Section, trial: Trial, tips: list[Tip]) -> None:
     section.tables["tipping_unknown"] = pd.concat([tip.point.summary().assign(arm=tip.arm) for tip in tips])
-    estimand = ESTIMANDS[tips[0].tested.estimand]
+    estimand = estimand_in_words(tips[0].tested)
     rows = [
         ["Events of unknown cause, n", *(f"{tip.point.shifted:,}" for tip in tips)],
-        [f"Multiple of their odds of being {trial.cause}", *map(multiple_of, tips)],
+        [f"Multiple of their odds of being {trial.cause}", *map(_multiple_of, tips)],
         [f"Change in events of {trial.cause}", *map(_change_in_events, tips)],
-        [f"{estimand} there ({100 * trial.plan.model.confidence:g}% CI)", *(interval_of(tip.tested) for tip in tips)],
+        [f"{estimand} there ({percent(trial.plan.model.confidence)} CI)", *(tip.tested.shown for tip in tips)],
     ]
     caption = "The tipping point for each arm's unknown causes, with the other arm's, and all dropouts, not shifted."
     section.grid(caption, ["", *(trial.name(tip.arm) for tip in tips)], rows)
@@ -248,18 +263,18 @@ def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
     rows = [
         [
             name,
-            ESTIMANDS[tip.tested.estimand].format(tip.tested.at),
-            "No difference" if margins[name] is None else f"{margins[name]:g}",
+            f"{estimand_in_words(tip.tested)}, {adjustment(trial.plan, tip.tested.estimand)}",
+            "No difference" if (margin := margins[name]) is None else margin_in_words(tip.tested.estimand, margin),
             f"{trial.name(tip.arm)} ({tip.point.shifted:,})",
-            multiple_of(tip),
+            _multiple_of(tip),
             _change_in_events(tip),
-            interval_of(tip.tested),
+            tip.tested.shown,
         ]
         for name, tips in findings.scenario_tips.items()
         for tip in tips
     ]
-    heads = ["Scenario", "Estimand", "To exclude", "Dropouts shifted (n)", "Hazard multiple", "Change in events"]
-    heads += [f"Estimate there ({100 * trial.plan.model.confidence:g}% CI)"]
+    heads = ["Scenario", "Estimand", "To rule out", "Dropouts shifted (n)", "Hazard multiple", "Change in events"]
+    heads += [f"Estimate there ({percent(trial.plan.model.confidence)} CI)"]
     note = (
         "The multiple is of the hazard that the scenario itself gives those dropouts. The other arm's are not shifted."
     )

@@ -1,19 +1,34 @@
-"""The first page of a plan with several comparisons, and the table of every number."""
+"""The first page of a report, and the table of every number."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.data import listing, plural, show
-from jaxsurv.report._conclusion import JUDGEMENT, one_sided, side, stands, under_unknown
+from jaxsurv.report._conclusion import under_unknown
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._letter import Comparison, about
-from jaxsurv.report._sections import interval_of, multiple_of, p_cell, p_head
+from jaxsurv.report._numbers import as_given, p_is, percent, three_digits
+from jaxsurv.report._scenarios import estimand_in_words
+from jaxsurv.report._sections import p_cell, p_head
 from jaxsurv.report._trial import Trial
-from jaxsurv.results import GREY, finished, literal, panels, ratio_axis, style
+from jaxsurv.report._verdicts import Verdict, margin_in_words, one_sided, standing, standing_in_words, verdicts
+from jaxsurv.report._words import adjustment
+from jaxsurv.results import GREY, finished, forest, literal, panels, ratio_axis, style
 
-_NOTHING = "never_significant"
 Fitted = tuple[Comparison, Trial, Findings]
+_KEY = (
+    "A verdict is from the observed data, and was tested only by the analyses in its row. They vary nobody but those "
+    "counted as dropouts. A multiple (×) is of the hazard of like subjects who stayed: the nearer to 1, the more "
+    "fragile. It shifts one arm alone, and shifts in both at once can lose a conclusion sooner."
+)
+_EXTREMES = (
+    "In the worst case treated dropouts fail as they leave and control dropouts never do, and the best case is the "
+    "reverse. Both are extremes, and not estimates."
+)
+_JUDGEMENT = "The data cannot show what happened after dropout. Whether a shift is plausible is a clinical judgement."
 
 
 def fitted(comparisons: list[Comparison]) -> list[Fitted]:
@@ -45,168 +60,205 @@ def _named(comparisons: list[Comparison]) -> str:
 
 
 def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
-    tip = findings.by_fragility[0]
-    point, events = tip.point, abs(round(tip.point.extra_events))
-    margin = "" if trial.plan.margin is None else f", which clears the margin of {trial.plan.margin:g}"
-    lost = "stops being significant" if trial.plan.margin is None else "stops clearing it"
-    error = f" (Monte Carlo error {point.hazard_ratio * point.mc_error:.2g})" if point.mc_error else ""
+    tip, verdict = findings.by_fragility[0], verdicts(trial, findings)[0]
+    point, events, number = tip.point, round(tip.point.extra_events), verdict.number
+    name = estimand_in_words(number).lower()
+    result = f"{name}, {p_is(number.p_value)}" if number.estimand == "logrank" else f"{name} {number.shown}"
+    result += f" at the {percent(trial.plan.model.confidence)} level"
+    lost = "being significant" if verdict.margin is None else f"clearing the margin of {as_given(verdict.margin)}"
+    error = f" (Monte Carlo error {point.hazard_ratio * point.mc_error:.2f})" if point.mc_error else ""
     size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
-    scale = f", and a {size} shift than the treatment's own effect" * (trial.shifted_cause == trial.cause)
-    shifted, counted = (f", for {trial.shifted_cause}", f" of {trial.cause}") if trial.cause else ("", "")
-    ratio = f"cause-specific HR for {trial.cause}" if trial.cause else "HR"
+    scale = f", and a {size} shift than the treatment's own effect" if trial.shifted_cause == trial.cause else ""
+    counted = plural(abs(events), f"{'more' if point.extra_events > 0 else 'fewer'} event")
     return (
-        f"{comparison.title}: {ratio} {interval_of(findings.rows[0])}{margin}. It tips, and {lost}, if the "
-        f"{plural(point.shifted, 'dropout')} from {trial.name(tip.arm)} had {point.hazard_ratio:.3g} times the hazard "
-        f"of like subjects who stayed{shifted}{error}: about {events:,} "
-        f"{'more' if point.extra_events > 0 else 'fewer'} event{'s' * (events != 1)}{counted}{scale}."
+        f"{comparison.title}: {result}. It stops {lost} if the {plural(point.shifted, 'dropout')} from "
+        f"{trial.name(tip.arm)} had {three_digits(point.hazard_ratio)} times the {trial.shifted_hazard} of like "
+        f"subjects who stayed{error}: about {counted}{f' of {trial.cause}' if trial.cause else ''}{scale}."
     )
 
 
-def _under_scenarios(done: list[Fitted]) -> list[str]:
-    """Where another assumption or estimand is more fragile than the comparison's own tipping point says."""
-    weaker, lost = [], dict[str, list[Comparison]]()
+def _nearest_scenario(done: list[Fitted]) -> Iterator[str]:
+    """Name the nearest tipping point of a scenario that is more fragile than its comparison's own."""
+    weaker = []
     for each, trial, findings in done:
-        own = findings.by_fragility[0] if findings.tips else None
-        for name, (tip, *_) in findings.scenario_tips.items() if not own or own.point.outcome != _NOTHING else ():
-            if tip.point.outcome == _NOTHING:
-                lost.setdefault(name, []).append(each)
-            elif tip.point.outcome == "tips" and (own is None or tip.distance < own.distance):
-                said = f"{each.title}, in the scenario {name}, at {tip.point.hazard_ratio:.3g} times the hazard"
+        for name, (tip, *_) in findings.scenario_tips.items():
+            if tip.point.outcome == "tips" and all(tip.distance < own.distance for own in findings.tips):
+                said = (
+                    f"{each.title}, in the scenario {name}, at {three_digits(tip.point.hazard_ratio)} times the hazard"
+                )
                 weaker.append((tip.distance, f"{said} that it gives the dropouts from {trial.name(tip.arm)}"))
-    nearest = [f"The nearest tipping point that a scenario adds is for {min(weaker)[1]}."] if weaker else []
-    return nearest + [
-        f"In the scenario {name}, the conclusion does not hold even with no shift in: {_named(some)}."
-        for name, some in lost.items()
-    ]
+    if weaker:
+        yield f"The nearest tipping point that a scenario adds is for {min(weaker)[1]}."
 
 
 def headlines(comparisons: list[Comparison]) -> list[str]:
-    """The most fragile result first; then harm, results that never held, and whatever could not be computed."""
-    done, said = fitted(comparisons), []
-    groups: dict[str, list[Fitted]] = {}
-    for each in done:
-        groups.setdefault(each[2].by_fragility[0].point.outcome if each[2].tips else "untested", []).append(each)
-    ranked = sorted(groups.get("tips", []), key=lambda each: each[2].by_fragility[0].distance)
-    first = "The most fragile result is" if len(ranked) > 1 else "One result can be tipped. It is"
-    said += [f"{lead} {_in_brief(*each)}" for lead, each in zip((first, "Next is"), ranked, strict=False)]
-    if len(ranked) > 2:
-        said[-1] += f" Larger shifts tip: {_named([each for each, *_ in ranked[2:]])}."
-    of_dropouts = " for dropouts" * any(findings.unknown_tips for *_, findings in done)
-    kinds = {
-        "The primary analysis shows a significantly higher hazard with treatment in": [
-            each for each in done if side(each[2].rows[0]) > 0
-        ],
-        "There is no conclusion to lose, even with no shift, in": groups.get("never_significant", []),
-        "These hold under any finite shift of one arm's dropouts alone": groups.get("tips_at_infinity", [])
-        + groups.get("never_tips", []),
-        f"No tipping point{of_dropouts} was sought or found, which is no evidence of robustness, for": groups.get(
-            "untested", []
-        )
-        + groups.get("nobody_shifted", []),
-        "Some analyses could not be computed for": [each for each in done if each[2].failures],
-    }
-    for opening, some in kinds.items():
-        said += [f"{opening}: {_named([each for each, *_ in some])}."] * bool(some)
-    held = ranked + groups.get("tips_at_infinity", []) + groups.get("never_tips", [])
-    if by_cause := [each for each, trial, _ in held if trial.cause]:
-        said.append(f"One cause's hazard alone was shifted, and several may tip it sooner, in: {_named(by_cause)}.")
-    said += _under_scenarios(done)
+    """Say what is lost with no shift to choose, what tips soonest, and what has no conclusion or was not computed."""
+    done, groups, tipped, said = fitted(comparisons), dict[str, list[Comparison]](), list[Fitted](), list[str]()
+    for each, trial, findings in done:
+        judged, level = verdicts(trial, findings), trial.plan.model.confidence
+        outcome = findings.by_fragility[0].point.outcome if findings.tips else None
+        openings = [
+            f"The conclusion is lost under {check.words} in"
+            for verdict in judged
+            for check in verdict.checks
+            if verdict.standing and not (check.held or check.is_shift)
+        ]
+        if standing(findings.rows[0], level) < 0:
+            openings.append("The primary analysis shows a significantly higher hazard with treatment in")
+        if not judged[0].standing:
+            openings.append("The primary analysis has no conclusion to lose in")
+        elif outcome == "tips":
+            tipped.append((each, trial, findings))
+        elif outcome in ("tips_at_infinity", "never_tips") and len(findings.tips) == 2:
+            openings.append("No finite shift of one arm alone tips these, though shifts in both arms at once may")
+        elif outcome != "never_significant":
+            openings.append(
+                "No tipping point for dropouts was sought or found, which is no evidence of robustness, for"
+            )
+        if trial.cause and judged[0].standing and findings.tips:
+            openings.append("One cause's hazard alone was shifted, and several may tip it sooner, in")
+        if findings.failures:
+            openings.append("Some analyses could not be computed for")
+        for opening in dict.fromkeys(openings):
+            groups.setdefault(opening, []).append(each)
+    tipped.sort(key=lambda each: each[2].by_fragility[0].distance)
+    first = (
+        "Of the results with a tipping point, the most fragile is"
+        if len(tipped) > 1
+        else "One result has a tipping point:"
+    )
+    said += [f"{lead} {_in_brief(*each)}" for lead, each in zip((first, "Next is"), tipped, strict=False)]
+    if len(tipped) > 2:
+        said[-1] += f" Larger shifts tip: {_named([each for each, *_ in tipped[2:]])}."
+    losses_first = sorted(groups, key=lambda opening: "is lost" not in opening)
+    said += [f"{opening}: {_named(groups[opening])}." for opening in losses_first]
+    said += _nearest_scenario(done)
     for comparison, trial, findings in done:
-        tipped = [tip for tip in findings.unknown_tips if tip.point.outcome in ("tips", "tips_at_infinity")]
-        said += [f"{comparison.title}. {under_unknown(trial, tip)}" for tip in tipped[:1]]
-    worst = [(each, findings.rows[0], case) for each, _, findings in done if (case := findings.find("worst_case"))]
-    if lost := [each for each, first, case in worst if side(first) < 0 <= side(case)]:
-        said.append(
-            "The worst case is an extreme, and not an estimate: every treated dropout fails on leaving, and no control "
-            f"dropout ever does. It loses a significant benefit in: {_named(lost)}."
-        )
-    if harmful := [each for each, first, case in worst if side(case) > 0 >= side(first)]:
-        said.append(f"The worst case, which is no evidence of harm, turns to significant harm in: {_named(harmful)}.")
-    margins = [(each, first, case, margin) for each, first, case in worst if (margin := each.whole.plan.margin)]
-    if lost := [each for each, first, case, margin in margins if stands(first, margin) > stands(case, margin)]:
-        said.append(f"The worst case no longer clears the margin in: {_named(lost)}.")
+        lost = [tip for tip in findings.unknown_tips if tip.point.outcome in ("tips", "tips_at_infinity")]
+        said += [f"{comparison.title}. {under_unknown(trial, tip)}" for tip in lost[:1]]
     return said + [f"{each.title} could not be fitted. {each.failure}" for each in comparisons if each.failure]
 
 
-def _row(comparison: Comparison, extremes: bool, tipping: bool) -> list[str]:
+def _tested(trial: Trial, number: Number, margin: float | None) -> str:
+    """Return what a conclusion is about, with its level and its margin."""
+    model, name = trial.plan.model, estimand_in_words(number)
+    level = f"{percent(model.confidence)} interval"
+    if model.one_sided_alpha is not None:
+        level += f" (one-sided {percent(model.one_sided_alpha)})"
+    elif number.estimand == "logrank":
+        level = f"Two-sided {percent(1 - model.confidence)}"
+    allows = "unadjusted" if (words := adjustment(trial.plan, number.estimand)) == "unadjusted" else words.split()[0]
+    lines = [f"{name}{f' for {trial.cause}' if trial.cause else ''}, {allows}", level]
+    return "\n".join(
+        lines if margin is None else [*lines, f"Margin: to rule out {margin_in_words(number.estimand, margin)}"]
+    )
+
+
+def _lines(texts: list[str]) -> str:
+    return "\n".join(f"{'• ' if len(texts) > 1 else ''}{text[0].upper()}{text[1:]}" for text in texts)
+
+
+def _verdict_cells(trial: Trial, findings: Findings, verdict: Verdict) -> list[str]:
+    number, level = verdict.number, trial.plan.model.confidence
+    said = [standing_in_words(number, level, verdict.margin)]
+    if verdict.margin is not None and standing(number, level) < 0:
+        said.append(standing_in_words(number, level))
+    said += [f"Not computed: {name}" for name in findings.failures]
+    lost, held = ([check.words for check in verdict.checks if check.held == wanted] for wanted in (False, True))
+    if not verdict.standing:
+        lost.insert(0, "No conclusion to lose")
+    elif not lost:
+        lost = ["None of those run" if held else "Not tested" if trial.dropout.any() else "No dropouts, so not tested"]
+    estimate = p_is(number.p_value) if number.estimand == "logrank" else number.shown
+    return [_tested(trial, number, verdict.margin), estimate, _lines(said), _lines(lost), _lines(held) or "–"]
+
+
+def _verdict_rows(comparison: Comparison) -> Iterator[list[str]]:
     trial, findings = comparison.trial, comparison.findings
-    labels = [comparison.endpoint, comparison.whole.name(comparison.treatment), comparison.subgroup]
     if trial is None or findings is None:
-        return [*labels, "–", "–", "Not fitted", "–", *["–"] * (extremes + 2 * tipping)]
-    arms, tips, worst = (
-        (trial.treatment, trial.reference),
-        {tip.arm: tip for tip in findings.tips},
-        findings.find("worst_case"),
-    )
-    events = (f"{trial.event[own].sum():,}/{trial.rows.final[own].sum():,}" for own in map(trial.in_arm, arms))
-    test = findings.find("primary", "logrank")
-    cells = [" v ".join(events), " v ".join(f"{trial.dropouts_in(arm).sum():,}" for arm in arms)]
-    cells += [interval_of(findings.rows[0]), p_cell(trial, test) if test else "–"]
-    cells += [interval_of(worst) if worst else "–"] * extremes
-    shown = [multiple_of(tips[arm]) if arm in tips else "–" for arm in arms]
-    return (
-        labels
-        + cells
-        + [{"Nothing to tip": "n.s.", "Does not tip alone": "none"}.get(each, each) for each in shown] * tipping
-    )
+        tested = _tested(comparison.whole, Number("primary", "hazard_ratio", ""), comparison.whole.plan.margin)
+        yield [comparison.title, tested, "–", "Could not be fitted", "Not tested", "–"]
+        return
+    for verdict in verdicts(trial, findings):
+        yield [comparison.title, *_verdict_cells(trial, findings, verdict)]
 
 
-def _forest(section: Section, done: list[Fitted], limits: str) -> None:
+def _count_row(comparison: Comparison, trial: Trial, findings: Findings) -> list[str]:
+    arms, test = [trial.in_arm(arm) for arm in (trial.treatment, trial.reference)], findings.find("primary", "logrank")
+    events = " v ".join(f"{trial.event[arm].sum():,}/{trial.rows.final[arm].sum():,}" for arm in arms)
+    censored = (
+        " v ".join(f"{whom[arm].sum():,}" for arm in arms) for whom in (trial.dropout, trial.censored & ~trial.dropout)
+    )
+    return [comparison.title, events, *censored, p_cell(trial, test) if test else "–"]
+
+
+def _forest_of_analyses(section: Section, trial: Trial, findings: Findings) -> None:
+    table = pd.DataFrame(findings.rows).set_index("description")
+    ax = forest(table, literal(f"Hazard ratio ({percent(trial.plan.model.confidence)} interval)"), True, None)
+    ax.figure.set_figwidth(max(8, ax.figure.get_figwidth()))  # type: ignore[union-attr]
+    caption = "The hazard ratio in each analysis."
+    if (margin := trial.plan.margin) is not None:
+        ax.axvline(margin, color=GREY, linewidth=0.8, linestyle="--")
+        caption += " The dashed line is the margin."
+    section.figure("forest", caption, ax)
+
+
+def _forest_of_comparisons(section: Section, done: list[Fitted]) -> None:
+    levels = {trial.plan.model.confidence for _, trial, _ in done}
+    limits = f" ({percent(min(levels))} interval)" if len(levels) == 1 else " (interval at each endpoint's level)"
     (ax,) = panels(1, None, (8.5, 1.3 + 0.3 * len(done)))
     for name, label, offset, look in (
-        ("primary", "Primary analysis", -0.12, {"color": style(0)["color"], "marker": "s"}),
-        ("worst_case", "Worst case", 0.18, {"color": style(1)["color"], "marker": "o", "markerfacecolor": "white"}),
+        ("primary", "Primary analysis", -0.18, {"color": style(0)["color"], "marker": "s"}),
+        ("jump_to_reference", "Jump to reference", 0.03, {"color": style(2)["color"], "marker": "^"}),
+        ("worst_case", "Worst case", 0.24, {"color": style(1)["color"], "marker": "o", "markerfacecolor": "white"}),
     ):
         found = [(place + offset, row) for place, each in enumerate(done) if (row := each[2].find(name))]
-        if found := [(place, row) for place, row in found if np.isfinite(row.conf_high) and row.conf_low > 0]:
+        if found := [(place, row) for place, row in found if row.is_fitted]:
             places, rows = [place for place, _ in found], pd.DataFrame([row for _, row in found])
             ax.hlines(places, rows["conf_low"], rows["conf_high"], color=look["color"], linewidth=1.2)
             ax.plot(rows["estimate"], places, linestyle="", markersize=5, label=label, **look)
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle=":")
     ax.set_yticks(range(len(done)), [literal(", ".join(each.keys.values())) for each, *_ in done], fontsize=9)
     ax.set(ylim=(len(done) - 0.5, -0.5), xlabel=f"Hazard ratio{limits}; below 1 is a lower hazard with treatment")
-    ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     ratio_axis(ax, "x")
     section.figure("forest", "The hazard ratio in each comparison.", finished(ax))
 
 
-def summary(comparisons: list[Comparison], said: list[str]) -> Section:
-    """The headlines, one table and one forest plot."""
-    endpoints, done = {each.endpoint: each.whole for each in comparisons}, fitted(comparisons)
-    within = " A row with a subgroup is of that part of the population." * (
-        len({each.subgroup for each in comparisons}) > 1
-    )
-    section = Section("Summary", about=" ".join(about(*each) for each in endpoints.items()) + within)
-    for text in said:
-        section.say(text)
-    extremes, tipping = (any(key in findings.ran for *_, findings in done) for key in ("extremes", "tipping_point"))
-    levels = {each.plan.model.confidence for each in endpoints.values()}
-    limits = f" ({100 * min(levels):g}% CI)" if len(levels) == 1 else " (CI at the endpoint's level)"
-    sides = {p_head(each) for each in endpoints.values()}
-    heads = ["Endpoint", "Treatment", "Subgroup", "Events/N", "Dropouts", f"HR{limits}"]
-    heads += [
-        f"Log-rank, {min(sides).lower() if len(sides) == 1 else 'p as in its section'}",
-        *[f"Worst-case HR{limits}"] * extremes,
-    ]
-    heads += ["Tips: treated", "Tips: control"] * tipping
-    references = listing(dict.fromkeys(each.name(each.reference) for each in endpoints.values()))
-    note = f"Each row is of two arms alone: the treatment v {references}. No p-value is adjusted for multiplicity. "
-    note += tipping * (
-        "Tips: the multiple of the hazard, in that arm's dropouts, at which the conclusion "
-        "is lost. The nearer to 1, the "
-        "more fragile; shifts in both arms at once can tip it sooner. n.s.: no conclusion to "
-        "lose. none: no multiple tips it. "
-    )
-    for name, each in endpoints.items():
-        if each.cause:
-            note += (
-                f"{name}: the events are those known to be {each.cause}, the HR and the test are cause-specific, and "
-                f"a shift is of the {each.shifted_hazard}. "
+def _notes(endpoints: dict[str, Trial]) -> Iterator[str]:
+    """Yield what a reader of the verdicts must know of each endpoint."""
+    for name, trial in endpoints.items():
+        if trial.left_out:
+            yield (
+                f"{name}: every analysis leaves out {trial.left_out:,} of the {len(trial.given_arms):,} subjects in "
+                f"the data, for {trial.why_left_out}."
             )
-    note += "Counts are unweighted. " * any(each.plan.model.weights for each in endpoints.values())
-    note += extremes * "Worst case: treated dropouts fail as they leave, and control dropouts never do. "
-    section.grid(
-        "Every comparison.", heads, [_row(each, extremes, tipping) for each in comparisons], 3, note + JUDGEMENT
-    )
-    _forest(section, done, limits)
+        if trial.cause:
+            yield f"{name}: the events are those known to be {trial.cause}, and the hazard ratio is cause-specific."
+
+
+def summary(comparisons: list[Comparison], said: list[str]) -> Section:
+    """Return the first page: the table of verdicts, these paragraphs, the counts and a forest plot."""
+    endpoints, done = {each.endpoint: each.whole for each in comparisons}, fitted(comparisons)
+    section = Section("Summary", about=" ".join(about(*each) for each in endpoints.items()))
+    key = [_KEY, *([_EXTREMES] if any("extremes" in findings.ran for *_, findings in done) else [])]
+    if len(comparisons) > 1:
+        key.append("No level is adjusted here for multiplicity.")
+    heads = ["Comparison", "Tested", "Estimate", "Verdict", "Lost under", "Held under"]
+    rows = [row for each in comparisons for row in _verdict_rows(each)]
+    section.grid("The verdicts.", heads, rows, len(heads), " ".join([*key, _JUDGEMENT]))
+    for text in (*_notes(endpoints), *said):
+        section.say(text)
+    sides = {p_head(each) for each in endpoints.values()}
+    test = f"Log-rank, {min(sides).lower() if len(sides) == 1 else 'p as in its section'}"
+    references = listing(dict.fromkeys(each.name(each.reference) for each in endpoints.values()))
+    note = f"Each cell is the treatment v {references}."
+    if any(each.plan.model.weights for each in endpoints.values()):
+        note += " Counts are unweighted."
+    heads = ["Comparison", "Events/N", "Dropouts", "Others censored", test]
+    section.grid("The subjects of each comparison.", heads, [_count_row(*each) for each in done], 1, note)
+    if len(comparisons) == 1:
+        _forest_of_analyses(section, *done[0][1:])
+    else:
+        _forest_of_comparisons(section, done)
     return section

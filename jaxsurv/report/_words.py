@@ -3,12 +3,11 @@
 import itertools
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from jaxsurv.assumptions import RiskScore
-from jaxsurv.data import Covariates, factor_source, listing, show
-from jaxsurv.report._document import p_value
-from jaxsurv.report._keys import Plan
+from jaxsurv.data import Covariates, factor_source, listing, parse_formula, show
+from jaxsurv.report._keys import RATIOS, Plan
+from jaxsurv.report._numbers import as_given
+from jaxsurv.report._rules import condition_in_words, date_in_words, expression_in_words
 from jaxsurv.report._versions import largest_time
 
 COUNTS = {
@@ -60,8 +59,36 @@ def terms_in_words(covariates: Covariates) -> dict[str, str]:
 
 
 def end_in_words(plan: Plan) -> str:
-    """The planned end of follow-up."""
-    return "the largest observed time" if ends_at_largest_time(plan) else show(plan.dropout.end)
+    """Return the planned end of follow-up, in words."""
+    end, cutoff = plan.dropout.end, plan.data.cutoff
+    if ends_at_largest_time(plan):
+        return "the largest observed time"
+    if end == "end" and cutoff:
+        by_column = isinstance(cutoff, str) and cutoff.isidentifier()
+        return f"each subject's cut-off date in {cutoff}" if by_column else f"the cut-off of {date_in_words(cutoff)}"
+    if isinstance(end, str) and end.isidentifier():
+        return f"each subject's time in the column {end}"
+    return (
+        f"{as_given(end)} {plan.data.unit or 'units of time'}" if isinstance(end, float) else expression_in_words(end)
+    )
+
+
+def dropouts_in_words(plan: Plan) -> str:
+    """Return the censored subjects whom the plan chooses, in words."""
+    who = plan.dropout.who
+    return "all censored subjects" if who == "True" else f"censored subjects for whom {condition_in_words(who)}"
+
+
+def adjustment(plan: Plan, estimand: str = "hazard_ratio") -> str:
+    """Return what a contrast allows for, as in "adjusted for age and stratified by site", or "unadjusted"."""
+    right = parse_formula(plan.model.formula)[1]
+    sources = dict.fromkeys(factor_source(factor.expr) for factor in right.factors)
+    terms = [name for name in sources if name != plan.model.arm] if estimand in RATIOS else []
+    strata = [name.strip("`") for name in right.strata] if estimand in (*RATIOS, "logrank") else []
+    said = [f"adjusted for {listing(terms, 50)}"] if terms else []
+    if strata:
+        said.append(f"stratified by {listing(strata, 50)}")
+    return " and ".join(said) or "unadjusted"
 
 
 def ends_at_largest_time(plan: Plan) -> bool:
@@ -90,37 +117,21 @@ def choices_in_words(plan: Plan) -> list[str]:
             listing(model.treatments or ["each other arm"], 12) if model.treatment is None else show(model.treatment)
         )
         lines += [
-            f"Model: {model.formula}",
+            f"Outcome: {outcome_in_words(each)}",
+            f"Model: a Cox model of {model.arm}, {adjustment(each)}",
             f"Arms: {treatment}, against the control {show(model.reference)}",
-            f"Dropouts{f' in {name}' if name else ''}: {_who(each)}",
+            f"Dropouts{f' in {name}' if name else ''}: {dropouts_in_words(each)}",
             f"End of follow-up: {end_in_words(each)}",
         ]
     return list(dict.fromkeys(lines))
 
 
-def _who(plan: Plan) -> str:
-    return "all censored subjects" if plan.dropout.who == "True" else plan.dropout.who
-
-
-def number(value: float, ratio: bool = True) -> str:
-    """A ratio with two decimals, and anything else with three digits."""
-    if np.isnan(value):
-        return "–"
-    if np.isinf(value):
-        return "∞" if value > 0 else "−∞"
-    return f"{value:,.2f}" if ratio else f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
-
-
-def with_interval(estimate: float, low: float, high: float, ratio: bool = True) -> str:
-    """As in "0.75 (0.61, 0.92)"."""
-    return f"{number(estimate, ratio)} ({number(low, ratio)}, {number(high, ratio)})"
-
-
-def p_is(value: float) -> str:
-    """As in "p = 0.012" and "p < 0.001"."""
-    return f"p {'= ' * bool(value >= 0.001)}{p_value(value)}"
-
-
-def share(count: int, total: int) -> str:
-    """As in "12 (4.0)"."""
-    return f"{count:,} ({100 * count / total:.1f})" if count else "0"
+def outcome_in_words(plan: Plan) -> str:
+    """Return where the outcome is, as in "times from AVAL, and events where CNSR is 0"."""
+    outcome = parse_formula(plan.model.formula)[0]
+    time, event = (
+        f"the column {text}" if text.isidentifier() else expression_in_words(text)
+        for text in (outcome.time, outcome.event)
+    )
+    source = "where" if " is " in event else "from"
+    return f"times from {time}, and {'causes' if outcome.competing else 'events'} {source} {event}"

@@ -60,7 +60,7 @@ def test_the_letters_numbers_are_rs(folder):
     assert windows["subjects"].sum() == counts.query("outcome != 'Event'")["subjects"].sum()
     word = docx.Document(io.BytesIO(report.files["report.docx"]))
     first = [cell.text for cell in word.tables[0].rows[1].cells]
-    assert first[:3] == ["PFS", "Low dose", "All"]
+    assert first[0] == "PFS, Low dose against Placebo, all subjects"
     assert "{:.2f} ({:.2f}, {:.2f})".format(*theirs.iloc[0][NUMBERS]) in first
     assert {f"survival-{place}.png" for place in (1, 2, 3)} | {"tipping_curves-7.png"} <= set(report.files)
     captions = [each.text for each in word.paragraphs if each.style.name == "Caption"]

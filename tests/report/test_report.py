@@ -106,7 +106,7 @@ def test_one_command_drafts_and_runs_a_plan(folder, capsys):
     assert command("init", folder / "clean.csv") == 0
     assert 'who = "time < end"' in capsys.readouterr().out
     assert command("report", folder / "clean.csv", "--out", folder / "first") == 0
-    assert "Dropouts: " in capsys.readouterr().err
+    assert "Dropouts: censored subjects for whom time is below end" in capsys.readouterr().err
     assert "This plan is a draft" in (folder / "first/report.html").read_text(encoding="utf-8")
     assert command("init", folder / "clean.csv", "--out", folder / "first/plan.toml") == 2
 
@@ -172,9 +172,12 @@ def test_the_report_accounts_for_every_subject(trial, tmp_path):
 
 def test_a_table_on_the_page_rounds_by_column_and_keeps_whole_numbers():
     section, nan = Section("Curves"), float("nan")
-    columns = {"median": [3282.0, nan], "percent_of_arm": [6.0, 47.26], "time": [8.064, 29.0], "tiny": [1e-9, 0.0]}
+    columns = {"median": [3282.0, nan], "percent_of_arm": [6.0, 47.26], "time": [8.064, 29.0], "tiny": [2e-5, 0.0]}
     section.table("medians", "", pd.DataFrame({"arm": [0.0, 2.5]} | columns))
-    assert section.blocks[0].rows == [("0", "3,282", "6.0", "8.1", "1e-09"), ("2.5", "–", "47.3", "29.0", "0")]
+    assert section.blocks[0].rows == [
+        ("0", "3,282", "6.0", "8.1", "0.000020"),
+        ("2.5", "–", "47.3", "29.0", "0.000000"),
+    ]
 
 
 def test_terms_in_words():
@@ -193,10 +196,10 @@ def page_of(folder, analyses, formula=FORMULA):
 
 
 def files_of(folder, analyses, formula=FORMULA):
-    plan = f"""version = 1
+    plan = f"""version = 3
     imputations = 20
     data.file = "clean.csv"
-    model = {{formula = "{formula}", arm = "arm", reference = 0}}
+    model = {{formula = "{formula}", arm = "arm", reference = 0, missing = "drop"}}
     dropout = {{who = "True", end = "end"}}
     {analyses}"""
     with quietly():

@@ -43,7 +43,7 @@ def test_harm_is_named_and_nothing_is_put_to_a_vote(tmp_path, trial):
     assert "agree" not in said and "significantly higher, which suggests harm, under: γ = 8" in said
     own = js.kaplan_meier("Surv(time, event) ~ arm", trial).rmst(24)["estimate"]
     assert f"restricted mean time to 24 months is {own[1]:.1f} with arm = 1 and {own[0]:.1f} with arm = 0" in said
-    assert "Endpoint: Time to event (time: time; event: event). Population: all subjects. Time in months." in page
+    assert "and events from the column event). Population: all subjects. Time in months." in page
 
 
 @pytest.mark.long
