@@ -69,9 +69,11 @@ def run_plan(content: bytes, name: str, folder: Path, place: str | None = None) 
     plan, text = parse_plan(content, name)
     require_writers(plan.output.formats)
     with options_spelt(plan.spellings()):
-        return _run(
-            plan, text, {"plan": {name: hashlib.sha256(content).hexdigest()}, "plan_path": place or name}, folder
-        )
+        source: dict[str, object] = {"plan": {name: hashlib.sha256(content).hexdigest()}, "plan_path": place or name}
+        report = _run(plan, text, source, folder)
+    if source["plan_path"] == _CONVERTED:  # an earlier report's file is now the plan, and must not go with that report
+        report.files.setdefault(_CONVERTED, content)
+    return report
 
 
 def inputs_of(plan: Plan, folder: Path) -> dict[str, Path]:
