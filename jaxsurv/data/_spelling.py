@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _CENSORED = re.compile(r"(?<!not )(?<!non )(?<!non-)\bcens(?:\b|o|u)")
@@ -9,7 +10,7 @@ _CENSORED = re.compile(r"(?<!not )(?<!non )(?<!non-)\bcens(?:\b|o|u)")
 
 def _words(label: str) -> list[str]:
     """Case is kept in a short code, such as the genotype Aa, and so are signs, as in HER2+."""
-    text = label.strip().rstrip(".")
+    text = unicodedata.normalize("NFKC", label).strip().rstrip(".")
     if re.fullmatch(r"\d+(?:\.0*)?", text):
         return [str(int(text.partition(".")[0]))]
     return re.split(r"[\s_]+|(?<=[^\W\d])-(?=[^\W\d])", text.casefold() if len(text) > 3 else text)

@@ -60,7 +60,10 @@ def with_code(table: Table, name: str, wanted: str | None) -> Table:
         remedy = suggestion(str(wanted), held) if held else f"It is blank there, so leave out {spelt(name.lower())}."
         raise DataError(f"ADTTE has no {name} {wanted!r}{' for this endpoint' if name == 'PARQUAL' else ''}. {remedy}")
     if alike := [repr(code) for code in pd.unique(codes[~rows]) if spelling(code) == spelling(str(wanted).strip())]:
-        warn(f"{name} has {listing(alike)} as well as {wanted!r}. Only the records with {wanted!r} are kept.")
+        raise DataError(
+            f"{name} has {listing(alike)} as well as {wanted!r}, and those records would be left out. Spell it in one "
+            "way in the data."
+        )
     return table.keep(rows)
 
 

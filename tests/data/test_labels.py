@@ -102,7 +102,9 @@ def outcomes(formula, *labels):
     return read_sample(f"{formula} ~ 1", frame, competing=True).status.tolist()
 
 
-@pytest.mark.parametrize("stray", ["censored", "Censored ", "CENSORED", "Censord", "Cencored", "cens.", "Censoring"])
+@pytest.mark.parametrize(
+    "stray", ["censored", "Censored ", "CENSORED", "Censord", "Cencored", "cens.", "Censoring", "Ｃensored"]
+)
 def test_another_spelling_of_censored_is_no_event(stray):
     labels = "Censored", stray, "Death"
     for formula in ("Competing(time, status, censored='Censored')", "Surv(time, status != 'Censored')"):

@@ -107,8 +107,8 @@ def test_every_key_of_a_plan_is_a_flag():
 
 
 def test_mixed_codes_qualifiers_and_units():
-    with warned("PARAMCD has 'os' as well as 'OS'"):
-        assert len(js.read_adam(ADTTE.assign(PARAMCD=["OS", "os", "OS", "PFS"]), paramcd="OS")) == 2
+    with refused("PARAMCD has 'os' as well as 'OS'"):
+        js.read_adam(ADTTE.assign(PARAMCD=["OS", "os", "OS", "PFS"]), paramcd="OS")
     with warned("PARQUAL has x and y", "`parqual`"):
         js.read_adam(ADTTE.assign(PARQUAL=list("xxyy")))
     with refused("several units", "DAYS and Months"):
