@@ -1,20 +1,19 @@
 """The analytic engine on the host: what infinitely many imputations would give, with no random number."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analytic._evaluation import Solved, Wanted, total_hazards
+from jaxsurv.analytic._evaluation import Solved, Wanted
 from jaxsurv.analytic._problem import Problem, pose, require_laws
 from jaxsurv.analytic._smooth import interpolated, quadrature
 from jaxsurv.arrays import Floats, Tree
 from jaxsurv.core import (
-    MATERIAL,
     ONCE,
+    Details,
     Estimator,
     Evaluated,
     Fates,
@@ -22,17 +21,14 @@ from jaxsurv.core import (
     Model,
     Noise,
     Prepared,
-    Recent,
     Report,
     Shift,
     Variance,
     require_a_test,
-    suspects,
-    warn_of_tail,
 )
 from jaxsurv.data import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
-from jaxsurv.numerics import LARGEST_GAMMA, Pooled
+from jaxsurv.numerics import Pooled
 from jaxsurv.results import Estimates
 from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
 
@@ -60,45 +56,40 @@ class AnalyticEngine:
         require_laws(prepared.models)
         self.subjects, self.variance, self._prepared = subjects, variance, prepared
         self._label, self._begun = "Solving" if progress else None, False
-        self._recent = Recent()
-        self._has_tail = any(model.with_tail() for model in prepared.models)
-        self._problems: dict[tuple[bool, bool], tuple[Estimator, Problem]] = {}
+        self._problems: dict[bool, tuple[Estimator, Problem]] = {}
 
-    def _models(self, tailed: bool) -> Sequence[Model]:
+    def _models(self) -> Sequence[Model]:
         if not self._begun:
             for model in self._prepared.models:
                 model.begin(1)
             self._begun = True
-        return [(tailed and model.with_tail()) or model for model in self._prepared.models]
+        return self._prepared.models
 
-    def problem(self, estimator: Estimator, instants: bool = False, tailed: bool = False) -> Problem:
+    def problem(self, estimator: Estimator, instants: bool = False) -> Problem:
         """The last estimator's are kept, since a search asks for one scenario at a time."""
-        kept = self._problems.get((instants, tailed))
+        kept = self._problems.get(instants)
         if kept is None or kept[0] is not estimator:
             width = 0 if estimator.cox_terms is None else len(estimator.cox_terms.names)
             require_memory((2500 + 100 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
-            kept = estimator, pose(self.subjects, self._models(tailed), estimator, instants)
-            self._problems[instants, tailed] = kept
+            kept = self._problems[instants] = estimator, pose(self.subjects, self._models(), estimator, instants)
         return kept[1]
 
     def _require_answer(self, estimator: Estimator, solved: Solved, where: str) -> None:
-        answer = solved.answer
-        parts = [
-            answer.estimate,
-            np.diag(answer.covariance),
-            *([] if solved.sampling is None else [np.diag(solved.sampling)]),
-        ]
-        if not np.isfinite(parts).all():
-            cohort = self.subjects.cohort
-            failing = (estimator.counted(cohort.event, cohort.status) | (solved.stay < 1))[: len(self.subjects)]
-            cause = estimator.explain(
-                answer, failing if estimator.subjects.rows is None else failing[estimator.subjects.rows]
-            )
+        answer, cohort, real = solved.answer, self.subjects.cohort, slice(len(self.subjects))
+        kept = real if estimator.subjects.rows is None else estimator.subjects.rows
+        seen, chance = estimator.counted(cohort.event, cohort.status)[kept], 1 - solved.stay[kept]
+        variances = [np.diag(each) for each in (answer.covariance, solved.sampling)]
+        cause = None
+        if not np.isfinite([answer.estimate, *variances]).all():
+            cause = estimator.explain(answer, seen | (chance > 0))
+        # A ratio that rests on a fraction of one event would look like a finite estimate that is not significant.
+        for level in () if estimator.cox_terms is None else estimator.cox_terms.levels:
+            if cause is None and not seen[level.rows].any() and chance[level.rows].sum() < 1:
+                cause = f"there are no events where {level.description}. Compare curves, or use the log-rank test."
+        if cause is not None:
             raise ConvergenceError(f"The {estimator.quantity.label} cannot be estimated{where}: {cause}")
 
-    def _solve(
-        self, estimator: Estimator, shift: Shift, scenarios: Floats, wanted: Wanted, tailed: bool = False
-    ) -> list[Solved]:
+    def _solve(self, estimator: Estimator, shift: Shift, scenarios: Floats, wanted: Wanted) -> list[Solved]:
         """In runs of neighbours, each of which starts from the one before."""
         if shift.profile is not None:
             raise DataError(f"The analytic engine takes no `profile`. Use {spelt('engine', 'imputation')}.")
@@ -106,7 +97,7 @@ class AnalyticEngine:
         instants = [
             (unbounded or np.isinf(each).any()) and bool((shift.gammas(each) == np.inf).any()) for each in scenarios
         ]
-        problems = {kind: self.problem(estimator, kind, tailed) for kind in set(instants)}
+        problems = {kind: self.problem(estimator, kind) for kind in set(instants)}
 
         def task(chunk: Chunk) -> list[Solved]:
             found, start = [], None
@@ -169,8 +160,6 @@ class AnalyticEngine:
         joint = not shift.swept and self.variance == "rubin" and 1 < len(estimator.quantity.terms) <= _MOST_JOINT
         every = self._solve(estimator, shift, scenarios, "covariances" if joint else "variances")
         found = self._evaluated(estimator, self._numbers(every))
-        estimates = zip(map(np.ndarray.tobytes, scenarios), found.estimates.value, strict=True)
-        self._recent.of(estimator, shift).update(estimates)
         if (effects := every[0].effects) is None:
             return found
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
@@ -179,9 +168,11 @@ class AnalyticEngine:
         fates = Fates(own.analysis + own.model, np.asarray(effects.slope).T, own.if_staying, own.variance, chance)
         return found._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
 
-    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Tree, Floats]:
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
         (solved,) = self._solve(estimator, shift, ONCE, "variances")
-        return jax.tree.map(lambda values: values[None], solved.answer.detail), np.diag(self._covariance(solved))
+        return [(1.0, jax.tree.map(lambda values: values[None], solved.answer.detail))], np.diag(
+            self._covariance(solved)
+        )
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         scenarios, weights = quadrature(prior)
@@ -189,41 +180,6 @@ class AnalyticEngine:
         doubt = (found.estimate - weights @ found.estimate) ** 2
         found = found._replace(rubins=found.rubins + doubt, total=found.total + doubt)
         return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in found)))
-
-    def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
-        if not self._has_tail:
-            return
-        problems, observed = (
-            [self.problem(estimator, tailed=each)[:2] for each in (False, True)],
-            estimator.events_in(self.subjects.cohort),
-        )
-
-        @cache
-        def hazards(by_cause: bytes) -> list[Floats]:
-            return [
-                to_host(total_hazards(*each, np.frombuffer(by_cause).reshape(shift.causes, -1))) for each in problems
-            ]
-
-        def events(place: int) -> tuple[float, float]:
-            """What the causes' γ have in common only multiplies the hazards."""
-            gamma = shift.gammas(scenarios[place]).reshape(shift.causes, -1).clip(-LARGEST_GAMMA, LARGEST_GAMMA)
-            multiple, rest = np.exp(gamma.max(axis=0)), (gamma - gamma.max(axis=0)).tobytes()
-            without, extra = (observed - np.expm1(-multiple * hazard).sum() for hazard in hazards(rest))
-            return without, extra
-
-        if (probed := suspects(len(scenarios), events)).size:
-            try:
-                known = self._recent.of(estimator, shift)
-                if any(each.tobytes() not in known for each in scenarios[probed]):
-                    self.evaluate(estimator, shift, scenarios[probed])
-                tailed = self._solve(estimator, shift, scenarios[probed], "estimates", tailed=True)
-            except ConvergenceError:
-                return
-            moves = np.stack([solved.answer.estimate for solved in tailed]) - np.stack(
-                [known[each.tobytes()] for each in scenarios[probed]]
-            )
-            if (np.abs(moves) > MATERIAL * errors[probed]).any():
-                warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         return self._prepared.effects(cause)

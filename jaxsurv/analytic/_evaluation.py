@@ -18,7 +18,7 @@ from jaxsurv.core import Answer, Functional, Law, Payoffs, RivalLaw, Weights, by
 from jaxsurv.numerics import LARGEST_GAMMA, Accrual, Fractional, RiskSets, Rivals, Spread, Steps, take
 from jaxsurv.runtime import compiled
 
-Wanted = Literal["estimates", "variances", "covariances"]
+Wanted = Literal["variances", "covariances"]
 _MOST_AT_ONCE = 2048
 """With more rows than this, the terms are differentiated one after another, to bound the memory."""
 Laws = Sequence[Law] | Sequence[RivalLaw]
@@ -49,6 +49,10 @@ class Layout(NamedTuple):
     """The same for the hazard's model."""
     time: Float[Array, " rows"]
     end: Float[Array, " rows"]
+    reach: Float[Array, " rows"]
+    """How long each is followed at a finite γ."""
+    reached: Int[Array, " rows"]
+    """The slot of that time."""
     left: Int[Array, " rows"]
     """The slot in which a dropout fails at γ = +∞."""
     imputed: Bool[Array, " rows"]
@@ -74,15 +78,15 @@ class Effects(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Of these, only the first three are there unless variances are wanted."""
+    """One scenario's answer, with each subject's chance to `stay` free of the event, and its variances."""
 
     answer: Answer
     stay: Array
     events: Array
-    between: Array | None = None
+    between: Array
     """What not knowing the dropouts' fates adds to the answer's own covariance, by Rubin's rules."""
-    sampling: Array | None = None
-    effects: Effects | None = None
+    sampling: Array
+    effects: Effects | None
 
 
 def fractional(layout: Layout, laws: Laws, weights: Array, gamma: Array) -> Fractional:
@@ -105,10 +109,13 @@ def fractional(layout: Layout, laws: Laws, weights: Array, gamma: Array) -> Frac
             spreads.append(Spread(masses, rows, jnp.exp(-accrued), lane, slot))
             accrued += masses.hazard
         hazard = hazard.at[rows].add(accrued)
-    risk = layout.risk._replace(
-        exit=jnp.where(instant, layout.left, layout.risk.exit), event=layout.risk.event | instant
+    fates = [instant, (gamma == -jnp.inf).all(axis=0)]
+    slots = jnp.select(fates, [layout.left, layout.risk.exit], layout.reached)
+    risk = layout.risk._replace(exit=slots, event=layout.risk.event | instant)
+    followed, weight = (
+        jnp.select(fates, [layout.time, layout.end], layout.reach),
+        layout.weighting.weighed(layout.weight),
     )
-    followed, weight = jnp.where(instant, layout.time, layout.end), layout.weighting.weighed(layout.weight)
     counts = None if layout.weighting.scale is None else layout.weighting.counted(layout.weight)
     return Fractional(risk, layout.slot_time, weight, followed, jnp.exp(-hazard), spreads, share, counts)
 
@@ -138,8 +145,6 @@ def solve(
         laws = [cast(RivalLaw, law).refitted(gamma.reshape(layout.focus.size, -1)) for law in laws]
     data = fractional(layout, laws, layout.observed, gamma)
     answer, weight, events = functional.solve(data, start), data.weight, layout.observed @ data.chance()
-    if wanted == "estimates":
-        return Solved(answer, data.stay, events)
     tied, counts = data.tied(), weight if data.counts is None else data.counts
 
     def linearised(term: Array) -> tuple[Effects, tuple[Array, Array, Array]]:
@@ -177,9 +182,3 @@ def solve(
     units = 1.0 * (by_subject(layout.observed, layout.subject) > 0)
     influence -= units * influence.sum(axis=1, keepdims=True) / units.sum()
     return Solved(answer, data.stay, events, fates + effects.model @ effects.model.T, influence @ influence.T, effects)
-
-
-@compiled()
-def total_hazards(layout: Layout, laws: Laws, gamma: Array) -> Array:
-    """What each subject accrues after censoring. `gamma` has a row for each cause."""
-    return -jnp.log(fractional(layout, laws, layout.observed, gamma).stay)

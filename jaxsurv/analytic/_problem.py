@@ -10,6 +10,7 @@ from jaxsurv.analytic._evaluation import Laws, Layout, Placement, Solved, Wanted
 from jaxsurv.arrays import AnyArray, Tree
 from jaxsurv.core import Estimator, Functional, Grouping, Model, Subjects, Support
 from jaxsurv.errors import DataError, spelt
+from jaxsurv.numerics import group_maxima
 from jaxsurv.runtime import concrete, on_device, pad, padded_slots, require_memory
 
 _MOST_COPIED = 10_000
@@ -55,16 +56,14 @@ def _lanes(subjects: Subjects, support: Support, strata: Grouping, rows: AnyArra
     xp, single = subjects.xp, subjects.xp.zeros_like(rows)
     if not strata.by:
         return single, xp.zeros((support.times.size, 1), np.int32)
-    if support.strata is not None and support.strata.by == strata.by:
-        # The two may number the same strata differently.
-        theirs, real = xp.zeros(support.strata.count, np.int32), slice(len(subjects.sample or rows))
-        if subjects.sample is None:
-            theirs = theirs.at[support.strata.codes[real]].max(strata.codes)
-        else:
-            np.maximum.at(theirs, support.strata.codes[real], strata.codes[real])
+    if support.strata is not None and set(strata.by) <= set(support.strata.by):
+        # Each of the model's strata lies within one of the analysis's.
+        real = slice(len(subjects.sample or rows))
+        theirs = group_maxima(strata.codes[real], support.strata.codes[real], support.strata.count)
         return single, theirs[support.stratum][:, None]
     needed = 200 * strata.count * (support.times.size + rows.size)
-    require_memory(needed, f"Spreading dropouts over {strata.count:,} strata", "Put the same strata() in the formula.")
+    remedy = f"Merge small strata, or use {spelt('engine', 'imputation')}."
+    require_memory(needed, f"Spreading dropouts over {strata.count:,} strata", remedy)
     return strata.codes[rows], xp.tile(xp.arange(strata.count, dtype=np.int32), (support.times.size, 1))
 
 
@@ -94,10 +93,11 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
     # The slots are those of the observed events, and of an event at every point in every lane.
     times, codes, marks = [cohort.time], [strata.codes], [cohort.event | (cohort.imputed & instants)]
     for support, _, stratum in (piece for own in pieces for piece in own):
-        if not (support.observed and stratum.shape[1] == 1 and kept is None):
-            points = xp.repeat(support.times, stratum.shape[1])
-            times, codes = [*times, xp.where(points < xp.inf, points, 0.0)], [*codes, stratum.ravel()]
-            marks.append(points < xp.inf)
+        points, lanes = xp.repeat(support.times, stratum.shape[1]), stratum.ravel()
+        if support.unobserved is not None and not strata.by and kept is None:
+            points, lanes = support.unobserved, xp.zeros(support.unobserved.size, np.int32)
+        times, codes = [*times, xp.where(points < xp.inf, points, 0.0)], [*codes, lanes]
+        marks.append(points < xp.inf)
     every = dataclasses.replace(cohort, time=xp.concatenate(times), status=xp.concatenate(marks), entry=None)
     grid = subjects.grid(every, dataclasses.replace(strata, codes=xp.concatenate(codes)))
     for place, own in enumerate(pieces):
@@ -115,7 +115,11 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
     )
     weight = lift(estimator.subjects.cohort.weight)
     shapes: Tree = cohort.weighting, cohort.subject, estimator.focus, None if cohort.causes == 1 else cohort.status
-    rows = cohort.weight, cohort.time, cohort.end, left, cohort.imputed
+    reach = cohort.end
+    for model in (model for model in models if model.reach is not None):
+        reach = xp.where(model.subjects.cohort.imputed, model.reach, reach)
+    reached = xp.where(cohort.imputed, grid.locate(strata.codes, reach), left)
+    rows = cohort.weight, cohort.time, cohort.end, reach, reached, left, cohort.imputed
     layout = Layout(risk, grid.time, weight, *rows, placements, *shapes)
     terms = estimator.cox_terms
     guess = models[0].start(terms) if len(models) == 1 and terms is not None else None

@@ -17,5 +17,4 @@ def solve_traced(
     hopeless = jnp.array([model.begin(1) for model in models]).any()
     solved = pose(subjects, models, estimator, instants=False).solve(gamma, None, "variances")
     total = solved.sampling if variance == "sampling" else solved.answer.covariance + solved.between
-    assert total is not None
     return jnp.where(hopeless | ~subjects.valid, jnp.nan, solved.answer.estimate), jnp.sqrt(jnp.diag(total))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.assumptions._cox_layout import Proportional
+from jaxsurv.assumptions._tail import TAILS
 from jaxsurv.core import (
     CELLS,
     ENTRY,
@@ -30,17 +31,17 @@ from jaxsurv.core import (
     settle,
     users_code,
 )
-from jaxsurv.data import Frame, RightSide, Sample, listing, read_columns
+from jaxsurv.data import Frame, RightSide, Sample, listing, read_columns, read_switch
 from jaxsurv.errors import ConvergenceError, DataError, one_of, spelt
 from jaxsurv.numerics import DISTRIBUTIONS, Accrual, reserve_under
 from jaxsurv.runtime import compiled, concrete, float64, on_device, repeated, require_memory
 
 _HALVINGS = 64
-_CHOICES = {"tail": ("zero", "constant"), "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
+_CHOICES = {"tail": TAILS, "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
 
 
 class Needs(NamedTuple):
-    """What is to be read. A row with a missing value in any of it is dropped."""
+    """What is to be read. No row may lack a value in any of it."""
 
     formula: str
     data: Frame
@@ -76,6 +77,8 @@ class Assumption:
                 one_of(name, value, _CHOICES[name])
             if name == "by" and value is not None and not isinstance(value, str):
                 object.__setattr__(self, name, read_columns(name, value))
+            if name == "proportional":
+                read_switch(name, value)
             if name == "arm" and value is not None and not isinstance(value, str):
                 raise DataError("`arm` must be a column's name.")
 
@@ -142,6 +145,10 @@ class Assumption:
     _takes: ClassVar[tuple[Shape, ...]] = ()
     _baseline = "that the assumption gives them"
     """What γ multiplies, to follow "times the hazard"."""
+    _ignorable: ClassVar[bool] = False
+    """Whether at γ = 0 dropouts fare as like subjects who stayed, so that it does no harm to impute completers too."""
+    _fits_formula: ClassVar[bool] = False
+    """Whether it fits the formula's terms, and so can take one more."""
 
     @property
     def _by(self) -> tuple[str, ...]:
@@ -153,7 +160,12 @@ class Assumption:
 
     @property
     def _within(self) -> str:
-        return f", within {listing(self._by)}" if self._by else ""
+        shared = ", with proportional hazards" if getattr(self, "proportional", False) is True else ""
+        return shared + (f", within {listing(self._by)}" if self._by else "")
+
+    def _apart(self, subjects: Subjects) -> tuple[str, ...]:
+        """The columns, besides `by`, whose groups it gives hazards of their own because they are compared."""
+        return ()
 
     def _references(self) -> dict[str, object]:
         """The control level that it names, by column."""

@@ -87,6 +87,18 @@ class BySubject(Assumption):
     def _arms(self) -> list[str]:
         return [arm for assumption in self.distinct for arm in assumption._arms()]
 
+    @property
+    def _ignorable(self) -> bool:  # type: ignore[override]
+        return all(assumption._ignorable for assumption in self.distinct)
+
+    @property
+    def _fits_formula(self) -> bool:  # type: ignore[override]
+        return any(assumption._fits_formula for assumption in self.distinct)
+
+    def _apart(self, subjects: Subjects) -> tuple[str, ...]:
+        first, *others = ((*each._by, *each._apart(subjects)) for each in self.distinct)
+        return tuple(name for name in first if all(name in other for other in others))
+
     def _needs(self, formula: str, data: Frame) -> Needs:
         whole = Needs(formula, data)
         for assumption in self.distinct:
@@ -110,7 +122,9 @@ class BySubject(Assumption):
 
     def _proportional(self, subjects: Subjects) -> list[Proportional]:
         shares = self._shares(subjects) or [(self.distinct[0], subjects)]
-        return [each for assumption, own in shares for each in assumption._proportional(own)]
+        # A posterior is of one model, so each entry tells apart the groups that any of them does.
+        apart = [name for assumption, _ in shares for name in assumption._apart(subjects)]
+        return [each for assumption, own in shares for each in assumption._proportional(own.comparing(apart))]
 
     def _prepare(self, subjects: Subjects) -> Prepared:
         masks = self.selections(subjects)

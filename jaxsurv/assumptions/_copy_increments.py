@@ -53,6 +53,7 @@ class CopyIncrements(ArmBased):
     reference: object
 
     _takes = (WEIGHTS,)
+    _fits_formula = True
 
     def describe(self) -> str:
         return f"Copy increments{self._against}"
@@ -69,7 +70,7 @@ class CopyIncrements(ArmBased):
         return base
 
     def _proportional(self, subjects: Subjects) -> list[Proportional]:
-        layout = lay_out(subjects, [self.arm], Move(self.arm, self._checked_reference(subjects)))
+        layout = lay_out(subjects, [self.arm], move=Move(self.arm, self._checked_reference(subjects)))
         return [Proportional(subjects, layout, "weibull", continuous=True)]
 
     def _prepare(self, subjects: Subjects) -> Prepared:

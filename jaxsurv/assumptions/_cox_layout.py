@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import AnyArray
+from jaxsurv.assumptions._baselines import Baselines
+from jaxsurv.assumptions._tail import Tail
 from jaxsurv.core import Cohort, Grouping, Subjects, Terms, is_weighted, last_rows
 from jaxsurv.data import MOST_TERMS, Level
-from jaxsurv.errors import DataError, in_python, spelt, warn
+from jaxsurv.errors import DataError, in_python, spelt
+from jaxsurv.numerics import group_sums
 from jaxsurv.runtime import concrete, on_device
 
 
@@ -20,12 +23,23 @@ class CoxLayout(NamedTuple):
 
     cohort: Cohort
     terms: Terms
+    baselines: Baselines
+    proportional: bool
+    """Whether this is the formula's model as it stands, with the jumps that belong to the rule for ties."""
     after: AnyArray | None = None
     """Each subject's columns after censoring, if they change."""
-    after_stratum: AnyArray | None = None
-    """Their stratum then, if it changes."""
+    move: "Move | None" = None
     extra: AnyArray | None = None
     """If every subject has a second row, its weight."""
+
+    def by_cell(self, after: bool = False) -> Terms:
+        """Return the terms, before censoring or after it, with a stratum for each group in each of the strata."""
+        baselines, terms = self.baselines, self.terms
+        strata = baselines.strata.cross(baselines.groups)
+        if not after:
+            return dataclasses.replace(terms, strata=strata)
+        strata = dataclasses.replace(strata, codes=baselines.after_in(baselines.strata.codes))
+        return dataclasses.replace(terms, matrix=terms.matrix if self.after is None else self.after, strata=strata)
 
     def effects(self, cohort: Cohort, estimate: AnyArray) -> pd.DataFrame:
         """See `Model.effects`."""
@@ -53,6 +67,7 @@ class Proportional(NamedTuple):
     """If the assumption names one."""
     continuous: bool = False
     """Whether the hazard after censoring is scaled to meet the subject's own as they leave."""
+    tail: Tail = "constant"
 
 
 class Move(NamedTuple):
@@ -71,30 +86,61 @@ def _groups_after(subjects: Subjects, by: Sequence[str], move: Move | None) -> t
     return others.cross(arms), others.codes * arms.count + move.level
 
 
-def lay_out(subjects: Subjects, by: Sequence[str], move: Move | None = None) -> CoxLayout:
+def _baselines(subjects: Subjects, by: Sequence[str], apart: Sequence[str], move: Move | None) -> Baselines:
+    held = list(dict.fromkeys([*by, *(name for name in apart if name in subjects.strata)]))
+    (levels, later), (arms, later_arm) = (
+        _groups_after(subjects, columns, move) for columns in (held, [name for name in apart if name not in held])
+    )
+    strata = subjects.groups([name for name in subjects.strata if name not in held])
+    return Baselines(strata, levels.cross(arms), arms, later * arms.count + later_arm)
+
+
+def _stranded(subjects: Subjects, baselines: Baselines) -> AnyArray:
+    """Mark the dropouts who move to a baseline that nobody has."""
+    cells, after = baselines.cells()
+    return subjects.cohort.imputed & (group_sums(subjects.cohort.weight, cells.codes, cells.count)[after] == 0)
+
+
+def read_baselines(
+    subjects: Subjects, by: Sequence[str], apart: Sequence[str] | None, move: Move | None = None
+) -> Baselines:
+    """Give a baseline to each level of `by` and of the columns that are kept `apart`.
+
+    With None for those, the baselines are the formula's own, and no strata share one.
+    """
+    found = _baselines(subjects, by, apart or (), move)
+    if apart is not None:
+        found = found.with_small_strata(subjects, subjects.cohort)
+    if move is None:
+        return found
+    if subjects.sample is not None and apart and list(apart) != [move.arm] and _stranded(subjects, found).any():
+        # A column that only relabels the arms cannot keep its value after the move.
+        return read_baselines(subjects, by, [move.arm], move)
+    subjects.refuse(
+        _stranded(subjects, found),
+        "The reference arm has nobody in the dropout's stratum",
+        in_python("Merge small strata, or leave the arm out of `by`.", "Merge small strata."),
+    )
+    return found
+
+
+def lay_out(
+    subjects: Subjects, by: Sequence[str], apart: Sequence[str] | None = None, move: Move | None = None
+) -> CoxLayout:
     """A model in each level of `by` is one model, stratified by it, in which each level has its own columns."""
     terms, after = subjects.terms(), None if move is None else subjects.matrix_at(*move)
-    if not by:
-        return CoxLayout(subjects.cohort, terms, after)
-    xp, cohort = subjects.xp, subjects.cohort
-    groups, later = _groups_after(subjects, by, move)
-    strata, later_stratum = _groups_after(subjects, list(dict.fromkeys([*subjects.strata, *by])), move)
+    xp, cohort, (groups, later) = subjects.xp, subjects.cohort, _groups_after(subjects, by, move)
     if groups.count > MOST_TERMS / max(len(terms.names), 1):
         raise DataError(
             f"{spelt('by')} makes {groups.count:,} groups, each with a model of its own. Use fewer, or strata()."
         )
+    whole = CoxLayout(cohort, terms, read_baselines(subjects, by, apart, move), apart is None, after, move)
+    if not by:
+        return whole
     kept = [subjects.estimable(terms, groups, group) for group in range(groups.count)]
     if subjects.sample is not None:
-        occupied = np.bincount(strata.codes, cohort.weight, strata.count) > 0
-        subjects.refuse(
-            cohort.imputed & ~occupied[later_stratum],
-            "The reference arm has nobody in the dropout's stratum",
-            in_python("Merge small strata, or leave the arm out of `by`.", "Merge small strata."),
-        )
         for group in np.flatnonzero(np.bincount(groups.codes, cohort.event, groups.count) == 0).tolist():
             kept[group] = []
-            if (later == group)[cohort.imputed].any():
-                warn(f"There are no events in {groups.name(group)}: its hazard is 0, and no finite γ changes that.")
 
     def blocks(matrix: AnyArray, codes: AnyArray) -> AnyArray:
         parts = [matrix[:, np.array(own, int)] * (codes == group)[:, None] for group, own in enumerate(kept)]
@@ -106,13 +152,11 @@ def lay_out(subjects: Subjects, by: Sequence[str], move: Move | None = None) -> 
         matrix=blocks(concrete(terms.matrix), groups.codes),
         centre=terms.centre[places],
         scale=terms.scale[places],
-        strata=strata,
+        strata=terms.strata,
         offset=terms.offset,
         levels=[each for group, own in enumerate(kept) if own for each in _levels_within(terms, groups, group)],
     )
-    if move is None:
-        return CoxLayout(cohort, separate)
-    return CoxLayout(cohort, separate, blocks(after, later), later_stratum if move.arm in by else None)
+    return whole._replace(terms=separate, after=None if after is None else blocks(after, later))
 
 
 def _levels_within(terms: Terms, groups: Grouping, group: int) -> list[Level]:
@@ -124,7 +168,9 @@ def _levels_within(terms: Terms, groups: Grouping, group: int) -> list[Level]:
     return found
 
 
-def split_at_stopping(subjects: Subjects, stopped: AnyArray, off: AnyArray, groups: dict[str, AnyArray]) -> CoxLayout:
+def split_at_stopping(
+    subjects: Subjects, whole: CoxLayout, stopped: AnyArray, off: AnyArray, groups: dict[str, AnyArray]
+) -> CoxLayout:
     """A second row for the time before treatment stopped, and a term in each of `groups` for being `off` it."""
     xp, cohort, terms = subjects.xp, subjects.cohort, subjects.terms()
     nothing = xp.zeros_like(cohort.time)
@@ -145,12 +191,17 @@ def split_at_stopping(subjects: Subjects, stopped: AnyArray, off: AnyArray, grou
     def columns(is_off: AnyArray) -> AnyArray:
         return xp.column_stack([concrete(terms.matrix), *(members * is_off for members in groups.values())])
 
+    def twice(grouping: Grouping) -> Grouping:
+        return dataclasses.replace(grouping, codes=xp.tile(grouping.codes, 2))
+
     split = Terms(
         names=(*terms.names, *groups),
         matrix=on_device(xp.concatenate([columns(1.0 * off), columns(nothing)])),
         centre=xp.append(terms.centre, np.zeros(len(groups))),
         scale=xp.append(terms.scale, np.ones(len(groups))),
-        strata=dataclasses.replace(terms.strata, codes=xp.tile(terms.strata.codes, 2)),
+        strata=twice(terms.strata),
         offset=None if terms.offset is None else xp.tile(concrete(terms.offset), 2),
     )
-    return CoxLayout(rows, split, on_device(columns(nothing + 1)), extra=extra)
+    strata, every, arms, after, small = whole.baselines
+    baselines = Baselines(twice(strata), twice(every), twice(arms), after, small)
+    return CoxLayout(rows, split, baselines, whole.proportional, on_device(columns(nothing + 1)), extra=extra)

@@ -78,7 +78,8 @@ class DonorModel(Model):
         order: AnyArray | None = None,
         indexed: bool = False,
     ) -> None:
-        self.subjects, self.refits, self.new_times = subjects, bootstrap, rule.method == "corrected"
+        self.subjects, self.refits = subjects, bootstrap
+        self.new_times = Model.new_times if rule.method == "corrected" else 0
         self.scheme = Scheme(uniforms=ROUNDS if rule.method == "corrected" else 1, stream=group)
         self.width = 24 + (2 * min(WIDE_BLOCK, subjects.cohort.time.size) if on_accelerator() else 0)
         self.largest_chunk = 1 if indexed else None

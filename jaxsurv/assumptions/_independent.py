@@ -2,23 +2,27 @@
 
 from dataclasses import dataclass, field
 
-from jaxsurv.assumptions._base import Assumption
-from jaxsurv.assumptions._cox_layout import Proportional, lay_out
-from jaxsurv.assumptions._cox_model import Parameters, Tail
-from jaxsurv.assumptions._rival_model import hazard_model
-from jaxsurv.core import SHAPES, Prepared, Subjects
+from jaxsurv.assumptions._cox_based import CoxBased
+from jaxsurv.assumptions._cox_model import Parameters
+from jaxsurv.assumptions._tail import Tail
 from jaxsurv.data import Columns
 
 
 @dataclass(frozen=True)
-class Independent(Assumption):
+class Independent(CoxBased):
     """After censoring, the hazard of like subjects who stayed, by the formula's Cox model (Jackson et al. 2014).
 
+    Each group that a question compares has its own baseline hazard, and the groups share the other coefficients.
+
     Args:
-        by: Fit a model in each level of these columns.
-        tail: After the last event the hazard is "zero", or "constant" at the rate of the last fifth of the events.
+        by: Fit a whole model in each level of these columns.
+        tail: With "followed", a small hazard goes on after the last event for as long as anyone like the dropout was
+            followed, and the dropout is censored then. With "zero" there is none. With "constant" it goes on until
+            `end`, at the rate of the last fifth of the events.
         parameters: "normal" is a shortcut for very large data: β is drawn from its normal approximation and the
             baseline hazard is held fixed, so the baseline's uncertainty is left out and intervals are a little narrow.
+        proportional: Whether to take the formula's Cox model as it stands, with one baseline for all the groups in
+            each stratum. With `tail="zero"` that is Jackson's published method.
 
     Example:
         >>> import jaxsurv as js
@@ -27,17 +31,12 @@ class Independent(Assumption):
     """
 
     by: Columns | None = None
-    tail: Tail = "zero"
+    tail: Tail = "followed"
     parameters: Parameters = field(default="bootstrap", kw_only=True)
+    proportional: bool = field(default=False, kw_only=True)
 
-    _takes = SHAPES
     _baseline = "of like subjects who stayed"
+    _ignorable = True
 
     def describe(self) -> str:
         return f"Independent censoring, by a Cox model{self._within}"
-
-    def _prepare(self, subjects: Subjects) -> Prepared:
-        return hazard_model(subjects, lay_out(subjects, self._by), self.tail, parameters=self.parameters).prepared()
-
-    def _proportional(self, subjects: Subjects) -> list[Proportional]:
-        return [Proportional(subjects, lay_out(subjects, self._by))]

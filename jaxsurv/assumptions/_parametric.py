@@ -56,6 +56,7 @@ class Parametric(Assumption):
     parameters: Parameters = field(default="bootstrap", kw_only=True)
 
     _takes = (WEIGHTS,)
+    _ignorable = _fits_formula = True
     _baseline = "of like subjects who stayed"
 
     def describe(self) -> str:

@@ -1,10 +1,8 @@
 """What the assumptions that name an arm share (Atkinson, Kenward, Clayton and Carpenter 2019)."""
 
-import pandas as pd
-
 from jaxsurv.assumptions._base import Assumption, Needs
 from jaxsurv.core import Subjects
-from jaxsurv.data import Frame, Table, columns_read, parse_formula, show
+from jaxsurv.data import Frame, Table, as_factor_term, columns_read, parse_formula, show
 from jaxsurv.errors import DataError, spelt
 
 
@@ -28,12 +26,11 @@ class ArmBased(Assumption):
         arm, table, right = self.arm, Table.of(data), parse_formula(formula)[1]
         if arm is None:
             return super()._needs(formula, data)
-        column = table.column(arm)
+        table.require(arm)
         if arm not in self._by and any(arm in columns_read(text, table) for text in right.strata):
             raise DataError(f"{arm} is in strata(), and must be a term: the arms' hazards have to be comparable.")
         if arm not in right.columns(table):
-            several = column.nunique() > 2 and pd.api.types.is_numeric_dtype(column)
-            formula += f" + C(`{arm}`)" if several else f" + `{arm}`"
+            formula += f" + {as_factor_term(arm, table)}"
         return super()._needs(formula, data)
 
     def _reference_group(self, subjects: Subjects) -> int:

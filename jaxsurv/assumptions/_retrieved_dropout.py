@@ -1,31 +1,31 @@
 """Dropouts fare as those who stopped treatment and stayed in follow-up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.assumptions._cox_layout import CoxLayout, Proportional, split_at_stopping
-from jaxsurv.assumptions._cox_model import Tail
+from jaxsurv.assumptions._cox_based import CoxBased
+from jaxsurv.assumptions._cox_layout import CoxLayout, Move, split_at_stopping
 from jaxsurv.assumptions._reference_based import ArmBased
-from jaxsurv.assumptions._rival_model import hazard_model
-from jaxsurv.core import SHAPES, Prepared, Subjects
+from jaxsurv.assumptions._tail import Tail
+from jaxsurv.core import Prepared, Subjects
 from jaxsurv.data import evaluate, is_later, listing
-from jaxsurv.errors import DataError, spelt, warn
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.runtime import pad
 
 
 @dataclass(frozen=True)
-class RetrievedDropout(ArmBased):
+class RetrievedDropout(ArmBased, CoxBased):
     """After censoring, the hazard off treatment, by the formula's Cox model with a term for being off it.
 
     Args:
         stopped: The column with each subject's time of stopping treatment; missing if they did not.
         arm: The column of the arms, each of which gets its own term for being off treatment. By default it is the
-            formula's term that has a few values, with a warning if several do; with none, all subjects share one term.
+            formula's term that has a few values, if only one does. With none, all subjects share one term.
         reference: The control level. If nobody in it was followed off treatment, its dropouts keep their hazard. By
             default it is the first level.
-        tail: As in `Independent`.
+        tail, proportional: As in `Independent`.
 
     Example:
         >>> import jaxsurv as js
@@ -36,12 +36,11 @@ class RetrievedDropout(ArmBased):
     stopped: str
     arm: str | None = None
     reference: object = None
-    tail: Tail = "zero"
-
-    _takes = SHAPES
+    tail: Tail = "followed"
+    proportional: bool = field(default=False, kw_only=True)
 
     def describe(self) -> str:
-        return f"Retrieved dropout{self._against}"
+        return f"Retrieved dropout{self._against}{self._within}"
 
     def _stopping_times(self, subjects: Subjects) -> AnyArray:
         sample, cohort = subjects.sample, subjects.cohort
@@ -59,19 +58,15 @@ class RetrievedDropout(ArmBased):
         sample.table.refuse(sample.time == 0, problem, "Nobody can be at risk for no time.")
         return pad(np.asarray(value.data), cohort.time.size, np.nan)
 
-    def _arm(self, subjects: Subjects) -> str | None:
+    def _arms_among(self, subjects: Subjects) -> list[str]:
         candidates = subjects.factors() if self.arm is None else [self.arm]
         if len(candidates) > 1:
-            warn(
-                f"RetrievedDropout takes {candidates[0]} for the arm, of {listing(candidates)}. Name it with "
-                f"{spelt('arm')}."
-            )
-        return next(iter(candidates), None)
+            raise DataError(f"Any of {listing(candidates)} could be the arm. Name it with {spelt('arm')}.")
+        return candidates
 
-    def _layout(self, subjects: Subjects) -> tuple[CoxLayout, str | None]:
-        """And the arm's column."""
+    def _layout(self, subjects: Subjects, move: Move | None = None) -> CoxLayout:
         cohort, stopped = subjects.cohort, self._stopping_times(subjects)
-        arm = self._arm(subjects)
+        arm = next(iter(self._arms_among(subjects)), None)
         arms, off = subjects.groups([arm] if arm else []), is_later(cohort.time, stopped)
         base = 0 if arm is None or self.reference is None else subjects.level(arm, self.reference)
         groups = {}
@@ -84,15 +79,11 @@ class RetrievedDropout(ArmBased):
                     f"In {arms.name(group)} nobody was followed after stopping treatment, so there is no hazard to "
                     "take."
                 )
-        return split_at_stopping(subjects, stopped, off, groups), arm
-
-    def _proportional(self, subjects: Subjects) -> list[Proportional]:
-        return [Proportional(subjects, self._layout(subjects)[0])]
+        return split_at_stopping(subjects, super()._layout(subjects), stopped, off, groups)
 
     def _prepare(self, subjects: Subjects) -> Prepared:
-        layout, arm = self._layout(subjects)
-        models, report, _ = hazard_model(subjects, layout, self.tail, [arm] if arm else []).prepared()
-        note = f"Each level of {arm} has its own" if arm else "All subjects share one"
+        (models, report, _), arms = super()._prepare(subjects), self._arms_among(subjects)
+        note = f"Each level of {arms[0]} has its own" if arms else "All subjects share one"
         return Prepared(
             models, lambda *counts: report(*counts).with_note(f"{note} hazard ratio for being off treatment.")
         )

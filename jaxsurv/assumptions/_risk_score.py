@@ -43,7 +43,8 @@ class RiskScore(Assumption):
     which asks what follows if both models miss something.
 
     Args:
-        by: Fit and impute within each level of these columns, such as the arm, as within `strata()`.
+        by: Fit and impute within each level of these columns, such as the arm, as within `strata()` and within the
+            groups that a question compares.
         censoring: The right-hand side of the working model for censoring; by default the formula's own.
         model: "cox" or "buckley_james".
         method: "kmi" draws from the donors' Kaplan-Meier curve. "rsi" copies one donor, and takes no γ. "corrected" is
@@ -77,6 +78,7 @@ class RiskScore(Assumption):
     administrative: PerSubject | None = None
 
     _baseline = "of their nearest neighbours who stayed"
+    _ignorable = _fits_formula = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,6 +107,9 @@ class RiskScore(Assumption):
         rights = self._rights(sample.right)
         return modelled_columns(rights, [*self._by, *rights[0].strata, *rights[1].strata], sample.table)
 
+    def _apart(self, subjects: Subjects) -> tuple[str, ...]:
+        return tuple(name for name in subjects.compared if name not in (*self._by, *subjects.strata))
+
     def _donors(
         self, subjects: Subjects, arrays: Arrays, group: int, order: AnyArray = None, indexed: bool = False
     ) -> DonorModel:
@@ -122,7 +127,7 @@ class RiskScore(Assumption):
         dropout = ~cohort.event & ~subjects.stayed
         if self.administrative is not None:
             dropout &= ~subjects.flags("administrative", self.administrative, dropout)
-        within = list(dict.fromkeys([*self._by, *subjects.strata]))
+        within = list(dict.fromkeys([*self._by, *self._apart(subjects), *subjects.strata]))
         groups, both = subjects.groups(within), (subjects.terms(), subjects.terms(self.censoring))
         matrices = [terms.matrix[:, None, np.array(subjects.estimable(terms, groups, 0), int)] for terms in both]
         for group, part in enumerate(subjects.within(within)):
@@ -134,7 +139,7 @@ class RiskScore(Assumption):
     def _on_host(self, subjects: FrameSubjects) -> Prepared:
         sample, rights = subjects.sample, self._rights(subjects.sample.right)
         log = read_visit_log(subjects.given, self.visits, self.id, self.visit_time, rights)
-        auxiliaries = Auxiliaries.of(sample, rights, self._by, log)
+        auxiliaries = Auxiliaries.of(sample, rights, self._by + self._apart(subjects), log)
         if self.method == "corrected" or self.model == "buckley_james":
             sample.require_logs()
         dropout, groups = auxiliaries.dropouts(self.administrative) & ~subjects.stayed, auxiliaries.groups

@@ -1,7 +1,7 @@
 """A Cox model for each cause, and a model for the causes that are unknown: their fit, and the hazards they give."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -16,16 +16,13 @@ from jaxsurv.numerics import (
     TINY,
     Baseline,
     Fit,
-    Fractional,
     Rivals,
-    Ties,
     cause_chances,
     cause_score,
+    excused,
     fit_causes,
     fit_fractional_cox,
-    fractional_jumps,
     fractional_scores,
-    late_rate,
     running_sums,
     take,
 )
@@ -72,12 +69,6 @@ class RivalRows(NamedTuple):
     features: Float[Array, "rows columns"] | None
     """Of the model for the cause, if any is unknown."""
 
-    def _data(self, counts: Array, weights: Array | None) -> Fractional:
-        cox, scale = self.cox, self.cox.scaled(weights)
-        counts = cox.weighting.counted(counts)
-        weight, tied = (counts, None) if scale is None else (counts * scale, counts)
-        return Fractional(cox.risk, cox.clock.slot, weight, cox.clock.exit, jnp.ones_like(weight), (), None, tied)
-
     def shares(self, odds: Array | None, gamma: Array) -> Float[Array, "rows causes"]:
         """The chance that each row's event is of each cause."""
         if self.features is None or odds is None:
@@ -88,54 +79,48 @@ class RivalRows(NamedTuple):
 
     def fit_odds(self, counts: Array, start: Array) -> Fit | None:
         """To the events whose cause is known."""
-        weighed = self.known * self._data(counts, None).weight[:, None]
+        weighed = self.known * self.cox.fractional(counts, None).weight[:, None]
         return None if self.features is None else fit_causes(self.features, weighed, start)
 
-    def fit_hazards(self, counts: Array, shares: Array, start: Array, ties: Ties) -> Fit:
-        """Each cause's."""
-        data, offset = self._data(counts, None), 0.0 if self.cox.offset is None else self.cox.offset
+    def fit_hazards(self, counts: Array, shares: Array, start: Array) -> Fit:
+        """Fit each cause's Cox model."""
+        cox, data = self.cox, self.cox.fractional(counts, None)
 
-        def one(share: Array, start: Array) -> Fit:
-            return fit_fractional_cox(data._replace(share=share), self.cox.matrix, offset, start, ties)
+        def one(cause: Array, share: Array, start: Array) -> Fit:
+            known = cox.known(cause)
+            offset = 0.0 if known is None else known
+            return fit_fractional_cox(data._replace(share=share), cox.matrix, offset, start, cox.ties)
 
-        return jax.vmap(one)(shares.T, start)
+        return excused(jax.vmap(one)(jnp.arange(len(start)), shares.T, start), cox.absorbed)
 
-    def refitted(self, fit: RivalFit, counts: Array, gamma: Array, ties: Ties) -> RivalFit:
+    def refitted(self, fit: RivalFit, counts: Array, gamma: Array) -> RivalFit:
         """To the unknown causes, as this γ shares them out."""
         if fit.odds is None:
             return fit
         shares = self.shares(fit.odds.estimate, gamma)
-        return fit._replace(hazards=self.fit_hazards(counts, shares, fit.hazards.estimate, ties))
+        return fit._replace(hazards=self.fit_hazards(counts, shares, fit.hazards.estimate))
 
-    def hazards(self, betas: Array, shares: Array, counts: Array, weights: Array | None, ties: Ties) -> Hazards:
+    def hazards(self, betas: Array, shares: Array, counts: Array, weights: Array | None) -> Hazards:
         """A cause's late window is from its own events, and any of unknown cause."""
-        cox, data = self.cox, self._data(counts, weights)
+        possible = self.known.T + (self.known.sum(axis=1) == 0)
+        baselines, after = self.cox.hazards(betas, shares.T, possible, counts, weights)
+        return Hazards(baselines, jnp.exp(after))
 
-        def one(beta: Array, share: Array, possible: Array) -> Hazards:
-            before, after = cox.predictors(beta)
-            jumps = fractional_jumps(data._replace(share=share), before, ties)
-            risks = data.weight * jnp.exp(jnp.where(data.weight > 0, before, 0.0))
-            tail = late_rate(
-                risks, data.weight * share, cox.risk, cox.clock._replace(observed=cox.clock.observed * possible)
-            )
-            return Hazards(Baseline(jumps, running_sums(jumps, cox.risk.opens), *tail), jnp.exp(after))
-
-        return jax.vmap(one)(betas, shares.T, self.known.T + (self.known.sum(axis=1) == 0))
-
-    def moved(self, fit: RivalFit, weights: Array, gamma: Array, ties: Ties) -> tuple[Array, Array]:
+    def moved(self, fit: RivalFit, weights: Array, gamma: Array) -> tuple[Array, Array]:
         """The observed fit's coefficients and shares under other weights, by one Newton step from its root."""
-        data, odds = self._data(self.cox.observed, weights), None
+        cox, data, odds = self.cox, self.cox.fractional(self.cox.observed, weights), None
         if fit.odds is not None and self.features is not None:
             score = cause_score(fit.odds.estimate, self.features, self.known * data.weight[:, None])
             odds = fit.odds.estimate + fit.odds.covariance @ score
         shares = self.shares(odds, gamma)
 
-        def one(own: Fit, share: Array) -> Array:
-            predictor = self.cox.predictors(own.estimate)[0]
-            score = fractional_scores(data._replace(share=share), self.cox.matrix, predictor, ties)
+        def one(cause: Array, own: Fit, share: Array) -> Array:
+            known = cox.known(cause)
+            predictor = cox.matrix @ own.estimate + (0.0 if known is None else known)
+            score = fractional_scores(data._replace(share=share), cox.matrix, predictor, cox.ties)
             return own.estimate + own.covariance @ score
 
-        return jax.vmap(one)(fit.hazards, shares.T), shares
+        return jax.vmap(one)(jnp.arange(shares.shape[1]), fit.hazards, shares.T), shares
 
 
 def multiples(gamma: Array) -> Array:
@@ -155,15 +140,14 @@ class CoxRivals:
     stratum: AnyArray
     edges: AnyArray
     tail: AnyArray | None
-    ties: Ties = field(metadata={"static": True})
 
     def refitted(self, gamma: Array) -> "CoxRivals":
-        return dataclasses.replace(self, fit=self.rows.refitted(self.fit, self.rows.cox.observed, gamma, self.ties))
+        return dataclasses.replace(self, fit=self.rows.refitted(self.fit, self.rows.cox.observed, gamma))
 
     def rivals(self, weights: Array, gamma: Array, focus: Array) -> tuple[list[Rivals], Array]:
         rows, (own, last), cohort = self.rows, self.span, self.cohort
-        betas, shares = rows.moved(self.fit, weights, gamma, self.ties)
-        hazards = rows.hazards(betas, shares, rows.cox.observed, weights, self.ties)
+        betas, shares = rows.moved(self.fit, weights, gamma)
+        hazards = rows.hazards(betas, shares, rows.cox.observed, weights)
         baselines, rates = hazards if self.tail is None else hazards.going_on(rows.cox.clock.slot, rows.cox.risk.opens)
 
         def accrued(some: Array) -> Array:

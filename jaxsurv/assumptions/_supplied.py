@@ -1,6 +1,5 @@
 """The hazard after censoring from a model of the user's own."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._base import Assumption
-from jaxsurv.assumptions._cox_model import Tail
+from jaxsurv.assumptions._tail import Tail
 from jaxsurv.core import ENTRY, WEIGHTS, Cohort, Drawn, Model, Prepared, Replicates, Report, Subjects, Tally, settle
 from jaxsurv.data import in_days, is_later, plural, show
 from jaxsurv.errors import DataError, one_of, warn
@@ -22,6 +21,11 @@ from jaxsurv.runtime import compiled, on_device, pad
 
 _MOST_CHECKED, _FAR = 20, 10
 """How many draws are set against the observed events, and the ratio to those that suggests a mistake."""
+_AFTER_THE_LAST_TIME = {
+    "followed": "is unknown, and so dropouts are censored,",
+    "zero": "stops",
+    "constant": "goes on at its late rate",
+}
 
 
 def _finite(name: str, values: ArrayLike) -> Floats:
@@ -48,7 +52,8 @@ class Supplied(Assumption):
             rows of the data, in order.
         log_risk: Of shape (draws, subjects). Each subject's hazard is multiplied by its exponential.
         interpolation: Between the times the cumulative hazard is "linear", or a "step", as Breslow's is.
-        tail: After the last time the hazard is "zero", or "constant" at its mean over the last fifth of the time.
+        tail: With "followed", a dropout is censored at the last of the times. Otherwise they are followed to `end`,
+            and the hazard after that time is "zero", or "constant" at its mean over the last fifth of the time.
 
     Example:
         >>> import jaxsurv as js
@@ -60,7 +65,7 @@ class Supplied(Assumption):
     cumulative_hazard: ArrayLike = field()  # type: ignore[assignment]
     log_risk: ArrayLike | None = None
     interpolation: Literal["linear", "step"] = field(default="linear", kw_only=True)
-    tail: Tail = field(default="zero", kw_only=True)
+    tail: Tail = field(default="followed", kw_only=True)
 
     _takes = (ENTRY, WEIGHTS)
 
@@ -109,7 +114,14 @@ class _Table(NamedTuple):
 
 @compiled("linear")
 def draw_batch(
-    table: _Table, cohort: Cohort, members: Array, uniform: Array, gamma: Array, goes_on: Array, linear: bool
+    table: _Table,
+    cohort: Cohort,
+    reach: Array,
+    members: Array,
+    uniform: Array,
+    gamma: Array,
+    goes_on: Array,
+    linear: bool,
 ) -> Drawn:
     """Complete each imputation of a batch."""
     times, last = table.times, jnp.full(cohort.time.size, table.times.size - 1, jnp.int32)
@@ -135,7 +147,7 @@ def draw_batch(
 
     log_reserve = jnp.log(-jnp.log(uniform[..., 0]))
     time = jax.vmap(one)(members % len(table.hazard), log_reserve, jnp.broadcast_to(gamma, log_reserve.shape))
-    return Drawn(*settle(cohort, gamma, time, time < jnp.inf))
+    return Drawn(*settle(cohort, gamma, time, time < jnp.inf, reach))
 
 
 def _expected_events(table: _Table, cohort: Cohort, linear: bool) -> float:
@@ -166,7 +178,9 @@ class _SuppliedModel(Model):
         if supplied.log_risk is not None:
             risk = self._of_subjects("log_risk", np.asarray(supplied.log_risk))
         self._table = _Table(times, hazard, risk)
-        self._fixed = on_device((self._table, subjects.cohort))
+        cohort, last = subjects.cohort, self._last_time if supplied.tail == "followed" else np.inf
+        self.reach = subjects.xp.clip(last, cohort.time, cohort.end)
+        self._fixed = on_device((self._table, cohort, self.reach))
 
     def _against_the_data(self) -> str:
         """A note on how well the hazard predicts the observed events. It warns of a likely mistake."""
@@ -208,17 +222,10 @@ class _SuppliedModel(Model):
         cohort = self.subjects.cohort
         return int(np.sum(cohort.imputed & is_later(cohort.end, self._last_time)))
 
-    def with_tail(self) -> "_SuppliedModel | None":
-        if self._tail != "zero" or not self._followed_later():
-            return None
-        other = copy.copy(self)
-        other._tail = "constant"
-        return other
-
     def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
         notes, later = [self._against_the_data()], self._followed_later()
         if later:
-            then = "stops" if self._tail == "zero" else "goes on at its late rate"
+            then = _AFTER_THE_LAST_TIME[self._tail]
             notes.append(
                 f"The supplied hazard {then} after {show(self._last_time)}. That touches "
                 f"{plural(later, 'imputed subject')} whose follow-up ends later."

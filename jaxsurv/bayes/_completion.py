@@ -11,9 +11,9 @@ from jax.scipy import special
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.assumptions import Proportional
+from jaxsurv.assumptions import Proportional, Reach
 from jaxsurv.bayes._fitted import Fitted
-from jaxsurv.bayes._rows import exposure
+from jaxsurv.bayes._rows import exposure, recorded
 from jaxsurv.core import Cohort, Drawn, Model, Profile, Terms, settle
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics import Exposure, Hazard, draw_cause, draw_piecewise, log_hazards, replicate_key
@@ -28,6 +28,8 @@ class Lifetimes(NamedTuple):
     seed: AnyArray
     scatter: AnyArray | None
     """The standard deviation of each subject's own γ about the one that they are given."""
+    turn: AnyArray
+    """How far the uniforms are moved round the unit circle, so that repeats of one draw are evenly spaced."""
 
 
 class _Dropouts(NamedTuple):
@@ -37,23 +39,27 @@ class _Dropouts(NamedTuple):
     """Each subject as they are from their censoring on."""
     before: Exposure | None
     """As they were, if their hazard is to carry on from there."""
+    reach: AnyArray
+    visits: AnyArray | None
 
 
 @compiled()
 def draw_batch(lifetimes: Lifetimes, gamma: Array, dropouts: _Dropouts) -> Drawn:
     """The time is the earliest of the causes' own, and the cause is drawn in proportion to their hazards then."""
-    (cohort, unit, after, before), scatter = dropouts, lifetimes.scatter
+    (cohort, unit, after, before, reach, visits), scatter = dropouts, lifetimes.scatter
     causes, size = cohort.causes, cohort.time.size
 
     def one(hazard: Hazard, gamma: Array, index: Array) -> Drawn:
         shape = size, causes + (causes > 1) + (scatter is not None)
         uniform = jax.random.uniform(replicate_key(lifetimes.seed, index, 0 * index), shape, np.float64, 2.0**-60)
+        uniform = jnp.maximum((uniform + lifetimes.turn * (1 + 6 * np.arange(shape[1]))) % 1, 2.0**-60)
         shift = gamma if scatter is None else gamma + scatter * jnp.tile(special.ndtri(uniform[:, -1]), causes)
         if before is not None:
             shift += log_hazards(hazard, before) - log_hazards(hazard, after)
         latent = draw_piecewise(hazard, after, shift, uniform[:, :causes].T.ravel()).reshape(causes, size)
         first = jnp.clip(latent.min(axis=0), after.time[:size], 1e100)
-        time, event = settle(cohort, gamma.reshape(causes, size).max(axis=0), first * unit, jnp.array(True))
+        largest = gamma.reshape(causes, size).max(axis=0)
+        time, event = settle(cohort, largest, recorded(visits, first * unit), jnp.array(True), reach)
         if causes == 1:
             return Drawn(time, event)
         logs = log_hazards(hazard, after.at(jnp.tile(first, causes))) + shift.clip(-600, 600)
@@ -72,16 +78,14 @@ class PosteriorModel(Model):
     def __init__(self, assumed: Proportional, fitted: Fitted) -> None:
         subjects, layout, clock = assumed.subjects, assumed.layout, fitted.model.clock
         self.subjects, self._layout, self._fitted = subjects, layout, fitted
-        cohort, terms = dataclasses.replace(subjects.cohort, entry=None), layout.terms
-        self.width = cohort.causes * len(terms.names)
-        if layout.after is not None:
-            terms = dataclasses.replace(terms, matrix=layout.after)
-        if layout.after_stratum is not None:
-            terms = dataclasses.replace(terms, strata=dataclasses.replace(terms.strata, codes=layout.after_stratum))
-        after, before = (exposure(cohort, each, clock, cohort.time.size) for each in (terms, layout.terms))
-        self._dropouts = on_device(
-            _Dropouts(cohort, np.float64(clock.unit), after, before if assumed.continuous else None)
-        )
+        cohort, (strata, later) = dataclasses.replace(subjects.cohort, entry=None), layout.baselines.cells()
+        self.width, self.reach = cohort.causes * len(layout.terms.names), cohort.end
+        # A Weibull or a constant hazard is a parametric model, which the user has chosen to extrapolate.
+        if assumed.tail == "followed" and clock.starts.size > 1:
+            self.reach = Reach.of(subjects, layout.cohort, strata, later).of_subjects(cohort, later)
+        before, after = (exposure(cohort, layout.by_cell(moved), clock, cohort.time.size) for moved in (False, True))
+        carried = before if assumed.continuous else None
+        self._dropouts = on_device(_Dropouts(cohort, np.float64(clock.unit), after, carried, self.reach, clock.visits))
 
     def _mean(self) -> AnyArray:
         return self._fitted.posterior.hazard.beta.mean(axis=(0, 1)).reshape(self.subjects.cohort.causes, -1)

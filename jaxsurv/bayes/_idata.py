@@ -43,13 +43,15 @@ def _times(model: SurvivalModel) -> Floats:
 
 
 def _baseline_hazard(model: SurvivalModel, hazard: Hazard) -> Floats:
-    """In events for each unit of the user's time, where every column and offset is 0."""
+    """In events for each unit of the user's time, where every column, offset and departure is 0."""
     data, terms, strata = model.inputs.data, model.layout.terms, np.arange(model.inputs.strata.size)
-    used = np.array([data.covariates[data.stratum == stratum].any(axis=0) for stratum in strata])
+    own = model.inputs.baseline
+    used = np.array([data.covariates[own[data.stratum] == stratum].any(axis=0) for stratum in strata])
+    cells = (own == strata[:, None]) / np.bincount(own)[:, None]
     at_zero = hazard.beta @ (used * np.tile(terms.centre / terms.scale, model.subjects.cohort.causes)).T
-    logs = hazard.log_rate - at_zero[..., None] - model.subjects.design().offset_centre - np.log(model.unit)
+    logs = cells @ hazard.log_rate - at_zero[..., None] - model.subjects.design().offset_centre - np.log(model.unit)
     if hazard.shape is not None:
-        shape = hazard.shape[..., None]
+        shape = cells @ hazard.shape[..., None]
         logs = logs + np.log(shape) + (shape - 1) * np.log(_times(model) / model.unit)
     return np.exp(logs.clip(max=700))
 
@@ -99,7 +101,8 @@ def inference_data(fitted: Fitted, target: Callable[[], Target] | None = None) -
     """The model before censoring, and any estimand."""
     import arviz
 
-    model, table, strata = fitted.model, fitted.model.subjects.sample.table, fitted.model.layout.terms.strata
+    model, table, baselines = fitted.model, fitted.model.subjects.sample.table, fitted.model.layout.baselines
+    strata = baselines.separate().cross(baselines.levels())
     if fitted.total * len(table) > _MOST_LOG_LIKELIHOODS:
         raise DataError(f"{fitted.total:,} draws of {len(table):,} log likelihoods need over 1 GiB. Lower `draws`.")
     groups, index = _groups(fitted), table.frame.index.to_flat_index()

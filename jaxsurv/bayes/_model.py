@@ -14,17 +14,26 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.assumptions import CoxLayout
+from jaxsurv.assumptions import CoxLayout, lay_out
 from jaxsurv.bayes._prior import Prior
 from jaxsurv.bayes._rows import Clock, exposure
 from jaxsurv.core import FollowUp, FrameSubjects, name_cause, read_shapes
-from jaxsurv.data import Frame, Table, read_sample, real_number
+from jaxsurv.data import Frame, Table, read_sample, read_switch, real_number
 from jaxsurv.errors import DataError, in_python, one_of, spelt
 from jaxsurv.numerics import Exposure, Hazard, log_likelihoods
 
 Baseline = Literal["piecewise", "weibull"]
 MOST_PARAMETERS = 2000
-SITES = ("beta_standardised", "log_rate", "log_shape", "smoothing", "steps")
+SITES = (
+    "beta_standardised",
+    "log_rate",
+    "log_shape",
+    "smoothing",
+    "steps",
+    "departures",
+    "strata_spread",
+    "strata_effects",
+)
 """Those that are sampled."""
 
 
@@ -36,6 +45,14 @@ class Settings(NamedTuple):
     priors: Mapping[str, Prior] | None = None
 
 
+class Members(NamedTuple):
+    """Some groups, and which of them each cell belongs to."""
+
+    size: AnyArray
+    """For each cause and group, the scale of its effect, which may be 0."""
+    of_cell: AnyArray
+
+
 class Inputs(NamedTuple):
     """All that the model reads. Time is in units of the mean time to an event, so no default depends on its unit."""
 
@@ -43,8 +60,14 @@ class Inputs(NamedTuple):
     scale: AnyArray
     """The standard deviation of each column."""
     strata: AnyArray
-    """A zero for each."""
+    """A zero for each baseline."""
     priors: dict[str, Any]
+    baseline: AnyArray
+    """That of each cell, which is one group in one stratum, for one cause."""
+    arms: "Members | None"
+    """The compared groups, if the shapes of their baselines may differ."""
+    small: "Members | None"
+    """The strata that share a baseline, if there are any."""
 
 
 def _sample_hazard(inputs: Inputs) -> Hazard:
@@ -69,7 +92,53 @@ def _sample_hazard(inputs: Inputs) -> Hazard:
         steps = numpyro.sample("steps", dist.Normal().expand([strata, data.starts.size - 1]).to_event(2))
         walk = jnp.cumsum(jnp.pad(smoothing * steps, ((0, 0), (1, 0))), axis=1)
         log_rate = log_rate + walk - walk.mean(axis=1, keepdims=True)
+    log_rate, shape = jax.tree.map(lambda values: values[inputs.baseline], (log_rate, shape))
+    if inputs.arms is not None:
+        log_rate += _sample_departures(inputs.arms, smoothing, data.starts.size)
+    if inputs.small is not None:
+        spread = numpyro.sample("strata_spread", dist.HalfNormal(1.0).expand([len(inputs.small.size), 1]).to_event(2))
+        standard_effects = numpyro.sample("strata_effects", dist.Normal().expand(inputs.small.size.shape).to_event(2))
+        log_rate += (spread * inputs.small.size * standard_effects).ravel()[inputs.small.of_cell, None]
     return Hazard(beta, log_rate, shape)
+
+
+def _sample_departures(arms: Members, smoothing: ArrayLike, intervals: int) -> Array:
+    """Sample each cell's departure from proportional hazards, which averages 0 over the intervals and over the arms.
+
+    So an arm's coefficient is its mean log hazard ratio, and a prior on that coefficient keeps its meaning.
+    """
+    steps = numpyro.sample("departures", dist.Normal().expand([*arms.size.shape, intervals - 1]).to_event(3))
+    walk = jnp.cumsum(jnp.pad(jnp.minimum(smoothing, arms.size)[..., None] * steps, ((0, 0), (0, 0), (1, 0))), axis=2)
+    walk -= walk.mean(axis=2, keepdims=True)
+    return (walk - walk.mean(axis=1, keepdims=True)).reshape(-1, intervals)[arms.of_cell]
+
+
+def _largest_step(priors: Mapping[str, Any], layout: CoxLayout) -> ArrayLike:
+    """Return the prior's standard deviation for the arms' coefficients, which bounds the steps of their contrast."""
+    arms, matrix = layout.baselines.arms, np.asarray(layout.terms.matrix)[layout.cohort.weight > 0]
+    first = matrix[np.unique(arms.codes[layout.cohort.weight > 0], return_index=True)[1]]
+    of_arms = np.tile((matrix == first[arms.codes[layout.cohort.weight > 0]]).all(axis=0), layout.cohort.causes)
+    try:
+        variances = jnp.broadcast_to(priors["coefficients"].variance, of_arms.shape)[of_arms]
+    except (KeyError, NotImplementedError):
+        return np.inf
+    return jnp.sqrt(jnp.nan_to_num(variances.max(), nan=jnp.inf)) if of_arms.any() else np.inf
+
+
+def _cells(
+    layout: CoxLayout, priors: Mapping[str, Any], departs: bool
+) -> tuple[AnyArray, Members | None, Members | None]:
+    """Return the last three fields of `Inputs`."""
+    baselines, causes = layout.baselines, layout.cohort.causes
+    strata, levels, arms = baselines.strata.count, baselines.levels().count, baselines.arms.count
+    cause, stratum, level, arm = np.indices((causes, strata, levels, arms), np.int32).reshape(4, -1)
+    baseline = (cause * baselines.separate().count + baselines.kinds()[stratum]) * levels + level
+    sizes, small = np.ones((causes, arms)), baselines.small
+    return (
+        baseline,
+        Members(sizes * _largest_step(priors, layout), cause * arms + arm) if departs and arms > 1 else None,
+        None if small is None else Members(np.tile(1.0 * small, (causes, 1)), cause * strata + stratum),
+    )
 
 
 def proportional_hazards(inputs: Inputs) -> Hazard:
@@ -129,16 +198,18 @@ class SurvivalModel:
         if baseline == "weibull" or not sample.time.any():
             sample.require_logs()
         clock, scale = Clock.of(sample, 1 if baseline == "weibull" else intervals), np.tile(layout.terms.scale, causes)
-        strata = np.zeros(causes * layout.terms.strata.count)
-        if (size := strata.size * max(clock.starts.size, 2) + scale.size) > MOST_PARAMETERS:
+        strata = np.zeros(causes * layout.baselines.separate().count * layout.baselines.levels().count)
+        priors = _read_priors(priors, baseline, scale.size)
+        cells = _cells(layout, priors, clock.starts.size > 1)
+        arms, small = (0 if each is None else each.size.size for each in cells[1:])
+        if (size := (strata.size + arms) * max(clock.starts.size, 2) + small + scale.size) > MOST_PARAMETERS:
             weibull = in_python("use baseline='weibull', ")
             raise DataError(
                 f"The model has {size:,} parameters, and the limit is {MOST_PARAMETERS:,}. Lower "
                 f"{spelt('intervals')}, {weibull}or merge strata."
             )
-        data = exposure(layout.cohort, layout.terms, clock, subjects.cohort.time.size)
-        inputs = Inputs(data, scale, strata, _read_priors(priors, baseline, scale.size))
-        return cls(subjects, layout, settings, clock, inputs)
+        data = exposure(layout.cohort, layout.by_cell(), clock, subjects.cohort.time.size)
+        return cls(subjects, layout, settings, clock, Inputs(data, scale, strata, priors, *cells))
 
     @property
     def unit(self) -> float:
@@ -210,8 +281,9 @@ def survival_model(
     intervals: int | None = None,
     priors: Mapping[str, Prior] | None = None,
     id: str | None = None,
+    proportional: bool = False,
 ) -> SurvivalModel:
-    """The proportional-hazards model of the Bayesian engine, for NumPyro programs of your own.
+    """The Bayesian engine's model of the hazard, for NumPyro programs of your own.
 
     Pass it to `numpyro.infer.NUTS`, or call it inside another model, where it may be built too. Its one argument,
     `offset`, adds to the log hazard of each row of `data`; with competing risks it may have a row for each cause. It
@@ -220,14 +292,17 @@ def survival_model(
     | Site | Holds |
     |---|---|
     | `beta` | The log hazard ratios, which `.terms` names. What is sampled is `beta_standardised` |
-    | `log_rate` | Each stratum's mean log hazard, at the mean covariates and on the model's clock |
+    | `log_rate` | Each baseline's mean log hazard, at the mean covariates and on the model's clock |
     | `steps`, `smoothing` | The standardised steps of its random walk, and their size if that has a prior |
-    | `log_shape` | In their place, for a Weibull baseline |
+    | `departures` | The same for each level of the first factor, whose coefficient is then its mean log hazard ratio |
+    | `strata_spread`, `strata_effects` | The spread and the standardised effects of the small strata |
+    | `log_shape` | In place of the steps, for a Weibull baseline |
     | `outcome` | Each subject's log likelihood on the model's clock, in the plate `subject` |
 
     Args:
         formula, data, id: As in `analyse`.
         baseline, intervals, priors: As in `bayesian_sensitivity`.
+        proportional: Whether the levels of the formula's first factor share the shape of their baseline.
 
     Returns:
         A NumPyro model.
@@ -238,9 +313,9 @@ def survival_model(
         ('arm', 'severity')
     """
     with jax.ensure_compile_time_eval():
-        sample = read_sample(formula, data, by=[id] if id else [], honours=["offset"], competing=True)
+        sample = read_sample(formula, data, by=[id] if id else [], honours=["offset"], competing=True, keep_empty=True)
         sample, rowwise = read_shapes(sample, None, id, Table.of(data))
         nobody = np.zeros(len(sample), bool)
         subjects = FrameSubjects(sample, FollowUp(nobody, sample.time), rowwise, "efron", data, nobody)
-        layout = CoxLayout(subjects.cohort, subjects.terms())
+        layout = lay_out(subjects, (), None if read_switch("proportional", proportional) else subjects.presumed_arm())
         return SurvivalModel.of(subjects, layout, Settings(baseline, intervals, priors))

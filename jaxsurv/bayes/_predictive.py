@@ -10,6 +10,7 @@ from numpyro import handlers
 
 from jaxsurv.arrays import Floats
 from jaxsurv.bayes._model import Inputs, SurvivalModel
+from jaxsurv.bayes._rows import recorded
 from jaxsurv.bayes._sampling import Posterior, Program, run_once
 from jaxsurv.core import Cohort
 from jaxsurv.numerics import Exposure, Hazard, draw_piecewise
@@ -69,4 +70,7 @@ def replicate(model: SurvivalModel, hazards: Hazard, random: np.random.Generator
     first = np.full((size, count, cohort.causes), np.inf)
     np.minimum.at(first, subject, np.moveaxis(latent, 2, 0))
     time, cause = first[final].min(axis=2).T * model.unit, 1 + first[final].argmin(axis=2).T
-    return {"time": np.minimum(time, limit[:, final]), "event": (cause * (time < np.inf)).astype(np.int8)}
+    return {
+        "time": np.minimum(recorded(model.clock.visits, time), limit[:, final]),
+        "event": (cause * (time < np.inf)).astype(np.int8),
+    }

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsurv.assumptions import Assumption, Proportional
+from jaxsurv.assumptions import Assumption, Proportional, lay_out
 from jaxsurv.bayes._engine import BayesianEngine
 from jaxsurv.bayes._fitted import Fitted
 from jaxsurv.bayes._model import SITES, Call, Inputs, OwnModel, Settings, SurvivalModel, proportional_hazards, recording
@@ -77,6 +77,15 @@ def _settings_for(assumed: Proportional, settings: Settings) -> Settings:
     return Settings(*named, settings.priors)  # type: ignore[arg-type]
 
 
+def _with_baselines_of(model: SurvivalModel, assumed: Proportional) -> Proportional:
+    """Give an assumption that has no groups of its own the baselines that the user's model has."""
+    layout, theirs = assumed.layout, model.layout
+    if layout.terms is not assumed.subjects.terms():
+        return assumed
+    apart = None if theirs.proportional else theirs.baselines.groups.by
+    return assumed._replace(layout=lay_out(assumed.subjects, (), apart, layout.move))
+
+
 def _alike(first: SurvivalModel, second: SurvivalModel) -> bool:
     ours, theirs = (jax.tree.leaves(each.inputs.data) for each in (first, second))
     same = first.settings.baseline == second.settings.baseline and len(ours) == len(theirs)
@@ -84,10 +93,10 @@ def _alike(first: SurvivalModel, second: SurvivalModel) -> bool:
 
 
 class Bayesian(NamedTuple):
-    """The engine, and the effects that its draws carry."""
+    """The engine, and the effects that its draws carry if the user's model has fixed those."""
 
     engine: BayesianEngine
-    modelled: Modelled
+    modelled: Modelled | None
 
 
 def read_engine(
@@ -123,6 +132,8 @@ def read_engine(
     if own:  # its priors may come from its own sites, and are of no use outside it
         settings = settings._replace(priors=None)
     assumed = assumption._proportional(drawn)
+    if isinstance(base, SurvivalModel) and (own or base.layout.proportional):
+        assumed = [_with_baselines_of(base, each) for each in assumed]
     first, *others = (SurvivalModel.of(drawn, each.layout, _settings_for(each, settings)) for each in assumed)
     if not all(_alike(first, other) for other in others):
         raise DataError(
@@ -140,4 +151,6 @@ def read_engine(
     modelled = assumption._modelled(drawn.sample)
     if own and own.has_offset:  # which may carry the formula's other terms
         modelled += assumption._modelled(subjects.sample)
-    return Bayesian(BayesianEngine(subjects, assumed, fitted, m, chunk_size), modelled)
+    return Bayesian(
+        BayesianEngine(subjects, assumed, fitted, m, chunk_size), modelled if isinstance(base, SurvivalModel) else None
+    )

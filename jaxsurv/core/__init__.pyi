@@ -1,5 +1,6 @@
 from ._array_subjects import ArraySubjects as ArraySubjects
 from ._cohort import Cohort as Cohort
+from ._cohort import Grid as Grid
 from ._cohort import Grouping as Grouping
 from ._cohort import Terms as Terms
 from ._cohort import Weights as Weights
@@ -7,9 +8,11 @@ from ._cohort import last_rows as last_rows
 from ._congeniality import Modelled as Modelled
 from ._congeniality import grouping_columns as grouping_columns
 from ._congeniality import modelled_columns as modelled_columns
+from ._congeniality import omitted_terms as omitted_terms
 from ._congeniality import warn_of_omitted as warn_of_omitted
 from ._engine import ENGINES as ENGINES
 from ._engine import VARIANCES as VARIANCES
+from ._engine import Details as Details
 from ._engine import Engine as Engine
 from ._engine import EngineName as EngineName
 from ._engine import Evaluated as Evaluated
@@ -29,6 +32,7 @@ from ._estimator import Quantity as Quantity
 from ._follow_up import FollowUp as FollowUp
 from ._follow_up import read_follow_up as read_follow_up
 from ._follow_up import read_imputations as read_imputations
+from ._follow_up import without_end as without_end
 from ._frame_subjects import FrameSubjects as FrameSubjects
 from ._law import CELLS as CELLS
 from ._law import Expected as Expected
@@ -67,7 +71,3 @@ from ._static import Static as Static
 from ._static import users_code as users_code
 from ._subjects import Part as Part
 from ._subjects import Subjects as Subjects
-from ._tail import MATERIAL as MATERIAL
-from ._tail import Recent as Recent
-from ._tail import suspects as suspects
-from ._tail import warn_of_tail as warn_of_tail

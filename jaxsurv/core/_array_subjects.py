@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._subjects import Part, Subjects
-from jaxsurv.data import PerSubject, call_arguments, parse_right_side, suggestion
+from jaxsurv.data import PerSubject, call_arguments, listing, parse_right_side, suggestion
 from jaxsurv.errors import DataError
 from jaxsurv.models import AftDesign
 from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties, rank_in_strata, standardise
@@ -46,7 +46,7 @@ class ArraySubjects(Subjects):
         self.cohort = dataclasses.replace(seen, end=jnp.where(imputed, end, time), imputed=imputed)
         self.ties, self.xp, self.stayed, self.strata = ties, jnp, censored & ~imputed, parse_right_side(terms).strata
         self.unknown_causes = unknown_causes and seen.causes > 1
-        self._entries, self._text, self._levels, self._most = entries, terms, dict(levels or {}), most
+        self._entries, self._text, self._levels, self._most = dict(entries), terms, dict(levels or {}), most
         self._instant, self._first = imputed & instant, dict[str, int]()
         self._faults: list[Array] = []
         self._terms: dict[str, Terms] = {}
@@ -158,14 +158,19 @@ class ArraySubjects(Subjects):
         centre = jnp.log(jnp.where(time > 0, time, 1.0)).mean()
         return AftDesign(terms.names, (), dist, terms.matrix, terms.centre, terms.scale, centre, 1.0)
 
-    def grid(self, cohort: Cohort, strata: Grouping) -> Grid:
-        instant = jnp.pad(self._instant, (0, cohort.time.size - self._instant.size))
+    def grid(self, cohort: Cohort, strata: Grouping, points: tuple[Array, Array] | None = None) -> Grid:
+        rows, (times, codes) = cohort.time.size, points or (jnp.zeros(0), strata.codes[:0])
+        marked = cohort.event | jnp.pad(self._instant, (0, rows - self._instant.size))
         risk, time, locate, enough = rank_in_strata(
-            cohort.time, cohort.event | instant, strata.codes, strata.count, self._most or cohort.time.size
+            jnp.append(cohort.time, times),
+            jnp.append(marked, times >= 0),
+            jnp.append(strata.codes, codes),
+            strata.count,
+            (self._most or rows) + times.size,
         )
         self.refuse(~enough, "There are more event times than `most_events`", "")
         entry = None if cohort.entry is None else locate(strata.codes, cohort.entry)
-        return Grid(risk._replace(event=cohort.event, entry=entry), time, locate)
+        return Grid(RiskSets(risk.exit[:rows], cohort.event, risk.opens, entry), time, locate)
 
     def risk_sets(self, time: Array, event: Array, strata: Grouping, most: int) -> tuple[RiskSets, Array]:
         def one(time: Array, event: Array) -> tuple[RiskSets, Array]:
@@ -184,6 +189,24 @@ class ArraySubjects(Subjects):
         other = copy.copy(self)
         other._first, other._terms = self._first | first, {}
         return other
+
+    def first_factor(self, terms: Sequence[str], text: str | None = None) -> tuple[str, ...]:
+        """Under a trace only the values tell whether a column has two, so the answer may be an entry made here."""
+        model, codes = self.terms(text), jnp.zeros(self.cohort.time.size)
+        for term in terms:
+            if term in self._levels or model.names[model.places[term][0]] != term:
+                return (term,)
+        for column in (self._entry(term) for term in reversed(terms)):
+            two_valued = ((column == column.min()) | (column == column.max())).all()
+            codes = jnp.where(two_valued, column > column.min(), codes)
+        name = f"the first with two values of {listing(terms)}"
+        self._entries[name] = codes
+        return (name,) if terms else ()
+
+    def with_terms(self, terms: Sequence[str]) -> Self:
+        wider = copy.copy(self)
+        wider._text = " + ".join([self._text, *terms])
+        return wider
 
     def factors(self) -> list[str]:
         raise DataError("In a simulation, RetrievedDropout needs `arm`.")

@@ -136,3 +136,8 @@ class Grid(NamedTuple):
     time: AnyArray
     locate: Callable[[AnyArray, AnyArray], AnyArray]
     """From strata and times to the last slot of that stratum at or before each."""
+
+    def strata(self, count: int) -> AnyArray:
+        """Return the stratum of each slot, of so many. A spare slot counts as one of the last."""
+        xp = self.time.__array_namespace__()
+        return xp.minimum(xp.cumsum(self.risk.opens) - 1, count - 1)

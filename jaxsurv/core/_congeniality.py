@@ -22,10 +22,15 @@ def modelled_columns(rights: Sequence[RightSide], by: Sequence[str], table: Tabl
     return tuple(columns | within for columns in effects)
 
 
+def omitted_terms(terms: Mapping[str, frozenset[str]], modelled: Modelled) -> list[str]:
+    """Return those of these terms whose effect the imputed times do not carry."""
+    return [term for term, columns in terms.items() if not any(columns <= effect for effect in modelled)]
+
+
 def warn_of_omitted(terms: Mapping[str, frozenset[str]], modelled: Modelled) -> None:
-    """Imputed times know nothing of a term that their model lacks."""
-    if omitted := [term for term, columns in terms.items() if not any(columns <= effect for effect in modelled)]:
+    """Warn where the model cannot take the term: the times are drawn already, or the assumption reads no formula."""
+    if omitted := omitted_terms(terms, modelled):
         warn(
             f"The analysis uses {listing(omitted)}, which is not in the imputation model: the imputed times ignore it, "
-            "so its effect is pulled towards zero. Add it to the imputation formula, or impute within its levels."
+            "so its effect is pulled towards zero. Leave it out of the analysis, or impute by a model that has it."
         )

@@ -20,6 +20,8 @@ Variance = Literal["rubin", "sampling"]
 VARIANCES = ("rubin", "sampling")
 Pooling = Variance | Literal["posterior"]
 """The user chooses a variance, unless the engine is the Bayesian one."""
+Details = Sequence[tuple[float, Tree]]
+"""Batches of the answers' details, with a weight for each batch's mean. The completed data's own come first."""
 
 
 def require_refits(variance: Pooling, refits: Sequence[bool]) -> None:
@@ -121,11 +123,8 @@ class Engine(Protocol):
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         """Over a prior, which gives any number of scenarios that are spread evenly over it."""
 
-    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Tree, Floats]:
-        """At a fixed shift: if `detailed`, each data set's detail on a first axis; and the answer's variances."""
-
-    def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
-        """Warn if a hazard that went on after the last event would move estimates that have these errors."""
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
+        """Return the details at a fixed shift, if `detailed`, and the answer's variances."""
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         """See `Model.effects`."""

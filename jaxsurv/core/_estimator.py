@@ -34,6 +34,10 @@ class Quantity:
     notes: tuple[str, ...] = ()
     model: tuple[str, ...] | None = None
     """If it is a Cox model's, all that model's columns and strata."""
+    unadjusted: bool = False
+    """Whether it compares groups as they are, although the formula has other terms."""
+    benefit: int = 0
+    """+1 if fewer events in the later group raise it, −1 if they lower it, and 0 if that is not known."""
 
     @property
     def noun(self) -> str:
@@ -129,6 +133,14 @@ class Estimator(ABC):
     def counted(self, event: AnyArray, status: AnyArray | None) -> AnyArray:
         """Which of these events are of its cause."""
         return event if self.cause is None or status is None else status == self.cause
+
+    def in_model(self, terms: Terms, betas: Floats) -> Floats | None:
+        """Return its value for each of a model's (draws, causes, columns) coefficients, if it is one of those."""
+        return None
+
+    def sides(self, place: int) -> AnyArray | None:
+        """Return +1 and −1 for the rows on the two sides of one contrast, whose events move it in opposite ways."""
+        return None
 
     def events_in(self, cohort: Cohort) -> int:
         """How many of its cause were observed."""

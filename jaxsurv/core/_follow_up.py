@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsurv.data import PerSubject, Sample, is_later, label, per_subject, per_subject_flag, plural, show, whole_number
-from jaxsurv.errors import if_settable, spelt, warn
+from jaxsurv.data import PerSubject, Sample, is_later, label, per_subject, per_subject_flag, quote, whole_number
+from jaxsurv.errors import if_settable, in_python, spelt, warn
 
 MOST_IMPUTATIONS = 1_000_000
 _ANOTHER_UNIT = 3
 """Ends this many times the largest time are probably in a smaller unit: a month is over four weeks."""
+_WITH_LATE_ENTRY = " js.analyse takes late entry. There, γ = +∞ is an event on leaving, and γ = −∞ is none until `end`."
 
 
 class FollowUp(NamedTuple):
@@ -55,6 +56,16 @@ def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_], every
     return ends
 
 
+def without_end(sample: Sample) -> str:
+    """Return the message that asks for `end`."""
+    time = quote(sample.outcome.time) if sample.outcome.time in sample.table else sample.outcome.time
+    return (
+        f"Give {spelt('end')}, the time until which each subject was to be followed: a column, an expression or a "
+        "number. Without it, those who completed the study cannot be told from those who dropped out. If everyone who "
+        f"was censored did drop out, use {spelt('end', f'max({time})')}."
+    )
+
+
 def read_follow_up(
     sample: Sample,
     where: PerSubject | None,
@@ -67,17 +78,11 @@ def read_follow_up(
     A caller that takes (start, stop] rows marks each subject's `final` one. With `gaps`, other things are imputed too.
     """
     if final is None:
-        sample.require_one_row_each("Imputation")
+        sample.require_one_row_each("This analysis", in_python(_WITH_LATE_ENTRY))
     table, censored = sample.table, ~sample.event if final is None else ~sample.event & final
     chosen = censored if where is None else per_subject_flag("where", where, table, censored)
     if end is None:
         ends = np.full(len(sample), sample.time.max())
-        if chosen.any() and (left := censored & ~chosen).any():
-            warn(
-                f"{spelt('where')} leaves {plural(left.sum(), 'subject')} censored and {spelt('end')} is not given, "
-                f"so those imputed are followed to the largest time, {show(ends[0])}: perhaps longer than the study "
-                f"could have followed them. Give {spelt('end')}, each subject's planned end of follow-up."
-            )
     else:
         ends = _read_ends(end, sample, chosen, np.array_equal(chosen, censored))
     imputed = chosen & is_later(ends, sample.time)

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Self
 
 import jax
@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
-from jaxsurv.core._follow_up import FollowUp
+from jaxsurv.core._follow_up import FollowUp, without_end
 from jaxsurv.core._shapes import Rowwise, name_cause
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import (
@@ -26,6 +26,8 @@ from jaxsurv.data import (
     columns_read,
     complete_rows,
     estimable,
+    factor_columns,
+    factor_source,
     listing,
     missing_in,
     parse_right_side,
@@ -33,6 +35,7 @@ from jaxsurv.data import (
     per_subject_flag,
     read_groups,
     row_counts,
+    unless_dropped,
     with_first,
 )
 from jaxsurv.errors import DataError, one_of
@@ -40,13 +43,18 @@ from jaxsurv.models import AftDesign, CoxDesign, DataSets
 from jaxsurv.numerics import TIE_TOLERANCE, TIES, Distribution, RiskSets, Ties
 from jaxsurv.runtime import member, on_device, pad, padded_rows
 
+_MOST_LEVELS = 12
+"""A factor with more is not taken for the arm."""
+
 
 class FrameSubjects(Subjects):
     """`given` is the user's own frame, and `stayed` marks the censored who were followed to their planned end."""
 
     sample: Sample
-    named: Collection[str] = ()
-    """The columns whose control level the user has named."""
+    missing = "refuse"
+    """What becomes of a row in which an analysis would read a missing value."""
+    planned = True
+    """Whether the user gave `end`."""
 
     def __init__(
         self, sample: Sample, follow_up: FollowUp, rowwise: Rowwise, ties: Ties, given: pd.DataFrame, stayed: Flags
@@ -99,7 +107,7 @@ class FrameSubjects(Subjects):
         follow_up = FollowUp(self.cohort.imputed[rows], self.cohort.end[rows])
         sample, rowwise = self.sample.keep(rows), self.rowwise.keep(rows)
         kept = type(self)(sample, follow_up, rowwise, self.ties, self.given, self.stayed[rows])
-        kept.rows = rows
+        kept.rows, kept.named, kept.missing, kept.planned = rows, self.named, self.missing, self.planned
         return kept
 
     def right(self, text: str | None) -> RightSide:
@@ -180,13 +188,14 @@ class FrameSubjects(Subjects):
         offset = None if terms.offset is None else np.asarray(terms.offset)[: len(self)]
         return AftDesign.of(columns, terms.names, terms.levels, self.sample.time, dist, offset)
 
-    def grid(self, cohort: Cohort, strata: Grouping) -> Grid:
+    def grid(self, cohort: Cohort, strata: Grouping, points: tuple[Floats, Codes] | None = None) -> Grid:
         # A row at time 0 in every stratum makes each open there, so that any time can be looked up in any of them.
         rows, origins = cohort.time.size, np.arange(strata.count, dtype=np.int32)
-        size = rows + origins.size
+        times, codes = points or (np.zeros(0), origins[:0])
+        size = rows + times.size + origins.size
         start = None if cohort.entry is None else pad(cohort.entry, size)
-        outcome = pad(cohort.time, size), pad(cohort.event, size), np.append(strata.codes, origins)
-        slots = member(assign_slots(*outcome, start=start), 0)
+        time, event = pad(np.append(cohort.time, times), size), pad(np.append(cohort.event, times >= 0), size)
+        slots = member(assign_slots(time, event, np.concatenate([strata.codes, codes, origins]), start=start), 0)
         entry = None if start is None else slots.risk.entry[:rows]
         risk = RiskSets(slots.risk.exit[:rows], slots.risk.event[:rows], slots.risk.opens, entry)
         used = slots.stratum >= 0
@@ -231,15 +240,38 @@ class FrameSubjects(Subjects):
         terms = self.sample.right.term_columns(self.sample.table).values()
         columns = list(dict.fromkeys(name for names in terms if len(names) == 1 for name in names))
         return [name for name in columns if name in self.named] or [
-            name for name in columns if self.groups([name]).count <= 12
+            name for name in columns if self.groups([name]).count <= _MOST_LEVELS
         ]
+
+    def first_factor(self, terms: Sequence[str], text: str | None = None) -> tuple[str, ...]:
+        model, table = self.terms(text), self.sample.table
+        for term in (term for term in self.right(text).terms if str(term) in terms and len(term.factors) == 1):
+            factor, column = term.factors[0], np.asarray(model.matrix)[: len(self), model.places[str(term)][0]]
+            if factor.expr in model.references or ((column == column.min()) | (column == column.max())).all():
+                read = factor_columns(factor, table)
+                for source in (*(read if len(read) == 1 else ()), factor_source(factor.expr)):
+                    if self.groups([source]).count <= _MOST_LEVELS:
+                        return (source,)
+        return ()
+
+    def with_terms(self, terms: Sequence[str]) -> Self:
+        text = " + ".join([self.sample.right.text, *terms])
+        wider = copy.copy(self.complete_in(" + ".join(terms), ()))
+        wider.sample, wider.rows = dataclasses.replace(wider.sample, right=self.right(text)), None
+        return wider
+
+    def require_end(self) -> None:
+        """Refuse to treat the censored as unlike those who stayed, if nothing says which of them left early."""
+        if not self.planned and self.cohort.imputed.any():
+            raise DataError(without_end(self.sample))
 
     def refuse(self, rows: Flags, problem: str, remedy: str) -> None:
         self.sample.table.refuse(rows[: len(self)], problem, remedy)
 
     def complete_in(self, terms: str | None, by: Sequence[str]) -> Self:
         rights = [] if terms is None else [self.right(terms)]
-        complete = complete_rows(missing_in(rights, by, self.sample.table), self.sample.table)
+        table = self.sample.table
+        complete = complete_rows(missing_in(rights, by, table), table, unless_dropped(self.missing))
         return self if complete.all() else self.keep(np.flatnonzero(complete))
 
 

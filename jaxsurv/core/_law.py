@@ -45,8 +45,8 @@ class Support(NamedTuple):
     """If each point serves only the dropouts of one of these, the subjects' own."""
     stratum: AnyArray | None = None
     """That of each point."""
-    observed: bool = False
-    """Whether the points are observed event times."""
+    unobserved: AnyArray | None = None
+    """Those of the times at which no event was observed; None if that may be all of them."""
 
 
 class Expected(NamedTuple):
@@ -70,19 +70,23 @@ def cells(subjects: Subjects, count: int, landmark: float | None, begin: AnyArra
     return edges, Support((edges[:-1] + edges[1:]) / 2)
 
 
-def event_cells(subjects: Subjects, grid: Grid, strata: int, landmark: float | None) -> tuple[AnyArray, Support]:
-    """Each event time is a cell. Of very many, a cell takes a run of them, and stands at the middle one.
+def event_cells(
+    subjects: Subjects, grid: Grid, strata: int, landmark: float | None, later: AnyArray
+) -> tuple[AnyArray, Support]:
+    """Each event time is a cell, as is each of the `later` times of a tail.
+
+    Of very many, a cell takes a run of them, and stands at the middle one.
 
     Their edges are, by stratum, the slot that each cell ends with, after one that lies before them all.
     """
     cohort, xp = subjects.cohort, subjects.xp
     if subjects.sample is None:
-        points = ends = xp.sort(xp.where(cohort.event, cohort.time, xp.inf))
+        points = ends = xp.sort(xp.append(xp.where(cohort.event, cohort.time, xp.inf), later))
     else:
-        times = np.unique(cohort.time[cohort.event])
+        times = np.unique(np.append(cohort.time[cohort.event], later))
         stops = np.linspace(0, times.size, min(times.size, _MOST_POINTS - 1) + 1).round().astype(int)
         stops = np.unique(np.append(stops, np.searchsorted(times, landmark or 0.0, side="right")))
         size = padded_slots(stops.size - 1)
         points, ends = (pad(times[places], size, np.inf) for places in ((stops[:-1] + stops[1:]) // 2, stops[1:] - 1))
-    slots = grid.locate(xp.arange(strata)[:, None], xp.minimum(ends, cohort.time.max()))
-    return xp.pad(slots, ((0, 0), (1, 0))), Support(points, observed=True)
+    slots = grid.locate(xp.arange(strata)[:, None], xp.minimum(ends, cohort.end.max()))
+    return xp.pad(slots, ((0, 0), (1, 0))), Support(points, unobserved=later)

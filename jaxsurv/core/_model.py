@@ -4,6 +4,7 @@ Every method takes a batch of replicates on its first axis, and leaves its arith
 object serves an engine on the host and a simulation under `jit`.
 """
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -72,8 +73,8 @@ class Model(ABC):
     """Whether the parameters come from the bootstrap sample."""
     cheap = False
     """Whether draws that are too many to keep may be made again whenever they are needed."""
-    new_times = True
-    """Whether a drawn event may fall where none was observed."""
+    new_times = sys.maxsize
+    """At how many times a drawn event may fall, besides those at which one was observed."""
     largest_chunk: int | None = None
     unshiftable: str | None = None
     """Why it can take no finite γ but 0, if it cannot."""
@@ -82,6 +83,8 @@ class Model(ABC):
     grid: Grid | None = None
     strata: Grouping | None = None
     """Those of `grid`."""
+    reach: AnyArray | None = None
+    """How long each subject is followed at a finite γ, if its hazard may be unknown before their `end`."""
 
     def begin(self, batch: int) -> AnyArray:
         """Fit the observed data, ahead of batches of this size. On a frame a failure raises; else, it is returned."""
@@ -122,10 +125,6 @@ class Model(ABC):
         """What happened in the first `size` draws of a batch, for the diagnostics."""
         return {}
 
-    def with_tail(self) -> "Model | None":
-        """If the hazard stops where the data do, the model in which it goes on. It takes the same `lifetimes`."""
-        return None
-
     def start(self, terms: Terms) -> AnyArray | None:
         """A good first guess at a Cox model of these terms."""
         return None
@@ -135,10 +134,13 @@ class Model(ABC):
         return None
 
 
-def settle(cohort: Cohort, gamma: AnyArray, time: AnyArray, event: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The rules that every draw obeys: nothing after `end`, an event at once at γ = +∞, and none at −∞."""
+def settle(
+    cohort: Cohort, gamma: AnyArray, time: AnyArray, event: AnyArray, reach: AnyArray | None = None
+) -> tuple[AnyArray, AnyArray]:
+    """Apply the rules of every draw: nothing after `end` or the model's `reach`, an event at once at γ = +∞, and none
+    until `end` at −∞."""
     xp = time.__array_namespace__()
-    time, event = cut_at(cohort.end, xp.maximum(time, cohort.time), event)
+    time, event = cut_at(cohort.end if reach is None else reach, xp.maximum(time, cohort.time), event)
     time = xp.where(gamma == xp.inf, cohort.time, xp.where(gamma == -xp.inf, cohort.end, time))
     event = (event | (gamma == xp.inf)) & (gamma != -xp.inf)
     return xp.where(cohort.imputed, time, cohort.time), xp.where(cohort.imputed, event, cohort.event)

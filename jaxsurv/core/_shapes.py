@@ -9,8 +9,19 @@ import pandas as pd
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Weights
-from jaxsurv.data import PerSubject, Sample, Table, label, listing, read_groups, read_time, refuse_overlaps, show
-from jaxsurv.errors import DataError, spelt, warn
+from jaxsurv.data import (
+    PerSubject,
+    Sample,
+    Table,
+    is_later,
+    label,
+    listing,
+    read_groups,
+    read_time,
+    refuse_overlaps,
+    show,
+)
+from jaxsurv.errors import DataError, spelt
 from jaxsurv.models import weighted_rows
 
 Shape = Literal["late entry, or several rows a subject", "weights", "competing risks"]
@@ -63,18 +74,35 @@ class Rowwise(NamedTuple):
         return self.last(time) == np.arange(time.size)
 
 
-def _warn_of_rows_without_id(sample: Sample) -> None:
-    assert sample.start is not None
-    repeated = [name for name in sample.table.id_columns() if sample.table.column(name).dropna().duplicated().any()]
+def _refuse_rows_without_id(sample: Sample) -> None:
+    """Refuse rows that look like the parts of one subject's follow-up, since each would pass for a dropout."""
+    table = sample.table
+    repeated = [name for name in table.id_columns() if table.column(name).dropna().duplicated().any()]
+    if len(repeated) < len(table.id_columns()):  # some column tells every row from every other
+        return
+    if repeated:
+        raise DataError(
+            f"{repeated[0]} repeats, and each row would count as a subject. If a subject has several intervals, name "
+            f"their column with {spelt('id')}, and write Surv(start, stop, event). Otherwise keep one row for each, or "
+            f"remove {repeated[0]} if it does not name the subjects."
+        )
+    if sample.start is None:
+        return
     starts, times = np.unique(sample.start[sample.start > 0], return_counts=True)
     stops = np.sort(sample.time[~sample.event])
-    chained = (np.searchsorted(stops, starts, side="right") - np.searchsorted(stops, starts) >= times).all()
-    if repeated or (chained and starts.size):
-        sign = f"{repeated[0]} repeats" if repeated else "Every late start is another row's stop"
-        warn(
-            f"{sign}, and {spelt('id')} is not given: each row counts as a subject, and each one without an event as "
-            f"censored. If a subject has several rows, name their column with {spelt('id')}."
+    if starts.size and (np.searchsorted(stops, starts, side="right") - np.searchsorted(stops, starts) >= times).all():
+        raise DataError(
+            "Every late start is another row's stop, so a subject may have several rows. Name the subjects' column "
+            f"with {spelt('id')}. If each row is a different subject, a column that numbers the rows will do."
         )
+
+
+def _without_spare_rows(sample: Sample, id: str) -> Sample:
+    """Leave out the rows of no length, except where a subject has no other."""
+    assert sample.start is not None
+    codes, lasts = read_groups([id], sample.table).codes, is_later(sample.time, sample.start)
+    only = ~np.isin(codes, codes[lasts]) & Rowwise(ids=codes).final(sample.time)
+    return sample.keep(lasts | only)
 
 
 def _read_ids(sample: Sample, id: str, given: Table) -> Codes | None:
@@ -117,10 +145,11 @@ def _weighting(values: Floats) -> Weights:
 
 def read_shapes(sample: Sample, weights: PerSubject | None, id: str | None, given: Table) -> tuple[Sample, Rowwise]:
     """Subjects of weight 0 are left out. Entry at 0 for all, or weights of 1, are as none."""
-    ids = None if id is None else _read_ids(sample, id, given)
-    if id is None and sample.start is not None:
-        _warn_of_rows_without_id(sample)
-    rowwise = Rowwise(ids=ids)
+    if id is None:
+        _refuse_rows_without_id(sample)
+    elif sample.start is not None:
+        sample = _without_spare_rows(sample, id)
+    rowwise = Rowwise(ids=None if id is None else _read_ids(sample, id, given))
     if weights is not None:
         kept, values = weighted_rows(sample, weights, "sampling")
         assert values is not None

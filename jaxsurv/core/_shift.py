@@ -104,6 +104,11 @@ def _read_loading(option: ByCause, subjects: FrameSubjects) -> tuple[Floats, Tar
     return _laid_out(parts, subjects), Target(named, any(target.odds for target in moving))
 
 
+def _require_end(values: Floats, subjects: FrameSubjects) -> None:
+    if ((values != 0).reshape(-1, subjects.cohort.time.size) & subjects.cohort.imputed).any():
+        subjects.require_end()
+
+
 def _span(values: Floats) -> str:
     low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
     return f"γ = {show(low)}" if low == high else f"γ from {show(low)} to {show(high)}"
@@ -142,16 +147,16 @@ class Shift:
         """With a γ for each of `applies_to`."""
         fixed = _read_values("gamma_offset", gamma_offset, subjects)
         loadings, targets = zip(*(_read_loading(each, subjects) for each in applies_to), strict=True)
-        words = _describe(fixed) if isinstance(fixed, list) else ""
-        return cls(
-            _laid_out(fixed, subjects), np.stack(loadings), profile, True, subjects.cohort.causes, targets, words
-        )
+        words, offset = _describe(fixed) if isinstance(fixed, list) else "", _laid_out(fixed, subjects)
+        _require_end(np.stack([offset, *loadings]), subjects)
+        return cls(offset, np.stack(loadings), profile, True, subjects.cohort.causes, targets, words)
 
     @classmethod
     def fixed(cls, subjects: FrameSubjects, gamma: ByCause, profile: Profile | None = None) -> "Shift":
         """Each subject's own γ, which is what they get in the scenario `ONCE`."""
         found = _read_values("gamma", gamma, subjects)
         values = _laid_out(found, subjects)
+        _require_end(values, subjects)
         if profile is not None:
             problem = f"{label('gamma', gamma)} is infinite"
             subjects.refuse(np.isinf(values), problem, "With a profile it must be finite.")

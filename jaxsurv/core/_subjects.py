@@ -9,9 +9,12 @@ from typing import NamedTuple, Self
 
 from jaxsurv.arrays import AnyArray, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
-from jaxsurv.data import PerSubject, Sample
+from jaxsurv.data import PerSubject, Sample, columns_read
 from jaxsurv.models import AftDesign
 from jaxsurv.numerics import Distribution, RiskSets, Ties
+
+_MOST_ARMS = 3
+"""A stratum with more levels is not taken for the arm, even where the formula has no other factor."""
 
 
 class Part(NamedTuple):
@@ -40,6 +43,10 @@ class Subjects(ABC):
     """The checked rows of a frame. A simulation has none, and its faults make a replicate fail instead."""
     rows: Rows | None = None
     """Where these subjects stand among those that they were taken from; None if they are all of them."""
+    compared: tuple[str, ...] = ()
+    """The columns whose groups the question in hand compares."""
+    named: tuple[str, ...] = ()
+    """The columns whose control level the user has named."""
 
     @abstractmethod
     def numbers(self, name: str, option: PerSubject, needed: AnyArray) -> AnyArray:
@@ -82,8 +89,8 @@ class Subjects(ABC):
         """These columns, for a model of log time."""
 
     @abstractmethod
-    def grid(self, cohort: Cohort, strata: Grouping) -> Grid:
-        """Sort one outcome."""
+    def grid(self, cohort: Cohort, strata: Grouping, points: tuple[AnyArray, AnyArray] | None = None) -> Grid:
+        """Sort one outcome. `points` are further times and their strata, each of which gets a slot."""
 
     @abstractmethod
     def risk_sets(self, time: AnyArray, event: AnyArray, strata: Grouping, most: int) -> tuple[RiskSets, AnyArray]:
@@ -98,12 +105,38 @@ class Subjects(ABC):
         """The terms that could be the arm: any whose control was named, or else those with few values."""
 
     @abstractmethod
+    def first_factor(self, terms: Sequence[str], text: str | None = None) -> tuple[str, ...]:
+        """Return the column of the first among these terms that is a factor of a few levels, or has two values.
+
+        The terms are those of the right-hand side `text`, which is by default the formula's.
+        """
+
+    @abstractmethod
+    def with_terms(self, terms: Sequence[str]) -> Self:
+        """Return the same subjects, with these terms added to their formula."""
+
+    @abstractmethod
     def refuse(self, rows: AnyArray, problem: str, remedy: str) -> None:
         """Raise if there are any such rows; in a simulation, fail the replicate."""
 
     def complete_in(self, terms: str | None, by: Sequence[str]) -> Self:
         """Without the rows in which an analysis would read a missing value."""
         return self
+
+    def comparing(self, columns: Sequence[str]) -> Self:
+        """Return the same subjects, for a question that compares the groups of these columns."""
+        asked = copy.copy(self)
+        asked.compared = tuple(dict.fromkeys(columns))
+        return asked
+
+    def presumed_arm(self) -> tuple[str, ...]:
+        """Return the columns that stand for the compared groups until a question names some."""
+        found = self.named or self.first_factor(list(self.terms().places))
+        return found or tuple(name for name in self.strata if self.groups([name]).count <= _MOST_ARMS)[:1]
+
+    def reads(self, expression: str, column: str) -> bool:
+        """Tell whether a grouping expression depends on this column."""
+        return column in ([expression] if self.sample is None else columns_read(expression, self.sample.table))
 
     def only(self, chosen: AnyArray) -> Self:
         """The same subjects, of whom only these are still imputed."""

@@ -20,6 +20,7 @@ from ._formula import parse_formula as parse_formula
 from ._formula import parse_right_side as parse_right_side
 from ._frames import Frame as Frame
 from ._groups import Groups as Groups
+from ._groups import as_factor_term as as_factor_term
 from ._groups import grouping_column as grouping_column
 from ._groups import name_group as name_group
 from ._groups import read_groups as read_groups
@@ -52,6 +53,7 @@ from ._sample import Sample as Sample
 from ._sample import complete_rows as complete_rows
 from ._sample import missing_in as missing_in
 from ._sample import read_sample as read_sample
+from ._sample import unless_dropped as unless_dropped
 from ._selection import chosen_rows as chosen_rows
 from ._selection import find_level as find_level
 from ._selection import match_case as match_case

@@ -11,7 +11,7 @@ from jaxsurv.arrays import Codes, Rows
 from jaxsurv.data._evaluator import Memory
 from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._formula import factor_source
-from jaxsurv.data._syntax import call_arguments
+from jaxsurv.data._syntax import call_arguments, quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._values import as_column, as_factor
 from jaxsurv.data._wording import show
@@ -63,6 +63,15 @@ def grouping_column(text: str, table: Table, memory: Memory | None = None) -> pd
     if type(value.coding) is not TreatmentContrasts:
         raise DataError(f"{text} sets contrasts, which groups do not have. To put one first: relevel(arm, 'Placebo').")
     return column if value.coding.base is UNSET else with_first(column, value.coding.base)
+
+
+def as_factor_term(text: str, table: Table) -> str:
+    """Write a grouping expression as a term of a formula, with a coefficient for each later group."""
+    column = grouping_column(text, table)
+    several = column.nunique() > 2 and pd.api.types.is_numeric_dtype(column)
+    if text in table:
+        return f"C({quote(text)})" if several else quote(text)
+    return f"C({text})"
 
 
 def read_groups(expressions: Sequence[str], table: Table, fitted: Groups | None = None) -> Groups:

@@ -1,6 +1,7 @@
 """Times and events: what they may hold, and what they must not."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -77,15 +78,26 @@ def read_event(text: str, table: Table) -> Floats:
     return value.data
 
 
-def warn_of_stacked_endpoints(table: Table, one_row_each: bool) -> None:
-    """An ADaM file holds several endpoints, and analysing them together counts each subject several times."""
+def refuse_stacked_endpoints(table: Table, read: Collection[str], related: bool) -> None:
+    """An ADaM file holds several endpoints, and analysing them together counts each subject several times.
+
+    An analysis allows for that if it `read`s the column in question, or if its rows are declared to be `related`.
+    """
     by_name = {str(column).upper(): column for column in table.frame.columns}
     if "PARAMCD" in by_name and len(codes := table.column(by_name["PARAMCD"]).dropna().unique()) > 1:
-        warn(f"PARAMCD has {listing(codes)}: the rows are of several endpoints. Keep the rows of one.")
-    elif one_row_each and "USUBJID" in by_name:
+        if by_name["PARAMCD"] not in read:
+            raise DataError(
+                f"PARAMCD has {listing(codes)}: the rows are of several endpoints. Keep the rows of one, or put "
+                "PARAMCD in the formula."
+            )
+    elif "USUBJID" in by_name and not related and not set(read) & set(table.id_columns()):
         subjects = table.column(by_name["USUBJID"]).dropna()
         if len(repeated := subjects[subjects.duplicated()].unique()):
-            warn(f"USUBJID repeats ({listing(repeated, 3)}), and each row counts as a subject. Keep one row each.")
+            related_rows = in_python(" If the rows are meant to be analysed together, give a model cluster(USUBJID).")
+            raise DataError(
+                f"USUBJID repeats ({listing(repeated, 3)}), and each row would count as a subject. Keep one row for "
+                f"each.{related_rows}"
+            )
 
 
 def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats, remedy: str = _OWN_INTERVALS) -> None:

@@ -13,7 +13,7 @@ from jaxsurv.data._expressions import columns_read, evaluate_term
 from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
 from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import grouping_column
-from jaxsurv.data._outcome import is_later, read_event, read_time, warn_of_stacked_endpoints
+from jaxsurv.data._outcome import is_later, read_event, read_time, refuse_stacked_endpoints
 from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import callee, parse, quote
 from jaxsurv.data._table import Table
@@ -117,12 +117,14 @@ class Sample:
             warn(f"Left out, since a subject censored at time 0 has no log time: {self.table.name_rows(zero)}.")
         return self.keep(~zero)
 
-    def require_one_row_each(self, method: str) -> None:
+    def require_one_row_each(self, method: str, advice: str = "") -> None:
         """Refuse (start, stop] rows."""
         if self.start is not None and self.outcome.competing:
             raise DataError(f"{method} needs Competing(time, cause), with one row a subject and no late entry.")
         if self.start is not None:
-            raise DataError(f"{method} needs Surv(time, event), with one row a subject, not Surv(start, stop, event).")
+            raise DataError(
+                f"{method} needs Surv(time, event), with one row a subject, not Surv(start, stop, event).{advice}"
+            )
 
 
 def _needed(text: str, gaps: Flags, table: Table) -> Flags:
@@ -156,8 +158,15 @@ def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Tab
     return missing
 
 
-def complete_rows(missing: Mapping[str, Flags], table: Table, advice: str = "") -> Flags:
-    """The rows with nothing missing. The others are counted in a warning."""
+def unless_dropped(missing: str, imputes: bool = True) -> str | None:
+    """Return the ways on from a missing value, for an analysis that refuses one unless `missing` is "drop"."""
+    dropping = f"Use {spelt('missing', 'drop')} to leave those subjects out, which can bias the result"
+    imputing = f", or {spelt('missing', 'impute')} to keep them by imputing covariates among the formula's terms"
+    return None if missing == "drop" else f"{dropping}{imputing if imputes and missing != 'impute' else ''}."
+
+
+def complete_rows(missing: Mapping[str, Flags], table: Table, refusal: str | None = None, advice: str = "") -> Flags:
+    """Return the rows with nothing missing. The others are counted in a warning, or refused with the `refusal`."""
     dropped = np.zeros(len(table), bool)
     for mask in missing.values():
         dropped |= mask
@@ -165,10 +174,10 @@ def complete_rows(missing: Mapping[str, Flags], table: Table, advice: str = "") 
         causes = listing([f"{name} ({mask.sum():,})" for name, mask in missing.items() if mask.any()], 10)
         if dropped.all():
             raise DataError(f"No row is complete: values are missing in {causes}. Fill or remove those columns.")
-        warn(
-            f"{dropped.sum():,} of {len(table):,} rows are dropped for missing values in {causes}; "
-            f"see {table.name_rows(dropped)}.{advice}"
-        )
+        count, rows = f"{dropped.sum():,} of {len(table):,} rows", table.name_rows(dropped)
+        if refusal is not None:
+            raise DataError(f"{count} have missing values in {causes}; see {rows}. {refusal}{advice}")
+        warn(f"{count} are dropped for missing values in {causes}; see {rows}.{advice}")
     return ~dropped
 
 
@@ -182,11 +191,14 @@ def read_sample(
     honours: Collection[Special] = (),
     competing: bool = False,
     unknown_cause: bool = False,
+    refusal: str | None = None,
+    keep_empty: bool = False,
 ) -> Sample:
     """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`.
 
     offset() and cluster() are refused in the formula unless the caller `honours` them. So is Competing(), unless
-    it takes `competing` risks, and its `unknown=`, unless it takes an `unknown_cause`.
+    it takes `competing` risks, and its `unknown=`, unless it takes an `unknown_cause`. With a `refusal`, which says
+    what to do instead, no row is dropped. A row of no length is left out, unless the caller will `keep_empty`.
     """
     outcome, right = parse_formula(formula)
     right.refuse_specials(honours)
@@ -206,18 +218,19 @@ def read_sample(
         advice = f" Dropping unknown events biases a result: see {where}."
         if outcome.competing:
             advice = (
-                " That biases a result. Fill the blanks with a code, and name it in censored= if those subjects had no "
-                "event, or in unknown= if they had one of unknown cause."
+                " Dropping a blank cause biases a result. Fill the blanks with a code, and name it in censored= if "
+                "those subjects had no event, or in unknown= if they had one of unknown cause."
             )
     if start is not None:
         missing[str(outcome.start)] = np.isnan(start)
-    complete = complete_rows(missing | missing_in([right, *also], by, table), table, advice)
+    complete = complete_rows(missing | missing_in([right, *also], by, table), table, refusal, advice)
     sample = Sample(table, outcome, right, time, event == 1, start, np.isnan(event), causes, cause).keep(complete)
     if sample.cause is not None:
         cause, causes = occurring(sample.cause, causes)
         sample = replace(sample, cause=cause, causes=causes)
-    warn_of_stacked_endpoints(sample.table, one_row_each=start is None)
-    return sample if sample.start is None else _check_intervals(sample, sample.start)
+    read = {name for text in by for name in columns_read(text, table)} | set(right.columns(table))
+    refuse_stacked_endpoints(sample.table, read, related=start is not None or bool(right.clusters))
+    return sample if sample.start is None else _check_intervals(sample, sample.start, keep_empty)
 
 
 def _refuse_shapes(outcome: Outcome, competing: bool, unknown_cause: bool) -> None:
@@ -234,7 +247,7 @@ def _refuse_shapes(outcome: Outcome, competing: bool, unknown_cause: bool) -> No
         )
 
 
-def _check_intervals(sample: Sample, start: Floats) -> Sample:
+def _check_intervals(sample: Sample, start: Floats, keep_empty: bool) -> Sample:
     names = f"{sample.outcome.start} and {sample.outcome.time}"
     first, last = ("entry", "exit") if sample.outcome.competing else ("start", "stop")
     sample.table.refuse(is_later(start, sample.time), f"In {names}, {first} is after {last}", "Correct the interval.")
@@ -244,6 +257,8 @@ def _check_intervals(sample: Sample, start: Floats) -> Sample:
         f"In {names}, {first} equals {last}",
         "A row is at risk on (start, stop], so when it holds an event it needs a start before its stop.",
     )
+    if keep_empty:
+        return sample
     if empty.any():
         warn(f"In {names}, start equals stop in {sample.table.name_rows(empty)}; never at risk, so left out.")
     return sample.keep(~empty)

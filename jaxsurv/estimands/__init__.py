@@ -3,9 +3,12 @@
 from jaxsurv.estimands._base import Estimand
 from jaxsurv.estimands._base import chosen_cause as chosen_cause
 from jaxsurv.estimands._base import read_estimand as read_estimand
+from jaxsurv.estimands._base import terms_besides as terms_besides
+from jaxsurv.estimands._base import unadjusted_note as unadjusted_note
 from jaxsurv.estimands._cumulative_incidence import CumulativeIncidence
 from jaxsurv.estimands._curves import Contrasted as Contrasted
 from jaxsurv.estimands._curves import Curve as Curve
+from jaxsurv.estimands._curves import common_start as common_start
 from jaxsurv.estimands._curves import group_curves as group_curves
 from jaxsurv.estimands._curves import group_curves_of_cause as group_curves_of_cause
 from jaxsurv.estimands._curves import warn_of_changing_groups as warn_of_changing_groups

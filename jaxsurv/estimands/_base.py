@@ -1,6 +1,7 @@
 """The protocol of an estimand, and the estimator that any class which follows it gets."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import ClassVar
 
 import jax
@@ -22,7 +23,7 @@ from jaxsurv.core import (
     require_shapes,
     users_code,
 )
-from jaxsurv.data import Sample, read_columns
+from jaxsurv.data import Sample, columns_read, listing, read_columns
 from jaxsurv.errors import DataError
 from jaxsurv.runtime import compiled, concrete, float64, on_device
 
@@ -82,6 +83,8 @@ class Estimand:
     # The library's own estimands replace the methods below, to use the sorted data that the engine has at hand.
 
     _takes: ClassVar[tuple[Shape, ...]] = ()
+    _benefit: ClassVar[int] = 0
+    """See `Quantity.benefit`."""
 
     @property
     def _by(self) -> tuple[str, ...]:
@@ -93,20 +96,55 @@ class Estimand:
 
     def _asks(self, sample: Sample) -> dict[str, frozenset[str]]:
         """The effects that it estimates, and the columns behind each."""
-        return grouping_columns(self._by, sample.table)
+        return grouping_columns(self._groups, sample.table)
+
+    @property
+    def _groups(self) -> tuple[str, ...]:
+        """The columns that make its groups."""
+        return self._by
+
+    def _compares(self, subjects: Subjects) -> tuple[str, ...]:
+        """Return the columns whose groups it compares, each of which is to have a hazard of its own."""
+        return self._groups
+
+    def _lacking(self, sample: Sample) -> list[str]:
+        """Return the terms that it names, that it would take from the formula, and that the formula does not have."""
+        return []
+
+    def _ignores(self, subjects: Subjects) -> list[str]:
+        """Return the formula's terms for which it does not adjust."""
+        return terms_besides(subjects, (*self._groups, *self._columns)) if self._groups else []
 
     def _for(self, subjects: Subjects) -> Estimator:
         """`_prepare`, unless it cannot take the shape of these data."""
         remedy = "Use HazardRatio, or an estimand of the curves such as RMST or CumulativeIncidence."
         require_shapes(subjects.cohort, self._takes, type(self).__name__, remedy)
         estimator = self._prepare(subjects)
+        notes, ignored = list(estimator.quantity.notes), self._ignores(subjects)
+        if ignored:
+            notes.append(unadjusted_note(ignored))
         if subjects.cohort.causes > 1 and estimator.cause is None:
-            note = "An event of any cause counts."
-            estimator.quantity = dataclasses.replace(estimator.quantity, notes=(*estimator.quantity.notes, note))
+            notes.append("An event of any cause counts.")
+        estimator.quantity = dataclasses.replace(
+            estimator.quantity, notes=tuple(notes), unadjusted=bool(ignored and self._groups), benefit=self._benefit
+        )
         return estimator
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         return _OwnEstimator(self, subjects.complete_in(None, self._by + self._columns))
+
+
+def terms_besides(subjects: Subjects, expressions: Sequence[str]) -> list[str]:
+    """Return the formula's terms that read a column which these expressions do not. A simulation has no notes."""
+    if (sample := subjects.sample) is None:
+        return []
+    read = {name for text in expressions for name in columns_read(text, sample.table)}
+    return [term for term, columns in sample.right.term_columns(sample.table).items() if not columns <= read]
+
+
+def unadjusted_note(ignored: Sequence[str]) -> str:
+    """Say that a comparison leaves these terms of the formula out."""
+    return f"This is not adjusted for {listing(ignored, 12)}. The formula uses that only to complete the dropouts."
 
 
 def read_estimand(estimand: object) -> Estimand:
@@ -127,6 +165,11 @@ def chosen_cause(subjects: Subjects, value: object) -> tuple[int | None, str]:
 def contrast_names(groups: Grouping, word: str) -> tuple[str, ...]:
     """Each later group against the reference, such as "arm = 1 minus arm = 0"."""
     return tuple(f"{groups.name(group)} {word} {groups.name(0)}" for group in range(1, groups.count))
+
+
+def sides_of(groups: Grouping, place: int) -> AnyArray:
+    """Return `Estimator.sides` for the contrast of a later group with the first."""
+    return 1 * (groups.codes == place + 1) - (groups.codes == 0)
 
 
 def only_variances(variances: Array) -> Array:
@@ -171,7 +214,11 @@ class _OwnEstimator(Estimator):
             names = tuple(map(groups.name, range(size)))
         else:
             names = tuple(f"element {place}" for place in range(size)) if size > 1 else ("the whole sample",)
+        self._groups = groups if size == groups.count - 1 else None
         self.quantity = Quantity(label=label, terms=names, ratio=estimand.ratio, null=estimand.null)
+
+    def sides(self, place: int) -> AnyArray | None:
+        return None if self._groups is None else sides_of(self._groups, place)
 
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
         return Answer(*concrete(_estimate_batch(self._cohort, *data[:3], estimand=self._estimand)))

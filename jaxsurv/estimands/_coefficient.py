@@ -5,12 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Rows
-from jaxsurv.core import Answer, Terms
-from jaxsurv.data import Columns, Sample, parse_right_side, read_columns
+from jaxsurv.core import Answer, Subjects, Terms
+from jaxsurv.data import Columns, Sample, parse_right_side, quote, read_columns
 from jaxsurv.errors import DataError, in_python
-from jaxsurv.estimands._base import Estimand
+from jaxsurv.estimands._base import Estimand, terms_besides
 from jaxsurv.numerics import Fit, Status
 from jaxsurv.results import term_places
+
+_MOST_CROSSED = 2
+"""So many of the factors that are asked about have baselines of their own together."""
 
 
 class Coefficient(Estimand):
@@ -24,6 +27,25 @@ class Coefficient(Estimand):
         right = sample.right if self.terms is None else parse_right_side(self.terms, "`terms`")
         return right.term_columns(sample.table)
 
+    def _lacking(self, sample: Sample) -> list[str]:
+        read = sample.right.columns(sample.table)
+        wanted = read_columns("term", self.term) if self.terms is None else ()
+        return [quote(name) for name in wanted if name in sample.table and name not in read]
+
+    def _compares(self, subjects: Subjects) -> tuple[str, ...]:
+        if self.term is None:
+            return ()
+        subjects = subjects.complete_in(self.terms, ())
+        terms = subjects.terms(self.terms)
+        places = set(self._places(terms).tolist())
+        asked = [term for term, own in terms.places.items() if places & set(own)]
+        return tuple(name for term in asked[:_MOST_CROSSED] for name in subjects.first_factor([term], self.terms))
+
+    def _ignores(self, subjects: Subjects) -> list[str]:
+        if subjects.sample is None or self.terms is None:
+            return []
+        return terms_besides(subjects, parse_right_side(self.terms, "`terms`").columns(subjects.sample.table))
+
     def _places(self, terms: Terms) -> Rows:
         """The columns that `term` names."""
         if not terms.names:
@@ -36,6 +58,11 @@ class Coefficient(Estimand):
         except DataError as error:
             advice = in_python(" For a model with other terms than the formula's, give them as `terms`.")
             raise DataError(f"{error}{advice}") from None
+
+
+def sides_of_column(terms: Terms, place: int) -> AnyArray:
+    """Return `Estimator.sides` for a coefficient: whether a row lies above or below its column's mean."""
+    return np.sign(np.asarray(terms.matrix)[:, place])
 
 
 def chosen_coefficients(fit: Fit, estimate: AnyArray, covariance: AnyArray, places: Rows) -> Answer:

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, in_days, real_number
 from jaxsurv.estimands._base import chosen_cause
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
+from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
 from jaxsurv.estimands._survival_at import height
 
 
@@ -37,9 +37,10 @@ class CumulativeIncidence(FromEachCurve):
     by: Columns | None
     contrast: Contrast = "difference"
     cause: object = field(default=None, kw_only=True)
+    _benefit = -1
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         time = real_number("time", in_days("time", self.time), 0, closed=True)
         cause, of = chosen_cause(subjects, self.cause)
-        remedy = "Ask at an earlier `time`, or follow dropouts to a later `end`."
+        remedy = f"Ask at an earlier time. {further_on()}"
         return self._estimator(subjects, f"cumulative incidence{of} at {time:g}", _risen, time, remedy, cause)

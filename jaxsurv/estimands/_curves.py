@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv.arrays import Flags
+from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core import SHAPES, Answer, Estimator, Grouping, Quantity, Subjects
 from jaxsurv.data import is_later, listing, show
-from jaxsurv.errors import DataError, one_of, warn
+from jaxsurv.errors import DataError, one_of, spelt, warn
 from jaxsurv.estimands._base import Estimand, contrast_names
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, product_limit
@@ -75,8 +75,26 @@ def warn_of_changing_groups(subjects: Subjects, groups: Grouping) -> None:
         )
 
 
-def check_entry(subjects: Subjects, groups: Grouping, until: float | None) -> tuple[str, ...]:
-    """With late entry a curve knows nothing of a time when nobody is at risk. It gives a note on where they begin."""
+def further_on() -> str:
+    """Say how a curve can be had after the last time at which its group was seen."""
+    return (
+        f"A curve goes on past all follow-up only if {spelt('end')} does, and the hazard is extrapolated, as by "
+        f"{spelt('tail', 'constant')}."
+    )
+
+
+def common_start(subjects: Subjects, groups: Grouping) -> AnyArray:
+    """Return the time by which someone has entered in every group, or −1 if nobody enters late."""
+    xp, cohort = subjects.xp, subjects.cohort
+    if cohort.entry is None:
+        return np.float64(-1)
+    members = (groups.codes[:, None] == xp.arange(groups.count)) & (cohort.weight > 0)[:, None]
+    firsts = xp.where(members, cohort.entry[:, None], np.inf).min(axis=0)
+    return xp.where(firsts < np.inf, firsts, -1.0).max()
+
+
+def check_entry(subjects: Subjects, groups: Grouping, until: float | None, together: bool) -> tuple[str, ...]:
+    """Refuse a time before a group's first entry, and return a note on where the curves begin, `together` or not."""
     sample, firsts = subjects.sample, []
     if sample is None or sample.start is None:
         return ()
@@ -100,6 +118,8 @@ def check_entry(subjects: Subjects, groups: Grouping, until: float | None) -> tu
                 "entries, so its curve is unreliable from then on. Start the analysis later, when more are at risk."
             )
     note = f"Each curve is of those who are still free of events at its first entry: {listing(firsts, 12)}."
+    if together:
+        note = f"The curves are of those who are still free of events at {show(max(firsts))}, when every group is seen."
     return (note,) if any(firsts) else ()
 
 
@@ -128,6 +148,9 @@ class FromEachCurve(Estimand):
     _takes = SHAPES
     _at_a_time = True
     """Whether the setting is a time, and not a height."""
+    _is_area = False
+    """Whether it counts the time before the curve begins, which must then be the same in every group."""
+    _benefit = 1
 
     def __post_init__(self) -> None:
         if self.contrast is not None:
@@ -145,15 +168,14 @@ class FromEachCurve(Estimand):
             quantity = Quantity(label=f"ratio of {name}", terms=contrast_names(groups, "over"), ratio=True)
         else:
             quantity = Quantity(label=f"difference in {name}", terms=contrast_names(groups, "minus"))
-        quantity = replace(quantity, notes=check_entry(subjects, groups, setting if self._at_a_time else None))
+        together, until = self.contrast is not None or self._is_area, setting if self._at_a_time else None
+        quantity = replace(quantity, notes=check_entry(subjects, groups, until, together))
         rule = Contrasted(read, self.contrast, group_curves if cause is None else group_curves_of_cause)
         estimator = _CurveEstimator(subjects, groups, quantity, rule, setting)
         estimator.cause, estimator.has_variance = cause, cause is None
-        estimator.remedy, estimator.smooth, estimator.landmark = (
-            remedy,
-            self._at_a_time,
-            setting if self._at_a_time else None,
-        )
+        estimator.remedy, estimator.smooth, estimator.landmark = remedy, self._at_a_time, until
+        if together:
+            estimator.start = common_start(subjects, groups)
         return estimator
 
 

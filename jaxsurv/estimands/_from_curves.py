@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
-from jaxsurv.estimands._base import Estimand
-from jaxsurv.estimands._curves import check_entry, group_curves
+from jaxsurv.estimands._base import Estimand, sides_of
+from jaxsurv.estimands._curves import check_entry, common_start, group_curves
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.runtime import float64
 
@@ -93,9 +94,15 @@ class _FunctionEstimator(SumsEstimator):
             jax.eval_shape(lambda *curves: names.extend(_named(estimand.function, *curves)), *example)
         order = f"The curves: {'; '.join(map(groups.name, range(groups.count)))}."
         quantity = Quantity(
-            label="function of the curves", terms=tuple(names), notes=(order, *check_entry(subjects, groups, None))
+            label="function of the curves",
+            terms=tuple(names),
+            notes=(order, *check_entry(subjects, groups, None, together=True)),
         )
         super().__init__(subjects, groups, quantity, _Differentiated(estimand.function))
+        self.start = common_start(subjects, groups)
+
+    def sides(self, place: int) -> AnyArray | None:
+        return sides_of(self.groups, 0) if self.groups.count == 2 else None
 
     def doubts(self, answer: Answer) -> list[str]:
         smooth, beyond = answer.detail

@@ -13,7 +13,8 @@ from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.core import Answer, Completed, Estimator, Grouping, Lift, Quantity, Subjects
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.numerics import NOTHING, Fractional, Sums, risk_set_sums
+from jaxsurv.estimands._base import sides_of
+from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, Fractional, Sums, risk_set_sums
 from jaxsurv.runtime import compiled, concrete
 
 _MOST_GROUPS = 200
@@ -58,6 +59,8 @@ class SumsFunctional:
 
     group: AnyArray
     setting: AnyArray
+    start: AnyArray
+    """Events up to this time are left out, so that every curve is of those who were still free of them then."""
     groups: int = field(metadata={"static": True})
     rule: Rule = field(metadata={"static": True})
     exclusive: ClassVar[bool] = True
@@ -72,14 +75,17 @@ class SumsFunctional:
         """Analyse one completed data set."""
         assert data.risk is not None
         sums = risk_set_sums(self.columns() * data.weight[:, None], data.risk)
-        return self.rule(
-            GroupSums(*sums, data.risk.opens, data.slot_time, self._last(data.time, data.weight)), self.setting
-        )
+        return self._read(GroupSums(*sums, data.risk.opens, data.slot_time, self._last(data.time, data.weight)))
+
+    def _read(self, sums: GroupSums) -> Answer:
+        later = sums.time[:, None] > self.start * (1 + TIE_TOLERANCE)
+        events, rivals = jax.tree.map(lambda each: each * later, (sums.events, sums.rivals))
+        return self.rule(sums._replace(events=events, rivals=rivals), self.setting)
 
     def _of_sums(self, data: Fractional, sums: Sums) -> Answer:
         at_risk, dying, rivals = jax.tree.map(lambda each: jnp.where(sums.at_risk > NOTHING, each, 0.0), sums)
         last = self._last(data.followed, data.weight)
-        return self.rule(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last, rivals), self.setting)
+        return self._read(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last, rivals))
 
     def solve(self, data: Fractional, start: Array) -> Answer:
         return self._of_sums(data, data.sums(self.columns()))
@@ -97,6 +103,9 @@ def rule_batch(functional: SumsFunctional, data: Completed) -> Answer:
 class SumsEstimator(Estimator):
     """By default the groups share one stratum."""
 
+    start: AnyArray = np.float64(-1)
+    """See `SumsFunctional.start`."""
+
     def __init__(
         self,
         subjects: Subjects,
@@ -109,8 +118,11 @@ class SumsEstimator(Estimator):
         self.subjects, self.groups, self.quantity, self.strata = subjects, groups, quantity, subjects.groups(strata)
         self._rule, self._setting = rule, np.asarray(setting, float)
 
+    def sides(self, place: int) -> AnyArray | None:
+        return sides_of(self.groups, place) if len(self.quantity.terms) == self.groups.count - 1 else None
+
     def functional(self, lift: Lift) -> SumsFunctional:
-        return SumsFunctional(lift(self.groups.codes), self._setting, self.groups.count, self._rule)
+        return SumsFunctional(lift(self.groups.codes), self._setting, self.start, self.groups.count, self._rule)
 
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
         return concrete(rule_batch(self.functional(lambda values: values), data))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import SHAPES, Answer, Completed, Estimator, Lift, Quantity, Subjects
+from jaxsurv.arrays import AnyArray, Flags, Floats
+from jaxsurv.core import SHAPES, Answer, Completed, Estimator, Lift, Quantity, Subjects, Terms
 from jaxsurv.data import Columns, listing
 from jaxsurv.estimands._base import chosen_cause
-from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
+from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
 from jaxsurv.models import explain_failure, fit_batch, remedy_for
 from jaxsurv.numerics import BATCH_TOLERANCE, Fractional, Staying, Sums, Ties, fit_fractional_cox, fractional_score
 from jaxsurv.runtime import concrete
@@ -39,6 +39,7 @@ class HazardRatio(Coefficient):
     terms: str | None = None
     cause: object = field(default=None, kw_only=True)
     _takes = SHAPES
+    _benefit = -1
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         return _CoxEstimator(self, subjects.complete_in(self.terms, ()))
@@ -77,6 +78,18 @@ class _CoxEstimator(Estimator):
             model=(*terms.names, *terms.strata.by),
             notes=(f"{model} of {listing(terms.places, 12)}. Ties by {subjects.ties.title()}'s rule.{strata}",),
         )
+
+    def in_model(self, terms: Terms, betas: Floats) -> Floats | None:
+        own, rows = self._terms, len(self.subjects.sample or ())
+        alike = set(own.places) == set(terms.places) and set(own.strata.by) == set(terms.strata.by)
+        if not (alike and self.has_variance and self.subjects.rows is None):
+            return None
+        # The two may code a factor against different levels.
+        recoding = np.linalg.lstsq(np.asarray(own.matrix)[:rows], np.asarray(terms.matrix)[:rows])[0]
+        return (betas[:, (self.cause or 1) - 1] @ recoding.T / own.scale)[:, self._places]
+
+    def sides(self, place: int) -> AnyArray:
+        return sides_of_column(self._terms, self._places[place])
 
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
         terms, tolerance = self._terms, np.float64(BATCH_TOLERANCE)

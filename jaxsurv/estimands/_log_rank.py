@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, grouping_columns
-from jaxsurv.data import Columns, Sample, listing, parse_right_side, read_columns, real_number
+from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects
+from jaxsurv.data import Columns, listing, parse_right_side, read_columns, real_number
 from jaxsurv.estimands._base import Estimand, chosen_cause, contrast_names, only_variances
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.numerics import log_rank_of_sums
@@ -48,8 +48,13 @@ class LogRank(Estimand):
             strata += () if right is None else right.strata
         return groups, strata
 
-    def _asks(self, sample: Sample) -> dict[str, frozenset[str]]:
-        return grouping_columns(self._groups_and_strata()[0], sample.table)
+    @property
+    def _groups(self) -> tuple[str, ...]:
+        return self._groups_and_strata()[0]
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        return self._groups_and_strata()[1]
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         groups, strata = self._groups_and_strata()

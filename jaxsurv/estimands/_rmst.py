@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, real_number
 from jaxsurv.errors import spelt
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
+from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
 from jaxsurv.numerics import restricted_mean
 
 
@@ -38,13 +38,8 @@ class RMST(FromEachCurve):
     tau: float
     by: Columns | None
     contrast: Contrast = "difference"
+    _is_area = True
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         tau = real_number("tau", self.tau, 0)
-        return self._estimator(
-            subjects,
-            f"RMST to {tau:g}",
-            area,
-            tau,
-            f"Lower {spelt('tau')}, or follow dropouts to a later {spelt('end')}.",
-        )
+        return self._estimator(subjects, f"RMST to {tau:g}", area, tau, f"Lower {spelt('tau')}. {further_on()}")

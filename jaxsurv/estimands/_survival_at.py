@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, in_days, real_number
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
+from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
 
 
 def height(curve: Curve, time: Array) -> tuple[Array, Array]:
@@ -39,5 +39,5 @@ class SurvivalAt(FromEachCurve):
 
     def _prepare(self, subjects: Subjects) -> Estimator:
         time = real_number("time", in_days("time", self.time), 0, closed=True)
-        remedy = "Ask at an earlier `time`, or follow dropouts to a later `end`."
+        remedy = f"Ask at an earlier time. {further_on()}"
         return self._estimator(subjects, f"survival at {time:g}", height, time, remedy)

@@ -8,7 +8,7 @@ from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core import Answer, Completed, Estimator, Quantity, Subjects
 from jaxsurv.data import Columns, listing
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients
+from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
 from jaxsurv.models import NAMES, remedy_for
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution
 from jaxsurv.runtime import concrete
@@ -33,6 +33,7 @@ class TimeRatio(Coefficient):
     term: Columns | None
     terms: str | None = None
     dist: Distribution = "weibull"
+    _benefit = 1
 
     def __post_init__(self) -> None:
         one_of("dist", self.dist, DISTRIBUTIONS)
@@ -57,6 +58,9 @@ class _AftEstimator(Estimator):
             references=terms.references,
             notes=(f"{NAMES[estimand.dist]} accelerated failure time model of {listing(terms.places, 12)}.",),
         )
+
+    def sides(self, place: int) -> AnyArray:
+        return sides_of_column(self._terms, self._places[place])
 
     def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
         time, event, weight = concrete(data[:3])

@@ -1,7 +1,9 @@
 from ._completion import Arranger as Arranger
 from ._covariate_engine import CovariateEngine as CovariateEngine
+from ._draws import Draws as Draws
 from ._engine import ImputationEngine as ImputationEngine
 from ._engine import Question as Question
+from ._engine import Run as Run
 from ._gaps import MISSING as MISSING
 from ._gaps import Missing as Missing
 from ._gaps import incomplete_columns as incomplete_columns

@@ -10,10 +10,10 @@ import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
 from jaxsurv.core import (
-    MATERIAL,
     ONCE,
     Answer,
     Completed,
+    Details,
     Drawn,
     Estimator,
     Evaluated,
@@ -21,14 +21,11 @@ from jaxsurv.core import (
     Model,
     Pooling,
     Prepared,
-    Recent,
     Report,
     Shift,
     Tally,
     analyse_completed,
     require_refits,
-    suspects,
-    warn_of_tail,
 )
 from jaxsurv.data import listing
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
@@ -43,10 +40,9 @@ from jaxsurv.runtime import Chunk, join, map_chunks, member, pad, require_memory
 
 _MOST_STORED = 2**26
 """Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""
-_FEWEST_PROBED = 20
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """Data sets on the first axis, and scenarios on the second."""
 
     estimates: Floats
@@ -60,7 +56,7 @@ class _Run(NamedTuple):
 class Piece(NamedTuple):
     """What one chunk gives."""
 
-    run: _Run
+    run: Run
     tallies: list[Tally] | None
     doubts: set[str]
 
@@ -71,8 +67,6 @@ class Question(NamedTuple):
     estimator: Estimator
     shift: Shift
     scenarios: Floats
-    tailed: bool = False
-    """Whether every hazard goes on after the last event."""
     detailed: bool = False
     """Whether the answers' details are kept. There must be one scenario."""
 
@@ -103,7 +97,6 @@ class ImputationEngine:
         if chunk_size is None:
             chunk_size = min((model.largest_chunk for model in self._models if model.largest_chunk), default=None)
         self._batch = read_chunk_size(chunk_size, max([member_bytes(len(subjects), 1), *needs]), m)
-        self._probed, self._recent = min(m, -(-_FEWEST_PROBED // self._batch) * self._batch), Recent()
         self._resampler = Resampler(subjects, self._models, within, seed, m, 1 + sampling, shared or sampling)
 
     @cached_property
@@ -118,7 +111,7 @@ class ImputationEngine:
 
     def _new_times(self, models: Sequence[Model], gamma: Floats) -> int:
         """A bound on the event times of one data set that are not observed ones."""
-        anywhere = sum(int(model.subjects.cohort.imputed.sum()) for model in models if model.new_times)
+        anywhere = sum(min(model.new_times, int(model.subjects.cohort.imputed.sum())) for model in models)
         return anywhere + int(np.sum((gamma == np.inf).any(axis=0)))
 
     def _draw(
@@ -154,9 +147,9 @@ class ImputationEngine:
         return variances
 
     def _task(self, question: Question) -> Callable[[Chunk], Piece]:
-        estimator, shift, scenarios, tailed, detailed = question
+        estimator, shift, scenarios, detailed = question
         self._begin()
-        models = [(tailed and model.with_tail()) or model for model in self._models]
+        models = self._models
         arrange, single, terms = Arranger(models, estimator, self._batch), len(scenarios) == 1, estimator.cox_terms
         guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
 
@@ -176,7 +169,7 @@ class ImputationEngine:
             estimates, variances, events = (np.stack(part, axis=1) for part in zip(*found, strict=True))
             kept = answer.covariance if single else None, answer.detail if detailed else None
             return Piece(
-                _Run(estimates, variances, events, *kept), self._tally(draws, chunk) if single else None, doubts
+                Run(estimates, variances, events, *kept), self._tally(draws, chunk) if single else None, doubts
             )
 
         def task(chunk: Chunk) -> Piece:
@@ -189,14 +182,17 @@ class ImputationEngine:
 
         return task
 
-    def _run(self, question: Question, total: int, label: str | None = None) -> tuple[_Run, list[Tally] | None]:
+    def _run(self, question: Question, total: int, label: str | None = None) -> tuple[Run, list[Tally] | None]:
         """Analyse the first `total` imputations."""
         runs, tallies, doubts = zip(*map_chunks(self._task(question), total, self._batch, label), strict=True)
         for doubt in sorted(set[str]().union(*doubts)):
             warn(doubt)
         return join(runs), None if tallies[0] is None else _added(tallies)
 
-    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Tree, Floats]:
+    def _details(self, run: Run) -> Details:
+        return [(1.0, run.details)]
+
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
         require_several(self.m)
         if detailed:
             steps = self._observed_times + self._new_times(self._models, shift.gammas(ONCE))
@@ -204,7 +200,7 @@ class ImputationEngine:
                 200 * self.m * steps, f"Pooling {self.m:,} curves", f"Lower {spelt('m')}, or round the times."
             )
         run = self._run(Question(estimator, shift, ONCE, detailed=detailed), self.m, self._label)[0]
-        return run.details, combined(run.estimates, run.variances, self.variance, estimator.quantity).variance[0]
+        return self._details(run), combined(run.estimates, run.variances, self.variance, estimator.quantity).variance[0]
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         require_several(self.m)
@@ -213,8 +209,6 @@ class ImputationEngine:
             needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", f"Lower {spelt('m')}, or use fewer."
         )
         run, tallies = self._run(Question(estimator, shift, scenarios), self.m, self._label)
-        first = run.estimates[: self._probed * len(run.estimates) // self.m].swapaxes(0, 1).copy()
-        self._recent.of(estimator, shift).update(zip(map(np.ndarray.tobytes, scenarios), first, strict=True))
         found = evaluated(run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity)
         if found.covariance is not None and run.covariances is not None and self.variance == "rubin":
             found = found._replace(each=(run.estimates[:, 0], run.covariances))
@@ -222,37 +216,6 @@ class ImputationEngine:
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         return self.evaluate(estimator, shift, prior(self.m)[None])
-
-    def check_tail(self, estimator: Estimator, shift: Shift, scenarios: Floats, errors: Floats) -> None:
-        """The first imputations are drawn again with a tail, from the same uniforms, so the change is precise."""
-        models, others = self._models, [model.with_tail() or model for model in self._models]
-        if shift.profile is not None or others == list(models):
-            return
-        self._resampler.begin(self._batch)
-        members = np.minimum(np.arange(self._batch, dtype=np.int32), self.m - 1)
-        lifetimes = self._resampler.batch(Chunk(members, min(self._batch, self.m))).lifetimes[0]
-
-        def events(place: int) -> tuple[float, float]:
-            drawn = [self._draw(each, lifetimes, shift, scenarios[place])[0] for each in (models, others)]
-            without, extra = (np.count_nonzero(np.asarray(each.event)) / self._batch for each in drawn)
-            counted, tailed = (float(_events(estimator, each).mean()) for each in drawn)
-            return counted, counted + max(float(extra - without), abs(tailed - counted))
-
-        if not (probed := suspects(len(scenarios), events)).size:
-            return
-        known, question = self._recent.of(estimator, shift), Question(estimator, shift, scenarios[probed])
-        try:
-            tailed = self._run(question._replace(tailed=True), self._probed)[0].estimates
-            if all(each.tobytes() in known for each in scenarios[probed]):
-                change = tailed - np.stack([known[each.tobytes()] for each in scenarios[probed]], axis=1)
-            else:
-                change = tailed - self._run(question, self._probed)[0].estimates
-        except ConvergenceError:
-            return
-        clear = np.abs(change.mean(axis=0)) > 2 * change.std(axis=0, ddof=1) / np.sqrt(len(change))
-        moves = np.where(clear, change.mean(axis=0), 0.0)
-        if (np.abs(moves) > MATERIAL * errors[probed]).any():
-            warn_of_tail(estimator.quantity, scenarios[probed] if shift.swept else None, moves, errors[probed])
 
     def _outcomes(
         self, chunk: Chunk, shift: Shift, scenario: Floats, rows: Rows, keep: bool = True

@@ -15,8 +15,8 @@ from jaxsurv.errors import DataError
 from jaxsurv.numerics import Incomplete
 from jaxsurv.runtime import pad, require_memory
 
-Missing = Literal["drop", "impute"]
-MISSING = ("drop", "impute")
+Missing = Literal["refuse", "drop", "impute"]
+MISSING = ("refuse", "drop", "impute")
 _SUPPORT, _FEW_VALUES, _MOST_LEVELS = 96, 6, 30
 _BEYOND = 2.0
 """So many standard deviations past the observed values, a continuous support ends."""

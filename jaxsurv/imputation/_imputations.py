@@ -10,19 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.arrays import Floats
 from jaxsurv.core import Modelled, grouping_columns, warn_of_omitted
 from jaxsurv.data import (
     Columns,
     RightSide,
     Sample,
     complete_rows,
-    factor_columns,
     missing_in,
     parse_right_side,
-    quote,
     read_columns,
-    show,
+    unless_dropped,
     whole_number,
 )
 from jaxsurv.errors import DataError, keeps_warnings, warn
@@ -73,10 +70,8 @@ class Imputations(Result):
     _subjects: int
     _frame: pd.DataFrame
     """The user's own rows. The sample's may hold values from visits, or levels in another order."""
-    _check_tail: Callable[[str | None, Floats], None]
-    """Warns if the hazard's tail would move a Cox model of these terms, with these standard errors."""
-    _control: tuple[str, object] | None = None
-    """An arm and its level that the user named, if the pooled fits are not made to contrast with it."""
+    _missing: str
+    """What becomes of a row in which an analysis would read a missing value."""
 
     @property
     def m(self) -> int:
@@ -189,7 +184,7 @@ class Imputations(Result):
     ) -> DataSets:
         """The completed data, on the rows that have everything an analysis reads."""
         sample = self._sample
-        kept = complete_rows(missing_in(rights, by, sample.table), sample.table)
+        kept = complete_rows(missing_in(rights, by, sample.table), sample.table, unless_dropped(self._missing))
         if self._rows.size:
             warn_of_omitted(terms, self._modelled)
 
@@ -202,20 +197,6 @@ class Imputations(Result):
     def _model(self, terms: str | None) -> tuple[DataSets, RightSide]:
         right = self._sample.right if terms is None else parse_right_side(terms, "`terms`")
         return self._data_sets(right.term_columns(self._sample.table), [right]), right
-
-    def _check_control(self, terms: str | None, fit: Coefficients) -> None:
-        table, right = self._sample.table, self._sample.right if terms is None else parse_right_side(terms)
-        arm, control = self._control or ("", None)
-        for factor in (factor.expr for factor in right.factors if factor_columns(factor, table) == [arm]):
-            first = fit.references.get(
-                factor, table.column(arm).min() if factor == arm and factor not in fit.references else control
-            )
-            if first != control:
-                warn(
-                    f"The dropouts were imputed by reference to {arm} = {show(control)}, but this fit contrasts with "
-                    f"{show(first)}, the first level. To contrast with the control, use js.analyse(), or write the "
-                    f"term as C({quote(arm)}, Treatment({control!r}))."
-                )
 
     def _derived(self, result: _Analysis) -> _Analysis:
         """An analysis carries the assumption and the warnings of the imputation behind it."""
@@ -239,10 +220,7 @@ class Imputations(Result):
             >>> imputations.cox().terms
             ('arm', 'severity')
         """
-        fit = pooled_cox(*self._model(terms), ties or self._ties)
-        self._check_control(terms, fit)
-        self._check_tail(terms, fit.summary()["std_error"].to_numpy())
-        return self._derived(fit)
+        return self._derived(pooled_cox(*self._model(terms), ties or self._ties))
 
     @keeps_warnings
     def aft(self, terms: str | None = None, *, dist: Distribution = "weibull") -> Coefficients:
@@ -262,9 +240,7 @@ class Imputations(Result):
             True
         """
         self._sample.require_one_row_each("An accelerated failure time model")
-        fit = pooled_aft(*self._model(terms), dist)
-        self._check_control(terms, fit)
-        return self._derived(fit)
+        return self._derived(pooled_aft(*self._model(terms), dist))
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:

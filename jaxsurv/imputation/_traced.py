@@ -1,7 +1,7 @@
 """The imputation engine under `jit`, for one simulated data set. What would be an error on the host is NaN here."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,24 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
 from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed, last_rows
+from jaxsurv.errors import DataError
 from jaxsurv.imputation._completion import Arranger, merged
 from jaxsurv.imputation._pooled import combined
 from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, for_each, one_pool, pools_of, resample
+
+
+@jax.custom_jvp
+def _without_gradient(gamma: Array) -> Array:
+    """Return γ. A drawn time is a step function of it, whose slope of 0 would pass for a result that γ cannot move."""
+    return gamma
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: Tree, tangents: Tree) -> NoReturn:
+    raise DataError(
+        "Imputed times are step functions of γ, so an estimate from them has no gradient in γ. Take a finite "
+        "difference with one key, or use js.analyse(..., engine='analytic').estimate(...).slope()."
+    )
 
 
 class Sample(NamedTuple):
@@ -69,7 +84,7 @@ class TracedImputer:
         for model, fits in zip(self._models, sample.fits, strict=True):
             own = uniform[None, :, : model.scheme.uniforms]
             lifetimes = model.lifetimes(Replicates(index[None], seed, sample.counts[None], own, fits))
-            draws.append(model.draw(lifetimes, gamma[None]))
+            draws.append(model.draw(lifetimes, _without_gradient(gamma)[None]))
         return merged(self._subjects, self._models, draws, 1)
 
     def map(

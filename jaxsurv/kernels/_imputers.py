@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxsurv.assumptions import Independent
+from jaxsurv.assumptions import Independent, Tail
 from jaxsurv.core import ArraySubjects
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.imputation import TracedImputer
@@ -24,6 +24,8 @@ def impute_gamma(
     end: ArrayLike,
     *,
     ties: Ties = "efron",
+    tail: Tail = "followed",
+    proportional: bool = False,
 ) -> tuple[Float[Array, " rows"], Bool[Array, " rows"], Int[Array, ""]]:
     """One γ imputation (Jackson 2014): fit Cox to a bootstrap sample, then draw each censored subject's time.
 
@@ -37,7 +39,8 @@ def impute_gamma(
         event: Shape (n,), 0/1 or boolean.
         gamma: A number or shape (n,); it may be infinite.
         end: The end of follow-up, a number or shape (n,).
-        ties: "efron" or "breslow", for the fit and its baseline hazard.
+        ties: "efron" or "breslow", for the fit and its baseline hazard if `proportional`.
+        tail, proportional: As in `assumptions.Independent`. The first covariate with two values makes the groups.
 
     Returns:
         The completed times, the completed events, and a `Status` code. Unless the code is 0 the censored subjects'
@@ -63,16 +66,26 @@ def impute_gamma(
         (event | (end >= time * (1 - TIE_TOLERANCE)), "`end` is missing, or before a censored subject's time."),
         (event | jnp.isfinite(end), "`end` must be finite."),
     )
-    return _impute_gamma(key, covariates, time, event, gamma, end, valid, ties)
+    return _impute_gamma(
+        key, covariates, time, event, gamma, end, valid, ties, Independent(tail=tail, proportional=proportional)
+    )
 
 
-@partial(jax.jit, static_argnames="ties")
+@partial(jax.jit, static_argnames=("ties", "assumption"))
 def _impute_gamma(
-    key: PRNGKeyArray, covariates: Array, time: Array, event: Array, gamma: Array, end: Array, valid: Array, ties: Ties
+    key: PRNGKeyArray,
+    covariates: Array,
+    time: Array,
+    event: Array,
+    gamma: Array,
+    end: Array,
+    valid: Array,
+    ties: Ties,
+    assumption: Independent,
 ) -> tuple[Array, Array, Array]:
     columns = {f"x{place}": column for place, column in enumerate(covariates.T)}
     subjects = ArraySubjects((time, event, end), columns, " + ".join(columns) or "1", ties, instant=gamma == jnp.inf)
-    imputer = TracedImputer(subjects, Independent()._prepare(subjects).models)
+    imputer = TracedImputer(subjects, assumption._prepare(subjects).models)
     sample = imputer.sample(key)
     drawn = imputer.draw(sample, gamma, key, jnp.int32(0))
     status = jnp.where(valid, sample.fits[0].status[0], Status.INVALID.value)

@@ -6,6 +6,13 @@ from ._aft import perturb as perturb
 from ._aft import row_scores as row_scores
 from ._augmented import Augmented as Augmented
 from ._augmented import augmented_curve as augmented_curve
+from ._baseline import LATE_SHARE as LATE_SHARE
+from ._baseline import Baseline as Baseline
+from ._baseline import Clock as Clock
+from ._baseline import jump_of_one_event as jump_of_one_event
+from ._baseline import late_rate as late_rate
+from ._baseline import product_limit_jumps as product_limit_jumps
+from ._baseline import stratum_effects as stratum_effects
 from ._buckley_james import EXACT as EXACT
 from ._buckley_james import RESAMPLE as RESAMPLE
 from ._buckley_james import BuckleyJames as BuckleyJames
@@ -60,15 +67,10 @@ from ._fractional_cox import fractional_jumps as fractional_jumps
 from ._fractional_cox import fractional_score as fractional_score
 from ._fractional_cox import fractional_scores as fractional_scores
 from ._gamma import LARGEST_GAMMA as LARGEST_GAMMA
-from ._gamma import LATE_SHARE as LATE_SHARE
 from ._gamma import TINY as TINY
-from ._gamma import Baseline as Baseline
-from ._gamma import Clock as Clock
-from ._gamma import baseline as baseline
 from ._gamma import draw_slots_with_profile as draw_slots_with_profile
 from ._gamma import draw_times as draw_times
 from ._gamma import first_slot as first_slot
-from ._gamma import late_rate as late_rate
 from ._gamma import reserve_under as reserve_under
 from ._gray import gray_scores as gray_scores
 from ._hazards import Exposure as Exposure
@@ -89,6 +91,7 @@ from ._newton import MAX_ITERATIONS as MAX_ITERATIONS
 from ._newton import Derivatives as Derivatives
 from ._newton import Fit as Fit
 from ._newton import Status as Status
+from ._newton import excused as excused
 from ._newton import newton as newton
 from ._nonlinear import NonlinearFit as NonlinearFit
 from ._nonlinear import Regression as Regression
@@ -137,6 +140,8 @@ from ._risk_score_imputation import sorted_arrays as sorted_arrays
 from ._risk_sets import TIE_TOLERANCE as TIE_TOLERANCE
 from ._risk_sets import RiskSets as RiskSets
 from ._risk_sets import cut_at as cut_at
+from ._risk_sets import group_maxima as group_maxima
+from ._risk_sets import group_sums as group_sums
 from ._risk_sets import rank_events as rank_events
 from ._risk_sets import rank_in_strata as rank_in_strata
 from ._risk_sets import rank_times as rank_times

@@ -105,3 +105,10 @@ def newton(
     )
     fit, step = lax.while_loop(unfinished, iterate, (first, zero))
     return fit._replace(estimate=jnp.where(fit.status == Status.NOT_CONVERGED.value, fit.estimate, fit.estimate + step))
+
+
+def excused(fit: Fit, unneeded: Bool[Array, " terms"]) -> Fit:
+    """Count as converged a fit, or each of a batch, that lacks information only on terms that are not needed."""
+    xp, informed = fit.status.__array_namespace__(), fit.informed | unneeded
+    whole = (fit.status == Status.SINGULAR.value) & informed.all(axis=-1)
+    return fit._replace(status=xp.where(whole, Status.CONVERGED.value, fit.status), informed=informed)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
@@ -42,6 +43,24 @@ def segment_sums(values: Float[Array, "rows *rest"], index: Int[Array, " rows"],
     """Sum the rows that share an index, for indices known to be in range."""
     empty = jnp.zeros((size, *values.shape[1:]), values.dtype)
     return empty.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def group_sums(values: AnyArray, codes: AnyArray, count: int) -> AnyArray:
+    """Sum the rows of each group. NumPy arrays stay on the host, where that compiles nothing."""
+    if not (isinstance(values, np.ndarray) and isinstance(codes, np.ndarray)):
+        return segment_sums(values, codes, count)
+    sums = np.zeros((count, *values.shape[1:]))
+    np.add.at(sums, codes, values)
+    return sums
+
+
+def group_maxima(values: AnyArray, codes: AnyArray, count: int) -> AnyArray:
+    """Return the largest of each group's values, or 0 if none is positive. NumPy arrays stay on the host."""
+    if not (isinstance(values, np.ndarray) and isinstance(codes, np.ndarray)):
+        return jnp.zeros(count, values.dtype).at[codes].max(values)
+    largest = np.zeros(count, values.dtype)
+    np.maximum.at(largest, codes, values)
+    return largest
 
 
 @partial(jax.jit, static_argnames="reverse")

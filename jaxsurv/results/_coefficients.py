@@ -145,15 +145,26 @@ class Coefficients(Result):
         df = np.inf if df is None or df == np.inf else real_number("complete_df", df, 0)
         return pooled_tests(blocks, *self._imputations, df)
 
-    def _probability(self, term: str, below: float | None, above: float | None) -> float:
+    def _probability(self, term: str, below: float | None, above: float | None, ratio: bool | None) -> float:
         whole = self._estimates.mixture
         if whole is None:
             raise DataError("Only a posterior has probabilities. Use js.analyse(..., engine='bayesian').")
         if below is None and above is None:
-            raise DataError(f"Give a bound on the scale of `estimates`, as in probability({term!r}, below=0).")
-        place = find_term(term, self.terms)
-        upper = 1.0 if below is None else float(whole.below(real_number("below", below))[place])
-        return max(upper - (0.0 if above is None else float(whole.below(real_number("above", above))[place])), 0.0)
+            raise DataError(f"Give a bound, as in probability({term!r}, below=0).")
+        if ratio and self._ratio is None:
+            raise DataError("`ratio` is for an estimand that is a ratio, and this is not one.")
+
+        def chance_below(name: str, bound: float) -> float:
+            bound = real_number(name, bound, 0 if ratio else -np.inf)
+            if ratio is None and self._ratio is not None and bound > 0:
+                raise DataError(
+                    f"{name}={bound:g} could be a {self._ratio.lower()} or its log. Add ratio=True if it is the "
+                    "ratio itself, or ratio=False if it is the log."
+                )
+            return float(whole.below(np.log(bound) if ratio else bound)[find_term(term, self.terms)])
+
+        upper = 1.0 if below is None else chance_below("below", below)
+        return max(upper - (0.0 if above is None else chance_below("above", above)), 0.0)
 
     def _log_likelihood_with(self, columns: int) -> float:
         raise DataError("Likelihood ratios need one fit of cox() or aft(). Use anova('wald').")

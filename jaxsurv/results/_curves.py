@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.arrays import Floats
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data import is_later, listing, name_group, read_times, real_number, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.numerics import bootstrap_pairs
@@ -42,6 +42,21 @@ def labelled_table(labels: pd.DataFrame, parts: Sequence[Columns]) -> pd.DataFra
     return pd.concat([left, values], axis=1)
 
 
+def unobserved(times: Floats, first_entry: float, horizon: float, group: str) -> Flags:
+    """Mark the times at which nobody in a group was observed, and warn of them."""
+    early, late = is_later(np.array(first_entry), times), is_later(times, horizon)
+    for chosen, where, limit in (
+        (early, "before the first entry", first_entry),
+        (late, "beyond the last follow-up", horizon),
+    ):
+        if chosen.any():
+            warn(
+                f"Time {listing(times[chosen])} is {where}, {show(limit)}, in {group}. The curve is unknown there, and "
+                "given as NaN."
+            )
+    return early | late
+
+
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Curves(Result):
     """A survival curve for each group, from one data set or pooled over imputations."""
@@ -70,7 +85,7 @@ class Curves(Result):
 
     def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
         """What a picture shows."""
-        grid = np.unique([0.0, *thinned(curve.step_times(), self._detail(curve)), curve.last_time])
+        grid = np.unique([curve.first_entry, *thinned(curve.step_times(), self._detail(curve)), curve.last_time])
         return grid, self._at(curve, grid)
 
     def _drawn(self, columns: Columns) -> Columns:
@@ -88,8 +103,8 @@ class Curves(Result):
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
         """The curves as a table.
 
-        Where a curve is 0 its error and interval are undefined, and NaN. So is the curve itself, with a warning, past
-        a group's last follow-up.
+        Where a curve is 0 its error and interval are undefined, and NaN. So is the curve itself, with a warning,
+        before a group's first entry and past its last follow-up.
 
         Args:
             level: Of the intervals.
@@ -112,13 +127,8 @@ class Curves(Result):
         for group, curve in enumerate(self._curves):
             grid = self._default_times(curve) if asked is None else asked
             columns = self._columns(curve, grid, level)
-            if (beyond := is_later(grid, curve.horizon)).any():
-                warn(
-                    f"Time {listing(grid[beyond])} is beyond the last follow-up, {show(curve.horizon)}, in "
-                    f"{name_group(self._labels, group)}. The curve is unknown there, and given as NaN."
-                )
-                columns = {name: np.where(beyond, np.nan, values) for name, values in columns.items()}
-            parts.append({"time": grid} | columns)
+            unseen = unobserved(grid, curve.first_entry, curve.horizon, name_group(self._labels, group))
+            parts.append({"time": grid} | {name: np.where(unseen, np.nan, values) for name, values in columns.items()})
         return labelled_table(self._labels, parts)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
@@ -209,22 +219,37 @@ class Curves(Result):
                 f"tau = {show(tau)} is beyond the follow-up of {name_group(self._labels, group)}, whose curve is "
                 f"unknown there. The largest usable horizon is {show(horizon)}."
             )
+        if self._start and not is_later(np.array(tau), self._start):
+            raise DataError(f"tau = {show(tau)} is too early: not every group is observed until {show(self._start)}.")
         return tau
+
+    @property
+    def _start(self) -> float:
+        """The time by which someone has entered in every group."""
+        return max(curve.first_entry for curve in self._curves)
 
     def _areas(self, tau: float) -> tuple[Floats, Floats]:
         tau = self._usable(tau)
-        areas, variances = zip(*(curve.area(tau) for curve in self._curves), strict=True)
+        areas, variances = zip(
+            *((curve.since(self._start) if self._start else curve).area(tau) for curve in self._curves), strict=True
+        )
         return np.stack(areas, axis=1), np.stack(variances, axis=1)
 
     def _differences(self, tau: float) -> Estimates:
         areas, variances = self._areas(tau)
         return self._combine(areas[:, 1:] - areas[:, :1], variances[:, 1:] + variances[:, :1])
 
-    def _by_group(self, labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-        return labelled_table(labels, [{name: columns[name][k] for name in columns} for k in range(len(labels))])
+    def _of_areas(self, labels: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+        given = {"event_free_at": np.array(self._start)} if self._start else {}
+        return labelled_table(
+            labels, [{name: columns[name][k] for name in columns} | given for k in range(len(labels))]
+        )
 
     def rmst(self, tau: float, level: float = 0.95) -> pd.DataFrame:
         """Each group's restricted mean survival time: the area under its curve.
+
+        With late entry it is the mean of those who are free of the event when every group has come under observation.
+        The column `event_free_at` gives that time.
 
         Args:
             tau: The horizon, which every group's follow-up must reach.
@@ -239,7 +264,7 @@ class Curves(Result):
             >>> curves.rmst(24)["estimate"].round().tolist()
             [18.0, 19.0]
         """
-        return self._by_group(self._labels, wald_columns(self._combine(*self._areas(tau)), level, test=False))
+        return self._of_areas(self._labels, wald_columns(self._combine(*self._areas(tau)), level, test=False))
 
     def rmst_difference(self, tau: float, level: float = 0.95) -> pd.DataFrame:
         """Each later group's restricted mean minus that of the first.
@@ -258,7 +283,7 @@ class Curves(Result):
         """
         if len(self._curves) < 2:
             raise DataError("A difference needs at least two groups, and these curves have one.")
-        table = self._by_group(self._labels.iloc[1:], wald_columns(self._differences(tau), level))
+        table = self._of_areas(self._labels.iloc[1:], wald_columns(self._differences(tau), level))
         return table.assign(reference=name_group(self._labels, 0))
 
     def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":

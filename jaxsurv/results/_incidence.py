@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Codes, Floats, Rows
-from jaxsurv.data import is_later, listing, name_group, place_of, read_times, show
-from jaxsurv.errors import DataError, in_python, spelt, warn
+from jaxsurv.data import listing, name_group, place_of, read_times, show
+from jaxsurv.errors import DataError, in_python, spelt
 from jaxsurv.numerics import TIE_TOLERANCE
 from jaxsurv.results._base import Result
-from jaxsurv.results._curves import labelled_table
+from jaxsurv.results._curves import labelled_table, unobserved
 from jaxsurv.results._inference import Columns, Estimates, Interval, survival_columns
 from jaxsurv.results._steps import thinned
 
@@ -33,6 +33,11 @@ class IncidenceSteps:
     entries: Floats | None
     counts: Floats
     status: Codes
+
+    @property
+    def first_entry(self) -> float:
+        """The time before which nobody was observed."""
+        return 0.0 if self.entries is None else float(self.entries.min())
 
     def at(self, place: int, times: Floats) -> Estimates:
         """The curve of the cause in this place."""
@@ -78,8 +83,8 @@ class IncidenceCurves(Result):
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
         """The curves as a table.
 
-        Before a cause's first event its curve, error and bounds are 0. Past a group's last follow-up they are NaN, with
-        a warning.
+        Before a cause's first event its curve, error and bounds are 0. Before a group's first entry and past its last
+        follow-up they are NaN, with a warning.
 
         Args:
             level: Of the intervals.
@@ -100,14 +105,10 @@ class IncidenceCurves(Result):
         parts = []
         for group, curve in enumerate(self._curves):
             grid = curve.time if asked is None else asked
-            if (beyond := is_later(grid, curve.horizon)).any():
-                warn(
-                    f"Time {listing(grid[beyond])} is beyond the last follow-up, {show(curve.horizon)}, in "
-                    f"{name_group(self._labels, group)}. The curves are unknown there, and given as NaN."
-                )
+            unseen = unobserved(grid, curve.first_entry, curve.horizon, name_group(self._labels, group))
             for place in range(len(self.causes)):
                 columns = self._columns(curve, place, grid, level)
-                parts.append({"time": grid} | {name: np.where(beyond, np.nan, each) for name, each in columns.items()})
+                parts.append({"time": grid} | {name: np.where(unseen, np.nan, each) for name, each in columns.items()})
         return self._table(parts)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:
@@ -157,7 +158,7 @@ class IncidenceCurves(Result):
             places = [place]
         groups = []
         for group, curve in enumerate(self._curves):
-            grid = np.unique([0.0, *thinned(curve.time), curve.exits.max()])
+            grid = np.unique([curve.first_entry, *thinned(curve.time), curve.exits.max()])
             name = name_group(self._labels, group) if len(self._labels.columns) else "All"
             groups.append(
                 (name, [{"time": grid} | self._columns(curve, k, grid, level) for k in places], curve.at_risk)

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxsurv.arrays import Flags, Floats, Rows
+from jaxsurv.data import show
+from jaxsurv.errors import DataError
 from jaxsurv.numerics import TIE_TOLERANCE, areas_after, restricted_mean
 
 _SEARCH_GRID = 2000
@@ -31,6 +33,15 @@ class StepCurve(ABC):
     @abstractmethod
     def area(self, tau: float) -> tuple[Floats, Floats]:
         """The restricted mean in each data set, and its variance."""
+
+    @property
+    def first_entry(self) -> float:
+        """The time before which nobody was observed."""
+        return 0.0 if self.entries is None else float(self.entries[0])
+
+    def since(self, start: float) -> "StepCurve":
+        """Return the curve of those who were still free of the event at a time by which it had begun."""
+        return self
 
     @property
     def detail(self) -> int:
@@ -72,6 +83,15 @@ class KaplanMeierCurve(StepCurve):
 
     def area(self, tau: float) -> tuple[Floats, Floats]:
         return restricted_mean(self.time, self.survival, self.log_variance_jumps, tau)
+
+    def since(self, start: float) -> "KaplanMeierCurve":
+        later, height = self.time > start * (1 + TIE_TOLERANCE), self.heights(np.array([start]))
+        if not height.all():
+            raise DataError(
+                f"A curve has fallen to 0 by {show(start)}, when the last group is first seen. Start later."
+            )
+        survival, jumps = np.where(later, self.survival / height, 1.0), self.log_variance_jumps * later
+        return replace(self, survival=survival, variance=survival**2 * jumps.cumsum(axis=1), log_variance_jumps=jumps)
 
 
 @dataclass(frozen=True)

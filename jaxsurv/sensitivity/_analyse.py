@@ -24,7 +24,7 @@ def analyse(
     end: PerSubject | None = None,
     weights: PerSubject | None = None,
     id: str | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
     m: int = 200,
@@ -51,13 +51,14 @@ def analyse(
         assume: One of `js.assumptions`, or a dict from conditions to those. Each dropout then takes the entry that
             selects them, and one whom none selects stays censored.
         where: Which censored subjects are dropouts, to be imputed; by default all.
-        end: The end of each subject's planned follow-up; by default the largest observed time. A dropout who was
-            followed beyond it is refused: for a horizon, give `where="time < 60", end=60`.
+        end: The end of each subject's planned follow-up, which tells dropouts from those who completed the study. Any
+            γ needs it, as does an assumption that departs from independent censoring. If everyone who was censored
+            dropped out, give `"max(time)"`. For a horizon, give `where="time < 60", end=60`.
         weights: Sampling or propensity weights, for the assumption's model and for the estimand. They are taken as
             known, and the errors are a sandwich. Subjects of weight 0 are left out.
         id: The column that names the subject of each (start, stop] row. The last row's values hold after censoring.
-        missing: A row that lacks a covariate is left out with "drop". With "impute", each imputation first draws the
-            formula's missing covariates, compatibly with its Cox model.
+        missing: A row that lacks a value is refused, or left out with "drop". With "impute", each imputation first
+            draws the formula's missing covariates, compatibly with its Cox model.
         engine: "imputation" completes the data m times, each from a fit to a bootstrap sample. "analytic" fits the
             estimand to the expected completed data, and takes its errors by differentiation. It has no use for `m`,
             `seed`, `bootstrap_by` and `chunk_size`. "bayesian" samples a proportional-hazards model with a smooth

@@ -17,7 +17,7 @@ from jaxsurv.core import (
     Shift,
     read_profile,
 )
-from jaxsurv.data import Columns
+from jaxsurv.data import Columns, read_columns
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.estimands import Estimand
 from jaxsurv.imputation import Imputations
@@ -108,9 +108,9 @@ class Analysis(Result):
             >>> analysis.estimate(js.estimands.HazardRatio("arm"), gamma="log(2) * (reason == 'withdrew')").terms
             ('arm',)
         """
-        study = self._study
-        estimator, shift = study.estimator(estimand), Shift.fixed(study.subjects, gamma)
-        found = study.evaluate(estimator, shift, ONCE)
+        study, estimator = self._study.asked(estimand)
+        shift = Shift.fixed(study.subjects, gamma)
+        found = study.engine.evaluate(estimator, shift, ONCE)
         return estimate_of(study, estimator, shift, found, study.context(estimator, shift, found))
 
     @keeps_warnings
@@ -145,9 +145,9 @@ class Analysis(Result):
             >>> sweep.summary()["estimate"].is_monotonic_increasing
             True
         """
-        study, grid = self._study, read_gammas(_SWEEP_GAMMAS if gammas is None else gammas)
+        (study, estimator), grid = self._study.asked(estimand), read_gammas(_SWEEP_GAMMAS if gammas is None else gammas)
         shift = Shift.read(study.subjects, [applies_to], gamma_offset, read_profile(profile, clock))
-        return sweep_of(study, study.estimator(estimand), shift, grid)
+        return sweep_of(study, estimator, shift, grid)
 
     @keeps_warnings
     def tipping_point(
@@ -181,8 +181,8 @@ class Analysis(Result):
             >>> point.outcome, 1 < point.hazard_ratio < 3
             ('tips', True)
         """
-        study = self._study
-        estimator, shift = study.estimator(estimand), Shift.read(study.subjects, [applies_to], gamma_offset)
+        study, estimator = self._study.asked(estimand)
+        shift = Shift.read(study.subjects, [applies_to], gamma_offset)
         return tipping_point_of(study, estimator, shift, Criterion.read(estimator.quantity, term, margin, level))
 
     @keeps_warnings
@@ -218,8 +218,9 @@ class Analysis(Result):
             >>> len(analysis.tipping_map(js.estimands.HazardRatio("arm"), applies_to=both, gammas=[-1, 0, 1]).summary())
             9
         """
-        study, grid = self._study, read_map(applies_to, MAP_GAMMAS if gammas is None else gammas)
-        estimator, shift = study.estimator(estimand), Shift.read(study.subjects, applies_to, gamma_offset)
+        grid = read_map(applies_to, MAP_GAMMAS if gammas is None else gammas)
+        study, estimator = self._study.asked(estimand)
+        shift = Shift.read(study.subjects, applies_to, gamma_offset)
         first, second = (_who(each) or f"group {k}" for k, each in enumerate(applies_to, start=1))
         criterion = Criterion.read(estimator.quantity, term, margin, level)
         return tipping_map_of(study, estimator, shift, criterion, grid, (first, second))
@@ -258,14 +259,13 @@ class Analysis(Result):
         """
         from jaxsurv.bayes import GammaPrior
 
-        study = self._study
-        estimator, shift = study.estimator(estimand), Shift.read(study.subjects, [applies_to], gamma_offset)
+        study, estimator = self._study.asked(estimand)
+        shift = Shift.read(study.subjects, [applies_to], gamma_offset)
         table, (target,) = study.subjects.sample.table, shift.targets
         belief = GammaPrior.read(prior, prior_by, correlation, table, shift.takers[0, : len(table)])
         shift = shift.by_level(belief.codes, len(belief.levels))
         points = partial(belief.draw, seed=self._seed) if study.engine.m else belief.spread
-        found, middle = study.engine.average(estimator, shift, points), np.median(points(128), axis=0)
-        study.engine.check_tail(estimator, shift, middle[None], np.sqrt(found.estimates.variance))
+        found = study.engine.average(estimator, shift, points)
         context = study.context(estimator, shift, found)
         note = f"The multiple of {target.words}{'' if target.odds else ' after censoring'} is {belief.describe()}."
         context = context._replace(notes=(context.notes[0], note, *context.notes[1:]))
@@ -315,5 +315,5 @@ class Analysis(Result):
             >>> analysis.curves(by="arm").summary(times=[24])["estimate"].round(1).tolist()
             [0.6, 0.6]
         """
-        study = self._study
+        study = self._study.comparing(read_columns("by", by))
         return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval, cause)

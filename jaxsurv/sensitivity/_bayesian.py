@@ -1,18 +1,20 @@
 """One interval that carries the doubt about γ."""
 
 from collections.abc import Mapping
+from typing import get_args
 
 from jaxsurv.assumptions import Independent
 from jaxsurv.bayes import Baseline, GammaPrior, Inference, OwnModel, Prior, Priors, Sampler, Settings
 from jaxsurv.core import Shift, read_imputations
 from jaxsurv.data import Frame, PerSubject, parse_formula, parse_right_side, read_seed, real_number
-from jaxsurv.errors import DataError, keeps_warnings
+from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.estimands import HazardRatio
 from jaxsurv.models import DataSets
 from jaxsurv.numerics import Ties
 from jaxsurv.results import Diagnostics
 from jaxsurv.sensitivity._bayesian_result import BayesianSensitivity, Belief
 from jaxsurv.sensitivity._reading import Given, read_study
+from jaxsurv.sensitivity._two_arms import Incomplete
 
 
 @keeps_warnings
@@ -41,12 +43,15 @@ def bayesian_sensitivity(
     progress: bool = True,
     model: OwnModel | None = None,
     ties: Ties = "efron",
+    missing: Incomplete = "refuse",
+    proportional: bool = False,
 ) -> BayesianSensitivity:
     """The posterior of the Cox model with no censoring before `end`, when γ has a prior.
 
     The hazard before censoring is sampled from the observed data, which say nothing about γ. For each of `m` draws a
     γ comes from the prior, the data are completed, and the Cox model is fitted; the posterior is the mixture of those
-    fits' normal approximations. For another estimand or assumption, use `analyse` with engine="bayesian".
+    fits' normal approximations. With `priors` or a `model`, it is the model's own coefficient under each draw, plus
+    what γ changes in that fit. For another estimand or assumption, use `analyse` with engine="bayesian".
 
     Args:
         formula: The proportional-hazards model before censoring, with any `strata()`.
@@ -67,6 +72,8 @@ def bayesian_sensitivity(
         m: How many completed data sets.
         model: A NumPyro model of your own that calls a `survival_model`, which then has the baseline and the priors.
         where, end, seed, progress, ties: As in `analyse`.
+        missing: A row that lacks a value is refused, or left out with "drop".
+        proportional: As in `assumptions.Independent`.
 
     Returns:
         The posterior of the log hazard ratios, which can be asked again under other priors.
@@ -78,6 +85,7 @@ def bayesian_sensitivity(
         >>> round(float(fit.summary(exponentiate=True).loc["arm", "estimate"]), 1)
         0.8
     """
+    one_of("missing", missing, get_args(Incomplete))
     sampler, settings = (
         Sampler.read(inference, chains, warmup, draws, target_accept),
         Settings(baseline, intervals, priors),
@@ -90,12 +98,14 @@ def bayesian_sensitivity(
             "With competing risks, choose an estimand and its cause: js.analyse(..., engine='bayesian').average(...)."
         )
     also = () if analysis is None else (parse_right_side(analysis, "`analysis`"),)
-    given = Given(formula, data, where, end, None, None, "drop", ties, (), {}, also)
+    given = Given(formula, data, where, end, None, None, missing, ties, (), {}, also)
+    assumption = Independent(proportional=proportional)
     options = {"m": m, "seed": seed, "chunk_size": None, "progress": progress}
-    study = read_study(given, Independent(), "bayesian", (settings if model is None else model, sampler), **options)
+    study = read_study(given, assumption, "bayesian", (settings if model is None else model, sampler), **options)
+    study, estimator = study.asked(HazardRatio(None, analysis))
     sample, shift = study.subjects.sample, Shift.read(study.subjects, [applies_to])
     gamma_prior = GammaPrior.read(prior, prior_by, correlation, sample.table, shift.takers[0, : len(sample)])
-    estimator, fitted = study.estimator(HazardRatio(None, analysis)), study.bayesian.fitted
+    fitted = study.bayesian.fitted
     fields = Belief(study, estimator, shift, gamma_prior, spread, gamma_prior.draw(m, seed)).analysed()
     entries, notes = fitted.report()
     whose = "Your own model, with a" if fitted.own else "A"
@@ -103,7 +113,12 @@ def bayesian_sensitivity(
     approximate = " (SVI approximation)" * (inference == "svi")
     return BayesianSensitivity(
         title=f"Bayesian sensitivity analysis{approximate}: posterior log hazard ratios",
-        notes=(f"{DataSets(sample).describe(sample.event.sum())} {baseline_note}", *notes, *study.shape_notes),
+        notes=(
+            f"{DataSets(sample).describe(sample.event.sum())} {baseline_note}",
+            *study.bayesian.model_notes(),
+            *notes,
+            *study.shape_notes,
+        ),
         terms=estimator.quantity.terms,
         _references=estimator.quantity.references,
         _ratio="Hazard ratio",

@@ -16,7 +16,7 @@ from jaxsurv.core import Estimator, Shift
 from jaxsurv.data import Columns, read_columns, real_number
 from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.results import Coefficients, Curves, Diagnostics, find_term
-from jaxsurv.sensitivity._completed import posterior_curves
+from jaxsurv.sensitivity._completed import curves_of
 from jaxsurv.sensitivity._study import Study
 
 if TYPE_CHECKING:
@@ -77,13 +77,17 @@ class BayesianSensitivity(Coefficients):
         study, shift = self._belief.posed()
         return study.bayesian.inference_data(self._belief.estimator, shift, self._belief.prior, "coefficient")
 
-    def probability(self, term: str, *, below: float | None = None, above: float | None = None) -> float:
-        """The posterior probability that a log hazard ratio lies within one bound or two.
+    def probability(
+        self, term: str, *, below: float | None = None, above: float | None = None, ratio: bool | None = None
+    ) -> float:
+        """The posterior probability that a hazard ratio lies within one bound or two.
 
         Args:
             term: The coefficient.
-            below: The upper bound, on the log scale.
+            below: The upper bound.
             above: The lower bound. Give either or both.
+            ratio: True if the bounds are ratios, and False if they are logs. A bound of 0 or less can only be a log,
+                and needs neither.
 
         Returns:
             The probability.
@@ -92,10 +96,10 @@ class BayesianSensitivity(Coefficients):
             >>> import jaxsurv as js
             >>> options = {"prior": js.elicit({0.05: 0.8, 0.95: 3.0}), "applies_to": "reason == 'lost'", "end": "end"}
             >>> fit = js.bayesian_sensitivity("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
-            >>> fit.probability("arm", below=0) > 0.9
+            >>> fit.probability("arm", below=1, ratio=True) > 0.9
             True
         """
-        return self._probability(term, below, above)
+        return self._probability(term, below, above, ratio)
 
     def with_prior(
         self, prior: Priors, *, correlation: float | None = None, spread: float | None = None
@@ -168,7 +172,9 @@ class BayesianSensitivity(Coefficients):
             >>> fit.kaplan_meier(by="arm").summary(times=[24])["estimate"].is_monotonic_increasing
             True
         """
-        curves = posterior_curves(*self._belief.posed(), self._belief.gammas, by)
+        belief = self._belief
+        study, shift = belief._replace(study=belief.study.comparing(read_columns("by", by))).posed()
+        curves = curves_of(dataclasses.replace(study, engine=study.bayesian.given(belief.gammas)), shift, by, "plain")
         return dataclasses.replace(curves, notes=(*curves.notes, self._assumption()), warnings=self.warnings)
 
     def _factor(self) -> str:

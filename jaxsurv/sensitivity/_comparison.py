@@ -167,10 +167,10 @@ def compare_methods(
     rows = sample.table.frame if auxiliaries.given is None else auxiliaries.given
     modelled: dict[str, Any] = {"censoring": censoring, "administrative": ~auxiliaries.dropouts(administrative)}
     varying = {"visits": visits, "id": id, "visit_time": visit_time}
-    random = {"seed": seed, "progress": progress}
+    random, imputing = {"seed": seed, "progress": progress}, {"m": m, "missing": "drop"}
     options: dict[Any, dict[str, Any]] = {
-        impute_risk_score: modelled | varying | random | {"m": m},
-        impute_parametric: random | {"m": m},
+        impute_risk_score: modelled | varying | random | imputing,
+        impute_parametric: random | imputing,
         ipcw: modelled | varying | random,
         aipcw: modelled,
     }

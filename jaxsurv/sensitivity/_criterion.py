@@ -24,6 +24,27 @@ class Verdicts(NamedTuple):
     """The Monte Carlo error of `room`."""
 
 
+def side_of(bound: float, null: float | None, estimate: float, benefit: int) -> float:
+    """Return +1 if the claim is that the estimand lies above the `bound`, and −1 if below.
+
+    A margin of non-inferiority is to be cleared towards `null`, which is no difference. One on the side of `benefit`
+    that the estimate has passed is a margin of superiority, and is to be cleared away from it.
+    """
+    superior = null is not None and benefit * (bound - null) > 0 and benefit * (estimate - bound) > 0
+    towards = estimate if null is None or bound == null or superior else null
+    return float(np.sign(towards - bound) or 1.0)
+
+
+def warn_of_far_side(margin: float | None, side: float, beyond: bool) -> None:
+    """Warn if the whole interval lies `beyond` the margin, which is what a margin with the wrong sign looks like."""
+    if beyond:
+        warn(
+            f"With no shift, the whole interval lies {'below' if side > 0 else 'above'} the margin {margin:g}. It is "
+            "read as the largest loss allowed, of the later level against the reference, and is to be cleared towards "
+            "no difference. Check its direction."
+        )
+
+
 @dataclass(frozen=True)
 class Criterion:
     """`side` is +1 if the claim is that the estimate lies above the null."""
@@ -66,7 +87,7 @@ class Criterion:
 
     def subject(self, contrast: str | None = None) -> str:
         """Such as "hazard ratio for arm"."""
-        return f"{self.quantity.label} for {contrast or self.term}"
+        return f"{'unadjusted ' if self.quantity.unadjusted else ''}{self.quantity.label} for {contrast or self.term}"
 
     @property
     def claim(self) -> str:
@@ -76,16 +97,12 @@ class Criterion:
         return f"{'above' if self.side > 0 else 'below'} the margin {self.margin:g} at {100 * self.level:g}% confidence"
 
     def facing(self, unshifted: Evaluated) -> "Criterion":
-        """With its side. A margin is to be cleared towards no difference; it warns if the other way seems meant."""
-        null, estimate = self.quantity.null, unshifted.estimates.value[0, self.place]
-        towards = estimate if self.margin is None or null is None else null
-        chosen = dataclasses.replace(self, side=float(np.sign(towards - self.null) or 1.0))
-        if self.margin is not None and dataclasses.replace(self, side=-chosen.side).judge(unshifted).room[0] > 0:
-            warn(
-                f"With no shift, the whole interval lies {'below' if chosen.side > 0 else 'above'} the margin "
-                f"{self.margin:g}. A margin is the largest loss allowed, of the later level against the reference, "
-                "and is to be cleared towards no difference. Check its direction."
-            )
+        """Return the criterion with its side, which `side_of` takes from the estimate with no shift."""
+        estimate = unshifted.estimates.value[0, self.place]
+        chosen = dataclasses.replace(self, side=side_of(self.null, self.quantity.null, estimate, self.quantity.benefit))
+        if self.margin is not None:
+            beyond = dataclasses.replace(self, side=-chosen.side).judge(unshifted).room[0] > 0
+            warn_of_far_side(self.margin, chosen.side, beyond)
         return chosen
 
     def judge(self, found: Evaluated, level: float | None = None) -> Verdicts:

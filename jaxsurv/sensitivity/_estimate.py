@@ -51,13 +51,22 @@ class Estimate(Coefficients):
             raise DataError(f"There is no posterior. Use {spelt('engine', 'bayesian')}.")
         return self._idata()
 
-    def probability(self, term: str | None = None, *, below: float | None = None, above: float | None = None) -> float:
+    def probability(
+        self,
+        term: str | None = None,
+        *,
+        below: float | None = None,
+        above: float | None = None,
+        ratio: bool | None = None,
+    ) -> float:
         """From the Bayesian engine: the posterior probability that a contrast lies within one bound or two.
 
         Args:
             term: Which contrast, if there are several.
-            below: The upper bound, on the scale of `estimates`: a log for a ratio.
+            below: The upper bound.
             above: The lower bound. Give either or both.
+            ratio: For a ratio, True if the bounds are ratios, and False if they are logs. A bound of 0 or less can only
+                be a log, and needs neither.
 
         Returns:
             The probability.
@@ -66,10 +75,10 @@ class Estimate(Coefficients):
             >>> import jaxsurv as js
             >>> trial = js.datasets.trial()
             >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="bayesian")
-            >>> analysis.estimate(js.estimands.HazardRatio("arm")).probability(below=0) > 0.9
+            >>> analysis.estimate(js.estimands.HazardRatio("arm")).probability(below=1, ratio=True) > 0.9
             True
         """
-        return self._probability(self.terms[self._place(term)], below, above)
+        return self._probability(self.terms[self._place(term)], below, above, ratio)
 
     def _known_fates(self) -> tuple[FrameSubjects, Fates]:
         if self._fates is None:

@@ -14,7 +14,7 @@ from jaxsurv.errors import DataError, keeps_warnings, spelt
 from jaxsurv.models import Outcomes
 from jaxsurv.numerics import Ties
 from jaxsurv.results import Coefficients, Result
-from jaxsurv.sensitivity._two_arms import TwoArms
+from jaxsurv.sensitivity._two_arms import Incomplete, TwoArms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -98,6 +98,7 @@ def extreme_cases(
     where: PerSubject | None = None,
     end: PerSubject | None = None,
     ties: Ties = "efron",
+    missing: Incomplete = "refuse",
 ) -> Cases:
     """The Cox model in the worst and the best case for the treatment, which are γ = ±∞ by arm.
 
@@ -110,6 +111,7 @@ def extreme_cases(
         arm: The column of the arms.
         reference: The control level.
         where, end, ties: As in `analyse`.
+        missing: A row that lacks a value is refused, or left out with "drop".
 
     Returns:
         The cases "observed", "worst_case" and "best_case".
@@ -121,7 +123,7 @@ def extreme_cases(
         >>> cases.summary()["estimate"].idxmax()
         'worst_case'
     """
-    arms = TwoArms.read(formula, data, arm, reference, where, end, ties)
+    arms = TwoArms.read(formula, data, arm, reference, where, end, ties, missing)
     note = "In the worst case treated dropouts fail as they leave, and controls never do. The best is the reverse."
     return _cases(arms, "The worst and the best case", note, extreme_outcomes(arms))
 
@@ -161,13 +163,14 @@ def event_at_next_visit(
     where: PerSubject | None = None,
     end: PerSubject | None = None,
     ties: Ties = "efron",
+    missing: Incomplete = "refuse",
 ) -> Cases:
     """The Cox model if each dropout had the event at the first scheduled visit after they left.
 
     A dropout with no such visit by their `end` stays censored.
 
     Args:
-        formula, data, arm, reference, where, end, ties: As in `extreme_cases`.
+        formula, data, arm, reference, where, end, ties, missing: As in `extreme_cases`.
         visits: The time between visits, counted from time 0, or a list of their times.
 
     Returns:
@@ -180,6 +183,6 @@ def event_at_next_visit(
         >>> cases.summary()["events"].idxmax()
         'next_visit'
     """
-    arms = TwoArms.read(formula, data, arm, reference, where, end, ties)
+    arms = TwoArms.read(formula, data, arm, reference, where, end, ties, missing)
     note = "A dropout fails at the first visit after they left, and stays censored if there is none by their end."
     return _cases(arms, "An event at the next scheduled visit", note, next_visit_outcomes(arms, visits))

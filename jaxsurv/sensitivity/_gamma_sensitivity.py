@@ -1,5 +1,6 @@
 """The γ sweep of a whole Cox model in one call, beside the standard analysis and the two extremes."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -114,6 +115,8 @@ class GammaSensitivity(Sweep):
 
 
 def _standard(subjects: FrameSubjects, terms: str | None, cause: object) -> CoxFit:
+    subjects = copy.copy(subjects)
+    subjects.missing = "drop"
     with gathering_warnings():
         complete = subjects.complete_in(terms or subjects.sample.right.text, ())
     if dropped := len(subjects) - len(complete):
@@ -147,10 +150,11 @@ def gamma_sensitivity(
     profile: ProfileFunction | None = None,
     clock: Clock | None = None,
     parameters: Parameters = "bootstrap",
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: bool = False,
     weights: PerSubject | None = None,
     id: str | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     cause: object = None,
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
@@ -159,16 +163,16 @@ def gamma_sensitivity(
 ) -> GammaSensitivity:
     """The pooled Cox model at each γ: `analyse(...).sweep(HazardRatio(None, analysis), ...)` (Jackson 2014, Section 4).
 
-    Each row is what `impute_gamma(...).cox(analysis)` gives at that γ with the same seed.
+    Each row is what `impute_gamma(...).cox(analysis)` gives at that γ with the same seed, unless
+    `analysis` has a term that the formula lacks, which is then added to the imputation model.
 
     Args:
         formula, data, where, end, m, seed, ties, bootstrap_by, engine, variance, chunk_size, progress: As in `analyse`.
-        applies_to, gammas, gamma_offset, profile, clock: As in `Analysis.sweep`. A plain `applies_to=1` shifts everyone
-            who is imputed: without `where` or `end`, even those who merely reached the study's end.
+        applies_to, gammas, gamma_offset, profile, clock: As in `Analysis.sweep`.
         analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
         weights, id, missing: As in `analyse`. The `standard` analysis drops the rows that lack a covariate.
         cause: With competing risks, the one whose cause-specific hazard is modelled.
-        parameters, tail: As in `assumptions.Independent`.
+        parameters, tail, proportional: As in `assumptions.Independent`.
 
     Returns:
         The sweep of every coefficient.
@@ -187,15 +191,13 @@ def gamma_sensitivity(
     """
     grid, shape = read_gammas(gammas), read_profile(profile, clock)
     terms = None if analysis is None else parse_right_side(analysis, "`analysis`").text
-    study = analyse(
-        formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
+    assume = Independent(tail=tail, parameters=parameters, proportional=proportional)
+    study, estimator = analyse(
+        formula, data, assume=assume, where=where, end=end, m=m, ties=ties,
         seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
         progress=progress, weights=weights, id=id, missing=missing,
-    )._study  # fmt: skip
-    shift, estimator = (
-        Shift.read(study.subjects, [applies_to], gamma_offset, shape),
-        study.estimator(HazardRatio(None, terms, cause=cause)),
-    )
+    )._study.asked(HazardRatio(None, terms, cause=cause))  # fmt: skip
+    shift = Shift.read(study.subjects, [applies_to], gamma_offset, shape)
     return GammaSensitivity(
         **vars(sweep_of(study, estimator, shift, grid)),
         _fit_standard=partial(_standard, study.subjects, terms, cause),

@@ -16,13 +16,12 @@ from jaxsurv.assumptions import (
     RiskScore,
     Tail,
 )
-from jaxsurv.core import ByCause, Clock, ProfileFunction, Shift
+from jaxsurv.core import ByCause, Clock, ProfileFunction
 from jaxsurv.data import Columns, Frame, PerSubject
 from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.imputation import Imputations, Missing
 from jaxsurv.numerics import Distribution, Method, Model, Ties
 from jaxsurv.sensitivity._analyse import analyse
-from jaxsurv.sensitivity._completed import imputations_of
 
 ReferenceMethod = Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]
 
@@ -42,10 +41,11 @@ def impute_gamma(
     profile: ProfileFunction | None = None,
     clock: Clock | None = None,
     parameters: Parameters = "bootstrap",
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: bool = False,
     weights: PerSubject | None = None,
     id: str | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Imputations:
@@ -58,7 +58,7 @@ def impute_gamma(
             censoring time, and −∞ is censoring at `end`. A function stands for `gamma=1, profile=function`.
         profile: A function from an array of times to an array. The log hazard ratio becomes `gamma * profile(t)`.
         clock: The time that `profile` is given: "since_censoring" or "study".
-        parameters, tail: As in `assumptions.Independent`.
+        parameters, tail, proportional: As in `assumptions.Independent`.
 
     Returns:
         The completed data sets, with the analyses that pool over them.
@@ -73,7 +73,7 @@ def impute_gamma(
     if callable(gamma) and profile is None:
         profile = gamma
         gamma = 1.0
-    assume = Independent(tail=tail, parameters=parameters)
+    assume = Independent(tail=tail, parameters=parameters, proportional=proportional)
     analysis = analyse(
         formula, data, assume=assume, where=where, end=end, m=m, ties=ties, seed=seed, bootstrap_by=bootstrap_by,
         weights=weights, id=id, missing=missing, chunk_size=chunk_size, progress=progress,
@@ -95,18 +95,18 @@ def impute_reference(
     seed: int = 0,
     gamma: ByCause = 0,
     stopped: str | None = None,
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: bool = False,
     bootstrap_by: Columns | None = None,
     weights: PerSubject | None = None,
     id: str | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     progress: bool = True,
 ) -> Imputations:
     """Impute dropouts by reference to another arm, or to those who stopped treatment and stayed in follow-up.
 
     Pooled errors are Rubin's: they keep the share of information lost to dropout what it is under independent
-    censoring, and exceed the estimator's repeated-sampling errors. A pooled fit contrasts with the arm's first level,
-    and warns if that is not `reference`.
+    censoring, and exceed the estimator's repeated-sampling errors. A pooled fit contrasts with `reference`.
 
     Args:
         formula, data, where, end, m, seed, bootstrap_by, weights, id, missing, progress: As in `analyse`.
@@ -116,7 +116,8 @@ def impute_reference(
         gamma: A further log hazard ratio after censoring, by subject.
         stopped: For "retrieved_dropout", the column with each subject's time of stopping treatment; missing if they
             did not.
-        tail: As in `assumptions.Independent`. The Weibull hazard of "copy_increments" always goes on.
+        tail, proportional: As in `assumptions.Independent`. "copy_increments" has a Weibull model for each arm, whose
+            hazard always goes on.
 
     Returns:
         The completed data sets, with the analyses that pool over them.
@@ -130,25 +131,23 @@ def impute_reference(
     one_of("method", method, ("jump_to_reference", "copy_increments", "retrieved_dropout"))
     if stopped is not None and method != "retrieved_dropout":
         raise DataError("`stopped` is only for method='retrieved_dropout'.")
-    assume = reference_based(method, arm, reference, stopped, tail)
-    study = analyse(
+    assume = reference_based(method, arm, reference, stopped, tail, proportional)
+    found = analyse(
         formula, data, assume=assume, where=where, end=end, m=m, seed=seed, bootstrap_by=bootstrap_by,
         progress=progress, weights=weights, id=id, missing=missing,
-    )._study  # fmt: skip
-    study = dataclasses.replace(study, compared=study.engine.subjects, compare=lambda subjects: subjects)
-    found = imputations_of(study, Shift.fixed(study.subjects, gamma))
-    return dataclasses.replace(found, title=f"{found.title}, with Rubin's variance", _control=(arm, reference))
+    ).imputations(gamma)  # fmt: skip
+    return dataclasses.replace(found, title=f"{found.title}, with Rubin's variance")
 
 
 def reference_based(
-    method: ReferenceMethod, arm: str, reference: object, stopped: str | None, tail: Tail
+    method: ReferenceMethod, arm: str, reference: object, stopped: str | None, tail: Tail, proportional: bool = False
 ) -> Assumption:
     """The assumption that a method's name stands for."""
     if method == "retrieved_dropout":
-        return RetrievedDropout(stopped, arm, reference, tail)  # type: ignore[arg-type]
-    return (
-        JumpToReference(arm, reference, tail=tail) if method == "jump_to_reference" else CopyIncrements(arm, reference)
-    )
+        return RetrievedDropout(stopped, arm, reference, tail, proportional=proportional)  # type: ignore[arg-type]
+    if method == "jump_to_reference":
+        return JumpToReference(arm, reference, tail=tail, proportional=proportional)
+    return CopyIncrements(arm, reference)
 
 
 @keeps_warnings
@@ -166,7 +165,7 @@ def impute_parametric(
     parameters: Parameters = "bootstrap",
     bootstrap_by: Columns | None = None,
     weights: PerSubject | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Imputations:
@@ -216,6 +215,7 @@ def impute_risk_score(
     id: str | None = None,
     visit_time: str | None = None,
     administrative: PerSubject | None = None,
+    missing: Missing = "refuse",
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Imputations:
@@ -223,7 +223,7 @@ def impute_risk_score(
 
     Args:
         formula: The working model for the event, such as `"Surv(time, event) ~ age + log(bili)"`.
-        data, where, end, m, seed, chunk_size, progress: As in `analyse`.
+        data, where, end, m, seed, missing, chunk_size, progress: As in `analyse`.
         censoring, by, model, method, neighbors, censoring_weight, bootstrap, visits, id, visit_time, administrative:
             As in `assumptions.RiskScore`.
 
@@ -241,6 +241,7 @@ def impute_risk_score(
         by, censoring, model, method, neighbors, censoring_weight, bootstrap, visits, id, visit_time, administrative
     )
     analysis = analyse(
-        formula, data, assume=assume, where=where, end=end, m=m, seed=seed, chunk_size=chunk_size, progress=progress
-    )
+        formula, data, assume=assume, where=where, end=end, m=m, seed=seed, missing=missing, chunk_size=chunk_size,
+        progress=progress,
+    )  # fmt: skip
     return analysis.imputations()

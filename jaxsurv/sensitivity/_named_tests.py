@@ -92,10 +92,11 @@ def tipping_point(
     ties: Ties = "efron",
     bootstrap_by: Columns | None = None,
     parameters: Parameters = "bootstrap",
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: bool = False,
     weights: PerSubject | None = None,
     id: str | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     cause: object = None,
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
@@ -111,7 +112,7 @@ def tipping_point(
         test: "cox"; "logrank", with the model's strata; or "rmst", unadjusted.
         tau: The horizon of the restricted mean.
         analysis: The right-hand side of the model fitted to the completed data; by default the formula's own.
-        parameters, tail: As in `assumptions.Independent`.
+        parameters, tail, proportional: As in `assumptions.Independent`.
         weights, id, missing: As in `analyse`.
         cause: With competing risks, the one whose hazard is tested.
 
@@ -131,8 +132,9 @@ def tipping_point(
         ('tips', True)
     """
     check_test(test, tau, margin)
+    assume = Independent(tail=tail, parameters=parameters, proportional=proportional)
     fitted = analyse(
-        formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
+        formula, data, assume=assume, where=where, end=end, m=m, ties=ties,
         seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
         progress=progress, weights=weights, id=id, missing=missing,
     )  # fmt: skip
@@ -162,10 +164,11 @@ def tipping_map(
     ties: Ties = "efron",
     bootstrap_by: Columns | None = None,
     parameters: Parameters = "bootstrap",
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: bool = False,
     weights: PerSubject | None = None,
     id: str | None = None,
-    missing: Missing = "drop",
+    missing: Missing = "refuse",
     cause: object = None,
     engine: EngineName = "imputation",
     variance: Variance = "rubin",
@@ -177,7 +180,7 @@ def tipping_map(
     Args:
         formula, data, where, end, m, seed, ties, bootstrap_by, engine, variance, chunk_size, progress: As in `analyse`.
         applies_to, gammas, gamma_offset, margin, level: As in `Analysis.tipping_map`.
-        term, test, tau, analysis, parameters, tail, weights, id, missing, cause: As in `tipping_point`.
+        term, test, tau, analysis, parameters, tail, proportional, weights, id, missing, cause: As in `tipping_point`.
 
     Returns:
         The contrast at each pair of γ, and the boundary.
@@ -189,8 +192,9 @@ def tipping_map(
         9
     """
     check_test(test, tau, margin)
+    assume = Independent(tail=tail, parameters=parameters, proportional=proportional)
     fitted = analyse(
-        formula, data, assume=Independent(tail=tail, parameters=parameters), where=where, end=end, m=m, ties=ties,
+        formula, data, assume=assume, where=where, end=end, m=m, ties=ties,
         seed=seed, bootstrap_by=bootstrap_by, engine=engine, variance=variance, chunk_size=chunk_size,
         progress=progress, weights=weights, id=id, missing=missing,
     )  # fmt: skip

@@ -22,6 +22,7 @@ from jaxsurv.estimands import (
     Rule,
     SumsEstimator,
     area,
+    common_start,
     group_curves,
     group_curves_of_cause,
     height,
@@ -54,7 +55,7 @@ class _Reader:
         self._engine, self._subjects, self._groups, self._shift, self._cause = engine, subjects, groups, shift, cause
         self._variances: dict[float, Floats] = {}
 
-    def _estimator(self, rule: Rule, setting: float | Floats, terms: int) -> Estimator:
+    def _estimator(self, rule: Rule, setting: float | Floats, terms: int) -> SumsEstimator:
         quantity = Quantity(label="survival curve", terms=("a group",) * terms)
         estimator = SumsEstimator(self._subjects, self._groups, quantity, rule, setting)
         estimator.cause, estimator.has_variance, estimator.again = self._cause, self._cause is None, lambda _: estimator
@@ -66,14 +67,18 @@ class _Reader:
 
     def curves(self) -> list[tuple[Floats, Floats, float]]:
         """Each group's steps and heights, as a mean over the data sets; and how long it is followed in all of them."""
-        found, curves = self._engine.read(self._at(np.zeros(1)), self._shift, detailed=True)[0], []
+        parts, curves = self._engine.read(self._at(np.zeros(1)), self._shift, detailed=True)[0], []
         for group in range(self._groups.count):
-            survival = found.survival[:, group]
-            falls = np.diff(survival, prepend=1.0)
-            time, place = np.unique(found.time[:, group][falls < -1e-13], return_inverse=True)
-            mean = 1 + np.cumsum(np.bincount(place, falls[falls < -1e-13], time.size)) / len(survival)
-            mean[-1:] *= survival[:, -1].any()
-            curves.append((time, mean.clip(0), float(found.last[:, group].min())))
+            times, falls = [], []
+            for weight, found in parts:
+                steps = np.diff(found.survival[:, group], prepend=1.0)
+                times.append(found.time[:, group][steps < -1e-13])
+                falls.append(steps[steps < -1e-13] * weight / len(steps))
+            time, place = np.unique(np.concatenate(times), return_inverse=True)
+            mean = np.minimum.accumulate(1 + np.cumsum(np.bincount(place, np.concatenate(falls), time.size)))
+            completed = parts[0][1]
+            mean[-1:] *= completed.survival[:, group, -1].any()
+            curves.append((time, mean.clip(0, 1), float(completed.last[:, group].min())))
         return curves
 
     def variances(self, times: Floats) -> Floats:
@@ -88,7 +93,7 @@ class _Reader:
     def areas(self, tau: float, differences: bool) -> Estimates:
         rule = Contrasted(area, "difference" if differences else None)
         estimator = self._estimator(rule, tau, self._groups.count - differences)
-        estimator.landmark = tau
+        estimator.landmark, estimator.start = tau, common_start(self._subjects, self._groups)
         return jax.tree.map(lambda values: values[0], self._engine.evaluate(estimator, self._shift, ONCE).estimates)
 
 
@@ -128,7 +133,7 @@ class ReadCurves(Curves):
 
     def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
         """Every step, with the variance interpolated between some of them."""
-        grid = np.unique([0.0, *thinned(curve.step_times()), curve.last_time])
+        grid = np.unique([curve.first_entry, *thinned(curve.step_times()), curve.last_time])
         knots = np.unique([0.0, *self._default_times(curve)])
         heights = curve.heights(grid)[0]
         return grid, Estimates(heights, np.interp(-heights, -curve.heights(knots)[0], curve.variances(knots)[0]))

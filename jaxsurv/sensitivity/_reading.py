@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.analytic import AnalyticEngine
 from jaxsurv.assumptions import Assumption, BySubject
-from jaxsurv.core import EngineName, FrameSubjects, Prepared, Report, is_weighted, read_follow_up, read_shapes
+from jaxsurv.core import Engine, EngineName, FrameSubjects, Prepared, Report, is_weighted, read_follow_up, read_shapes
 from jaxsurv.data import (
     Frame,
     PerSubject,
@@ -19,6 +19,7 @@ from jaxsurv.data import (
     per_subject,
     read_columns,
     read_sample,
+    unless_dropped,
 )
 from jaxsurv.errors import DataError, gathering_warnings, spelt
 from jaxsurv.imputation import (
@@ -29,7 +30,7 @@ from jaxsurv.imputation import (
     read_gaps,
     stand_ins,
 )
-from jaxsurv.numerics import Ties
+from jaxsurv.numerics import TIE_TOLERANCE, TINY, Ties
 from jaxsurv.sensitivity._study import Study
 
 if TYPE_CHECKING:
@@ -61,10 +62,10 @@ class Given(NamedTuple):
     within: tuple[str, ...]
     named: Mapping[str, object]
     also: tuple[RightSide, ...] = ()
-    """A row that lacks any of these terms is dropped too."""
+    """Further terms that every row must have."""
 
 
-def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
+def _read_subjects(given: Given, assumption: Assumption, imputes: bool) -> tuple[FrameSubjects, list[str]]:
     """The rows that have all that is read, but for the covariates that are to be imputed; and those covariates."""
     needs, ids = assumption._needs(given.formula, given.data), read_columns("id", given.id)
     if len(ids) > 1:
@@ -74,8 +75,9 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
         others = [*by, *assumption._references(), *(factor.expr for each in needs.rights for factor in each.factors)]
         if names := incomplete_columns(parse_formula(needs.formula)[1], others, table):
             data = table.frame.assign(**stand_ins(names, table))
-    options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True}
-    sample = read_sample(needs.formula, data, also=needs.rights + given.also, by=by, **options)
+    options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True, "keep_empty": True}
+    refusal = unless_dropped(given.missing, imputes)
+    sample = read_sample(needs.formula, data, also=needs.rights + given.also, by=by, refusal=refusal, **options)
     if names:
         sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
     sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table)
@@ -86,9 +88,18 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     if given.end is not None:
         ends = per_subject("end", given.end, sample.table, follow_up.imputed)
         stayed = final & ~sample.event & ~is_later(ends, sample.time) & (ends != 0)
-    subjects = FrameSubjects(sample, follow_up, rowwise, given.ties, given.data, stayed)
-    subjects.named = {*given.named, *assumption._references()}
-    return assumption.selected(subjects) if isinstance(assumption, BySubject) else subjects, names
+    if sample.start is not None:
+        # Whoever leaves as they enter is at risk for an instant, which holds no observed event, so that they can fail.
+        instant = follow_up.imputed & ~is_later(sample.time, sample.start)
+        later = np.maximum(sample.time * (1 + 4 * TIE_TOLERANCE), TINY)
+        sample = dataclasses.replace(sample, time=np.where(instant, later, sample.time))
+    subjects = FrameSubjects(sample, follow_up, rowwise, given.ties, Table.of(given.data).frame, stayed)
+    subjects.named = tuple({**given.named, **assumption._references()})
+    subjects.missing, subjects.planned = given.missing, given.end is not None
+    subjects = assumption.selected(subjects) if isinstance(assumption, BySubject) else subjects
+    if not assumption._ignorable:
+        subjects.require_end()
+    return subjects, names
 
 
 def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str) -> None:
@@ -119,7 +130,7 @@ def read_study(
     **options: Any,
 ) -> Study:
     """The `options` are the imputation engine's, and `bayesian` has what the Bayesian one needs besides."""
-    subjects, names = _read_subjects(given, assumption)
+    subjects, names = _read_subjects(given, assumption, imputes=engine == "imputation")
     implied = {name: level for name, level in assumption._references().items() if name not in given.named}
 
     def compare(subjects: FrameSubjects) -> FrameSubjects:
@@ -128,21 +139,30 @@ def read_study(
     options |= {"within": given.within, "shared": isinstance(assumption, BySubject) and len(assumption.distinct) > 1}
     if names:
         _refuse_with_gaps(subjects, engine, options["variance"])
-        filled = subjects.with_columns(stand_ins(names, subjects.sample.table))
-        filled.design()
-        with gathering_warnings():  # they would be about the values that are tried
-            gaps = read_gaps(names, subjects, filled)
-        prepare = assumption._for if subjects.cohort.imputed.any() else lambda _: _NO_MODEL
-        chained = CovariateEngine(filled, gaps, prepare, **options)
-        return Study(subjects, compare(filled), compare, assumption, chained)
-    if bayesian is not None:
-        from jaxsurv.bayes import read_engine
 
-        own = {name: options[name] for name in ("m", "seed", "chunk_size", "progress")}
-        sampling, modelled = read_engine(subjects, assumption, *bayesian, **own)
-        return Study(subjects, compare(subjects), compare, assumption, sampling, own_modelled=modelled)
-    prepared, compared = assumption._for(subjects), compare(subjects)
-    if engine == "imputation":
-        return Study(subjects, compared, compare, assumption, ImputationEngine(subjects, prepared, **options))
-    solving = AnalyticEngine(subjects, prepared, variance=options["variance"], progress=options["progress"])
-    return Study(subjects, compared, compare, assumption, solving)
+    def filled(subjects: FrameSubjects) -> FrameSubjects:
+        return subjects.with_columns(stand_ins(names, subjects.sample.table)) if names else subjects
+
+    def build(subjects: FrameSubjects) -> Study:
+        whole, modelled = filled(subjects), None
+        chosen: Engine
+        if names:
+            whole.design()
+            with gathering_warnings():  # they would be about the values that are tried
+                gaps = read_gaps(names, subjects, whole)
+            prepare = assumption._for if subjects.cohort.imputed.any() else lambda _: _NO_MODEL
+            chosen = CovariateEngine(whole, gaps, prepare, **options)
+        elif bayesian is not None:
+            from jaxsurv.bayes import read_engine
+
+            own = {name: options[name] for name in ("m", "seed", "chunk_size", "progress")}
+            chosen, modelled = read_engine(subjects, assumption, *bayesian, **own)
+        elif engine == "imputation":
+            chosen = ImputationEngine(subjects, assumption._for(subjects), **options)
+        else:
+            own = {name: options[name] for name in ("variance", "progress")}
+            chosen = AnalyticEngine(subjects, assumption._for(subjects), **own)
+        return Study(subjects, compare(whole), compare, assumption, chosen, build, built, own_modelled=modelled)
+
+    built: dict[object, Study] = {}
+    return build(subjects)

@@ -80,10 +80,8 @@ class ShapedImputations(Imputations):
         if ties not in (None, self._ties):
             raise DataError(f"With these data the analysis takes the imputation's rule for ties. Impute with {ties=}.")
         study, estimator = self._study, self._study.estimator(HazardRatio(None, terms, cause=cause))
-        found = study.evaluate(estimator, self._shift, ONCE)
-        fit = estimate_of(study, estimator, self._shift, found, study.context(estimator, self._shift, found))
-        self._check_control(terms, fit)
-        return fit
+        found = study.engine.evaluate(estimator, self._shift, ONCE)
+        return estimate_of(study, estimator, self._shift, found, study.context(estimator, self._shift, found))
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:

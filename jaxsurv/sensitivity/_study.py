@@ -1,17 +1,27 @@
 """The subjects, the assumption and the engine of one analysis, and the steps that all its questions share."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from jaxsurv.arrays import Floats
-from jaxsurv.assumptions import Assumption
-from jaxsurv.core import Engine, Estimator, Evaluated, FrameSubjects, Modelled, Shift, is_weighted, warn_of_omitted
-from jaxsurv.data import listing, plural, show
-from jaxsurv.errors import DataError, JaxsurvWarning, spelt
+from jaxsurv.assumptions import Assumption, BySubject
+from jaxsurv.core import (
+    Engine,
+    Estimator,
+    Evaluated,
+    FrameSubjects,
+    Modelled,
+    Shift,
+    grouping_columns,
+    is_weighted,
+    omitted_terms,
+    warn_of_omitted,
+)
+from jaxsurv.data import as_factor_term, columns_read, listing, plural
+from jaxsurv.errors import DataError, JaxsurvWarning, gathering_warnings, spelt
 from jaxsurv.estimands import read_estimand
 from jaxsurv.results import Diagnostics
 
@@ -45,10 +55,16 @@ class Study:
     compare: Callable[[FrameSubjects], FrameSubjects]
     assumption: Assumption
     engine: Engine
+    build: "Callable[[FrameSubjects], Study]"
+    """Makes the same study for a question that needs another model."""
+    built: "dict[object, Study]"
+    """Those that it has made, which keep their fits."""
     warnings: tuple[JaxsurvWarning, ...] = ()
     """Those of reading the data, which every result carries."""
     own_modelled: Modelled | None = None
-    """If the draws may come from other terms than the formula's."""
+    """If the draws come from a NumPyro model of the user's, whose terms cannot change."""
+    added: tuple[str, ...] = ()
+    """The terms that the question in hand has added to the formula."""
 
     @property
     def imputed(self) -> int:
@@ -56,7 +72,74 @@ class Study:
 
     @property
     def modelled(self) -> Modelled:
-        return self.assumption._modelled(self.subjects.sample) if self.own_modelled is None else self.own_modelled
+        if self.own_modelled is not None:
+            return self.own_modelled
+        return self._carried(self.subjects, self.assumption._apart(self.engine.subjects))
+
+    def _carried(self, subjects: FrameSubjects, apart: Sequence[str]) -> Modelled:
+        """Return the effects that the draws carry. The Bayesian engine's groups need a term to differ in level."""
+        groups = grouping_columns((*apart, *self.assumption._by), subjects.sample.table).values()
+        effects = self.assumption._modelled(subjects.sample)
+        return effects if self.engine.variance == "posterior" else (*effects, frozenset[str]().union(*groups))
+
+    def _model_of(self, subjects: FrameSubjects) -> object:
+        """Return all that the model depends on and that a question may change."""
+        parts = self.assumption.distinct if isinstance(self.assumption, BySubject) else [self.assumption]
+        return subjects.sample.right.text, *(frozenset(each._apart(subjects)) for each in parts)
+
+    def _widened(self, asked: Mapping[str, frozenset[str]], apart: Sequence[str]) -> list[str]:
+        """Return the terms that are `asked` about and that the draws would ignore, if the model can take them."""
+        if not self.assumption._fits_formula or self.own_modelled is not None:
+            return []
+        return omitted_terms(asked, self._carried(self.subjects, apart))
+
+    def comparing(self, groups: Sequence[str], terms: Sequence[str] = ()) -> "Study":
+        """Return the study whose model tells these groups apart, and has these further terms."""
+        if not terms and self.anchored and self.bayesian.fitted.own:
+            return self
+        subjects = self.subjects.with_terms(terms) if terms else self.subjects
+        table = subjects.sample.table
+        gaps = {gap.name for gap in getattr(self.engine, "gaps", ())}
+        whole = [text for text, read in grouping_columns(groups, table).items() if not read & gaps]
+        if (kept := subjects.complete_in(None, whole)) is not subjects:
+            subjects, kept.rows = kept, None
+        subjects = subjects.comparing(groups)
+        stand_in = self.engine.subjects.comparing(groups) if gaps else subjects
+        lacking = self._widened(grouping_columns(groups, table), self.assumption._apart(stand_in))
+        if lacking := [as_factor_term(text, table) for text in lacking if subjects.groups([text]).count > 1]:
+            present = set(subjects.sample.right.columns(table))
+            lacking = [text for text in lacking if not set(columns_read(text, table)) <= present]
+            subjects = subjects.with_terms(lacking) if lacking else subjects
+        key = subjects.sample.right.text, len(subjects), self._model_of(stand_in)
+        if key == (self.subjects.sample.right.text, len(self.subjects), self._model_of(self.engine.subjects)):
+            return self
+        if key not in self.built:
+            self.built[key] = self.build(subjects)
+        return dataclasses.replace(self.built[key], warnings=self.warnings, added=(*terms, *lacking))
+
+    def estimator(self, estimand: object) -> Estimator:
+        """Return the estimator for this very model. It warns of an effect that the model's draws do not carry."""
+        checked = read_estimand(estimand)
+        estimator = checked._for(self.compared)
+        estimator.again = lambda subjects: checked._prepare(self.compare(subjects))
+        if self.anchored and (omitted := omitted_terms(checked._asks(self.subjects.sample), self.modelled)):
+            raise DataError(
+                f"The model has no term for {listing(omitted)}, so its posterior has no such effect. Add it."
+            )
+        if self.imputed:
+            warn_of_omitted(checked._asks(self.subjects.sample), self.modelled)
+        return estimator
+
+    def asked(self, estimand: object) -> tuple["Study", Estimator]:
+        """Return the study that suits an estimand, and its estimator."""
+        checked, sample = read_estimand(estimand), self.subjects.sample
+        terms = [] if checked._groups else self._widened(checked._asks(sample), ())
+        terms = list(dict.fromkeys([*terms, *checked._lacking(sample)]))
+        reading = self.engine.subjects.with_terms(terms) if terms else self.engine.subjects
+        with gathering_warnings():  # of rows that are dropped, which the next step says again
+            groups = checked._compares(reading)
+        study = self.comparing(groups, terms)
+        return study, study.estimator(checked)
 
     @property
     def bayesian(self) -> "BayesianEngine":
@@ -64,6 +147,11 @@ class Study:
         if self.engine.variance != "posterior":
             raise DataError(f"There is no posterior. Use {spelt('engine', 'bayesian')}.")
         return cast("BayesianEngine", self.engine)
+
+    @property
+    def anchored(self) -> bool:
+        """Whether estimates are the Bayesian model's own, and not only those of the data that it completes."""
+        return self.engine.variance == "posterior" and self.bayesian.anchored
 
     @property
     def assumed(self) -> str:
@@ -74,21 +162,6 @@ class Study:
     @property
     def variance_note(self) -> str:
         return _VARIANCES[self.engine.variance]
-
-    def estimator(self, estimand: object) -> Estimator:
-        """It warns of an effect that the assumption's draws do not carry."""
-        checked = read_estimand(estimand)
-        estimator = checked._for(self.compared)
-        estimator.again = lambda subjects: checked._prepare(self.compare(subjects))
-        if self.imputed:
-            warn_of_omitted(checked._asks(self.subjects.sample), self.modelled)
-        return estimator
-
-    def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
-        """And check the tail."""
-        found = self.engine.evaluate(estimator, shift, scenarios)
-        self.engine.check_tail(estimator, shift, scenarios, np.sqrt(found.estimates.variance))
-        return found
 
     def describe(self, shift: Shift | None = None) -> str:
         """Who is imputed and who is shifted."""
@@ -123,11 +196,9 @@ class Study:
             notes.append(f"The weights are taken as known, and the errors are a sandwich. Counts are unweighted.{ties}")
         return tuple(notes)
 
-    def _beyond_end(self, time: float | None) -> tuple[str, ...]:
-        cohort = self.subjects.cohort
-        if time is None or not self.imputed or time <= (last := cohort.end[cohort.imputed].max()):
-            return ()
-        return (f"No dropout is followed past {show(last)}: from there to {show(time)} they count as censored.",)
+    @property
+    def added_notes(self) -> tuple[str, ...]:
+        return (f"The model has {listing(self.added)} too, which the question asks about.",) if self.added else ()
 
     def context(self, estimator: Estimator, shift: Shift, found: Evaluated | None = None) -> Context:
         """What a reader needs beside a result's table."""
@@ -138,7 +209,7 @@ class Study:
             f"{self.assumed}.",
             self.variance_note,
             *self.shape_notes,
-            *self._beyond_end(estimator.landmark),
+            *self.added_notes,
         )
         return Context((*own, *notes), self.warnings, Diagnostics(entries))
 

@@ -165,7 +165,7 @@ class Sweep(Result):
 def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -> Sweep:
     """Evaluate, and keep the numbers."""
     shift.require_finite(gammas)
-    found, quantity = study.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
+    found, quantity = study.engine.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
     (target,) = shift.targets
     multiplied = f"{target.words} {'are' if target.odds else 'after censoring is'}"
     return Sweep(

@@ -23,8 +23,9 @@ class TippingPoint(Result):
     """The γ nearest 0 at which a conclusion is lost.
 
     Attributes:
-        outcome: "tips"; "tips_at_infinity"; "never_tips"; "never_significant", if there is no conclusion to lose; or
-            "nobody_shifted", if nothing was tested. In the last three the numbers are NaN.
+        outcome: "tips"; "tips_at_infinity"; "tips_if_opposed", if no one γ tips it, but opposite fates in the compared
+            groups do; "never_tips"; "never_significant", if there is no conclusion to lose; or "nobody_shifted", if
+            nothing was tested. In the last four the numbers are NaN.
         term: The contrast.
         gamma: The point.
         mc_error: Its Monte Carlo error.
@@ -53,6 +54,8 @@ class TippingPoint(Result):
     _counted: str
     """Such as " of relapse", if the extra events are of one cause."""
     _competing: bool
+    _others: bool
+    """Whether there are dropouts whom γ does not apply to."""
     _curve: tuple[Floats, Columns]
     _effects: pd.DataFrame | None
 
@@ -130,10 +133,17 @@ class TippingPoint(Result):
             return f"{subject} is not {claim} even with no shift (γ = 0), so there is no conclusion to tip."
         if self.outcome == "nobody_shifted":
             return f"There are no {who}, so nothing was tested, and no tipping point was sought."
+        if self.outcome == "tips_if_opposed":
+            return (
+                f"{subject} stays {claim} under any one γ for {counted}, but only because they are in both of the "
+                "compared groups, where its effects cancel. It tips if those in one group fare worse and those in the "
+                "other better. Shift one group at a time, or draw a tipping map."
+            )
         if self.outcome == "never_tips":
             worst += " at once" * (not target.odds)
             limit = "shifting the other causes too" if target.cause else "shifting one cause alone"
             limit = f" That is no worst case: {limit} may tip it." if self._competing and not target.odds else ""
+            limit += " The other dropouts were not shifted." if self._others else ""
             return f"{subject} never tips: it stays {claim} even if {counted} {worst}, or {best}.{limit}"
         if self.outcome == "tips_at_infinity":
             fate = f"{worst} as they are censored" if least > 0 else best
@@ -188,8 +198,6 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
     own = shift.of_shifted(np.array([gamma])) if found else np.array([np.nan])
     middle = gamma if outcome == "tips" else 0.0
     gammas, verdicts = search.visited(min(middle, 0) - 2, max(middle, 0) + 2)
-    checked = np.unique([0.0, middle]) if outcome != "tips_at_infinity" else gammas
-    study.engine.check_tail(estimator, shift, checked[:, None], np.sqrt(search.at(checked).estimates.variance))
     with np.errstate(invalid="ignore", over="ignore"):
         multiple = float(np.exp(own.mean()))
     of = "" if estimator.cause is None else f" of {name_cause(study.subjects.sample, estimator.cause)}"
@@ -210,6 +218,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _target=target,
         _counted=of + ", before weighting," * is_weighted(study.subjects.cohort),
         _competing=shift.causes > 1,
+        _others=bool((study.subjects.cohort.imputed & ~shift.takers[0]).any()),
         _effects=None if target.odds else study.engine.effects(target.number),
         **study.context(estimator, shift)._asdict(),
     )

@@ -177,7 +177,7 @@ def tipping_map_of(
     """Evaluate, and keep the numbers."""
     order = route(grid.size)
     pairs = np.column_stack([grid[order // grid.size], grid[order % grid.size]])
-    found = study.evaluate(estimator, shift, np.vstack([np.zeros(2), pairs]))
+    found = study.engine.evaluate(estimator, shift, np.vstack([np.zeros(2), pairs]))
     unshifted = found.at(np.array([0]))
     criterion, (first, second) = criterion.facing(unshifted), shift.takers.sum(axis=1).tolist()
     found, exact = found.at(1 + order), study.engine.m == 0

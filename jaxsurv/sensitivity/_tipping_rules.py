@@ -10,11 +10,13 @@ import pandas as pd
 from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.core import read_imputations
 from jaxsurv.data import Frame, PerSubject, is_later, plural, read_seed, real_number
-from jaxsurv.errors import keeps_warnings, warn
+from jaxsurv.errors import ConvergenceError, keeps_warnings, spelt, warn
 from jaxsurv.models import Outcomes
 from jaxsurv.numerics import Ties
 from jaxsurv.results import Result
-from jaxsurv.sensitivity._two_arms import TwoArms
+from jaxsurv.runtime import require_memory
+from jaxsurv.sensitivity._criterion import side_of, warn_of_far_side
+from jaxsurv.sensitivity._two_arms import Incomplete, TwoArms
 
 Rule = Callable[[Flags, bool, int, Floats], Outcomes]
 """Completed data, from the dropouts, whether they fare worse, the rule's value, and (data sets, dropouts) uniforms."""
@@ -94,7 +96,16 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
     level, m, seed = real_number("level", level, 0, 1), read_imputations(m, 2), read_seed(seed)
     null = 0.0 if margin is None else float(np.log(real_number("margin", margin, 0)))
     observed = arms.row(arms.fit(arms.sample.time, arms.sample.event), level)
-    below = bool(null > 0 if null else observed["estimate"] < 0)
+    if not np.isfinite(observed[["conf_low", "conf_high"]].to_numpy(float)).all():
+        raise ConvergenceError(
+            "The observed data give no finite hazard ratio, so there is none to tip. Use js.tipping_point with the "
+            "log-rank test."
+        )
+    below = side_of(null, 0.0, observed["estimate"], -1) < 0
+    if null:
+        warn_of_far_side(
+            margin, -1 if below else 1, observed["conf_low"] > null if below else observed["conf_high"] < null
+        )
     claim = f"{'below' if below else 'above'} the margin {margin:g}" if null else "significant"
 
     def holds(row: pd.Series) -> bool:
@@ -108,6 +119,7 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
             return row | {"outcome": "never_significant"}, f"The hazard ratio is not {claim}, so nothing can tip."
         if not size:
             return row | {"outcome": "nobody_shifted"}, f"Nobody dropped out from {name}, so nothing was tested there."
+        require_memory(8 * m * size, f"Drawing for {size:,} dropouts {m:,} times", f"Lower {spelt('m')}.")
         uniform = np.random.default_rng([seed % 2**64, treated]).random((m, size))
 
         @functools.cache
@@ -120,7 +132,9 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
         values, who = range(1, size + 1) if key == "count" else range(100, 0, -1), f"the {plural(size, 'dropout')}"
         if (value := _first_lost(values, lambda value: holds(at(value)))) is None:
             fates = _fates(key, values[-1], worse, f"{who} from {name}")
-            return row | {"outcome": "never_tips"}, f"The hazard ratio stays {claim} even if {fates}."
+            return row | {
+                "outcome": "never_tips"
+            }, f"The hazard ratio stays {claim} even if {fates}, while the other arm's stay censored."
         said = f"The hazard ratio stops being {claim} if {_fates(key, value, worse, f'{who} from {name}')}"
         found = row | {"outcome": "tips", key: value} | at(value)[_COLUMNS].to_dict()
         return found, f"{said}; it is then {np.exp(at(value)['estimate']):.2f}."
@@ -172,6 +186,7 @@ def tipping_count(
     m: int = 200,
     seed: int = 0,
     ties: Ties = "efron",
+    missing: Incomplete = "refuse",
 ) -> TippingRule:
     """How many of an arm's dropouts must fail as they leave, or stay free until `end`, before the conclusion is lost.
 
@@ -179,7 +194,7 @@ def tipping_count(
     Cox fits are pooled. The search is by bisection, and takes it that more of them never restore the conclusion.
 
     Args:
-        formula, data, arm, reference, where, end, ties: As in `extreme_cases`.
+        formula, data, arm, reference, where, end, ties, missing: As in `extreme_cases`.
         margin: The hazard ratio that the interval must exclude, if not 1.
         level: Of the two-sided interval.
         m: How many random choices.
@@ -195,7 +210,7 @@ def tipping_count(
         >>> point.summary()["outcome"].tolist()
         ['tips', 'tips']
     """
-    arms = TwoArms.read(formula, data, arm, reference, where, end, ties)
+    arms = TwoArms.read(formula, data, arm, reference, where, end, ties, missing)
     return _search(arms, "count", functools.partial(_by_count, arms), margin, level, m, seed)
 
 
@@ -213,6 +228,7 @@ def tipping_percentile(
     m: int = 200,
     seed: int = 0,
     ties: Ties = "efron",
+    missing: Incomplete = "refuse",
 ) -> TippingRule:
     """The largest whole p at which the conclusion is lost if an arm's dropouts fare as the worst, or the best, p%.
 
@@ -220,7 +236,7 @@ def tipping_percentile(
     `end`. So at 100% they fare as anyone in either arm who stayed. The curve is taken as known.
 
     Args:
-        formula, data, arm, reference, where, end, margin, level, m, seed, ties: As in `tipping_count`.
+        formula, data, arm, reference, where, end, margin, level, m, seed, ties, missing: As in `tipping_count`.
 
     Returns:
         The percentile in each arm. The nearer it is to 100, the more fragile the conclusion.
@@ -232,5 +248,5 @@ def tipping_percentile(
         >>> point.summary()["fare"].tolist()
         ['worse', 'better']
     """
-    arms = TwoArms.read(formula, data, arm, reference, where, end, ties)
+    arms = TwoArms.read(formula, data, arm, reference, where, end, ties, missing)
     return _search(arms, "percentile", functools.partial(_by_percentile, arms), margin, level, m, seed)

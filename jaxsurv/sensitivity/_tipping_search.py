@@ -1,6 +1,7 @@
 """Finding the γ nearest 0 at which a conclusion is lost. Every γ has the same random numbers."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -14,7 +15,7 @@ from jaxsurv.core import Engine, Estimator, Evaluated, Shift
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.sensitivity._criterion import Criterion, Verdicts
 
-Outcome = Literal["tips", "tips_at_infinity", "never_tips", "never_significant", "nobody_shifted"]
+Outcome = Literal["tips", "tips_at_infinity", "tips_if_opposed", "never_tips", "never_significant", "nobody_shifted"]
 _RUNGS = (0.0, 1.0, 2.0, 4.0, 30.0)
 _STEP = 0.2
 """The slope behind the Monte Carlo error is taken this far to each side."""
@@ -82,4 +83,21 @@ class Search:
         for extreme in (np.inf, -np.inf):
             if self._room(extreme) <= 0:
                 return Solution("tips_at_infinity", extreme, np.nan, self._extra_events(extreme))
-        return Solution("never_tips")
+        return Solution("tips_if_opposed" if self._tips_if_opposed() else "never_tips")
+
+    def _tips_if_opposed(self) -> bool:
+        """Tell whether the conclusion is lost if the shifted on the two sides of the contrast have opposite fates.
+
+        One γ for both sides may change nothing, only because its effects cancel.
+        """
+        estimator, shift = self._estimator, self._shift
+        if (own := estimator.sides(self.criterion.place)) is None:
+            return False
+        sides, rows = np.zeros(shift.offset.size // shift.causes), estimator.subjects.rows
+        sides[slice(None) if rows is None else rows] = own if rows is None else own[: rows.size]
+        opposed = np.abs(shift.loadings) * np.tile(sides, shift.causes)
+        if any(np.array_equal(opposed, way * shift.loadings) for way in (1, -1)):
+            return False
+        extremes = np.array([[np.inf], [-np.inf]])
+        found = self._engine.evaluate(estimator, dataclasses.replace(shift, loadings=opposed), extremes)
+        return bool((self.criterion.judge(found).room <= 0).any())

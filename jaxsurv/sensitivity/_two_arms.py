@@ -3,12 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.core import read_follow_up
+from jaxsurv.core import read_follow_up, read_shapes, without_end
 from jaxsurv.data import (
     Frame,
     PerSubject,
@@ -20,12 +21,16 @@ from jaxsurv.data import (
     plural,
     read_sample,
     show,
+    unless_dropped,
     with_first,
 )
 from jaxsurv.errors import DataError, one_of, spelt
 from jaxsurv.models import CoxDesign, DataSets, Outcomes, fit_sample, pooled_cox
 from jaxsurv.numerics import TIES, Ties
 from jaxsurv.results import Coefficients, find_term
+
+Incomplete = Literal["refuse", "drop"]
+"""What becomes of a row that lacks a value, in an analysis that cannot impute it."""
 
 
 def require_one_effect(sample: Sample, arm: str) -> None:
@@ -60,15 +65,20 @@ class TwoArms:
         where: PerSubject | None,
         end: PerSubject | None,
         ties: Ties,
+        missing: Incomplete = "refuse",
     ) -> "TwoArms":
         one_of("ties", ties, TIES)
+        one_of("missing", missing, get_args(Incomplete))
         if not isinstance(arm, str):
             raise DataError(f"{spelt('arm')} must be a column's name.")
-        sample = read_sample(formula, data, by=[arm], honours=["offset"])
+        sample = read_sample(formula, data, by=[arm], honours=["offset"], refusal=unless_dropped(missing, False))
         column = as_factor(sample.table.column(arm)).cat.remove_unused_categories()
         if len(levels := list(column.cat.categories)) != 2:
             raise DataError(f"This analysis compares two arms, and {arm} has {listing(levels, 12)}. Keep two.")
         follow_up, control = read_follow_up(sample, where, end), find_level(spelt("reference"), reference, levels)
+        read_shapes(sample, None, None, sample.table)
+        if end is None and follow_up.imputed.any():
+            raise DataError(without_end(sample))
         frame = sample.table.frame.assign(**{arm: with_first(column, control)})
         sample = dataclasses.replace(sample, table=dataclasses.replace(sample.table, frame=frame))
         require_one_effect(sample, arm)

@@ -181,7 +181,13 @@ class Analysis(Ready):
 
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         subjects, gammas = self._subjects(data)
-        models = read_assumption(self.assume)._for(subjects).models
+        assumption = read_assumption(self.assume)
+        subjects.named = tuple(dict(self.reference))
+        asked = subjects.comparing(self.estimand._compares(subjects))
+        modelled = {*assumption._apart(asked), *assumption._by, *asked.strata, *asked.terms().places}
+        if assumption._fits_formula and (lacking := [name for name in self.estimand._groups if name not in modelled]):
+            asked = asked.with_terms([f"C({name})" for name in lacking])
+        models = assumption._for(asked).models
         for model in models:
             if model.unshiftable and self._shifts != (0,):
                 raise DataError(model.unshiftable)

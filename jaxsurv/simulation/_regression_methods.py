@@ -1,13 +1,13 @@
 """Ready methods that estimate coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.assumptions import Assumption, Independent
+from jaxsurv.assumptions import Assumption, Independent, Tail
 from jaxsurv.assumptions import JumpToReference as Jump
 from jaxsurv.estimands import HazardRatio
 from jaxsurv.imputation import TracedImputer
@@ -100,6 +100,7 @@ class GammaImputation(Regression):
         report: The places of the coefficients to report; by default all.
         ties: "efron" or "breslow".
         most_events: A bound on the number of distinct event times, to shorten every fit. A data set with more fails.
+        tail, proportional: As in `assumptions.Independent`. The first reported column with two values makes the groups.
 
     Example:
         >>> import jax.numpy as jnp
@@ -118,17 +119,22 @@ class GammaImputation(Regression):
     report: Places = None
     ties: Ties = "efron"
     most_events: int | None = None
+    tail: Tail = field(default="followed", kw_only=True)
+    proportional: bool = field(default=False, kw_only=True)
     _kind = LOG_HAZARD_RATIO
 
     def _assumption(self, data: Data) -> tuple[Assumption, Array]:
         """With γ."""
-        return Independent(), data["gamma"]
+        return Independent(tail=self.tail, proportional=self.proportional), data["gamma"]
 
     def __call__(self, key: Array, data: Data) -> Answer:
         assumption, gamma = self._assumption(data)
         gamma = jnp.broadcast_to(gamma, data["time"].shape)
         subjects = subjects_of(data, self.columns, self.ties, gamma, self.most_events)
-        imputer = TracedImputer(subjects, assumption._prepare(subjects).models, within=())
+        names = subjects.terms().names
+        reported = names if self.report is None else [names[place] for place in self.report]
+        asked = subjects if assumption._arms() else subjects.comparing(subjects.first_factor(reported))
+        imputer = TracedImputer(subjects, assumption._prepare(asked).models, within=())
         found = imputer.pooled(HazardRatio(None)._prepare(subjects), gamma, key, self.m)
         return tuple(chosen(values, self.report) for values in with_errors(found))
 
@@ -138,7 +144,7 @@ class JumpToReference(GammaImputation):
     """The pooled Cox model when dropouts take the reference arm's hazard. The bootstrap is not within the arms.
 
     Args:
-        m, columns, report, ties, most_events: As in `GammaImputation`.
+        m, columns, report, ties, most_events, tail, proportional: As in `GammaImputation`.
         arm: The place among `columns` of the one that is 0 in the reference arm.
 
     Example:
@@ -157,7 +163,7 @@ class JumpToReference(GammaImputation):
 
     def _assumption(self, data: Data) -> tuple[Assumption, Array]:
         arm = list(named_columns(covariates(data, self.columns)))[self.arm]
-        return Jump(arm, 0), jnp.zeros(())
+        return Jump(arm, 0, tail=self.tail, proportional=self.proportional), jnp.zeros(())
 
 
 @dataclass(frozen=True)

@@ -66,5 +66,6 @@ def _cells(study: Study) -> Iterator[Cell]:
 def experiments() -> list[Experiment]:
     """About 90 events are expected, with a standard deviation of 9."""
     design = Design(generate, truth, {"gamma": [float(gamma) for gamma in range(-2, 6)]}, "Jackson 2014")
-    methods = {"MI": GammaImputation(m=10, ties="breslow", most_events=160), "IC": Cox(ties="breslow")}
+    published = GammaImputation(m=10, ties="breslow", most_events=160, tail="zero", proportional=True)
+    methods = {"MI": published, "IC": Cox(ties="breslow")}
     return [Experiment(("III",), design, methods, 1000, _cells)]
