@@ -9,7 +9,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 from numpy.typing import NDArray
 
-from jaxsurv.data._labels import as_levels
+from jaxsurv.data._labels import as_levels, has_labels
 from jaxsurv.data._operators import find_label
 from jaxsurv.data._values import Problem, Value, as_column, as_factor, as_value, constant, whole_numbers
 from jaxsurv.data._wording import listing, show, suggestion
@@ -52,6 +52,9 @@ def recoded(column: pd.Series, dtype: pd.CategoricalDtype, name: str) -> pd.Seri
     """New rows on the levels that were fitted."""
     found = as_factor(column).cat.remove_unused_categories()
     places = pd.Index(list(dtype.categories), dtype=object).get_indexer(found.cat.categories.astype(object))
+    if has_labels(dtype.categories):  # New rows may give the codes.
+        named = (find_label(level, list(dtype.categories)) for level in found.cat.categories)
+        places = np.array([-1 if place is None else place for place in named], int)
     if (places < 0).any():
         unseen = listing(found.cat.categories[places < 0])
         raise DataError(f"{name} = {unseen} was not seen in fitting. Its levels: {listing(dtype.categories)}.")

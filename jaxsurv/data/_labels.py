@@ -1,6 +1,5 @@
 """The value labels of SPSS and Stata: a factor whose levels remember the codes that they stand for."""
 
-import numbers
 from collections.abc import Iterable
 
 import pandas as pd
@@ -10,7 +9,7 @@ _KEY = "value_labels"
 
 
 class Label(str):
-    """A level that reads as its label, and also equals its numeric code.
+    """A level that is its label to pandas, and that knows its code.
 
     Being the level itself, it goes wherever pandas takes the column. The code is None where it cannot be known.
     """
@@ -21,15 +20,6 @@ class Label(str):
         label = super().__new__(cls, text)
         label.code = code
         return label
-
-    def __eq__(self, other: object) -> bool:
-        return bool(self.code == other) if isinstance(other, numbers.Real) else str.__eq__(self, other)
-
-    def __ne__(self, other: object) -> bool:
-        equal = self.__eq__(other)
-        return equal if equal is NotImplemented else not equal
-
-    __hash__ = str.__hash__
 
 
 def has_labels(levels: Iterable[object]) -> bool:

@@ -125,11 +125,14 @@ def connect(parts: Sequence[Floats], decisive: float) -> Value:
 
 def find_label(wanted: object, levels: Sequence[object]) -> int | None:
     """Return the place of a level. As in R, '2' names the level 2, and 2 the level '2'. A code names its label."""
-    for same in (
-        operator.eq,
-        lambda level, label: show(level) == show(label) and (isinstance(label, str) or not isinstance(level, Label)),
-        lambda level, label: isinstance(level, Label) and level.code is not None and show(level.code) == show(label),
-    ):
+
+    def by_code(level: object, label: object) -> bool:
+        return isinstance(level, Label) and level.code is not None and show(level.code) == show(label)
+
+    def by_text(level: object, label: object) -> bool:
+        return show(level) == show(label) and (isinstance(label, str) or not isinstance(level, Label))
+
+    for same in (operator.eq, by_text, by_code):
         for place, level in enumerate(levels):
             if same(level, wanted):
                 return place

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxsurv.data import Table, as_factor, find_level, listing, other_spellings, show
+from jaxsurv.data import Table, as_factor, find_level, listing, other_spellings, place_of, show
 from jaxsurv.errors import DataError, warn
 from jaxsurv.report._draft_dropouts import DISPOSITIONS, REASONS, Guess, guess_dropouts, quoted
 from jaxsurv.report._keys import Data
@@ -156,7 +156,7 @@ def _arms(levels: list[Any], reference: Any, treatment: Any) -> tuple[Any, list[
     if reference is None:
         matches = ([level for level in others if re.search(word, str(level), re.IGNORECASE)] for word in _CONTROLS)
         reference = next((found[0] for found in matches if len(found) == 1), None)
-        if reference is None and len(others) > 1 and others[0] != 0:
+        if reference is None and len(others) > 1 and place_of(0, others) != 0:
             warn(f"Cannot tell which arm is the control, so {show(others[0])} is taken. Name it with --reference.")
     reference = others[0] if reference is None else find_level("--reference", reference, others)
     active = [level for level in levels if level != reference]

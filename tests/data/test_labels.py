@@ -8,7 +8,8 @@ import pyreadstat
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data import Table, evaluate, find_level, read_covariates, read_sample
+from jaxsurv.data import Table, evaluate, read_covariates, read_sample
+from jaxsurv.data._factors import recoded
 from tests.support import refused, warned
 
 CODES = pd.DataFrame(
@@ -72,7 +73,8 @@ def test_outcomes_and_references_take_a_code_or_its_label(labelled):
         assert (sample.causes, sample.status.tolist()) == (("Relapse", "Death"), [2, 0, 1, 1, 0, 2])
     assert [sample.cause_number(each) for each in (2, "9", "Death")] == [1, 2, 2]
     assert list(read_covariates(sample.right, sample.table).references.values()) == ["Relapse"]
-    assert find_level("reference", 1, list(labelled["died"].cat.categories)) == "Dead"
+    fitted = labelled["died"].dtype
+    assert recoded(pd.Series([1, 0]), fitted, "died").tolist() == ["Dead", "Alive"]
 
 
 def test_places_never_stand_in_for_codes(labelled):
