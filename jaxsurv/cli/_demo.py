@@ -32,7 +32,8 @@ def _transplants() -> dict[str, bytes]:
         "were under 50. If they were close to death, the young look safer than they were. How much of the age gap "
         "would be left, had nobody had a transplant?"
     )
-    analysis, ratio = analyse(_FORMULA, data), HazardRatio("older")
+    # The data give no planned end, so the transplanted are followed as long as anyone was. Others stay as observed.
+    analysis, ratio = analyse(_FORMULA, data, where="status == 1", end="max(time)"), HazardRatio("older")
     sweep = analysis.sweep(ratio, applies_to="status == 1", gammas=np.log(list(_MULTIPLES.values())))
     table = sweep.summary(exponentiate=True)
     typer.echo(f"  {'Their hazard without it, against':<36}Hazard ratio of death, older against younger,")

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxsurv.assumptions import Assume, Independent, RiskScore
 from jaxsurv.core import ByCause
-from jaxsurv.data import show, split_outside_brackets
-from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.data import parse_right_side, show, split_outside_brackets
+from jaxsurv.errors import ConvergenceError, DataError, options_spelt
 from jaxsurv.estimands import Estimand, HazardRatio, LogRank
 from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report import _keys as keys
@@ -19,7 +19,7 @@ from jaxsurv.report._numbers import as_given, three_digits
 from jaxsurv.report._observed import primary_fit, primary_test
 from jaxsurv.report._scenarios import needs_imputation, read_scenario, rule_steps, scenario_in_words
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._verdicts import standing
+from jaxsurv.report._verdicts import facing, margin_for, standing
 from jaxsurv.results import Curves
 from jaxsurv.sensitivity import Analysis, analyse, named_estimand, reference_based
 
@@ -48,6 +48,16 @@ def _under(
     )
 
 
+def _with_arm_first(trial: Trial) -> str:
+    """Return the plan's formula for an analysis that gives the baselines to its first factor."""
+    outcome, right = split_outside_brackets(trial.plan.model.formula, "~")
+    arm, table = trial.plan.model.arm, trial.sample.table
+    terms = sorted(
+        split_outside_brackets(right, "+"), key=lambda term: arm not in parse_right_side(term).columns(table)
+    )
+    return f"{outcome} ~ {' + '.join(terms)}"
+
+
 class _Analyst:
     """Each method adds to the findings. Those that vary γ share their fits."""
 
@@ -64,7 +74,7 @@ class _Analyst:
 
     @cached_property
     def _imputed(self) -> Analysis:
-        return _under(self.trial, Independent(tail=self.plan.dropout.tail), impute=True)
+        return _under(self.trial, Independent(**self.plan.dropout.hazard), impute=True)
 
     @cached_property
     def tested(self) -> Estimand:
@@ -156,8 +166,11 @@ class _Analyst:
     def map(self, gammas: list[float] | None) -> None:
         """Shift both arms at once, unless there is no conclusion to lose at γ = 0."""
         start = self.findings.find("independent", keys.TESTED[self.point.test])
-        margin = self.plan.margin if self.point.test == "cox" else self.point.margin or None
-        if start and start.is_fitted and not standing(start, self.level, margin):
+        if (
+            start
+            and start.is_fitted
+            and not standing(start, self.level, margin_for(self.findings, self.point.margin, start))
+        ):
             return
         first, second = (
             self.trial.shifting(self.trial.dropouts_in(arm)) for arm in (self.trial.reference, self.trial.treatment)
@@ -180,14 +193,17 @@ class _Analyst:
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan)
         number = number._replace(note=scenario_in_words(scenario))
         analysis = _under(self.trial, assume, impute=needs_imputation(scenario), frame=frame)
-        self.findings.add(found := self._estimate(number, analysis, estimand))
-        if found.is_fitted:
+        with options_spelt(self.plan.spellings() | {"tau": "analyses.scenarios.at"}):
+            self.findings.add(found := self._estimate(number, analysis, estimand))
+        # A search from an estimate on the far side of a margin of superiority would test the opposite claim.
+        margin = self.plan.margin_of(scenario)
+        if found.is_fitted and facing(margin, found) == margin_for(self.findings, margin, found):
             self._scenarios[scenario.name] = analysis, estimand, number
         self._offer(f"scenario_{place}", lambda: _under(self.trial, assume, impute=True, frame=frame))
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
         """γ multiplies the hazard that the scenario gives the dropouts."""
-        if scenario.name not in self._scenarios:  # its own failure is reported
+        if scenario.name not in self._scenarios:  # its own result is reported, and leaves nothing to tip
             return
         (analysis, estimand, first), whom = self._scenarios[scenario.name], self.trial.dropouts_in(arm)
         point = analysis.tipping_point(
@@ -211,9 +227,9 @@ class _Analyst:
 
         trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
         options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)
-        options["ties"] = self.plan.model.ties
+        options |= {"ties": self.plan.model.ties, "proportional": self.plan.dropout.proportional}
         found = self.findings.bayesian = bayesian_sensitivity(
-            self.plan.model.formula, trial.frame, prior=trial.prior, applies_to=whom, progress=False, **options
+            _with_arm_first(trial), trial.frame, prior=trial.prior, applies_to=whom, progress=False, **options
         )
         self.findings.diagnostics[name] = found.diagnostics
         row = found.summary(self.level, exponentiate=True).loc[trial.term]
@@ -242,7 +258,7 @@ class _Analyst:
             yield "tipping_map", "Tipping map", partial(self.map, asked.tipping_map.values)
         if reference := asked.reference:
             for method in dict.fromkeys(reference.methods):
-                assume = reference_based(method, self.arm, trial.reference, reference.stopped, plan.dropout.tail)
+                assume = reference_based(method, self.arm, trial.reference, reference.stopped, **plan.dropout.hazard)
                 name = method.replace("_", " ").capitalize()
                 yield method, name, partial(self.ratio_under, method, name, assume)
         if scores := asked.risk_score:
@@ -263,7 +279,7 @@ class _Analyst:
 
 def independent_analysis(trial: Trial) -> Analysis:
     """Under independent censoring, as the plan has it."""
-    return _under(trial, Independent(tail=trial.plan.dropout.tail))
+    return _under(trial, Independent(**trial.plan.dropout.hazard))
 
 
 def _primary(trial: Trial, warnings: Warnings) -> Findings:

@@ -10,7 +10,7 @@ from jaxsurv.report._findings import Findings, Number, Tip
 from jaxsurv.report._numbers import as_given, as_ratio, p_is, percent
 from jaxsurv.report._scenarios import estimand_in_words
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._verdicts import margin_in_words, one_sided, standing, standing_in_words
+from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing, standing_in_words
 from jaxsurv.report._words import adjustment
 
 _VERDICTS = {-1: "significantly higher", 1: "significantly lower", 0: "not significantly different"}
@@ -21,14 +21,14 @@ def contrast(trial: Trial) -> str:
     return f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
 
 
-def _of_margin(number: Number, level: float, margin: float) -> str:
+def _of_margin(number: Number, level: float, margin: Margin) -> str:
     cleared, kind = (
         standing(number, level, margin),
         "hazard ratio" if number.estimand == "hazard_ratio" else "difference",
     )
     return (
-        f"The interval {'clears' if cleared else 'does not clear'} the margin of {as_given(margin)}: a {kind} of "
-        f"{margin_in_words(number.estimand, margin)} is {'ruled out' if cleared else 'not ruled out'}."
+        f"The interval {'clears' if cleared else 'does not clear'} the margin of {as_given(margin.value)}: a {kind} of "
+        f"{margin.ruled_out} is {'ruled out' if cleared else 'not ruled out'}."
     )
 
 
@@ -41,24 +41,28 @@ def _restricted_mean(trial: Trial, findings: Findings) -> Iterator[str]:
         f"{trial.name(trial.treatment)} and {control} with {trial.name(trial.reference)}: an unadjusted difference of "
         f"{difference.shown}, {p_is(difference.p_value)}."
     )
-    if point.margin:
-        yield _of_margin(difference, trial.plan.model.confidence, point.margin)
+    if margin := facing(point.margin, difference):
+        yield _of_margin(difference, trial.plan.model.confidence, margin)
 
 
-def _without_dropout(findings: Findings) -> Iterator[str]:
+def _without_dropout(trial: Trial, findings: Findings) -> Iterator[str]:
     """Show the hazard ratio at γ = 0 beside the observed one, and say why they may differ."""
     if not (completed := findings.find("independent")) or not completed.is_fitted:
         return
+    why = (
+        "The plan takes the hazards as proportional, which keeps the two close whether or not that is so."
+        if trial.plan.dropout.proportional
+        else "The two differ when the hazards are not proportional: a hazard ratio is then an average over time, and "
+        "completed follow-up gives more weight to late times."
+    )
     yield (
         f"With the dropouts' follow-up completed on that assumption (γ = 0), the hazard ratio is {completed.shown}, "
-        f"against {as_ratio(findings.rows[0].estimate)} as observed. Every shift starts from there. The two differ by "
-        "more than chance only if the hazards are not proportional: a hazard ratio is then an average over time, and "
-        "completed follow-up gives more weight to late times."
+        f"against {as_ratio(findings.rows[0].estimate)} as observed. Every shift starts from there. {why}"
     )
 
 
 def _primary(trial: Trial, findings: Findings) -> list[str]:
-    model, first, margin = trial.plan.model, findings.rows[0], trial.plan.margin
+    model, first, margin = trial.plan.model, findings.rows[0], facing(trial.plan.margin, findings.rows[0])
     p = p_is(first.p_value) if model.one_sided_alpha is None else f"one-sided {p_is(one_sided(first))} for benefit"
     found = standing(first, model.confidence)
     said = [
@@ -77,7 +81,7 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
         )
     ]
     said += [" ".join(trial.shape_notes)] * bool(trial.shape_notes)
-    said += _without_dropout(findings)
+    said += _without_dropout(trial, findings)
     if trial.left_out:
         said.append(
             f"Every analysis leaves out {trial.left_out:,} of the {len(trial.given_arms):,} subjects in the data, for "
@@ -155,7 +159,8 @@ def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
     plan, level = trial.plan, trial.plan.model.confidence
     results = {each.description: each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted}
     for scenario in (each for each in plan.analyses.scenarios if each.name in results):
-        number, margin = results[scenario.name], plan.margin_of(scenario)
+        number = results[scenario.name]
+        margin = margin_for(findings, plan.margin_of(scenario), number)
         value = p_is(number.p_value) if number.estimand == "logrank" else number.shown
         name = estimand_in_words(number)
         said = (
@@ -164,7 +169,7 @@ def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
             f"{standing_in_words(number, level, margin).lower()}."
         )
         if margin is not None:
-            said += f" The margin is to rule out {margin_in_words(number.estimand, margin)}."
+            said += f" The margin is to rule out {margin.ruled_out}."
         for tip in findings.scenario_tips.get(scenario.name, [])[:1] if standing(number, level, margin) else ():
             said += f" {_at_point(trial, tip, f'dropouts from {trial.name(tip.arm)}')} One arm was shifted at a time."
         yield said
@@ -177,7 +182,7 @@ def under_unknown(trial: Trial, tip: Tip) -> str:
 
 def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
     """How its conclusion differs from the primary one."""
-    margin, level = trial.plan.margin, trial.plan.model.confidence
+    margin, level = facing(trial.plan.margin, first), trial.plan.model.confidence
     before, after = standing(first, level), standing(row, level)
     if after and after != before:
         extreme = row.analysis in ("worst_case", "best_case")

@@ -140,9 +140,15 @@ class Dropout(_Part):
     who: str
     reason: str | None = None
     end: str | Finite
-    tail: Literal["zero", "constant"] = "zero"
+    tail: Literal["followed", "zero", "constant"] = "followed"
+    proportional: bool = False
     windows: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
     shifted_cause: Label | None = None
+
+    @property
+    def hazard(self) -> dict[str, Any]:
+        """The options of an assumption that rests on the Cox model."""
+        return {"tail": self.tail, "proportional": self.proportional}
 
 
 class Gamma(_Part):

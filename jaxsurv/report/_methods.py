@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxsurv import __version__
 from jaxsurv.assumptions import RiskScore
-from jaxsurv.data import listing, plural
+from jaxsurv.data import listing, parse_formula, plural
 from jaxsurv.report._document import Section
 from jaxsurv.report._keys import Plan, TippingPoint
 from jaxsurv.report._numbers import as_given, percent
@@ -15,6 +15,12 @@ from jaxsurv.report._words import adjustment, dropouts_in_words, end_in_words, o
 _JACKSON = "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Statistics in Medicine 33:4681–4694."
 _ATKINSON = "Atkinson A, Kenward MG, Clayton T, Carpenter JR (2019). Pharmaceutical Statistics, doi:10.1002/pst.1954."
 _HSU = "Hsu C-H, Taylor JMG, Hu C (2015). Statistics in Medicine 34:2768–2780."
+_TAILS = {
+    "followed": "After its last event, a small hazard went on for as long as anyone like the dropout was followed, so "
+    "that γ could act there. A dropout who was still free of the event was censored then.",
+    "zero": "After its last event the hazard was 0, so no finite γ made a dropout fail there.",
+    "constant": "After its last event the hazard was kept at its late rate, until the end of follow-up.",
+}
 _METHODS = {
     ("gamma", "tipping_point", "tipping_map"): (
         "Under a shift γ (Jackson 2014), a dropout's hazard was that of like subjects who stayed, by the Cox model, "
@@ -22,7 +28,7 @@ _METHODS = {
         _JACKSON,
     ),
     ("jump_to_reference",): (
-        "Under jump to reference (Atkinson 2019), dropouts took the reference arm's hazard.",
+        "Under jump to reference (Atkinson 2019), dropouts took the hazard of like subjects in the reference arm.",
         _ATKINSON,
     ),
     ("copy_increments",): (
@@ -68,7 +74,7 @@ _METHODS = {
     ),
     ("corrected",): ("Its corrected form shifts each donor's time, and rests on simulation and not on a proof.", ""),
     ("bayesian",): (
-        "The Bayesian analysis sampled a proportional-hazards model with a piecewise-constant baseline by NUTS, drew γ "
+        "The Bayesian analysis sampled a model with {baselines} by NUTS, drew γ "
         "from its prior, and mixed the Cox fits, by {ties}'s rule, to {completed:,} completed data sets.",
         "",
     ),
@@ -129,8 +135,20 @@ def _engine(plan: Plan, ran: set[str]) -> Iterator[str]:
         yield "Under a reference-based assumption, Rubin's variance is larger than the sampling variance."
     if plan.resampled_within and (plan.engine == "imputation" or drawn):
         yield f"Bootstrap samples were drawn within {listing(plan.resampled_within)}."
-    if plan.dropout.tail == "constant":
-        yield "After the last event, the hazard of a Cox imputation model was kept at its late rate."
+
+
+def _hazard_model(plan: Plan) -> Iterator[str]:
+    """Describe the Cox model from which the dropouts' follow-up was completed."""
+    if plan.dropout.proportional:
+        yield "The Cox model for completing follow-up had the primary terms, and one baseline hazard for all arms."
+    else:
+        yield (
+            "The Cox model for completing follow-up gave each arm its own baseline hazard, so it did not take the "
+            "arms' hazards as proportional. The arms shared the effects of any covariates."
+        )
+        if parse_formula(plan.model.formula)[1].strata:
+            yield "Strata with few events shared their arm's baseline, each with a shrunken effect of its own."
+    yield _TAILS[plan.dropout.tail]
 
 
 def _shapes(done: list[Fitted]) -> Iterator[str]:
@@ -158,6 +176,8 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
         )
     if ran - {"bayesian", "rmst", "extremes", "next_visit", "tipping_count", "tipping_percentile"}:
         sentences += _engine(plan, ran)
+    if ran & {"independent", "gamma", "tipping_point", "tipping_map"}:
+        sentences += _hazard_model(plan)
     visits = plan.analyses.next_visit.visits if plan.analyses.next_visit else []
     facts = {
         "auxiliary": getattr(plan.analyses.risk_score, "auxiliary", None),
@@ -165,6 +185,9 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
         "completed": max((len(each.bayesian._belief.gammas) for *_, each in done if each.bayesian), default=0),
         "visits": f"at {listing(visits, 50)}" if isinstance(visits, list) else f"every {visits:g}",
         "m": plan.imputations,
+        "baselines": "one piecewise-constant baseline hazard"
+        if plan.dropout.proportional
+        else "a piecewise-constant baseline hazard for each arm",
         "ties": plan.model.ties.title(),
     }
     sentences += [text.format(**facts) for text, _ in used]

@@ -31,6 +31,7 @@ def _as_observed(trial: Trial) -> Analysis:
             seed=plan.seed,
             ties=plan.model.ties,
             bootstrap_by=plan.resampled_within or None,
+            reference={plan.model.arm: trial.reference},
             progress=False,
             **plan.model.shapes,
         )

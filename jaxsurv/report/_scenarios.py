@@ -49,16 +49,16 @@ def estimand_in_words(number: Number) -> str:
 
 
 def _assumption(trial: Trial, scenario: keys.Scenario, name: keys.Assume) -> assumptions.Assumption:
-    arm, tail = trial.plan.model.arm, trial.plan.dropout.tail
+    arm, hazard = trial.plan.model.arm, trial.plan.dropout.hazard
     if name == "independent":
-        return assumptions.Independent(tail=tail)
+        return assumptions.Independent(**hazard)
     if name == "parametric":
         return assumptions.Parametric(scenario.dist)
     if name == "risk_score":
         return assumptions.RiskScore(arm, administrative=~trial.dropout)
     if name == "copula":
         return assumptions.Copula(scenario.family, scenario.kendall_tau or 0.0, arm)
-    return reference_based(name, arm, trial.reference, scenario.stopped, tail)
+    return reference_based(name, arm, trial.reference, scenario.stopped, **hazard)
 
 
 def _takers(trial: Trial, scenario: keys.Scenario) -> pd.Series:

@@ -19,7 +19,7 @@ from jaxsurv.report._numbers import as_given, as_multiple, intervals, p_is, p_va
 from jaxsurv.report._observed import draw_incidence
 from jaxsurv.report._scenarios import estimand_in_words, log_rank
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._verdicts import margin_in_words, one_sided, standing_in_words
+from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing_in_words
 from jaxsurv.report._words import COUNTS, adjustment
 from jaxsurv.results import COLOURS, reference_note
 
@@ -104,10 +104,16 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         section.figure("incidence", caption, draw_incidence(trial))
 
 
+def _scenario_margins(trial: Trial, findings: Findings) -> dict[str, Margin | None]:
+    given = {each.name: trial.plan.margin_of(each) for each in trial.plan.analyses.scenarios}
+    results = [each for each in findings.numbers if each.analysis == "scenario"]
+    return {each.description: margin_for(findings, given[each.description], each) for each in results}
+
+
 def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
     level = trial.plan.model.confidence
     limits = f"({percent(level)} CI)"
-    margins = {each.name: trial.plan.margin_of(each) for each in trial.plan.analyses.scenarios}
+    margins = _scenario_margins(trial, findings)
     if findings.about_nobody:
         section.say(
             "These rows concern an arm from which nobody dropped out, and test nothing: "
@@ -124,7 +130,7 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
         table = pd.DataFrame(saved).set_index("description").rename_axis("analysis")
         table = table[["estimate", "conf_low", "conf_high", "p_value", "std_error", "mc_error"]]
         section.tables["sensitivity"] = table.rename(columns={"estimate": "hazard_ratio"}).reset_index()
-        margin, drawn = trial.plan.margin, bool((table["mc_error"] > 0).any())
+        margin, drawn = facing(trial.plan.margin, findings.rows[0]), bool((table["mc_error"] > 0).any())
         rows = [
             [
                 row.description,
@@ -138,9 +144,7 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
         heads = ["Analysis", "Verdict", f"HR {limits}", p_head(trial), *["Monte Carlo error (log)"] * drawn]
         note = f"The hazard ratio is {adjustment(trial.plan)}."
         if margin is not None:
-            note += (
-                f" The margin is to rule out {margin_in_words('hazard_ratio', margin)}, unless a scenario has its own."
-            )
+            note += f" The margin is to rule out {margin.ruled_out}, unless a scenario has its own."
         section.grid(f"{contrast(trial)}, under each assumption.", heads, rows, 2, note)
     if scenarios := [each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted]:
         rows = [
@@ -259,12 +263,12 @@ def _unknown_tips(section: Section, trial: Trial, tips: list[Tip]) -> None:
 
 
 def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
-    margins = {each.name: trial.plan.margin_of(each) for each in trial.plan.analyses.scenarios}
+    margins = _scenario_margins(trial, findings)
     rows = [
         [
             name,
             f"{estimand_in_words(tip.tested)}, {adjustment(trial.plan, tip.tested.estimand)}",
-            "No difference" if (margin := margins[name]) is None else margin_in_words(tip.tested.estimand, margin),
+            "No difference" if (margin := margins[name]) is None else margin.ruled_out,
             f"{trial.name(tip.arm)} ({tip.point.shifted:,})",
             _multiple_of(tip),
             _change_in_events(tip),

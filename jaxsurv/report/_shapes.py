@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags
+from jaxsurv.core import read_shapes
 from jaxsurv.data import Sample, Table, complete_rows, listing, parse_formula, plural, read_sample
 from jaxsurv.errors import DataError
+from jaxsurv.report._accounting import never_imputed
 from jaxsurv.report._keys import Plan
 from jaxsurv.sensitivity import analyse
 
@@ -73,10 +75,11 @@ def read_rows(plan: Plan, frame: pd.DataFrame) -> Rows:
     model = plan.model
     if not shapes_of(plan):
         sample = read_sample(model.formula, frame, by=[model.arm])
+        read_shapes(sample, None, model.id, sample.table)  # it refuses several rows of one subject
         return Rows(sample, np.ones(len(sample), bool), sample)
-    if model.imputes and model.id is None:  # the arm is never imputed
+    if model.imputes:
         table = Table.of(frame)
-        frame = frame[complete_rows({model.arm: table.column(model.arm).isna().to_numpy()}, table)]
+        frame = frame[complete_rows(never_imputed(model, table), table)]
     study = analyse(
         model.formula,
         frame,

@@ -14,7 +14,7 @@ from jaxsurv.report._numbers import as_given, p_is, percent, three_digits
 from jaxsurv.report._scenarios import estimand_in_words
 from jaxsurv.report._sections import p_cell, p_head
 from jaxsurv.report._trial import Trial
-from jaxsurv.report._verdicts import Verdict, margin_in_words, one_sided, standing, standing_in_words, verdicts
+from jaxsurv.report._verdicts import Margin, Verdict, facing, one_sided, standing, standing_in_words, verdicts
 from jaxsurv.report._words import adjustment
 from jaxsurv.results import GREY, finished, forest, literal, panels, ratio_axis, style
 
@@ -65,7 +65,7 @@ def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
     name = estimand_in_words(number).lower()
     result = f"{name}, {p_is(number.p_value)}" if number.estimand == "logrank" else f"{name} {number.shown}"
     result += f" at the {percent(trial.plan.model.confidence)} level"
-    lost = "being significant" if verdict.margin is None else f"clearing the margin of {as_given(verdict.margin)}"
+    lost = "being significant" if verdict.margin is None else f"clearing the margin of {as_given(verdict.margin.value)}"
     error = f" (Monte Carlo error {point.hazard_ratio * point.mc_error:.2f})" if point.mc_error else ""
     size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
     scale = f", and a {size} shift than the treatment's own effect" if trial.shifted_cause == trial.cause else ""
@@ -139,7 +139,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     return said + [f"{each.title} could not be fitted. {each.failure}" for each in comparisons if each.failure]
 
 
-def _tested(trial: Trial, number: Number, margin: float | None) -> str:
+def _tested(trial: Trial, number: Number, margin: Margin | None) -> str:
     """Return what a conclusion is about, with its level and its margin."""
     model, name = trial.plan.model, estimand_in_words(number)
     level = f"{percent(model.confidence)} interval"
@@ -149,9 +149,7 @@ def _tested(trial: Trial, number: Number, margin: float | None) -> str:
         level = f"Two-sided {percent(1 - model.confidence)}"
     allows = "unadjusted" if (words := adjustment(trial.plan, number.estimand)) == "unadjusted" else words.split()[0]
     lines = [f"{name}{f' for {trial.cause}' if trial.cause else ''}, {allows}", level]
-    return "\n".join(
-        lines if margin is None else [*lines, f"Margin: to rule out {margin_in_words(number.estimand, margin)}"]
-    )
+    return "\n".join(lines if margin is None else [*lines, f"Margin: to rule out {margin.ruled_out}"])
 
 
 def _lines(texts: list[str]) -> str:
@@ -176,7 +174,8 @@ def _verdict_cells(trial: Trial, findings: Findings, verdict: Verdict) -> list[s
 def _verdict_rows(comparison: Comparison) -> Iterator[list[str]]:
     trial, findings = comparison.trial, comparison.findings
     if trial is None or findings is None:
-        tested = _tested(comparison.whole, Number("primary", "hazard_ratio", ""), comparison.whole.plan.margin)
+        absent = Number("primary", "hazard_ratio", "")
+        tested = _tested(comparison.whole, absent, facing(comparison.whole.plan.margin, absent))
         yield [comparison.title, tested, "–", "Could not be fitted", "Not tested", "–"]
         return
     for verdict in verdicts(trial, findings):

@@ -32,7 +32,7 @@ from jaxsurv.data import (
 from jaxsurv.errors import DataError
 from jaxsurv.files import stated_unit
 from jaxsurv.models import DataSets, estimate_curves
-from jaxsurv.report._accounting import require_everyone, require_one_record_each, require_values
+from jaxsurv.report._accounting import require_values
 from jaxsurv.report._keys import Plan, is_adam
 from jaxsurv.report._reasons import warn_of_doubts
 from jaxsurv.report._shapes import Rows, check_shapes, imputed_columns, read_rows, shapes_in_words, shapes_of
@@ -140,11 +140,8 @@ class Trial:
 
     @property
     def why_left_out(self) -> str:
-        return (
-            "a missing value in the model"
-            + " or a weight of 0" * (self.plan.model.weights is not None)
-            + (", or no time at risk" * (self.sample.outcome.start is not None))
-        )
+        weighted = self.plan.model.weights is not None
+        return "a missing value in the model or a weight of 0" if weighted else "a missing value in the model"
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -228,9 +225,7 @@ class Trial:
         if model.id is not None:
             ids = Table.of(frame).column(model.id)
             given_arms = given_arms[(~ids.duplicated(keep="last") | ids.isna()).to_numpy()]
-        analysed = read_rows(plan, frame).sample
-        require_everyone(plan, Table.of(frame), analysed)
-        frame = analysed.table.frame
+        frame = read_rows(plan, frame).sample.table.frame
         column = as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories()
         reference = find_level("model.reference", model.reference, list(as_factor(given_arms).cat.categories))
         if absent := [level for level in (reference, treatment) if level not in column.cat.categories]:
@@ -295,7 +290,11 @@ class Trial:
             sample.require_logs(sample.event | self.dropout)
         if analyses.reference and "retrieved_dropout" in analyses.reference.methods:
             assume = reference_based(
-                "retrieved_dropout", self.plan.model.arm, self.reference, analyses.reference.stopped, "zero"
+                "retrieved_dropout",
+                self.plan.model.arm,
+                self.reference,
+                analyses.reference.stopped,
+                **plan.dropout.hazard,
             )
             analyse(self.plan.model.formula, self.frame, assume=assume, **self.options, **plan.model.shapes)
         elif analyses.reference and analyses.reference.stopped is not None:
@@ -321,8 +320,7 @@ def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
     texts += [each.stopped for each in (analyses.reference, *analyses.scenarios) if each]
     texts += [model.weights, model.id, *plan.resampled_within, *(each.rows for each in plan.subgroups)]
     frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
-    require_one_record_each(plan, Table.of(frame))
-    require_values(plan, Table.of(frame))
+    require_values(model, Table.of(frame))
     return frame
 
 

@@ -34,21 +34,52 @@ def one_sided(number: Number) -> float:
     return number.p_value / 2 if above == (number.estimand in _OF_TIME) else 1 - number.p_value / 2
 
 
-def standing(number: Number, level: float, margin: float | None = None) -> int:
+class Margin(NamedTuple):
+    """A bound that the whole interval is to lie `above`, or else below."""
+
+    value: float
+    above: bool
+
+    @property
+    def ruled_out(self) -> str:
+        """The values that clearing it rules out, as in "1.3 or more"."""
+        return f"{as_given(self.value)} or {'less' if self.above else 'more'}"
+
+
+def facing(value: float | None, number: Number) -> Margin | None:
+    """Return a margin with the side that a tipping point which started from this estimate would give it.
+
+    It is cleared towards no difference, unless it is a benefit that the estimate has passed: a margin of superiority.
+    """
+    null, benefit = no_difference(number.estimand), 1 if number.estimand in _OF_TIME else -1
+    if value is None or value == null:
+        return None
+    superior = benefit * (value - null) > 0 and benefit * (number.estimate - value) > 0
+    return Margin(value, bool((number.estimate if superior else null) > value))
+
+
+def margin_for(findings: Findings, value: float | None, number: Number) -> Margin | None:
+    """Return a margin with its side. The primary estimate sets that for every analysis of the same estimand."""
+    primary = findings.find("primary", number.estimand)
+    same = primary is not None and (primary.at == number.at or np.isnan(primary.at))
+    return facing(value, primary if primary and same else number)
+
+
+def standing(number: Number, level: float, margin: Margin | None = None) -> int:
     """Return +1 if events are significantly fewer or later with the treatment, −1 for the reverse, and else 0.
 
-    With a margin, return 1 if the interval clears it on the side of no difference, and else 0.
+    With a margin, return 1 if the interval clears it, and else 0.
     """
     null = no_difference(number.estimand)
     if margin is not None:
-        return int(number.conf_high < margin if margin > null else number.conf_low > margin)
+        return int(number.conf_low > margin.value if margin.above else number.conf_high < margin.value)
     if number.estimand == "logrank":
         return -int(np.sign(number.estimate)) if number.p_value < 1 - level else 0
     above = int(number.conf_low > null) - int(number.conf_high < null)
     return above if number.estimand in _OF_TIME else -above
 
 
-def standing_in_words(number: Number, level: float, margin: float | None = None) -> str:
+def standing_in_words(number: Number, level: float, margin: Margin | None = None) -> str:
     """Return the verdict on one estimate, as in "Significantly lower hazard"."""
     if not number.is_fitted:
         return "Could not be fitted"
@@ -57,11 +88,6 @@ def standing_in_words(number: Number, level: float, margin: float | None = None)
         return "Margin cleared" if found else "Margin not cleared"
     better, worse = _DIRECTIONS.get(number.estimand, ("longer time", "shorter time"))
     return f"Significantly {better if found > 0 else worse}" if found else "No significant difference"
-
-
-def margin_in_words(estimand: str, margin: float) -> str:
-    """Return the values that clearing a margin rules out, as in "1.3 or more"."""
-    return f"{as_given(margin)} or {'more' if margin > no_difference(estimand) else 'less'}"
 
 
 class Check(NamedTuple):
@@ -77,7 +103,7 @@ class Verdict(NamedTuple):
     """One conclusion from the observed data. If its `standing` is 0 there is none, and the checks only note harm."""
 
     number: Number
-    margin: float | None
+    margin: Margin | None
     standing: int
     checks: list[Check]
 
@@ -153,10 +179,10 @@ def _of_scenarios(trial: Trial, findings: Findings, verdict: Verdict, scenarios:
     for scenario in scenarios:
         if (number := results.get(scenario.name)) is None:
             continue
-        margin, name = plan.margin_of(scenario), f"the scenario {scenario.name}"
+        margin, name = margin_for(findings, plan.margin_of(scenario), number), f"the scenario {scenario.name}"
         found = standing(number, level, margin)
         if margin is not None and (margin, number.estimand) != (verdict.margin, verdict.number.estimand):
-            name += f" (to rule out {margin_in_words(number.estimand, margin)})"
+            name += f" (to rule out {margin.ruled_out})"
         elif margin is None and verdict.margin is not None:
             name += " (tested for a difference, with no margin)"
         if margin is None and not verdict.standing:
@@ -171,7 +197,7 @@ def _of_scenarios(trial: Trial, findings: Findings, verdict: Verdict, scenarios:
 
 def _checks(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[Check]:
     level, estimand, point = trial.plan.model.confidence, verdict.number.estimand, trial.plan.analyses.tipping_point
-    claims_harm = verdict.standing < 0 or (estimand == "hazard_ratio" and (verdict.margin or 1) < 1)
+    claims_harm = verdict.standing < 0 or (estimand == "hazard_ratio" and verdict.margin and verdict.margin.above)
     favourable = "worst_case" if claims_harm else "best_case"
     for name, number in _estimates(trial, findings, estimand):
         name = name[0].lower() + name[1:] if number.analysis != "bayesian" else name
@@ -195,9 +221,9 @@ def _checks(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[Chec
 def verdicts(trial: Trial, findings: Findings) -> list[Verdict]:
     """Return the verdict on the hazard ratio; and before it, that of the tipping point's test if it is another."""
     plan, point = trial.plan, trial.plan.analyses.tipping_point
-    claims = [(findings.rows[0], plan.margin)]
+    claims = [(findings.rows[0], facing(plan.margin, findings.rows[0]))]
     if point and point.test != "cox" and (tested := findings.find("primary", point.test)) and tested.is_fitted:
-        claims.insert(0, (tested, point.margin or None))
+        claims.insert(0, (tested, facing(point.margin, tested)))
     found = [Verdict(number, margin, standing(number, plan.model.confidence, margin), []) for number, margin in claims]
     for verdict in found:
         own = [

@@ -13,7 +13,7 @@ from jaxsurv.report._versions import largest_time
 COUNTS = {
     "redrawn_samples": "bootstrap samples drawn again",
     "failed_fits": "fits to those that failed",
-    "subjects_followed_past_last_event": "dropouts whose planned end is after the last event, where the hazard stops",
+    "subjects_followed_past_last_event": "dropouts whose planned end is after the last event",
     "subjects_censored_after_last_event": "dropouts who left after the last event",
     "draws_past_last_event": "imputed times after the last event, over all imputations",
     "bounded_fits": "working models cut short",

@@ -44,7 +44,7 @@ def test_the_demo(tmp_path, pbc, monkeypatch):
     assert "simulated trial" in (tmp_path / "jaxsurv-demo/report.html").read_text(encoding="utf-8")
     saved = pd.read_csv(tmp_path / "jaxsurv-demo/gamma_sensitivity.csv")
     formula = "Surv(time, status == 2) ~ older + log(bili) + albumin"
-    options = {"applies_to": "status == 1", "gammas": saved["gamma"]}
+    options = {"applies_to": "status == 1", "where": "status == 1", "end": "max(time)", "gammas": saved["gamma"]}
     table = js.gamma_sensitivity(formula, pbc.assign(older=1 * (pbc["age"] >= 50)), **options).summary(term="older")
     close(saved["estimate"], table["estimate"])
     for row in np.exp(table[["estimate", "conf_low", "conf_high"]]).to_numpy():

@@ -243,9 +243,9 @@ def test_a_command_sets_the_reference_level(folder, trial, capsys, tmp_path):
     close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][:1], -ours["estimate"], 1e-7)
 
 
-def test_a_command_says_when_it_may_shift_those_who_stayed(folder, capsys):
+def test_a_command_will_not_shift_those_who_may_have_stayed(folder, capsys):
     options = "sensitivity", folder / "clean.csv", "--formula", FORMULA, "--applies-to", "arm", "--gammas", "0"
-    assert command(*options) == 0 and "neither --dropouts nor --end" in capsys.readouterr().err
+    assert command(*options) == 2 and "Give --end" in capsys.readouterr().err
     assert command(*options, "--end", "end") == 0 and capsys.readouterr().err == ""
     assert command(*options, "--cutoff", "2024-03-31") == 2 and "--end" in capsys.readouterr().err
 

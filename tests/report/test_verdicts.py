@@ -12,7 +12,7 @@ from jaxsurv.report._numbers import as_multiple, intervals, three_digits
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._rules import condition_in_words, expression_in_words
 from jaxsurv.report._summary import headlines, summary
-from jaxsurv.report._verdicts import standing
+from jaxsurv.report._verdicts import facing, standing
 from jaxsurv.report._words import choices_in_words
 from tests.cli.running import PLAN
 
@@ -91,7 +91,15 @@ def test_a_fit_that_failed_neither_holds_nor_loses(first_page, limits):
     ],
 )
 def test_an_interval_is_read_on_the_right_side(estimand, low, high, margin, wanted):
-    assert standing(result("scenario", low, high, estimand=estimand), 0.95, margin) == wanted
+    number = result("scenario", low, high, estimand=estimand)
+    assert standing(number, 0.95, facing(margin, number)) == wanted
+
+
+def test_a_margin_of_superiority_keeps_its_side_in_every_analysis(first_page):
+    jump = result("jump_to_reference", 0.85, 1.1, "Jump to reference")
+    (row,), _ = first_page(PLAN + "analyses.tipping_point.margin = 0.8", result("primary", 0.4, 0.7), jump)
+    assert "to rule out 0.8 or more" in row["Tested"]
+    assert (row["Verdict"], row["Lost under"]) == ("Margin cleared", "Jump to reference")
 
 
 def test_numbers_have_even_decimals_and_no_exponents():

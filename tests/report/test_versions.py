@@ -77,7 +77,7 @@ def test_a_subject_who_lacks_a_value_is_refused_until_the_plan_says_what_to_do(t
 def test_nobody_is_lost_or_counted_twice_by_accident(tmp_path, trial):
     with refused("dropout.end is missing"):
         comparisons_of(tmp_path, trial, PLAN.replace(', end = "end"', ""))
-    with refused("id repeats", "data.rows"):
+    with refused("id repeats"):
         comparisons_of(tmp_path, pd.concat([trial, trial[:2]]), PLAN)
     with refused("several endpoints"):
         comparisons_of(tmp_path, trial.assign(paramcd=np.where(trial.index % 3, "OS", "PFS")), PLAN)
@@ -91,6 +91,16 @@ def test_nobody_is_lost_or_counted_twice_by_accident(tmp_path, trial):
         causes = trial.assign(cause=(trial["event"] * (1 + trial.index % 2)).mask(trial.index == 0))
         competing = PLAN.replace("Surv(time, event)", "Competing(time, cause)")
         comparisons_of(tmp_path, causes, competing.replace("reference = 0", "reference = 0, cause = 1"))
-    with refused("no time at risk"):
-        late = trial.assign(entry=trial["time"] * (trial.index == trial["event"].idxmin()))
-        comparisons_of(tmp_path, late, PLAN.replace("Surv(time", "Surv(entry, time"))
+
+
+def test_a_dropout_who_leaves_on_entering_is_counted(tmp_path, trial):
+    late = trial.assign(entry=trial["time"] * (trial.index == (trial["reason"] == "withdrew").idxmax()))
+    (found,) = comparisons_of(tmp_path, late, PLAN.replace("Surv(time", "Surv(entry, time"))
+    assert (found.trial.size, found.trial.dropout.sum()) == (800, (trial["reason"] == "withdrew").sum())
+
+
+def test_an_earlier_plan_that_imputes_still_drops_what_cannot_be_imputed(tmp_path, trial):
+    gaps = {name: trial[name].mask(trial.index == row) for row, name in enumerate(["arm", "time", "site", "severity"])}
+    text = PLAN.replace("version = 3", "version = 2").replace("reference = 0", 'reference = 0, missing = "impute"')
+    (found,) = comparisons_of(tmp_path, trial.assign(**gaps), text.replace("+ severity", "+ severity + strata(site)"))
+    assert (found.trial.left_out, found.trial.gaps) == (3, ["severity"])

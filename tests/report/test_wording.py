@@ -1,8 +1,10 @@
 """What a report must not lead its reader to believe. The data are simulated."""
 
 import html
+import io
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -71,3 +73,38 @@ def test_the_arm_may_be_written_as_r_writes_it(tmp_path, trial, term):
     if "relevel" in term:
         with refused("another reference than model.reference"):
             Trial.read(parse_plan(plan.encode(), "plan")[0], tmp_path)
+
+
+@pytest.mark.long
+def test_with_a_delayed_effect_a_plan_starts_from_kaplan_meier_whatever_comes_first_in_its_formula(tmp_path):
+    random, arm = np.random.default_rng(0), np.arange(1200) % 2
+    untreated, leaves = random.exponential(10, arm.size), np.minimum(random.exponential(12, arm.size), 24)
+    fails = np.where((arm == 1) & (untreated > 6), 6 + 5 * (untreated - 6), untreated)
+    data = pd.DataFrame({"time": np.minimum(fails, leaves), "event": 1 * (fails < leaves), "arm": arm, "end": 24})
+    data.assign(sex=random.choice(["F", "M"], arm.size)).to_csv(tmp_path / "trial.csv", index=False)
+    plan = PLAN.replace("arm + severity", "sex + arm").replace("reason == 'withdrew'", "True")
+    plan += 'engine = "analytic"\nanalyses.scenarios = [{name = "Mean", estimand = "rmst", at = 24}]'
+    standard = js.kaplan_meier("Surv(time, event) ~ arm", data).rmst_difference(24).iloc[0]
+
+    def run(text):
+        report = run_plan(text.encode(), "plan.toml", tmp_path)
+        found = pd.read_csv(io.BytesIO(report.files["results.csv"])).drop_duplicates("analysis").set_index("analysis")
+        errors = abs(found["estimate"]["scenario"] - standard["estimate"]) / standard["std_error"]
+        return errors, found["estimate"], html.unescape(report.files["report.html"].decode())
+
+    errors, estimates, page = run(plan)
+    assert errors < 0.1 and "gave each arm its own baseline hazard" in page
+    assert estimates["independent"] < estimates["primary"] - 0.05  # the late benefit now has more weight
+    assert f"is {estimates['independent']:.2f} (" in page and f"against {estimates['primary']:.2f} as observed" in page
+    errors, _, page = run(plan.replace('end = "end"', 'end = "end", proportional = true'))
+    assert errors > 1 and "one baseline hazard for all arms" in page
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("margin", [0.95, 5])
+def test_no_map_is_drawn_where_nothing_tips(tmp_path, trial, margin):
+    trial.to_csv(tmp_path / "trial.csv", index=False)
+    plan = PLAN.replace("reference = 0", "reference = 0, level = 0.999")
+    plan += f"analyses = {{tipping_point.margin = {margin}, tipping_map.values = [-1, 0, 1]}}"
+    files = run_plan(plan.encode(), "plan.toml", tmp_path).files
+    assert "tipping_map.png" not in files and b"no map" in files["report.html"]
