@@ -12,7 +12,7 @@ import typer
 from jaxsurv.cli._options import Reading
 from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, write_files
 from jaxsurv.data import check_formula, check_terms, chosen_rows, match_case, with_reference
-from jaxsurv.errors import DataError, warn
+from jaxsurv.errors import DataError
 from jaxsurv.report import Data
 from jaxsurv.results import HypothesisTest, as_csv, as_png, flat
 
@@ -51,16 +51,6 @@ def analyse(
         frame = with_reference(frame, setting, formula)
     frame = match_case(frame, [formula, reading.rows, *options.values(), *(options.get("bootstrap_by") or ())])
     result = function(formula, chosen_rows(frame, reading.rows), **options)
-    if (
-        "applies_to" in options
-        and options["where"] is None
-        and options["end"] is None
-        and not options.get("shifted_unknown")
-    ):
-        warn(
-            "With neither --dropouts nor --end, everyone censored is imputed up to the largest time, and --applies-to "
-            "may shift some who stayed to the study's end."
-        )
     table: pd.DataFrame = flat(result.summary())
     if out is not None:
         draw_to_files()

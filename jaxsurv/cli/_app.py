@@ -19,7 +19,9 @@ from jaxsurv.cli._options import (
     Formula,
     Id,
     Imputations,
+    Missing,
     Out,
+    Proportional,
     Reading,
     Reference,
     Seed,
@@ -151,7 +153,8 @@ def sensitivity(
     reference: Reference = None,
     gammas: Annotated[list[str] | None, typer.Option(help="As in -1 0 1, or -3:3:0.5. By default -3:10.")] = None,
     ties: Ties = "efron",
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: Proportional = False,
     engine: Engine = "imputation",
     variance: Variance = "rubin",
     bootstrap_by: BootstrapBy = None,
@@ -176,6 +179,7 @@ def sensitivity(
             "gammas": grid,
             "ties": ties,
             "tail": tail,
+            "proportional": proportional,
             "bootstrap_by": bootstrap_by,
             "engine": engine,
             "variance": variance,
@@ -204,7 +208,8 @@ def tipping(
     level: Annotated[float, typer.Option(help="Of the two-sided interval.")] = 0.95,
     analysis: Annotated[str | None, typer.Option(help="The terms of the test, if not the formula's.")] = None,
     ties: Ties = "efron",
-    tail: Tail = "zero",
+    tail: Tail = "followed",
+    proportional: Proportional = False,
     engine: Engine = "imputation",
     variance: Variance = "rubin",
     bootstrap_by: BootstrapBy = None,
@@ -227,7 +232,14 @@ def tipping(
         "seed": seed,
     }
     criterion = {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
-    options |= {"ties": ties, "tail": tail, "bootstrap_by": bootstrap_by, "engine": engine, "variance": variance}
+    options |= {
+        "ties": ties,
+        "tail": tail,
+        "proportional": proportional,
+        "bootstrap_by": bootstrap_by,
+        "engine": engine,
+        "variance": variance,
+    }
     analyse(tip, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
 
 
@@ -314,6 +326,8 @@ def bayes(
     where: Where = None,
     end: End = None,
     reference: Reference = None,
+    proportional: Proportional = False,
+    missing: Missing = "refuse",
     intervals: Annotated[
         int | None, typer.Option(help="Of the baseline hazard; by default chosen from the events.")
     ] = None,
@@ -332,7 +346,7 @@ def bayes(
     prior = elicit_from_lists(chances, numbers("hazard-ratios", hazard_ratios))
     options = {"prior": prior, "prior_by": prior_by, "seed": seed, "intervals": intervals}
     options |= {"warmup": warmup, "draws": draws, "target_accept": target_accept}
-    whom = {"applies_to": applies_to, "where": where, "end": end}
+    whom = {"applies_to": applies_to, "where": where, "end": end, "missing": missing, "proportional": proportional}
     analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form), reference or ())
 
 

@@ -58,6 +58,9 @@ class Choices:
     dropouts: Annotated[str | None, _choice("Which of the censored dropped out, as an expression.")] = None
     reason: Annotated[str | None, _choice("The column of reasons for censoring.")] = None
     end: Annotated[str | None, _choice("The planned end of follow-up: a column, an expression or a number.")] = None
+    proportional: Annotated[
+        bool, typer.Option("--proportional", help="Give the arms one baseline hazard, and not one each.")
+    ] = False
     missing: Annotated[
         Literal["drop", "impute"] | None,
         typer.Option(help="For subjects who lack a value; by default they are refused."),
@@ -81,7 +84,9 @@ class Shapes:
 
     weights: Annotated[str | None, _shape("Sampling or propensity weights: a column or an expression.")] = None
     id: Annotated[str | None, _shape("The column that names the subject of each (start, stop] row.")] = None
-    missing: Annotated[Literal["drop", "impute"], _shape("What becomes of rows that lack a covariate.")] = "drop"
+    missing: Annotated[Literal["refuse", "drop", "impute"], _shape("What becomes of rows that lack a value.")] = (
+        "refuse"
+    )
     cause: Annotated[str | None, _shape("With Competing(), the cause that is compared.")] = None
     shifted_cause: Annotated[
         list[str] | None, _shape("A cause whose hazard gamma shifts; by default every cause. Repeat it for more.")
@@ -125,15 +130,29 @@ Reference = Annotated[
     list[str] | None, typer.Option(help="A factor's reference level, as Placebo or arm=Placebo; by default its first.")
 ]
 Where = Annotated[
-    str | None, typer.Option("--where", "--dropouts", help="Which censored subjects to impute; by default all.")
+    str | None,
+    typer.Option(
+        "--where", "--dropouts", help="Which censored subjects to impute; by default all who left before --end."
+    ),
 ]
-End = Annotated[str | None, typer.Option(help="The planned end of follow-up; by default the largest time.")]
+End = Annotated[
+    str | None,
+    typer.Option(help="The planned end of follow-up: a column, an expression such as max(time), or a number."),
+]
 Imputations = Annotated[int, typer.Option("--imputations", "--m", "-m", help="How many imputations.")]
 Ties = Annotated[Literal["efron", "breslow"], typer.Option(help="The Cox model's rule for tied times.")]
 Tail = Annotated[
-    Literal["zero", "constant"],
-    typer.Option(help="The hazard after the last event: zero, or constant at the late rate."),
+    Literal["followed", "zero", "constant"],
+    typer.Option(
+        help="The hazard after the last event: one that lasts while like subjects are followed, zero, or one that is "
+        "constant for ever."
+    ),
 ]
+Proportional = Annotated[
+    bool,
+    typer.Option("--proportional", help="Give the groups that are compared one baseline hazard, and not one each."),
+]
+Missing = Annotated[Literal["refuse", "drop"], typer.Option(help="What becomes of rows that lack a value.")]
 Engine = Annotated[
     Literal["imputation", "analytic"],
     typer.Option(help="Impute, or take the expectation over all imputations, which needs no seed."),

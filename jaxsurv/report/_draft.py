@@ -60,6 +60,7 @@ reference = {reference}
 who = {who}  # which of the censored dropped out; the others stay as they are
 {reason}
 end = {end}  # each subject's planned end of follow-up: a column, an expression or a number
+{proportional}  # one baseline hazard for the arms, and not one each
 
 """
 _LETTER = """\
@@ -236,5 +237,6 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Given, endpoints: Sequenc
         reason=f"reason = {_toml(reason)}" if reason else '# reason = "reason"  # a column to tabulate the censored by',
         end=_toml(end),
         missing=f"missing = {_toml(missing)}" if missing else '# missing = "drop"',
+        proportional="proportional = true" if given.get("proportional") else "# proportional = true",
         endpoints=tables,
     )

@@ -13,10 +13,23 @@ import jaxsurv as js
 from jaxsurv.report import _document
 from jaxsurv.report._plan import Plan, parse_plan
 from tests.cli.running import FORMULA, PLAN, command
-from tests.support import close, quietly, warned
+from tests.support import close, quietly, refused, warned
 
-SWEEP = "sensitivity", "trial.csv", "--formula", FORMULA, "--applies-to", "arm", "--gammas", "1", "--m", "20"
-POINT = "tipping", "trial.csv", "--formula", FORMULA, "--applies-to", "arm", "--term", "arm", "--m", "20"
+SWEEP = (
+    "sensitivity",
+    "trial.csv",
+    "--formula",
+    FORMULA,
+    "--applies-to",
+    "arm",
+    "--gammas",
+    "1",
+    "--m",
+    "20",
+    "--end",
+    "end",
+)
+POINT = "tipping", *SWEEP[1:6], "--term", "arm", *SWEEP[-4:]
 PYTHON = re.compile(r"`|pd\.|js\.|\w='|(cox|logrank|ipcw|_regression)\(\)")
 
 
@@ -28,7 +41,7 @@ def run(plan):
 @pytest.mark.parametrize(
     ("words", "advice"),
     [
-        ((*SWEEP, "--where", "reason == 'lost'"), "Give --end, each subject's"),
+        (SWEEP[:-2], "use --end 'max(time)'"),
         ((*SWEEP, "--m", "1"), "Raise --imputations"),
         ((*SWEEP, "--end", "3"), "--end (3) puts the cut-off"),
         ((*SWEEP, "--rows", "age > 500"), "--rows (age > 500) keeps no row"),
@@ -36,7 +49,7 @@ def run(plan):
         ((*SWEEP, "--formula", "Surv(reason, event) ~ arm"), "Correct or empty those cells in the file"),
         (("presmooth", "trial.csv", "--formula", f"{FORMULA} + offset(age)"), "offset(age). Remove it."),
         ((*POINT, "--tau", "12"), "--tau, the horizon of the restricted mean, goes with --test rmst"),
-        ((*POINT, "--term", "age"), "'age'"),
+        ((*POINT, "--term", "agee"), "'agee'"),
         (("compare", "trial.csv", "--formula", FORMULA, "--times", "12", "--method", "x"), "--method is 'x'"),
         (("bayes", *SWEEP[1:6], "--hazard-ratios", "2", "--probabilities", "0.5"), "--hazard-ratios needs"),
     ],
@@ -75,8 +88,8 @@ def test_every_key_that_advice_can_name_is_a_key():
 
 def test_python_keeps_its_own_names_after_a_command(here, trial):
     assert command(*SWEEP, "--m", "1") == 2
-    with warned("Give `end`"):
-        js.impute_gamma(FORMULA, trial, gamma=0, where="reason == 'lost'", m=20)
+    with refused("Give `end`"):
+        js.impute_gamma(FORMULA, trial, gamma=1, where="reason == 'lost'", m=20)
 
 
 def test_the_users_names_are_never_rewritten(here, trial, capsys):
@@ -100,7 +113,7 @@ def test_the_advice_on_a_missing_value_can_be_pasted(here, trial, capsys):
 def test_the_options_that_advice_names_reach_the_analysis(here, trial, capsys):
     data = trial.assign(time=np.ceil(trial["time"]), end=np.ceil(trial["end"]) + 12)
     data.to_csv("trial.csv", index=False)
-    own = {"ties": "breslow", "tail": "constant", "bootstrap_by": "site"}
+    own = {"ties": "breslow", "tail": "constant", "bootstrap_by": "site", "proportional": True}
 
     def library(**options):
         with quietly():
@@ -111,15 +124,26 @@ def test_the_options_that_advice_names_reach_the_analysis(here, trial, capsys):
 
     wanted = library(**own).item()
     assert all(abs(library(**{k: v for k, v in own.items() if k != name}).item() - wanted) > 1e-5 for name in own)
-    flags = "--ties", "breslow", "--tail", "constant", "--bootstrap-by", "SITE", "--format", "json"
+    flags = "--ties", "breslow", "--tail", "constant", "--bootstrap-by", "SITE", "--proportional", "--format", "json"
     assert command(*SWEEP, "--where", "reason == 'withdrew'", "--end", "end", *flags) == 0
     close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][0], wanted)
-    plan = PLAN.replace("reference = 0", 'reference = 0, ties = "breslow"').replace('"end"', '"end", tail = "constant"')
+    plan = PLAN.replace("reference = 0", 'reference = 0, ties = "breslow"').replace(
+        '"end"', '"end", tail = "constant", proportional = true'
+    )
     assert run(plan + 'bootstrap_by = "site"\nanalyses.gamma.values = [1]') == 0
     primary = js.cox(FORMULA, data, ties="breslow").estimates["arm"]
     close(np.log(pd.read_csv("out/sensitivity.csv")["hazard_ratio"][:2]), [primary, wanted], 1e-6)
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "Breslow" in page and "drawn within site" in page and "late rate" in page
+
+
+def test_a_missing_value_is_refused_until_the_advice_is_taken(here, trial, capsys):
+    trial.assign(severity=trial["severity"].mask(trial.index < 3)).to_csv("trial.csv", index=False)
+    for words in (SWEEP, POINT, ("bayes", *SWEEP[1:6], "--end", "end", "--hazard-ratios", "0.8", "1.5", "3")):
+        assert command(*words) == 2
+        said = capsys.readouterr().err
+        assert "--missing drop" in said and not PYTHON.search(said), said
+    assert command(*SWEEP, "--missing", "drop") == 0 and "3 of 800 rows are dropped" in capsys.readouterr().err
 
 
 def test_a_draft_that_fails_says_how_to_edit_it(here, capsys):
