@@ -25,7 +25,14 @@ NAMES = (
     "missing",
     "gpu",
 )
-STUDIES = ("accuracy_corrected", "accuracy_presmoothing", "accuracy_bayes", "accuracy_analytic", "accuracy_shapes")
+STUDIES = (
+    "accuracy_defaults",
+    "accuracy_corrected",
+    "accuracy_presmoothing",
+    "accuracy_bayes",
+    "accuracy_analytic",
+    "accuracy_shapes",
+)
 """Simulations behind the figures in the manual. They run only when named."""
 
 

@@ -12,7 +12,7 @@ from jaxsurv.data._groups import Groups
 from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, show
-from jaxsurv.errors import DataError, in_python, warn
+from jaxsurv.errors import DataError, in_python
 from jaxsurv.numerics import TIE_TOLERANCE
 
 _UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
@@ -69,12 +69,16 @@ def read_event(text: str, table: Table) -> Floats:
         labels = as_value(table.column(column))
         for word in pd.unique(labels.data) if labels.kind == "text" else ():
             if isinstance(word, str) and _UNKNOWN.fullmatch(word.strip()) and word not in named:
-                warn(
+                raise DataError(
                     f"{column} has the label {word!r} in {plural((labels.data == word).sum(), 'row')}, which {text} "
-                    "reads as a known outcome. If it means unknown, make it blank."
+                    f"would read as a known outcome. If it means unknown, make it blank. If those subjects are "
+                    f"censored, name it, as in ({text}) & ({quote(column)} != {word!r})."
                 )
     if text.lower() in ("censored", "is_censored"):
-        warn(f"{text} is read as the event, so 1 means not censored. If it flags censoring, write {text} == 0.")
+        raise DataError(
+            f"{text} would be read as the event, so that 1 meant not censored. Write {text} == 0 if it flags "
+            f"censoring, or {text} == 1 if it flags the event."
+        )
     return value.data
 
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand, sides_of
-from jaxsurv.estimands._curves import check_entry, common_start, group_curves
+from jaxsurv.estimands._curves import check_entry, common_start, further_on, group_curves
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
+from jaxsurv.numerics import TIE_TOLERANCE
 from jaxsurv.runtime import float64
 
 CurveFunction = Callable[[Array, Array], Array | Mapping[str, Array]]
@@ -80,8 +81,8 @@ class _Differentiated:
         in_logs = jnp.where(survival > 0, slopes * survival, 0.0)
         later = jnp.cumsum(in_logs[..., ::-1], axis=-1)[..., :0:-1]
         covariance = jnp.einsum("agt,bgt,gt->ab", later, later, curves.log_variance_jumps)
-        beyond = (in_logs != 0) & (times > curves.last[:, None])
-        return Answer(estimate, covariance, detail=((slopes != 0).any(axis=(1, 2)), beyond.any()))
+        beyond = ((in_logs != 0) & (times > curves.last[:, None] * (1 + TIE_TOLERANCE))).any()
+        return Answer(jnp.where(beyond, jnp.nan, estimate), covariance, detail=((slopes != 0).any(axis=(1, 2)), beyond))
 
 
 class _FunctionEstimator(SumsEstimator):
@@ -104,16 +105,15 @@ class _FunctionEstimator(SumsEstimator):
     def sides(self, place: int) -> AnyArray | None:
         return sides_of(self.groups, 0) if self.groups.count == 2 else None
 
+    def explain(self, answer: Answer, event: Flags) -> str:
+        if not answer.detail[1]:
+            return super().explain(answer, event)
+        return f"`function` reads a curve after its group's last follow-up. Read it earlier. {further_on()}"
+
     def doubts(self, answer: Answer) -> list[str]:
-        smooth, beyond = answer.detail
-        found = [
+        return [
             f"`function` has no slope in the curves for {term}, so its interval leaves out their sampling error and is "
             "too narrow. Make it smooth in `survival`; for the time at which a curve crosses, use Quantile."
-            for term, moves in zip(self.quantity.terms, np.atleast_2d(smooth).max(axis=0), strict=True)
+            for term, moves in zip(self.quantity.terms, np.atleast_2d(answer.detail[0]).max(axis=0), strict=True)
             if not moves
         ]
-        if beyond.any():
-            found.append(
-                "`function` reads a curve after its group's last follow-up, where it is unknown and kept level."
-            )
-        return found

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Floats, Rows
-from jaxsurv.data import Frame, Table, is_later, listing, name_group, read_groups, show
-from jaxsurv.errors import DataError, warn
+from jaxsurv.data import Frame, Table, name_group, read_groups
+from jaxsurv.errors import DataError
 from jaxsurv.models._cox_state import CoxState
 from jaxsurv.numerics import TIE_TOLERANCE
-from jaxsurv.results import Estimates, Interval, labelled_table, survival_columns
+from jaxsurv.results import Estimates, Interval, labelled_table, survival_columns, unobserved
 
 
 def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:
@@ -20,13 +20,9 @@ def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[F
     jumps = np.column_stack([found.hazard[chosen], found.hazard_variance[chosen], found.hazard_mean[chosen]])
     totals = np.vstack([np.zeros(jumps.shape[1]), jumps.cumsum(axis=0)])
     totals = totals[np.searchsorted(steps, times * (1 + TIE_TOLERANCE), side="right")]
-    last = state.sample.time[state.design.strata.codes == stratum].max()
-    if (beyond := is_later(times, last)).any():
-        warn(
-            f"Time {listing(times[beyond])} is beyond the last follow-up, {show(last)}, in "
-            f"{state.design.strata.name(stratum)}. The hazard is unknown there, and given as NaN."
-        )
-        totals[beyond] = np.nan
+    sample, members = state.sample, state.design.strata.codes == stratum
+    first = 0.0 if sample.start is None else sample.start[members].min()
+    totals[unobserved(times, first, sample.time[members].max(), state.design.strata.name(stratum))] = np.nan
     return times, totals[:, 0], totals[:, 1] / state.unit, totals[:, 2:]
 
 

@@ -11,6 +11,7 @@ from ._curves import Curves as Curves
 from ._curves import PosteriorCurves as PosteriorCurves
 from ._curves import ResampledCurves as ResampledCurves
 from ._curves import labelled_table as labelled_table
+from ._curves import unobserved as unobserved
 from ._diagnostics import Diagnostics as Diagnostics
 from ._drawing import COLOURS as COLOURS
 from ._drawing import GREY as GREY
