@@ -48,7 +48,7 @@ def noisy_strata() -> None:
             )
             print(
                 f"  {engine}, {len(centres)} trials, strata of {size}: γ = {plain:.3f} moves by "
-                f"{model / plain - 1:+.1%} with strata in the model, and by {both / plain - 1:+.1%} with them in the estimand",
+                f"{model / plain - 1:+.1%} with strata in the model, {both / plain - 1:+.1%} in the estimand too",
                 flush=True,
             )
 

@@ -74,3 +74,4 @@ from ._wording import listing as listing
 from ._wording import plural as plural
 from ._wording import show as show
 from ._wording import suggestion as suggestion
+from ._wording import three_digits as three_digits

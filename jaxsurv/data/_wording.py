@@ -13,6 +13,11 @@ def show(value: object) -> str:
     return f"{value:.0f}" if 1e10 <= abs(float(value)) <= 2**53 and value % 1 == 0 else f"{value:.10g}"
 
 
+def three_digits(value: float) -> str:
+    """Round a number to three significant digits, and write it with no exponent."""
+    return np.format_float_positional(value, precision=3, fractional=False, trim="-")
+
+
 def listing(items: Iterable[object], most: int = 6) -> str:
     """ "a, b and c", cut short after `most`."""
     words = [show(item) for item in items]

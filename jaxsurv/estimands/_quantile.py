@@ -58,5 +58,5 @@ class Quantile(FromEachCurve):
         p = real_number("p", self.p, 0, 1)
         name = "median time" if p == 0.5 else f"time to {100 * p:g}% events"
         return self._estimator(
-            subjects, name, _crossing, 1 - p, "It is not reached: ask for a smaller `p`, or use RMST."
+            subjects, name, _crossing, 1 - p, "It is not reached: ask for a smaller share of events, or use RMST."
         )

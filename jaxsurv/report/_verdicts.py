@@ -10,6 +10,7 @@ from jaxsurv.report._findings import Findings, Number, Tip
 from jaxsurv.report._keys import RATIOS, TESTED, Scenario
 from jaxsurv.report._numbers import as_given, as_multiple, as_ratio
 from jaxsurv.report._trial import Trial
+from jaxsurv.sensitivity import side_of
 
 _OF_TIME = ("time_ratio", "rmst", "survival", "quantile")
 """The estimands that are higher when events come later."""
@@ -47,15 +48,11 @@ class Margin(NamedTuple):
 
 
 def facing(value: float | None, number: Number) -> Margin | None:
-    """Return a margin with the side that a tipping point which started from this estimate would give it.
-
-    It is cleared towards no difference, unless it is a benefit that the estimate has passed: a margin of superiority.
-    """
+    """Return a margin with the side that a tipping point which started from this estimate would give it."""
     null, benefit = no_difference(number.estimand), 1 if number.estimand in _OF_TIME else -1
     if value is None or value == null:
         return None
-    superior = benefit * (value - null) > 0 and benefit * (number.estimate - value) > 0
-    return Margin(value, bool((number.estimate if superior else null) > value))
+    return Margin(value, side_of(value, null, number.estimate, benefit) > 0)
 
 
 def margin_for(findings: Findings, value: float | None, number: Number) -> Margin | None:

@@ -3,6 +3,7 @@ from ._analysis import Analysis as Analysis
 from ._bayesian import bayesian_sensitivity as bayesian_sensitivity
 from ._bayesian_result import BayesianSensitivity as BayesianSensitivity
 from ._comparison import MethodComparison as MethodComparison
+from ._criterion import side_of as side_of
 from ._fixed_fates import Cases as Cases
 from ._fixed_fates import extreme_outcomes as extreme_outcomes
 from ._fixed_fates import next_visit_outcomes as next_visit_outcomes

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Quantity, Target
+from jaxsurv.data import three_digits
 from jaxsurv.results import COLOURS, GREY, Columns, Panels, as_ratios, finished, literal, one_or_all, panels, ratio_axis
 from jaxsurv.sensitivity._criterion import Criterion
 from jaxsurv.sensitivity._estimate import capitalised
@@ -127,7 +128,7 @@ def draw_tipping_point(
             point,
             color=COLOURS[1],
             linestyle="--",
-            label=f"Tips at a multiple of {np.exp(point):.3g} (γ = {point:.2f})",
+            label=f"Tips at a multiple of {three_digits(np.exp(point))} (γ = {point:.2f})",
         )
     ax.set_xticks(*_multiples(gammas[0], gammas[-1]))
     ax.set(xlabel=_axis(target), ylabel=literal(capitalised(f"{quantity.noun} for {contrast or criterion.term}")))

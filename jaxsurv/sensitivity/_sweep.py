@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target
-from jaxsurv.data import listing, read_numbers, show
+from jaxsurv.data import listing, read_numbers, show, three_digits
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.results import Diagnostics, Result, as_ratios, reference_note, term_places, wald_columns
 from jaxsurv.sensitivity._estimate import capitalised
@@ -186,7 +186,9 @@ def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -
 def _describe(quantity: Quantity, rows: pd.DataFrame, level: float) -> str:
     gamma, estimate = rows["gamma"].to_numpy(), rows["estimate"].to_numpy()
     low, high = (quantity.readable(value) for value in (estimate.min(), estimate.max()))
-    opening = f"The {quantity.noun} for {rows['term'].iloc[0]} lies between {low:.3g} and {high:.3g}"
+    opening = (
+        f"The {quantity.noun} for {rows['term'].iloc[0]} lies between {three_digits(low)} and {three_digits(high)}"
+    )
     span = f"from {show(gamma[0])} to {show(gamma[-1])}"
     if quantity.null is None:
         return f"{opening} for γ {span}."

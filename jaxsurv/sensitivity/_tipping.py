@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Estimator, Shift, Target, is_weighted, name_cause
+from jaxsurv.data import three_digits
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results import Columns, Diagnostics, Result, reference_note
 from jaxsurv.sensitivity._criterion import Criterion
@@ -150,7 +151,7 @@ class TippingPoint(Result):
             fate = (worst if least > 0 else f"are never {target.cause}") if target.odds else fate
             fate = "are split between failing at once and never failing" if least < 0 < greatest else fate
             return f"{subject} stays {claim} at every finite γ. It tips only if {counted} {fate}."
-        ratios = " to ".join(dict.fromkeys(f"{np.exp(each):.3g}" for each in (least, greatest)))
+        ratios = " to ".join(dict.fromkeys(three_digits(np.exp(each)) for each in (least, greatest)))
         error = f", Monte Carlo error {self.mc_error:.2f}" if self.mc_error else ""
         events = abs(round(self.extra_events))
         shifted = f"if, after censoring, {counted} have {ratios} times the hazard {self._baseline}"

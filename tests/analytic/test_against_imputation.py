@@ -38,7 +38,7 @@ def test_it_is_close_to_4000_imputations(name, estimand):
         formula, data, options = "Surv(time, event) ~ arm + severity", js.datasets.trial(), {"end": "end"}
         rmst, applies_to = estimands.RMST(24, "arm"), "arm == 1"
     else:
-        formula, data, options = PBC_MODEL, js.datasets.pbc(), {}
+        formula, data, options = PBC_MODEL, js.datasets.pbc(), {"end": "max(time)"}
         rmst, applies_to = estimands.RMST(3000, None, None), 1
     chosen = rmst if estimand == "rmst" else estimands.HazardRatio(None)
     shift, ratio = gaps(
@@ -69,11 +69,11 @@ def test_every_assumption_and_estimand_is_close_to_imputation(assumption, estima
 
 @pytest.mark.long
 def test_an_analysis_with_other_strata_and_fewer_rows_has_imputations_covariance():
-    data = DATA.assign(z=np.where(DATA.index % 9, DATA["x"] ** 2, np.nan))
+    data = DATA.assign(z=DATA["x"] ** 2, site=DATA["site"].where(DATA.index % 9 > 0))
     estimand = estimands.HazardRatio(None, "arm + x + z + strata(site)")
     with quietly():
         ours, imputed = (
-            js.analyse(FORMULA, data, end="end", m=1000, engine=each).estimate(estimand, "2 * arm")
+            js.analyse(FORMULA, data, end="end", m=1000, engine=each, missing="drop").estimate(estimand, "2 * arm")
             for each in ("analytic", "imputation")
         )
     errors = np.sqrt(np.diag(imputed.covariance))

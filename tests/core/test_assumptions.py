@@ -16,7 +16,11 @@ TRIAL, RATIO = "Surv(time, event) ~ arm + severity", estimands.HazardRatio("arm"
 
 def times(assume, data, formula=MODEL, gamma=0, **options):
     with quietly():
-        return js.analyse(formula, data, assume=assume, **{"end": "end", "m": 10} | options).imputations(gamma).time
+        return (
+            js.analyse(formula, data, assume=assume, **{"end": "end", "m": 10, "missing": "drop"} | options)
+            .imputations(gamma)
+            .time
+        )
 
 
 def generators(family, tau):
@@ -139,7 +143,7 @@ def test_an_offset_is_a_coefficient_that_is_known(trial):
         KnownWeibull(()),
     ):
         with refused("offset(known)"):
-            js.analyse("Surv(time, event) ~ arm + offset(known)", data, assume=assume)
+            js.analyse("Surv(time, event) ~ arm + offset(known)", data, assume=assume, end="end")
 
 
 class TestBySubject:
@@ -177,25 +181,14 @@ class TestTail:
         analysis = js.analyse(self.formula, self.data, assume=assumptions.Independent(tail="constant"), end=4)
         row = analysis.estimate(late).summary().iloc[0]
         assert row["conf_low"] < np.exp(-1.5) < row["conf_high"] < 0.35
-        with warned("stops at the last event", "`tail`"):
-            assert js.analyse(self.formula, self.data, end=4).estimate(late).estimates.item() > 0.55
+        stopped = js.analyse(self.formula, self.data, assume=assumptions.Independent(tail="zero"), end=4).estimate(late)
+        assert stopped.estimates.item() > 0.55 and "There is no hazard after the last event" in str(stopped)
 
-    def test_every_road_warns_and_says_by_how_much(self):
-        options = {"end": 4, "m": 50}
-        with_tail = js.gamma_sensitivity(
-            self.formula, self.data, applies_to="arm", gammas=[1], tail="constant", **options
-        )
-        with quietly():
-            without = js.gamma_sensitivity(self.formula, self.data, applies_to="arm", gammas=[1], **options)
-        stated = float(str(without.warnings[0]).split("by about ")[1].split(",")[0])
-        assert stated == pytest.approx(
-            (with_tail.summary() - without.summary().drop(columns="term"))["estimate"].item(), rel=0.15
-        )
-        with warned("stops at the last event"):
-            js.impute_gamma(self.formula, self.data, gamma="arm", **options).cox()
-
-    def test_an_estimand_that_ends_before_the_tail_is_not_warned_of(self):
-        assert not js.analyse(self.formula, self.data, end=4).estimate(estimands.RMST(0.9, "arm"), "arm").warnings
+    def test_a_supplied_hazard_is_unknown_after_its_last_time(self):
+        analysis = js.analyse(self.formula, self.data, assume=assumptions.Supplied([2], [1]), end=4, m=2)
+        assert analysis.imputations().time.max() == 2
+        with refused("followed only to 2"):
+            analysis.estimate(estimands.RMST(3, "arm"))
 
 
 @pytest.mark.parametrize(

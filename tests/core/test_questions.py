@@ -37,7 +37,7 @@ def test_all_the_questions_share_one_set_of_fits():
             analysis.tipping_map(RATIO, applies_to=BOTH, gammas=[0, 1]),
             analysis.curves("arm", gamma=1),
         ]
-        assert fits.call_count == 1 + 50 // 25  # the observed data, and two chunks of bootstrap samples
+        assert fits.call_count == 2 + 50 // 25  # the observed data, the benchmarks, and two chunks of samples
     with mock.patch("jaxsurv.imputation._engine.map_chunks", side_effect=AssertionError("a picture ran fits")):
         assert all(result.plot().figure for result in results)
 
@@ -62,14 +62,15 @@ def test_the_released_functions_are_the_same_road(trial):
     )
 
 
-def test_an_analysis_covariate_with_missing_values_drops_rows_from_the_analysis_alone(trial):
+def test_an_analysis_covariate_joins_the_imputation_model(trial):
     data, terms = trial.assign(age=trial["age"].mask(trial["id"] % 4 == 0)), "arm + severity + age"
+    options = {"end": "end", "m": 10, "missing": "drop"}
     with warned("200 of 800 rows are dropped"):
-        sweep = js.gamma_sensitivity(FORMULA, data, applies_to="arm", gammas=[1], end="end", m=10, analysis=terms)
+        sweep = js.gamma_sensitivity(FORMULA, data, applies_to="arm", gammas=[1], analysis=terms, **options)
     with quietly():
         close(
             sweep.summary().iloc[:, 2:],
-            js.impute_gamma(FORMULA, data, gamma="arm", end="end", m=10).cox(terms).summary(),
+            js.impute_gamma(f"{FORMULA} + age", data, gamma="arm", **options).cox().summary(),
             1e-6,
         )
         assert sweep.standard.n == 600
@@ -114,13 +115,14 @@ def test_a_map_of_the_other_tests_holds_each_pairs_own_imputation(trial, test):
 
 @pytest.mark.parametrize("sign", [1, -1])
 def test_tipping_only_at_infinity_whatever_the_sign_of_the_loading(trial, sign):
-    """Those who leave after the last event can fail only at once."""
+    """With no tail, those who leave after the last event can fail only at once."""
     last, done = trial.query("event == 1")["time"].max(), trial["reason"] == "completed"
     data = trial.assign(late=done & (trial["arm"] == 1))
     data.loc[done, ["time", "end"]] = last + 5
     data.loc[data["late"], "time"] = last + 1
     with quietly():
-        point = analyse(data, where="late", m=10).tipping_point(RATIO, applies_to=f"{sign} * late")
+        analysis = analyse(data, where="late", m=10, assume=assumptions.Independent(tail="zero"))
+        point = analysis.tipping_point(RATIO, applies_to=f"{sign} * late")
     assert (point.outcome, point.gamma, point.hazard_ratio) == ("tips_at_infinity", sign * np.inf, np.inf)
     assert "all fail as they are censored" in point.conclusion()
     close(point.extra_events, data["late"].sum())
@@ -161,13 +163,10 @@ class TestReference:
         for estimand in (RATIO, estimands.LogRank("arm"), estimands.SurvivalAt(12, "arm", "ratio")):
             close(turned.estimate(estimand, 1).estimates, -plain.estimate(estimand, 1).estimates, 1e-6)
 
-    def test_the_released_imputer_keeps_its_contrast_and_warns(self):
-        imputations = js.impute_reference(FORMULA, THREE, arm="arm", reference="Placebo", end="end", m=10)
-        with warned("by reference to arm = Placebo", "contrasts with High"):
-            alphabetical = imputations.cox()
-        advised = imputations.cox("C(arm, Treatment('Placebo')) + severity")
-        close(advised.estimates.iloc[0], -alphabetical.estimates["arm[T.Placebo]"], 1e-6)
-        close(advised.summary()[:2], analyse(THREE, assume=self.jump, m=10).estimate(RATIO).summary(), 1e-6)
+    def test_the_shortcut_contrasts_with_its_reference_too(self):
+        fit = js.impute_reference(FORMULA, THREE, arm="arm", reference="Placebo", end="end", m=10).cox()
+        assert fit.references == {"arm": "Placebo"}
+        close(fit.summary()[:2], analyse(THREE, assume=self.jump, m=10).estimate(RATIO).summary(), 1e-6)
 
     def test_with_three_arms_a_log_rank_row_is_of_two_and_tipping_needs_a_term(self):
         analysis = analyse(THREE, reference={"arm": "Placebo"}, m=2)
@@ -239,7 +238,7 @@ def test_a_users_estimand_is_the_restricted_mean_when_all_end_together(trial):
         analysis.tipping_point(each, applies_to=TREATED, level=0.8) for each in (MeanTime(), estimands.RMST(24, "arm"))
     )
     close(own.summary().iloc[:, 2:], ours.summary().iloc[:, 2:], 1e-6)
-    assert own.conclusion().startswith("The difference in mean time for arm = 1 against arm = 0 stops being")
+    assert own.conclusion().startswith("The unadjusted difference in mean time for arm = 1 against arm = 0 stops being")
 
 
 def test_a_function_of_the_curves_has_the_delta_methods_errors():
@@ -252,6 +251,8 @@ def test_a_function_of_the_curves_has_the_delta_methods_errors():
     assert found.index.tolist() == ["ratio", "control"]
     close(found[:1], analysis.estimate(estimands.RMST(24, "arm", "ratio")).summary())
     close(found[1:], analysis.estimate(estimands.RMST(24, "arm", None)).summary()[:1])
+    with refused("reads a curve after its group's last follow-up"):
+        analysis.estimate(estimands.FromCurves(lambda times, survival: survival[:, -1].sum(), "arm"))
     with warned("no slope", "too narrow"):
         analysis.estimate(estimands.FromCurves(lambda times, survival: times[jnp.argmax(survival[0] < 0.8)], "arm"))
 
@@ -261,7 +262,7 @@ def test_a_function_of_the_curves_has_the_delta_methods_errors():
     [
         (lambda a: a.estimate(estimands.RMST(50, "arm")), ["RMST to 50", "is followed only to", "Lower `tau`"]),
         (lambda a: a.estimate(estimands.RMST(24, None)), ["two groups", "contrast=None"]),
-        (lambda a: a.estimate(estimands.HazardRatio("age")), ["no term 'age'", "`terms`"]),
+        (lambda a: a.estimate(estimands.HazardRatio("ages")), ["no term 'ages'", "`terms`"]),
         (lambda a: a.estimate("arm"), ["js.estimands"]),
         (lambda a: a.estimate(estimands.TimeRatio("arm", "arm + strata(site)")), ["no strata"]),
         (lambda a: a.estimate(estimands.LogRank("arm + strata(arm)")), ["no test", "at risk"]),
@@ -280,9 +281,9 @@ def test_bad_questions(ask, facts):
         ask(analyse(m=10))
 
 
-def test_an_effect_that_the_assumption_lacks_is_warned_of():
-    with warned("uses arm", "pulled towards zero"):
-        analyse(assume=assumptions.Copula("frank", 0.3), m=10).estimate(estimands.RMST(24, "arm"))
+def test_an_effect_that_the_assumption_cannot_take_is_warned_of():
+    with warned("uses severity", "pulled towards zero"):
+        analyse(assume=assumptions.Copula("frank", 0.3), m=10).estimate(RATIO)
     increments = analyse(assume=assumptions.CopyIncrements("arm", 0), m=10)
     assert not increments.estimate(estimands.HazardRatio("arm", "arm * severity")).warnings
 
@@ -309,7 +310,7 @@ def test_a_dropout_before_an_arms_first_event_leaves_the_medians_interval_alone(
     late = (trial["arm"] == 0) & (trial["event"] == 1) & (trial["time"] < 1)
     data = trial.assign(time=trial["time"].mask(late, 1.0))
     data.loc[data.index[(data["arm"] == 0) & (data["event"] == 0)][0], "time"] = 0.001
-    curves = js.analyse("Surv(time, event) ~ arm + severity", data, end="end", engine=engine).curves("arm")
+    curves = analyse(data, assume=assumptions.Independent(proportional=True), engine=engine, m=200).curves("arm")
     assert curves.summary()["conf_low"].min() < 0.01
     plain = js.kaplan_meier("Surv(time, event) ~ arm", data).median()
     assert (abs(curves.median()["conf_low"] - plain["conf_low"]) < 2).all()

@@ -77,7 +77,10 @@ def test_splitting_rows_changes_nothing(data, engine, variance):
 )
 def test_whole_weights_give_the_estimate_of_repeated_rows(data, assume):
     data = data.assign(stopped=(data["time"] / 2).where(data["site"] == 1))
-    repeated, options = data.loc[data.index.repeat(data["copies"])], {"engine": "analytic", "assume": assume}
+    repeated, options = (
+        data.drop(columns="id").loc[data.index.repeat(data["copies"])],
+        {"engine": "analytic", "assume": assume},
+    )
     weighted = numbers(PLAIN, data, weights="copies", **options)
     np.testing.assert_allclose(weighted[:, 0], numbers(PLAIN, repeated, **options)[:, 0], rtol=1e-7)
 
@@ -137,8 +140,7 @@ def test_the_shortcuts_take_them(data):
         point.gamma
         == js.analyse(LATE, rows, **options).tipping_point(estimands.HazardRatio("x"), applies_to="x < 0").gamma
     )
-    with pytest.warns(js.JaxsurvWarning, match="contrasts with 0, the first level"):
-        js.impute_reference(LATE, rows, arm="arm", reference=1, **options).cox()
+    assert js.impute_reference(LATE, rows, arm="arm", reference=1, **options).cox().references == {"arm": 1}
     del options["weights"]
     pooled = js.impute_gamma(LATE, rows, gamma=1, **options).cox()
     np.testing.assert_allclose(table(pooled), numbers(LATE, rows, **options), rtol=1e-6)
@@ -156,9 +158,9 @@ def test_bad_rows_are_named(data):
         with pytest.raises(js.DataError, match=message):
             js.analyse(LATE, changed, id="id", **options)
     with pytest.raises(js.DataError, match=r"pass for a dropout, in row 4"), pytest.warns(match="dropped"):
-        js.analyse(LATE, rows.assign(x=rows["x"].mask(rows.index == 4)), id="id")
+        js.analyse(LATE, rows.assign(x=rows["x"].mask(rows.index == 4)), id="id", missing="drop")
     for frame, sign in ((rows, "id repeats"), (rows.drop(columns="id"), "another row's stop")):
-        with pytest.warns(js.JaxsurvWarning, match=sign):
+        with pytest.raises(js.DataError, match=sign):
             js.analyse(LATE, frame)
 
 
@@ -166,7 +168,7 @@ def test_a_shape_that_cannot_be_taken_is_refused(data):
     entered = late(data, 1)
     for assume in (assumptions.Parametric(), assumptions.RiskScore(), assumptions.Copula("clayton", 0.2)):
         with pytest.raises(js.DataError, match="cannot take late entry"):
-            js.analyse(LATE, entered, assume=assume)
+            js.analyse(LATE, entered, assume=assume, end=END)
     for assume in (assumptions.RiskScore(), {"arm == 1": assumptions.Independent(parameters="normal")}):
         with pytest.raises(js.DataError, match="cannot take weights"):
             js.analyse(PLAIN, data, assume=assume, weights="w")
@@ -191,7 +193,7 @@ def test_curves_say_where_they_begin_and_when_their_groups_change(data):
     with pytest.raises(js.DataError, match="enters before 50, so nothing is known at 2"):
         analysis.estimate(RMST)
     notes = " ".join(analysis.estimate(estimands.RMST(52, "arm")).notes)
-    assert "at its first entry: 50" in notes
+    assert "still free of events at 50" in notes
     rows = split(data, 1)
     moving = js.analyse(LATE, rows.assign(arm=rows["arm"].mask(rows.index == 0, 1 - rows["arm"])), id="id", m=2)
     for ask in (lambda: moving.estimate(RMST), lambda: moving.curves("arm")):

@@ -112,7 +112,7 @@ def test_no_assumption_dilutes_a_compared_column_that_the_formula_lacks(assume):
 def test_a_jump_takes_the_reference_arms_own_hazard():
     """A treated subject who leaves at month 3 then survives as the controls do from month 3 on."""
     data = trial("crossing", dropout=1e-9)
-    data.loc[1, ["time", "event"]] = 3.0, 0
+    data.loc[1, ["time", "event"]] = 3.0, False
     controls = js.kaplan_meier(FORMULA, data).summary(times=[3, 12]).query("arm == 0")["estimate"].to_numpy()
     analysis = analysis_of(data, assume=assumptions.JumpToReference("arm", 0), end=12, where="time == 3")
     chance = analysis.estimate(RATIO).key_dropouts()["chance_of_event"].item()
@@ -132,7 +132,7 @@ def test_gamma_acts_on_those_who_left_after_the_last_event(engine, assume):
 
 @pytest.mark.parametrize("engine", ["analytic", "imputation"])
 def test_a_curve_is_refused_beyond_follow_up_unless_a_model_extrapolates(engine):
-    data, options = trial("proportional", n=2000), {"end": 36, "engine": engine, "m": 20}
+    data, options = trial("proportional"), {"end": 36, "engine": engine, "m": 20}
     later = estimands.SurvivalAt(36, "arm", contrast=None)
     for estimand in (later, estimands.RMST(36, "arm")):
         with refused("followed only to 24", "tail='constant'"):
@@ -147,7 +147,7 @@ def test_a_curve_is_refused_beyond_follow_up_unless_a_model_extrapolates(engine)
 
 def test_an_arm_is_not_completed_past_its_own_follow_up():
     """With no control seen after month 12, the hazard ratio cannot borrow a hazard of 0 for them."""
-    data = trial("proportional", n=2000)
+    data = trial("proportional")
     cut = (data["arm"] == 0) & (data["time"] > 12)
     data = data.assign(time=data["time"].mask(cut, 12), event=data["event"] & ~cut)
     standard = row(js.cox(FORMULA, data))
@@ -172,6 +172,7 @@ def test_strata_of_pure_noise_leave_the_tipping_point(size):
     assert abs(analytic / plain - 1) < 0.15 and abs(imputed / analytic - 1) < 0.1
 
 
+@pytest.mark.optimised
 def test_small_strata_keep_a_real_effect():
     """Frail centres also lose more patients, so a model that ignored the centres would overstate survival."""
     random, centre = np.random.default_rng(0), np.arange(6000) // 20

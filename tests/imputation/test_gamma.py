@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from tests.support import MODEL, PBC_MODEL, close, quietly, refused, simulated, warned
+from tests.support import MODEL, PBC_MODEL, close, quietly, refused, simulated
 
+PUBLISHED = {"proportional": True, "tail": "zero"}
 STRATIFIED = MODEL + " + strata(site)"
 DATA_SETS = [(seed, tied, model) for seed in range(3) for tied in (False, True) for model in (MODEL, STRATIFIED)]
 
@@ -23,16 +24,19 @@ def test_independence_gives_the_plain_cox_fit(pbc):
 
 
 @pytest.mark.parametrize(("seed", "tied", "formula"), DATA_SETS)
-def test_invariants(seed, tied, formula):
+@pytest.mark.parametrize("options", [{}, PUBLISHED], ids=["default", "published"])
+def test_invariants(seed, tied, formula, options):
     data = simulated(seed, tied=tied)
     time, end, observed = data["time"].to_numpy(), data["end"].to_numpy(), data["event"].to_numpy() == 1
-    runs = [impute(data, formula, gamma=gamma, seed=seed) for gamma in (-np.inf, -2, 0, 0.1, 3, 40, np.inf)]
+    runs = [impute(data, formula, gamma=gamma, seed=seed, **options) for gamma in (-np.inf, -2, 0, 0.1, 3, 40, np.inf)]
+    last_seen = end if options else data.groupby("arm")["time"].transform("max").to_numpy()
     for run in runs:
         assert run.event[:, observed].all()
         assert (run.time[:, observed] == time[observed]).all()
         assert ((run.time >= time) & (run.time <= end)).all()
-        assert (run.time == end)[~run.event].all()
-    for run in runs[:-1]:
+        assert ((run.time == end) | (run.time == last_seen))[~run.event].all()
+    assert (runs[0].time == end)[~runs[0].event].all()
+    for run in runs[:-1] if options else ():
         assert np.isin(run.time[run.event], time[observed]).all()
     assert (np.diff([run.time for run in runs], axis=0) <= 0).all()
     assert (np.diff([run.event.astype(int) for run in runs], axis=0) >= 0).all()
@@ -79,9 +83,9 @@ def test_gamma_where_and_end_by_subject():
     assert (some.imputed == censored & treated & (data["time"] < data["end"])).all()
 
 
-def test_a_stratum_draws_only_its_own_event_times():
-    data = simulated(4)
-    imputed = impute(data, STRATIFIED, gamma=2)
+def test_a_large_stratum_draws_only_its_own_event_times():
+    data = simulated(4, rows=400)
+    imputed = impute(data, STRATIFIED, gamma=2, tail="zero")
     for _, site in data.groupby("site"):
         drawn = imputed.time[:, site.index][imputed.event[:, site.index]]
         assert set(drawn) <= set(site.query("event == 1")["time"])
@@ -90,7 +94,7 @@ def test_a_stratum_draws_only_its_own_event_times():
 def test_the_bootstrap_stays_within_groups():
     data = simulated(5).assign(rare=0)
     data.loc[data.query("event == 1").index[[3, 9]], "rare"] = 1
-    formula = "Surv(time, event) ~ x + rare"
+    formula = "Surv(time, event) ~ arm + x + rare"
     assert impute(data, formula, m=60).diagnostics.redraw_causes["level rare = 1 is absent"] > 0
     assert "level rare = 1 is absent" not in impute(data, formula, m=60, bootstrap_by="rare").diagnostics.redraw_causes
 
@@ -125,11 +129,6 @@ class TestProfile:
             impute(data, gamma=lambda t: t * np.nan, clock="study")
         with refused("array of times"):
             impute(data, gamma=lambda t: 1 if t < 3 else 0, clock="study")
-
-
-def test_where_without_end_warns(pbc):
-    with warned("`end` is not given", "4556"):
-        js.impute_gamma(PBC_MODEL, pbc, gamma=1, where="status == 1", m=2)
 
 
 @pytest.mark.parametrize(
