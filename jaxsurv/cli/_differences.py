@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from jaxsurv.arrays import Floats
 from jaxsurv.data import listing
 from jaxsurv.files import Source, read_source
 from jaxsurv.runtime import scratch_folder
@@ -34,42 +35,49 @@ def read_cells(name: str, content: bytes) -> pd.DataFrame:
     return table.where(table.notna(), "").map(str).astype(object)
 
 
-def _numbers(cells: pd.Series) -> np.ndarray:
+def _numbers(cells: pd.Series) -> Floats:
     return pd.to_numeric(cells, errors="coerce").to_numpy(float)
 
 
-def _agree(before: pd.Series, after: pd.Series, words_count: bool) -> bool:
-    """Whole numbers, such as counts and ids, must be the same, and other numbers the same to within the tolerance."""
+def _agree(before: pd.Series, after: pd.Series) -> bool:
+    """Words and whole numbers, such as counts and ids, must be the same, and other numbers within the tolerance."""
     unlike = before.to_numpy() != after.to_numpy()
     old, new = _numbers(before[unlike]), _numbers(after[unlike])
     with np.errstate(invalid="ignore"):
         whole = (old % 1 == 0) & (new % 1 == 0)
-    digits = before[unlike].str.isdigit().to_numpy(bool) & after[unlike].str.isdigit().to_numpy(bool)
-    same = np.where(whole, (old == new) & ~digits, np.isclose(old, new, TOLERANCE, 1e-9))
-    if words_count:
-        return bool(same.all())
-    is_numeric = not np.isnan(_numbers(before[before != ""])).any()
-    return not is_numeric or bool((same | np.isnan(old)).all())
+    return bool(np.all(~whole & np.isclose(old, new, TOLERANCE, 1e-9)))
 
 
-def difference(before: pd.DataFrame, after: pd.DataFrame, same_version: bool) -> str | None:
-    """Say how two tables differ, if they do. Another version may word or lay one out anew, so only numbers count."""
-    if len(before) != len(after) or (same_version and list(before) != list(after)):
+def difference(before: pd.DataFrame, after: pd.DataFrame) -> str | None:
+    """Say how two tables of the same layout differ, if they do."""
+    if len(before) != len(after) or list(before) != list(after):
         return "has other rows or columns in the rerun"
-    columns = [name for name in before if name in after and not _agree(before[name], after[name], same_version)]
+    columns = [name for name in before if not _agree(before[name], after[name])]
     return f"differs from the rerun in {listing(columns)}" if columns else None
+
+
+def difference_across_versions(before: pd.DataFrame, after: pd.DataFrame) -> str | None:
+    """Another version may reword a table and add to it, so each stored row's numbers need only be in some row."""
+    shared = [name for name in before if name in after]
+    if "DTYPE" in shared:
+        compared = [name for name in ("USUBJID", "IMPNUM", "AVAL", "CNSR") if name in shared]
+        return difference(before[compared], after[compared])
+    filled = {name: before[name][before[name] != ""] for name in shared}
+    numeric = [name for name, cells in filled.items() if len(cells) and not np.isnan(_numbers(cells)).any()]
+    old, new = (np.array([_numbers(table[name]) for name in numeric]).T for table in (before, after))
+    absent = [
+        before.index[place] + 1
+        for place, row in enumerate(old)
+        if not np.isclose(row, new, TOLERANCE, 1e-9, equal_nan=True).all(axis=1).any()
+    ]
+    return f"has numbers that the rerun does not give, in row {listing(absent)}" if absent else None
 
 
 def without_imputation(name: str, before: pd.DataFrame, after: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the parts of two versions of a table that do not depend on the model for dropouts."""
-    if name in _OBSERVED:
-        return before, after
-    if "DTYPE" in before and "DTYPE" in after:
-        if len(before) != len(after):
-            return before, after
+    if "DTYPE" in before and "DTYPE" in after and len(before) == len(after):
         observed = (before["DTYPE"] == "") & (after["DTYPE"] == "")
         return before[observed], after[observed]
-    if "analysis" not in before or "analysis" not in after:
-        return before[:0], after[:0]
-    kinds = set(_NOT_IMPUTED) & set(before["analysis"])
-    return before[before["analysis"].isin(kinds)], after[after["analysis"].isin(kinds)]
+    if name in _OBSERVED or "DTYPE" in before:
+        return before, after
+    return before[before["analysis"].isin(_NOT_IMPUTED)] if "analysis" in before else before[:0], after

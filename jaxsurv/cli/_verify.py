@@ -1,5 +1,6 @@
 """`jaxsurv verify`: is a report as it was written, and does its plan still give it?"""
 
+import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -7,11 +8,18 @@ import typer
 from pydantic import BaseModel, Field, ValidationError
 
 from jaxsurv import __version__
-from jaxsurv.cli._differences import TOLERANCE, difference, is_table, read_cells, without_imputation
+from jaxsurv.cli._differences import (
+    TOLERANCE,
+    difference,
+    difference_across_versions,
+    is_table,
+    read_cells,
+    without_imputation,
+)
 from jaxsurv.cli._output import draw_to_files
-from jaxsurv.data import listing, plural
+from jaxsurv.data import listing, parse_formula, plural
 from jaxsurv.errors import DataError, gathering_warnings
-from jaxsurv.report import MANIFEST_VERSION, checksum, inputs_of, parse_plan, run_plan
+from jaxsurv.report import MANIFEST_VERSION, Plan, as_toml, checksum, inputs_of, parse_plan, run_plan
 
 _UNCORRECTED = ("0.1.0", "0.2.0")
 """The releases whose default model for dropouts has since been corrected."""
@@ -52,34 +60,41 @@ def _find_plan(folder: Path, manifest: _Manifest, given: Path | None) -> Path:
     return next((path for path in found if checksum(path) == digest), found[0])
 
 
+def _with_released_model(converted: str) -> bytes:
+    """Return a converted plan that asks for the model for dropouts that was the default when it was written."""
+    keys = tomllib.loads(converted)
+    keys["dropout"] = {"tail": "zero", "proportional": True} | keys.get("dropout", {})
+    return as_toml(keys).encode()
+
+
+def _is_reproducible(plan: Plan) -> bool:
+    """Return whether that model is all that has been corrected among the analyses that the plan asks for."""
+    asked, (outcome, _) = plan.analyses, parse_formula(plan.model.formula)
+    shapes = outcome.competing, outcome.start, plan.model.weights, plan.model.imputes, plan.dropout.tail == "constant"
+    others = asked.risk_score, asked.bayesian, asked.scenarios, asked.tipping_point and asked.tipping_point.margin
+    return not any((*shapes, *others)) and set(asked.reference.methods if asked.reference else ()) <= {
+        "jump_to_reference"
+    }
+
+
 def _compare(
-    stored: Mapping[str, bytes], rerun: Mapping[str, bytes], same_version: bool, corrected: bool
-) -> tuple[list[str], list[str], list[str]]:
-    """Return the differences that nothing explains, the tables that a correction has moved, and the files not rerun."""
-    problems, moved, unmatched = [], [], []
+    stored: Mapping[str, bytes], rerun: Mapping[str, bytes], same_version: bool, may_move: bool
+) -> tuple[list[str], list[str]]:
+    """Return the differences that nothing explains, and the tables that a later version cannot give again."""
+    problems, unchecked = [], []
     for name, content in stored.items():
         if name not in rerun:
             problems += [f"The rerun does not write {name}."] if same_version else []
-            unmatched.append(name)
+            unchecked += [name] if is_table(name) else []
         elif is_table(name) and content != rerun[name] and (same_version or name != "diagnostics.csv"):
             tables = read_cells(name, content), read_cells(name, rerun[name])
-            if (said := difference(*tables, same_version)) and corrected:
-                said = difference(*without_imputation(name, *tables), same_version)
-                said = said and f"{said}, where no correction of the method can explain it"
-                moved.append(name)
+            said = (difference if same_version else difference_across_versions)(*tables)
+            is_cut = name == "tipping_map.csv" and len(tables[0]) > len(tables[1])  # as where nothing can tip
+            if said and (may_move or (is_cut and not same_version)):
+                said = difference_across_versions(*without_imputation(name, *tables))
+                unchecked.append(name)
             problems += [f"{name} {said}."] if said else []
-    return problems, moved, unmatched
-
-
-def _conclusion(whole: str, written_by: str, moved: list[str]) -> str:
-    if not moved:
-        return f"Verified: {whole}, and a rerun gives the numbers of its tables to within {TOLERANCE:g}."
-    return (
-        f"The report is as jaxsurv {written_by} wrote it: {whole}, and a rerun gives the analyses of the observed "
-        f"data to within {TOLERANCE:g}.\nThe method has since been corrected: jaxsurv {__version__} has another "
-        f"default model for dropouts, and gives other imputed results in {listing(moved, 20)}. Only the checksums "
-        "vouch for the stored ones. Run the plan again, into another folder, for the corrected results."
-    )
+    return problems, unchecked
 
 
 def _stop_at(problems: list[str]) -> None:
@@ -96,7 +111,7 @@ def verify(folder: Path, given: Path | None) -> None:
     )
     ((name, digest),), path = manifest.plan.items(), _find_plan(folder, manifest, given)
     _stop_at(list(_changed(f"The plan {path}", path, digest)))
-    plan = parse_plan(path.read_bytes(), name)[0]
+    plan, text = parse_plan(path.read_bytes(), name)
     inputs = inputs_of(plan, path.parent)
     _stop_at(
         [
@@ -108,20 +123,36 @@ def verify(folder: Path, given: Path | None) -> None:
     written_by = manifest.versions.get("jaxsurv", "")
     stored = {each: (folder / Path(each).name).read_bytes() for each in manifest.outputs}
     whole = f"the plan, {plural(len(inputs), 'input')} and {plural(len(stored), 'file')} match the manifest"
+    same_version = written_by == __version__
+    # A plan of the present version cannot be from before the correction, whatever its manifest says.
+    corrected = not same_version and written_by in _UNCORRECTED and plan.converted_from is not None
     draw_to_files()
     with gathering_warnings():  # the report lists them
         try:
-            rerun = run_plan(path.read_bytes(), name, path.parent).files
+            rerun = run_plan(_with_released_model(text) if corrected else path.read_bytes(), name, path.parent).files
         except DataError as error:
             raise DataError(f"Although {whole}, jaxsurv {__version__} cannot rerun the plan. {error}") from None
-        if plan.converted_from is not None:  # Version 2 numbered the files of a lone comparison too.
+        if corrected:  # Those releases numbered the files of a lone comparison too.
             rerun = {each.replace(".", "-1."): content for each, content in rerun.items()} | rerun
-        # A plan of the present version cannot be from before the correction, whatever its manifest says.
-        corrected = written_by != __version__ and written_by in _UNCORRECTED and plan.converted_from is not None
-        problems, moved, unmatched = _compare(stored, rerun, written_by == __version__, corrected)
+        may_move = corrected and not all(map(_is_reproducible, plan.endpoints.values()))
+        problems, unchecked = _compare(stored, rerun, same_version, may_move)
+    if problems and corrected:
+        problems.append(f"The rerun has the model of jaxsurv {written_by}, so its correction does not explain this.")
     _stop_at(problems)
-    typer.echo(_conclusion(whole, written_by, moved))
-    if unmatched:
-        typer.echo(f"jaxsurv {__version__} does not write {listing(unmatched)}, so only the checksums vouch for those.")
-    if unlike := [each for each in stored if not is_table(each) and stored[each] != rerun.get(each, stored[each])]:
+    model = f" with the model of jaxsurv {written_by}" if corrected else ""
+    typer.echo(
+        f"{'Verified in part' if unchecked else 'Verified'}: {whole}, and a rerun{model} gives the numbers of "
+        f"{'the analyses of the observed data' if unchecked else 'every table'} to within {TOLERANCE:g}."
+    )
+    if unchecked:
+        typer.echo(
+            f"Only the checksums vouch for the rest of {listing(unchecked, 20)}: jaxsurv {__version__} has corrected "
+            "those methods, or no longer writes those results."
+        )
+    if corrected:
+        typer.echo(
+            f"The default model for dropouts has been corrected since jaxsurv {written_by}, so the same plan now gives "
+            "other imputed results. Run it again, into another folder, for the corrected ones."
+        )
+    elif unlike := [each for each in stored if not is_table(each) and stored[each] != rerun.get(each)]:
         typer.echo(f"The rerun's bytes differ in {listing(unlike)}, as they may with other versions, fonts or dates.")

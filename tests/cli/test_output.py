@@ -11,11 +11,14 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli import _reports, _reproduce
+from jaxsurv.cli._differences import difference_across_versions, read_cells
 from jaxsurv.cli._output import LEDGER, as_written, write_files
-from jaxsurv.report._run import Report
+from jaxsurv.cli._verify import _with_released_model
+from jaxsurv.report import parse_plan
+from jaxsurv.report._run import Report, run_plan
 from jaxsurv.results._export import as_csv
 from tests.cli.running import FORMULA, command, contents
-from tests.support import close, refused
+from tests.support import close, quietly, refused
 
 STORED = Path(__file__).with_name("output_v1")
 """Part of what `jaxsurv demo` wrote in release 0.1.0. Its trial is simulated."""
@@ -145,6 +148,24 @@ def test_the_manifest_keeps_the_releases_keys_and_meaning(here):
 
 
 @pytest.mark.long
+def test_the_releases_results_are_had_again_with_its_model(tmp_path):
+    """`verify` relies on this, for γ and for jump to reference."""
+    trial = js.datasets.trial()
+    (tmp_path / "simulated_trial.csv").write_bytes(
+        as_csv(trial.assign(arm=trial["arm"].map({0: "Control", 1: "Active"})))
+    )
+    text = (STORED / "plan.toml").read_text().partition("[analyses.tipping_point]")[0] + "[analyses.reference]"
+    with quietly():
+        rerun = run_plan(_with_released_model(parse_plan(text.encode(), "plan")[1]), "plan", tmp_path).files
+    for name in ("primary.csv", "sensitivity.csv"):
+        stored = read_cells(name, (STORED / name).read_bytes())
+        if "analysis" in stored:
+            stored = stored[stored["analysis"].str.match("Primary|γ|Jump")]
+            assert len(stored) >= 7
+        assert difference_across_versions(stored, read_cells(name, rerun[name])) is None
+
+
+@pytest.mark.long
 def test_the_releases_report_is_replayed_in_its_own_folder(tmp_path):
     out, trial = shutil.copytree(STORED, tmp_path / "out"), js.datasets.trial()
     (out / "simulated_trial.csv").write_bytes(as_csv(trial.assign(arm=trial["arm"].map({0: "Control", 1: "Active"}))))
@@ -152,6 +173,5 @@ def test_the_releases_report_is_replayed_in_its_own_folder(tmp_path):
     stored, ours = (json.loads((folder / "manifest.json").read_bytes()) for folder in (STORED, out))
     assert all(ours[key] == stored[key] for key in ("plan", "inputs", "seed", "imputations"))
     assert ours["outputs"].keys() >= stored["outputs"].keys()
-    for name in ("primary.csv", "sensitivity.csv"):
-        before = pd.read_csv(STORED / name).select_dtypes("number")
-        close(pd.read_csv(out / name)[before.columns], before, 1e-6)
+    before = pd.read_csv(STORED / "primary.csv").select_dtypes("number")
+    close(pd.read_csv(out / "primary.csv")[before.columns], before, 1e-6)

@@ -8,6 +8,7 @@ import pytest
 
 from jaxsurv.cli import _verify
 from jaxsurv.files import as_transport
+from jaxsurv.report import parse_plan
 from jaxsurv.report._run import Report
 from tests.cli.running import PLAN, command
 
@@ -25,7 +26,7 @@ def tables(primary=0.8, imputed=0.9, seen=5.0, drawn=7.0, subject="007"):
 
 @pytest.fixture
 def verify(here, monkeypatch, capsys):
-    """Store these files with a manifest that fits them, as a careful forger would, and verify them."""
+    """Store these files with a manifest that fits them, and verify them."""
 
     def digests(files):
         return {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
@@ -38,8 +39,14 @@ def verify(here, monkeypatch, capsys):
             (here / name).write_bytes(content)
         return command("verify", here), capsys.readouterr().out
 
+    def run_plan(content, name, folder):
+        dropout = parse_plan(content, name)[0].dropout
+        return Report(
+            tables(imputed=0.95, drawn=6.0) if dropout.proportional and dropout.tail == "zero" else tables(), []
+        )
+
     monkeypatch.setattr(_verify, "__version__", "0.3.0")
-    monkeypatch.setattr(_verify, "run_plan", lambda *_: Report(tables(), []))
+    monkeypatch.setattr(_verify, "run_plan", run_plan)
     return run
 
 
@@ -55,17 +62,21 @@ def test_completed_data_are_compared_in_either_format(verify, change, column):
     assert all(f"{name} differs from the rerun in {column}" in said for name in ("completed-a.csv", "completed-b.xpt"))
 
 
-def test_an_earlier_releases_imputed_results_are_put_down_to_the_correction(verify):
-    earlier = tables(imputed=0.95, drawn=6.0)
-    status, said = verify(earlier, "0.2.0")
-    assert status == 0 and "has since been corrected" in said and "Verified" not in said
-    assert "results.csv, completed-a.csv and completed-b.xpt" in said
-    assert verify(earlier, "0.3.0")[0] == verify(earlier, "0.2.0", PLAN)[0] == 1
+def test_an_earlier_releases_report_is_rerun_with_its_own_model(verify):
+    released = tables(imputed=0.95, drawn=6.0)
+    status, said = verify(released, "0.2.0")
+    assert status == 0 and said.startswith("Verified:") and "has been corrected since jaxsurv 0.2.0" in said
+    assert verify(released, "0.3.0")[0] == verify(released, "0.2.0", PLAN)[0] == 1
+    status, said = verify(tables(imputed=0.5, drawn=6.0), "0.2.0")
+    assert status == 1 and "results.csv has numbers that the rerun does not give, in row 2" in said
 
 
-def test_the_correction_excuses_no_altered_table(verify):
-    status, said = verify(tables(imputed=0.95), "0.2.0", then={"results.csv": tables(imputed=0.5)["results.csv"]})
+def test_a_method_that_cannot_be_had_again_is_vouched_for_by_its_checksums(verify):
+    plan, released = EARLIER + 'analyses.risk_score.auxiliary = "age"', tables(imputed=0.5, drawn=6.5)
+    status, said = verify(released, "0.2.0", plan)
+    assert status == 0 and "in part" in said and "results.csv, completed-a.csv and completed-b.xpt" in said
+    status, said = verify(released, "0.2.0", plan, then={"results.csv": tables(imputed=0.4)["results.csv"]})
     assert status == 1 and "results.csv is not the file that the manifest lists" in said
     for change, name in (({"primary": 0.7}, "results.csv"), ({"seen": 6.0}, "completed-b.xpt")):
-        status, said = verify(tables(imputed=0.95, **change), "0.2.0")
-        assert status == 1 and f"{name} differs" in said and "no correction" in said
+        status, said = verify(tables(**change), "0.2.0", plan)
+        assert status == 1 and name in said and "does not explain" in said
