@@ -22,7 +22,7 @@ def tipping_map(size: int, **options: Any) -> pd.DataFrame:
 
 def estimate(data: pd.DataFrame) -> pd.DataFrame:
     """One hazard ratio, adjusted for nine other columns, with everyone who is censored shifted."""
-    analysis = js.analyse(FORMULA, data, engine="analytic", progress=False)
+    analysis = js.analyse(FORMULA, data, end="max(time)", engine="analytic", progress=False)
     return analysis.estimate(js.estimands.HazardRatio("x0"), gamma=1).summary()
 
 

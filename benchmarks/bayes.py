@@ -44,7 +44,7 @@ def poisson_rows(model: Any) -> Any:
 
 def main() -> None:
     pbc, formula = js.datasets.pbc(), "Surv(time, status == 2) ~ age + log(bili) + albumin"
-    options: dict[str, Any] = {"prior": dist.Normal(0.4, 0.4), "applies_to": 1, "progress": False}
+    options: dict[str, Any] = {"prior": dist.Normal(0.4, 0.4), "applies_to": 1, "end": "max(time)", "progress": False}
     print("\nThe Bayesian γ model on PBC")
     first, whole = timing.warm(lambda: js.bayesian_sensitivity(formula, pbc, **options), 7)
     fit = js.bayesian_sensitivity(formula, pbc, **options)

@@ -18,7 +18,9 @@ FORMULA = f"Surv(time, event) ~ {' + '.join(COLUMNS)}"
 CALLS: dict[str, Callable[[pd.DataFrame], Any]] = {
     "cox": lambda data: js.cox(FORMULA, data).summary(),
     "aft": lambda data: js.aft(FORMULA, data).summary(),
-    "γ imputation and pooled Cox, m = 4": lambda data: js.impute_gamma(FORMULA, data, gamma=1, m=4).cox().summary(),
+    "γ imputation and pooled Cox, m = 4": lambda data: (
+        js.impute_gamma(FORMULA, data, gamma=1, end="max(time)", m=4).cox().summary()
+    ),
     "ipcw at two times": lambda data: js.ipcw(FORMULA, data).summary(times=[0.5, 1]),
     "presmoothing, 20 resamples": lambda data: js.presmoothed_regression(FORMULA, data, resamples=20).summary(),
     "risk-score imputation, m = 2": lambda data: js.impute_risk_score(FORMULA, data, m=2).summary(),
@@ -69,7 +71,8 @@ def main() -> None:
         timing.row("R coxph", seconds)
         timing.ratio("  warm, against coxph", seconds, before["cox"])
     _python_peers(data, before["cox"])
-    code = f"from benchmarks.scale import *; js.impute_gamma(FORMULA, simulated_registry({rows}), gamma=1, m=20).cox()"
+    call = f"js.impute_gamma(FORMULA, simulated_registry({rows}), gamma=1, end='max(time)', m=20).cox()"
+    code = f"from benchmarks.scale import *; {call}"
     seconds, memory = timing.cold(code, 1)
     timing.row("γ imputation and pooled Cox, m = 20, a cold process", seconds, f"peak memory {memory:,.0f} MiB")
     wide, sites = simulated_registry(100_000, 100), simulated_registry(100_000).assign(site=np.arange(100_000) % 5000)

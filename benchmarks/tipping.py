@@ -9,7 +9,7 @@ from benchmarks import timing
 
 
 def main() -> None:
-    data = pd.concat([js.datasets.trial(), js.datasets.trial().head(200)], ignore_index=True)
+    data = pd.concat([js.datasets.trial(), js.datasets.trial().head(200)], ignore_index=True).drop(columns="id")
     given: Any = "Surv(time, event) ~ arm + age + severity", data
     groups, options = ("arm == 0", "arm == 1"), dict[str, Any](end="end", progress=False)
     print(f"\nTipping: {len(data):,} rows, m = 200")

@@ -185,10 +185,8 @@ def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -
 
 def _describe(quantity: Quantity, rows: pd.DataFrame, level: float) -> str:
     gamma, estimate = rows["gamma"].to_numpy(), rows["estimate"].to_numpy()
-    low, high = (quantity.readable(value) for value in (estimate.min(), estimate.max()))
-    opening = (
-        f"The {quantity.noun} for {rows['term'].iloc[0]} lies between {three_digits(low)} and {three_digits(high)}"
-    )
+    low, high = (three_digits(quantity.readable(value)) for value in (estimate.min(), estimate.max()))
+    opening = f"The {quantity.noun} for {rows['term'].iloc[0]} lies between {low} and {high}"
     span = f"from {show(gamma[0])} to {show(gamma[-1])}"
     if quantity.null is None:
         return f"{opening} for γ {span}."

@@ -96,7 +96,7 @@ class Search:
         sides, rows = np.zeros(shift.offset.size // shift.causes), estimator.subjects.rows
         sides[slice(None) if rows is None else rows] = own if rows is None else own[: rows.size]
         opposed = np.abs(shift.loadings) * np.tile(sides, shift.causes)
-        if any(np.array_equal(opposed, way * shift.loadings) for way in (1, -1)):
+        if not opposed.min() < 0 < opposed.max():
             return False
         extremes = np.array([[np.inf], [-np.inf]])
         found = self._engine.evaluate(estimator, dataclasses.replace(shift, loadings=opposed), extremes)

@@ -48,9 +48,11 @@ def test_a_sceptical_prior_reaches_every_estimand():
 @pytest.mark.parametrize("assume", [assumptions.Independent(), assumptions.JumpToReference("arm", 0)], ids=repr)
 def test_a_vague_prior_gives_the_usual_answer_at_any_gamma(assume):
     vague, plain = analysis_with(10.0, assume=assume), js.analyse(MODEL, DATA, end=24, engine="analytic", assume=assume)
-    for estimand in (RATIO, AREA):
+    # The model's own coefficient weighs times as the observed data do, and not as the completed data would.
+    unshifted = js.analyse(MODEL, DATA, end=24, engine="analytic").estimate(RATIO).estimates["arm"]
+    for estimand, gap in ((RATIO, js.cox(MODEL, DATA).estimates["arm"] - unshifted), (AREA, 0)):
         found, usual = (each.sweep(estimand, applies_to="arm", gammas=[-1, 0, 2]).summary() for each in (vague, plain))
-        assert (abs(found["estimate"] - usual["estimate"]) < 0.3 * usual["std_error"]).all()
+        assert (abs(found["estimate"] - usual["estimate"] - gap) < 0.3 * usual["std_error"]).all()
         close(found["std_error"] / usual["std_error"], 1, 0.1)
 
 
