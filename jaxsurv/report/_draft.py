@@ -10,8 +10,9 @@ import pandas as pd
 
 from jaxsurv.data import Table, as_factor, find_level, listing, other_spellings, place_of, show
 from jaxsurv.errors import DataError, warn
-from jaxsurv.report._draft_dropouts import DISPOSITIONS, REASONS, Guess, guess_dropouts, quoted
+from jaxsurv.report._draft_dropouts import REASONS, Guess, guess_dropouts, quoted
 from jaxsurv.report._keys import Data
+from jaxsurv.report._reasons import DISPOSITIONS
 
 Given = Mapping[str, str | None]
 _NAMES = {

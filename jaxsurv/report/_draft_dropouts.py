@@ -13,12 +13,10 @@ from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data import Table, is_later, listing, other_spellings, per_subject, plural, read_event, read_time, show
 from jaxsurv.errors import DataError
 from jaxsurv.report._keys import is_adam
-from jaxsurv.report._reasons import Kind, includes_death, of_kind
+from jaxsurv.report._reasons import DISPOSITIONS, Kind, includes_death, of_kind
 
 REASONS = ("reason", "evntdesc", "cnsdtdsc", "dropout_reason")
 """The usual names of the columns that say why a subject was censored."""
-DISPOSITIONS = ("dcreascd", "dcsreas", "dcdecod")
-"""Those that say why a subject left the study, which may have been long after they were censored."""
 _STAYED: tuple[Kind, ...] = ("completed", "ongoing", "alive")
 _FEW = 5
 _NEAR, _FAR = 0.1, 0.25
@@ -153,6 +151,8 @@ def _by_facts(time: Floats, written: tuple[str, str], words: _Words, from_cutoff
     if not (allowance := _allowance(gap, usual, words)):
         return _any_of([f"{time_text} < {end_text}"], not known[censored].all())
     early = f"{end_text} - {time_text} > {show(allowance)}"
+    if re.fullmatch(r"\d+(?:\.\d*)?", end_text):
+        early = f"{time_text} < {show(float(end_text) - allowance)}"
     return _any_of([early, *words.conditions("left", "died")], _has_blanks(words) or not known[censored].all())
 
 

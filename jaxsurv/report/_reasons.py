@@ -14,6 +14,8 @@ from jaxsurv.report._words import ends_at_largest_time
 
 Kind = Literal["left", "died", "completed", "ongoing", "alive", "unclear"]
 """Whoever drops out is `alive` and free of the event too, so those words settle less than `ongoing` does."""
+DISPOSITIONS = ("dcreascd", "dcsreas", "dcdecod")
+"""The columns that say why a subject left the study, which may have been long after their event or censoring."""
 _NO_EVENT = r"\b(?:no|not|without|neither) (?:\w+ ){0,3}?(?:(?:event|progress\w*|relapse|death|dead|died)(?: n?or )?)+"
 _KINDS: dict[Kind, str] = {
     "left": r"withdr|discontinu|\b(?:lost|ltfu|unable|early|premature|drop|left)"
@@ -59,7 +61,8 @@ def warn_of_doubts(plan: Plan, reasons: pd.Series | None, censored: Flags, chose
     if reasons is None:
         return
     dead, name = reasons.isin(of_kind(reasons.dropna().unique(), "died")).to_numpy(), plan.dropout.reason
-    is_event = includes_death([plan.data.paramcd, plan.model.formula.partition("~")[0]]) or (dead & ~censored).any()
+    is_event = includes_death([plan.data.paramcd, plan.model.formula.partition("~")[0]])
+    is_event |= str(name).lower() not in DISPOSITIONS and bool((dead & ~censored).any())
     if (dead & dropout).any() and not is_event:
         warn(
             f"The dropouts include {plural((dead & dropout).sum(), 'subject')} whose {name} is "

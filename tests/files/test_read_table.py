@@ -89,7 +89,7 @@ def test_footnotes_are_named_and_codes_keep_their_zeros(tmp_path):
 
 def test_rs_missing_labels_and_dates_that_look_like_numbers(tmp_path):
     assert read(tmp_path, '"id","a"\n1,"NA"\n2,NA\n3,"b, NA, c"\n')["a"].fillna("?").tolist() == ["NA", "?", "b, NA, c"]
-    with warned("has the label 'NA'"):
+    with refused("has the label 'NA'"):
         js.kaplan_meier("Surv(time, state == 'Dead') ~ 1", read(tmp_path, "time,state\n1,Dead\n2,NA\n"))
     days = read(tmp_path, "a,b\n20201215,20210115\n", date_format="%Y%m%d")
     assert (days["b"] - days["a"])[0].days == 31

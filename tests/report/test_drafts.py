@@ -137,6 +137,13 @@ def test_a_censored_death_is_a_dropout_where_death_is_an_event(drafted):
         assert drafted(frame).dropout.tolist() == LEFT.tolist()
 
 
+def test_a_death_in_the_studys_disposition_does_not_make_death_the_event(drafted):
+    adtte = as_adam(simulated(lag=1.0), "TTRASH").drop(columns="EVNTDESC")
+    with warned("include 60 subjects whose DCSREAS is Death"):
+        found = drafted(adtte.assign(DCSREAS=np.where(FATE == "stayed", "Completed", "Death")), end="24")
+    assert found.dropout.tolist() == LEFT.tolist() and found.plan.dropout.who.startswith("(time < 22.")
+
+
 def test_a_cut_off_long_after_the_planned_end_is_questioned(tmp_path, capsys):
     dates = {"AVALU": "months", "STARTDT": np.resize(["2018-01-01", "2020-06-01", "2019-01-01"], SIZE)}
     as_adam(simulated()).assign(**dates, DCUTDT="2024-01-01").to_csv(path := tmp_path / "a.csv", index=False)
