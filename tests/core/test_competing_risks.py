@@ -7,7 +7,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from tests.core.registry import END, hidden, late, registry, split
-from tests.support import close, warned
+from tests.support import close
 
 KNOWN = "Competing(time, cause, censored=0) ~ arm + x"
 UNKNOWN = "Competing(time, cause, censored=0, unknown=9) ~ arm + x"
@@ -99,10 +99,14 @@ def test_the_influence_and_the_slope_are_finite_differences(data, estimand):
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_unknown_causes_at_an_infinite_shift_are_all_of_one_cause(data, engine):
-    data = hidden(data, 1)
-    analysis = js.analyse(UNKNOWN, data, end=END, engine=engine, m=5)
+    """There is no tail, since a cause's begins after the last event that may have been of it."""
+    data, options = (
+        hidden(data, 1),
+        {"end": END, "engine": engine, "m": 5, "assume": assumptions.Independent(tail="zero")},
+    )
+    analysis = js.analyse(UNKNOWN, data, **options)
     for cause in (1, 2):
-        known = js.analyse(KNOWN, data.replace({"cause": {9: cause}}), end=END, engine=engine, m=5)
+        known = js.analyse(KNOWN, data.replace({"cause": {9: cause}}), **options)
         found = analysis.estimate(RATIO, {2: 1, "unknown": {cause: np.inf}})
         np.testing.assert_allclose(numbers(found), numbers(known.estimate(RATIO, {2: 1})), rtol=1e-6)
 
@@ -220,9 +224,14 @@ def test_a_cause_that_ends_early_has_a_tail_of_its_own(engine):
         options = {"assume": assumptions.Independent(tail=tail), "end": 4, "engine": engine, "m": 400}
         return js.analyse("Competing(time, cause, censored=0) ~ 1", data, **options).estimate(risk, gamma)
 
-    with warned("stops at the last event"):
-        stopped = estimate("zero")
+    stopped = estimate("zero")
     close(stopped.estimates, 10 / 200, 1e-9)
     assert stopped.diagnostics["subjects_censored_after_last_event"] == 60 and "a cause's last event" in repr(stopped)
+    # Half of one relapse's mean jump is spread from 1 to 4, of which these subjects miss the first third.
+    jump = np.mean(1 / (time >= time[:10, None]).sum(axis=1))
+    extra = estimate("followed").estimates.item() - 10 / 200
+    assert extra == pytest.approx(
+        60 / 200 * -np.expm1(-np.exp(2) * jump / 3), rel=1e-6 if engine == "analytic" else 0.3
+    )
     chance = -np.expm1(-np.exp(2) * 2 * 10 / time.sum())
     close(estimate("constant").estimates, (10 + 60 * chance) / 200, 1e-6 if engine == "analytic" else 0.004)

@@ -1,7 +1,6 @@
 """Covariates that are imputed compatibly with the Cox model."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxsurv as js
@@ -79,7 +78,7 @@ def test_it_removes_the_bias_that_dropping_rows_leaves():
     whole = js.analyse(formula, data, end=END, m=20).estimate(estimand).summary()
     imputed = js.analyse(formula, gaps, **OPTIONS).estimate(estimand).estimates
     with pytest.warns(js.JaxsurvWarning, match="dropped"):
-        dropped = js.analyse(formula, gaps, end=END, m=20).estimate(estimand).estimates
+        dropped = js.analyse(formula, gaps, end=END, m=20, missing="drop").estimate(estimand).estimates
     assert abs(dropped["arm"] - whole["estimate"]["arm"]) > 5 * whole["std_error"]["arm"]
     assert ((imputed - whole["estimate"]).abs() < 1.5 * whole["std_error"]).all()
 
@@ -106,7 +105,6 @@ def test_what_cannot_be_done_is_refused(data, analysis):
             ask()
 
 
-def test_a_stratum_is_not_imputed(data):
-    with pytest.warns(js.JaxsurvWarning, match="dropped for missing values in grade"):
-        found = js.analyse("Surv(time, event) ~ arm + log(size) + strata(grade)", data, **OPTIONS)
-    assert found.summary()["subjects"].item() == pd.notna(data["grade"]).sum()
+def test_a_stratum_is_neither_imputed_nor_dropped(data):
+    with pytest.raises(js.DataError, match=r"missing values in grade \(104\).*missing='drop'"):
+        js.analyse("Surv(time, event) ~ arm + log(size) + strata(grade)", data, **OPTIONS)
