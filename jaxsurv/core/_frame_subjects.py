@@ -33,6 +33,7 @@ from jaxsurv.data import (
     parse_right_side,
     per_subject,
     per_subject_flag,
+    place_of,
     read_groups,
     row_counts,
     unless_dropped,
@@ -126,9 +127,9 @@ class FrameSubjects(Subjects):
 
     def level(self, column: str, value: object) -> int:
         levels = read_groups([column], self.sample.table).labels.iloc[:, 0].tolist()
-        if not pd.api.types.is_scalar(value) or value not in levels:
+        if (place := place_of(value, levels)) is None:
             raise DataError(f"{column} has no level {value!r}. Its levels are {listing(map(repr, levels), 12)}.")
-        return levels.index(value)
+        return place
 
     def cause(self, value: object) -> tuple[int, str]:
         number = self.sample.cause_number(value)

@@ -11,6 +11,7 @@ from jaxsurv.arrays import Codes, Rows
 from jaxsurv.data._evaluator import Memory
 from jaxsurv.data._expressions import evaluate
 from jaxsurv.data._formula import factor_source
+from jaxsurv.data._labels import as_levels
 from jaxsurv.data._syntax import call_arguments, quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._values import as_column, as_factor
@@ -46,7 +47,7 @@ def name_group(labels: pd.DataFrame, group: int) -> str:
 
 def with_first(column: pd.Series, level: object) -> pd.Series:
     """A factor with one of its levels moved to the front, as the reference."""
-    return column.cat.reorder_categories([level, *column.cat.categories.drop(level)])
+    return column.cat.reorder_categories(as_levels([level, *column.cat.categories.drop(level)]))
 
 
 def grouping_column(text: str, table: Table, memory: Memory | None = None) -> pd.Series:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data._expressions import as_value, columns_read, evaluate
 from jaxsurv.data._groups import Groups
+from jaxsurv.data._spelling import reads_as_censored
 from jaxsurv.data._syntax import quote
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import listing, plural, show
@@ -64,6 +65,9 @@ def read_event(text: str, table: Table) -> Floats:
             f"State which value is the event, as in Surv(time, {name} == {example}). "
             f"If they are competing causes, see Competing(time, {name}, censored=...)."
         )
+    if value.factor is not None:
+        for label in filter(reads_as_censored, value.factor[value.data == 1].unique()):
+            raise DataError(f"In {text}, 1 is labelled {label!r}, and would be the event. Write {name} == 0.")
     named = re.split("['\"]", text)
     for column in columns_read(text, table):
         labels = as_value(table.column(column))

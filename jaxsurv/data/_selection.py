@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data._groups import as_factor, with_first
+from jaxsurv.data._operators import find_label
 from jaxsurv.data._options import per_subject_flag
 from jaxsurv.data._table import Table
 from jaxsurv.data._wording import show, suggestion
@@ -38,9 +39,8 @@ def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
 
 def find_level(name: str, wanted: object, levels: Sequence[object]) -> object:
     """The level that a plan's value, or a command's text, stands for."""
-    for level in levels:
-        if level == wanted or show(level) == show(wanted):
-            return level
+    if (place := find_label(wanted, levels)) is not None:
+        return levels[place]
     raise DataError(
         f"{name} is {wanted!r}, which is not a level of the arm. {suggestion(str(wanted), map(show, levels))}"
     )

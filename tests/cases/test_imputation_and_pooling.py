@@ -30,10 +30,10 @@ def test_the_share_of_redraws_is_the_chance_of_losing_the_level():
 
 
 @pytest.mark.parametrize("gamma", [0, 50])
-def test_there_is_no_hazard_after_the_last_event(gamma):
+def test_a_tail_of_zero_has_no_hazard_after_the_last_event(gamma):
     data, answer = case_data(TAIL).set_index("id"), expected(TAIL, "tail")
     with quietly():
-        imputed = js.impute_gamma(MODEL, data, gamma=gamma, end="dco", m=50)
+        imputed = js.impute_gamma(MODEL, data, gamma=gamma, end="dco", m=50, tail="zero", proportional=True)
     rows = imputed.index.get_indexer(answer["id"])
     assert (imputed.time[:, rows] == answer["time"]).all()
     assert not imputed.event[:, rows].any()

@@ -75,9 +75,9 @@ def test_adam_censoring_flag():
     with refused("CNSR", "1 means censored"):
         js.cox("Surv(AVAL, CNSR) ~ TRTPN", one.query("CNSR <= 1"))
     assert_fit(js.cox(formula, one.query("CNSR <= 1")), name, "inverted")
-    with warned("PARAMCD", "OS and PFS"):
+    with refused("PARAMCD", "OS and PFS"):
         js.cox(formula, data)
-    with warned("USUBJID repeats"):
+    with refused("USUBJID repeats"):
         js.cox(formula, data.drop(columns="PARAMCD"))
 
 
@@ -92,7 +92,7 @@ def test_an_arm_with_no_events():
     with refused("arm", "infinite"):
         fit.residuals("score")
     with refused("no events where arm = 1"):
-        js.impute_gamma(MODEL, data, gamma=0)
+        js.impute_gamma(MODEL, data, gamma=0, m=5).cox()
     assert_test(js.logrank("Surv(time, event) ~ arm", data), name)
 
 

@@ -116,12 +116,15 @@ def test_the_bundled_data(pbc, trial):
     assert (trial["event"] == (trial["reason"] == "event")).all()
 
 
-def test_a_status_that_reads_as_unknown_warns_unless_the_formula_names_it():
+def test_a_status_that_reads_as_unknown_is_refused_unless_the_formula_names_it():
     data = simulated(0).assign(status=lambda rows: np.where(rows["event"] == 1, "Dead", "Alive"))
     data.loc[:2, "status"] = "Unknown"
-    with warned("'Unknown' in 3 rows", "known outcome"):
+    with refused("'Unknown' in 3 rows", "known outcome"):
         js.cox("Surv(time, status == 'Dead') ~ arm", data)
     assert js.cox("Surv(time, status in ['Dead', 'Unknown']) ~ arm", data).warnings == ()
+    assert js.cox("Surv(time, (status == 'Dead') & (status != 'Unknown')) ~ arm", data).n == len(data)
+    with refused("censored == 0"):
+        js.cox("Surv(time, censored) ~ arm", data.assign(censored=1 - data["event"]))
 
 
 def test_a_chosen_reference_orders_groups_too(trial):

@@ -8,9 +8,9 @@ import pyreadstat
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data import Table, evaluate, read_covariates, read_sample
+from jaxsurv.data import Table, evaluate, find_level, read_covariates, read_sample
 from jaxsurv.data._factors import recoded
-from tests.support import refused, warned
+from tests.support import close, quietly, refused, warned
 
 CODES = pd.DataFrame(
     {
@@ -75,6 +75,24 @@ def test_outcomes_and_references_take_a_code_or_its_label(labelled):
     assert list(read_covariates(sample.right, sample.table).references.values()) == ["Relapse"]
     fitted = labelled["died"].dtype
     assert recoded(pd.Series([1, 0]), fitted, "died").tolist() == ["Dead", "Alive"]
+
+
+def test_an_option_names_a_level_by_its_code(labelled):
+    levels = list(labelled["cause"].cat.categories)
+    assert find_level("reference", 9, levels) == find_level("reference", "9", levels) == "Death"
+    options = {"reference": {"died": 1}, "end": 6, "engine": "analytic"}
+    with quietly():
+        found = [
+            js.analyse("Surv(time, cause > 0) ~ died", frame, **options).estimate(js.estimands.RMST(2, "died"))
+            for frame in (labelled, CODES)
+        ]
+    close(found[0].summary()["estimate"], found[1].summary()["estimate"], 1e-12)
+
+
+def test_a_code_of_1_that_is_labelled_alive_is_not_the_event(tmp_path):
+    pyreadstat.write_sav(CODES, tmp_path / "a.sav", variable_value_labels={"died": {0: "Dead", 1: "Alive"}})
+    with refused("1 is labelled 'Alive'", "died == 0"):
+        read_sample("Surv(time, died) ~ 1", js.read_table(tmp_path / "a.sav"))
 
 
 def test_places_never_stand_in_for_codes(labelled):
