@@ -37,17 +37,17 @@ PATHS = {
     "normal": (
         _cox_model,
         "normal_lifetimes_batch",
-        lambda: js.impute_gamma(MODEL, DATA, gamma=1, parameters="normal"),
+        lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", parameters="normal"),
     ),
     "profile": (
         _cox_model,
         "_draw_with_profile",
-        lambda: js.impute_gamma(MODEL, DATA, gamma=1, profile=np.sqrt, clock="study"),
+        lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", profile=np.sqrt, clock="study"),
     ),
     "increments": (
         _copy_increments,
         "increments_batch",
-        lambda: js.impute_reference(MODEL, DATA, arm="arm", reference=0, method="copy_increments"),
+        lambda: js.impute_reference(MODEL, DATA, arm="arm", reference=0, method="copy_increments", end="end"),
     ),
     "visits": (
         _donor_model,

@@ -8,7 +8,8 @@ import pytest
 import jaxsurv as js
 from tests.support import MODEL, close, simulated
 
-SHIFT = {"applies_to": 1, "m": 3}
+DRAWS = {"m": 3, "end": "max(time)"}
+SHIFT = {"applies_to": 1, **DRAWS}
 CALLS = {
     "kaplan_meier": lambda data: js.kaplan_meier("Surv(time, event) ~ arm", data),
     "logrank": lambda data: js.logrank("Surv(time, event) ~ arm", data),
@@ -18,14 +19,14 @@ CALLS = {
     "fine_gray": lambda data: js.fine_gray(*competing("arm + x", data), cause=1),
     "aft": lambda data: js.aft(MODEL, data),
     "buckley_james": lambda data: js.buckley_james(MODEL, data, resamples=10),
-    "impute_gamma": lambda data: js.impute_gamma(MODEL, data, gamma=1, m=3).cox(),
-    "normal draws": lambda data: js.impute_gamma(MODEL, data, gamma=1, m=3, parameters="normal").logrank("arm"),
+    "impute_gamma": lambda data: js.impute_gamma(MODEL, data, gamma=1, **DRAWS).cox(),
+    "normal draws": lambda data: js.impute_gamma(MODEL, data, gamma=1, **DRAWS, parameters="normal").logrank("arm"),
     "impute_risk_score": lambda data: js.impute_risk_score(MODEL, data, m=3).kaplan_meier(),
     "corrected": lambda data: js.impute_risk_score(MODEL, data, m=3, method="corrected").kaplan_meier(),
     "impute_parametric": lambda data: js.impute_parametric(MODEL, data, m=3).aft(),
-    "jump_to_reference": lambda data: js.impute_reference(MODEL, data, arm="arm", reference=0, m=3).cox(),
+    "jump_to_reference": lambda data: js.impute_reference(MODEL, data, arm="arm", reference=0, **DRAWS).cox(),
     "copy_increments": lambda data: js.impute_reference(
-        MODEL, data, arm="arm", reference=0, method="copy_increments", m=3
+        MODEL, data, arm="arm", reference=0, method="copy_increments", **DRAWS
     ).cox(),
     "ipcw": lambda data: js.ipcw(MODEL, data),
     "ipcw_aft": lambda data: js.ipcw(MODEL, data, model="lognormal", resamples=10),
@@ -37,7 +38,7 @@ CALLS = {
     "gamma_sensitivity": lambda data: js.gamma_sensitivity(MODEL, data, gammas=[0, 1], **SHIFT),
     "tipping_point": lambda data: js.tipping_point(MODEL, data, term="x", **SHIFT),
     "tipping_map": lambda data: js.tipping_map(
-        MODEL, data, term="x", applies_to=("arm", "1 - arm"), gammas=[0, 1], m=3
+        MODEL, data, term="x", applies_to=("arm", "1 - arm"), gammas=[0, 1], **DRAWS
     ),
     "presmoothed_regression": lambda data: js.presmoothed_regression(MODEL, data, resamples=10),
     "presmoothed_kaplan_meier": lambda data: js.presmoothed_kaplan_meier(MODEL, data, resamples=10),

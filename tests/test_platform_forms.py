@@ -24,7 +24,7 @@ STRATIFIED = "Surv(entry, time, event) ~ x + strata(arm)"
 
 
 def expected(**options):
-    analysis = js.analyse(MODEL, DATA, engine="analytic", **options)
+    analysis = js.analyse(MODEL, DATA, end="end", engine="analytic", **options)
     return analysis.estimate(js.estimands.HazardRatio(None), gamma=1).summary()
 
 
@@ -32,11 +32,11 @@ CALLS = {
     "cox": (_cox_design, "_fit_one", lambda: js.cox(STRATIFIED, DATA).summary()),
     "curves": (_kaplan_meier, "product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ 1", DATA).summary()),
     "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA).summary()),
-    "gamma": (_cox_model, "lifetimes_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, m=5).time),
+    "gamma": (_cox_model, "lifetimes_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", m=5).time),
     "profile": (
         _cox_model,
         "_draw_with_profile",
-        lambda: js.impute_gamma(MODEL, DATA, gamma=1, m=5, profile=np.sqrt, clock="study").time,
+        lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", m=5, profile=np.sqrt, clock="study").time,
     ),
     "donors": (
         _donor_model,

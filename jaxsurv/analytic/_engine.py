@@ -184,6 +184,10 @@ class AnalyticEngine:
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         return self._prepared.effects(cause)
 
+    @property
+    def smoothed(self) -> bool:
+        return any(model.smoothed for model in self._prepared.models)
+
     def describe(self) -> str:
         return "completed by the analytic engine, in expectation"
 

@@ -135,7 +135,8 @@ class CoxRows:
             )
             if self.stretch is not None:
                 counted = self.weighting.counted(counts) * share
-                jumps += stretched * jump_of_one_event(risks, events, counted, self.risk) + self.stretch.time * late
+                tail = stretched * jump_of_one_event(risks, events, counted, self.risk) + self.stretch.time * late
+                jumps = jnp.where(self.stretch.kept, jumps, 0.0) + tail
             return Baseline(jumps, running_sums(jumps, self.risk.opens), late, last)
 
         return jax.vmap(one)(jumps, rates, shares, possible, self.stretch and self.stretch.events), after

@@ -35,6 +35,7 @@ from jaxsurv.core import (
     is_weighted,
     settle,
 )
+from jaxsurv.data import is_later
 from jaxsurv.errors import ConvergenceError, DataError, spelt
 from jaxsurv.models import explain_failure, fit_batch, remedy_for
 from jaxsurv.numerics import (
@@ -158,8 +159,10 @@ class CoxModel(Model):
         within = (*(baselines.strata.by if baselines.small is None else ()), *baselines.levels().by, *pools)
         self.scheme = Scheme(within, terms.levels if self.refits else ())
 
-        self._reach = reach = Reach.of(subjects, rows, strata, self._stratum)
-        followed = tail == "followed"
+        reach, followed = Reach.of(subjects, rows, strata, self._stratum), tail == "followed"
+        if followed and not subjects.reads_curves and baselines.groups.count > 1:
+            reach = reach.smoothed(cohort, rows, strata, self._stratum)
+        self._reach = reach
         self._later, later_strata = reach.points() if followed else (xp.zeros(0), strata.codes[:0])
         self.reach = reach.of_subjects(cohort, self._stratum) if followed else cohort.end
         self.new_times = sys.maxsize if tail == "constant" else self._later.size
@@ -202,6 +205,10 @@ class CoxModel(Model):
         times = subjects.xp.minimum(self._grid.time, cohort.end.max())
         ends = (grid.locate(self.strata.codes, time) for time in (self.reach, cohort.end))
         return Placing(grid.locate(within[self._grid.strata(own.count)], times), grid.risk.exit, *ends)
+
+    @property
+    def smoothed(self) -> bool:  # type: ignore[override]
+        return bool(is_later(self._reach.last_seen, self._reach.thin).any())
 
     def prepared(self) -> Prepared:
         """As the only model of an assumption."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core import Cohort, Grid, Grouping, Report, Subjects
-from jaxsurv.data import is_later, plural
+from jaxsurv.data import is_later, plural, show
 from jaxsurv.numerics import group_maxima
 
 Tail = Literal["followed", "zero", "constant"]
@@ -15,15 +15,19 @@ _MOST_STEPS, _STEPS_IN_ALL = 16, 512
 """For one stratum's tail, and for all the strata's together."""
 _EVENTS = 0.5
 """The hazard after the last event is worth so many events. It is the mean under Jeffreys's prior, when none is seen."""
+_THIN = 10
+"""Follow-up is thin once each subject who is still observed stands for more than so many dropouts."""
 
 
 class Stretch(NamedTuple):
-    """What each slot takes of the hazard after the last event."""
+    """How each slot's jump is made, once events or subjects have run short."""
 
+    kept: AnyArray
+    """Whether the slot keeps the jump of its own events."""
     events: AnyArray
     """For each cause, the multiple of one event's jump."""
     time: AnyArray
-    """How long the late rate applies, after a last event that left nobody at risk."""
+    """How long the late rate applies: in thin follow-up, and after a last event that left nobody at risk."""
 
 
 class Reach(NamedTuple):
@@ -34,6 +38,8 @@ class Reach(NamedTuple):
     last_seen: AnyArray
     horizon: AnyArray
     """The same, unless the stratum's curve has fallen to 0. Nothing is then unknown, and it is the dropouts' `end`."""
+    thin: AnyArray
+    """When the late rate takes over from the observed events. It is `last_seen` unless the model is `smoothed`."""
 
     @classmethod
     def of(cls, subjects: Subjects, rows: Cohort, strata: Grouping, after: AnyArray) -> "Reach":
@@ -46,9 +52,25 @@ class Reach(NamedTuple):
         events = xp.stack([latest((rows.status == 1 + cause) | (rows.status < 0)) for cause in range(rows.causes)])
         last, censored = events.max(axis=0), latest(~rows.event)
         ends = group_maxima(cohort.end * cohort.imputed, after, strata.count)
-        return cls(
-            events, xp.maximum(last, censored), xp.where(is_later(last, censored), xp.maximum(ends, last), censored)
+        seen = xp.maximum(last, censored)
+        return cls(events, seen, xp.where(is_later(last, censored), xp.maximum(ends, last), seen), seen)
+
+    def smoothed(self, cohort: Cohort, rows: Cohort, strata: Grouping, after: AnyArray) -> "Reach":
+        """Let the late rate take over where follow-up is thin.
+
+        One event there would be copied to a great many dropouts, and could decide an estimand that weighs all times.
+        """
+        xp, watched, waiting = after.__array_namespace__(), _THIN * rows.weight, 1.0 * cohort.imputed
+        codes = xp.concatenate([strata.codes, strata.codes, after, after])
+        times = xp.concatenate(
+            [0 * rows.time if rows.entry is None else rows.entry, rows.time, cohort.time, cohort.end]
         )
+        changes = xp.concatenate([watched, -watched, -waiting, waiting])
+        order = xp.lexsort((-changes, times, codes))
+        balance = xp.cumsum(changes[order])  # it is back at 0 at the end of each stratum
+        thins = (balance < 0) & (balance >= changes[order])
+        begins = group_maxima(xp.where(thins, times[order], 0.0), codes[order], strata.count)
+        return self._replace(thin=xp.where(begins > 0, xp.minimum(begins, self.last_seen), self.last_seen))
 
     def of_subjects(self, cohort: Cohort, after: AnyArray) -> AnyArray:
         """Return how long each subject is followed in completed data: to `end`, or until nobody like them was."""
@@ -56,11 +78,11 @@ class Reach(NamedTuple):
         return xp.where(is_later(cohort.end, horizon), xp.maximum(horizon, cohort.time), cohort.end)
 
     def points(self) -> tuple[AnyArray, AnyArray]:
-        """Return evenly spaced times between each stratum's last event and its horizon, and the stratum of each."""
-        xp, count = self.horizon.__array_namespace__(), self.horizon.size
-        steps, last = int(np.clip(_STEPS_IN_ALL // count, 2, _MOST_STEPS)), self.last_event.max(axis=0)
-        times = self.horizon[:, None] - (self.horizon - last)[:, None] * (np.arange(steps) / steps)
-        return times.ravel(), xp.repeat(xp.arange(count, dtype=np.int32), steps)
+        """Return evenly spaced times from each cause's last event to the horizon, and the stratum of each."""
+        xp, (causes, count) = self.horizon.__array_namespace__(), self.last_event.shape
+        steps, horizon = int(np.clip(_STEPS_IN_ALL // (causes * count), 2, _MOST_STEPS)), self.horizon[:, None, None]
+        times = horizon - (horizon - xp.minimum(self.last_event, self.thin).T[..., None]) * (np.arange(steps) / steps)
+        return times.ravel(), xp.repeat(xp.arange(count, dtype=np.int32), causes * steps)
 
     def stretch(self, grid: Grid, parts: AnyArray | int) -> Stretch:
         """Spread half an event evenly over the time in which a cause was not seen. `parts` strata share that half."""
@@ -71,11 +93,9 @@ class Reach(NamedTuple):
             clipped = [xp.clip(time, begin, finish) for time in (grid.time, xp.roll(grid.time, 1))]
             return xp.where(used, clipped[0] - clipped[1], 0.0)
 
-        begin, seen = self.last_event[:, stratum], self.last_seen[stratum]
-        gap = xp.where(is_later(seen, begin), seen - begin, np.inf)
-        return Stretch(
-            _EVENTS / parts * widths(begin, seen) / gap, widths(seen, xp.maximum(self.horizon[stratum], seen))
-        )
+        begin, seen, thin = self.last_event[:, stratum], self.last_seen[stratum], self.thin[stratum]
+        unseen = widths(begin, xp.maximum(begin, thin)) / xp.where(is_later(seen, begin), seen - begin, np.inf)
+        return Stretch(~is_later(grid.time, thin), _EVENTS / parts * unseen, widths(thin, self.horizon[stratum]))
 
     def past_last_event(self, cohort: Cohort, after: AnyArray) -> tuple[Flags, Flags]:
         """Mark the dropouts who left after the last event of some cause, and those who are followed past it."""
@@ -100,4 +120,10 @@ class Reach(NamedTuple):
                 f"There is no hazard after {last}. {touches}, of whom {censored:,} were censored too late to fail at "
                 "any finite γ."
             )
-        return Report(entries, () if note is None else (note,))
+        notes = [] if note is None else [note]
+        if (thin := is_later(self.last_seen, self.thin)).any():
+            notes.append(
+                f"After {show(self.thin[thin].min())}, a group has over {_THIN} dropouts for each subject who is still "
+                "observed. From then on its hazard is its late rate, so that no single event decides the result."
+            )
+        return Report(entries, tuple(notes))

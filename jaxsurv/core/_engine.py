@@ -129,6 +129,10 @@ class Engine(Protocol):
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         """See `Model.effects`."""
 
+    @property
+    def smoothed(self) -> bool:
+        """See `Model.smoothed`."""
+
     def describe(self) -> str:
         """How the dropouts are completed, such as "imputed 200 times"."""
 

@@ -272,7 +272,7 @@ class FrameSubjects(Subjects):
     def complete_in(self, terms: str | None, by: Sequence[str]) -> Self:
         rights = [] if terms is None else [self.right(terms)]
         table = self.sample.table
-        complete = complete_rows(missing_in(rights, by, table), table, unless_dropped(self.missing))
+        complete = complete_rows(missing_in(rights, by, table), table, unless_dropped(self.missing, False))
         return self if complete.all() else self.keep(np.flatnonzero(complete))
 
 

@@ -75,6 +75,8 @@ class Model(ABC):
     """Whether draws that are too many to keep may be made again whenever they are needed."""
     new_times = sys.maxsize
     """At how many times a drawn event may fall, besides those at which one was observed."""
+    smoothed = False
+    """Whether it smooths a thin stretch of follow-up, which it would not do for a question that reads curves."""
     largest_chunk: int | None = None
     unshiftable: str | None = None
     """Why it can take no finite γ but 0, if it cannot."""

@@ -76,17 +76,13 @@ class Rowwise(NamedTuple):
 
 def _refuse_rows_without_id(sample: Sample) -> None:
     """Refuse rows that look like the parts of one subject's follow-up, since each would pass for a dropout."""
-    table = sample.table
-    repeated = [name for name in table.id_columns() if table.column(name).dropna().duplicated().any()]
-    if len(repeated) < len(table.id_columns()):  # some column tells every row from every other
-        return
-    if repeated:
+    if (repeated := sample.table.repeated_id()) is not None:
         raise DataError(
-            f"{repeated[0]} repeats, and each row would count as a subject. If a subject has several intervals, name "
+            f"{repeated} repeats, and each row would count as a subject. If a subject has several intervals, name "
             f"their column with {spelt('id')}, and write Surv(start, stop, event). Otherwise keep one row for each, or "
-            f"remove {repeated[0]} if it does not name the subjects."
+            f"remove {repeated} if it does not name the subjects."
         )
-    if sample.start is None:
+    if sample.start is None or sample.table.id_columns():
         return
     starts, times = np.unique(sample.start[sample.start > 0], return_counts=True)
     stops = np.sort(sample.time[~sample.event])

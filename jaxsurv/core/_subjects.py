@@ -45,6 +45,8 @@ class Subjects(ABC):
     """Where these subjects stand among those that they were taken from; None if they are all of them."""
     compared: tuple[str, ...] = ()
     """The columns whose groups the question in hand compares."""
+    reads_curves = False
+    """Whether that question needs each group's own curve, however few are left in it."""
     named: tuple[str, ...] = ()
     """The columns whose control level the user has named."""
 
@@ -123,10 +125,10 @@ class Subjects(ABC):
         """Without the rows in which an analysis would read a missing value."""
         return self
 
-    def comparing(self, columns: Sequence[str]) -> Self:
+    def comparing(self, columns: Sequence[str], curves: bool = False) -> Self:
         """Return the same subjects, for a question that compares the groups of these columns."""
         asked = copy.copy(self)
-        asked.compared = tuple(dict.fromkeys(columns))
+        asked.compared, asked.reads_curves = tuple(dict.fromkeys(columns)), curves
         return asked
 
     def presumed_arm(self) -> tuple[str, ...]:

@@ -98,13 +98,14 @@ def refuse_stacked_endpoints(table: Table, read: Collection[str], related: bool)
                 f"PARAMCD has {listing(codes)}: the rows are of several endpoints. Keep the rows of one, or put "
                 "PARAMCD in the formula."
             )
-    elif "USUBJID" in by_name and not related and not set(read) & set(table.id_columns()):
-        subjects = table.column(by_name["USUBJID"]).dropna()
-        if len(repeated := subjects[subjects.duplicated()].unique()):
-            related_rows = in_python(" If the rows are meant to be analysed together, give a model cluster(USUBJID).")
+    elif not related and not set(read) & set(table.id_columns()) and (name := table.repeated_id()) is not None:
+        # Whole copies of a row, as in a bootstrap sample, are deliberate.
+        copies = table.frame[~table.frame.astype(str).duplicated()] if str(name).upper() != "USUBJID" else table.frame
+        if len(repeated := copies[name][copies[name].duplicated()].dropna().unique()):
+            together = in_python(f" To analyse related rows together, give a Cox model cluster({quote(name)}).")
             raise DataError(
-                f"USUBJID repeats ({listing(repeated, 3)}), and each row would count as a subject. Keep one row for "
-                f"each.{related_rows}"
+                f"{name} repeats ({listing(repeated, 3)}), and each row would count as a subject. Keep one row for "
+                f"each, or remove {name} if it does not name the subjects.{together}"
             )
 
 

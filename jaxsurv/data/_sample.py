@@ -158,10 +158,10 @@ def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Tab
     return missing
 
 
-def unless_dropped(missing: str, imputes: bool = True) -> str | None:
+def unless_dropped(missing: str, imputes: bool) -> str | None:
     """Return the ways on from a missing value, for an analysis that refuses one unless `missing` is "drop"."""
     dropping = f"Use {spelt('missing', 'drop')} to leave those subjects out, which can bias the result"
-    imputing = f", or {spelt('missing', 'impute')} to keep them by imputing covariates among the formula's terms"
+    imputing = f", or {spelt('missing', 'impute')} to keep them by imputing the formula's covariates"
     return None if missing == "drop" else f"{dropping}{imputing if imputes and missing != 'impute' else ''}."
 
 

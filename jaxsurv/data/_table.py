@@ -14,7 +14,11 @@ from jaxsurv.data._wording import listing, plural, show, suggestion
 from jaxsurv.errors import DataError
 
 MOST_ROWS = 50_000_000
-_ID_COLUMN = re.compile(r"id|u?subjid|(?:subject|patient|participant)[ _.]?(?:id|no|number)?", re.IGNORECASE)
+_ID_COLUMN = re.compile(
+    r"p?id|usubjid|subject|patient|participant|"
+    r"(?:subj(?:ect)?|pat(?:ient)?|pt|participant|person)[ _.]?(?:id|no|num(?:ber)?)",
+    re.IGNORECASE,
+)
 _NUMERIC_OBJECTS = ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty")
 
 
@@ -72,6 +76,11 @@ class Table:
         """Those whose names say that they identify a subject."""
         names = self.frame.columns
         return [name for name in names[~names.duplicated(keep=False)] if _ID_COLUMN.fullmatch(str(name))]
+
+    def repeated_id(self) -> str | None:
+        """Return a column that names subjects and repeats, unless another such column tells all the rows apart."""
+        names = sorted(self.id_columns(), key=lambda name: str(name).upper() != "USUBJID")
+        return names[0] if names and all(self.column(name).dropna().duplicated().any() for name in names) else None
 
     def name_rows(self, mask: Flags) -> str:
         """The first few of these rows by index label, with their ids where the frame has them."""

@@ -83,6 +83,8 @@ class Estimand:
     # The library's own estimands replace the methods below, to use the sorted data that the engine has at hand.
 
     _takes: ClassVar[tuple[Shape, ...]] = ()
+    _reads_curves: ClassVar[bool] = True
+    """See `Subjects.reads_curves`. It is false for an estimand that sums over all times, as a model or a test does."""
     _benefit: ClassVar[int] = 0
     """See `Quantity.benefit`."""
 

@@ -20,6 +20,7 @@ class Coefficient(Estimand):
     """It has the fields `term` and `terms`."""
 
     ratio = True
+    _reads_curves = False
     term: Columns | None
     terms: str | None
 

@@ -45,7 +45,8 @@ Reading = Callable[[Curve, Array], tuple[Array, Array]]
 
 def group_curves(sums: GroupSums) -> Curve:
     """With the groups on the first axis. They share their times."""
-    limits = jax.vmap(product_limit, in_axes=(1, 1, None))(sums.at_risk, sums.events, sums.opens)
+    opens = jnp.arange(sums.opens.size) == 0  # the spare slots at the end must not start a curve again
+    limits = jax.vmap(product_limit, in_axes=(1, 1, None))(sums.at_risk, sums.events, opens)
     return Curve(
         jnp.tile(jnp.append(0.0, sums.time), (sums.last.size, 1)),
         jnp.pad(limits.survival, ((0, 0), (1, 0)), constant_values=1.0),

@@ -35,6 +35,7 @@ class LogRank(Estimand):
     strata: Columns | None = field(default=None, kw_only=True)
     cause: object = field(default=None, kw_only=True)
     _takes = SHAPES
+    _reads_curves = False
 
     def __post_init__(self) -> None:
         real_number("rho", self.rho, 0, closed=True)

@@ -270,6 +270,10 @@ class ImputationEngine:
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         return self._prepared.effects(cause)
 
+    @property
+    def smoothed(self) -> bool:
+        return any(model.smoothed for model in self._prepared.models)
+
     def describe(self) -> str:
         if self.variance == "sampling":
             return f"imputed twice in each of {self.m:,} bootstrap samples"

@@ -184,7 +184,7 @@ class Imputations(Result):
     ) -> DataSets:
         """The completed data, on the rows that have everything an analysis reads."""
         sample = self._sample
-        kept = complete_rows(missing_in(rights, by, sample.table), sample.table, unless_dropped(self._missing))
+        kept = complete_rows(missing_in(rights, by, sample.table), sample.table, unless_dropped(self._missing, False))
         if self._rows.size:
             warn_of_omitted(terms, self._modelled)
 

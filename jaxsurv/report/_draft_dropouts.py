@@ -134,7 +134,8 @@ def _by_facts(time: Floats, written: tuple[str, str], words: _Words, from_cutoff
     if (beyond := known & (time > ends + _FAR * usual)).mean() > _NEAR:
         raise DataError(
             f"The planned end ({written[1]}) is well before the observed time of {plural(beyond.sum(), 'subject')}. "
-            f"Give --end in the unit of {written[0]}, and from the same origin."
+            f"Give --end in the unit of {written[0]}, and from the same origin. If it is a horizon that you chose, "
+            "say who left with --dropouts."
         )
     if left.sum() > 1 and not (gap[censored] > 0).any():
         raise DataError(

@@ -65,18 +65,18 @@ class Given(NamedTuple):
     """Further terms that every row must have."""
 
 
-def _read_subjects(given: Given, assumption: Assumption, imputes: bool) -> tuple[FrameSubjects, list[str]]:
+def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
     """The rows that have all that is read, but for the covariates that are to be imputed; and those covariates."""
     needs, ids = assumption._needs(given.formula, given.data), read_columns("id", given.id)
     if len(ids) > 1:
         raise DataError(f"{spelt('id')} must be one column's name.")
     table, by, data, names = Table.of(needs.data), needs.by + given.within + ids, needs.data, []
-    if given.missing == "impute":
-        others = [*by, *assumption._references(), *(factor.expr for each in needs.rights for factor in each.factors)]
-        if names := incomplete_columns(parse_formula(needs.formula)[1], others, table):
-            data = table.frame.assign(**stand_ins(names, table))
+    others = [*by, *assumption._references(), *(factor.expr for each in needs.rights for factor in each.factors)]
+    imputable = incomplete_columns(parse_formula(needs.formula)[1], others, table)
+    if given.missing == "impute" and (names := imputable):
+        data = table.frame.assign(**stand_ins(names, table))
     options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True, "keep_empty": True}
-    refusal = unless_dropped(given.missing, imputes)
+    refusal = unless_dropped(given.missing, bool(imputable))
     sample = read_sample(needs.formula, data, also=needs.rights + given.also, by=by, refusal=refusal, **options)
     if names:
         sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
@@ -130,7 +130,7 @@ def read_study(
     **options: Any,
 ) -> Study:
     """The `options` are the imputation engine's, and `bayesian` has what the Bayesian one needs besides."""
-    subjects, names = _read_subjects(given, assumption, imputes=engine == "imputation")
+    subjects, names = _read_subjects(given, assumption)
     implied = {name: level for name, level in assumption._references().items() if name not in given.named}
 
     def compare(subjects: FrameSubjects) -> FrameSubjects:

@@ -20,7 +20,7 @@ from jaxsurv.core import (
     omitted_terms,
     warn_of_omitted,
 )
-from jaxsurv.data import as_factor_term, columns_read, listing, plural
+from jaxsurv.data import as_factor_term, columns_read, listing, plural, show
 from jaxsurv.errors import DataError, JaxsurvWarning, gathering_warnings, spelt
 from jaxsurv.estimands import read_estimand
 from jaxsurv.results import Diagnostics
@@ -93,8 +93,8 @@ class Study:
             return []
         return omitted_terms(asked, self._carried(self.subjects, apart))
 
-    def comparing(self, groups: Sequence[str], terms: Sequence[str] = ()) -> "Study":
-        """Return the study whose model tells these groups apart, and has these further terms."""
+    def comparing(self, groups: Sequence[str], terms: Sequence[str] = (), curves: bool = True) -> "Study":
+        """Return the study whose model tells these groups apart, has these further terms, and suits `curves` or not."""
         if not terms and self.anchored and self.bayesian.fitted.own:
             return self
         subjects = self.subjects.with_terms(terms) if terms else self.subjects
@@ -111,11 +111,17 @@ class Study:
             lacking = [text for text in lacking if not set(columns_read(text, table)) <= present]
             subjects = subjects.with_terms(lacking) if lacking else subjects
         key = subjects.sample.right.text, len(subjects), self._model_of(stand_in)
-        if key == (self.subjects.sample.right.text, len(self.subjects), self._model_of(self.engine.subjects)):
-            return self
+        study = self
+        if key != (self.subjects.sample.right.text, len(self.subjects), self._model_of(self.engine.subjects)):
+            study = self._kept(key, subjects)
+        if curves and study.engine.smoothed:
+            study = self._kept((key, "curves"), subjects.comparing(groups, curves=True))
+        return dataclasses.replace(study, warnings=self.warnings, added=(*terms, *lacking))
+
+    def _kept(self, key: object, subjects: FrameSubjects) -> "Study":
         if key not in self.built:
             self.built[key] = self.build(subjects)
-        return dataclasses.replace(self.built[key], warnings=self.warnings, added=(*terms, *lacking))
+        return self.built[key]
 
     def estimator(self, estimand: object) -> Estimator:
         """Return the estimator for this very model. It warns of an effect that the model's draws do not carry."""
@@ -138,7 +144,7 @@ class Study:
         reading = self.engine.subjects.with_terms(terms) if terms else self.engine.subjects
         with gathering_warnings():  # of rows that are dropped, which the next step says again
             groups = checked._compares(reading)
-        study = self.comparing(groups, terms)
+        study = self.comparing(groups, terms, checked._reads_curves)
         return study, study.estimator(checked)
 
     @property
@@ -200,6 +206,13 @@ class Study:
     def added_notes(self) -> tuple[str, ...]:
         return (f"The model has {listing(self.added)} too, which the question asks about.",) if self.added else ()
 
+    def beyond_end(self, time: float | None) -> tuple[str, ...]:
+        """Say so if a curve is read after the time at which every dropout's completed follow-up ends."""
+        cohort = self.subjects.cohort
+        if time is None or not self.imputed or time <= (last := cohort.end[cohort.imputed].max()):
+            return ()
+        return (f"No dropout is followed past {show(last)}: from there to {show(time)} they count as censored.",)
+
     def context(self, estimator: Estimator, shift: Shift, found: Evaluated | None = None) -> Context:
         """What a reader needs beside a result's table."""
         entries, notes = self.engine.report(None if found is None else found.tallies)
@@ -210,6 +223,7 @@ class Study:
             self.variance_note,
             *self.shape_notes,
             *self.added_notes,
+            *self.beyond_end(estimator.landmark),
         )
         return Context((*own, *notes), self.warnings, Diagnostics(entries))
 

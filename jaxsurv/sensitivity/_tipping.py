@@ -55,8 +55,8 @@ class TippingPoint(Result):
     _counted: str
     """Such as " of relapse", if the extra events are of one cause."""
     _competing: bool
-    _others: bool
-    """Whether there are dropouts whom γ does not apply to."""
+    _untested: tuple[str, ...]
+    """Sentences on the dropouts, and the times, that no γ reached."""
     _curve: tuple[Floats, Columns]
     _effects: pd.DataFrame | None
 
@@ -127,13 +127,18 @@ class TippingPoint(Result):
         target = self._target
         who = "events of unknown cause" if target.odds and who == "shifted subjects" else who
         of = f" of {target.cause}" if target.cause else ""
-        worst, best = (f"are all {target.cause}", "none is") if target.odds else (f"all fail{of}", f"never fail{of}")
+        worst, best = (
+            (f"are all {target.cause}", "none is")
+            if target.odds
+            else (f"all fail{of}", f"never fail{of} before their planned end")
+        )
         subject, claim = f"The {criterion.subject(contrast)}", criterion.claim
         counted = f"the {self.shifted:,} {who}" if self.shifted > 1 else f"the {who} (there is only one)"
         if self.outcome == "never_significant":
             return f"{subject} is not {claim} even with no shift (γ = 0), so there is no conclusion to tip."
         if self.outcome == "nobody_shifted":
-            return f"There are no {who}, so nothing was tested, and no tipping point was sought."
+            among = " in the groups that this contrast compares" if self.shifted else ""
+            return f"There are no {who}{among}, so nothing was tested, and no tipping point was sought."
         if self.outcome == "tips_if_opposed":
             return (
                 f"{subject} stays {claim} under any one γ for {counted}, but only because they are in both of the "
@@ -144,13 +149,15 @@ class TippingPoint(Result):
             worst += " at once" * (not target.odds)
             limit = "shifting the other causes too" if target.cause else "shifting one cause alone"
             limit = f" That is no worst case: {limit} may tip it." if self._competing and not target.odds else ""
-            limit += " The other dropouts were not shifted." if self._others else ""
+            limit += "".join(f" {note}" for note in self._untested)
             return f"{subject} never tips: it stays {claim} even if {counted} {worst}, or {best}.{limit}"
         if self.outcome == "tips_at_infinity":
             fate = f"{worst} as they are censored" if least > 0 else best
             fate = (worst if least > 0 else f"are never {target.cause}") if target.odds else fate
             fate = "are split between failing at once and never failing" if least < 0 < greatest else fate
-            return f"{subject} stays {claim} at every finite γ. It tips only if {counted} {fate}."
+            waits = greatest > 0 and not target.odds
+            steps = " That may only be because a finite γ must wait for the hazard's next step." if waits else ""
+            return f"{subject} tips if {counted} {fate}, and stays {claim} at every finite γ.{steps}"
         ratios = " to ".join(dict.fromkeys(three_digits(np.exp(each)) for each in (least, greatest)))
         error = f", Monte Carlo error {self.mc_error:.2f}" if self.mc_error else ""
         events = abs(round(self.extra_events))
@@ -202,6 +209,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
     with np.errstate(invalid="ignore", over="ignore"):
         multiple = float(np.exp(own.mean()))
     of = "" if estimator.cause is None else f" of {name_cause(study.subjects.sample, estimator.cause)}"
+    others = (study.subjects.cohort.imputed & ~shift.takers[0]).any()
     return TippingPoint(
         title="Tipping point",
         outcome=outcome,
@@ -219,7 +227,10 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _target=target,
         _counted=of + ", before weighting," * is_weighted(study.subjects.cohort),
         _competing=shift.causes > 1,
-        _others=bool((study.subjects.cohort.imputed & ~shift.takers[0]).any()),
+        _untested=(
+            *(["The other dropouts were not shifted."] if others else []),
+            *study.beyond_end(estimator.landmark),
+        ),
         _effects=None if target.odds else study.engine.effects(target.number),
         **study.context(estimator, shift)._asdict(),
     )

@@ -73,7 +73,8 @@ class Search:
         """Outwards from 0, a rung at a time, and then at the two infinities."""
         if self._room(0) <= 0:
             return Solution("never_significant")
-        if not self._shift.shifted:
+        opposed = self._opposed()
+        if not self._shift.shifted or (opposed is not None and not opposed.any()):
             return Solution("nobody_shifted")
         for inner, outer in itertools.pairwise(_RUNGS):
             if (gamma := self._root_between(inner, outer)) is not None:
@@ -83,21 +84,20 @@ class Search:
         for extreme in (np.inf, -np.inf):
             if self._room(extreme) <= 0:
                 return Solution("tips_at_infinity", extreme, np.nan, self._extra_events(extreme))
-        return Solution("tips_if_opposed" if self._tips_if_opposed() else "never_tips")
+        return Solution("tips_if_opposed" if self._tips_if_opposed(opposed) else "never_tips")
 
-    def _tips_if_opposed(self) -> bool:
-        """Tell whether the conclusion is lost if the shifted on the two sides of the contrast have opposite fates.
-
-        One γ for both sides may change nothing, only because its effects cancel.
-        """
+    def _opposed(self) -> Floats | None:
+        """Return the loadings under which γ moves the two sides of the contrast in opposite ways, if it has sides."""
         estimator, shift = self._estimator, self._shift
         if (own := estimator.sides(self.criterion.place)) is None:
-            return False
+            return None
         sides, rows = np.zeros(shift.offset.size // shift.causes), estimator.subjects.rows
         sides[slice(None) if rows is None else rows] = own if rows is None else own[: rows.size]
-        opposed = np.abs(shift.loadings) * np.tile(sides, shift.causes)
-        if not opposed.min() < 0 < opposed.max():
+        return np.abs(shift.loadings) * np.tile(sides, shift.causes)
+
+    def _tips_if_opposed(self, opposed: Floats | None) -> bool:
+        """Tell whether opposite extremes lose the conclusion. One γ for both sides may merely have cancelled out."""
+        if opposed is None or not opposed.min() < 0 < opposed.max():
             return False
-        extremes = np.array([[np.inf], [-np.inf]])
-        found = self._engine.evaluate(estimator, dataclasses.replace(shift, loadings=opposed), extremes)
-        return bool((self.criterion.judge(found).room <= 0).any())
+        shift, extremes = dataclasses.replace(self._shift, loadings=opposed), np.array([[np.inf], [-np.inf]])
+        return bool((self.criterion.judge(self._engine.evaluate(self._estimator, shift, extremes)).room <= 0).any())

@@ -183,7 +183,7 @@ class Analysis(Ready):
         subjects, gammas = self._subjects(data)
         assumption = read_assumption(self.assume)
         subjects.named = tuple(dict(self.reference))
-        asked = subjects.comparing(self.estimand._compares(subjects))
+        asked = subjects.comparing(self.estimand._compares(subjects), self.estimand._reads_curves)
         modelled = {*assumption._apart(asked), *assumption._by, *asked.strata, *asked.terms().places}
         if assumption._fits_formula and (lacking := [name for name in self.estimand._groups if name not in modelled]):
             asked = asked.with_terms([f"C({name})" for name in lacking])

@@ -10,7 +10,7 @@ import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from jaxsurv.analytic import _problem
 from jaxsurv.numerics import _masses
-from tests.by_hand.expected import expected_estimates
+from tests.by_hand.expected import default_hazard, expected_estimates, published_hazard
 from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
 HAZARD_RATIO, RMST = estimands.HazardRatio("arm"), estimands.RMST(8, "arm")
@@ -70,16 +70,21 @@ def test_with_nobody_to_impute_the_sampling_variance_is_the_sandwich():
 
 
 @pytest.mark.parametrize("tied", [False, True])
-def test_estimates_and_influence_are_those_of_hand_algebra_and_finite_differences(tied):
+@pytest.mark.parametrize("model", [default_hazard, published_hazard])
+def test_estimates_and_influence_are_those_of_hand_algebra_and_finite_differences(tied, model):
+    assume = assumptions.Independent(**{"proportional": True, "tail": "zero"} if model is published_hazard else {})
     data = simulated(4, tied=tied)
+    data.loc[data.groupby("arm")["time"].idxmax(), "event"] = 0  # the hand algebra has no curve that falls to 0
     gamma, ones = (1.5 * data["arm"] - 0.3 * data["x"]).to_numpy(), np.ones(len(data))
     with quietly():
-        analysis = analytic(data, ties="breslow", variance="sampling")
+        analysis = analytic(data, ties="breslow", variance="sampling", assume=assume)
         found = [analysis.estimate(each, gamma) for each in (HAZARD_RATIO, RMST)]
-    close([each.estimates.item() for each in found], expected_estimates(data, gamma, ones, 8))
+    close([each.estimates.item() for each in found], expected_estimates(data, gamma, ones, 8, model))
 
     def slope(in_gamma, in_weight):
-        up, down = (expected_estimates(data, gamma + h * in_gamma, ones + h * in_weight, 8) for h in (1e-5, -1e-5))
+        up, down = (
+            expected_estimates(data, gamma + h * in_gamma, ones + h * in_weight, 8, model) for h in (1e-5, -1e-5)
+        )
         return (up - down) / 2e-5
 
     influence = np.array([slope(0, each) for each in np.eye(len(data))])

@@ -123,7 +123,7 @@ def test_the_interval_follows_a_skewed_prior_and_the_wrapper_is_the_engine(analy
     found = analysis.average(RATIO, prior=prior, applies_to=TREATED)
     row = found.summary().iloc[0]
     assert row["conf_high"] - row["estimate"] > 1.3 * (row["estimate"] - row["conf_low"])
-    close(found.probability(above=row["conf_high"]), 0.025, 1e-6)
+    close(found.probability(above=row["conf_high"], ratio=False), 0.025, 1e-6)
     close(row["p_value"], 2 * found.probability(above=0), 1e-9)
     theirs = js.bayesian_sensitivity(FORMULA, short, end=24, prior=prior, applies_to=TREATED, m=1000).summary()
     close(theirs.loc["arm"], row[theirs.columns], 1e-9)

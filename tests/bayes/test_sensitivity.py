@@ -19,7 +19,8 @@ pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing")
 
 def on_pbc(data=None, formula=PBC_MODEL, **options):
     data = js.datasets.pbc() if data is None else data
-    return js.bayesian_sensitivity(formula, data, **{"prior": dist.Normal(0.5, 1), "applies_to": 1} | options)
+    usual = {"prior": dist.Normal(0.5, 1), "applies_to": 1, "end": "max(time)"}
+    return js.bayesian_sensitivity(formula, data, **usual | options)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,8 @@ def assert_near(ours, theirs, errors=0.25):
 
 @pytest.mark.parametrize("gamma", [-1, 0, 1, 3])
 def test_a_point_mass_agrees_with_gamma_imputation(fit, pbc, gamma):
-    assert_near(fit.with_prior(gamma).summary(), js.impute_gamma(PBC_MODEL, pbc, gamma=gamma, m=1000).cox().summary())
+    imputed = js.impute_gamma(PBC_MODEL, pbc, gamma=gamma, end="max(time)", m=1000)
+    assert_near(fit.with_prior(gamma).summary(), imputed.cox().summary())
 
 
 def test_the_chains_mix_and_arviz_reads_them(fit, by_arm):
@@ -90,9 +92,8 @@ def test_units_change_nothing(fit, pbc):
 def test_svi_with_a_weibull_baseline_matches_maximum_likelihood(pbc):
     found = on_pbc(baseline="weibull", inference="svi", prior=1)
     assert "SVI approximation" in repr(found)
-    assert_near(
-        found.summary(), js.impute_parametric(PBC_MODEL, pbc, gamma=1, parameters="normal", m=400).cox().summary()
-    )
+    imputed = js.impute_parametric(PBC_MODEL, pbc, gamma=1, end="max(time)", parameters="normal", m=400)
+    assert_near(found.summary(), imputed.cox().summary())
 
 
 def test_the_model_runs_in_numpyro_and_its_likelihood_is_an_integral(pbc, x64):

@@ -93,3 +93,10 @@ def test_rows_of_several_endpoints_are_refused_until_the_formula_tells_them_apar
     with quietly():
         clustered = js.cox(f"{MODEL} + cluster(USUBJID)", data.drop(columns="PARAMCD"), ties="breslow")
     close(clustered.covariance, js.cox(MODEL, DATA, robust=True, ties="breslow").covariance)
+
+
+@pytest.mark.parametrize("name", ["id", "pid", "PatNo", "subject_id"])
+def test_a_standard_analysis_refuses_a_subjects_differing_rows_but_takes_whole_copies(name):
+    with refused(f"{name} repeats"):
+        js.kaplan_meier("Surv(time, event) ~ arm", DATA.assign(**{name: DATA.index // 2}))
+    assert js.cox(MODEL, pd.concat([DATA.assign(**{name: DATA.index})] * 2)).n == 240

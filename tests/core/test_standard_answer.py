@@ -145,6 +145,38 @@ def test_a_curve_is_refused_beyond_follow_up_unless_a_model_extrapolates(engine)
         assert (abs(found["estimate"] - truth) < 3 * found["std_error"]).all()
 
 
+def test_a_curve_that_has_fallen_to_0_is_known_for_ever():
+    data = trial("proportional", dropout=1e-9).query("event")
+    with quietly():
+        for engine in ("analytic", "imputation"):
+            found = analysis_of(data, engine=engine, m=2).estimate(estimands.RMST(30, "arm"))
+            close(found.estimates, js.kaplan_meier(FORMULA, data).rmst_difference(30)["estimate"])
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_a_thin_tail_does_not_decide_the_hazard_ratio():
+    """Entry is staggered and everyone censored is completed, so the last few subjects stand for hundreds."""
+    gaps, widths = [], []
+    for seed in range(12):
+        data = trial("proportional", seed=seed, dropout=1e-9)
+        stop = np.random.default_rng(seed).uniform(0, 15, len(data))
+        data = data.assign(time=np.minimum(data["time"], stop), event=data["event"] & (data["time"] < stop))
+        analysis, standard = analysis_of(data, end="max(time)"), row(js.cox(FORMULA, data))
+        found = row(analysis.estimate(RATIO))
+        gaps.append((found["estimate"] - standard["estimate"]) / standard["std_error"])
+        widths.append(found["std_error"] / standard["std_error"])
+        late, curves = [data.groupby("arm")["time"].max().min()], js.kaplan_meier(FORMULA, data)
+        close(analysis.curves("arm").summary(times=late)["estimate"], curves.summary(times=late)["estimate"], 0.004)
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.7 and max(widths) < 1.35
+
+
+def test_gamma_reaches_a_dropout_between_one_causes_last_event_and_anothers():
+    time, cause = np.repeat([1.0, 5, 20, 24], [20, 10, 1, 30]), np.repeat([1, 0, 2, 0], [20, 10, 1, 30])
+    analysis = analysis_of(pd.DataFrame({"time": time, "cause": cause}), "Competing(time, cause, censored=0) ~ 1")
+    close(analysis.estimate(estimands.CumulativeIncidence(10, None, None, cause=1), {1: 30}).estimates, 30 / 61)
+
+
 def test_an_arm_is_not_completed_past_its_own_follow_up():
     """With no control seen after month 12, the hazard ratio cannot borrow a hazard of 0 for them."""
     data = trial("proportional")

@@ -18,7 +18,9 @@ def assert_agrees(ours, theirs):
 
 @pytest.mark.parametrize("run", RUNS)
 def test_gamma_imputation(pbc, run):
-    ours = js.impute_gamma(PBC_MODEL, pbc, end=4600, m=2000, **RUNS[run]).cox().summary()
+    ours = (
+        js.impute_gamma(PBC_MODEL, pbc, end=4600, m=2000, proportional=True, tail="zero", **RUNS[run]).cox().summary()
+    )
     assert_agrees(ours, reference("informative_censoring")[run])
 
 

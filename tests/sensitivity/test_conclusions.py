@@ -29,6 +29,16 @@ def test_shifts_that_cancel_across_the_arms_are_no_reassurance(estimand):
     assert few.outcome == "never_tips" and "The other dropouts were not shifted" in few.conclusion()
 
 
+def test_a_shift_that_cannot_reach_the_contrast_is_no_reassurance():
+    data = designs.trial("proportional", n=2000)
+    three = analysis_of(data.assign(arm=data["arm"] * (1 + data.index // 1600)), "Surv(time, event) ~ C(arm)")
+    outside = three.tipping_point(estimands.RMST(24, "arm"), applies_to="arm == 2", term="1")
+    assert outside.outcome == "nobody_shifted" and "nothing was tested" in outside.conclusion()
+    early = js.analyse(MODEL, data, end=1, where="time < 1", engine="analytic")
+    said = early.tipping_point(estimands.SurvivalAt(24, "arm"), applies_to="arm == 0").conclusion()
+    assert "never fail before their planned end" in said and "from there to 24 they count as censored" in said
+
+
 @pytest.mark.parametrize("search", [js.tipping_count, js.tipping_percentile])
 def test_a_fit_that_failed_is_not_a_result_that_is_not_significant(search):
     data = designs.trial("proportional")
