@@ -129,9 +129,10 @@ def test_the_interval_follows_a_skewed_prior_and_the_wrapper_is_the_engine(analy
     close(theirs.loc["arm"], row[theirs.columns], 1e-9)
 
 
-def test_idata_is_in_the_users_units_and_predicts_the_data(analysis, short):
+def test_idata_is_in_the_users_units_and_predicts_the_data(short):
     import arviz
 
+    analysis = js.analyse(FORMULA, short, assume=assumptions.Independent(proportional=True), end=24, engine="bayesian")
     idata = analysis.average(RATIO, prior=dist.Normal(), applies_to=TREATED).idata
     draw = idata.posterior.isel(chain=1, draw=7)
     starts, rates = draw["baseline_time"].values, draw["baseline_hazard"].values[0]
