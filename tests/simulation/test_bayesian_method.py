@@ -11,9 +11,9 @@ REPLICATES = 6
 
 
 def trial(key, n, effect):
-    """Simulated, with everyone who has had no event by time 0.5 censored there."""
-    arm = jnp.arange(n) % 2
-    return generators.observe(generators.proportional_times(key, effect * arm), end=0.5) | {"covariates": arm}
+    """Simulated, with half of each arm censored at time 0.5, and the rest at 1."""
+    arm, leaves = jnp.arange(n) % 2, jnp.where(jnp.arange(n) < n // 2, 0.5, 1.0)
+    return generators.observe(generators.proportional_times(key, effect * arm), leaves, end=1.0) | {"covariates": arm}
 
 
 @pytest.mark.long
