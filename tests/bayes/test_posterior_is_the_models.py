@@ -47,7 +47,9 @@ def test_a_sceptical_prior_reaches_every_estimand():
 
 @pytest.mark.parametrize("assume", [assumptions.Independent(), assumptions.JumpToReference("arm", 0)], ids=repr)
 def test_a_vague_prior_gives_the_usual_answer_at_any_gamma(assume):
-    vague, plain = analysis_with(10.0, assume=assume), js.analyse(MODEL, DATA, end=24, engine="analytic", assume=assume)
+    """A posterior's spread is the sampling error, which under a jump to reference is smaller than Rubin's."""
+    vague = analysis_with(10.0, assume=assume)
+    plain = js.analyse(MODEL, DATA, end=24, engine="analytic", assume=assume, variance="sampling")
     # The model's own coefficient weighs times as the observed data do, and not as the completed data would.
     unshifted = js.analyse(MODEL, DATA, end=24, engine="analytic").estimate(RATIO).estimates["arm"]
     for estimand, gap in ((RATIO, js.cox(MODEL, DATA).estimates["arm"] - unshifted), (AREA, 0)):
