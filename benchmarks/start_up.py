@@ -47,6 +47,8 @@ def main() -> None:
             "Surv(time, event) ~ arm + age",
             "--applies-to",
             "arm",
+            "--end",
+            "end",
         ]
         for state in ("empty", "filled"):
             seconds, said = _run(command, environment)
