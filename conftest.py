@@ -25,8 +25,8 @@ ROOT = Path(__file__).parent
 # These compile the most programs. All their tests count as long, unless the command names paths.
 SLOW = {
     "tests": ["cuda", "degenerate", "limits", "platform_forms"],
-    "tests/analytic": ["exact_answers"],
-    "tests/bayes": ["engine", "own_model", "sensitivity"],
+    "tests/engines/analytic": ["exact_answers"],
+    "tests/engines/bayes": ["engine", "own_model", "sensitivity"],
     "tests/cli": ["advice", "demo"],
     "tests/core": [
         "competing_risks",
@@ -37,15 +37,15 @@ SLOW = {
         "shapes",
         "standard_answer",
     ],
-    "tests/imputation": ["reference", "visits"],
+    "tests/engines/imputation": ["reference", "visits"],
     "tests/kernels": ["public", "single_precision"],
-    "tests/models": ["competing", "long_rows"],
-    "tests/presmoothing": ["presmoothing"],
+    "tests/estimators/standard": ["competing", "long_rows"],
+    "tests/estimators/presmoothing": ["presmoothing"],
     "tests/reference": ["competing", "informative_censoring"],
     "tests/report": ["report"],
-    "tests/sensitivity": ["tipping"],
+    "tests/analysis": ["tipping"],
     "tests/simulation": ["engine", "methods", "on_frame"],
-    "tests/weighting": ["other_curves"],
+    "tests/estimators/weighting": ["other_curves"],
 }
 
 

@@ -4,7 +4,7 @@ import importlib
 
 
 def main() -> None:
-    coverage = importlib.import_module("tests.analytic.test_against_imputation").coverage
+    coverage = importlib.import_module("tests.engines.analytic.test_against_imputation").coverage
     for kind, gamma in (("shifted", 0.0), ("shifted", 1.5), ("jump", 0.0)):
         for subjects, variance in (
             (400, "sampling"),

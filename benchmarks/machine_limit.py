@@ -12,7 +12,7 @@ from benchmarks import timing
 from benchmarks.gamma_sweep import simulated_trial, sweep
 from jaxsurv.assumptions import _cox_model
 from jaxsurv.estimands import _hazard_ratio
-from jaxsurv.models import _cox_design
+from jaxsurv.estimators.standard import _cox_design
 from jaxsurv.runtime import compiled, on_device
 from jaxsurv.runtime._chunks import workers
 

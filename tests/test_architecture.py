@@ -17,17 +17,17 @@ ROOMS = [
     "datasets",
     "files",
     "results",
-    "models",
-    "presmoothing",
-    "weighting",
+    "estimators.standard",
+    "estimators.presmoothing",
+    "estimators.weighting",
     "core",
     "assumptions",
     "estimands",
-    "imputation",
-    "analytic",
+    "engines.imputation",
+    "engines.analytic",
     "kernels",
-    "bayes",
-    "sensitivity",
+    "engines.bayes",
+    "analysis",
     "simulation",
     "report",
     "cli",
@@ -35,39 +35,52 @@ ROOMS = [
 PACKAGE = Path(jaxsurv.__file__).parent
 
 
-def imports(room):
-    files = list((PACKAGE / room).rglob("*.py")) or [PACKAGE / f"{room}.py"]
-    for node in (node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))):
+def files_of(room):
+    folder = PACKAGE / room.replace(".", "/")
+    return sorted(folder.rglob("*.py")) or [folder.with_suffix(".py")]
+
+
+def imported_by(file):
+    """Yield the dotted name of all that a file imports, inside its functions and for type checking too."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}".split(".") for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_every_package_is_listed():
-    assert {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_" and path.name != "py.typed"} == set(ROOMS)
+def imports(room):
+    return [name for file in files_of(room) for name in imported_by(file)]
+
+
+def room_of(name):
+    return next((room for room in ROOMS if f"{name}.".startswith(f"jaxsurv.{room}.")), None)
+
+
+def test_every_module_is_in_a_listed_package():
+    listed = {file for room in ROOMS for file in files_of(room)}
+    assert {file for file in PACKAGE.rglob("*.py") if not file.name.startswith("__")} <= listed
 
 
 @pytest.mark.parametrize("room", ROOMS)
 def test_imports_go_one_way(room):
-    names = list(imports(room))
-    assert room == "cli" or ["jaxsurv"] not in names
-    used = {name[1] for name in names if name[0] == "jaxsurv" and name[1:]} - {"__version__"}
-    assert used <= set(ROOMS[: ROOMS.index(room) + 1])
-    libraries = {name[0] for name in names}
-    assert room == "bayes" or not libraries & {"numpyro", "arviz"}
+    names = imports(room)
+    assert room == "cli" or "jaxsurv" not in names
+    assert set(map(room_of, names)) <= {None, *ROOMS[: ROOMS.index(room) + 1]}
+    libraries = {name.partition(".")[0] for name in names}
+    assert room == "engines.bayes" or not libraries & {"numpyro", "arviz"}
     assert room == "data" or "formulaic" not in libraries
     assert room not in ("numerics", "runtime") or "pandas" not in libraries
 
 
 @pytest.mark.parametrize("room", ROOMS)
 def test_another_package_is_entered_by_its_door(room):
-    theirs = [name for name in imports(room) if name[0] == "jaxsurv" and name[1:2] not in ([], [room], ["__version__"])]
-    assert [name for name in theirs if any(part.startswith("_") for part in name)] == []
+    assert [name for name in imports(room) if room_of(name) not in (None, room) and "._" in name] == []
 
 
-@pytest.mark.parametrize("door", sorted(PACKAGE.glob("*/__init__.pyi")), ids=lambda door: door.parent.name)
-def test_a_door_offers_only_what_is_asked_for(door):
-    room = door.parent.name
-    asked = {name[2] for other in ROOMS for name in imports(other) if name[:2] == ["jaxsurv", room]}
+@pytest.mark.parametrize(
+    "room", [room for room in ROOMS if (PACKAGE / room.replace(".", "/") / "__init__.pyi").exists()]
+)
+def test_a_door_offers_only_what_is_asked_for(room):
+    asked = {name.removeprefix(f"jaxsurv.{room}.") for other in ROOMS for name in imports(other)}
     assert set(importlib.import_module(f"jaxsurv.{room}").__all__) <= asked

@@ -6,7 +6,8 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.assumptions import _copy_increments, _cox_model, _donor_model
-from jaxsurv.models import (
+from jaxsurv.estimators.presmoothing import _curve
+from jaxsurv.estimators.standard import (
     _aft_design,
     _buckley_james,
     _cumulative_incidence,
@@ -15,9 +16,8 @@ from jaxsurv.models import (
     _kaplan_meier,
     _logrank,
 )
-from jaxsurv.presmoothing import _curve
+from jaxsurv.estimators.weighting import _aipcw
 from jaxsurv.simulation import _job, methods
-from jaxsurv.weighting import _aipcw
 from tests.support import MODEL, lowers_for_cuda, quietly, simulated, simulated_visits
 
 DATA = simulated(0).assign(id=range(60))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.imputation import _engine
+from jaxsurv.engines.imputation import _engine
 from tests.support import HERE, MODEL, close, quietly, simulated
 
 _CAPPED = """
@@ -105,5 +105,5 @@ def test_normal_draws_of_beta_agree_with_the_bootstrap(trial):
 def test_the_path_for_many_events_gives_the_same_fit(monkeypatch):
     data = simulated(0, tied=True)
     usual = js.cox(f"{MODEL} + strata(site)", data, weights="end")
-    monkeypatch.setattr("jaxsurv.models._cox._MANY_EVENTS", 0)
+    monkeypatch.setattr("jaxsurv.estimators.standard._cox._MANY_EVENTS", 0)
     close(js.cox(f"{MODEL} + strata(site)", data, weights="end").summary(), usual.summary(), 1e-6)

@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.analytic import _problem
 from jaxsurv.assumptions import _cox_model, _donor_model
-from jaxsurv.models import _buckley_james, _cox_design, _kaplan_meier, _logrank
+from jaxsurv.engines.analytic import _problem
+from jaxsurv.estimators.presmoothing import _line
+from jaxsurv.estimators.standard import _buckley_james, _cox_design, _kaplan_meier, _logrank
+from jaxsurv.estimators.weighting import _aipcw, _ipcw
 from jaxsurv.numerics import _masses, _platform
-from jaxsurv.presmoothing import _line
 from jaxsurv.simulation import Design, generators, methods, run
-from jaxsurv.weighting import _aipcw, _ipcw
 from tests.support import MODEL, close, exported_for, quietly, simulated
 
 DATA = simulated(0).assign(entry=lambda frame: 0.3 * frame["time"] * (frame.index % 3 == 0))

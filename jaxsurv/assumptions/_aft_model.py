@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.core import Cohort, Drawn, Subjects, settle
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.models import AftDesign
+from jaxsurv.estimators.standard import AftDesign
 from jaxsurv.numerics import BATCH_TOLERANCE, EXACT_TOLERANCE, Accrual, Distribution, Fit, Status, log_survival, take
 from jaxsurv.runtime import concrete, member, on_device, repeated
 

@@ -37,7 +37,7 @@ from jaxsurv.core import (
 )
 from jaxsurv.data import is_later
 from jaxsurv.errors import ConvergenceError, DataError, spelt
-from jaxsurv.models import explain_failure, fit_batch, remedy_for
+from jaxsurv.estimators.standard import explain_failure, fit_batch, remedy_for
 from jaxsurv.numerics import (
     BATCH_TOLERANCE,
     Baseline,

@@ -29,7 +29,7 @@ from jaxsurv.core import (
     cells,
 )
 from jaxsurv.data import Columns
-from jaxsurv.models import NAMES
+from jaxsurv.estimators.standard import NAMES
 from jaxsurv.numerics import Accrual, Distribution, Fit, Status, draw_log_times, error_line, perturb
 from jaxsurv.runtime import compiled, concrete
 

@@ -12,7 +12,7 @@ from jaxsurv.arrays import Floats
 from jaxsurv.assumptions._risk_score_group import RiskScoreGroup
 from jaxsurv.data import CENSORING, FAILURE, MODEL_NAMES, Groups, row_counts
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.models import BuckleyJamesModel, fit_batch
+from jaxsurv.estimators.standard import BuckleyJamesModel, fit_batch
 from jaxsurv.numerics import EXACT_TOLERANCE, Model, Status
 from jaxsurv.results import Estimates, labelled_table, thinned, wald_columns
 from jaxsurv.runtime import member, pad

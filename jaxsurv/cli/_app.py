@@ -339,8 +339,8 @@ def bayes(
     form: Format = "table",
 ) -> None:
     """One interval that carries a clinician's doubt about the hazard after censoring."""
-    from jaxsurv.bayes import elicit_from_lists
     from jaxsurv.cli._analyses import analyse
+    from jaxsurv.engines.bayes import elicit_from_lists
 
     chances = numbers("probabilities", probabilities or ["0.05 0.5 0.95"])
     prior = elicit_from_lists(chances, numbers("hazard-ratios", hazard_ratios))

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import typer
 
+from jaxsurv.analysis import analyse
 from jaxsurv.cli._output import check_writable, draw_to_files, write_files
 from jaxsurv.cli._reports import report, say
 from jaxsurv.datasets import pbc, trial
@@ -13,7 +14,6 @@ from jaxsurv.estimands import HazardRatio
 from jaxsurv.report import FILES
 from jaxsurv.results import as_csv, as_png
 from jaxsurv.runtime import Sizes, one_shape
-from jaxsurv.sensitivity import analyse
 
 _FORMULA = "Surv(time, status == 2) ~ older + log(bili) + albumin"
 _MULTIPLES = {"the same (the usual assumption)": 1, "twice": 2, "4 times": 4, "16 times": 16, "death that day": np.inf}

@@ -14,7 +14,7 @@ from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import PerSubject, call_arguments, listing, parse_right_side, suggestion
 from jaxsurv.errors import DataError
-from jaxsurv.models import AftDesign
+from jaxsurv.estimators.standard import AftDesign
 from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties, rank_in_strata, standardise
 
 

@@ -40,7 +40,7 @@ from jaxsurv.data import (
     with_first,
 )
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.models import AftDesign, CoxDesign, DataSets
+from jaxsurv.estimators.standard import AftDesign, CoxDesign, DataSets
 from jaxsurv.numerics import TIE_TOLERANCE, TIES, Distribution, RiskSets, Ties
 from jaxsurv.runtime import member, on_device, pad, padded_rows
 

@@ -22,7 +22,7 @@ from jaxsurv.data import (
     show,
 )
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.models import weighted_rows
+from jaxsurv.estimators.standard import weighted_rows
 
 Shape = Literal["late entry, or several rows a subject", "weights", "competing risks"]
 SHAPES: tuple[Shape, ...] = get_args(Shape)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 from jaxsurv.arrays import AnyArray, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
 from jaxsurv.data import PerSubject, Sample, columns_read
-from jaxsurv.models import AftDesign
+from jaxsurv.estimators.standard import AftDesign
 from jaxsurv.numerics import Distribution, RiskSets, Ties
 
 _MOST_ARMS = 3

@@ -13,7 +13,7 @@ from jaxsurv.core import SHAPES, Answer, Completed, Estimator, Lift, Quantity, S
 from jaxsurv.data import Columns, listing
 from jaxsurv.estimands._base import chosen_cause
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
-from jaxsurv.models import explain_failure, fit_batch, remedy_for
+from jaxsurv.estimators.standard import explain_failure, fit_batch, remedy_for
 from jaxsurv.numerics import BATCH_TOLERANCE, Fractional, Staying, Sums, Ties, fit_fractional_cox, fractional_score
 from jaxsurv.runtime import concrete
 

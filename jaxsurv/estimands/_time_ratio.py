@@ -9,7 +9,7 @@ from jaxsurv.core import Answer, Completed, Estimator, Quantity, Subjects
 from jaxsurv.data import Columns, listing
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
-from jaxsurv.models import NAMES, remedy_for
+from jaxsurv.estimators.standard import NAMES, remedy_for
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution
 from jaxsurv.runtime import concrete
 

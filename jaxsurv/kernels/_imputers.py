@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.assumptions import Independent, Tail
 from jaxsurv.core import ArraySubjects
+from jaxsurv.engines.imputation import TracedImputer
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.imputation import TracedImputer
 from jaxsurv.kernels import _arguments as check
 from jaxsurv.numerics import METHODS, MODELS, TIE_TOLERANCE, TIES, Method, Model, Rule, Status, Ties, impute_unsorted
 

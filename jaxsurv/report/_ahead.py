@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
 from jaxsurv.errors import DataError, gathering_warnings
-from jaxsurv.models import cox
+from jaxsurv.estimators.standard import cox
 from jaxsurv.report._analyses import independent_analysis
 from jaxsurv.report._document import Picture
 from jaxsurv.report._letter import Comparison

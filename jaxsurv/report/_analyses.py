@@ -7,12 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis import Analysis, analyse, named_estimand, reference_based
 from jaxsurv.assumptions import Assume, Independent, RiskScore
 from jaxsurv.core import ByCause
 from jaxsurv.data import parse_right_side, show, split_outside_brackets
 from jaxsurv.errors import ConvergenceError, DataError, options_spelt
 from jaxsurv.estimands import Estimand, HazardRatio, LogRank
-from jaxsurv.models import DataSets, estimate_curves
+from jaxsurv.estimators.standard import DataSets, estimate_curves
 from jaxsurv.report import _keys as keys
 from jaxsurv.report._findings import NO_DROPOUT, PRIMARY, Findings, Number, Tip, Warnings
 from jaxsurv.report._numbers import as_given, three_digits
@@ -21,7 +22,6 @@ from jaxsurv.report._scenarios import needs_imputation, read_scenario, rule_step
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import facing, margin_for, standing
 from jaxsurv.results import Curves
-from jaxsurv.sensitivity import Analysis, analyse, named_estimand, reference_based
 
 Step = tuple[str, str, Callable[[], None]]
 """A method's key, its name, and a way to run it."""
@@ -223,7 +223,7 @@ class _Analyst:
         tips.sort(key=lambda tip: tip.distance)
 
     def bayesian(self, name: str, asked: keys.Bayesian) -> None:
-        from jaxsurv.sensitivity import bayesian_sensitivity
+        from jaxsurv.analysis import bayesian_sensitivity
 
         trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
         options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)

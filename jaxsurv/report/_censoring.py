@@ -11,7 +11,7 @@ from jaxsurv.arrays import Flags
 from jaxsurv.core import name_cause
 from jaxsurv.data import listing, plural, show
 from jaxsurv.errors import DataError
-from jaxsurv.models import CoxDesign, DataSets, estimate_curves, fit_sample
+from jaxsurv.estimators.standard import CoxDesign, DataSets, estimate_curves, fit_sample
 from jaxsurv.report._document import Section
 from jaxsurv.report._findings import Findings, Number
 from jaxsurv.report._numbers import as_given, intervals, p_value, percent, ratio_interval, share

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import columns_read
+from jaxsurv.engines.imputation import Imputations
 from jaxsurv.errors import DataError, warn
+from jaxsurv.estimators.standard import Outcomes
 from jaxsurv.files import VARIABLE_LABELS, as_transport
-from jaxsurv.imputation import Imputations
-from jaxsurv.models import Outcomes
 from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._findings import Findings
 from jaxsurv.report._letter import Comparison

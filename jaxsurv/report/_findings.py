@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis import TippingMap, TippingPoint
+from jaxsurv.engines.imputation import Imputations
 from jaxsurv.errors import gathering_warnings
-from jaxsurv.imputation import Imputations
-from jaxsurv.models import Outcomes
+from jaxsurv.estimators.standard import Outcomes
 from jaxsurv.report._keys import RATIOS
 from jaxsurv.report._numbers import intervals, ratio_interval
 from jaxsurv.results import Coefficients, Curves, Diagnostics
-from jaxsurv.sensitivity import TippingMap, TippingPoint
 
 if TYPE_CHECKING:
-    from jaxsurv.sensitivity import BayesianSensitivity
+    from jaxsurv.analysis import BayesianSensitivity
 
 PRIMARY = "Primary analysis"
 NO_DROPOUT = "Follow-up completed with no shift (γ = 0)"

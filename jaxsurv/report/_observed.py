@@ -3,15 +3,15 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from jaxsurv.analysis import Analysis, analyse
 from jaxsurv.data import quote, split_outside_brackets
 from jaxsurv.errors import DataError, gathering_warnings
 from jaxsurv.estimands import HazardRatio, LogRank
-from jaxsurv.models import cox, cumulative_incidence
+from jaxsurv.estimators.standard import cox, cumulative_incidence
 from jaxsurv.report._findings import Number
 from jaxsurv.report._scenarios import log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import Coefficients
-from jaxsurv.sensitivity import Analysis, analyse
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

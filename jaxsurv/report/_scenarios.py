@@ -8,15 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv import assumptions, estimands
-from jaxsurv.assumptions import Assume
-from jaxsurv.data import Sample, parse_right_side, show
-from jaxsurv.errors import DataError
-from jaxsurv.models import DataSets, Outcomes, compare_groups
-from jaxsurv.report import _keys as keys
-from jaxsurv.report._findings import Findings, Number
-from jaxsurv.report._numbers import as_given
-from jaxsurv.report._trial import Trial
-from jaxsurv.sensitivity import (
+from jaxsurv.analysis import (
     TwoArms,
     extreme_outcomes,
     next_visit_outcomes,
@@ -24,6 +16,14 @@ from jaxsurv.sensitivity import (
     tipping_count,
     tipping_percentile,
 )
+from jaxsurv.assumptions import Assume
+from jaxsurv.data import Sample, parse_right_side, show
+from jaxsurv.errors import DataError
+from jaxsurv.estimators.standard import DataSets, Outcomes, compare_groups
+from jaxsurv.report import _keys as keys
+from jaxsurv.report._findings import Findings, Number
+from jaxsurv.report._numbers import as_given
+from jaxsurv.report._trial import Trial
 
 ESTIMANDS = {
     "hazard_ratio": "Hazard ratio",

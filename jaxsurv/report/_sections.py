@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.errors import DataError, warn
-from jaxsurv.models import CoxFit
+from jaxsurv.estimators.standard import CoxFit
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
 from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._document import Section

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsurv.analysis import analyse
 from jaxsurv.arrays import Flags
 from jaxsurv.core import read_shapes
 from jaxsurv.data import Sample, Table, complete_rows, listing, parse_formula, plural, read_sample
 from jaxsurv.errors import DataError
 from jaxsurv.report._accounting import never_imputed
 from jaxsurv.report._keys import Plan
-from jaxsurv.sensitivity import analyse
 
 _PLAIN_ONLY = ("risk_score", "bayesian", "extremes", "next_visit", "tipping_count", "tipping_percentile")
 _OF_ONE_CAUSE = ("hazard_ratio", "logrank", "cumulative_incidence", "subdistribution_hazard_ratio")

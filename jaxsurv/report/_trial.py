@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsurv.analysis import analyse, check_test, reference_based, require_one_effect
 from jaxsurv.core import ByCause, name_cause, read_follow_up
 from jaxsurv.data import (
     Sample,
@@ -30,15 +31,14 @@ from jaxsurv.data import (
     with_first,
 )
 from jaxsurv.errors import DataError
+from jaxsurv.estimators.standard import DataSets, estimate_curves
 from jaxsurv.files import stated_unit
-from jaxsurv.models import DataSets, estimate_curves
 from jaxsurv.report._accounting import require_values
 from jaxsurv.report._keys import Plan, is_adam
 from jaxsurv.report._reasons import warn_of_doubts
 from jaxsurv.report._shapes import Rows, check_shapes, imputed_columns, read_rows, shapes_in_words, shapes_of
 from jaxsurv.report._words import terms_in_words
 from jaxsurv.results import Curves, literal, term_places
-from jaxsurv.sensitivity import analyse, check_test, reference_based, require_one_effect
 
 NOT_GIVEN = "(not given)"
 UNNAMED = "Time to event"
@@ -352,6 +352,6 @@ def _term(plan: Plan, sample: Sample, treatment: object) -> str:
 def _prior(plan: Plan) -> object:
     if (asked := plan.analyses.bayesian) is None:
         return None
-    from jaxsurv.bayes import elicit_from_lists
+    from jaxsurv.engines.bayes import elicit_from_lists
 
     return elicit_from_lists(asked.probabilities, asked.hazard_ratios)

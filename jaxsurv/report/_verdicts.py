@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsurv.analysis import side_of
 from jaxsurv.data import listing, show
 from jaxsurv.report._findings import Findings, Number, Tip
 from jaxsurv.report._keys import RATIOS, TESTED, Scenario
 from jaxsurv.report._numbers import as_given, as_multiple, as_ratio
 from jaxsurv.report._trial import Trial
-from jaxsurv.sensitivity import side_of
 
 _OF_TIME = ("time_ratio", "rmst", "survival", "quantile")
 """The estimands that are higher when events come later."""

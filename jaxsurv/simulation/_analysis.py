@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.analytic import solve_traced
 from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
 from jaxsurv.core import ENGINES, VARIANCES, ArraySubjects, EngineName, Estimator, Variance, require_refits
 from jaxsurv.data import read_columns
+from jaxsurv.engines.analytic import solve_traced
+from jaxsurv.engines.imputation import TracedImputer
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand, read_estimand
-from jaxsurv.imputation import TracedImputer
 from jaxsurv.numerics import Ties
 from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, shapes_of, with_errors
 from jaxsurv.simulation._targets import Targets, from_estimator

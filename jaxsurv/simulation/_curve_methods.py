@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxsurv.assumptions import Parametric as ByAft
 from jaxsurv.core import Drawn
-from jaxsurv.imputation import TracedImputer
+from jaxsurv.engines.imputation import TracedImputer
 from jaxsurv.numerics import (
     DISTRIBUTIONS,
     LARGEST_LOG_WEIGHT,

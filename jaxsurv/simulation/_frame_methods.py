@@ -83,7 +83,7 @@ class _Bayesian:
     options: dict[str, Any]
 
     def __call__(self, frame: pd.DataFrame, seed: int) -> Result:
-        from jaxsurv.sensitivity import bayesian_sensitivity
+        from jaxsurv.analysis import bayesian_sensitivity
 
         return bayesian_sensitivity(self.formula, frame, seed=seed, progress=False, **self.options)
 

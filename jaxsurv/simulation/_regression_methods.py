@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from jaxsurv.assumptions import Assumption, Independent, Tail
 from jaxsurv.assumptions import JumpToReference as Jump
+from jaxsurv.engines.imputation import TracedImputer
 from jaxsurv.estimands import HazardRatio
-from jaxsurv.imputation import TracedImputer
 from jaxsurv.numerics import (
     RESAMPLE,
     Distribution,

@@ -66,7 +66,7 @@ def _summary(result: Result, times: Floats | None) -> pd.DataFrame:
 
 def _targets(result: object, table: pd.DataFrame) -> Targets:
     """What the result says that its rows are."""
-    from jaxsurv.sensitivity import Cases, MethodComparison, TippingMap
+    from jaxsurv.analysis import Cases, MethodComparison, TippingMap
 
     if (quantity := getattr(result, "_quantity", None)) is not None:
         by_term = dict(zip(quantity.terms, from_quantity(quantity), strict=True))

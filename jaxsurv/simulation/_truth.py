@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import Floats, Tree
 from jaxsurv.core import Drawn, Static, analyse_completed
+from jaxsurv.engines.imputation import Arranger
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand
-from jaxsurv.imputation import Arranger
 from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, to_host
 from jaxsurv.simulation._analysis import estimator_of
 from jaxsurv.simulation._design import Design, Scenario, describe

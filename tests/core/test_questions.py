@@ -38,7 +38,7 @@ def test_all_the_questions_share_one_set_of_fits():
             analysis.curves("arm", gamma=1),
         ]
         assert fits.call_count == 2 + 50 // 25  # the observed data, the benchmarks, and two chunks of samples
-    with mock.patch("jaxsurv.imputation._engine.map_chunks", side_effect=AssertionError("a picture ran fits")):
+    with mock.patch("jaxsurv.engines.imputation._engine.map_chunks", side_effect=AssertionError("a picture ran fits")):
         assert all(result.plot().figure for result in results)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.models import member_bytes, read_chunk_size
+from jaxsurv.estimators.standard import member_bytes, read_chunk_size
 from jaxsurv.runtime import _chunks, choose_chunk_size
 from jaxsurv.simulation import Design, generators
 from jaxsurv.simulation._job import Job

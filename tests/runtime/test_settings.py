@@ -9,7 +9,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.assumptions import _cox_model
-from jaxsurv.models import _bootstrap
+from jaxsurv.estimators.standard import _bootstrap
 from tests.support import MODEL, close, compiling, lowers_for_cuda, quietly, simulated
 
 

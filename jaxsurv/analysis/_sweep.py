@@ -1,0 +1,205 @@
+"""An estimand at each of several values of γ (Jackson 2014, Section 4)."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.analysis._estimate import capitalised
+from jaxsurv.analysis._study import Study
+from jaxsurv.arrays import Floats
+from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target
+from jaxsurv.data import listing, read_numbers, show, three_digits
+from jaxsurv.errors import DataError, spelt
+from jaxsurv.results import Diagnostics, Result, as_ratios, reference_note, term_places, wald_columns
+
+if TYPE_CHECKING:
+    from jaxsurv.results import Panels
+
+MOST_GAMMAS = 10_000
+
+
+def read_gammas(gammas: ArrayLike) -> Floats:
+    """In ascending order."""
+    grid = read_numbers("gammas", gammas)
+    if grid.size > MOST_GAMMAS:
+        raise DataError(
+            f"{spelt('gammas')} has {grid.size:,} values, and the limit is {MOST_GAMMAS:,}. Use a coarser grid."
+        )
+    return grid
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Sweep(Result):
+    """An estimand at each γ.
+
+    Attributes:
+        gammas: The values of γ, ascending.
+        terms: The name of each contrast.
+        shifted: How many subjects γ applies to.
+        m: The number of imputations.
+        diagnostics: What happened in the fits.
+    """
+
+    gammas: Floats
+    terms: tuple[str, ...]
+    shifted: int
+    m: int
+    diagnostics: Diagnostics
+    _quantity: Quantity
+    _found: Evaluated
+    _observed_events: int
+    _target: Target
+    _upwards: bool
+    """Whether a higher γ lowers nobody's hazard."""
+
+    def _places(self, term: str | None) -> list[int]:
+        return list(range(len(self.terms))) if term is None else term_places(term, self.terms)
+
+    def _table(
+        self, found: Evaluated, gammas: Floats, level: float, exponentiate: bool, term: str | None
+    ) -> pd.DataFrame:
+        if exponentiate and not self._quantity.ratio:
+            raise DataError(f"The {self._quantity.scale} is not a log, so `exponentiate` does not apply.")
+        places = self._places(term)
+        chosen = jax.tree.map(lambda values: values[:, places].reshape(-1, *values.shape[2:]), found.estimates)
+        columns = wald_columns(chosen, level)
+        labels = {"gamma": np.repeat(gammas, len(places)), "term": [self.terms[k] for k in places] * gammas.size}
+        return pd.DataFrame(labels | (as_ratios(columns) if exponentiate else columns))
+
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False, term: str | None = None) -> pd.DataFrame:
+        """The sweep as a table.
+
+        Args:
+            level: Of the intervals.
+            exponentiate: Whether to give a ratio and its bounds in place of their logs.
+            term: Only this term.
+
+        Returns:
+            A row for each γ and term: `gamma`, `term`, and the columns of a pooled coefficient.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1])
+            >>> sweep.summary(exponentiate=True).columns[:3].tolist()
+            ['gamma', 'term', 'estimate']
+        """
+        return self._table(self._found, self.gammas, level, exponentiate, term)
+
+    @property
+    def imputed_events(self) -> pd.Series:
+        """The mean number of events that completing the data adds, by γ."""
+        added = self._found.events - self._observed_events
+        return pd.Series(added, index=pd.Index(self.gammas, name="gamma"), name="imputed_events")
+
+    def conclusion(self, term: str | None = None, level: float = 0.95) -> str:
+        """Whether significance changes over the grid of γ.
+
+        Args:
+            term: Only this term; by default each.
+            level: Of the two-sided test.
+
+        Returns:
+            A sentence for each term.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1])
+            >>> sweep.conclusion().startswith("The hazard ratio for arm lies between")
+            True
+        """
+        if not self.shifted:
+            return "No subject is shifted, so this sweep tests nothing: every γ gives the same result."
+        tables = (self.summary(level, term=self.terms[place]) for place in self._places(term))
+        return " ".join(_describe(self._quantity, rows, level) for rows in tables)
+
+    def plot(
+        self,
+        ax: "Panels | None" = None,
+        *,
+        term: str | None = None,
+        level: float = 0.95,
+        exponentiate: bool | None = None,
+    ) -> "Panels":
+        """Each estimate with its band, against the multiple of the hazard. An infinite γ stands at the side.
+
+        Args:
+            ax: Matplotlib axes, one for each term; by default a new figure.
+            term: Only this term.
+            level: Of the band.
+            exponentiate: Whether to show a ratio in place of its log; by default, if it is one.
+
+        Returns:
+            The axes, or an array of them. Their x coordinate is γ.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1])
+            >>> sweep.plot().get_ylabel()
+            'Hazard ratio'
+        """
+        from jaxsurv.analysis._pictures import draw_sweep
+
+        ratios = self._quantity.ratio if exponentiate is None else exponentiate
+        return draw_sweep(
+            self.summary(level, exponentiate=ratios, term=term),
+            None,
+            self._quantity,
+            ratios,
+            self._upwards,
+            level,
+            ax,
+            self._target,
+        )
+
+    def _footer(self) -> list[str]:
+        return [*reference_note(self._quantity.references), *super()._footer()]
+
+
+def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -> Sweep:
+    """Evaluate, and keep the numbers."""
+    shift.require_finite(gammas)
+    found, quantity = study.engine.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
+    (target,) = shift.targets
+    multiplied = f"{target.words} {'are' if target.odds else 'after censoring is'}"
+    return Sweep(
+        title=f"{capitalised(quantity.scale)}, as {multiplied} multiplied by exp γ",
+        gammas=gammas,
+        terms=quantity.terms,
+        shifted=shift.shifted,
+        m=study.engine.m,
+        _quantity=quantity,
+        _upwards=bool((shift.loadings >= 0).all()),
+        _found=Evaluated(*found[:3]),
+        _observed_events=estimator.events_in(study.subjects.cohort),
+        _target=target,
+        **study.context(estimator, shift)._asdict(),
+    )
+
+
+def _describe(quantity: Quantity, rows: pd.DataFrame, level: float) -> str:
+    gamma, estimate = rows["gamma"].to_numpy(), rows["estimate"].to_numpy()
+    low, high = (three_digits(quantity.readable(value)) for value in (estimate.min(), estimate.max()))
+    opening = f"The {quantity.noun} for {rows['term'].iloc[0]} lies between {low} and {high}"
+    span = f"from {show(gamma[0])} to {show(gamma[-1])}"
+    if quantity.null is None:
+        return f"{opening} for γ {span}."
+    side = 1 * (rows["conf_low"].to_numpy() > quantity.null) - (rows["conf_high"].to_numpy() < quantity.null)
+    threshold, null = f"at the {100 * (1 - level):.3g}% level", f"{quantity.readable(quantity.null):g}"
+    words = {-1: f"significantly below {null}", 0: "not significant", 1: f"significantly above {null}"}
+    if not side.any():
+        return f"{opening}, and is not significant {threshold} at any γ {span}."
+    if (side == side[0]).all():
+        return f"{opening}, and stays {words[side[0]]} at every γ {span}."
+    runs = np.split(np.arange(side.size), np.flatnonzero(np.diff(side)) + 1)
+    parts = [
+        f"{words[side[run[0]]]} at γ = {show(gamma[run[0]])}" + (f" to {show(gamma[run[-1]])}" * (run.size > 1))
+        for run in runs
+    ]
+    return f"{opening}; {threshold} it is {listing(parts, len(parts))}."

@@ -1,0 +1,201 @@
+"""Where a conclusion holds when γ varies in two groups at once."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsurv.analysis._boundary import boundary_of, refined
+from jaxsurv.analysis._criterion import Criterion
+from jaxsurv.analysis._study import Study
+from jaxsurv.arrays import Floats
+from jaxsurv.core import Estimator, Evaluated, Shift, Target
+from jaxsurv.data import read_numbers
+from jaxsurv.engines.analytic import route
+from jaxsurv.errors import DataError
+from jaxsurv.results import Diagnostics, Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_MAP_VALUES = 100
+MAP_GAMMAS = tuple(np.linspace(-3.5, 3.5, 15))
+
+
+def read_map(applies_to: object, gammas: ArrayLike) -> Floats:
+    """The grid. There must be two groups."""
+    grid = read_numbers("gammas", gammas)
+    if not isinstance(applies_to, tuple | list) or len(applies_to) != 2:
+        raise DataError('`applies_to` must be a pair, such as ("arm == 0", "arm == 1").')
+    if not 2 <= grid.size <= MOST_MAP_VALUES or np.isinf(grid).any():
+        raise DataError(f"`gammas` has {grid.size:,} values; a map takes from 2 to {MOST_MAP_VALUES}, all finite.")
+    return grid
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class TippingMap(Result):
+    """A contrast at each pair of γ. The conclusion is that found at (0, 0).
+
+    Attributes:
+        gammas: The values that each γ takes.
+        shifted: How many subjects each of the two applies to.
+        diagnostics: What happened in the fits.
+    """
+
+    gammas: Floats
+    shifted: tuple[int, int]
+    diagnostics: Diagnostics
+    _criterion: Criterion
+    _found: Evaluated
+    _holds_at_zero: bool
+    _names: tuple[str, str]
+    _boundary: Floats
+    _smooth: bool
+    _targets: tuple[Target, ...]
+
+    def summary(self, level: float | None = None) -> pd.DataFrame:
+        """The map as a table.
+
+        Args:
+            level: Of the intervals; by default the map's own.
+
+        Returns:
+            A row for each `gamma_1` and `gamma_2`, with the columns of a pooled coefficient and whether the
+            conclusion `holds`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
+            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
+            >>> int(tipping_map.summary()["holds"].size)
+            9
+        """
+        found, size = self._criterion.judge(self._found, level), self.gammas.size
+        grid = {"gamma_1": np.repeat(self.gammas, size), "gamma_2": np.tile(self.gammas, size)}
+        return pd.DataFrame(grid | found.columns | {"holds": found.room > 0})
+
+    def _rooms(self) -> Floats:
+        return self._criterion.judge(self._found).room.reshape(self.gammas.size, -1)
+
+    def _reversals(self) -> Floats:
+        """The room for the opposite conclusion. With a margin there is none."""
+        opposite = dataclasses.replace(self._criterion, side=-self._criterion.side)
+        rooms = opposite.judge(self._found).room.reshape(self.gammas.size, -1)
+        return rooms if self._criterion.margin is None else np.full_like(rooms, -1.0)
+
+    def boundary(self) -> pd.DataFrame:
+        """Where the conclusion tips.
+
+        Returns:
+            Points (`gamma_1`, `gamma_2`) on each line of the grid. The analytic engine solves for them, and with
+            imputation they are interpolated.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
+            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
+            >>> tipping_map.boundary().columns.tolist()
+            ['gamma_1', 'gamma_2']
+        """
+        return pd.DataFrame(self._boundary.copy(), columns=["gamma_1", "gamma_2"])
+
+    def conclusion(self, *, contrast: str | None = None) -> str:
+        """The result in plain words.
+
+        Args:
+            contrast: What to call the contrast; by default its term.
+
+        Returns:
+            One or two sentences.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
+            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
+            >>> "of the 9 pairs" in tipping_map.conclusion()
+            True
+        """
+        if not any(self.shifted):
+            return "Neither γ shifts any subject, so this map tests nothing."
+        holds, span = self._rooms() > 0, f"from {self.gammas[0]:g} to {self.gammas[-1]:g}"
+        count = "every one" if holds.all() else f"{holds.sum():,}" if holds.any() else "none"
+        subject, claim = self._criterion.subject(contrast), self._criterion.claim
+        pairs = f"{count} of the {holds.size:,} pairs of γ {span}."
+        if reversals := np.sum(self._reversals() > 0):
+            pairs += f" At {reversals:,} it is significant in the opposite direction."
+        if not all(self.shifted):
+            pairs += f" The {'second' if self.shifted[0] else 'first'} γ shifts nobody, so only the other was tested."
+        if self._holds_at_zero:
+            return f"The conclusion that the {subject} is {claim} holds at {pairs}"
+        direction = ", in the direction of the estimate there," * (self._criterion.margin is None)
+        return f"The {subject} is not {claim} with no shift. It becomes so{direction} at {pairs}"
+
+    def plot(
+        self, ax: "Axes | None" = None, *, labels: tuple[str, str] | None = None, contrast: str | None = None
+    ) -> "Axes":
+        """Where the conclusion holds, its boundary, and contours of the estimate, over the two multiples of the hazard.
+
+        Args:
+            ax: Matplotlib axes; by default a new figure.
+            labels: What to call the two groups.
+            contrast: What to call the contrast; by default its term.
+
+        Returns:
+            The axes. Their coordinates are γ.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
+            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
+            >>> tipping_map.plot(labels=("controls", "the treated")).get_xlabel()
+            'γ for controls, as a hazard multiple'
+        """
+        from jaxsurv.analysis._pictures import draw_tipping_map
+
+        rooms = self._rooms()
+        tables = rooms.T, self._reversals().T, self.summary()["estimate"].to_numpy().reshape(rooms.shape).T
+        shown = refined(self.gammas, *tables) if self._smooth else (self.gammas, *tables)
+        return draw_tipping_map(shown, self._criterion, labels or self._names, contrast, ax, self._targets)
+
+    def _shown(self) -> pd.DataFrame:
+        return self.summary().pivot(index="gamma_2", columns="gamma_1", values="p_value").round(3).iloc[::-1]
+
+    def _footer(self) -> list[str]:
+        return [f"p-values, with gamma_1 across and gamma_2 down. {self.conclusion()}", *super()._footer()]
+
+
+def tipping_map_of(
+    study: Study, estimator: Estimator, shift: Shift, criterion: Criterion, grid: Floats, names: tuple[str, str]
+) -> TippingMap:
+    """Evaluate, and keep the numbers."""
+    order = route(grid.size)
+    pairs = np.column_stack([grid[order // grid.size], grid[order % grid.size]])
+    found = study.engine.evaluate(estimator, shift, np.vstack([np.zeros(2), pairs]))
+    unshifted = found.at(np.array([0]))
+    criterion, (first, second) = criterion.facing(unshifted), shift.takers.sum(axis=1).tolist()
+    found, exact = found.at(1 + order), study.engine.m == 0
+
+    def room(first: float, second: float) -> float:
+        return float(criterion.judge(study.engine.evaluate(estimator, shift, np.array([[first, second]]))).room[0])
+
+    rooms = criterion.judge(found).room.reshape(grid.size, -1)
+    return TippingMap(
+        title="Tipping map",
+        gammas=grid,
+        shifted=(first, second),
+        _criterion=criterion,
+        _found=found,
+        _boundary=boundary_of(grid, rooms, room if exact else None, estimator.smooth),
+        _smooth=exact and estimator.smooth,
+        _holds_at_zero=bool(criterion.judge(unshifted).room[0] > 0),
+        _names=names,
+        _targets=shift.targets,
+        **study.context(estimator, shift)._asdict(),
+    )

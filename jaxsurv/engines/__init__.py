@@ -1,0 +1,1 @@
+"""The three ways to join an assumption to an estimand: by imputation, in expectation, and under a posterior."""

@@ -1,0 +1,195 @@
+"""The analytic engine on the host: what infinitely many imputations would give, with no random number."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsurv.arrays import Floats, Tree
+from jaxsurv.core import (
+    ONCE,
+    Details,
+    Estimator,
+    Evaluated,
+    Fates,
+    FrameSubjects,
+    Model,
+    Noise,
+    Prepared,
+    Report,
+    Shift,
+    Variance,
+    require_a_test,
+)
+from jaxsurv.data import listing
+from jaxsurv.engines.analytic._evaluation import Solved, Wanted
+from jaxsurv.engines.analytic._problem import Problem, pose, require_laws
+from jaxsurv.engines.analytic._smooth import interpolated, quadrature
+from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
+from jaxsurv.numerics import Pooled
+from jaxsurv.results import Estimates
+from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
+
+FEWEST_EVENTS = 50
+"""With fewer, the sampling variance is measurably too small."""
+_MOST_JOINT, _LONGEST_RUN, _MOST_SIDE_BY_SIDE = 12, 50, 200_000
+
+
+class _Numbers(NamedTuple):
+    """Arrays of shape (scenarios, terms)."""
+
+    estimate: Floats
+    within: Floats
+    rubins: Floats
+    total: Floats
+    events: Floats
+
+
+class AnalyticEngine:
+    """See `Engine`."""
+
+    m, precision = 0, 1e-8
+
+    def __init__(self, subjects: FrameSubjects, prepared: Prepared, *, variance: Variance, progress: bool) -> None:
+        require_laws(prepared.models)
+        self.subjects, self.variance, self._prepared = subjects, variance, prepared
+        self._label, self._begun = "Solving" if progress else None, False
+        self._problems: dict[bool, tuple[Estimator, Problem]] = {}
+
+    def _models(self) -> Sequence[Model]:
+        if not self._begun:
+            for model in self._prepared.models:
+                model.begin(1)
+            self._begun = True
+        return self._prepared.models
+
+    def problem(self, estimator: Estimator, instants: bool = False) -> Problem:
+        """The last estimator's are kept, since a search asks for one scenario at a time."""
+        kept = self._problems.get(instants)
+        if kept is None or kept[0] is not estimator:
+            width = 0 if estimator.cox_terms is None else len(estimator.cox_terms.names)
+            require_memory((2500 + 100 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
+            kept = self._problems[instants] = estimator, pose(self.subjects, self._models(), estimator, instants)
+        return kept[1]
+
+    def _require_answer(self, estimator: Estimator, solved: Solved, where: str) -> None:
+        answer, cohort, real = solved.answer, self.subjects.cohort, slice(len(self.subjects))
+        kept = real if estimator.subjects.rows is None else estimator.subjects.rows
+        seen, chance = estimator.counted(cohort.event, cohort.status)[kept], 1 - solved.stay[kept]
+        variances = [np.diag(each) for each in (answer.covariance, solved.sampling)]
+        cause = None
+        if not np.isfinite([answer.estimate, *variances]).all():
+            cause = estimator.explain(answer, seen | (chance > 0))
+        # A ratio that rests on a fraction of one event would look like a finite estimate that is not significant.
+        for level in () if estimator.cox_terms is None else estimator.cox_terms.levels:
+            if cause is None and not seen[level.rows].any() and chance[level.rows].sum() < 1:
+                cause = f"there are no events where {level.description}. Compare curves, or use the log-rank test."
+        if cause is not None:
+            raise ConvergenceError(f"The {estimator.quantity.label} cannot be estimated{where}: {cause}")
+
+    def _solve(self, estimator: Estimator, shift: Shift, scenarios: Floats, wanted: Wanted) -> list[Solved]:
+        """In runs of neighbours, each of which starts from the one before."""
+        if shift.profile is not None:
+            raise DataError(f"The analytic engine takes no `profile`. Use {spelt('engine', 'imputation')}.")
+        unbounded = np.isinf(shift.offset).any() or np.isinf(shift.loadings).any()
+        instants = [
+            (unbounded or np.isinf(each).any()) and bool((shift.gammas(each) == np.inf).any()) for each in scenarios
+        ]
+        problems = {kind: self.problem(estimator, kind) for kind in set(instants)}
+
+        def task(chunk: Chunk) -> list[Solved]:
+            found, start = [], None
+            for place in chunk.members[: chunk.size].tolist():
+                solved = problems[instants[place]].solve(shift.gammas(scenarios[place]), start, wanted)
+                solved = to_host(solved if len(scenarios) == 1 else solved._replace(effects=None))
+                self._require_answer(estimator, solved, f" at γ = {listing(scenarios[place])}" * shift.swept)
+                found.append(solved if len(scenarios) == 1 else solved._replace(stay=None))
+                start = solved.answer.start
+                step_done(1 / chunk.size)
+            return found
+
+        run = min(-(-len(scenarios) // 2), _LONGEST_RUN) if len(self.subjects) <= _MOST_SIDE_BY_SIDE else len(scenarios)
+        every = [solved for part in map_chunks(task, len(scenarios), run, self._label) for solved in part]
+        for doubt in dict.fromkeys(doubt for solved in every for doubt in estimator.doubts(solved.answer)):
+            warn(doubt)
+        return every
+
+    def _covariance(self, solved: Solved) -> Floats:
+        return np.asarray(solved.sampling if self.variance == "sampling" else solved.answer.covariance + solved.between)
+
+    def _numbers(self, every: Sequence[Solved]) -> _Numbers:
+        rows = [
+            (
+                one.answer.estimate,
+                np.diag(one.answer.covariance),
+                np.diag(one.answer.covariance + one.between),
+                np.diag(self._covariance(one)),
+                one.events + 0 * one.answer.estimate,
+            )
+            for one in every
+        ]
+        return _Numbers(*np.stack(rows, axis=1))
+
+    def _on_a_fine_map(self, estimator: Estimator, shift: Shift, pairs: Floats) -> _Numbers | None:
+        def evaluate(nodes: Floats) -> tuple[Floats, Floats]:
+            found = self._numbers(self._solve(estimator, shift, nodes, "variances"))
+            scales = np.sqrt(found.total), *[found.total] * 3, np.full_like(found.events, np.inf)
+            return np.hstack(found), np.hstack(scales).min(axis=0)
+
+        values = interpolated(evaluate, pairs) if estimator.smooth and pairs.shape[1] == 2 else None
+        return None if values is None else _Numbers(*np.split(values, 5, axis=1))
+
+    def _evaluated(self, estimator: Estimator, numbers: _Numbers) -> Evaluated:
+        estimate, within, rubins, total, events = numbers
+        require_a_test(estimator.quantity, within)
+        seen = estimator.events_in(self.subjects.cohort)
+        if self.variance == "sampling" and seen < FEWEST_EVENTS:
+            warn(
+                f"With only {seen} events, the analytic sampling variance is too small, and 95% intervals cover "
+                "less than they should: 93 to 94% in simulations with about 30 events. Treat a marginal result as such."
+            )
+        nothing, share = np.zeros_like(total), (1 - within / np.where(rubins > 0, rubins, 1.0)) * (rubins > 0)
+        pooled = Pooled(estimate, total, within, total - within, nothing + np.inf, nothing, share)
+        return Evaluated(Estimates(estimate, total, pooled), Noise(nothing, nothing, nothing), events[:, 0])
+
+    def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
+        if (numbers := self._on_a_fine_map(estimator, shift, scenarios)) is not None:
+            return self._evaluated(estimator, numbers)
+        joint = not shift.swept and self.variance == "rubin" and 1 < len(estimator.quantity.terms) <= _MOST_JOINT
+        every = self._solve(estimator, shift, scenarios, "covariances" if joint else "variances")
+        found = self._evaluated(estimator, self._numbers(every))
+        if (effects := every[0].effects) is None:
+            return found
+        covariance, real = self._covariance(every[0]), slice(len(self.subjects))
+        own = jax.tree.map(lambda values: values.T[real], effects)
+        chance = 1 - np.asarray(every[0].stay)[real]
+        fates = Fates(own.analysis + own.model, np.asarray(effects.slope).T, own.if_staying, own.variance, chance)
+        return found._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
+
+    def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
+        (solved,) = self._solve(estimator, shift, ONCE, "variances")
+        return [(1.0, jax.tree.map(lambda values: values[None], solved.answer.detail))], np.diag(
+            self._covariance(solved)
+        )
+
+    def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
+        scenarios, weights = quadrature(prior)
+        found = self._numbers(self._solve(estimator, shift, scenarios, "variances"))
+        doubt = (found.estimate - weights @ found.estimate) ** 2
+        found = found._replace(rubins=found.rubins + doubt, total=found.total + doubt)
+        return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in found)))
+
+    def effects(self, cause: int | None) -> pd.DataFrame | None:
+        return self._prepared.effects(cause)
+
+    @property
+    def smoothed(self) -> bool:
+        return any(model.smoothed for model in self._prepared.models)
+
+    def describe(self) -> str:
+        return "completed by the analytic engine, in expectation"
+
+    def report(self, tallies: Tree) -> Report:
+        return self._prepared.report(None, 0)

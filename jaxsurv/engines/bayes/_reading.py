@@ -1,0 +1,165 @@
+"""From an assumption, and perhaps a model of the user's, to the Bayesian engine."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsurv.assumptions import Assumption, Proportional, lay_out
+from jaxsurv.core import FrameSubjects, Modelled, is_weighted, users_code
+from jaxsurv.data import listing
+from jaxsurv.engines.bayes._engine import BayesianEngine
+from jaxsurv.engines.bayes._fitted import Fitted
+from jaxsurv.engines.bayes._model import (
+    SITES,
+    Call,
+    Inputs,
+    OwnModel,
+    Settings,
+    SurvivalModel,
+    proportional_hazards,
+    recording,
+)
+from jaxsurv.engines.bayes._sampling import Program, Sampler, free_sites
+from jaxsurv.errors import DataError, spelt
+from jaxsurv.numerics import Hazard
+from jaxsurv.runtime import float64
+
+_RULES = (
+    "It is called with no arguments, and traced by JAX, so use jax.numpy. Its sites need other names than "
+    f"{listing([*SITES, 'beta', 'outcome'], 12)}."
+)
+
+
+class _Own:
+    """A user's model as a `Program`. It may read anything, so no two of these share a compiled one."""
+
+    def __init__(self, function: OwnModel) -> None:
+        self._function = function
+        self.model: SurvivalModel
+        self.has_offset = False
+
+    def __call__(self, inputs: Inputs | None) -> Hazard:
+        with recording() as calls:
+            self._function()
+        self.model, hazard = _only(calls)
+        self.has_offset = hazard.offset is not None
+        return hazard
+
+
+def _only(calls: Sequence[Call]) -> Call:
+    if len(calls) != 1:
+        raise DataError(
+            f"`model` must call one js.survival_model(...) once, since that gives the hazard, and it made "
+            f"{len(calls)} calls. Write base = js.survival_model(formula, data), and base(offset=...) inside your "
+            "model. For a posterior from elsewhere, see assumptions.Supplied."
+        )
+    return calls[0]
+
+
+def _require_same_rows(subjects: FrameSubjects, theirs: FrameSubjects) -> None:
+    ours, other = subjects.cohort, theirs.cohort
+    if not all(np.array_equal(getattr(ours, name), getattr(other, name)) for name in ("time", "status", "entry")):
+        problem = f"has other outcomes: {len(theirs):,} rows and {other.event.sum():,} events, "
+        problem += f"against {len(subjects):,} and {ours.event.sum():,}"
+        if np.array_equal(np.sort(ours.time), np.sort(other.time)) and ours.event.sum() == other.event.sum():
+            problem = "has the rows in another order, or other causes or entries"
+        raise DataError(
+            f"Beside the analysis, `model` {problem}. Build it from the same left-hand side and the same rows in the "
+            "same order, and first drop any row that lacks a value that either needs."
+        )
+
+
+def _refuse_shapes(subjects: FrameSubjects) -> None:
+    for shape, present in (("weights", is_weighted(subjects.cohort)), ("unknown causes", subjects.unknown_causes)):
+        if present:
+            raise DataError(f"The Bayesian engine cannot take {shape}. Use {spelt('engine', 'imputation')}.")
+
+
+def _settings_for(assumed: Proportional, settings: Settings) -> Settings:
+    named = {"weibull": ("weibull", None), "exponential": ("piecewise", 1), None: settings[:2]}[assumed.baseline]
+    if settings[:2] not in (Settings()[:2], named):
+        raise DataError(
+            f"This assumption has a {assumed.baseline} baseline, and `model` has another. Give it that one."
+        )
+    return Settings(*named, settings.priors)  # type: ignore[arg-type]
+
+
+def _with_baselines_of(model: SurvivalModel, assumed: Proportional) -> Proportional:
+    """Give an assumption that has no groups of its own the baselines that the user's model has."""
+    layout, theirs = assumed.layout, model.layout
+    if layout.terms is not assumed.subjects.terms():
+        return assumed
+    apart = None if theirs.proportional else theirs.baselines.groups.by
+    return assumed._replace(layout=lay_out(assumed.subjects, (), apart, layout.move))
+
+
+def _alike(first: SurvivalModel, second: SurvivalModel) -> bool:
+    ours, theirs = (jax.tree.leaves(each.inputs.data) for each in (first, second))
+    same = first.settings.baseline == second.settings.baseline and len(ours) == len(theirs)
+    return same and all(map(np.array_equal, ours, theirs))
+
+
+class Bayesian(NamedTuple):
+    """The engine, and the effects that its draws carry if the user's model has fixed those."""
+
+    engine: BayesianEngine
+    modelled: Modelled | None
+
+
+def read_engine(
+    subjects: FrameSubjects,
+    assumption: Assumption,
+    model: OwnModel | Settings | None,
+    sampler: Sampler,
+    *,
+    m: int,
+    seed: int,
+    chunk_size: int | None,
+    progress: bool,
+) -> Bayesian:
+    """A `survival_model` by itself lends its terms and its settings to any assumption."""
+    _refuse_shapes(subjects)
+    own, drawn = None, subjects
+    if model is not None and not isinstance(model, Settings | SurvivalModel):
+        if not callable(model):
+            raise DataError(f"`model` must be a NumPyro model of no arguments, not {type(model).__name__}.")
+        if sampler.inference == "svi":
+            raise DataError("A `model` of your own is sampled by NUTS. Leave out inference='svi'.")
+        own = _Own(model)
+        with float64(), users_code("`model`", _RULES):
+            jax.eval_shape(lambda: free_sites(own, None))
+    base = own.model if own else model
+    if isinstance(base, SurvivalModel):
+        _require_same_rows(subjects, base.subjects)
+        drawn = subjects.with_terms_of(base.subjects)
+        for arm in set(assumption._arms()) - set(drawn.sample.right.columns(drawn.sample.table)):
+            raise DataError(f"The assumption changes {arm}, which must then be a term in the formula of `model`.")
+    settings = base.settings if isinstance(base, SurvivalModel) else base or Settings()
+    assert isinstance(settings, Settings)
+    if own:  # its priors may come from its own sites, and are of no use outside it
+        settings = settings._replace(priors=None)
+    assumed = assumption._proportional(drawn)
+    if isinstance(base, SurvivalModel) and (own or base.layout.proportional):
+        assumed = [_with_baselines_of(base, each) for each in assumed]
+    first, *others = (SurvivalModel.of(drawn, each.layout, _settings_for(each, settings)) for each in assumed)
+    if not all(_alike(first, other) for other in others):
+        raise DataError(
+            "A posterior is of one model before censoring, and the entries of `assume` fit different ones. Independent "
+            "and JumpToReference share one if they have the same `by`; CopyIncrements shares that of "
+            f"Parametric('weibull', by=arm). Or use {spelt('engine', 'imputation')}."
+        )
+    if own and not _alike(first, own.model):
+        raise DataError(
+            f"This assumption fits a model that `model` is not: {assumption.describe()}. With a model of your own, "
+            "use Independent or JumpToReference, with no `by`."
+        )
+    program: Program = own or proportional_hazards
+    fitted = Fitted(first, model if own else None, program, sampler, seed, progress)  # type: ignore[arg-type]
+    modelled = assumption._modelled(drawn.sample)
+    if own and own.has_offset:  # which may carry the formula's other terms
+        modelled += assumption._modelled(subjects.sample)
+    return Bayesian(
+        BayesianEngine(subjects, assumed, fitted, m, chunk_size), modelled if isinstance(base, SurvivalModel) else None
+    )

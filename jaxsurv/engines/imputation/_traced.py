@@ -1,0 +1,115 @@
+"""The imputation engine under `jit`, for one simulated data set. What would be an error on the host is NaN here."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxsurv.arrays import Tree
+from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed, last_rows
+from jaxsurv.engines.imputation._completion import Arranger, merged
+from jaxsurv.engines.imputation._pooled import combined
+from jaxsurv.errors import DataError
+from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, for_each, one_pool, pools_of, resample
+
+
+@jax.custom_jvp
+def _without_gradient(gamma: Array) -> Array:
+    """Return γ. A drawn time is a step function of it, whose slope of 0 would pass for a result that γ cannot move."""
+    return gamma
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: Tree, tangents: Tree) -> NoReturn:
+    raise DataError(
+        "Imputed times are step functions of γ, so an estimate from them has no gradient in γ. Take a finite "
+        "difference with one key, or use js.analyse(..., engine='analytic').estimate(...).slope()."
+    )
+
+
+class Sample(NamedTuple):
+    """One bootstrap sample, with each model's fit to it."""
+
+    counts: Array
+    uniform: Array
+    fits: list[Tree]
+    failed: Array
+
+
+class TracedImputer:
+    """All the models share their samples, which stay within the columns that they name unless `within` says others."""
+
+    def __init__(
+        self,
+        subjects: ArraySubjects,
+        models: Sequence[Model],
+        variance: Variance = "rubin",
+        within: Sequence[str] | None = None,
+    ) -> None:
+        self._subjects, self._models, self._variance = subjects, models, variance
+        self._repeats = 2 if variance == "sampling" else 1
+        names = [name for model in models for name in model.scheme.pools] if within is None else within
+        groups = subjects.groups(list(dict.fromkeys(names)))
+        self._pools: Pools = pools_of(groups.codes, groups.count) if groups.by else one_pool(groups.codes.size)
+        if subjects.cohort.subject is not None:
+            codes = jnp.where(last_rows(subjects.cohort) > 0, groups.codes, groups.count)
+            self._pools = pools_of(codes, groups.count + 1)
+        self._hopeless = jnp.array([model.begin(1) for model in models]).any()
+
+    def sample(self, key: PRNGKeyArray) -> Sample:
+        """One attempt."""
+        uniforms = self._repeats * max(model.scheme.uniforms for model in self._models)
+        counts, uniform = resample(key, self._pools, uniforms)
+        counts = counts if self._subjects.cohort.subject is None else counts[self._subjects.cohort.subject]
+        fits = [model.fit(counts[None]) for model in self._models]
+        failed = [jnp.any(model.failed(own)) for model, own in zip(self._models, fits, strict=True)]
+        return Sample(counts, uniform, fits, jnp.array(failed).any())
+
+    def _usable(self, key: PRNGKeyArray) -> Sample:
+        def attempt(state: tuple[Array, Sample]) -> tuple[Array, Sample]:
+            return state[0] + 1, self.sample(jax.random.fold_in(key, state[0]))
+
+        def wanted(state: tuple[Array, Sample]) -> Array:
+            return (state[0] == 0) | (state[1].failed & ~self._hopeless & (state[0] < MAX_ATTEMPTS))
+
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(self.sample, key))
+        return jax.lax.while_loop(wanted, attempt, (jnp.int32(0), blank))[1]
+
+    def draw(self, sample: Sample, gamma: Array, key: PRNGKeyArray, index: Array, repeat: int = 0) -> Drawn:
+        """A batch of one completed data set."""
+        uniform, draws = jnp.split(sample.uniform, self._repeats, axis=1)[repeat], []
+        seed = jax.random.bits(key, dtype=jnp.uint32).astype(jnp.int64)
+        for model, fits in zip(self._models, sample.fits, strict=True):
+            own = uniform[None, :, : model.scheme.uniforms]
+            lifetimes = model.lifetimes(Replicates(index[None], seed, sample.counts[None], own, fits))
+            draws.append(model.draw(lifetimes, _without_gradient(gamma)[None]))
+        return merged(self._subjects, self._models, draws, 1)
+
+    def map(
+        self, analyse: Callable[[Drawn, Sample], tuple[Array, Array]], gamma: Array, key: PRNGKeyArray, m: int
+    ) -> tuple[Array, Array]:
+        """Estimates and variances, with the data sets on the first axis."""
+
+        def one(own: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
+            sample = self._usable(own[0])
+            found = [analyse(self.draw(sample, gamma, *own, repeat), sample) for repeat in range(self._repeats)]
+            estimates, variances = (jnp.stack(part) for part in zip(*found, strict=True))
+            return jnp.where(sample.failed, jnp.nan, estimates), variances
+
+        estimates, variances = for_each(one, (jax.random.split(key, m), jnp.arange(m)), 10)
+        estimates = jnp.where(self._hopeless | ~self._subjects.valid, jnp.nan, estimates)
+        return estimates.reshape(m * self._repeats, -1), variances.reshape(m * self._repeats, -1)
+
+    def pooled(self, estimator: Estimator, gamma: Array, key: PRNGKeyArray, m: int) -> Pooled:
+        """One estimand."""
+        arrange, terms = Arranger(self._models, estimator, 1), estimator.cox_terms
+        start = self._models[0].start(terms) if len(self._models) == 1 and terms is not None else None
+
+        def analyse(drawn: Drawn, sample: Sample) -> tuple[Array, Array]:
+            counts = sample.counts[None] if self._variance == "sampling" else None
+            answer = analyse_completed(estimator, arrange(drawn, counts, drawn.time.shape[1]), start)
+            return answer.estimate[0], jnp.diag(answer.covariance[0])
+
+        return combined(*self.map(analyse, gamma, key, m), self._variance, estimator.quantity)

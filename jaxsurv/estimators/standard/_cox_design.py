@@ -1,0 +1,148 @@
+"""A Cox model's covariates and strata, ready to be fitted to many outcomes or resamples at once."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
+from jaxsurv.data import (
+    Covariates,
+    Groups,
+    RightSide,
+    Special,
+    Table,
+    listing,
+    read_covariates,
+    read_groups,
+    standardised,
+)
+from jaxsurv.errors import ConvergenceError, DataError, one_of
+from jaxsurv.estimators.standard._failures import explain_failure
+from jaxsurv.estimators.standard._long_rows import LongRows
+from jaxsurv.numerics import BATCH_TOLERANCE, TIES, Fit, RiskSets, Status, Ties, cox_data, fit_cox, take
+from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
+
+_WIDEST_OFFSET = 200.0
+
+
+def _fit_each(
+    covariates: Array,
+    risk: Tree,
+    counts: Array,
+    weights: Array | None,
+    start: Array,
+    tolerance: Array,
+    ties: Ties,
+    offset: Array | None = None,
+) -> Fit:
+    def fit(risk: RiskSets, counts: Array, start: Array) -> Fit:
+        return fit_cox(cox_data(covariates, risk, counts, weights, offset), start, ties, tolerance)
+
+    return jax.vmap(fit)(risk, counts, start)
+
+
+fit_batch = compiled("ties", effort="most")(_fit_each)
+"""Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
+_fit_one = compiled("ties", effort="least")(_fit_each)
+
+
+@compiled("ties")
+def _fit_in_order(
+    covariates: Array, weights: Array | None, offset: Array | None, rows: Array, risk: Tree, counts: Array, ties: Ties
+) -> Fit:
+    covariates, weights, offset = jax.tree.map(lambda values: take(values, rows), (covariates, weights, offset))
+    return fit_cox(cox_data(covariates, risk, counts, weights, offset), 0 * covariates[0], ties)
+
+
+@dataclass(frozen=True)
+class CoxDesign:
+    """Fits are on standardised columns; `in_units` turns them back."""
+
+    right: RightSide
+    covariates: Covariates
+    strata: Groups
+    ties: Ties
+    matrix: Array
+    """Standardised and padded, on the device."""
+    centre: Floats
+    scale: Floats
+    offset: Array | None = None
+    """The formula's offset less `offset_centre`, padded and on the device. None if it has none."""
+    offset_centre: float = 0.0
+
+    @classmethod
+    def of(cls, right: RightSide, table: Table, ties: Ties, honours: Collection[Special] = ()) -> "CoxDesign":
+        """offset() and cluster() are refused unless the caller `honours` them.
+
+        The methods here allow for an offset. A caller that reads `matrix` itself must read `offset` too.
+        """
+        one_of("ties", ties, TIES)
+        covariates, strata = read_covariates(right, table, honours), read_groups(right.strata, table)
+        matrix, centre, scale = standardised(covariates, strata)
+        rows, offset, middle = padded_rows(len(table)), None, 0.0
+        if covariates.offset is not None:
+            if (reach := np.ptp(covariates.offset)) > _WIDEST_OFFSET:
+                raise DataError(
+                    f"offset({listing(right.offsets)}) spans {reach:.4g}, and is a log hazard ratio. Take its log, or "
+                    "multiply it by its coefficient."
+                )
+            middle = float(covariates.offset.mean())
+            offset = on_device(pad(covariates.offset - middle, rows))
+        return cls(right, covariates, strata, ties, on_device(pad(matrix, rows, axis=0)), centre, scale, offset, middle)
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.covariates.names
+
+    def require_terms(self) -> None:
+        """An analysis with no coefficient has nothing to report."""
+        if not self.terms:
+            raise DataError(f"{self.right.text!r} has no term to estimate. Name one, or use a Kaplan-Meier curve.")
+
+    def fit(
+        self,
+        risk: RiskSets,
+        counts: AnyArray,
+        start: AnyArray,
+        weights: Floats | None = None,
+        tolerance: float = BATCH_TOLERANCE,
+    ) -> Fit:
+        """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
+        return (_fit_one if len(counts) == 1 else fit_batch)(
+            self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties, offset=self.offset
+        )
+
+    def fit_long(self, risk: RiskSets, counts: AnyArray, weights: Floats | None) -> Fit:
+        """Fit one very large data set, given as a batch of one.
+
+        With so many events the batch tolerance, a millionth of a standard error, is already beyond the ninth digit.
+        """
+        rows, ties = LongRows.of(member(risk, 0), counts), self.ties
+        if ties == "efron" and (untied := rows.untied()):
+            rows, ties = untied, "breslow"
+        return to_host(_fit_in_order(self.matrix, weights, self.offset, *rows.in_order(), ties=ties))
+
+    def in_units(self, estimate: AnyArray, covariance: AnyArray) -> tuple[Floats, Floats]:
+        """Coefficients and their covariance for the user's own columns."""
+        return estimate / self.scale, covariance / np.outer(self.scale, self.scale)
+
+    def describe(self) -> str:
+        """The conventions of a fit, for a result's notes."""
+        strata = f" Stratified by {listing(self.right.strata)}." if self.right.strata else ""
+        return f"Ties by {self.ties.title()}'s rule.{strata}{self.right.describe_offset()}"
+
+    def explain(self, fit: Fit, event: Flags) -> str:
+        """Why one fit failed. `event` marks the events that it saw."""
+        return explain_failure(fit, self.covariates.levels, event[: len(self.covariates.matrix)], self.terms)
+
+    def require_converged(self, fits: Fit, events: Flags, members: Codes) -> None:
+        """Raise for the first completed data set whose fit failed: leaving it out would bias the pooled result."""
+        for place in np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED):
+            cause = self.explain(member(fits, int(place)), np.asarray(events)[place])
+            raise ConvergenceError(
+                f"The Cox model cannot be fitted to imputed data set {members[place]}: {cause}. "
+                "Remove the term, or merge its rare levels."
+            )

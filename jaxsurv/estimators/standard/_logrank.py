@@ -1,0 +1,128 @@
+"""The log-rank test and its weighted relatives."""
+
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from jaxsurv.arrays import Flags, Floats, Rows, Tree
+from jaxsurv.data import Frame, Groups, RightSide, Sample, listing, read_groups, read_sample, real_number, row_counts
+from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, warn
+from jaxsurv.estimators.standard._batches import DataSets
+from jaxsurv.numerics import LogRank, RiskSets, log_rank, pooled_wald
+from jaxsurv.results import HypothesisTest, labelled_table, require_several
+from jaxsurv.runtime import Chunk, compiled, join, pad, to_host
+
+Pooling = Literal["score", "z"]
+_MOST_GROUPS = 200
+
+
+@compiled("groups", effort="least")
+def _log_ranks(risk: RiskSets, counts: Array, group: Array, rho: Array, groups: int) -> LogRank:
+    return jax.vmap(lambda one: log_rank(one, counts, group, rho, groups))(risk)
+
+
+@keeps_warnings
+def logrank(formula: str, data: Frame, *, rho: float = 0) -> HypothesisTest:
+    """Test that groups share one hazard: (O − E)ᵀ V⁻¹ (O − E), which is chi-squared.
+
+    Args:
+        formula: Such as `"Surv(time, event) ~ arm + strata(site)"`. Every combination of the terms is a group.
+        data: A row for each subject, or for each (start, stop] interval.
+        rho: Each time weighs S(t−)^rho. 0 is the log-rank test, and 1 is Peto and Peto's Wilcoxon test.
+
+    Returns:
+        The test, with each group's observed and expected events.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> round(js.logrank("Surv(time, status == 2) ~ trt", js.datasets.pbc()).p_value, 4)
+        0.7498
+    """
+    sample = read_sample(formula, data)
+    return compare_groups(DataSets(sample), sample.right, rho)
+
+
+def log_rank_totals(sets: DataSets, groups: Groups, strata: Groups, rho: float) -> tuple[Tree, Rows]:
+    """Each data set's observed and expected events with their covariance, and its number of events."""
+    counts = row_counts(len(sets.observed))
+
+    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[LogRank, Rows]:
+        risk = sets.slots(time, event, strata.codes).risk
+        totals = _log_ranks(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups))
+        return to_host((totals, event.sum(axis=1)), chunk.size)
+
+    return join(sets.map(analyse, width=len(groups)))
+
+
+def groups_to_compare(sample: Sample, right: RightSide) -> tuple[Groups, Groups]:
+    """The groups of a test, and its strata."""
+    groups, strata = read_groups(right.groupings(), sample.table), read_groups(right.strata, sample.table)
+    if len(groups) < 2:
+        raise DataError(f"The test compares groups, and {right.text!r} makes only one. Name a column such as the arm.")
+    if len(groups) > min(_MOST_GROUPS, max(len(sample) / 2, 12)):
+        raise DataError(
+            f"{right.text!r} makes {len(groups):,} groups. Use {in_python('cox()', 'a Cox model')} for a continuous "
+            "variable."
+        )
+    return groups, strata
+
+
+def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Pooling = "score") -> HypothesisTest:
+    """The test on the observed data, or pooled over completed data sets."""
+    rho = real_number("rho", rho, 0, closed=True)
+    one_of("pooling", pooling, ("score", "z"))
+    sample = sets.observed
+    groups, strata = groups_to_compare(sample, right)
+    if not sets.pooled:
+        sample.require_events()
+    totals, events = log_rank_totals(sets, groups, strata, rho)
+    free = comparable(totals.covariance.mean(axis=0), groups)
+    score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
+    name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")
+    by_group = zip(np.bincount(groups.codes), totals.observed.mean(0), totals.expected.mean(0), strict=True)
+    counts = [{"subjects": size, "observed": observed, "expected": expected} for size, observed, expected in by_group]
+    common: dict[str, Any] = {
+        "df": free.size,
+        "notes": (sets.describe(events.mean()), *([f"Stratified by {listing(right.strata)}."] if right.strata else [])),
+        "_counts": labelled_table(groups.labels, counts),
+    }
+    if not sets.pooled:
+        statistic = float(score[0] @ np.linalg.solve(covariance[0], score[0]))
+        return HypothesisTest(
+            title=name, statistic=statistic, p_value=float(special.chdtrc(free.size, statistic)), **common
+        )
+    require_several(sets.m)
+    if pooling == "z":
+        if free.size > 1 or not (covariance > 0).all():
+            raise DataError("pooling='z' needs two groups, at risk together in every data set. Use pooling='score'.")
+        score, covariance = score / np.sqrt(covariance[:, 0]), np.ones_like(covariance)
+    test = pooled_wald(score, covariance)
+    statistic, df = float(test.statistic), float(test.df_denominator)
+    tail = special.chdtrc(free.size, free.size * statistic) if df > 1e12 else special.fdtrc(free.size, df, statistic)
+    extra = {"mc_error": float(test.mc_error), "missing_information": float(test.missing_information)}
+    return HypothesisTest(
+        title=f"{name}, pooled as an F test",
+        statistic=statistic,
+        p_value=float(tail),
+        _pooling={"df_denominator": df, **extra},
+        **common,
+    )
+
+
+def comparable(covariance: Floats, groups: Groups) -> Rows:
+    """Groups whose scores are linearly independent; normally all but the first."""
+    free: list[int] = []
+    for group in reversed(range(len(groups))):
+        trial = [group, *free]
+        if np.linalg.eigvalsh(covariance[np.ix_(trial, trial)])[0] > 1e-11 * max(covariance.max(), 1e-3):
+            free = trial
+    if not free:
+        raise DataError("The groups cannot be compared: no event falls while two of them are at risk and some survive.")
+    if len(free) < len(groups) - 1:
+        alone = [groups.name(int(group)) for group in np.flatnonzero(np.diag(covariance) < 1e-11 * covariance.max())]
+        which = f"{listing(alone)} is" if alone else "Some groups are"
+        warn(f"{which} never at risk beside the others at an event time, so the test has {len(free)} df.")
+    return np.array(free)
