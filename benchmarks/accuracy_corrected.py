@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 from jaxsurv.simulation import Design, generators, methods, run
 from jaxsurv.simulation.papers.hsu2015 import FIVE, SLOPES, THREE
 

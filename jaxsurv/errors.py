@@ -40,7 +40,7 @@ _options: ContextVar[Mapping[str, str] | None] = ContextVar("jaxsurv_options", d
 
 @contextmanager
 def options_spelt(spellings: Mapping[str, str]) -> Iterator[None]:
-    """Within, messages are for the user of a command or a plan, who has only these options, and writes them so."""
+    """Word messages for the user of a command or a plan, who has only these options, and writes them so."""
     token = _options.set(spellings)
     try:
         yield
@@ -49,26 +49,30 @@ def options_spelt(spellings: Mapping[str, str]) -> Iterator[None]:
 
 
 def spelt(name: str, value: str | None = None) -> str:
-    """An option, or its setting to a word, as the reader of a message would write it.
+    """Return an option, or its setting to a word, as the reader of a message would write it.
 
     Messages call this as they are made. Nothing translates a finished one, since it may hold the user's own names.
     """
-    own = (_options.get() or {}).get(name)
+    spelling = (_options.get() or {}).get(name)
     if value is None:
-        return own or (name if "." in name else f"`{name}`")
-    if own is None:
+        return spelling or (name if "." in name else f"`{name}`")
+    if spelling is None:
         return f"{name}={value!r}"
-    return f"{own} {shlex.quote(value)}" if own.startswith("-") else f"{own} = {json.dumps(value, ensure_ascii=False)}"
+    return (
+        f"{spelling} {shlex.quote(value)}"
+        if spelling.startswith("-")
+        else f"{spelling} = {json.dumps(value, ensure_ascii=False)}"
+    )
 
 
 def if_settable(name: str, advice: str, otherwise: str = "") -> str:
-    """Advice for a reader who has this option. Python has them all."""
+    """Return `advice` if the reader of the message has this option, as a user of Python always does."""
     options = _options.get()
     return advice if options is None or name in options else otherwise
 
 
 def in_python(advice: str, otherwise: str = "") -> str:
-    """Advice that needs Python, and what the user of a command or a plan can do instead."""
+    """Return `advice` to a user of Python, and `otherwise` to the user of a command or a plan."""
     return advice if _options.get() is None else otherwise
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 
 HERE = Path(__file__).parent
 PBC_MODEL = "Surv(time, status == 2) ~ age + log(bili) + albumin"

@@ -14,9 +14,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from jaxsurv.arrays import Floats, Rows
 from jaxsurv.errors import DataError
-from jaxsurv.results._fonts import choose_fonts
 from jaxsurv.results._inference import Columns
-from jaxsurv.results._labels import fit_labels, height, width, wrap
+from jaxsurv.results._labels import choose_fonts, fit_labels, height, width, wrap
 
 Panels: TypeAlias = Any
 """One Axes, or an array of them, as `plt.subplots` gives."""
@@ -30,18 +29,18 @@ _unfinished: WeakSet[Figure] = WeakSet()
 
 
 def literal(text: object) -> str:
-    """A user's text, safe from being read as mathematics, and with no tab or other character that has no picture."""
-    kept = (each if each.isprintable() or each in "\n\u200c\u200d" else " " for each in str(text))
+    """Return a user's text with dollar signs escaped, so it is not read as mathematics, and tabs as spaces."""
+    kept = (letter if letter.isprintable() or letter in "\n\u200c\u200d" else " " for letter in str(text))
     return "".join(kept).replace("$", r"\$")
 
 
 def style(index: int) -> dict[str, Any]:
-    """A colour and a dash, so that lines differ in print too."""
+    """Return the colour and the dash of a picture's line of this number, so that lines differ in print too."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
 def panels(count: int, ax: Panels | None, size: tuple[float, float] = (4.2, 3.4)) -> list[Axes]:
-    """`count` axes: the caller's, or a new grid of at most three across. End the picture with `finished`."""
+    """Return `count` axes: the caller's, or a new grid of at most three across. End the picture with `finished`."""
     if ax is None:
         across = 2 if count == 4 else min(count, 3)
         down = -(-count // across)
@@ -52,40 +51,40 @@ def panels(count: int, ax: Panels | None, size: tuple[float, float] = (4.2, 3.4)
         axes = list(np.ravel(ax))
         if len(axes) < count:
             raise DataError(f"This picture has {count} panels and `ax` has {len(axes)}. Pass more, or choose `term=`.")
-    for each in axes[:count]:
-        each.spines[["top", "right"]].set_visible(False)
+    for panel in axes[:count]:
+        panel.spines[["top", "right"]].set_visible(False)
     return axes[:count]
 
 
 def paired_panels(rows: int, ax: Panels | None, titles: tuple[str, str]) -> Panels:
-    """A (rows, 2) array of axes, for showing the same thing in two data sets."""
+    """Return a (rows, 2) array of axes, for showing the same thing in two data sets."""
     if ax is None:
         size = 9, 0.4 + 2.3 * rows
         figure, ax = plt.subplots(rows, 2, figsize=size, sharex=True, sharey="row", layout="constrained")
         _unfinished.add(figure)
     axes = np.reshape(np.array(panels(2 * rows, ax)), (rows, 2))
-    for each, title in zip(axes[0], titles, strict=True):
-        each.set_title(title)
+    for panel, title in zip(axes[0], titles, strict=True):
+        panel.set_title(title)
     return axes
 
 
 def finished(ax: Axes, *others: Axes) -> Axes:
-    """The last step of every picture: fit the labels of its panels. Returns the first."""
-    axes, own = [ax, *others], next((figure for figure in _unfinished if figure is ax.figure), None)
-    if own is not None and len(axes) == len(own.axes):
-        _unfinished.discard(own)
-    fit_labels(axes, own)
+    """Fit the labels of these panels, which is the last step of every picture, and return the first panel."""
+    axes, ours = [ax, *others], next((figure for figure in _unfinished if figure is ax.figure), None)
+    if ours is not None and len(axes) == len(ours.axes):
+        _unfinished.discard(ours)
+    fit_labels(axes, ours)
     return ax
 
 
 def one_or_all(axes: Sequence[Axes]) -> Panels:
-    """The finished panels: one Axes, or an array of them, as `plt.subplots` gives."""
+    """Finish the panels, and return one Axes or an array of them, as `plt.subplots` does."""
     finished(*axes)
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
 def ratio_axis(ax: Axes, which: str) -> None:
-    """A log scale with plain numbers on it."""
+    """Give the "x" or the "y" axis a log scale, with plain numbers on it."""
     ax.set(**{f"{which}scale": "log"})
     axis, (low, high) = (ax.xaxis, ax.get_xlim()) if which == "x" else (ax.yaxis, ax.get_ylim())
     axis.set_major_locator(
@@ -98,7 +97,7 @@ def ratio_axis(ax: Axes, which: str) -> None:
 
 
 def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Axes | None) -> Axes:
-    """An estimate and its interval for each row of a table."""
+    """Draw an estimate and its interval for each row of a table."""
     (ax,) = panels(1, ax, (6.4, 1.0 + 0.4 * len(table)))
     places = np.arange(len(table))
     finite = np.isfinite(table["conf_high"].to_numpy())
@@ -113,7 +112,10 @@ def forest(table: pd.DataFrame, label: str, ratios: bool, ax: Axes | None) -> Ax
 
 
 def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Rows]], ticks: Sequence[float]) -> float:
-    """Names go to the left of their counts, or above them if any is long. Returns the points that this adds."""
+    """Write the numbers at risk under the axis, and return the points of height that long names add.
+
+    Names go to the left of their counts, or above them if any is long.
+    """
 
     def write(text: str, time: float, down: float, across: float = 0, **look: Any) -> Annotation:
         where = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "annotation_clip": False}
@@ -126,7 +128,7 @@ def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Rows]], ticks: Sequence[f
     choose_fonts([*names, ax.xaxis.label, *(legend.texts if (legend := ax.get_legend()) else ())])
     room = ax.bbox.width * 72 / ax.figure.dpi
     above = any(width(name) > 120 or "\n" in name.get_text() for name in names)
-    down = 41 + wrap(ax.xaxis.label, room - 100 * (not above))
+    down = 41 + wrap(ax.xaxis.label, room if above else room - 100)
     for label, written in zip([heading, *names], [[], *cells], strict=True):
         label.set(position=(-12 if above else -22, -down), horizontalalignment="left" if above else "right")
         if above and written:
@@ -139,12 +141,14 @@ def _table_at_risk(ax: Axes, rows: Sequence[tuple[str, Rows]], ticks: Sequence[f
 
 
 def _step_with_band(ax: Axes, columns: Columns, name: str, look: dict[str, Any]) -> None:
+    """Draw one step curve with its confidence band."""
     ax.step(columns["time"], columns["estimate"], where="post", label=literal(name), **look)
     band = columns["time"], columns["conf_low"], columns["conf_high"]
     ax.fill_between(*band, step="post", color=look["color"], alpha=0.14, linewidth=0)
 
 
 def _add_at_risk(ax: Axes, groups: Sequence[tuple[str, Any, Callable[[Floats], Rows]]], longest: float) -> None:
+    """Add the table of numbers at risk at the axis's ticks, and make a figure of ours taller if it must be."""
     ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= longest])
     ax.set_xticks(ticks)
     added = _table_at_risk(ax, [(name, counts(ticks)) for name, _, counts in groups], ticks.tolist())
@@ -155,8 +159,8 @@ def _add_at_risk(ax: Axes, groups: Sequence[tuple[str, Any, Callable[[Floats], R
 def survival_curves(
     lines: Sequence[tuple[str, Columns, Callable[[Floats], Rows]]], time_name: str, ax: Axes | None, *, at_risk: bool
 ) -> Axes:
-    """Step curves with bands. Each line is a name, its columns, and a function giving its numbers at risk."""
-    (ax,) = panels(1, ax, (7.0, 4.2 + 0.22 * len(lines) * at_risk))
+    """Draw survival curves with bands. A line is a name, its columns, and a function for its numbers at risk."""
+    (ax,) = panels(1, ax, (7.0, 4.2 + (0.22 * len(lines) if at_risk else 0)))
     for index, (name, columns, _) in enumerate(lines):
         _step_with_band(ax, columns, name, style(index))
     longest = max(columns["time"][-1] for _, columns, _ in lines) or 1.0
@@ -176,8 +180,8 @@ def incidence_curves(
     *,
     at_risk: bool,
 ) -> Axes:
-    """The same for rising curves. Each group has the columns of each of the named causes."""
-    (ax,) = panels(1, ax, (7.0, 4.2 + 0.22 * len(groups) * at_risk))
+    """Draw cumulative incidence curves with bands. Each group has the columns of each of the named causes."""
+    (ax,) = panels(1, ax, (7.0, 4.2 + (0.22 * len(groups) if at_risk else 0)))
     for index, (name, curves, _) in enumerate(groups):
         for place, (cause, columns) in enumerate(zip(causes, curves, strict=True)):
             if len(groups) == 1:

@@ -15,12 +15,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
-    """With any labelled index as a column."""
+    """Return the table with any labelled index as a column."""
     return table.reset_index() if has_labels(table) else table
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Return a table as CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell
@@ -31,7 +31,7 @@ def as_csv(table: pd.DataFrame) -> bytes:
 
 
 def as_png(axes: "Panels") -> bytes:
-    """The figure that these axes are in, which is then closed."""
+    """Return the figure that holds these axes as PNG, and close it."""
     import matplotlib.pyplot as plt
 
     figure, content = np.ravel(axes)[0].figure, io.BytesIO()

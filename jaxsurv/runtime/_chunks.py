@@ -27,7 +27,7 @@ _MOST_WORKERS = 8
 
 
 class Chunk(NamedTuple):
-    """Some members of a batch."""
+    """The members of a batch that are run together."""
 
     members: Codes
     """Always of the full chunk size: the last chunk repeats its last member."""
@@ -36,24 +36,25 @@ class Chunk(NamedTuple):
 
 
 def _device() -> jax.Device:
+    """Return the device on which the kernels run."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen or jax.local_devices()[0]
 
 
 def local_devices() -> list[jax.Device | str | None]:
-    """What to give `jax.default_device` for each device of the platform in use. One alone keeps the caller's choice."""
+    """Return a value for `jax.default_device` for each device in use. With one, it is the caller's choice."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
     return list(devices) if len(devices) > 1 else [chosen]
 
 
 def on_accelerator() -> bool:
-    """Whether the kernels run on anything but the CPU."""
+    """Return whether the kernels run on anything but the CPU."""
     return _device().platform != "cpu"
 
 
 def device_memory() -> float:
-    """Bytes that the kernels can still take."""
+    """Return the number of bytes that the kernels can still take on their device."""
     device = _device()
     if device.platform == "cpu":
         return available()
@@ -62,13 +63,13 @@ def device_memory() -> float:
 
 
 def require_chunk(size: int, bytes_each: int, remedy: str) -> None:
-    """Raise unless the device can hold a chunk."""
+    """Refuse a chunk that the device cannot hold."""
     where = f" on the {_device().device_kind}" if on_accelerator() else ""
     require_memory(2 * size * bytes_each, f"A chunk of {size:,}{where}", remedy, device_memory)
 
 
 def choose_chunk_size(bytes_each: int, total: int) -> int:
-    """How many of `total` members to run at once, when each needs this much working memory."""
+    """Return how many of `total` members to run at once, when each needs so many bytes of working memory."""
     if on_accelerator():
         # The host holds a chunk's results, which are a small part of its working memory.
         budget = min(device_memory() / 4, available())
@@ -79,7 +80,7 @@ def choose_chunk_size(bytes_each: int, total: int) -> int:
 
 
 def workers() -> int:
-    """How many threads keep a device busy."""
+    """Return the number of threads that keeps the device busy."""
     if on_accelerator():
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -125,7 +126,7 @@ def step_done(share: float) -> None:
 
 
 def map_chunks(task: Callable[[Chunk], _Output], total: int, size: int, label: str | None = None) -> list[_Output]:
-    """All that `each_chunk` yields."""
+    """Run `task` on each chunk, as `each_chunk` does, and return the outputs as a list."""
     return list(each_chunk(task, total, size, label))
 
 

@@ -16,7 +16,7 @@ _scratch: set[str] = set()
 
 @contextmanager
 def scratch_folder() -> Iterator[str]:
-    """A temporary folder that Ctrl-C removes too."""
+    """Yield a temporary folder, which is removed at the end and also at Ctrl-C."""
     with writing:
         _scratch.add(folder := tempfile.mkdtemp(prefix="jaxsurv-"))
     try:
@@ -28,19 +28,20 @@ def scratch_folder() -> Iterator[str]:
 
 
 def _watch(signals: socket.socket) -> None:
+    """Wait for Ctrl-C on the wake-up socket. Then let any writing finish, remove scratch folders, and exit."""
     while received := signals.recv(64):
         if signal.SIGINT in received:
             with writing:
                 for folder in _scratch:
                     shutil.rmtree(folder, ignore_errors=True)
                 with suppress(OSError):
-                    os.write(2, b"\n" * os.isatty(2) + b"Interrupted.\n")
+                    os.write(2, b"\nInterrupted.\n" if os.isatty(2) else b"Interrupted.\n")
                 os._exit(128 + signal.SIGINT)
 
 
 @contextmanager
 def exit_on_interrupt() -> Iterator[None]:
-    """Within, Ctrl-C ends the process at once, with status 130.
+    """Make Ctrl-C end the process at once, with status 130.
 
     Python runs a handler only when the main thread returns to it, which a compilation or a sampler puts off for
     minutes. But it writes the signal's number to the wake-up descriptor at once, and a thread of ours reads that.

@@ -12,7 +12,7 @@ _SMALL = 2**27
 
 
 def available() -> float:
-    """Bytes that this process can still take: the least that the system, a container and its own limits allow."""
+    """Return the bytes that this process can still take, within the limits of the system, a container and ulimit."""
     bounds = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         bounds.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -32,7 +32,7 @@ def available() -> float:
 
 
 def require_memory(needed: float, work: str, remedy: str, room: Callable[[], float] | None = None) -> None:
-    """Raise, with the estimate, unless so many bytes are at hand: on the host, or in some other `room`."""
+    """Refuse work that needs more bytes than the host has, or than `room` reports of some other device."""
     if needed > _SMALL and needed > (free := (room or available)()):
         raise DataError(
             f"{work} needs about {needed / 2**30:,.1f} GiB, and {free / 2**30:,.1f} GiB is at hand. {remedy}"

@@ -35,6 +35,7 @@ def _now_and_then(line: Callable[[float], str], first: float) -> Iterator[None]:
 
 @contextmanager
 def _in_log(total: int, label: str) -> Iterator[Callable[[float], object]]:
+    """Yield a function that counts the work done, and write its share to the log now and then."""
     done = 0.0
 
     def advance(amount: float) -> None:
@@ -55,7 +56,7 @@ def _in_log(total: int, label: str) -> Iterator[Callable[[float], object]]:
 
 
 def signs_of_life() -> AbstractContextManager[None]:
-    """In a log, a line now and then during work that has no measure, such as reading or compiling."""
+    """Write a line to a log now and then, during work that has no measure, such as reading or compiling."""
     if os.environ.get("JAXSURV_PROGRESS") != "log" or sys.stderr is None or sys.stderr.isatty():
         return nullcontext()
     return _now_and_then(lambda seconds: "" if _counting else f"Still working after {seconds:.0f} s", 2 * LOG_EVERY)
@@ -63,7 +64,7 @@ def signs_of_life() -> AbstractContextManager[None]:
 
 @contextmanager
 def progress_bar(total: int, label: str | None) -> Iterator[Callable[[float], object]]:
-    """A function that advances a bar, which shows only with a `label` and for long work.
+    """Yield a function that advances a bar, which shows only with a `label` and for long work.
 
     Off a terminal or a notebook there is instead a line now and then, if the variable JAXSURV_PROGRESS is "log".
     """

@@ -8,7 +8,7 @@ import pytest
 from matplotlib.text import Text
 
 import jaxsurv as js
-from jaxsurv.results import _fonts
+from jaxsurv.results import _labels
 from tests.simulation.toy import DESIGN, METHODS
 from tests.support import quietly, simulated
 
@@ -114,14 +114,14 @@ def test_a_callers_figure_keeps_its_size():
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_another_font_is_found():
     name = "Ⓐ arm"  # Matplotlib's default font lacks the letter, and its STIX fonts have it
-    assert _fonts._lacking(Text(text=name))
+    assert _labels._lacking(Text(text=name))
     ax = PICTURES["curves"](labelled([name, "B"]))
     check_whole(ax)
     assert f"arm = {name}" in [text.get_text() for text in ax.get_legend().texts]
 
 
 def test_a_missing_font_gives_one_plain_warning(monkeypatch):
-    monkeypatch.setattr(_fonts, "_families_for", lambda wanted: ([], wanted))
+    monkeypatch.setattr(_labels, "_families_for", lambda wanted: ([], wanted))
     with pytest.warns(UserWarning) as said:
         check_whole(PICTURES["curves"](labelled(["安慰剂", "试验药物"])))
     assert [str(each.message)[:17] for each in said] == ["A font is missing"]

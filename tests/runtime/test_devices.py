@@ -46,7 +46,7 @@ def test_a_chosen_chunk_is_checked_against_the_device_and_not_the_host(card):
 
 def test_an_accelerators_chunks_change_no_result(request):
     def pooled():
-        return js.impute_gamma(MODEL, simulated(0), gamma=1, m=60).cox().summary()
+        return js.impute_gamma(MODEL, simulated(0), gamma=1, end="end", m=60).cox().summary()
 
     on_the_cpu = pooled()
     request.getfixturevalue("card")

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.runtime._scope import float64
+from jaxsurv.runtime import float64
 from jaxsurv.simulation import Design, generators, methods, run
 from jaxsurv.simulation.papers import jackson2014
 from tests.support import close, quietly, refused
