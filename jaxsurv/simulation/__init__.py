@@ -2,7 +2,7 @@
 
 from jaxsurv.simulation import generators, methods
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import estimating, plain
+from jaxsurv.simulation._method import estimating, plain
 from jaxsurv.simulation._run import run
 from jaxsurv.simulation._study import Study
 

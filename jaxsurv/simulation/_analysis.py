@@ -1,4 +1,4 @@
-"""Any estimand under any assumption, as a method."""
+"""Any estimand under any assumption, as a method. This is where a simulation enters the core and its engines."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -11,15 +11,27 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
-from jaxsurv.core import ENGINES, VARIANCES, ArraySubjects, EngineName, Estimator, Variance, require_refits
+from jaxsurv.core import (
+    ENGINES,
+    VARIANCES,
+    ArraySubjects,
+    Drawn,
+    EngineName,
+    Estimator,
+    Quantity,
+    Variance,
+    Weights,
+    analyse_completed,
+    require_refits,
+)
 from jaxsurv.data import read_columns
 from jaxsurv.engines.analytic import solve_traced
-from jaxsurv.engines.imputation import TracedImputer
+from jaxsurv.engines.imputation import Arranger, TracedImputer
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand, read_estimand
-from jaxsurv.numerics import Ties
-from jaxsurv.simulation._ready import Data, Ready, covariates, named_columns, outcome, shapes_of, with_errors
-from jaxsurv.simulation._targets import Targets, from_estimator
+from jaxsurv.numerics import Pooled, Ties
+from jaxsurv.simulation._method import Data, Ready, column_names, covariates, outcome
+from jaxsurv.simulation._targets import Targets, from_estimand
 
 _INDEPENDENT = Independent()
 Gamma = float | str
@@ -28,11 +40,15 @@ Shift = Gamma | Mapping[int | str, Gamma | Mapping[int, Gamma]]
 
 @dataclass(frozen=True)
 class _ByCause:
+    """A γ for each of some causes."""
+
     parts: tuple[tuple[bool, int, Gamma], ...]
-    """Whether each is on the odds of an unknown cause, its cause, and its value."""
+    """For each: whether it shifts the odds that an unknown cause is this one, and not its hazard; the cause; and γ."""
 
     def __str__(self) -> str:
-        return " and ".join(f"{_shown(each)} for {'unknown ' * odds}cause {cause}" for odds, cause, each in self.parts)
+        return " and ".join(
+            f"{_shown(gamma)} for {'unknown cause' if odds else 'cause'} {cause}" for odds, cause, gamma in self.parts
+        )
 
 
 def _shown(gamma: object) -> str:
@@ -40,32 +56,44 @@ def _shown(gamma: object) -> str:
 
 
 def _read_gamma(gamma: object) -> Gamma:
+    """Check that γ is a number, or the name of an entry."""
     if not isinstance(gamma, str | numbers.Real) or gamma != gamma:
         raise DataError(f"`gamma` must be a number, or the name of an entry of the data set; got {gamma!r}.")
     return cast(Gamma, gamma)
 
 
 def _read_shift(gamma: object) -> Gamma | _ByCause:
+    """Check one γ of a sweep, which may be a dict by cause."""
     if not isinstance(gamma, Mapping):
         return gamma if isinstance(gamma, _ByCause) else _read_gamma(gamma)
     if not isinstance(odds := gamma.get("unknown", {}), Mapping):
         raise DataError("In `gamma`, the key 'unknown' takes a dict by cause, as in {'unknown': {1: 0.5}}.")
-    hazards = [(False, cause, _read_gamma(each)) for cause, each in gamma.items() if cause != "unknown"]
-    return _ByCause((*hazards, *((True, cause, _read_gamma(each)) for cause, each in odds.items())))
+    hazards = [(False, cause, _read_gamma(value)) for cause, value in gamma.items() if cause != "unknown"]
+    return _ByCause((*hazards, *((True, cause, _read_gamma(value)) for cause, value in odds.items())))
 
 
 def _entries(data: Data) -> tuple[dict[str, Array], list[str]]:
-    """All that have a value for each subject, and the names of the columns of "covariates"."""
-    shape, columns = data["time"].shape, named_columns(covariates(data, None)) if "covariates" in data else {}
-    own = {name: jnp.broadcast_to(each, shape) for name, each in data.items() if jnp.shape(each) in ((), shape)}
-    return columns | own, list(columns)
+    """Return the entries that have a value for each subject, and the names of the columns of "covariates"."""
+    shape = data["time"].shape
+    columns = dict(zip(column_names(data), covariates(data).T, strict=True)) if "covariates" in data else {}
+    named = {name: jnp.broadcast_to(entry, shape) for name, entry in data.items() if jnp.shape(entry) in ((), shape)}
+    return columns | named, list(columns)
 
 
-def estimator_of(estimand: Estimand, data: Data) -> Estimator:
-    """For data as they stand. A model has every column of "covariates", unless the estimand's term is none of those."""
-    columns, asked = _entries(data)[1], read_columns("term", getattr(estimand, "term", None))
-    analysis = Analysis(estimand, terms=None if set(asked) <= set(columns) else " + ".join(asked))
-    return analysis._estimator(analysis._subjects(data)[0])
+def _shapes(data: Data) -> dict[str, Any]:
+    """Return the fields of the cohort that late entry, split rows, weights and competing risks set."""
+    fields: dict[str, Any] = {"entry": data.get("at_risk_from"), "subject": data.get("last_row")}
+    if "sampling_weight" in data:
+        fields["weighting"] = Weights(scale=data["sampling_weight"] / data["sampling_weight"].mean())
+    if "of_cause" in data and (causes := data["of_cause"].shape[1]) > 1:
+        known = data["of_cause"] @ (1 + jnp.arange(causes))
+        fields |= {"causes": causes, "status": jnp.where(known > 0, known, -1 * (data["event"] == 1)).astype(jnp.int8)}
+    return fields
+
+
+def with_errors(pooled: Pooled) -> tuple[Array, Array, Array]:
+    """Return pooled estimates as a method does: with their standard errors and degrees of freedom."""
+    return pooled.estimate, jnp.sqrt(pooled.variance), pooled.df
 
 
 @dataclass(frozen=True)
@@ -87,6 +115,7 @@ class Analysis(Ready):
         reference: The control level of each entry, if it is not 0 or the assumption's own.
         levels: How many levels an entry has, if it is not two. A data set with a value beyond them fails.
         applies_to: The entry that multiplies each subject's γ, such as the arm; by default γ is for every dropout.
+        most_events: A bound on the number of distinct event times, to shorten every fit. A data set with more fails.
 
     Example:
         >>> import jaxsurv as js
@@ -107,6 +136,7 @@ class Analysis(Ready):
     reference: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
     levels: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
     applies_to: str | None = None
+    most_events: int | None = None
     choices: ClassVar = {"engine": ENGINES, "variance": VARIANCES}
 
     def __post_init__(self) -> None:
@@ -128,14 +158,16 @@ class Analysis(Ready):
 
     @property
     def _shifts(self) -> tuple[Gamma | _ByCause, ...]:
+        """The γ of each row: one, or those of the sweep."""
         return cast(tuple[Gamma | _ByCause, ...], self.gamma if isinstance(self.gamma, tuple) else (self.gamma,))
 
     def _rows(self, name: str) -> tuple[str, ...]:
-        """The names of its rows in a study."""
-        return tuple(f"{name}, γ = {_shown(each)}" for each in self.gamma) if isinstance(self.gamma, tuple) else (name,)
+        if not isinstance(self.gamma, tuple):
+            return (name,)
+        return tuple(f"{name}, γ = {_shown(shift)}" for shift in self.gamma)
 
     def _values(self, gamma: Gamma, entries: Data) -> Array:
-        """Each subject's."""
+        """Return each subject's γ, multiplied by the entry `applies_to`."""
         for option, name in (("gamma", gamma), ("applies_to", self.applies_to)):
             if isinstance(name, str) and name not in entries:
                 raise DataError(f"`{option}` is {name!r}, and the simulated data have no such entry.")
@@ -145,12 +177,12 @@ class Analysis(Ready):
         return jnp.where(entries[self.applies_to] == 0, 0.0, values * entries[self.applies_to])
 
     def _subjects(self, data: Data) -> tuple[ArraySubjects, Array]:
-        """And each one's γ, with a row for each of the sweep's."""
+        """Return the subjects, and their γ as an array of (rows of the sweep, causes × subjects)."""
         shape, (entries, columns) = data["time"].shape, _entries(data)
         parts = [
-            (place, odds, cause, self._values(each, entries))
+            (place, odds, cause, self._values(value, entries))
             for place, shift in enumerate(self._shifts)
-            for odds, cause, each in (shift.parts if isinstance(shift, _ByCause) else [(False, None, shift)])
+            for odds, cause, value in (shift.parts if isinstance(shift, _ByCause) else [(False, None, shift)])
         ]
         subjects = ArraySubjects(
             outcome(data, shapes=True),
@@ -159,25 +191,27 @@ class Analysis(Ready):
             self.ties,
             instant=jnp.any(jnp.array([jnp.zeros(shape), *(part[-1] for part in parts)]) == jnp.inf, axis=0),
             levels=dict(self.levels),
-            shapes=shapes_of(data),
+            most=self.most_events,
+            shapes=_shapes(data),
             unknown_causes="cause_hidden" in data,
         )
         if self.where is not None:
             subjects = subjects.only(subjects.flags("where", self.where, subjects.cohort.imputed))
         subjects = self.assume.selected(subjects) if isinstance(self.assume, BySubject) else subjects
         cohort, gamma = subjects.cohort, jnp.zeros((len(self._shifts), subjects.cohort.causes, *shape))
-        for place, odds, cause, own in parts:
+        for place, odds, cause, values in parts:
             rows = cohort.status < 0 if odds else cohort.imputed
             lanes = slice(None) if cause is None else subjects.cause(cause)[0] - 1
-            gamma = gamma.at[place, lanes].add(jnp.where(rows, subjects.numbers("gamma", own, rows), 0.0))
+            gamma = gamma.at[place, lanes].add(jnp.where(rows, subjects.numbers("gamma", values, rows), 0.0))
         return subjects, gamma.reshape(len(gamma), -1)
 
     def _estimator(self, subjects: ArraySubjects) -> Estimator:
+        """Return the estimand's estimator, with contrasts against the control levels."""
         references = read_assumption(self.assume)._references() | dict(self.reference)
         return self.estimand._for(subjects.with_references(references))
 
     def _targets(self, data: Data) -> Targets:
-        return from_estimator(self.estimand, self._estimator(self._subjects(data)[0]))
+        return from_estimand(self.estimand, self._estimator(self._subjects(data)[0]).quantity)
 
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         subjects, gammas = self._subjects(data)
@@ -202,3 +236,24 @@ class Analysis(Ready):
 
         # `vmap` repeats only what depends on γ, which the bootstrap samples, the fits and the uniforms do not.
         return jax.vmap(at)(gammas) if isinstance(self.gamma, tuple) else at(gammas[0])
+
+
+def _estimator_of(estimand: Estimand, data: Data) -> Estimator:
+    """Return an estimand's estimator. A model has every column of "covariates", unless its term is another entry."""
+    columns, asked = _entries(data)[1], read_columns("term", getattr(estimand, "term", None))
+    analysis = Analysis(estimand, terms=None if set(asked) <= set(columns) else " + ".join(asked))
+    return analysis._estimator(analysis._subjects(data)[0])
+
+
+def quantity_of(estimand: Estimand, data: Data) -> Quantity:
+    """Return the description of what an estimand gives on these data."""
+    return _estimator_of(estimand, data).quantity
+
+
+def estimate_as_seen(estimand: Estimand, data: Data) -> Array:
+    """Return an estimand's value on the data as they stand, with nobody imputed. It is NaN if they are not valid."""
+    estimator = _estimator_of(estimand, data)
+    subjects, cohort = estimator.subjects, estimator.subjects.cohort
+    seen = Drawn(cohort.time[None], cohort.event[None], status=cohort.status[None] if cohort.causes > 1 else None)
+    answer = analyse_completed(estimator, Arranger([], estimator, 1)(seen, None, cohort.time.size), None)
+    return jnp.where(subjects.valid, answer.estimate[0], jnp.nan)  # type: ignore[attr-defined]

@@ -26,7 +26,7 @@ from jaxsurv.estimands import Estimand
 from jaxsurv.files import sole_writer
 from jaxsurv.runtime import writing
 from jaxsurv.simulation._job import Job, Outcome, Task
-from jaxsurv.simulation._ready import Ready
+from jaxsurv.simulation._method import Ready
 
 VERSION, MANIFEST = 2, "study.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)(?:-[0-9a-f]{16})?\.npz")

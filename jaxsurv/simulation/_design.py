@@ -13,11 +13,10 @@ from jaxtyping import ArrayLike
 from jaxsurv.arrays import Floats
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand
+from jaxsurv.simulation._targets import Declared
 
 Scenario = dict[str, Any]
 Truth = Estimand | Mapping[str, float | Estimand]
-Declared = Estimand | str | Sequence[str]
-"""What some numbers are: an estimand, words such as "log hazard ratio", or a list of words with one for each."""
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import operator
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -18,79 +17,12 @@ from jax.extend.core import Jaxpr
 from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
-from jaxsurv.arrays import AnyArray, Floats, Tree
-from jaxsurv.data import listing
+from jaxsurv.arrays import Floats, Tree
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
 from jaxsurv.numerics import for_each
 from jaxsurv.runtime import Program, choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
-from jaxsurv.simulation._design import Declared, Design, Scenario, describe
-from jaxsurv.simulation._tables import Table, WrongShape
-
-
-@dataclass(frozen=True)
-class Plain:
-    """See `plain`."""
-
-    function: Callable[..., object]
-
-
-Method = Callable[..., object] | Plain
-
-
-@dataclass(frozen=True)
-class Estimating:
-    """See `estimating`."""
-
-    estimand: Declared
-    method: Method
-
-
-Methods = Mapping[Any, Method | Estimating]
-"""By a name, or by a tuple of names if it has a row for each."""
-
-
-def plain(function: Callable[..., object]) -> Plain:
-    """Mark a method as plain Python, to be called on NumPy arrays one replicate at a time.
-
-    A function that JAX cannot trace is run this way even without the mark. A `JaxsurvError` from it counts as a failed
-    replicate; any other error stops the study.
-
-    Args:
-        function: A method `(key, data)`, as in `run`.
-
-    Returns:
-        The method, marked.
-
-    Example:
-        >>> import jax, statistics
-        >>> from jaxsurv.simulation import Design, plain, run
-        >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"median": 0.0})
-        >>> median = plain(lambda key, data: (statistics.median(data["x"]), None))
-        >>> len(run(design, {"Median": median}, replicates=20).to_frame())
-        20
-    """
-    return Plain(function)
-
-
-def estimating(estimand: Declared, method: Method) -> Estimating:
-    """Say what a method of your own estimates, so that `run` warns if the truth or another method is something else.
-
-    Args:
-        estimand: One of `js.estimands`. Or words, such as "log hazard ratio", "log time ratio", "survival at 1" or
-            "difference in RMST to 2"; or a list of words, with one for each of the design's estimands.
-        method: As in `run`.
-
-    Returns:
-        The method, marked. Its numbers and its checkpoints are unchanged.
-
-    Example:
-        >>> import jax
-        >>> from jaxsurv.simulation import Design, estimating, run
-        >>> design = Design(lambda key: {"x": jax.random.normal(key, (25,))}, truth={"x": 0.0}, estimand="mean")
-        >>> run(design, {"Mean": estimating("mean", lambda key, data: (data["x"].mean(), 0.2))}, replicates=20).targets
-        {'Mean': ('mean',)}
-    """
-    return Estimating(estimand, method)
+from jaxsurv.simulation._design import Design, Scenario, describe
+from jaxsurv.simulation._method import Method, NamedMethod, Plain, ResultRows, WrongShape, explain, tabulate
 
 
 class Task(NamedTuple):
@@ -113,40 +45,6 @@ class Outcome(NamedTuple):
     """(replicates, methods): the first warning or refusal of a plain method, or empty text."""
     targets: NDArray[np.str_]
     """(methods,): in JSON, what the results of a public function say that they are; or empty text."""
-
-
-def explain(error: Exception, data: Mapping[str, object]) -> str:
-    """What a method or a truth did, to follow its name."""
-    if isinstance(error, KeyError) and error.args and isinstance(name := error.args[0], str) and name not in data:
-        return f"looked for an entry {name!r}, and found none. The data set has {listing(map(repr, data), 20)}."
-    if isinstance(error, KeyError):
-        return f"looked for an entry in something that it had made, and found none: {error}"
-    return str(error) if isinstance(error, WrongShape) else f"raised {type(error).__name__}: {error}"
-
-
-def _tabulate(answer: object, variants: int, estimands: tuple[str, ...], xp: ModuleType) -> AnyArray:
-    if isinstance(answer, Mapping) and estimands[0] not in answer:
-        if "estimate" not in answer:
-            raise WrongShape(f"returned no entry 'estimate', but {listing(map(repr, answer)) or 'an empty dict'}")
-        answer = answer["estimate"], answer.get("std_error"), answer.get("df", math.inf)
-    if not isinstance(answer, tuple | list) or len(answer) not in (2, 3):
-        raise WrongShape("returned something other than (estimates, standard_errors), or those and their df")
-    given: tuple[AnyArray, ...] = (*answer, math.inf)[:3] if answer[1] is not None else (answer[0], math.nan, math.nan)
-    shape, parts = (variants, len(estimands)), list[AnyArray]()
-    for part in given:
-        if isinstance(part, Mapping) or (hasattr(part, "iloc") and part.index.dtype.kind not in "iu"):
-            if absent := [name for name in estimands if name not in part]:
-                raise WrongShape(f"returned no value for the estimand {absent[0]!r}")
-            part = xp.stack([xp.asarray(part[name]) for name in estimands], axis=-1)
-        values = xp.asarray(part, dtype=np.float64)
-        filler = (isinstance(part, float) and not math.isfinite(part)) or (len(parts) == 2 and values.ndim == 0)
-        if not filler and tuple(n for n in values.shape if n != 1) != tuple(n for n in shape if n != 1):
-            wanted = shape if variants > 1 else shape[1:]
-            raise WrongShape(
-                f"returned shape {values.shape}, and needs {wanted}: a value for each of {list(estimands)}"
-            )
-        parts.append(xp.full(shape, values) if filler else values.reshape(shape))
-    return xp.stack(parts, axis=-1)
 
 
 @compiled("generate", "static")
@@ -199,7 +97,7 @@ def shapes_in(design: Design, scenario: Scenario) -> Tree:
 def _method_once(
     method: Callable[..., object], key: Array, data: Tree, variants: int, estimands: tuple[str, ...]
 ) -> Array:
-    return _tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
+    return tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
 
 
 @compiled("variants", "estimands")
@@ -244,7 +142,7 @@ class Job:
     grid: Sequence[Scenario]
     estimands: tuple[str, ...]
     truths: Floats
-    methods: Sequence[tuple[tuple[str, ...], Method]]
+    methods: Sequence[NamedMethod]
     seed: int
     size: int
     """Replicates in a task."""
@@ -311,10 +209,10 @@ class Job:
                 try:
                     own = jax.tree.map(lambda leaf, k=place: leaf[k].copy(), data)
                     answer = function(jax.random.wrap_key_data(keys[place], impl="threefry2x32"), own)
-                    if isinstance(answer, Table):
+                    if isinstance(answer, ResultRows):
                         answer, found = answer.arranged(len(names), self.estimands)
                         targets = [json.dumps(each) if any(each) else "" for each in found]
-                    values[place] = _tabulate(answer, len(names), self.estimands, np)
+                    values[place] = tabulate(answer, len(names), self.estimands, np)
                 except Exception as error:
                     if isinstance(error, WrongShape) or not isinstance(error, JaxsurvError):
                         where = f", replicate {task.first + place}"

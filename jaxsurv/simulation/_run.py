@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Any
@@ -22,43 +22,16 @@ from jaxsurv.runtime import (
     require_memory,
     workers,
 )
-from jaxsurv.simulation._analysis import Analysis
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._collector import Collector
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import Estimating, Job, Method, Methods, Outcome, Plain, Task, compute_remotely
+from jaxsurv.simulation._job import Job, Outcome, Task, compute_remotely
+from jaxsurv.simulation._method import Methods, read_methods
 from jaxsurv.simulation._scoring import find_aims
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation._truth import find_truths
 
 _TASK, _MEMORY, _MOST_RESULTS, _MOST_REMOTE = 50, 2**28, 10**8, 2000
-
-
-def read_methods(methods: object) -> tuple[list[tuple[tuple[str, ...], Method]], dict[str, object]]:
-    """Each with the names of its rows; and by its first name, what any is said to estimate."""
-    if isinstance(methods, list | tuple):
-        inner = [method.method if isinstance(method, Estimating) else method for method in methods]
-        named = list(zip((getattr(each, "__name__", type(each).__name__) for each in inner), methods, strict=True))
-    elif isinstance(methods, Mapping):
-        named = list(methods.items())
-    else:
-        named = []
-    found, declared = [], dict[str, object]()
-    for name, given in named:
-        method = given.method if isinstance(given, Estimating) else given
-        if isinstance(method, type) or not (callable(method) or isinstance(method, Plain)):
-            raise DataError(f"The method {name!r} must be a function (key, data), or a ready method such as Cox().")
-        is_bare = not isinstance(method, Plain) and jax.tree_util.all_leaves([method])
-        names = tuple(map(str, name)) if isinstance(name, tuple) else (str(name),)
-        if isinstance(method, Analysis) and not isinstance(name, tuple):
-            names = method._rows(str(name))
-        if isinstance(given, Estimating):
-            declared[names[0]] = given.estimand
-        found.append((names, jax.tree_util.Partial(method) if is_bare else method))
-    every = [name for names, _ in found for name in names]
-    if not every or len(set(every)) < len(every):
-        raise DataError("`methods` must be a dict from distinct names to methods, with at least one.")
-    return found, declared
 
 
 def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Task], "Future[Outcome]"], int]:

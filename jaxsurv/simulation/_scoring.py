@@ -13,7 +13,7 @@ from jaxsurv.errors import warn
 from jaxsurv.runtime import float64
 from jaxsurv.simulation._design import Scenario, describe
 from jaxsurv.simulation._job import Job, Task, shapes_in
-from jaxsurv.simulation._ready import Curve, Data, Ready
+from jaxsurv.simulation._method import CurveMethod, Data, Ready
 from jaxsurv.simulation._targets import Targets, mismatches
 from jaxsurv.simulation._truth import Truths, declared_targets
 
@@ -55,7 +55,7 @@ def find_aims(job: Job, declared: Mapping[str, object]) -> list[Aims]:
     """By scenario. What a user has `declared` of a method comes before what it says itself."""
     found, traced, count = [], dict[object, Targets](), len(job.estimands)
     for place, scenario in enumerate(job.grid):
-        reads_curves = any(isinstance(method, Curve) for _, method in job.methods)
+        reads_curves = any(isinstance(method, CurveMethod) for _, method in job.methods)
         times, survival = _curves(job, place) if reads_curves else (None, None)
         targets, signature = dict[str, Targets](), (str(shapes_in(job.design, scenario)), str(times))
         for names, method in job.methods:

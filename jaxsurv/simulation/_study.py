@@ -12,10 +12,11 @@ from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data import listing, real_number
 from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, one_of, warn
 from jaxsurv.results import Result
-from jaxsurv.simulation._design import Declared, Design, Scenario, Truth, describe
-from jaxsurv.simulation._job import Methods
+from jaxsurv.simulation._design import Design, Scenario, Truth, describe
 from jaxsurv.simulation._measures import measures, ratio_of_means, squares, succeeded
+from jaxsurv.simulation._method import Methods
 from jaxsurv.simulation._scoring import Aims, warn_of_mismatches
+from jaxsurv.simulation._targets import Declared
 from jaxsurv.simulation._truth import Truths, find_truths
 
 if TYPE_CHECKING:
@@ -125,7 +126,8 @@ class Study(Result):
             >>> study.extend({"Median": lambda key, data: (jnp.median(data["x"]), None)}).methods
             ('Mean', 'Median')
         """
-        from jaxsurv.simulation._run import read_methods, run
+        from jaxsurv.simulation._method import read_methods
+        from jaxsurv.simulation._run import run
 
         if taken := [name for names, _ in read_methods(methods)[0] for name in names if name in self.methods]:
             raise DataError(f"The study already has {listing(map(repr, taken))}. Give a new method a new name.")

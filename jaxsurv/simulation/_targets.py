@@ -4,9 +4,12 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxsurv.core import Estimator, Quantity
+from jaxsurv.core import Quantity
 from jaxsurv.data import listing
 from jaxsurv.estimands import Estimand, FromCurves
+
+Declared = Estimand | str | Sequence[str]
+"""What some numbers are: an estimand, words such as "log hazard ratio", or a list of words with one for each."""
 
 SURVIVAL, LOG_HAZARD_RATIO, LOG_TIME_RATIO = "survival", "log hazard ratio", "log time ratio"
 _SYNONYMS = {"survival probability": SURVIVAL, "log hr": LOG_HAZARD_RATIO, "restricted mean survival time": "rmst"}
@@ -77,10 +80,10 @@ def from_quantity(quantity: Quantity) -> Targets:
     )
 
 
-def from_estimator(estimand: Estimand, estimator: Estimator) -> Targets:
+def from_estimand(estimand: Estimand, quantity: Quantity) -> Targets:
     """The same, and whether they are vague."""
     vague = isinstance(estimand, FromCurves) or (is_own(estimand) and not estimand.label)
-    return tuple(each._replace(vague=vague) for each in from_quantity(estimator.quantity) if each)
+    return tuple(each._replace(vague=vague) for each in from_quantity(quantity) if each)
 
 
 def is_own(estimand: Estimand) -> bool:

@@ -11,17 +11,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import Floats, Tree
-from jaxsurv.core import Drawn, Static, analyse_completed
-from jaxsurv.engines.imputation import Arranger
+from jaxsurv.core import Static
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand
 from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, to_host
-from jaxsurv.simulation._analysis import estimator_of
+from jaxsurv.simulation._analysis import estimate_as_seen, quantity_of
 from jaxsurv.simulation._design import Design, Scenario, describe
-from jaxsurv.simulation._job import explain, generate, shapes_in
-from jaxsurv.simulation._ready import Data
+from jaxsurv.simulation._job import generate, shapes_in
+from jaxsurv.simulation._method import Data, explain
 from jaxsurv.simulation._registry import uncensored
-from jaxsurv.simulation._targets import Target, Targets, from_estimator, from_name, from_words, is_own
+from jaxsurv.simulation._targets import Target, Targets, from_estimand, from_name, from_words, is_own
 
 _TIMES_AS_MANY = 10
 """So many data sets for each of the study's make the truth's error under a third of an efficient method's."""
@@ -59,18 +58,10 @@ def _joined(data: Data) -> Data:
     return {name: each.reshape(count * rows, *each.shape[2:]) for name, each in whole.items() if each.shape[1] == rows}
 
 
-def _estimate(estimand: Estimand, data: Data) -> Array:
-    estimator = estimator_of(estimand, data)
-    subjects, cohort = estimator.subjects, estimator.subjects.cohort
-    seen = Drawn(cohort.time[None], cohort.event[None], status=cohort.status[None] if cohort.causes > 1 else None)
-    answer = analyse_completed(estimator, Arranger([], estimator, 1)(seen, None, cohort.time.size), None)
-    return jnp.where(subjects.valid, answer.estimate[0], jnp.nan)  # type: ignore[attr-defined]
-
-
 @compiled("estimand", "pooled")
 def truth_batch(data: Tree, estimand: Static[Estimand], pooled: bool) -> Array:
     """From a batch of data sets as one sample, or else as the mean over them."""
-    complete, estimate = jax.vmap(uncensored)(data), functools.partial(_estimate, estimand.value)
+    complete, estimate = jax.vmap(uncensored)(data), functools.partial(estimate_as_seen, estimand.value)
     return estimate(_joined(complete)) if pooled else jax.vmap(estimate)(complete).mean(axis=0)
 
 
@@ -79,9 +70,8 @@ def _describe(estimand: Estimand, design: Design, scenario: Scenario) -> tuple[t
     found, shapes = [], shapes_in(design, scenario)[0]
 
     def look(data: Data) -> None:
-        estimator = estimator_of(estimand, uncensored(data))
-        quantity = estimator.quantity
-        found.append((quantity.terms, from_estimator(estimand, estimator), quantity.score, data["time"].size))
+        quantity = quantity_of(estimand, uncensored(data))
+        found.append((quantity.terms, from_estimand(estimand, quantity), quantity.score, data["time"].size))
 
     try:
         with float64():

@@ -61,6 +61,8 @@ ESTIMANDS = [
     estimands.FromCurves(lambda times, survival: (survival[1] - survival[0])[:-1] @ jnp.diff(times.clip(0, 1)), "x0"),
     Share(),
 ]
+# The analytic engine refuses these, and must take every other pair. The dict has a RiskScore in it.
+ONLY_IMPUTED = {"RiskScore", "dict", "TimeRatio", "Share"}
 
 
 def name(thing):
@@ -72,11 +74,12 @@ def name(thing):
 def test_every_pair_traces_or_names_the_engine_that_can(assume, x64):
     data = jax.eval_shape(trial, key := jax.random.key(0))
     for estimand, engine in itertools.product(ESTIMANDS, ["imputation", "analytic"]):
-        try:
-            found = jax.eval_shape(methods.Analysis(estimand, assume, [0, 1], engine, m=2).__call__, key, data)
-            assert found[0].shape == (2, 1)
-        except js.DataError as error:
-            assert engine == "analytic" and "Use engine='imputation'" in str(error)
+        method = methods.Analysis(estimand, assume, [0, 1], engine, m=2)
+        if engine == "analytic" and {name(assume), name(estimand)} & ONLY_IMPUTED:
+            with refused("Use engine='imputation'"):
+                jax.eval_shape(method.__call__, key, data)
+        else:
+            assert jax.eval_shape(method.__call__, key, data)[0].shape == (2, 1)
 
 
 @pytest.mark.long

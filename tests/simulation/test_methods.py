@@ -29,6 +29,10 @@ def curve(function, formula=FORMULA, **options):
     return lambda frame, seed: function(formula, frame, **options).summary(times=TIMES)
 
 
+def pooled_curve(impute, **options):
+    return lambda frame, seed: impute(FORMULA, frame, **options).kaplan_meier().summary(times=TIMES)
+
+
 def slopes(function, **options):
     return lambda frame, seed: function(FORMULA, frame, **options).summary().iloc[-2:]
 
@@ -45,6 +49,8 @@ PAIRS = {
     "aipcw": (methods.Aipcw(), curve(js.aipcw)),
     "presmoothed_curve": (methods.PresmoothedKaplanMeier(), curve(js.presmoothed_kaplan_meier, resamples=2)),
 }
+# With no resamples, these give no errors.
+BOOTSTRAPPED = {"presmoothed", "buckley_james", "ipcw_aft", "presmoothed_curve"}
 
 
 @pytest.mark.long
@@ -58,8 +64,30 @@ def test_a_ready_method_is_the_public_function(name):
     ours, theirs = (rows for _, rows in table.groupby("method", observed=True))
     close(ours["estimate"], theirs["estimate"], 2e-3 if name == "buckley_james" else 1e-6)
     assert not ours["failed"].any()
-    if ours["std_error"].notna().all():
+    if name in BOOTSTRAPPED:
+        assert ours["std_error"].isna().all()
+    else:
+        assert (ours["std_error"] > 0).all()
         close(ours["std_error"], theirs["std_error"], 1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("ready", "public"),
+    [
+        (methods.PresmoothedKaplanMeier(resamples=999), curve(js.presmoothed_kaplan_meier, resamples=999)),
+        (methods.Parametric(m=400), pooled_curve(js.impute_parametric, m=400)),
+        (methods.RiskScore(m=400), pooled_curve(js.impute_risk_score, m=400)),
+    ],
+    ids=["bootstrap", "parametric", "donors"],
+)
+def test_a_ready_method_that_resamples_is_the_public_function_within_monte_carlo_error(ready, public):
+    """With 400 imputations the two estimates differ by under √(2 / 400) = 0.07 of an error, in standard deviation."""
+    with quietly():
+        study = run(Design(generate, {"a": 0, "b": 0}), {"ready": ready, "public": methods.on_frame(public)}, 2)
+    ours, theirs = (rows.reset_index() for _, rows in study.to_frame().groupby("method", observed=True))
+    close((ours["estimate"] - theirs["estimate"]) / theirs["std_error"], 0, 0.2)
+    close(ours["std_error"] / theirs["std_error"], 1, 0.12)
 
 
 @pytest.mark.long

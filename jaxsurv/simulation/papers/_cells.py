@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import Methods
+from jaxsurv.simulation._method import Methods
 from jaxsurv.simulation._study import Study
 
 

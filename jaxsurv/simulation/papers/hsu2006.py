@@ -12,8 +12,8 @@ from scipy import optimize, special
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import Method
 from jaxsurv.simulation._measures import ratio_of_means
+from jaxsurv.simulation._method import Method
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Aipcw, Ipcw, KaplanMeier, RiskScore, WeightedKaplanMeier
 from jaxsurv.simulation.papers._cells import Cell, Experiment, cell

@@ -12,7 +12,7 @@ from jaxsurv.arrays import Floats
 from jaxsurv.numerics import Distribution
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._job import Method
+from jaxsurv.simulation._method import Method
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Aipcw, Ipcw, KaplanMeier, Parametric, RiskScore
 from jaxsurv.simulation.papers._cells import Cell, Experiment, cell

@@ -14,8 +14,8 @@ from jaxsurv.arrays import AnyArray
 from jaxsurv.datasets import pbc
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design, Scenario
-from jaxsurv.simulation._job import Methods
 from jaxsurv.simulation._measures import mean_and_error
+from jaxsurv.simulation._method import Methods
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Presmoothed
 from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
