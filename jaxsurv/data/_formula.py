@@ -1,21 +1,143 @@
-"""The parts of a formula: the outcome, the terms and the strata."""
+"""The parts of a formula: the outcome, the terms and the strata; and the check that a plan's formula is no program.
+
+formulaic multiplies out the terms. It sees each call only as a name, since the calls may be written as in R.
+"""
 
 import ast
 import functools
+import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Literal
 
-from formulaic.parser.types import Factor, Term
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from jaxsurv.data._evaluator import CONSTANTS
-from jaxsurv.data._expressions import column_behind, columns_read
-from jaxsurv.data._python import needs_python
-from jaxsurv.data._syntax import call_arguments, names_read, parse, split_outside_brackets, unquote
+from jaxsurv.data._expressions import (
+    CONSTANTS,
+    column_behind,
+    columns_read,
+    find_call,
+    needs_python,
+    reading,
+    unknown_function,
+)
+from jaxsurv.data._operators import Problem
+from jaxsurv.data._syntax import (
+    call_arguments,
+    depths,
+    masked,
+    names_read,
+    parse,
+    require_modest,
+    respaced,
+    split_outside_brackets,
+    unquote,
+)
 from jaxsurv.data._table import Table
-from jaxsurv.data._terms import expand
 from jaxsurv.errors import DataError, in_python
+
+_MOST_PRODUCTS = 20_000
+_NAME = re.compile(r"(?:\w+::)?[\w.]+")
+_CONDITION = re.compile(r"[<>&!]|==")
+_STAND_IN = "_factor_"
+_HABITS = {
+    "`.` operator": "name the columns in place of '.'",
+    "Missing operator": "join terms with +, and put a name that has spaces or brackets in `backticks`",
+}
+"""Advice in place of the parser's message, when that holds this text."""
+
+
+def _outer(blanked: str) -> str:
+    """Return the characters of a masked text that are in no bracket."""
+    return "".join(mark for mark, depth in zip(blanked, depths(blanked), strict=True) if depth == 0)
+
+
+def _closing(blanked: str, opening: int) -> int:
+    """Return the place after the bracket that closes the one at `opening`."""
+    if 0 not in (inside := depths(blanked[opening:])):
+        raise SyntaxError("a bracket is never closed")
+    return opening + inside.index(0) + 1
+
+
+def _with_names(text: str, stand_in: Callable[[str], str]) -> str:
+    """Return the terms with a name in place of each call, each expression in braces, and each bracketed condition."""
+    blanked, pieces, place = masked(text), [], 0
+    while place < len(text):
+        name, end = _NAME.match(blanked, place), place + 1
+        piece = text[place]
+        if name:
+            end = name.end()
+            piece = text[place:end]
+            if blanked[end : end + 1] in ("(", "["):
+                while blanked[end : end + 1] in ("(", "["):
+                    end = _closing(blanked, end)
+                piece = stand_in(text[place:end])
+        elif piece in "({":
+            close = _closing(blanked, place)
+            if piece == "{" or _CONDITION.search(_outer(blanked[place + 1 : close - 1])):
+                piece, end = stand_in(text[place + 1 : close - 1]), close
+        pieces.append(piece)
+        place = end
+    return "".join(pieces)
+
+
+def _products(tree: ASTNode | Token) -> float:
+    """Return a bound on the number of terms that formulaic would form, without forming them."""
+    nodes, sizes = [tree], dict[int, float]()
+    for node in nodes:
+        nodes += node.args if hasattr(node, "operator") else ()
+    for node in reversed(nodes):
+        if not hasattr(node, "operator"):
+            sizes[id(node)] = 1.0
+            continue
+        parts, symbol = [sizes[id(part)] for part in node.args], node.operator.symbol
+        if symbol in ("**", "^"):
+            power = getattr(node.args[1], "token", "")
+            size = min(max(parts[0], 2), 1e6) ** min(int(power) if power.isdigit() else 1, 20)
+        else:
+            size = (math.prod(parts) if symbol in ("*", ":") else 0) + (sum(parts) if symbol != ":" else 0)
+        sizes[id(node)] = min(size, 1e100)
+    return sizes[id(tree)]
+
+
+def _expand(text: str) -> tuple[list[Term], list[Factor]]:
+    """Return the terms in R's order, and every computed factor that was written, even in a term that was removed."""
+    require_modest(text)
+    names: dict[str, str] = {}
+
+    def stand_in(expression: str) -> str:
+        return f" {names.setdefault(respaced(expression), f'{_STAND_IN}{len(names)}_')} "
+
+    try:
+        outer = _outer(masked(text))
+        if _CONDITION.search(outer) and re.search(r"[+*:]", outer):
+            raise SyntaxError("put each condition in brackets of its own, as in arm + (age > 60)")
+        source = stand_in(text) if _CONDITION.search(outer) else _with_names(text, stand_in)
+        if (work := _products(DefaultFormulaParser().get_ast(source))) > _MOST_PRODUCTS:
+            raise SyntaxError(f"they expand to some {work:.0e} products, and the limit is {_MOST_PRODUCTS:,}")
+        parsed = Formula(source)
+    except DataError:
+        raise
+    except (FormulaicError, SyntaxError) as error:
+        said = str(error).partition("\n")[0].rstrip(".")
+        for expression, name in names.items():
+            said = said.replace(name, expression)
+        reason = next((advice for sign, advice in _HABITS.items() if sign in said), said)
+        raise DataError(f"Cannot read the terms {text!r}: {reason}.") from None
+    except (ValueError, RecursionError, LookupError, AttributeError, TypeError, StopIteration):
+        raise DataError(f"Cannot read the terms {text!r}. Write them as in 'arm * sex + log(age)'.") from None
+    if not isinstance(parsed, SimpleFormula):
+        raise DataError(f"Cannot read the terms {text!r}: a formula has one part, so | goes inside I(...).")
+    computed = {name: Factor(expression, eval_method="python") for expression, name in names.items()}
+    terms = [Term(computed.get(factor.expr, factor) for factor in term.factors) for term in parsed]
+    for factor in (factor for term in parsed for factor in term.factors if factor.eval_method.value == "python"):
+        raise DataError(f"Cannot read {factor.expr} in the terms {text!r}. Put it inside I(...).")
+    return list(dict.fromkeys(terms)), list(computed.values())
+
 
 Special = Literal["offset", "cluster"]
 _FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
@@ -35,16 +157,16 @@ class Outcome:
     censored: tuple[object, ...] = ()
     """The codes of the cause that mean censored."""
     unknown: tuple[object, ...] = ()
-    """Those that mean an event whose cause is unknown."""
+    """The codes that mean an event whose cause is unknown."""
 
 
 @dataclass(frozen=True)
 class RightSide:
-    """What follows the tilde."""
+    """What follows the tilde of a formula."""
 
     text: str
     terms: tuple[Term, ...]
-    """Without the intercept, the strata, the offsets and the clusters."""
+    """The terms, without the intercept, the strata, the offsets and the clusters."""
     strata: tuple[str, ...]
     intercept: bool
     offsets: tuple[str, ...] = ()
@@ -52,17 +174,18 @@ class RightSide:
 
     @property
     def factors(self) -> list[Factor]:
+        """Return the factors of the terms, each once. A factor is a column or a computed expression."""
         return list({factor.expr: factor for term in self.terms for factor in term.factors}.values())
 
     def term_columns(self, table: Table) -> dict[str, frozenset[str]]:
-        """The columns that each term reads."""
+        """Return the columns that each term reads."""
         return {
             str(term): frozenset(name for factor in term.factors for name in factor_columns(factor, table))
             for term in self.terms
         }
 
     def columns(self, table: Table) -> list[str]:
-        """Every column that any part reads."""
+        """Return every column that the terms, the strata, the offsets or the clusters read."""
         of_terms = [name for factor in self.factors for name in factor_columns(factor, table)]
         others = (*self.strata, *self.offsets, *self.clusters)
         return list(dict.fromkeys(of_terms + [name for text in others for name in columns_read(text, table)]))
@@ -75,7 +198,7 @@ class RightSide:
                 raise DataError(f"This analysis cannot use {special}({texts[0]}). Remove it{elsewhere}.")
 
     def describe_offset(self) -> str:
-        """A sentence for a result's notes, if there is an offset."""
+        """Return a sentence about the offset for a result's notes, or nothing if there is none."""
         return f" Offset {' + '.join(self.offsets)}." if self.offsets else ""
 
     def require_plain(self, method: str) -> None:
@@ -86,13 +209,13 @@ class RightSide:
             raise DataError(f"{method} always has an intercept. Remove the 0 or -1 from {self.text!r}.")
 
     def groupings(self) -> tuple[str, ...]:
-        """The terms as expressions whose values define groups."""
+        """Return the terms as expressions whose values define groups."""
         self.refuse_specials()
         return tuple(factor.expr for factor in self.factors if factor.eval_method is not Factor.EvalMethod.LITERAL)
 
 
 def factor_columns(factor: Factor, table: Table) -> list[str]:
-    """The columns that one factor reads. A name that is neither a column nor a constant is refused."""
+    """Return the columns that one factor reads, and refuse a name that is neither a column nor a constant."""
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         table.require(factor.expr)
         return [factor.expr]
@@ -108,14 +231,14 @@ def factor_columns(factor: Factor, table: Table) -> list[str]:
 
 
 def factor_source(text: str) -> str:
-    """What a factor is made from: `stage` for `relevel(factor(stage), '2')`."""
+    """Return what a factor is made from, such as `stage` for `relevel(factor(stage), '2')`."""
     while inner := call_arguments(text, *_FACTOR_FUNCTIONS):
         text = re.sub(r"^x\s*=(?!=)\s*", "", inner[0])
     return unquote(text)
 
 
 def parse_formula(formula: object) -> tuple[Outcome, RightSide]:
-    """Split a whole formula."""
+    """Split a whole formula into its outcome and its right-hand side."""
     if not isinstance(formula, str):
         raise DataError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(formula).__name__}.")
     sides = split_outside_brackets(formula, "~")
@@ -127,28 +250,29 @@ def parse_formula(formula: object) -> tuple[Outcome, RightSide]:
 
 
 def _parse_competing(arguments: list[str]) -> Outcome:
+    """Read the arguments of Competing(), by position or by name."""
     keywords = [re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL) for argument in arguments]
     named = [(keyword[1], keyword[2]) for keyword in keywords if keyword]
     options = {name: text for name, text in named if name in ("censored", "unknown")}
     columns = [(name, text) for name, text in named if name not in options]
     positional = [argument for argument, keyword in zip(arguments, keywords, strict=True) if not keyword]
     roles = ["entry", "time", "cause"][-(len(positional) + len(columns)) :]
-    found = dict(zip(roles, positional, strict=False)) | dict(columns)
-    if len(roles) < 2 or set(found) != set(roles) or len(found) + len(options) != len(arguments):
+    by_role = dict(zip(roles, positional, strict=False)) | dict(columns)
+    if len(roles) < 2 or set(by_role) != set(roles) or len(by_role) + len(options) != len(arguments):
         raise DataError(
             f"Cannot read Competing({', '.join(arguments)}). "
             "Write Competing(time, cause, censored=0) or Competing(entry, time, cause, censored=0)."
         )
-    start = unquote(found["entry"]) if "entry" in found else None
+    start = unquote(by_role["entry"]) if "entry" in by_role else None
     censored, unknown = (
         _codes("censored", options.get("censored", "0")),
         _codes("unknown", options.get("unknown", "[]")),
     )
-    return Outcome(unquote(found["time"]), unquote(found["cause"]), start, True, censored, unknown)
+    return Outcome(unquote(by_role["time"]), unquote(by_role["cause"]), start, True, censored, unknown)
 
 
 def _codes(option: str, text: str) -> tuple[object, ...]:
-    """One constant, or a list of them as Python or R writes it. Nothing is evaluated."""
+    """Read the codes of `censored=` or `unknown=`: one constant, or a list as Python or R writes it."""
     if text in ("None", "NULL"):
         return ()
     items = call_arguments(text, "c")
@@ -170,22 +294,23 @@ def _codes(option: str, text: str) -> tuple[object, ...]:
 
 
 def _parse_outcome(arguments: list[str]) -> Outcome:
+    """Read the arguments of Surv(), by position or by R's names for them."""
     roles = ["start", "time", "event"][-len(arguments) :]
     names = {"start": "start", "stop": "time", "time2": "time", "event": "event", "time": roles[0]}
-    found: dict[str, str] = {}
+    by_role: dict[str, str] = {}
     for role, argument in zip(roles, arguments, strict=False):
         keyword = re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL)
-        found[names.get(keyword[1], "") if keyword else role] = unquote(keyword[2] if keyword else argument)
-    if len(arguments) not in (2, 3) or set(found) != set(roles):
+        by_role[names.get(keyword[1], "") if keyword else role] = unquote(keyword[2] if keyword else argument)
+    if len(arguments) not in (2, 3) or set(by_role) != set(roles):
         raise DataError(
             f"Cannot read Surv({', '.join(arguments)}). Write Surv(time, event) or Surv(start, stop, event). "
             "To state the event's code, compare with two signs: Surv(time, status == 2)."
         )
-    return Outcome(found["time"], found["event"], found.get("start"))
+    return Outcome(by_role["time"], by_role["event"], by_role.get("start"))
 
 
 def parse_right_side(text: object, name: str = "The right-hand side") -> RightSide:
-    """Split terms from strata. A leading tilde is allowed."""
+    """Read the terms of a formula, with or without a leading tilde. Messages call them `name`."""
     if not isinstance(text, str) or not text.strip().removeprefix("~").strip():
         raise DataError(f"{name} must be text such as 'arm + age', or '1' for no terms; got {text!r}.")
     text = text.strip().removeprefix("~").strip()
@@ -195,6 +320,7 @@ def parse_right_side(text: object, name: str = "The right-hand side") -> RightSi
 
 
 def _special(factor: Factor) -> tuple[str, list[str]] | None:
+    """Return the function and the arguments of a factor that is a call of strata(), offset() or cluster()."""
     if factor.eval_method is Factor.EvalMethod.PYTHON:
         for function in ("strata", "offset", "cluster"):
             if (arguments := call_arguments(factor.expr, function)) is not None:
@@ -206,9 +332,10 @@ def _special(factor: Factor) -> tuple[str, list[str]] | None:
 
 @functools.lru_cache(maxsize=128)
 def _parse_right_side(text: str) -> RightSide:
-    expanded, written = expand(text)
+    """Multiply out the terms, and set the intercept, the strata, the offsets and the clusters apart."""
+    expanded, written = _expand(text)
     terms, intercept = [], False
-    found: dict[str, list[str]] = {"strata": [], "offset": [], "cluster": []}
+    set_apart: dict[str, list[str]] = {"strata": [], "offset": [], "cluster": []}
     for term in expanded:
         specials = [special for factor in term.factors if (special := _special(factor))]
         functions = [function for function, _ in specials]
@@ -217,7 +344,7 @@ def _parse_right_side(text: str) -> RightSide:
         elif not specials:
             terms.append(term)
         elif len(term.factors) == 1 or functions == ["strata"] * len(term.factors):
-            found[functions[0]] += [argument for _, arguments in specials for argument in arguments]
+            set_apart[functions[0]] += [argument for _, arguments in specials for argument in arguments]
         elif "strata" in functions:
             raise DataError(f"{term} puts strata() in an interaction. Write strata(site) + arm:C(site) instead.")
         else:
@@ -226,7 +353,54 @@ def _parse_right_side(text: str) -> RightSide:
     for factor in written:
         if factor not in kept and (special := _special(factor)) and special[0] == "offset":
             raise DataError(f"{factor.expr} is subtracted. Put the sign inside: + offset(-({special[1][0]})).")
-    if len(found["cluster"]) > 1:
+    if len(set_apart["cluster"]) > 1:
         raise DataError(f"{text!r} has several cluster() terms. Keep the one whose groups are independent.")
-    strata = tuple(dict.fromkeys(found["strata"]))
-    return RightSide(text, tuple(terms), strata, intercept, tuple(found["offset"]), tuple(found["cluster"]))
+    strata = tuple(dict.fromkeys(set_apart["strata"]))
+    return RightSide(text, tuple(terms), strata, intercept, tuple(set_apart["offset"]), tuple(set_apart["cluster"]))
+
+
+_MOST_BASIS = 50
+"""The most columns in a spline or a polynomial of a plan."""
+
+
+def _check_node(node: ast.AST) -> None:
+    """Refuse a step that would be handed to Python, a function that is not listed, and a very large basis."""
+    if needs_python(node) or (isinstance(node, ast.Attribute) and node.attr.startswith("__")):
+        raise Problem(
+            f"{ast.unparse(node)} is not allowed. A formula here may hold columns, numbers, arithmetic, comparisons, "
+            "and functions such as log, ifelse, factor, cut and ns. Compute anything else as a column."
+        )
+    if not isinstance(node, ast.Call):
+        return
+    if (call := find_call(node)) is None:
+        raise unknown_function(node)
+    sizes = [*call.arguments[1:2], *(call.keywords.get(key) for key in ("df", "degree"))]
+    for size in sizes if call.name in ("ns", "bs", "cr", "cs", "cc", "poly") else ():
+        if size is not None and not (isinstance(size, ast.Constant) and size.value in (None, *range(_MOST_BASIS + 1))):
+            raise Problem(f"the size of a basis must be a whole number, of at most {_MOST_BASIS}.")
+
+
+def _check(right: RightSide) -> None:
+    """Refuse terms that could run code, or that could never be a model."""
+    for factor in right.factors:
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            with reading(factor.expr):
+                tree = parse(factor.expr)
+                for node in ast.walk(tree):
+                    _check_node(node)
+                if not list(names_read(tree)):
+                    raise Problem("a term must read a column.")
+
+
+def check_formula(formula: str) -> None:
+    """Refuse a formula from a plan or a command line that is more than a model, before any data are read.
+
+    Only a model's terms can ever be handed to Python, and only the steps for which `needs_python` is true.
+    """
+    _check(parse_formula(formula)[1])
+
+
+def check_terms(terms: str | None, name: str) -> None:
+    """Refuse a right-hand side from a plan or a command line that is more than a model."""
+    if terms is not None:
+        _check(parse_right_side(terms, name))

@@ -1,237 +1,291 @@
-"""The functions that an expression may call, under their names in R, NumPy and pandas."""
+"""The list of the functions that an expression may call, under their names in R, NumPy and pandas.
 
-import ast
-import functools
-import inspect
+A plan can call nothing else. Each takes and returns the operands of `_operators`. One that has a parameter `_state`
+keeps there what it took from the fitted rows.
+"""
+
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import _bases, _factors
-from jaxsurv.data._dialect import RANGE
-from jaxsurv.data._factors import CONTRASTS, NO, State, count, levels_of, numbers, switch
-from jaxsurv.data._operators import as_date, calculate, choose, compare, connect, truth
-from jaxsurv.data._summaries import SUMMARIES
-from jaxsurv.data._syntax import callee
-from jaxsurv.data._values import DAY, Problem, Value, as_column, as_value, constant, logical, whole_numbers
+from jaxsurv.arrays import Floats
+from jaxsurv.data import _transforms
+from jaxsurv.data._operators import (
+    Operand,
+    Problem,
+    any_missing,
+    as_codes,
+    as_constant,
+    as_date,
+    as_operand,
+    calculate,
+    choose,
+    compare,
+    connect,
+    is_factor,
+    is_labelled,
+    is_whole,
+    items,
+    kind_of,
+    name_of,
+    negate,
+    normalised,
+    numbers,
+    one_a_row,
+    unfactored,
+    varies,
+    wrong_kind,
+)
+from jaxsurv.data._syntax import RANGE
+from jaxsurv.data._table import tidy
+from jaxsurv.data._transforms import CONTRASTS, State, count, factor, number_list, switch, with_levels
 from jaxsurv.data._wording import listing, show
 
+Function = Callable[..., Operand]
 _LONGEST_LIST = 10_000
 
 
-def _elementwise(function: np.ufunc) -> Callable[..., Value]:
+def _elementwise(function: np.ufunc) -> Function:
+    """Return one of NumPy's functions with no argument but its inputs, so that a formula cannot pass it `out`."""
     return (lambda x: calculate(function, x)) if function.nin == 1 else lambda x, y: calculate(function, x, y)
 
 
-def _log(x: Value, base: Value | None = None) -> Value:
+def _log(x: Operand, base: Operand = None) -> Operand:
+    """Return the logarithm, which is the natural one unless a base is given."""
     return calculate(np.log, x) if base is None else calculate(np.divide, _log(x), _log(base))
 
 
-def _round(x: Value, digits: Value | None = None, *, decimals: Value | None = None) -> Value:
-    places = count(digits or decimals or constant(0), -300, 300)
-    rounded = np.round(x.numbers(), places)
-    if x.whole is not None and places < 0 and not np.any(np.abs(rounded) > 2**53):
-        return whole_numbers(np.nan_to_num(rounded).astype(np.int64), x.missing)
-    return Value(rounded, "number", x.whole if places >= 0 else None)
+def _round(x: Operand, digits: int = 0, *, decimals: int = 0) -> Operand:
+    """Round to R's `digits` or NumPy's `decimals`. Integers remain integers."""
+    places = count(digits or decimals, -300, 300)
+    rounded = as_operand(np.round(numbers(x), places))
+    return (_as_integer(rounded) if places < 0 else calculate(np.positive, x)) if is_whole(x) else rounded
 
 
-def _fill(x: Value, value: Value) -> Value:
-    return choose(np.asarray(x.absent, float), value, x)
+def _is_missing(x: Operand) -> Operand:
+    """Return where a value is missing, or is blank text that was kept so that it can be compared with a label."""
+    return as_operand(any_missing(tidy(x) if varies(one_a_row(x)) else x))
 
 
-def _parallel(function: np.ufunc) -> Callable[..., Value]:
-    def extreme(first: Value, *others: Value, na_rm: Value = NO) -> Value:
-        for other in others:
-            pair = (_fill(first, other), _fill(other, first)) if switch(na_rm) else (first, other)
-            first = calculate(function, *pair)
-        return first
-
-    return extreme
+def _fill(x: Operand, value: Operand) -> Operand:
+    """Return `x`, with `value` where it is missing."""
+    return choose(_is_missing(x), value, x)
 
 
-def _clip(x: Value, lower: Value | None = None, upper: Value | None = None) -> Value:
+def _extreme(function: np.ufunc, first: Operand, /, *others: Operand, na_rm: bool = False) -> Operand:
+    """Return R's `pmin` or `pmax`, which with `na_rm` is missing only where every argument is."""
+    for other in others:
+        pair = (_fill(first, other), _fill(other, first)) if switch(na_rm) else (first, other)
+        first = calculate(function, *pair)
+    return first
+
+
+def _clip(x: Operand, lower: Operand = None, upper: Operand = None) -> Operand:
+    """Return `x`, moved to the nearer bound where it is outside them."""
     x = x if lower is None else calculate(np.maximum, x, lower)
     return x if upper is None else calculate(np.minimum, x, upper)
 
 
-def _between(x: Value, left: Value, right: Value) -> Value:
-    return connect([compare(x, operator.ge, left).data, compare(x, operator.le, right).data], 0.0)
+def _between(x: Operand, left: Operand, right: Operand) -> Operand:
+    """Return whether `x` lies between two bounds, both of which count as inside."""
+    return connect(operator.and_, [compare(x, operator.ge, left), compare(x, operator.le, right)])
 
 
-def _as_numeric(x: Value) -> Value:
-    """As in R, a factor gives the places of its levels, from 1, and a date its days since 1970.
+def days_since_1970(date: Operand) -> Operand:
+    """Return a date as a number, which is R's. One with a time zone is counted in UTC."""
+    date = unfactored(date)
+    return calculate(np.subtract, date, pd.Timestamp(0, unit="us", tz=(date.dt if varies(date) else date).tz and "UTC"))
+
+
+def _as_numeric(x: Operand) -> Operand:
+    """Return R's `as.numeric`, by which a factor gives the places of its levels, from 1.
 
     Value labels give their codes, as they do in R after haven has read the file.
     """
-    if x.labelled:
-        return x.as_codes()
-    if x.factor is not None:
-        return whole_numbers(x.factor.codes.astype(np.int64) + 1, x.missing)
-    if x.kind == "text":
-        words = pd.Series(np.atleast_1d(x.data), dtype=object)
-        parsed = pd.to_numeric(words, errors="coerce").to_numpy(float).reshape(np.shape(x.data))
-        if (unread := np.atleast_1d(np.isnan(parsed) & ~x.absent)).any():
-            raise Problem(
-                f"{x.name} holds text that is no number ({listing(map(repr, words[unread].unique()), 4)}). "
-                f"Correct it, or for the places of its levels write as.numeric(factor({x.name}))."
-            )
-        return Value(parsed, "number")
-    return Value(x.data, "number") if x.kind == "date" else Value(x.numbers(), "number", x.whole)
+    if is_labelled(x):
+        return as_codes(x)
+    if is_factor(x):
+        return as_operand(x.cat.codes.to_numpy(np.int64) + 1, x.isna())
+    if kind_of(x) != "text":
+        return days_since_1970(x) if kind_of(x) == "date" else calculate(np.positive, x)
+    texts = tidy(pd.Series(x))
+    parsed = pd.to_numeric(texts.astype(object), errors="coerce").astype(float)
+    if len(words := texts[parsed.isna()].dropna().unique()):
+        raise Problem(
+            f"{name_of(x)} holds text that is no number ({listing(map(repr, words), 4)}). "
+            f"Correct it, or for the places of its levels write as.numeric(factor({name_of(x)}))."
+        )
+    return parsed if varies(x) else parsed.item()
 
 
-def _as_integer(x: Value) -> Value:
+def _as_integer(x: Operand) -> Operand:
+    """Return R's `as.integer`, which drops the fraction. Floats too large for 64 bits stay floats."""
     x = _as_numeric(x)
-    if x.exact is not None or np.any(np.abs(x.data) > 2**62):
+    if is_whole(x) or np.any(np.abs(numbers(x)) > 2**62):
         return x
-    return whole_numbers(np.trunc(np.nan_to_num(x.data)).astype(np.int64), x.missing)
+    return as_operand(np.nan_to_num(numbers(x)).astype(np.int64), any_missing(x))
 
 
-def _astype(x: Value, dtype: Value) -> Value:
-    x = x.as_codes()._replace(factor=None)
-    return _as_integer(x) if dtype.plain() is int else Value(_as_numeric(x).data, "number")
+def _astype(x: Operand, dtype: type) -> Operand:
+    """Return pandas' `astype(int)` or `astype(float)`, by which a factor gives the values of its levels."""
+    x = unfactored(as_codes(x))
+    return _as_integer(x) if dtype is int else as_operand(numbers(_as_numeric(x)))
 
 
-def _as_character(x: Value) -> Value:
-    found = levels_of(x, {})
-    names = [str(level).upper() if x.kind == "logical" else show(level) for level in found.categories]
-    return Value(np.array([*names, None], dtype=object)[found.codes], "text")
+def _as_character(x: Operand) -> Operand:
+    """Return a column as the text that R would print."""
+    levelled = with_levels(x, {})
+    names = [str(level).upper() if kind_of(x) == "logical" else show(level) for level in levelled.cat.categories]
+    return pd.Series(np.array([*names, None], dtype=object)[levelled.cat.codes], dtype=object)
 
 
-def _as_date(x: Value) -> Value:
-    """The calendar day, in the value's own time zone."""
-    if not x.varies:
-        return as_date(x, None)
-    if x.kind == "date":
-        return as_value(as_column(x._replace(factor=None)).dt.tz_localize(None).dt.normalize())
-    if x.kind == "text":
-        days = pd.to_datetime(pd.Series(x.data, dtype=object), format="%Y-%m-%d", errors="coerce")
-        if not (days.isna() & ~x.absent).any():
-            return as_value(days)
-    raise Problem(f"{x.name} must hold dates, or text such as '2024-03-31'.")
+def _as_day(x: Operand) -> Operand:
+    """Return R's `as.Date`: the calendar day, in the value's own time zone."""
+    if not varies(x):
+        return as_date(x)
+    if kind_of(x) == "date":
+        return unfactored(x).dt.tz_localize(None).dt.normalize()
+    if kind_of(x) == "text":
+        days = pd.to_datetime(x.astype(object), format="%Y-%m-%d", errors="coerce")
+        if not (days.isna() & ~_is_missing(x)).any():
+            return normalised(days)
+    raise Problem(f"{name_of(x)} must hold dates, or text such as '2024-03-31'.")
 
 
-def combine(*items: Value) -> Value:
-    """R's `c`."""
-    return Value(tuple(each for item in items for each in item.items()), "list")
-
-
-def _sequence(start: Value, to: Value, by: Value | None = None, length_out: Value | None = None) -> Value:
-    first, last = numbers(start)[0], numbers(to)[0]
+def _sequence(start: Operand, to: Operand, by: Operand = None, length_out: int | None = None) -> list[Operand]:
+    """Return R's `seq`, which includes its end."""
+    first, last = number_list(start)[0], number_list(to)[0]
     if length_out is not None:
-        return combine(*map(constant, np.linspace(first, last, count(length_out, 1, _LONGEST_LIST))))
-    step = by or constant(1 if last >= first else -1)
-    steps = np.floor(np.divide(last - first, numbers(step)[0]) + 1e-10)
+        return np.linspace(first, last, count(length_out, 1, _LONGEST_LIST)).tolist()
+    by = (1 if last >= first else -1) if by is None else items(by)[0]
+    steps = np.floor(np.divide(last - first, number_list(by)[0]) + 1e-10)
     if not 0 <= steps < _LONGEST_LIST:
         raise Problem(f"a sequence must lead from its start to its end in at most {_LONGEST_LIST:,} steps.")
-    return combine(
-        *(calculate(np.add, start, calculate(np.multiply, step, constant(k))) for k in range(int(steps) + 1))
-    )
+    return [items(start)[0] + by * step for step in range(int(steps) + 1)]
 
 
-def _contrasts(name: str) -> Callable[..., Value]:
-    def make(*arguments: Value, **settings: Value) -> Value:
-        options = {key: value.plain() for key, value in settings.items()}
-        return Value(CONTRASTS[name](*(value.plain() for value in arguments), **options), "setting")
-
-    return make
-
-
-def attribute(x: Value, name: str, state: State) -> Value:
-    """One of `ATTRIBUTES`."""
-    if name == "cat.codes":
-        if x.labelled:
-            raise Problem(f"that gives the places of the labels. For the file's codes, write as.numeric({x.name}).")
-        return whole_numbers(levels_of(x, state).codes.astype(np.int64), x.missing)
-    if name == "dt.days":
-        return _as_integer(calculate(np.floor, Value(np.rint(x.numbers() * DAY) / DAY, "number")))
-    if name == "size":
-        return SUMMARIES["len"](x, _state=state)
-    if name != "values" and x.kind != "date":
-        raise x.not_a("a date")
-    return x if name == "values" else as_value(getattr(as_column(x.each_row()._replace(factor=None)).dt, name[3:]))
+def _known(x: Operand, least: int = 1) -> Floats:
+    """Return the numbers in a column or a list that are not missing, of which a summary needs at least so many."""
+    values = np.array(number_list(x)) if isinstance(x, list) else numbers(x)
+    if (known := values[~np.isnan(values)]).size < least:
+        said = "has one value, and so no spread" if known.size else "is missing in every row"
+        raise Problem(f"{name_of(x)} {said}.")
+    return known
 
 
-ATTRIBUTES = ("values", "size", "cat.codes", "dt.days", "dt.year", "dt.month")
-_UFUNCS = {name: item for name, item in vars(np).items() if isinstance(item, np.ufunc) and item.signature is None}
-_SAME: dict[tuple[str, ...], Callable[..., Value]] = {
-    ("ceiling",): _elementwise(np.ceil),
-    ("exp10",): lambda x: calculate(np.power, constant(10.0), x),
-    ("log",): _log,
-    ("round", "np.around"): _round,
-    ("pmin",): _parallel(np.minimum),
-    ("pmax",): _parallel(np.maximum),
-    ("clip",): _clip,
-    ("between",): _between,
-    ("I",): lambda x: x,
-    ("ifelse", "if_else", "where"): lambda test, yes, no: choose(truth(test), yes, no),
-    ("is.na", "isna", "isnull", "isnan"): lambda x: logical(x.absent, False),
-    ("notna", "notnull"): lambda x: logical(np.logical_not(x.absent), False),
-    ("fillna", "coalesce"): _fill,
-    ("as.numeric", "as.double"): _as_numeric,
-    ("as.integer",): _as_integer,
-    ("as.logical",): lambda x: logical(x.numbers() != 0, x.missing),
-    ("as.character",): _as_character,
-    ("as.Date",): _as_date,
-    (".astype",): _astype,
-    ("c",): combine,
-    ("seq", RANGE): _sequence,
-    ("C",): _factors.coded,
-    ("factor", "as.factor"): _factors.factor,
-    ("ordered", "as.ordered"): _factors.ordered,
-}
-FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{
-        name: _elementwise(item)
-        for name, item in _UFUNCS.items()
-        if {f"{'d' * item.nin}->{out}" for out in "d?"} & {*item.types}
-    },
-    **{name: function for names, function in _SAME.items() for name in names},
-    **{name: getattr(_factors, name) for name in ("relevel", "cut")},
-    **{name: getattr(_bases, name) for name in ("ns", "bs", "poly", "scale", "center", "standardize")},
-    **{name: _bases.cubic(name) for name in ("cr", "cs", "cc")},
-    **{name: _contrasts(name) for name in CONTRASTS},
-    **SUMMARIES,
-    # The evaluator does these itself.
-    "isin": lambda x, values: x,
-    "Q": lambda name: name,
-}
-"""A name that starts with "np." or "." is only for NumPy's function, or only for the method."""
-signature = functools.cache(inspect.signature)
+def _summary(function: Callable[[Floats], object]) -> Function:
+    """Return a summary that skips missing values. The least and the greatest are exact, and may be dates."""
+
+    def summarise(x: Operand, *, na_rm: bool = True) -> Operand:
+        is_exact = function in (np.min, np.max) and varies(x) and (is_whole(x) or kind_of(x) == "date")
+        if is_exact and x.notna().any():
+            values = unfactored(x) if kind_of(x) == "date" else calculate(np.positive, x)
+            return as_constant(function(values.dropna()))
+        return as_constant(function(_known(x)))
+
+    return summarise
 
 
-class Call(NamedTuple):
-    """A call of one of `FUNCTIONS`. A method's owner is its first argument."""
-
-    name: str
-    arguments: list[ast.expr]
-    keywords: dict[str, ast.expr]
-
-    @property
-    def stateful(self) -> bool:
-        return "_state" in signature(FUNCTIONS[self.name]).parameters
-
-    @property
-    def fits(self) -> bool:
-        """Whether the function takes these arguments."""
-        state: dict[str, object] = {"_state": None} if self.stateful else {}
-        try:
-            signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords, **state)
-        except TypeError:
-            return False
-        return not any(key.startswith("_") for key in self.keywords)
+def _spread(function: Callable[..., object], default: int) -> Function:
+    """Return a variance or a standard deviation, whose divisor is n - 1 in R and pandas, and n in NumPy."""
+    return lambda x, *, ddof=default, na_rm=True: as_constant(function(_known(x, 2), ddof=count(ddof, 0, 1)))
 
 
-def find_call(node: ast.Call) -> Call | None:
-    """Which function is called, if it is one of ours."""
-    prefix, name, owner = callee(node)
-    name = next((each for each in (prefix + name, name) if each in FUNCTIONS), "")
-    # pandas' `where` keeps its owner where the condition holds, which is not what NumPy's does.
-    if not name or (owner is not None and name == "where"):
-        return None
-    if name == ".astype" and [getattr(each, "id", None) for each in node.args] not in (["int"], ["float"]):
-        return None
-    keywords = {"start" if word.arg == "from" else word.arg or "_": word.value for word in node.keywords}
-    return Call(name, [*([] if owner is None else [owner]), *node.args], keywords)
+def _quantiles(whole: float, default: Operand = None) -> Function:
+    """Return the function for quantiles on a scale from 0 to `whole`. As in R, it gives the quartiles by default."""
+
+    def quantiles(x: Operand, probs: Operand = None, *, q: Operand = default, na_rm: bool = True) -> Operand:
+        asked = probs if probs is not None else q if q is not None else [whole * k / 4 for k in range(5)]
+        shares = np.array(number_list(asked)) / whole
+        if not np.all((shares >= 0) & (shares <= 1)):
+            raise Problem(f"a quantile lies from 0 to {whole:g}.")
+        return np.quantile(_known(x), shares if isinstance(asked, list) else shares[0]).tolist()
+
+    return quantiles
+
+
+def _level_places(x: pd.Series, *, _state: State) -> pd.Series:
+    """Return pandas' `cat.codes`, which counts the levels from 0."""
+    if is_labelled(x):
+        raise Problem(f"that gives the places of the labels. For the file's codes, write as.numeric({x.name}).")
+    return as_operand(with_levels(x, _state).cat.codes, x.isna())
+
+
+def _calendar(field: str, x: Operand) -> pd.Series:
+    """Return the year or the month of each date."""
+    if kind_of(x) != "date":
+        raise wrong_kind(x, "a date")
+    return normalised(getattr(unfactored(x).dt, field))
+
+
+def _by_name(functions: dict[str, Function]) -> dict[str, Function]:
+    """Return a table with an entry for each of the names that a key lists."""
+    return {name: function for names, function in functions.items() for name in names.split()}
+
+
+# A name that starts with "np." is only for NumPy's function, and one that starts with "." is only for pandas' method.
+SUMMARIES = _by_name(
+    {
+        **{f"{name} np.nan{name}": _summary(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+        "len length .size": lambda x: len(x) if isinstance(x, list) else int(np.sum(~any_missing(x))),
+        "IQR": _summary(lambda values: np.ptp(np.quantile(values, [0.25, 0.75]))),
+        "sd std": _spread(np.std, 1),
+        "var": _spread(np.var, 1),
+        "np.std np.nanstd": _spread(np.std, 0),
+        "np.var np.nanvar": _spread(np.var, 0),
+        "quantile np.nanquantile": _quantiles(1),
+        ".quantile": _quantiles(1, 0.5),
+        "np.percentile np.nanpercentile": _quantiles(100),
+    }
+)
+"""These reduce a column to a constant, which the evaluator keeps for new rows."""
+FUNCTIONS = SUMMARIES | _by_name(
+    {
+        **{
+            name: _elementwise(ufunc)
+            for name, ufunc in vars(np).items()
+            if isinstance(ufunc, np.ufunc) and ufunc.signature is None and name != "isnan"
+            if {f"{'d' * ufunc.nin}->{result}" for result in "d?"} & set(ufunc.types)
+        },
+        "I .values": lambda x: x,
+        "ceiling": _elementwise(np.ceil),
+        "exp10": lambda x: calculate(np.power, 10.0, x),
+        "log": _log,
+        "round np.around": _round,
+        "pmin": partial(_extreme, np.minimum),
+        "pmax": partial(_extreme, np.maximum),
+        "clip": _clip,
+        "between": _between,
+        "ifelse if_else where": choose,
+        "is.na isna isnull isnan": _is_missing,
+        "notna notnull": lambda x: negate(_is_missing(x)),
+        "fillna coalesce": _fill,
+        "as.numeric as.double": _as_numeric,
+        "as.integer": _as_integer,
+        "as.logical": lambda x: as_operand(numbers(x) != 0, any_missing(x)),
+        "as.character": _as_character,
+        "as.Date": _as_day,
+        ".astype": _astype,
+        ".cat.codes": _level_places,
+        ".dt.days": lambda x: _as_integer(as_operand(np.floor(np.round(numbers(x), 11)))),
+        ".dt.year": partial(_calendar, "year"),
+        ".dt.month": partial(_calendar, "month"),
+        "c": lambda *parts: [item for part in parts for item in items(part)],
+        f"seq {RANGE}": _sequence,
+        "factor as.factor": factor,
+        "ordered as.ordered": partial(factor, ordered=True),
+        "C": lambda x, contrasts=None, *, _state, **options: factor(x, contrasts=contrasts, _state=_state, **options),
+        **{name: getattr(_transforms, name) for name in ("relevel", "cut", "ns", "bs", "poly")},
+        **{name: partial(_transforms.spline, name) for name in ("cr", "cs", "cc")},
+        **{name: partial(_transforms.scaling, name) for name in ("scale", "center", "standardize")},
+        **CONTRASTS,
+        # The evaluator does these two itself, since they look at the table. Only their signatures are needed.
+        "isin": lambda x, values: None,
+        "Q": lambda name: None,
+    }
+)
+ATTRIBUTES = (".values", ".size", ".cat.codes", ".dt.days", ".dt.year", ".dt.month")
+"""The functions that are written with no brackets, as pandas has them."""

@@ -8,13 +8,11 @@ import pandas as pd
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 
 from jaxsurv.arrays import Codes, Rows
-from jaxsurv.data._evaluator import Memory
-from jaxsurv.data._expressions import evaluate
+from jaxsurv.data._expressions import Memory, evaluate
 from jaxsurv.data._formula import factor_source
-from jaxsurv.data._labels import as_levels
+from jaxsurv.data._operators import as_factor, plain_types
 from jaxsurv.data._syntax import call_arguments, quote
-from jaxsurv.data._table import Table
-from jaxsurv.data._values import as_column, as_factor
+from jaxsurv.data._table import Table, as_levels
 from jaxsurv.data._wording import show
 from jaxsurv.errors import DataError
 
@@ -32,38 +30,38 @@ class Groups:
         return len(self.labels)
 
     def members(self) -> list[Rows]:
-        """The rows of each group, in ascending order."""
+        """Return the rows of each group, in ascending order."""
         return np.split(np.argsort(self.codes, kind="stable"), np.cumsum(np.bincount(self.codes))[:-1])
 
     def name(self, group: int) -> str:
-        """Such as "arm = 1, sex = f"."""
+        """Return a group in words, such as "arm = 1, sex = f"."""
         return name_group(self.labels, group)
 
 
 def name_group(labels: pd.DataFrame, group: int) -> str:
-    """One row of a table of labels, in words."""
+    """Return one row of a table of labels in words, such as "arm = 1, sex = f"."""
     return ", ".join(f"{name} = {show(labels[name].iloc[group])}" for name in labels) or "the whole sample"
 
 
 def with_first(column: pd.Series, level: object) -> pd.Series:
-    """A factor with one of its levels moved to the front, as the reference."""
+    """Return a factor with one of its levels moved to the front, as the reference."""
     return column.cat.reorder_categories(as_levels([level, *column.cat.categories.drop(level)]))
 
 
 def grouping_column(text: str, table: Table, memory: Memory | None = None) -> pd.Series:
-    """The values by which an expression groups the rows. `C(x)` is `x`, under that name."""
+    """Return the values by which an expression groups the rows. `C(x)` gives `x`, under that name."""
     if text in table:
         return table.column(text)
     name = factor_source(text)
     if name in table and call_arguments(text, "C", "factor", "as.factor") in ([name], [f"`{name}`"]):
         return table.column(name)
-    value = evaluate(text, table, memory=memory)
-    column = as_column(value, name)
-    if value.coding is None:
+    value = evaluate(text, table, memory=memory).column
+    column, contrasts = plain_types(pd.Series(value.array, name=name)), value.attrs.get("contrasts")
+    if contrasts is None:
         return column
-    if type(value.coding) is not TreatmentContrasts:
+    if type(contrasts) is not TreatmentContrasts:
         raise DataError(f"{text} sets contrasts, which groups do not have. To put one first: relevel(arm, 'Placebo').")
-    return column if value.coding.base is UNSET else with_first(column, value.coding.base)
+    return column if contrasts.base is UNSET else with_first(column, contrasts.base)
 
 
 def as_factor_term(text: str, table: Table) -> str:

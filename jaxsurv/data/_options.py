@@ -1,8 +1,10 @@
-"""Options: those with a value for each subject, and plain numbers."""
+"""Reading options: those with a value for each subject, plain numbers, and the rows and levels that a plan names."""
 
+import contextlib
 import datetime
 import numbers
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data._expressions import as_value, evaluate
-from jaxsurv.data._frames import as_array
+from jaxsurv.data._groups import with_first
+from jaxsurv.data._operators import as_factor, find_label
 from jaxsurv.data._syntax import quote
-from jaxsurv.data._table import Table, tidy
-from jaxsurv.data._wording import listing
+from jaxsurv.data._table import Table, as_array, tidy
+from jaxsurv.data._wording import listing, show, suggestion
 from jaxsurv.errors import DataError, in_python, spelt
 
 Duration: TypeAlias = datetime.timedelta | np.timedelta64
@@ -27,9 +30,9 @@ _ON_THE_CLOCK = ("times", "tau", "margin")
 
 
 def in_days(name: str, value: object) -> Any:
-    """A duration, or an array or list that holds some, in days as a column of them is. Anything else as it is."""
+    """Return a duration, or an array or a list that holds some, in days. Anything else is returned as it is."""
     if isinstance(value, list | tuple | set):
-        return [in_days(name, each) for each in value] if any(isinstance(x, Duration) for x in value) else value
+        return [in_days(name, item) for item in value] if any(isinstance(x, Duration) for x in value) else value
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(days=1)
     if isinstance(value, np.timedelta64 | np.ndarray) and value.dtype.kind == "m":
@@ -40,12 +43,12 @@ def in_days(name: str, value: object) -> Any:
 
 
 def label(name: str, option: object) -> str:
-    """An option as a message names it."""
+    """Return an option as a message names it, followed by its expression if it is one."""
     return f"{spelt(name)} ({option})" if isinstance(option, str) else spelt(name)
 
 
-def aligned(name: str, option: Any, table: Table) -> pd.Series:
-    """An array or Series with an element for each row of the user's frame, cut to the rows in use."""
+def _aligned(name: str, option: Any, table: Table) -> pd.Series:
+    """Return an option that has a value for each row of the user's frame, cut to the rows in use."""
     given = table.given_index
     if isinstance(option, pd.Series) and not option.index.equals(given):
         if not (option.index.is_unique and given.is_unique and given.isin(option.index).all()):
@@ -68,12 +71,13 @@ def aligned(name: str, option: Any, table: Table) -> pd.Series:
 
 
 def _fill_in(option: object, table: Table) -> str:
+    """Return the advice, for a command or a plan, on giving an option a value where it is missing."""
     text = (quote(option) if option in table else option) if isinstance(option, str) else "..."
     return f"Give it a value there: in the file, or as in ifelse(is.na({text}), VALUE, {text})."
 
 
 def per_subject(name: str, option: object, table: Table, needed: Flags | None = None) -> Floats:
-    """A number for each row. It may be missing only where it is not `needed`, and is then 0."""
+    """Return an option as a number for each row. It may be missing only where it is not `needed`, and is then 0."""
     if option is None:
         raise DataError(f"{spelt(name)} is None. Give a number, an array, a column or an expression.")
     if isinstance(option, str):
@@ -85,11 +89,11 @@ def per_subject(name: str, option: object, table: Table, needed: Flags | None = 
             option = option.array if isinstance(option, pd.Index) else np.asarray(option)
         if pd.api.types.is_scalar(option) or getattr(option, "shape", None) == ():
             option = np.full(len(table.given_index), option)
-        value = as_value(aligned(name, option, table))
+        value = as_value(_aligned(name, option, table))
     if value.kind in ("text", "date"):
-        found = "dates" if value.kind == "date" else f"text ({listing(pd.unique(value.data[~value.missing]), 4)})"
+        held = "dates" if value.kind == "date" else f"text ({listing(pd.unique(value.data[~value.missing]), 4)})"
         remedy = "Subtract the start date." if value.kind == "date" else "Compare it with a label, using ==."
-        raise DataError(f"{label(name, option)} holds {found}, and numbers are needed. {remedy}")
+        raise DataError(f"{label(name, option)} holds {held}, and numbers are needed. {remedy}")
     missing = np.isnan(value.data)
     remedy = in_python("Give it a value there, for example with .fillna(...).", _fill_in(option, table))
     if isinstance(option, str) and option not in table and value.kind == "logical":
@@ -99,7 +103,7 @@ def per_subject(name: str, option: object, table: Table, needed: Flags | None = 
 
 
 def per_subject_flag(name: str, option: object, table: Table, needed: Flags) -> Flags:
-    """True or false for each row that is `needed`, and false for the others."""
+    """Return an option as true or false for each row that is `needed`, and as false for the others."""
     values = per_subject(name, option, table, needed)
     problem = f"{label(name, option)} is neither true nor false"
     table.refuse(needed & (values != 0) & (values != 1), problem, "Compare it with a value, using ==.")
@@ -107,7 +111,7 @@ def per_subject_flag(name: str, option: object, table: Table, needed: Flags) -> 
 
 
 def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) -> int:
-    """An integer within bounds."""
+    """Return an option that must be an integer within bounds."""
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise DataError(f"{spelt(name)} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:
@@ -119,19 +123,19 @@ def whole_number(name: str, value: object, least: int, most: int = 2**63 - 1) ->
 
 
 def read_switch(name: str, value: object) -> bool:
-    """True or false, and nothing that merely converts to one."""
+    """Return an option that must be True or False, and not merely convert to one."""
     if not isinstance(value, bool | np.bool_):
         raise DataError(f"{spelt(name)} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def read_seed(seed: object) -> int:
-    """Any 64-bit integer."""
+    """Return a seed, which may be any 64-bit integer."""
     return whole_number("seed", seed, -(2**63))
 
 
 def real_number(name: str, value: object, low: float = -np.inf, high: float = np.inf, *, closed: bool = False) -> float:
-    """A finite number between two bounds, which it may equal if `closed`."""
+    """Return an option that must be a finite number between two bounds, which it may equal if `closed`."""
     value = in_days(name, value) if name in _ON_THE_CLOCK else value
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
         raise DataError(f"{spelt(name)} must be a finite number, not {value!r}.")
@@ -145,7 +149,7 @@ def real_number(name: str, value: object, low: float = -np.inf, high: float = np
 
 
 def read_numbers(name: str, values: object) -> Floats:
-    """One or more numbers, in ascending order and each once."""
+    """Return an option that holds one or more numbers, in ascending order and each once."""
     if isinstance(values, range) and values[_MOST_NUMBERS:]:
         raise DataError(f"{spelt(name)} is {values}, and the limit is {_MOST_NUMBERS:,} values. Use a coarser grid.")
     values = as_array(values)
@@ -167,7 +171,7 @@ def read_numbers(name: str, values: object) -> Floats:
 
 
 def read_times(times: object) -> Floats:
-    """The times at which a curve is wanted."""
+    """Return the times at which a curve is wanted, in ascending order."""
     array = read_numbers("times", times)
     if array[0] < 0 or np.isinf(array[-1]):
         raise DataError(f"{spelt('times')} must be finite and not negative.")
@@ -175,8 +179,55 @@ def read_times(times: object) -> Floats:
 
 
 def read_columns(name: str, columns: object) -> tuple[str, ...]:
-    """None, one name or several."""
+    """Return an option that is None, a column's name or a list of names, as a tuple of names."""
     names = () if columns is None else (columns,) if isinstance(columns, str) else columns
     if not isinstance(names, list | tuple) or not all(isinstance(column, str) for column in names):
         raise DataError(f"{spelt(name)} must be a column's name or a list of names.")
     return tuple(dict.fromkeys(names))
+
+
+def match_case(frame: pd.DataFrame, texts: Iterable[object]) -> pd.DataFrame:
+    """Offer each column also under the spelling that these texts use, where only the case differs."""
+    folded: dict[str, list[str]] = {}
+    for column in frame.columns:
+        folded.setdefault(str(column).casefold(), []).append(column)
+    copies = {}
+    for text in (text for text in texts if isinstance(text, str)):
+        for word in {text, *re.findall(r"(?<=`)[^`]+(?=`)", text), *re.findall(r"[\w.]+(?![\w.(])", text)}:
+            with contextlib.suppress(KeyError, ValueError):
+                (column,) = folded[word.casefold()]
+                copies[word] = frame[column]
+    return frame.assign(**{word: column for word, column in copies.items() if word not in frame.columns})
+
+
+def chosen_rows(frame: pd.DataFrame, rows: str | None) -> pd.DataFrame:
+    """Return the rows for which an expression is true, or all of them if there is none."""
+    kept = per_subject_flag("rows", True if rows is None else rows, Table.of(frame), np.ones(len(frame), bool))
+    if not kept.any():
+        raise DataError(f"{spelt('rows')} ({rows}) keeps no row.")
+    return frame[kept]
+
+
+def find_level(name: str, wanted: object, levels: Sequence[object]) -> object:
+    """Return the level that a plan's value, or a command's text, stands for."""
+    if (place := find_label(wanted, levels)) is not None:
+        return levels[place]
+    raise DataError(
+        f"{name} is {wanted!r}, which is not a level of the arm. {suggestion(str(wanted), map(show, levels))}"
+    )
+
+
+def with_reference(frame: pd.DataFrame, setting: str, formula: str) -> pd.DataFrame:
+    """Make a column a factor with this first level. The setting reads as in arm=Placebo, or is a label alone."""
+    table, (name, sign, wanted) = Table.of(frame), (part.strip() for part in setting.partition("="))
+    if sign:
+        alike = [column for column in frame.columns if str(column).casefold() == name.casefold()]
+        name = alike[0] if len(alike) == 1 else name
+    else:
+        used = [column for column in frame.columns if str(column).casefold() in formula.casefold()]
+        holders = [column for column in used if (table.column(column).astype(object) == name).any()]
+        if len(holders) != 1:
+            raise DataError(f"--reference is {setting!r}. Name its column too: --reference COLUMN={setting}.")
+        name, wanted = holders[0], name
+    column = as_factor(table.column(name))
+    return frame.assign(**{name: with_first(column, find_level("--reference", wanted, list(column.cat.categories)))})

@@ -1,18 +1,19 @@
-"""Times and events: what they may hold, and what they must not."""
+"""Times, events and competing causes: what their columns may hold, and what they must not."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.arrays import Flags, Floats, Rows
+from jaxsurv.arrays import Codes, Flags, Floats, Rows
 from jaxsurv.data._expressions import as_value, columns_read, evaluate
+from jaxsurv.data._formula import Outcome
 from jaxsurv.data._groups import Groups
-from jaxsurv.data._spelling import reads_as_censored
+from jaxsurv.data._operators import as_factor, find_label, is_factor
 from jaxsurv.data._syntax import quote
-from jaxsurv.data._table import Table
-from jaxsurv.data._wording import listing, plural, show
+from jaxsurv.data._table import Table, tidy
+from jaxsurv.data._wording import listing, other_spellings, plural, reads_as_censored, show
 from jaxsurv.errors import DataError, in_python
 from jaxsurv.numerics import TIE_TOLERANCE
 
@@ -21,19 +22,19 @@ _OWN_INTERVALS = "Give each row its own (start, stop]; or, for related subjects,
 
 
 def is_later(first: Floats, second: Floats | float) -> Flags:
-    """Whether one time is after another by more than rounding."""
+    """Return whether the first time is after the second by more than rounding."""
     return first > second * (1 + TIE_TOLERANCE)
 
 
 def distinct_times(time: Floats) -> tuple[Floats, Rows]:
-    """The times that differ by more than rounding, in ascending order, and the place of each given one among them."""
+    """Return the sorted times that differ by more than rounding, and the place of each given time among them."""
     values, place = np.unique(time, return_inverse=True)
     new = np.append(True, is_later(values[1:], values[:-1]))
     return values[new], (np.cumsum(new) - 1)[place]
 
 
 def read_time(text: str, table: Table) -> Floats:
-    """Durations, with NaN where they are missing."""
+    """Return the times that an expression gives, with NaN where they are missing."""
     value = evaluate(text, table)
     if value.kind == "date":
         name = quote(text) if text in table else text
@@ -51,7 +52,7 @@ def read_time(text: str, table: Table) -> Floats:
 
 
 def read_event(text: str, table: Table) -> Floats:
-    """1 for an event and 0 for censoring, with NaN where that is unknown."""
+    """Return 1 for an event, 0 for censoring and NaN for unknown, and refuse a coding that may mean otherwise."""
     value = evaluate(text, table)
     name = quote(text) if text in table else text
     if text.upper() == "CNSR":
@@ -65,8 +66,8 @@ def read_event(text: str, table: Table) -> Floats:
             f"State which value is the event, as in Surv(time, {name} == {example}). "
             f"If they are competing causes, see Competing(time, {name}, censored=...)."
         )
-    if value.factor is not None:
-        for label in filter(reads_as_censored, value.factor[value.data == 1].unique()):
+    if is_factor(value.column):
+        for label in filter(reads_as_censored, value.column[value.data == 1].unique()):
             raise DataError(f"In {text}, 1 is labelled {label!r}, and would be the event. Write {name} == 0.")
     named = re.split("['\"]", text)
     for column in columns_read(text, table):
@@ -87,7 +88,7 @@ def read_event(text: str, table: Table) -> Floats:
 
 
 def refuse_stacked_endpoints(table: Table, read: Collection[str], related: bool) -> None:
-    """An ADaM file holds several endpoints, and analysing them together counts each subject several times.
+    """Refuse rows that would count a subject several times, as those of ADaM's several endpoints do.
 
     An analysis allows for that if it `read`s the column in question, or if its rows are declared to be `related`.
     """
@@ -110,7 +111,7 @@ def refuse_stacked_endpoints(table: Table, read: Collection[str], related: bool)
 
 
 def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats, remedy: str = _OWN_INTERVALS) -> None:
-    """No subject may be at risk twice at once."""
+    """Refuse rows by which a subject would be at risk twice at once."""
     begins = np.zeros_like(time) if start is None else start
     order = np.lexsort((begins, subjects.codes))
     overlaps = np.diff(subjects.codes[order]) == 0
@@ -122,3 +123,85 @@ def refuse_overlaps(subjects: Groups, start: Floats | None, time: Floats, remedy
             f"{len(ids)} subjects have overlapping intervals ({ids.name} {listing(ids)}), and so are at risk twice at "
             f"once. {remedy}"
         )
+
+
+MOST_CAUSES = 50
+
+
+def _plain(label: object) -> object:
+    """Return a label in Python's own type, and a whole number as an int, since a gap turns codes into floats."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def place_of(value: object, labels: Sequence[object]) -> int | None:
+    """Return where a code stands among the labels. A command gives numbers as text, so 1 and '1' are alike."""
+    if not pd.api.types.is_scalar(value) or pd.isna(value):  # type: ignore[call-overload]
+        return None
+    return find_label(value, labels)
+
+
+def _refuse_other_spellings(outcome: Outcome, statuses: Sequence[tuple[object, int]]) -> None:
+    """Refuse a label that would become a cause only because it is another one typed differently."""
+    causes = [label for label, number in statuses if number == 1]
+    for label, number in sorted(statuses, key=lambda pair: pair[1] == 1):
+        if isinstance(label, str) and (strays := other_spellings(label, causes, slips=number != 1)):
+            option = "censored" if number == 0 else "unknown"
+            remedy = "" if number == 1 else f", or list every spelling: {option}={[label, *strays]}"
+            raise DataError(
+                f"{outcome.event} has {listing(map(repr, strays))} beside {label!r}, and would count another spelling "
+                f"as a cause of its own. Correct the data{remedy}. If they do differ, give them names less alike."
+            )
+
+
+def read_causes(outcome: Outcome, table: Table) -> tuple[Codes, tuple[object, ...], Flags]:
+    """Return each row's status, the labels of the causes, and the rows in which the cause is missing.
+
+    The status is 0 for censored, 1 to K for the causes, and -1 for an event of unknown cause.
+    """
+    text, value = outcome.event, evaluate(outcome.event, table)
+    if text.upper() == "CNSR":
+        raise DataError(f"In ADaM's {text}, 0 is the event and the rest are censored. Make a column of the causes.")
+    if value.kind == "date":
+        raise DataError(f"The cause {text} holds dates. The order is Competing(time, cause).")
+    declared = as_factor(tidy(value.column.rename(text)))
+    column = declared.cat.remove_unused_categories()
+    labels = [_plain(label) for label in column.cat.categories]
+    if not labels:
+        raise DataError(f"The cause {text} is missing in every row. Fill it.")
+    if len(labels) > MOST_CAUSES:
+        raise DataError(
+            f"The cause {text} has {len(labels):,} values, and the limit is {MOST_CAUSES}. "
+            "The order is Competing(time, cause); if that is right, merge the rare causes."
+        )
+    status, unobserved = np.ones(len(labels), np.int32), list[tuple[object, int]]()
+    for option, codes, number, remedy in (
+        ("censored", outcome.censored, 0, "or write censored=None if nobody is censored"),
+        ("unknown", outcome.unknown, -1, "or leave it out if every cause is known"),
+    ):
+        for code in codes:
+            if (level := place_of(code, list(declared.cat.categories))) is None:
+                raise DataError(
+                    f"{option}={code!r} is not in the column {text}. It has {listing(map(repr, labels), 12)}. "
+                    f"Give the code that means {option}, {remedy}."
+                )
+            if (name := declared.cat.categories[level]) not in column.cat.categories:
+                unobserved.append((name, number))
+                continue
+            place = column.cat.categories.get_loc(name)
+            if status[place] not in (1, number):
+                raise DataError(f"In Competing(), {code!r} is both censored and unknown. Keep it in one.")
+            status[place] = number
+    _refuse_other_spellings(outcome, [*zip(labels, status.tolist(), strict=True), *unobserved])
+    causes = np.flatnonzero(status == 1)
+    status[causes] = 1 + np.arange(causes.size)
+    row_codes = column.cat.codes.to_numpy()
+    missing = row_codes < 0
+    return np.where(missing, 0, status[row_codes]).astype(np.int32), tuple(labels[place] for place in causes), missing
+
+
+def occurring(status: Codes, causes: tuple[object, ...]) -> tuple[Codes, tuple[object, ...]]:
+    """Number the causes again, without those that no row has."""
+    occurs = np.bincount(np.maximum(status, 0), minlength=len(causes) + 1)[1:] > 0
+    numbers = np.concatenate([[0], np.cumsum(occurs), [-1]]).astype(np.int32)
+    return numbers[status], tuple(label for label, kept in zip(causes, occurs, strict=True) if kept)

@@ -7,16 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows
-from jaxsurv.data._causes import occurring, place_of, read_causes
-from jaxsurv.data._evaluator import Memory
-from jaxsurv.data._expressions import columns_read, evaluate_term
+from jaxsurv.data._expressions import Memory, columns_read, evaluate_term, needs_python
 from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
-from jaxsurv.data._frames import Frame
 from jaxsurv.data._groups import grouping_column
-from jaxsurv.data._outcome import is_later, read_event, read_time, refuse_stacked_endpoints
-from jaxsurv.data._python import needs_python
+from jaxsurv.data._operators import missing_rows
+from jaxsurv.data._outcome import (
+    is_later,
+    occurring,
+    place_of,
+    read_causes,
+    read_event,
+    read_time,
+    refuse_stacked_endpoints,
+)
 from jaxsurv.data._syntax import callee, parse, quote
-from jaxsurv.data._table import Table
+from jaxsurv.data._table import Frame, Table
 from jaxsurv.data._wording import listing
 from jaxsurv.errors import DataError, gathering_warnings, in_python, spelt, warn
 
@@ -41,25 +46,25 @@ class Sample:
     causes: tuple[object, ...] = ()
     """The labels of the competing causes that occur. `Surv()` has none."""
     cause: Codes | None = None
-    """What `status` reads in `Competing()`."""
+    """The `status` of each row, if the outcome is `Competing()`."""
 
     @property
     def status(self) -> Codes:
-        """0 for censored, 1 to K for the cause, and -1 for an event of unknown cause. An event of `Surv()` is 1."""
+        """Return 0 for censored, 1 to K for the cause (1 in `Surv()`), and -1 for an event of unknown cause."""
         return self.event.astype(np.int32) if self.cause is None else self.cause
 
     def __len__(self) -> int:
         return len(self.time)
 
     def keep(self, rows: Flags | Rows) -> "Sample":
-        """The rows chosen by a mask or by positions."""
+        """Return the sample of the rows that a mask or some positions choose."""
         start = None if self.start is None else self.start[rows]
         outcome = self.time[rows], self.event[rows], start, self.unknown[rows]
         cause = None if self.cause is None else self.cause[rows]
         return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, self.causes, cause)
 
     def cause_number(self, value: object) -> int:
-        """The status of the cause with this label. It may be left out where there is only one."""
+        """Return the status of the cause with this label, which may be None if there is only one cause."""
         choices = listing(map(repr, self.causes), 12)
         if value is None:
             if len(self.causes) > 1:
@@ -77,7 +82,7 @@ class Sample:
         return place + 1
 
     def of_cause(self, number: int) -> "Sample":
-        """As from `Surv()`, with this cause as the event. Every other exit is censored, unknown causes too."""
+        """Return the sample with this cause as the event, and every other exit censored, unknown causes too."""
         if not self.outcome.competing:
             return self
         if not self.causes:
@@ -87,13 +92,13 @@ class Sample:
         return replace(self, outcome=outcome, event=self.status == number, causes=(), cause=None)
 
     def completed(self, rows: Rows, time: Floats, event: Flags) -> tuple[Floats, Flags]:
-        """The outcomes of several data sets in which `rows` have these (data sets, rows) times and events."""
+        """Return the outcomes of several data sets, in which `rows` have these (data sets, rows) times and events."""
         times, events = np.tile(self.time, (len(time), 1)), np.tile(self.event, (len(time), 1))
         times[:, rows], events[:, rows] = time, event
         return times, events
 
     def require_events(self) -> None:
-        """A model needs something to fit."""
+        """Refuse a sample with no event, to which no model can be fitted."""
         if self.outcome.competing and not (self.status > 0).any():
             raise DataError(f"There are no events of a known cause in {self.outcome.event}. Check its codes.")
         if not self.event.any():
@@ -109,7 +114,7 @@ class Sample:
         )
 
     def with_logs(self) -> "Sample":
-        """The rows whose time has a log. A subject censored at 0 adds nothing to a likelihood, and is left out."""
+        """Return the rows whose time has a log. A subject censored at 0 adds nothing to a likelihood."""
         self.require_logs()
         if (zero := self.time == 0).all():
             raise DataError(f"Every value of {self.outcome.time} is 0, whose log is undefined.")
@@ -128,7 +133,7 @@ class Sample:
 
 
 def _needed(text: str, gaps: Flags, table: Table) -> Flags:
-    """Which of the rows that lack one of its columns an expression has no value for.
+    """Return the rows among `gaps`, which lack one of an expression's columns, in which it has no value.
 
     As in R, `ifelse(is.na(x), 0, x)` has a value wherever `x` is missing, and so has `TRUE | x`.
     """
@@ -139,11 +144,11 @@ def _needed(text: str, gaps: Flags, table: Table) -> Flags:
     if any(map(needs_python, nodes)) or not (names & _MAY_FILL or any(isinstance(node, ast.BoolOp) for node in nodes)):
         return gaps
     with gathering_warnings():
-        return gaps & evaluate_term(text, table, Memory()).missing
+        return gaps & missing_rows(evaluate_term(text, table, Memory()))
 
 
 def missing_in(rights: Sequence[RightSide], groupings: Sequence[str], table: Table) -> dict[str, Flags]:
-    """For each column that these right-hand sides and grouping expressions read, where they miss it."""
+    """Return, for each column that these right-hand sides and groupings read, the rows in which they miss it."""
     reads = [(factor.expr, factor_columns(factor, table)) for right in rights for factor in right.factors]
     others = [text for right in rights for text in (*right.strata, *right.offsets, *right.clusters)]
     reads += [(text, columns_read(text, table)) for text in (*others, *groupings)]
@@ -234,6 +239,7 @@ def read_sample(
 
 
 def _refuse_shapes(outcome: Outcome, competing: bool, unknown_cause: bool) -> None:
+    """Refuse competing risks, or events of unknown cause, in an analysis that does not take them."""
     if outcome.competing and not competing:
         others = in_python(" See cumulative_incidence(), gray_test(), fine_gray(), cox() and analyse(), which do.")
         raise DataError(
@@ -248,6 +254,7 @@ def _refuse_shapes(outcome: Outcome, competing: bool, unknown_cause: bool) -> No
 
 
 def _check_intervals(sample: Sample, start: Floats, keep_empty: bool) -> Sample:
+    """Refuse a row that starts after it stops, and leave out one of no length unless told to `keep_empty`."""
     names = f"{sample.outcome.start} and {sample.outcome.time}"
     first, last = ("entry", "exit") if sample.outcome.competing else ("start", "stop")
     sample.table.refuse(is_later(start, sample.time), f"In {names}, {first} is after {last}", "Correct the interval.")

@@ -33,7 +33,7 @@ def assign_slots(
     marks: Floats | None = None,
     size: int | None = None,
 ) -> Slots:
-    """Place one data set (rows,) or several (data sets, rows). `marks` are further times to look up, one a row.
+    """Place one data set (rows,) or several (data sets, rows) on slots. `marks` are further times to look up.
 
     `size` is a number of slots known to be enough, for chunks that must agree in shape.
     """
@@ -55,6 +55,7 @@ def assign_slots(
 
 
 def _rank(time: Floats, event: Flags, stratum: Codes) -> tuple[Codes, Floats, Codes]:
+    """Return the last slot at or before each row's time in its stratum, and the time and the stratum of each slot."""
     sets, rows = time.shape
     order = np.argsort(time, axis=1)
     if stratum.any():
@@ -82,5 +83,5 @@ def _rank(time: Floats, event: Flags, stratum: Codes) -> tuple[Codes, Floats, Co
 
 
 def row_counts(rows: int) -> Floats:
-    """1 for each real row, and 0 for the padding."""
+    """Return a weight of 1 for each real row, and of 0 for the padding."""
     return pad(np.ones(rows), padded_rows(rows))

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from jaxsurv.data import Table, as_value, listing, show
+from jaxsurv.data import Table, as_value, listing, show, unfactored
 from jaxsurv.errors import DataError, warn
 from jaxsurv.files._columns import DAY, EXACT
 from jaxsurv.runtime import scratch_folder
@@ -47,13 +47,13 @@ def _sas_names(names: list[str]) -> dict[str, str]:
 def _sas_column(name: str, column: pd.Series) -> tuple[pd.Series, str | None]:
     """Return the column as SAS's numbers or text, with the format that it needs."""
     value = as_value(column)
+    values = unfactored(value.column).set_axis(column.index)
     if value.kind == "date":
-        clock = pd.to_datetime(column.astype(object), utc=value.zone is not None)
-        clock = clock if value.zone is None else clock.dt.tz_convert(value.zone).dt.tz_localize(None)
+        clock = values.dt.tz_localize(None)
         seconds = (clock - pd.Timestamp("1960-01-01").as_unit("s")).dt.total_seconds()
         return (seconds, "DATETIME20.") if (seconds % DAY > 0).any() else (seconds / DAY, "DATE9.")
-    if value.kind == "text" or (value.exact is not None and (np.abs(value.data) >= EXACT).any()):
-        cells = zip(value.data if value.exact is None else value.exact, value.missing, strict=True)
+    if value.kind == "text" or (values.dtype.kind != "f" and (np.abs(value.data) >= EXACT).any()):
+        cells = zip(values, value.missing, strict=True)
         texts = pd.Series(["" if missing else show(cell) for cell, missing in cells], column.index, object)
         if (size := _size(texts.unique())) > _TEXT:
             raise DataError(f"{name} has a value of {size:,} bytes, and SAS holds at most {_TEXT:,}.")

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.data import Table, evaluate, find_level, read_covariates, read_sample
-from jaxsurv.data._factors import recoded
+from jaxsurv.data._transforms import recoded
 from tests.support import close, quietly, refused, warned
 
 CODES = pd.DataFrame(

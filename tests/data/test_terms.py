@@ -6,11 +6,11 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.data._covariates import read_covariates
+from jaxsurv.data._formula import check_formula
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._options import per_subject
 from jaxsurv.data._sample import read_sample
 from jaxsurv.data._table import Table
-from jaxsurv.data._untrusted import check_formula
 from tests.data.from_r import DATA, OUTCOME, ROWS, R
 from tests.support import close, refused, warned
 
@@ -76,6 +76,12 @@ def test_python_in_terms(term, label, values):
     assert found.names == (label,)
     close(found.matrix[:, 0], values)
     close(found.encode(Table.of(DATA.iloc[[7]]))[0], [values[7]])
+
+
+@pytest.mark.parametrize("term", ["scale(age, center=bili)", "ns(age, knots=c(40, bili))", "cut(age, [0, bili, 99])"])
+def test_a_setting_cannot_be_a_column(term):
+    with refused("bili", "constant" if "c(" not in term else "list of values"):
+        model(term)
 
 
 def test_a_label_may_hold_brackets():
@@ -196,7 +202,7 @@ def test_messages_keep_the_users_names():
     with refused("strata(`Subject no.`)"):
         model("`Subject no.`", DATA.assign(**{"Subject no.": [f"s{k}" for k in range(312)]}))
     with refused("(id 12345678901)"):
-        model("log(age - 60)", DATA.assign(id=12345678901.0))
+        model("log(age - 60)", DATA.assign(id=12345678901.0 + np.arange(312)))
     close(model("log(µg) + sqrt(class)", DATA.assign(**{"µg": 1, "class": 4})).matrix[0], [0, 2])
     counts = js.logrank(OUTCOME + "observed", DATA.assign(observed=DATA["sex"])).counts
     assert counts["observed_group"].tolist() == ["f", "m"]

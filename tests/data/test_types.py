@@ -95,6 +95,25 @@ def test_other_large_ids_stay_apart(ids):
     close(evaluate("id - min(id)", table).data, [1, 0])
 
 
+def test_whole_numbers_never_overflow():
+    table = Table.of(pd.DataFrame({"n": pd.array([3, 4, None], "Int8")}))
+    assert evaluate("n^40 + 1", table).column[:2].tolist() == [3**40 + 1, 4**40 + 1]
+    assert evaluate("(n^40 + 1) %% 2", table).column.dtype == "Int64"
+    close(evaluate("n^-1 + n^99 / n^99", table).data, [4 / 3, 5 / 4, NAN])
+
+
+def test_an_undefined_number_is_missing_in_a_comparison():
+    table = Table.of(pd.DataFrame({"n": pd.array([0, 1, None], "Int64")}))
+    for text in ("n / n > 0", "n %/% n > 0", "log(n - 1) < 9", "!(n / n < 0)"):
+        close(evaluate(text, table).data, [NAN, 1, NAN])
+
+
+def test_an_arrow_dictionary_may_repeat_or_lack_a_label():
+    labels = pa.DictionaryArray.from_arrays([0, 1, 2, 3], ["b", None, "a", "b"])
+    column = Table.of(pa.table({"x": labels})).column("x")
+    assert (column.cat.categories.tolist(), column.cat.codes.tolist()) == (["b", "a"], [0, -1, 1, 0])
+
+
 def test_only_a_stated_order_of_levels_counts():
     labels = ["mid", "high", "low"]
     table = Table.of(pl.DataFrame({"grade": pl.Series(labels, dtype=pl.Categorical)}))

@@ -16,9 +16,8 @@ from matplotlib.image import imread
 import jaxsurv as js
 from jaxsurv.cli._options import join_lists, numbers
 from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._formula import parse_right_side
+from jaxsurv.data._formula import check_formula, parse_right_side
 from jaxsurv.data._table import Table
-from jaxsurv.data._untrusted import check_formula
 from jaxsurv.report._document import Section
 from jaxsurv.report._draft import draft_plan
 from jaxsurv.report._plan import Data, parse_plan
