@@ -1,36 +1,28 @@
 """Evaluating an expression on a table's columns. Outcomes, terms, groups and options all come this way.
 
 The evaluator walks Python's syntax tree itself, and calls only the listed `FUNCTIONS`, so text from a plan runs no
-code. The one exception is a model's term in a Python program, whose other parts `Evaluator.run_python` hands to Python.
+code. The one exception is a model's term in a Python program, whose other steps go to `run_python`.
 """
 
 import ast
-import builtins
-import copy
-import functools
-import inspect
 import operator
-import warnings
 from collections.abc import Container, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
-from formulaic.materializers.types import FactorValues
-from formulaic.transforms import TRANSFORMS
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Flags
-from jaxsurv.data._functions import ATTRIBUTES, FUNCTIONS, SUMMARIES, days_since_1970
+from jaxsurv.data._functions import ATTRIBUTES, FUNCTIONS, SUMMARIES, Call, days_since_1970, find_call, unknown_function
 from jaxsurv.data._operators import (
     Kind,
     Operand,
     Problem,
     Relation,
-    as_constant,
     as_factor,
     calculate,
     compare,
@@ -45,16 +37,16 @@ from jaxsurv.data._operators import (
     normalised,
     numbers,
     one_a_row,
-    plain_types,
     unfactored,
     varies,
     wrong_kind,
 )
-from jaxsurv.data._syntax import callee, dotted_name, names_read, parse
-from jaxsurv.data._table import Table, tidy
-from jaxsurv.data._transforms import CONTRASTS, State, as_basis, recoded, with_levels
+from jaxsurv.data._python import needs_python, run_python
+from jaxsurv.data._syntax import dotted_name, names_read, parse
+from jaxsurv.data._table import Table
+from jaxsurv.data._transforms import CONTRASTS, State, recoded
 from jaxsurv.data._wording import listing, other_spellings, reads_as_censored, show, suggestion
-from jaxsurv.errors import DataError, JaxsurvError, warn
+from jaxsurv.errors import DataError, warn
 
 _ARITHMETIC: dict[type, np.ufunc] = {
     ast.Add: np.add,
@@ -86,21 +78,6 @@ CONSTANTS: dict[str, object] = {
     **CONTRASTS,
 }
 """The names that need no column. A column of the same name comes first."""
-_ADVICE = {
-    **dict.fromkeys(("offset", "cluster", "strata"), "It must be a term of its own in a formula."),
-    **dict.fromkeys(("rcs", "pspline", "nsk", "s"), "For a smooth effect use ns(x, df=4)."),
-    "tt": "Split the rows and use Surv(start, stop, event) instead.",
-    "frailty": "Frailties are not supported; strata() or cluster() may serve.",
-    "strat": "Write strata().",
-    "interaction": "Write a:b, or strata(a, b).",
-}
-_COMMON = "log, exp, sqrt, abs, round, pmin, pmax, ifelse, is.na, factor, relevel, cut, as.numeric, ns, bs, poly, scale"
-_BUILTINS = (
-    "abs all any bool dict enumerate float int len list map max min pow range round set sorted str sum tuple zip"
-)
-_PYTHON_NAMES = {name: getattr(builtins, name) for name in _BUILTINS.split()} | TRANSFORMS
-_OPERATIONS = ast.UnaryOp | ast.BinOp | ast.BoolOp | ast.Compare
-_signature = functools.cache(inspect.signature)
 
 
 class Value(NamedTuple):
@@ -140,61 +117,6 @@ class Memory:
         return Memory(self.states, True)
 
 
-class Call(NamedTuple):
-    """A call of one of `FUNCTIONS`. The owner of a method is its first argument."""
-
-    name: str
-    arguments: list[ast.expr]
-    keywords: dict[str, ast.expr]
-
-    @property
-    def parameters(self) -> list[str]:
-        """Return the names of the function's parameters."""
-        return list(_signature(FUNCTIONS[self.name]).parameters)
-
-    @property
-    def fits(self) -> bool:
-        """Return whether the function takes these arguments."""
-        state = dict.fromkeys({"_state"} & set(self.parameters))
-        try:
-            _signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords, **state)
-        except TypeError:
-            return False
-        return not any(key.startswith("_") for key in self.keywords)
-
-
-def find_call(node: ast.Call) -> Call | None:
-    """Return the call, or None if its function is not among `FUNCTIONS`."""
-    prefix, name, owner = callee(node)
-    name = next((known for known in (prefix + name, name) if known in FUNCTIONS and known not in ATTRIBUTES), "")
-    # pandas' `where` keeps its owner where the condition holds, which is not what NumPy's does.
-    if not name or (owner is not None and name == "where"):
-        return None
-    if name == ".astype" and [getattr(dtype, "id", None) for dtype in node.args] not in (["int"], ["float"]):
-        return None
-    keywords = {"start" if word.arg == "from" else word.arg or "_": word.value for word in node.keywords}
-    return Call(name, [*([] if owner is None else [owner]), *node.args], keywords)
-
-
-def unknown_function(node: ast.Call) -> Problem:
-    """Return the complaint about a call of a function that is not among `FUNCTIONS`."""
-    usual = f"The functions include {_COMMON}. Or compute it as a column."
-    return Problem(f"cannot call {ast.unparse(node.func)}(). {_ADVICE.get(callee(node)[1], usual)}")
-
-
-def needs_python(node: ast.AST) -> bool:
-    """Return whether only Python can do this step. A function that nobody has is left for the evaluator to refuse."""
-    if isinstance(node, ast.Call):
-        (prefix, name, owner), call = callee(node), find_call(node)
-        if owner is not None and needs_python(owner):
-            return True
-        return not (call and call.fits) if prefix else call is None and (not name or name in _PYTHON_NAMES)
-    if isinstance(node, ast.Attribute):
-        return needs_python(node.value)
-    ours = ast.Name | ast.Constant | ast.List | ast.Tuple | ast.Set | _OPERATIONS
-    return isinstance(node, ast.expr) and not isinstance(node, ours)
-
-
 @dataclass(frozen=True)
 class Evaluator:
     """The walk over the syntax tree of `text`. A step that it cannot do is refused, unless `python` is true."""
@@ -230,7 +152,8 @@ class Evaluator:
     def compute(self, node: ast.expr) -> Operand:
         """Do one step of the walk."""
         if self.python and needs_python(node):
-            return self.run_python(node)
+            state = self.state(ast.dump(node))
+            return run_python(node, self.columns, len(self.table), self.value, state, self.new_rows)
         match node:
             case ast.Name() | ast.Attribute():
                 return self.look_up(node)
@@ -383,52 +306,6 @@ class Evaluator:
         is_setting = call.name in ("C", "factor", ".astype") and key in (1, "contrasts")
         return CONSTANTS[name] if is_setting and (name := dotted_name(node)) in CONSTANTS else self.value(node)
 
-    def run_python(self, node: ast.expr) -> Operand:
-        """Hand Python a step such as `site.str.lower()`, after evaluating the parts of it that read the data.
-
-        Nothing is known of what such a step does. So it is tried on some rows alone, and if they then get other values,
-        as from `age.rank()`, it has none for new rows. A constant, such as `age.iloc[0]`, is kept for them.
-        """
-        state = self.state(ast.dump(node))
-        if "constant" in state:
-            return state["constant"]
-        lifter = _Lifter(self.columns)
-        code = compile(ast.fix_missing_locations(ast.Expression(lifter.visit(copy.deepcopy(node)))), "<term>", "eval")
-        parts = {name: self.value(part) for name, part in lifter.parts.items()}
-        inputs = {name: _for_python(part, state.setdefault(name, {})) for name, part in parts.items()}
-        varying = [name for name, part in parts.items() if varies(part)]
-
-        def run(given: dict[str, object], rows: int) -> Operand:
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    result = eval(code, _PYTHON_NAMES | given)
-                is_list = isinstance(result, list | tuple | range) and not isinstance(node, ast.ListComp)
-                return _from_python(result, rows if varying and not is_list else None)
-            except JaxsurvError:
-                raise
-            except Exception as error:  # The user's own Python can fail in any way.
-                raise Problem(
-                    f"cannot compute {ast.unparse(node)}. Check the function's name and its arguments, or compute it "
-                    "as a column."
-                ) from error
-
-        def is_same_alone(row: int) -> bool:
-            with suppress(Problem):
-                alone = run(inputs | {name: _one_row(inputs[name], row) for name in varying}, 1)
-                return varies(alone) and _same(alone, _one_row(result, row))
-            return False
-
-        result = run(inputs, len(self.table)) if state.get("by_row", True) else None
-        by_row = varies(result) and all(map(is_same_alone, _rows_to_try(result)))
-        if self.new_rows and not by_row:
-            raise Problem(
-                f"{ast.unparse(node)} depends on the other rows, so it has no value for a new one. Compute it as a "
-                "column, in the fitted data and in the new."
-            )
-        if not self.new_rows:
-            state.update({"by_row": by_row} if varies(result) else {"constant": result})
-        return result
-
 
 def _require_constants(settings: list[Operand]) -> None:
     """Refuse a column among the settings of a transform, which could not be kept for new rows."""
@@ -436,63 +313,6 @@ def _require_constants(settings: list[Operand]) -> None:
         if varies(setting):
             raise Problem(f"{name_of(setting)} differs between rows, and a constant is needed.")
         _require_constants(setting if isinstance(setting, list) else [])
-
-
-class _Lifter(ast.NodeTransformer):
-    """Replaces each column, and each part that the evaluator can do, by a name that is listed in `parts`."""
-
-    def __init__(self, columns: Container[object]) -> None:
-        self.columns, self.parts = columns, dict[str, ast.expr]()
-
-    def visit(self, node: Any) -> Any:
-        if isinstance(node, ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp | ast.GeneratorExp):
-            self.parts |= {name: ast.Name(name) for name in names_read(node) if name in self.columns}
-            return node  # It has variables of its own, which the evaluator would take for columns.
-        if dotted_name(node) in self.columns or (isinstance(node, _OPERATIONS | ast.Call) and not needs_python(node)):
-            self.parts[name := f"_part_{len(self.parts)}"] = node
-            return ast.Name(name, ast.Load())
-        if isinstance(node, ast.Call) and callee(node)[2] is None:  # A column may share the function's name.
-            return ast.Call(node.func, [*map(self.visit, node.args)], [*map(self.visit, node.keywords)])
-        return self.generic_visit(node)
-
-
-def _for_python(x: Operand, state: State) -> object:
-    """Return an operand in the types that NumPy's functions expect. Text is a factor with the fitted levels."""
-    if not isinstance(x, pd.Series):
-        return x.to_numpy() if varies(x) else x
-    return with_levels(x, state) if kind_of(x) == "text" else plain_types(x)
-
-
-def _from_python(result: Operand, rows: int | None) -> Operand:
-    """Return what Python computed as an operand. A sequence is a column only if it has so many `rows`."""
-    if isinstance(result, FactorValues) and result.__formulaic_metadata__.kind.value == "categorical":
-        return as_factor(normalised(pd.Series(result.__wrapped__)))
-    if isinstance(result, FactorValues) or getattr(result, "shape", ())[:-1] == (rows,):
-        return as_basis(result) if np.ndim(result) != 1 else _from_python(np.asarray(result), rows)
-    sequences = pd.Series | pd.Index | pd.api.extensions.ExtensionArray | np.ndarray | list | tuple | range
-    if not isinstance(result, sequences) or np.ndim(result) == 0:
-        return as_constant(result)
-    return normalised(tidy(pd.Series(result))) if len(result) == rows else [_from_python(x, None) for x in result]
-
-
-def _rows_to_try(result: pd.Series | pd.DataFrame) -> list[int]:
-    """Return up to 24 rows that span the values of a result, since a step may change only the extreme ones."""
-    is_numeric = kind_of(result) in ("number", "logical")
-    order = np.argsort(numbers(result)) if is_numeric else np.arange(len(result))
-    return order[np.unique(np.linspace(0, len(result) - 1, 24).astype(int))].tolist()
-
-
-def _one_row(column: Operand, row: int) -> Operand:
-    """Return one row of a column or a matrix, as a table of its own."""
-    return column.iloc[[row]].reset_index(drop=True) if varies(column) else column[[row]]
-
-
-def _same(first: Operand, second: Operand) -> bool:
-    """Return whether two results for one row agree, but for rounding."""
-    first, second = (x.to_numpy() if isinstance(x, pd.DataFrame) else as_value(x).data for x in (first, second))
-    if first.shape != second.shape or object in (first.dtype, second.dtype):
-        return np.array_equal(first, second)
-    return np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
 
 
 @contextmanager

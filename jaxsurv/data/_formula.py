@@ -16,16 +16,10 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from jaxsurv.data._expressions import (
-    CONSTANTS,
-    column_behind,
-    columns_read,
-    find_call,
-    needs_python,
-    reading,
-    unknown_function,
-)
+from jaxsurv.data._expressions import CONSTANTS, column_behind, columns_read, reading
+from jaxsurv.data._functions import find_call, unknown_function
 from jaxsurv.data._operators import Problem
+from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import (
     call_arguments,
     depths,

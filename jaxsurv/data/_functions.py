@@ -4,9 +4,12 @@ A plan can call nothing else. Each takes and returns the operands of `_operators
 keeps there what it took from the fitted rows.
 """
 
+import ast
+import inspect
 import operator
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,13 +42,23 @@ from jaxsurv.data._operators import (
     varies,
     wrong_kind,
 )
-from jaxsurv.data._syntax import RANGE
+from jaxsurv.data._syntax import RANGE, callee
 from jaxsurv.data._table import tidy
 from jaxsurv.data._transforms import CONTRASTS, State, count, factor, number_list, switch, with_levels
 from jaxsurv.data._wording import listing, show
 
 Function = Callable[..., Operand]
 _LONGEST_LIST = 10_000
+_ADVICE = {
+    **dict.fromkeys(("offset", "cluster", "strata"), "It must be a term of its own in a formula."),
+    **dict.fromkeys(("rcs", "pspline", "nsk", "s"), "For a smooth effect use ns(x, df=4)."),
+    "tt": "Split the rows and use Surv(start, stop, event) instead.",
+    "frailty": "Frailties are not supported; strata() or cluster() may serve.",
+    "strat": "Write strata().",
+    "interaction": "Write a:b, or strata(a, b).",
+}
+_COMMON = "log, exp, sqrt, abs, round, pmin, pmax, ifelse, is.na, factor, relevel, cut, as.numeric, ns, bs, poly, scale"
+_signature = cache(inspect.signature)
 
 
 def _elementwise(function: np.ufunc) -> Function:
@@ -137,6 +150,8 @@ def _astype(x: Operand, dtype: type) -> Operand:
 
 def _as_character(x: Operand) -> Operand:
     """Return a column as the text that R would print."""
+    if not varies(x):
+        raise Problem(f"{name_of(x)} is one value, and a column is needed.")
     levelled = with_levels(x, {})
     names = [str(level).upper() if kind_of(x) == "logical" else show(level) for level in levelled.cat.categories]
     return pd.Series(np.array([*names, None], dtype=object)[levelled.cat.codes], dtype=object)
@@ -289,3 +304,45 @@ FUNCTIONS = SUMMARIES | _by_name(
 )
 ATTRIBUTES = (".values", ".size", ".cat.codes", ".dt.days", ".dt.year", ".dt.month")
 """The functions that are written with no brackets, as pandas has them."""
+
+
+class Call(NamedTuple):
+    """A call of one of `FUNCTIONS`. The owner of a method is its first argument."""
+
+    name: str
+    arguments: list[ast.expr]
+    keywords: dict[str, ast.expr]
+
+    @property
+    def parameters(self) -> list[str]:
+        """Return the names of the function's parameters."""
+        return list(_signature(FUNCTIONS[self.name]).parameters)
+
+    @property
+    def fits(self) -> bool:
+        """Return whether the function takes these arguments."""
+        state = dict.fromkeys({"_state"} & set(self.parameters))
+        try:
+            _signature(FUNCTIONS[self.name]).bind(*self.arguments, **self.keywords, **state)
+        except TypeError:
+            return False
+        return not any(key.startswith("_") for key in self.keywords)
+
+
+def find_call(node: ast.Call) -> Call | None:
+    """Return the call, or None if its function is not among `FUNCTIONS`."""
+    prefix, name, owner = callee(node)
+    name = next((known for known in (prefix + name, name) if known in FUNCTIONS and known not in ATTRIBUTES), "")
+    # pandas' `where` keeps its owner where the condition holds, which is not what NumPy's does.
+    if not name or (owner is not None and name == "where"):
+        return None
+    if name == ".astype" and [getattr(dtype, "id", None) for dtype in node.args] not in (["int"], ["float"]):
+        return None
+    keywords = {"start" if word.arg == "from" else word.arg or "_": word.value for word in node.keywords}
+    return Call(name, [*([] if owner is None else [owner]), *node.args], keywords)
+
+
+def unknown_function(node: ast.Call) -> Problem:
+    """Return the complaint about a call of a function that is not among `FUNCTIONS`."""
+    usual = f"The functions include {_COMMON}. Or compute it as a column."
+    return Problem(f"cannot call {ast.unparse(node.func)}(). {_ADVICE.get(callee(node)[1], usual)}")

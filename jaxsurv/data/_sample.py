@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows
-from jaxsurv.data._expressions import Memory, columns_read, evaluate_term, needs_python
+from jaxsurv.data._expressions import Memory, columns_read, evaluate_term
 from jaxsurv.data._formula import Outcome, RightSide, Special, factor_columns, parse_formula
 from jaxsurv.data._groups import grouping_column
 from jaxsurv.data._operators import missing_rows
@@ -20,6 +20,7 @@ from jaxsurv.data._outcome import (
     read_time,
     refuse_stacked_endpoints,
 )
+from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import callee, parse, quote
 from jaxsurv.data._table import Frame, Table
 from jaxsurv.data._wording import listing

@@ -1,11 +1,11 @@
 from ._adam import ReadOptions as ReadOptions
+from ._adam import labels as labels
 from ._adam import read_adam as read_adam
 from ._adam_end import ends_by_column as ends_by_column
 from ._adam_end import stated_unit as stated_unit
-from ._adam_records import labels as labels
 from ._columns import VARIABLE_LABELS as VARIABLE_LABELS
-from ._lock import sole_writer as sole_writer
+from ._columns import Source as Source
 from ._read import read_source as read_source
-from ._source import Source as Source
 from ._text import decode as decode
-from ._transport import as_transport as as_transport
+from ._writing import as_transport as as_transport
+from ._writing import sole_writer as sole_writer

@@ -28,8 +28,10 @@ _UNITS = {
 _SHORT = {"d": "day", "wk": "week", "mo": "month", "mth": "month", "y": "year", "yr": "year", "h": "hour", "hr": "hour"}
 _SHORT |= {"min": "minute", "sec": "second"}
 _SAS_EPOCH = -3653
+"""The first day of 1960, in days since 1970."""
 _AS_SAS = "A date held as a number is read as SAS's, from 1960, and not as Excel's or R's."
 _MOST_ROUNDING = 0.051
+"""How far AVAL may be from the count of its dates, in its own unit, if most rows agree with that count."""
 
 
 class _Rule(NamedTuple):
@@ -44,16 +46,18 @@ class _Rule(NamedTuple):
     length: float
 
     def aval(self, until: Numbers | float) -> Numbers:
+        """Return the AVAL that this rule gives from each subject's start until a time."""
         return (until - self.start + self.first) / self.length
 
 
 def _unit(text: object) -> str:
+    """Return the name of a unit in the singular, such as "month" for "Months" or "mo"."""
     word = str(text).strip().lower().removesuffix("(s)").rstrip("s.") or "second"
     return _SHORT.get(word, word)
 
 
 def stated_unit(table: Table) -> str | None:
-    """From AVALU, or from a PARAM such as "Overall Survival (months)". Several in AVALU are refused."""
+    """Return AVAL's unit from AVALU, or from a PARAM such as "Overall Survival (months)". Several are refused."""
     stated = table.column("AVALU").dropna().unique() if "AVALU" in table else []
     if len(units := {_unit(text) for text in stated}) > 1:
         raise DataError(f"AVAL is in several units: AVALU has {listing(stated)}. Convert it to one.")
@@ -66,7 +70,7 @@ def stated_unit(table: Table) -> str | None:
 
 
 def _days(table: Table, name: str) -> Numbers:
-    """Since 1970, by the column's own clock. A number is SAS's: days from 1960, or seconds for a datetime."""
+    """Return a column as days since 1970 on its own clock. A number is SAS's: days or seconds from 1960."""
     if name not in table:
         return np.full(len(table), np.nan)
     column = table.column(name)
@@ -80,6 +84,7 @@ def _days(table: Table, name: str) -> Numbers:
 
 
 def _cutoff(cutoff: str | datetime.date) -> float:
+    """Return the cut-off as days since 1970."""
     try:
         moment = datetime.datetime.fromisoformat(str(cutoff).strip()).replace(tzinfo=None)
     except ValueError:
@@ -88,7 +93,7 @@ def _cutoff(cutoff: str | datetime.date) -> float:
 
 
 def _rounding(time: Numbers) -> float:
-    """How far AVAL may be from the exact count, given the decimals that it has."""
+    """Return how far AVAL may be from the exact count, given the decimals that it has."""
     known = time[np.isfinite(time)]
     single = 2e-7 * known.max(initial=1)  # as Stata's floats are
     places = next((k for k in range(1, 6) if np.allclose(known, known.round(k), rtol=1e-7, atol=0)), 6)
@@ -96,7 +101,7 @@ def _rounding(time: Numbers) -> float:
 
 
 def _fitted(clocks: list[tuple[Numbers, Numbers, float]], time: Numbers) -> _Rule | None:
-    """The rule that gives AVAL from the dates, to its own precision. The usual lengths of the units are preferred."""
+    """Return the rule that gives AVAL from the dates to its own precision, preferring the units' usual lengths."""
     rules = [
         _Rule(*clock, first, unit, length)
         for clock in clocks
@@ -107,16 +112,17 @@ def _fitted(clocks: list[tuple[Numbers, Numbers, float]], time: Numbers) -> _Rul
     usual, rounding = [rule for rule in rules if rule.length == _UNITS[rule.unit][0]], _rounding(time)
 
     def gaps(rule: _Rule) -> Numbers:
-        found = np.abs(rule.aval(rule.observed) - time)
-        return found[np.isfinite(found)]
+        differences = np.abs(rule.aval(rule.observed) - time)
+        return differences[np.isfinite(differences)]
 
     def estimated() -> Iterator[_Rule]:
-        """A month or a year of some other length, if enough subjects bear it out."""
+        """Yield a month or a year of some other length, if enough subjects bear it out."""
         for rule in usual:
             both = np.isfinite(rule.observed + time)
             if rule.unit in ("month", "year") and np.unique(time[both]).size > 2:
                 ratio = float(rule.aval(rule.observed)[both] @ time[both] / (time[both] @ time[both]))
-                yield from [rule._replace(length=rule.length * ratio)] * bool(0.9 < ratio < 1.1)
+                if 0.9 < ratio < 1.1:
+                    yield rule._replace(length=rule.length * ratio)
 
     for choices, most in (
         (usual, 1e-9),
@@ -133,16 +139,18 @@ def _fitted(clocks: list[tuple[Numbers, Numbers, float]], time: Numbers) -> _Rul
 
 
 def _length(unit: str, time: Numbers) -> float:
-    """Without ADT, only an AVAL that is not rounded shows how long its month or year is: the days are then whole."""
+    """Return the days in a unit when there is no ADT. An unrounded AVAL shows it, by giving whole days."""
     known = time[np.isfinite(time)]
     if np.allclose(known, known.round(4), rtol=1e-7, atol=0):
         return _UNITS[unit][0]
-    whole = (each for each in _UNITS[unit] if np.allclose(known * each, np.round(known * each), rtol=0, atol=1e-3))
+    whole = (
+        length for length in _UNITS[unit] if np.allclose(known * length, np.round(known * length), rtol=0, atol=1e-3)
+    )
     return next(whole, _UNITS[unit][0])
 
 
 def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
-    """From each start to the cut-off, counted as AVAL is counted. None is before the subject's time."""
+    """Return the time from each start to the cut-off, counted as AVAL is. No end is before the subject's time."""
     moment, names = _cutoff(cutoff), [name for name in ("STARTDT", "STARTDTM") if name in table]
     if not names:
         raise DataError(f"{spelt('cutoff')} needs each subject's start, and there is no column STARTDT or STARTDTM.")
@@ -154,7 +162,7 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     day, date = np.floor(moment), np.datetime64(int(np.floor(moment)), "D")
     table.refuse(np.isnan(start), f"{names[0]} is missing", f"{spelt('cutoff')} needs each subject's start.")
     is_number = pd.api.types.is_numeric_dtype(table.column(names[0]))
-    check = f"Check {spelt('cutoff')}." + f" {_AS_SAS}" * is_number
+    check = f"Check {spelt('cutoff')}." + (f" {_AS_SAS}" if is_number else "")
     table.refuse(observed > day, f"{'ADT' if 'ADT' in table else 'ADTM'} is after the cut-off", check)
     table.refuse(start > day, f"{names[0]} is after the cut-off", check)
     if is_number and (start < day - 3653).all():
@@ -194,16 +202,16 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
 
 
 def ends_by_column(table: Table, time: Numbers, name: str) -> Numbers:
-    """The same where a column, such as DCUTDT, holds each subject's own cut-off."""
+    """Return the ends where a column, such as DCUTDT, holds each subject's own cut-off."""
     if name not in table:
         raise DataError(
             f"{spelt('cutoff')} is {name!r}, which is no date such as 2024-03-31, and no column. "
             f"{suggestion(name, table.frame.columns)}"
         )
-    own = np.floor(_days(table, name))
-    table.refuse(np.isnan(own), f"{name} is missing", f"{spelt('cutoff')} needs each subject's date.")
+    cutoffs = np.floor(_days(table, name))
+    table.refuse(np.isnan(cutoffs), f"{name} is missing", f"{spelt('cutoff')} needs each subject's date.")
     # Moving each subject's dates by the same days as their cut-off leaves their follow-up as it was.
-    dates = [each for each in ("STARTDT", "STARTDTM", "ADT", "ADTM") if each in table]
-    seconds = {each: np.round((_days(table, each) + own.max() - own) * DAY) for each in dates}
-    moved = table.frame.assign(**{each: pd.to_datetime(seconds[each], unit="s") for each in dates})
-    return ends(dataclasses.replace(table, frame=moved), time, str(np.datetime64(int(own.max()), "D")))
+    dates = [date for date in ("STARTDT", "STARTDTM", "ADT", "ADTM") if date in table]
+    seconds = {date: np.round((_days(table, date) + cutoffs.max() - cutoffs) * DAY) for date in dates}
+    moved = table.frame.assign(**{date: pd.to_datetime(seconds[date], unit="s") for date in dates})
+    return ends(dataclasses.replace(table, frame=moved), time, str(np.datetime64(int(cutoffs.max()), "D")))

@@ -12,10 +12,8 @@ import pandas as pd
 
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError
-from jaxsurv.files._clocks import iso_dates
-from jaxsurv.files._columns import EXACT, as_frame, durations, whole_numbers
-from jaxsurv.files._date_formats import from_sas
-from jaxsurv.files._source import MOST_BYTES, Source
+from jaxsurv.files._columns import EXACT, MOST_BYTES, Source, as_frame, durations, iso_dates, whole_numbers
+from jaxsurv.files._statistical import from_sas
 from jaxsurv.files._text import decode
 from jaxsurv.runtime import require_memory
 
@@ -29,7 +27,7 @@ _BLOCK = 2**26
 
 
 def _inflated(content: bytes) -> bytes:
-    """The standard says zlib, and CDISC's own examples are gzip."""
+    """Decompress a dsjc file, within the limit on size. The standard says zlib, and CDISC's own examples are gzip."""
     stream, blocks = zlib.decompressobj(wbits=32 + zlib.MAX_WBITS), list[bytes]()
     while not stream.eof:
         blocks.append(stream.decompress(stream.unconsumed_tail if blocks else content, _BLOCK))
@@ -42,15 +40,16 @@ def _inflated(content: bytes) -> bytes:
 
 
 def _object(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
-    found = dict(pairs)
-    if repeated := [key for key, value in pairs if found[key] is not value and found[key] != value]:
+    """Return a JSON object, and refuse one that gives a key two values, of which `json` would keep the last."""
+    members = dict(pairs)
+    if repeated := [key for key, value in pairs if members[key] is not value and members[key] != value]:
         raise DataError(f"one object gives {repeated[0]!r} two values. Remove one")
-    return found
+    return members
 
 
 def _documents(text: str) -> list[Json]:
-    """The JSON values that follow one another in the text."""
-    decoder, found, place = json.JSONDecoder(object_pairs_hook=_object), [], 0
+    """Return the JSON values that follow one another in the text."""
+    decoder, documents, place = json.JSONDecoder(object_pairs_hook=_object), [], 0
     while (place := _SPACE.match(text, place).end()) < len(text):  # type: ignore[union-attr]
         try:
             document, place = decoder.raw_decode(text, place)
@@ -61,11 +60,12 @@ def _documents(text: str) -> list[Json]:
                 f"it is not valid JSON in line {error.lineno}, column {error.colno}, at "
                 f"{text[error.pos : error.pos + 20]!r}. JSON has double quotes, and no comments or trailing commas"
             ) from None
-        found.append(document)
-    return found
+        documents.append(document)
+    return documents
 
 
 def _number(cell: Json) -> int | float:
+    """Return a number, which the standard allows to be text with commas between its thousands."""
     if isinstance(cell, str) and _NUMBER.fullmatch(cell):
         digits = cell.replace(",", "")
         return int(digits) if digits.lstrip("+-").isdigit() else float(digits)
@@ -75,24 +75,28 @@ def _number(cell: Json) -> int | float:
 
 
 def _truth(cell: Json) -> bool:
+    """Return a value that must be true or false."""
     if cell not in (True, False):
         raise ValueError
     return bool(cell)
 
 
 def _text(cell: Json) -> str:
+    """Return a string, or a number that was written in place of one, as text."""
     if isinstance(cell, bool | list | dict):
         raise ValueError
     return str(cell)
 
 
 def _seconds(cell: Json) -> float:
-    if not (found := _TIME.fullmatch(str(cell))):
+    """Return an ISO time of day as seconds since midnight."""
+    if not (match := _TIME.fullmatch(str(cell))):
         raise ValueError
-    return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3] or 0)
+    return 3600 * int(match[1]) + 60 * int(match[2]) + float(match[3] or 0)
 
 
 def _column(name: str, about: dict[str, Json], given: Sequence[Json]) -> pd.Series:
+    """Return a column in the `dataType` that the file declares, and refuse the first value that is not of it."""
     kind, display = about.get("dataType"), str(about.get("displayFormat") or "")
     if kind not in _TYPES:
         raise DataError(f"the column {name} has the dataType {kind!r}, which must be one of {listing(_TYPES, 12)}")
@@ -105,18 +109,18 @@ def _column(name: str, about: dict[str, Json], given: Sequence[Json]) -> pd.Seri
             f"Write a value of that type{form.get(str(kind), '')}, or null if it is missing"
         )
 
-    def each(convert: Callable[[Json], _Value]) -> list[_Value | None]:
-        found: list[_Value | None] = []
+    def converted(convert: Callable[[Json], _Value]) -> list[_Value | None]:
+        values: list[_Value | None] = []
         try:
-            found.extend(None if cell is None else convert(cell) for cell in cells)
+            values.extend(None if cell is None else convert(cell) for cell in cells)
         except ValueError:
-            raise refusal(len(found)) from None
-        return found
+            raise refusal(len(values)) from None
+        return values
 
     if kind == "boolean":
-        return pd.Series(each(_truth), dtype="boolean")
+        return pd.Series(converted(_truth), dtype="boolean")
     if kind in ("integer", "decimal", "float", "double"):
-        numbers = each(_number)
+        numbers = converted(_number)
         is_whole = not any(isinstance(number, float) for number in numbers)
         if is_whole and (kind == "integer" or any(abs(number or 0) > EXACT for number in numbers)):
             column = whole_numbers(None if number is None else int(number) for number in numbers)
@@ -124,9 +128,9 @@ def _column(name: str, about: dict[str, Json], given: Sequence[Json]) -> pd.Seri
             column = pd.Series(np.array(numbers, dtype=float))
         dated = from_sas(name, column, display) if display else None
         return column if dated is None else dated
-    texts, is_numeric = each(_text), about.get("targetDataType") == "integer"
+    texts, is_numeric = converted(_text), about.get("targetDataType") == "integer"
     if kind == "time" and (is_numeric or all(text is None or _TIME.fullmatch(text) for text in texts)):
-        return durations(np.array(each(_seconds), dtype=float))
+        return durations(np.array(converted(_seconds), dtype=float))
     if kind in ("date", "datetime"):
         if (column := iso_dates(name, texts)) is not None:
             return column
@@ -136,7 +140,7 @@ def _column(name: str, about: dict[str, Json], given: Sequence[Json]) -> pd.Seri
 
 
 def read_dataset_json(source: Source) -> pd.DataFrame:
-    """Each column has the type that the file declares."""
+    """Read a Dataset-JSON file, and check its rows against its columns and its count of records."""
     content = source.path.read_bytes()
     content = _inflated(content) if source.path.suffix.lower() == ".dsjc" else content
     about, *lines = _documents(decode(content, source.encoding)) or [None]
@@ -151,11 +155,11 @@ def read_dataset_json(source: Source) -> pd.DataFrame:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise DataError(f"several columns are named {listing(repeated)}. Rename all but one")
     inner = about.get("rows")
-    found = [*inner, *lines] if isinstance(inner, list) else lines
-    if not found:
+    listed_rows = [*inner, *lines] if isinstance(inner, list) else lines
+    if not listed_rows:
         raise DataError('it describes its columns, and has no "rows"')
     rows = []
-    for number, row in enumerate(found, start=1):
+    for number, row in enumerate(listed_rows, start=1):
         if not isinstance(row, list) or len(row) != len(columns):
             raise DataError(f"row {number:,} is not a list of {plural(len(columns), 'value')}, one for each column")
         rows.append(row)

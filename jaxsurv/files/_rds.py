@@ -1,15 +1,126 @@
-"""R's data frames, with the meaning that each column's class gives it."""
+"""R's data frames, with the meaning that each column's class gives it.
+
+rdata parses the file. Its own conversion to pandas is not used, since that drops a column whose name repeats, and
+fails on a factor with a missing level.
+"""
 
 import zoneinfo
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxsurv.errors import DataError, spelt, warn
-from jaxsurv.files._columns import DAY, as_frame, dates, durations, factor
-from jaxsurv.files._r_objects import RValue, parse
-from jaxsurv.files._source import Source
+from jaxsurv.files._columns import DAY, Source, as_frame, dates, durations, factor
+
+if TYPE_CHECKING:
+    from rdata.parser import RObject, RObjectInfo
+
+_LATIN_1, _UTF_8 = 1 << 2, 1 << 3
+"""R's marks on a string."""
+
+
+def _resolved(node: "RObject") -> "RObject":
+    """Return the object that a node refers to, or the node itself if it is no reference."""
+    return node.referenced_object or node
+
+
+@dataclass(frozen=True)
+class RValue:
+    """One of R's vectors or lists, with its attributes."""
+
+    node: "RObject"
+    encoding: str
+    """The encoding of the strings that R has not marked."""
+    undecodable: set[str]
+    """The strings that proved not to be in it, as Windows-1252 reads them. The whole file shares this set."""
+
+    @property
+    def type(self) -> str:
+        """Return R's name for the type: LGL, INT, REAL, STR, VEC for a list, LIST for a pairlist, and so on."""
+        return self.node.info.type.name
+
+    def _pairs(self, node: "RObject | None") -> dict[str, "RValue"]:
+        """Return the elements of a pairlist by name."""
+        pairs = {}
+        while node is not None and node.info.type.name == "LIST" and node.tag is not None:
+            pairs[self._text(_resolved(node.tag).value) or ""] = replace(self, node=_resolved(node.value[0]))
+            node = node.value[1]
+        return pairs
+
+    @cached_property
+    def attributes(self) -> dict[str, "RValue"]:
+        """Return R's attributes, such as the class and the levels, by name."""
+        return self._pairs(self.node.attributes)
+
+    def words(self, attribute: str) -> list[str]:
+        """Return an attribute that holds text, such as the class, or an empty list if there is none."""
+        value = self.attributes.get(attribute)
+        return [] if value is None or value.type != "STR" else [text or "" for text in value.texts()]
+
+    def items(self) -> list[tuple[str, "RValue"]]:
+        """Return the elements of a list, each with its name or else its number."""
+        if self.type != "VEC":
+            return list(self._pairs(self.node).items())
+        names = self.words("names") or [str(k + 1) for k in range(len(self.node.value))]
+        return [(name, replace(self, node=_resolved(node))) for name, node in zip(names, self.node.value, strict=True)]
+
+    def numbers(self) -> NDArray[np.float64]:
+        """Return a numeric or logical vector as floats, with NaN for NA."""
+        values = np.ma.filled(np.ma.asarray(self.node.value).astype(float), np.nan)
+        return np.where(np.isnan(values), np.nan, values)  # R's NA is a signalling NaN, on which arithmetic warns
+
+    def texts(self) -> list[str | None]:
+        """Return a character vector, with None for NA."""
+        return [self._text(node) for node in self.node.value]
+
+    def _text(self, node: "RObject") -> str | None:
+        """Decode one string by R's mark on it, or else by the file's encoding."""
+        if node.value is None:
+            return None
+        marks = node.info.gp
+        try:
+            return node.value.decode("utf-8" if marks & _UTF_8 else "cp1252" if marks & _LATIN_1 else self.encoding)
+        except UnicodeDecodeError:
+            self.undecodable.add(text := node.value.decode("cp1252", errors="replace"))
+            return text
+
+
+def _parse(source: Source) -> RValue:
+    """Return the object in an rds file."""
+    from rdata import parser
+
+    def numbers_as_text(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]:
+        """R saves as.character(x) as x itself, in which rdata overlooks NA and keeps 17 digits for R's 15."""
+        numbers = RValue(state.value[0], "ascii", set()).numbers()
+        rounded = replace(state.value[0], value=[float(f"{number:.15g}") for number in numbers])
+        info, nodes = parser.DEFAULT_ALTREP_MAP[b"deferred_string"](replace(state, value=(rounded, state.value[1])))
+        return info, [
+            replace(node, value=None) if np.isnan(x) else node for node, x in zip(nodes, numbers, strict=True)
+        ]
+
+    if source.start(4) == b"\x28\xb5\x2f\xfd":
+        raise DataError("it is compressed with zstd. Save it with saveRDS's usual compression")
+    compact = {
+        **parser.DEFAULT_ALTREP_MAP,
+        b"deferred_string": numbers_as_text,
+        b"wrap_list": parser.DEFAULT_ALTREP_MAP[b"wrap_real"],
+    }
+    try:
+        parsed = parser.parse_file(source.path, altrep_constructor_dict=compact, extension=".rds")
+    except NotImplementedError as error:
+        if "Type" not in str(error):
+            raise
+        raise DataError(
+            "it holds an R type that cannot be read, such as raw bytes. Save a data frame without that column"
+        ) from error
+    native = parsed.extra.encoding if parsed.extra.encoding not in ("ANSI_X3.4-1968", "US-ASCII", "unknown") else None
+    return RValue(parsed.object, source.encoding or native or "utf-8", set())
+
 
 _DIFFTIME = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 _PERIOD = {"minute": 60, "hour": 3600, "day": DAY, "month": 30.4375 * DAY, "year": 365.25 * DAY}
@@ -19,7 +130,7 @@ _ATOMIC = ("LGL", "INT", "REAL", "CPLX", "STR")
 
 
 def _zone(name: str, value: RValue) -> zoneinfo.ZoneInfo | None:
-    """None for UTC, and where the file names no zone."""
+    """Return the time zone of a column, or None for UTC and where the file names no zone."""
     zone = next(iter(value.words("tzone")), "")
     try:
         return None if zone in ("", "UTC", "GMT") else zoneinfo.ZoneInfo(zone)
@@ -29,7 +140,7 @@ def _zone(name: str, value: RValue) -> zoneinfo.ZoneInfo | None:
 
 
 def _instants(name: str, value: RValue) -> pd.Series:
-    """POSIXct."""
+    """Return a POSIXct column, which holds seconds since 1970, in its time zone."""
     seconds = value.numbers()
     column, zone = dates(name, seconds, 1), _zone(name, value)
     clock = np.unique(seconds[np.isfinite(seconds)] % DAY)
@@ -42,7 +153,7 @@ def _instants(name: str, value: RValue) -> pd.Series:
 
 
 def _clock_times(name: str, value: RValue) -> pd.Series:
-    """POSIXlt, which is a list of the calendar's fields."""
+    """Return a POSIXlt column, which is a list of the calendar's fields, in its time zone."""
     fields = [field.numbers() for _, field in value.items()[:9]]
     size = max(map(len, fields))
     second, minute, hour, day, month, year, _, _, summer = (np.resize(field, size) for field in fields)
@@ -56,7 +167,7 @@ def _clock_times(name: str, value: RValue) -> pd.Series:
 
 
 def _without_declared_missing(column: pd.Series, value: RValue) -> pd.Series:
-    """haven keeps SPSS's missing codes as values, and lists them in attributes."""
+    """Make missing the codes that haven keeps as values, and lists in attributes as SPSS's missing ones."""
     if codes := value.attributes.get("na_values"):
         column = column.mask(column.isin(codes.texts() if codes.type == "STR" else codes.numbers()))
     if bounds := value.attributes.get("na_range"):
@@ -66,6 +177,7 @@ def _without_declared_missing(column: pd.Series, value: RValue) -> pd.Series:
 
 
 def _vector(name: str, value: RValue) -> pd.Series:
+    """Return an atomic vector in the type of pandas that its class calls for."""
     classes = {*value.words("class"), *value.words(".S3Class")}
     if "factor" in classes:
         levels = ["NA" if level is None else level for level in value.attributes["levels"].texts()]
@@ -86,14 +198,16 @@ def _vector(name: str, value: RValue) -> pd.Series:
     if "difftime" in classes:
         return durations(value.numbers() * _DIFFTIME[value.words("units")[0]])
     if "Period" in classes:
-        return durations(value.numbers() + sum(value.attributes[k].numbers() * each for k, each in _PERIOD.items()))
+        return durations(
+            value.numbers() + sum(value.attributes[k].numbers() * seconds for k, seconds in _PERIOD.items())
+        )
     if classes & _IN_SECONDS:
         return durations(value.numbers())
     return _without_declared_missing(pd.Series(value.numbers()).astype(_NULLABLE.get(value.type, float)), value)
 
 
 def _matrix(name: str, value: RValue) -> Iterator[tuple[str, pd.Series]]:
-    """A column for each of its own, named as R's write.csv names them."""
+    """Yield each column of a matrix or a Surv, named as R's write.csv names them."""
     values, shape = _vector(name, value), value.attributes["dim"].numbers().astype(int)
     rows, width = int(shape[0]), int(np.prod(shape[1:]))
     labels = [str(k + 1) for k in range(width)]
@@ -110,7 +224,7 @@ def _matrix(name: str, value: RValue) -> Iterator[tuple[str, pd.Series]]:
 
 
 def _scalars(name: str, value: RValue) -> pd.Series | None:
-    """A list with one value or NULL in each row, as sapply can leave."""
+    """Return a list that has one value or NULL in each row, as sapply can leave, or None for any other list."""
     items = [item for _, item in value.items()]
     known = {k: item for k, item in enumerate(items) if item.type != "NILVALUE"}
     if not known or any(item.type not in _ATOMIC or len(item.node.value) != 1 for item in known.values()):
@@ -120,6 +234,7 @@ def _scalars(name: str, value: RValue) -> pd.Series | None:
 
 
 def _columns(name: str, value: RValue) -> Iterator[tuple[str, pd.Series]]:
+    """Yield the name and the values of each column that one element of a data frame gives."""
     classes = value.words("class")
     if "data.frame" in classes:
         for inner, column in value.items():
@@ -135,8 +250,8 @@ def _columns(name: str, value: RValue) -> Iterator[tuple[str, pd.Series]]:
 
 
 def read_rds(source: Source) -> pd.DataFrame:
-    """A data frame, or one of a list of them."""
-    value = parse(source)
+    """Read a data frame, or one of a list of them."""
+    value = _parse(source)
     if "data.frame" not in value.words("class"):
         frames = [(name, item) for name, item in value.items() if "data.frame" in item.words("class")]
         if not frames or value.words("class"):

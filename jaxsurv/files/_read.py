@@ -1,6 +1,8 @@
-"""One reader for every kind of table."""
+"""One reader for every kind of table, which chooses by the extension and words every failure."""
 
 import codecs
+import contextlib
+import json
 import os
 import re
 import warnings
@@ -15,26 +17,53 @@ import pandas as pd
 from jaxsurv.data import listing, suggestion, whole_number
 from jaxsurv.errors import DataError, JaxsurvError, JaxsurvWarning, one_of, spelt, warn
 from jaxsurv.files._cells import typed
+from jaxsurv.files._columns import MOST_BYTES, Source, as_frame, distinct_names
 from jaxsurv.files._dataset_json import read_dataset_json
-from jaxsurv.files._layout import find_table
-from jaxsurv.files._parquet import read_parquet
 from jaxsurv.files._rds import read_rds
-from jaxsurv.files._readstat import read_stata, read_statistical, read_transport
-from jaxsurv.files._source import MOST_BYTES, Source
-from jaxsurv.files._text import decode, split
+from jaxsurv.files._statistical import read_stata, read_statistical, read_transport
+from jaxsurv.files._text import decode, find_table, split
 from jaxsurv.files._workbook import read_workbook
 from jaxsurv.runtime import require_memory
 
 
+def _read_parquet(source: Source) -> pd.DataFrame:
+    """Read Parquet by pyarrow, into pandas' own types even if Arrow's were saved. A named index is a column."""
+    try:
+        import pyarrow as pa
+        from pyarrow import parquet
+    except ImportError:
+        raise DataError("Parquet needs pyarrow. Install it, or jaxsurv's extra `parquet`") from None
+
+    with parquet.ParquetFile(source.path) as file:
+        table = file.read()
+    if len(set(table.column_names)) < table.num_columns:
+        table = table.rename_columns(distinct_names(table.column_names))
+    # pandas saves some names of Arrow's types that it cannot read back, so those are left to the table's own schema.
+    about = table.schema.pandas_metadata
+    if about:
+        for column in about["columns"]:
+            if column["numpy_type"].endswith("[pyarrow]"):
+                column["numpy_type"] = "object"
+        table = table.replace_schema_metadata({"pandas": json.dumps(about)})
+    for place, field in enumerate(table.schema):
+        if pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type):
+            with contextlib.suppress(pa.ArrowInvalid):  # some databases do not mark their text as text
+                table = table.set_column(place, field.name, table.column(place).cast(pa.large_string()))
+    frame = table.to_pandas(integer_object_nulls=True)
+    frame = frame.reset_index(drop=frame.index.names == [None] or frame.index.name in frame.columns)
+    return as_frame((str(name), column) for name, column in frame.items())
+
+
 def _read_text(source: Source) -> pd.DataFrame:
+    """Read delimited text. A file with semicolons gives no reason to think that a point is the decimal mark."""
     rows, delimiter = split(decode(source.path.read_bytes(), source.encoding), source.delimiter)
-    return typed(find_table(rows, source.header_row), source.decimal, source.date_format, (), delimiter != ";")
+    return typed(find_table(rows, source.header_row), source, point_is_usual=delimiter != ";")
 
 
 _READERS: dict[str, Callable[[Source], pd.DataFrame]] = {
     **dict.fromkeys((".csv", ".tsv", ".txt"), _read_text),
     ".xlsx": read_workbook,
-    ".parquet": read_parquet,
+    ".parquet": _read_parquet,
     ".xpt": read_transport,
     ".dta": read_stata,
     **dict.fromkeys((".sas7bdat", ".sav", ".zsav"), read_statistical),
@@ -56,22 +85,23 @@ def _passing_on_warnings(name: str) -> Iterator[None]:
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield
     finally:
-        said = {str(each.message): each for each in caught or ()}
+        said = {str(warning.message): warning for warning in caught or ()}
         foreign = []
-        for text, each in said.items():
-            if issubclass(each.category, JaxsurvWarning | DeprecationWarning | FutureWarning | ResourceWarning):
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        for text, warning in said.items():
+            if issubclass(warning.category, JaxsurvWarning | DeprecationWarning | FutureWarning | ResourceWarning):
+                warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
             elif not _NOT_ABOUT_DATA.search(text):
                 foreign.append(" ".join(text.split()).rstrip("."))
         if foreign:
-            more = f" It has {len(foreign) - 3:,} more such warnings." * (len(foreign) > 3)
+            more = f" It has {len(foreign) - 3:,} more such warnings." if len(foreign) > 3 else ""
             warn(f"The reader of {name} warns: {'. '.join(foreign[:3])}.{more}")
 
 
 def _checked(source: Source) -> Source:
+    """Return the source, after refusing a file that is absent, too large or of an unknown kind, and bad options."""
     path, kind = source.path, source.path.suffix.lower()
     if not path.is_file():
-        near = suggestion(path.name, [each.name for each in path.parent.glob("*") if each.suffix.lower() in _READERS])
+        near = suggestion(path.name, [file.name for file in path.parent.glob("*") if file.suffix.lower() in _READERS])
         raise DataError(f"There is no file {path}. {near}")
     if kind not in _READERS:
         raise DataError(f"Cannot read {path.name}: its extension must be one of {listing(_READERS, 20)}.")
@@ -84,7 +114,7 @@ def _checked(source: Source) -> Source:
     if source.decimal is not None:
         one_of("decimal", source.decimal, (".", ","))
     by_iconv = _READERS[kind] in (read_stata, read_statistical, read_transport)
-    if source.encoding is not None and not by_iconv:
+    if source.encoding is not None and not by_iconv:  # iconv has other names for encodings than Python
         try:
             codecs.lookup(source.encoding)
         except (LookupError, TypeError):
@@ -97,7 +127,7 @@ def _checked(source: Source) -> Source:
 
 
 def read_source(source: Source) -> pd.DataFrame:
-    """The table, or a refusal that names the file."""
+    """Return the table in a file, or raise an error that names the file and the cause."""
     source = _checked(source)
     name, kind = source.path.name, source.path.suffix.lower()
     with _passing_on_warnings(name):

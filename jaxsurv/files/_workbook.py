@@ -3,17 +3,16 @@
 import datetime
 import re
 import zipfile
-from dataclasses import dataclass, field
-from typing import IO, TYPE_CHECKING
-from xml.etree import ElementTree
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import pandas as pd
 
 from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._cells import typed
-from jaxsurv.files._layout import find_table
-from jaxsurv.files._source import Source
+from jaxsurv.files._columns import Source
+from jaxsurv.files._text import find_table
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -24,54 +23,41 @@ Place = tuple[int, int]
 """A cell's row and column, from 1."""
 
 
-@dataclass
-class _Marks:
-    """What openpyxl does not report when it streams a sheet."""
+class _Marks(NamedTuple):
+    """What openpyxl parses, but does not report, when it streams a sheet."""
 
-    hidden_rows: list[int] = field(default_factory=list)
-    hidden_columns: list[range] = field(default_factory=list)
-    merged: list[str] = field(default_factory=list)
-    formulas: dict[Place, str | None] = field(default_factory=dict)
-    """The stored value of each."""
+    hidden_rows: list[int]
+    hidden_columns: list[range]
+    merged: list[str]
+    formulas: list[Place]
 
-    @classmethod
-    def read(cls, sheet: IO[bytes]) -> "_Marks":
-        from openpyxl.utils import coordinate_to_tuple
 
-        marks, row = cls(), 0
-        for _, element in ElementTree.iterparse(sheet):
-            space, _, tag = element.tag.rpartition("}")
-            hidden = element.get("hidden") in ("1", "true") or element.get("ht", element.get("width")) == "0"
-            if tag == "col" and hidden:
-                marks.hidden_columns.append(range(int(element.attrib["min"]), int(element.attrib["max"]) + 1))
-            elif tag == "mergeCell":
-                marks.merged.append(element.attrib["ref"])
-            elif tag == "row":
-                row = int(float(element.get("r", row + 1)))
-                marks.hidden_rows += [row] * hidden
-                for column, cell in enumerate(element, start=1):
-                    if cell.find(space + "}f") is not None:
-                        stored = cell.findtext(space + "}v")
-                        place = coordinate_to_tuple(cell.attrib["r"]) if "r" in cell.attrib else (row, column)
-                        marks.formulas[place] = stored if cell.get("t") in ("str", "inlineStr") else stored or None
-                element.clear()
-        return marks
+def _marks(sheet: "ReadOnlyWorksheet") -> _Marks:
+    """Go through a sheet again with openpyxl's parser, which costs far less memory than loading the whole workbook."""
+    from openpyxl.worksheet._reader import WorkSheetParser
 
-    def uncomputed(self, awaits_calculation: bool) -> list[Place]:
-        """A program that writes formulas stores nothing for them; or stores 0 for all, and asks Excel to calculate."""
-        if awaits_calculation and set(self.formulas.values()) == {"0"}:
-            return list(self.formulas)
-        return [place for place, stored in self.formulas.items() if stored is None]
+    def is_hidden(line: dict[str, str]) -> bool:
+        return line.get("hidden") in ("1", "true") or line.get("ht", line.get("width")) == "0"
+
+    with sheet._get_source() as content:
+        parser = WorkSheetParser(content, sheet._shared_strings)
+        parser.parse_formula = lambda _: None  # Only their places are needed.
+        formulas = [(c["row"], c["column"]) for _, cells in parser.parse() for c in cells if c["data_type"] == "f"]
+    rows = [int(row) for row, about in parser.row_dimensions.items() if is_hidden(about)]
+    columns = [range(int(c["min"]), int(c["max"]) + 1) for c in parser.column_dimensions.values() if is_hidden(c)]
+    merged = [cells.ref for cells in parser.merged_cells.mergeCell] if parser.merged_cells else []
+    return _Marks(rows, columns, merged, formulas)
 
 
 def _cells(places: list[Place]) -> str:
+    """Return some places as Excel names them, such as "C3 and C4"."""
     from openpyxl.utils import get_column_letter
 
     return listing(f"{get_column_letter(column)}{row}" for row, column in places)
 
 
 def _text(cell: "ReadOnlyCell", epoch: datetime.datetime) -> str:
-    """A time or a duration is written in the one form that is read as a duration."""
+    """Return a cell's value as text. A time or a duration is written in the one form that is read as a duration."""
     from openpyxl.utils.datetime import to_excel
 
     value = cell.value
@@ -86,12 +72,14 @@ def _text(cell: "ReadOnlyCell", epoch: datetime.datetime) -> str:
 
 
 def _has_table(sheet: "ReadOnlyWorksheet") -> bool:
+    """Return whether a sheet has at least two rows with several values."""
     sheet.reset_dimensions()
     wide = (row for row in sheet.iter_rows(values_only=True) if sum(cell is not None for cell in row) > 1)
     return next(wide, None) is not None and next(wide, None) is not None
 
 
 def _chosen(source: Source, book: "Workbook") -> "ReadOnlyWorksheet":
+    """Return the sheet that the user names, or else the only visible one that holds a table."""
     sheets = book.worksheets
     if not sheets:
         raise DataError("it has no sheet that can be read. If it is Strict Open XML, save it as an Excel Workbook")
@@ -113,7 +101,7 @@ def _chosen(source: Source, book: "Workbook") -> "ReadOnlyWorksheet":
 
 
 def _fill_merged(rows: list[list[str]], merged: list[str]) -> list[str]:
-    """A cell that is merged down a column holds its value for each of those rows. Returns those ranges."""
+    """Copy the value of cells that are merged down a column into each of their rows, and return those ranges."""
     from openpyxl.utils import range_boundaries
 
     filled = []
@@ -127,6 +115,7 @@ def _fill_merged(rows: list[list[str]], merged: list[str]) -> list[str]:
 
 
 def _warn_of_hidden(marks: _Marks, rows: list[list[str]], lines: pd.Index) -> None:
+    """Warn of the table's rows and columns that the sheet hides, since they are read like the others."""
     from openpyxl.utils import get_column_letter
 
     if len(hidden := lines.intersection(marks.hidden_rows)):
@@ -139,30 +128,42 @@ def _warn_of_hidden(marks: _Marks, rows: list[list[str]], lines: pd.Index) -> No
         warn(f"The sheet hides {plural(len(letters), 'column')} ({listing(letters)}), read like the others.")
 
 
+def _awaits_calculation(path: Path) -> bool:
+    """Return whether a workbook asks Excel to compute its formulas. openpyxl says so even of one that does not."""
+    with zipfile.ZipFile(path) as archive:
+        settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
+    return bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', settings))
+
+
 def read_workbook(source: Source) -> pd.DataFrame:
-    """The table on one sheet."""
+    """Read the table on one sheet. Its cells become text, and are then read by the rules for a text file."""
     import openpyxl
 
     if source.start(4) == b"\xd0\xcf\x11\xe0":
         raise DataError("it has a password, or is in Excel's old xls format. Save it as an xlsx with no password")
+    rows, floats, errors, empty_texts = list[list[str]](), set[str](), dict[Place, str](), set[Place]()
     with source.path.open("rb") as file:
-        with zipfile.ZipFile(file) as archive:
-            settings = archive.read("xl/workbook.xml") if "xl/workbook.xml" in archive.namelist() else b""
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheet = _chosen(source, book)
         sheet.reset_dimensions()
-        rows, native, errors = list[list[str]](), set[str](), dict[Place, str]()
         for line, row in enumerate(sheet.iter_rows(), start=1):
             rows.append(["" if cell.data_type == "e" else _text(cell, book.epoch) for cell in row])
-            native.update(str(cell.value) for cell in row if isinstance(cell.value, float))
-            errors |= {
-                (line, cell.column): cell.value for cell in row if cell.data_type == "e" and cell.value != "#N/A"
-            }
-        with sheet._get_source() as content:
-            marks = _Marks.read(content)
+            for cell in row:
+                if isinstance(cell.value, float):
+                    floats.add(str(cell.value))
+                elif cell.data_type == "e" and cell.value != "#N/A":
+                    errors[line, cell.column] = cell.value
+                elif cell.data_type != "n" and not rows[-1][cell.column - 1]:
+                    empty_texts.add((line, cell.column))
+        marks = _marks(sheet)
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
-    if uncomputed := marks.uncomputed(bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', settings))):
+    # A program that writes formulas stores nothing for them; or it stores 0 for all, and asks Excel to calculate.
+    stored = {(line, column): rows[line - 1][column - 1] for line, column in marks.formulas}
+    uncomputed = [place for place, text in stored.items() if not (text or place in errors or place in empty_texts)]
+    if set(stored.values()) == {"0"} and _awaits_calculation(source.path):
+        uncomputed = marks.formulas
+    if uncomputed:
         for line, column in uncomputed:
             rows[line - 1][column - 1] = ""
         warn(
@@ -178,5 +179,5 @@ def read_workbook(source: Source) -> pd.DataFrame:
         warn(f"The merged cells {listing(filled)} are read as the same value in each of their rows.")
     cells = find_table(list(enumerate(rows, start=1)), source.header_row)
     _warn_of_hidden(marks, rows, cells.index)
-    points = {str(name) for name, column in cells.items() if not native.isdisjoint(column)}
-    return typed(cells, source.decimal, source.date_format, points, True)
+    points = {str(name) for name, column in cells.items() if not floats.isdisjoint(column)}
+    return typed(cells, source, point_is_usual=True, points=points)

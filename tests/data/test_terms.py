@@ -102,6 +102,11 @@ def test_a_term_that_needs_the_other_rows_gives_no_prediction(term):
         found.encode(Table.of(DATA.iloc[ROWS]))
 
 
+def test_a_step_that_needs_the_other_rows_may_be_in_two_terms():
+    ranks = DATA["age"].rank()
+    close(model("age.rank() + I(age.rank()^2)").matrix.T, [ranks, ranks**2])
+
+
 def test_new_rows_keep_the_fitted_strata():
     fit = js.cox(OUTCOME + "age + factor(stage) + strata(bili > median(bili))", DATA)
     plain = js.cox(OUTCOME + "age + factor(stage) + strata(high)", DATA.assign(high=np.median(BILI) < BILI))

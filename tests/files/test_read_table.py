@@ -87,6 +87,18 @@ def test_footnotes_are_named_and_codes_keep_their_zeros(tmp_path):
     assert read(tmp_path, "site,n\n007,1\n7,2\n")["site"].tolist() == ["007", "7"]
 
 
+@pytest.mark.parametrize("negative", ["(1.5)", "1.5-"])
+def test_an_accountants_negative_is_named(negative, tmp_path):
+    with warned("column change is read as text", f"line 2 has '{negative}'", "minus sign"):
+        read(tmp_path, f"id,change\n1,{negative}\n2,3\n")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("label", ["≥65", "€5", "µg/m²", "東京"])
+def test_a_short_file_keeps_its_symbols(label, encoding, tmp_path):
+    assert read(tmp_path, f"id,band\n1,{label}\n2,b\n".encode(encoding))["band"].tolist() == [label, "b"]
+
+
 def test_rs_missing_labels_and_dates_that_look_like_numbers(tmp_path):
     assert read(tmp_path, '"id","a"\n1,"NA"\n2,NA\n3,"b, NA, c"\n')["a"].fillna("?").tolist() == ["NA", "?", "b, NA, c"]
     with refused("has the label 'NA'"):

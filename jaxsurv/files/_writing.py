@@ -1,8 +1,11 @@
-"""Writing a SAS transport file that keeps the limits of its version, and the meaning of each column."""
+"""Writing files: SAS transport files that keep their version's limits, and a lock on a folder of output."""
 
+import os
 import re
+import sys
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
@@ -15,22 +18,27 @@ from jaxsurv.files._columns import DAY, EXACT
 from jaxsurv.runtime import scratch_folder
 
 _NAME, _LABEL, _TEXT = 32, 256, 32_767
-"""The most bytes in version 8."""
+"""The most bytes in a name, a label and a value in version 8."""
 _VERSION_5 = 8, 40, 200
+"""The same limits in version 5."""
 _LARGEST = 7.2e75
-"""Of IBM's floating point, in which the numbers are stored."""
+"""The largest number in IBM's floating point, which a transport file uses."""
 _RESERVED = ("_N_", "_ERROR_", "_NUMERIC_", "_CHARACTER_", "_ALL_")
 
 
 def _size(texts: Iterable[str]) -> int:
+    """Return the length in bytes of the longest text."""
     return max((len(text.encode()) for text in texts), default=0)
 
 
 def _sas_names(names: list[str]) -> dict[str, str]:
-    """SAS ignores case. Of names that are alike, one that needs no change, and is in capitals, keeps its own."""
+    """Return a name that SAS can hold for each column.
+
+    SAS ignores case. Of names that are alike, one that needs no change, and is in capitals, keeps its own.
+    """
 
     def valid(name: str) -> str:
-        plain = "".join(each for each in unicodedata.normalize("NFKD", name) if not unicodedata.combining(each))
+        plain = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
         return re.sub(r"\W|^(?=\d)", "_", plain, flags=re.ASCII)[:_NAME]
 
     renamed, taken = {}, set(_RESERVED)
@@ -92,3 +100,19 @@ def as_transport(frame: pd.DataFrame, member: str, labels: Mapping[str, str]) ->
             variable_format={name: form for name, (_, form) in columns.items() if form},
         )
         return path.read_bytes()
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Wait for any other process that is writing in the folder, so that a half-written file is an abandoned one.
+
+    The system frees the lock of a process that is killed.
+    """
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            with suppress(OSError):  # Some network disks have no locks.
+                stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
