@@ -1,9 +1,8 @@
-"""What the docstrings' examples share with the tests."""
+"""Settings for the tests and for the docstrings' examples: which are long, and how they are compiled."""
 
 import gc
 import importlib
 import os
-import time
 from pathlib import Path
 
 import jax
@@ -49,6 +48,10 @@ SLOW = {
 }
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-skips", action="store_true", help="Fail any test that would be skipped.")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collect_file(file_path):
     """Import a module as users do. Pytest would run it again after its package had, and define each class twice."""
@@ -58,12 +61,23 @@ def pytest_collect_file(file_path):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    """Mark the tests in the slow files, and the docstrings' examples, as long."""
     if config.args_source == pytest.Config.ArgsSource.ARGS:
         return
     slow = {ROOT / folder / f"test_{name}.py" for folder, names in SLOW.items() for name in names}
     for item in items:
         if item.path in slow or isinstance(item, pytest.DoctestItem):
             item.add_marker(pytest.mark.long)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Under --no-skips a test that is skipped fails, so that a run cannot pass by leaving checks out."""
+    report = yield
+    if report.skipped and item.config.getoption("no_skips") and not hasattr(report, "wasxfail"):
+        *_, reason = report.longrepr
+        report.outcome, report.longrepr = "failed", f"{reason}, and --no-skips allows no skip."
+    return report
 
 
 @pytest.fixture(autouse=True)
@@ -85,8 +99,6 @@ def _release_programs():
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
     """Unoptimised programs run several times slower, so a test that computes much must not inherit any."""
-    if time.time() > float(os.environ.get("JAXSURV_LAST_START", "inf")):
-        pytest.skip(f"NOT CHECKED, for lack of time: {item.nodeid}")
     quick = QUICK_COMPILER and not item.get_closest_marker("optimised")
     if not quick and jax.config.read("jax_disable_most_optimizations"):
         jax.clear_caches()

@@ -60,6 +60,12 @@ greenwood <- function(times, at) {
   case("registry", times, "1", list(robust = FALSE), times = at, estimate = each(trprob), std_error = sqrt(each(trcov)))
 }
 
+greenwood_by_site <- function(at) {
+  fit <- etmCIF(Surv(entry, time, cause != 0) ~ site, registry, etype = cause, failcode = 3)
+  each <- function(read) c(sapply(seq_along(unique(registry$site)), function(g) sapply(1:3, function(k) read(fit[[g]], paste(0, k), at))))
+  case("registry", "entry, time", "site", list(robust = FALSE), times = at, estimate = each(trprob), std_error = sqrt(each(trcov)))
+}
+
 gray <- function(name, time, group, stratum = NULL, rho = 0) {
   d <- data[[name]]
   tests <- cuminc(d[[time]], d$cause, d[[group]], if (is.null(stratum)) rep(1, nrow(d)) else d[[stratum]], rho = rho)$Tests
@@ -103,7 +109,8 @@ jsonlite::write_json(list(
     intervals = curves("registry_intervals", "entry, time", "site", years, "weight"),
     moving = curves("registry_intervals", "entry, time", "I(x > 0)", years, "weight"),
     etm = greenwood("entry, time", years),
-    etm_untied = greenwood("exact_entry, exact", years)
+    etm_untied = greenwood("exact_entry, exact", years),
+    etm_by_site = greenwood_by_site(years)
   ),
   gray = list(
     mgus2 = gray("mgus2", "time", "sex"),
