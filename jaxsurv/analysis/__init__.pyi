@@ -7,9 +7,7 @@ from ._criterion import side_of as side_of
 from ._fixed_fates import Cases as Cases
 from ._fixed_fates import extreme_outcomes as extreme_outcomes
 from ._fixed_fates import next_visit_outcomes as next_visit_outcomes
-from ._imputers import reference_based as reference_based
 from ._named_tests import check_test as check_test
-from ._named_tests import named_estimand as named_estimand
 from ._tipping import TippingPoint as TippingPoint
 from ._tipping_map import TippingMap as TippingMap
 from ._tipping_rules import tipping_count as tipping_count

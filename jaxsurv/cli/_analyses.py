@@ -4,31 +4,107 @@ import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import typer
 
+import jaxsurv as js
 from jaxsurv.cli._options import Reading
 from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, write_files
-from jaxsurv.data import check_formula, check_terms, chosen_rows, match_case, with_reference
+from jaxsurv.core import ByCause
+from jaxsurv.data import check_formula, check_terms, chosen_rows, match_case, parse_formula, place_of, with_reference
 from jaxsurv.errors import DataError
-from jaxsurv.report import Data
-from jaxsurv.results import HypothesisTest, as_csv, as_png, flat
+from jaxsurv.report import DataKeys
+from jaxsurv.results import HypothesisTest, IncidenceCurves, Result, as_csv, as_png, flat
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-def data_table(file: Path, reading: Reading, folder: Path = Path()) -> Data:
-    """The options as a plan's [data] table, with paths from `folder`."""
+def _whom(formula: str, options: dict[str, Any]) -> ByCause:
+    """Take the flags that say what γ shifts out of the options, as `applies_to`."""
+    who, causes, unknown = (options.pop(key) for key in ("applies_to", "shifted_cause", "shifted_unknown"))
+    outcome = parse_formula(formula)[0]
+    if causes and unknown is not None:
+        raise DataError(
+            "One γ cannot shift both a hazard and the odds of a cause. Drop --shifted-cause or --shifted-unknown."
+        )
+    if causes and not outcome.competing:
+        raise DataError("--shifted-cause needs Competing(time, cause, censored=0) in --formula.")
+    if unknown is not None and not outcome.unknown:
+        raise DataError("--shifted-unknown needs Competing(time, cause, unknown=...) in --formula.")
+    if unknown is not None:
+        return {"unknown": {unknown: who}}
+    return dict.fromkeys(causes, who) if causes else who
+
+
+def shifting(function: Callable[..., Result], formula: str, data: pd.DataFrame, **options: Any) -> Result:
+    """Call `js.gamma_sensitivity` or `js.tipping_point` with a command's options."""
+    if options["engine"] == "bayesian":
+        if options["tail"] == "zero":
+            raise DataError("--tail cannot be zero with --engine bayesian, whose hazard goes on after the last event.")
+        if options["bootstrap_by"]:
+            raise DataError("--engine bayesian draws no bootstrap sample. Leave out --bootstrap-by.")
+    applies_to = _whom(formula, options)
+    return function(formula, data, applies_to=applies_to, **options)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class _Incidence(Result):
+    """The curves of the cause, and at the times, that were asked for."""
+
+    _curves: IncidenceCurves
+    _table: pd.DataFrame
+    _cause: object
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        return self._table
+
+    def plot(self) -> "Axes":
+        return self._curves.plot(cause=self._cause)
+
+
+def _incidence(curves: IncidenceCurves, cause: str | None, times: list[float] | None) -> Result:
+    """Return the curves, or their table for one cause and at some times if those are asked for."""
+    if cause is None and times is None:
+        return curves
+    table = curves.summary(times=times)
+    if cause is not None:
+        causes = list(table["cause"].unique())
+        if (place := place_of(cause, causes)) is None:
+            raise DataError(f"--cause is {cause!r}, and the causes are {', '.join(map(str, causes))}.")
+        table = table[table["cause"] == causes[place]].reset_index(drop=True)
+    return _Incidence(title=curves.title, notes=curves.notes, _curves=curves, _table=table, _cause=cause)
+
+
+def competing_risks(
+    formula: str, data: pd.DataFrame, *, method: str, cause: str | None, times: list[float] | None, **shapes: Any
+) -> Result:
+    """Run one of the four analyses of competing risks that impute nothing."""
+    if method == "cumulative_incidence":
+        return _incidence(js.cumulative_incidence(formula, data, **shapes), cause, times)
+    if times is not None:
+        raise DataError("--times goes with --method cumulative_incidence, and with no other.")
+    if method != "gray_test":
+        return (js.cox if method == "cox" else js.fine_gray)(formula, data, cause=cause, **shapes)
+    if any(option is not None for option in shapes.values()):
+        raise DataError("Gray's test takes neither --weights nor --id. Use --method fine_gray.")
+    return js.gray_test(formula, data, cause=cause)
+
+
+def data_table(file: Path, reading: Reading, folder: Path = Path()) -> DataKeys:
+    """Return the options as a plan's [data] table, with paths from `folder`."""
     paths = {"file": file, "adsl": reading.adsl}
-    found = {
+    relative = {
         key: str(path if path.is_absolute() else Path(os.path.relpath(path, folder)))
         for key, path in paths.items()
         if path
     }
-    return Data.model_validate(dataclasses.asdict(reading) | found)
+    return DataKeys.model_validate(dataclasses.asdict(reading) | relative)
 
 
-def analyse(
+def run_on_file(
     function: Callable[..., Any],
     file: Path,
     reading: Reading,

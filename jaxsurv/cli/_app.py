@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,11 +10,10 @@ import typer
 import jaxsurv as js
 from jaxsurv.cli._options import (
     AppliesTo,
-    BootstrapBy,
     Cause,
     Choices,
+    Completing,
     End,
-    Engine,
     File,
     Format,
     Formula,
@@ -26,11 +26,9 @@ from jaxsurv.cli._options import (
     Reference,
     Seed,
     Shapes,
-    Tail,
-    Ties,
-    Variance,
     Weights,
     Where,
+    completes_follow_up,
     drafts_a_plan,
     numbers,
     reads_a_file,
@@ -59,8 +57,11 @@ def _root(
 ) -> None:
     """Survival analysis when censoring cannot be trusted. Start with `jaxsurv demo`."""
     command = context.command.get_command(context, context.invoked_subcommand)  # type: ignore[attr-defined]
-    flags = {each.name: each.opts[0] for each in command.params if each.opts[0].startswith("--")}
-    context.with_resource(options_spelt(flags | {name: flags[own] for name, own in _OWN_NAMES.items() if own in flags}))
+    flags = {option.name: option.opts[0] for option in command.params if option.opts[0].startswith("--")}
+    flags |= {name: flags[renamed] for name, renamed in _OWN_NAMES.items() if renamed in flags}
+    if "engine" in flags:  # the Bayesian engine's warnings name settings that only a plan has
+        flags |= {name: f"sampler.{name} in a plan" for name in ("warmup", "draws", "target_accept")}
+    context.with_resource(options_spelt(flags))
 
 
 @app.command()
@@ -142,105 +143,56 @@ def report(
 @app.command()
 @reads_a_file
 @takes_shapes
+@completes_follow_up
 def sensitivity(
     file: File,
     reading: Reading,
     shapes: Shapes,
+    completing: Completing,
     formula: Formula,
     applies_to: AppliesTo,
-    where: Where = None,
-    end: End = None,
     reference: Reference = None,
     gammas: Annotated[list[str] | None, typer.Option(help="As in -1 0 1, or -3:3:0.5. By default -3:10.")] = None,
-    ties: Ties = "efron",
-    tail: Tail = "followed",
-    proportional: Proportional = False,
-    engine: Engine = "imputation",
-    variance: Variance = "rubin",
-    bootstrap_by: BootstrapBy = None,
-    imputations: Imputations = 200,
-    seed: Seed = 0,
     out: Out = None,
     form: Format = "table",
 ) -> None:
     """The Cox model when the hazard after censoring is multiplied by exp(gamma), for each gamma."""
-    from jaxsurv.cli._analyses import analyse
-    from jaxsurv.cli._shapes import sweep
+    from jaxsurv.cli._analyses import run_on_file, shifting
 
-    options = {"applies_to": applies_to, "where": where, "end": end, "m": imputations, "seed": seed, **vars(shapes)}
-    grid = numbers("gammas", gammas or ["-3:10"])
-    analyse(
-        sweep,
-        file,
-        reading,
-        formula,
-        options
-        | {
-            "gammas": grid,
-            "ties": ties,
-            "tail": tail,
-            "proportional": proportional,
-            "bootstrap_by": bootstrap_by,
-            "engine": engine,
-            "variance": variance,
-        },
-        ("sensitivity", out, form),
-        reference or (),
-    )
+    options = vars(shapes) | vars(completing)
+    options |= {"applies_to": applies_to, "gammas": numbers("gammas", gammas or ["-3:10"])}
+    sweep = functools.partial(shifting, js.gamma_sensitivity)
+    run_on_file(sweep, file, reading, formula, options, ("sensitivity", out, form), reference or ())
 
 
 @app.command()
 @reads_a_file
 @takes_shapes
+@completes_follow_up
 def tipping(
     file: File,
     reading: Reading,
     shapes: Shapes,
+    completing: Completing,
     formula: Formula,
     term: Annotated[str, typer.Option(help="The term whose significance is at stake, such as the arm.")],
     applies_to: AppliesTo,
-    where: Where = None,
-    end: End = None,
     reference: Reference = None,
     test: Literal["cox", "logrank", "rmst"] = "cox",
     tau: Annotated[float | None, typer.Option(help="The horizon of the restricted mean.")] = None,
     margin: Annotated[float | None, typer.Option(help="For non-inferiority: a hazard ratio, or a difference.")] = None,
     level: Annotated[float, typer.Option(help="Of the two-sided interval.")] = 0.95,
     analysis: Annotated[str | None, typer.Option(help="The terms of the test, if not the formula's.")] = None,
-    ties: Ties = "efron",
-    tail: Tail = "followed",
-    proportional: Proportional = False,
-    engine: Engine = "imputation",
-    variance: Variance = "rubin",
-    bootstrap_by: BootstrapBy = None,
-    imputations: Imputations = 200,
-    seed: Seed = 0,
     out: Out = None,
     form: Format = "table",
 ) -> None:
     """The gamma at which a conclusion is lost."""
-    from jaxsurv.cli._analyses import analyse
-    from jaxsurv.cli._shapes import tip
+    from jaxsurv.cli._analyses import run_on_file, shifting
 
-    options: dict[str, object] = {
-        **vars(shapes),
-        "term": term,
-        "applies_to": applies_to,
-        "where": where,
-        "end": end,
-        "m": imputations,
-        "seed": seed,
-    }
-    criterion = {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
-    options |= {
-        "ties": ties,
-        "tail": tail,
-        "proportional": proportional,
-        "bootstrap_by": bootstrap_by,
-        "engine": engine,
-        "variance": variance,
-    }
-    analyse(tip, file, reading, formula, options | criterion, ("tipping", out, form), reference or ())
+    options = vars(shapes) | vars(completing) | {"term": term, "applies_to": applies_to}
+    options |= {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
+    search = functools.partial(shifting, js.tipping_point)
+    run_on_file(search, file, reading, formula, options, ("tipping", out, form), reference or ())
 
 
 @app.command()
@@ -259,12 +211,11 @@ def competing(
     form: Format = "table",
 ) -> None:
     """The standard analyses of competing risks, which assume independent censoring."""
-    from jaxsurv.cli._analyses import analyse
-    from jaxsurv.cli._shapes import standard
+    from jaxsurv.cli._analyses import competing_risks, run_on_file
 
     options: dict[str, object] = {"method": method, "cause": cause, "weights": weights, "id": id}
     options["times"] = times and numbers("times", times)
-    analyse(standard, file, reading, formula, options, (method, out, form), reference or ())
+    run_on_file(competing_risks, file, reading, formula, options, (method, out, form), reference or ())
 
 
 @app.command()
@@ -286,11 +237,11 @@ def compare(
     form: Format = "table",
 ) -> None:
     """The survival curve by Kaplan-Meier and by each method that allows for dependent censoring."""
-    from jaxsurv.cli._analyses import analyse
+    from jaxsurv.cli._analyses import run_on_file
 
     options: dict[str, object] = {"times": numbers("times", times), "by": by, "censoring": censoring, "methods": method}
     options |= {"administrative": administrative, "m": imputations, "seed": seed}
-    analyse(js.compare_methods, file, reading, formula, options, ("compare", out, form))
+    run_on_file(js.compare_methods, file, reading, formula, options, ("compare", out, form))
 
 
 @app.command()
@@ -307,10 +258,10 @@ def presmooth(
     form: Format = "table",
 ) -> None:
     """Regression of log time when some censoring indicators are missing."""
-    from jaxsurv.cli._analyses import analyse
+    from jaxsurv.cli._analyses import run_on_file
 
     options = {"method": method, "presmoother": presmoother, "resamples": resamples, "seed": seed}
-    analyse(js.presmoothed_regression, file, reading, formula, options, ("presmooth", out, form))
+    run_on_file(js.presmoothed_regression, file, reading, formula, options, ("presmooth", out, form))
 
 
 @app.command()
@@ -339,7 +290,7 @@ def bayes(
     form: Format = "table",
 ) -> None:
     """One interval that carries a clinician's doubt about the hazard after censoring."""
-    from jaxsurv.cli._analyses import analyse
+    from jaxsurv.cli._analyses import run_on_file
     from jaxsurv.engines.bayes import elicit_from_lists
 
     chances = numbers("probabilities", probabilities or ["0.05 0.5 0.95"])
@@ -347,7 +298,7 @@ def bayes(
     options = {"prior": prior, "prior_by": prior_by, "seed": seed, "intervals": intervals}
     options |= {"warmup": warmup, "draws": draws, "target_accept": target_accept}
     whom = {"applies_to": applies_to, "where": where, "end": end, "missing": missing, "proportional": proportional}
-    analyse(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form), reference or ())
+    run_on_file(js.bayesian_sensitivity, file, reading, formula, options | whom, ("bayes", out, form), reference or ())
 
 
 @app.command()

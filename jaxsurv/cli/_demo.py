@@ -63,4 +63,4 @@ def run_demo(out: Path) -> None:
     simulated = trial()
     write_files(out, {_DATA: as_csv(simulated.assign(arm=simulated["arm"].map({0: "Control", 1: "Active"})))})
     plan = resources.files("jaxsurv.report").joinpath("demo.toml").read_bytes()
-    report(plan, _PLAN, out, out, {_PLAN: plan}, own=[_FIGURE, _TABLE])
+    report(plan, _PLAN, out, out, {_PLAN: plan}, written=[_FIGURE, _TABLE])

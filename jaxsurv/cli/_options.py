@@ -14,6 +14,53 @@ from jaxsurv.errors import DataError
 
 _LISTS = ("--gammas", "--times", "--hazard-ratios", "--probabilities")
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.e,:inf]*", re.IGNORECASE)
+_VARIANCE = "Rubin's, or the estimate's spread over repeated trials."
+
+File = Annotated[
+    Path,
+    typer.Argument(
+        help="A csv, tsv, xlsx, parquet, xpt, sas7bdat, dta, sav, zsav or rds file, or CDISC Dataset-JSON (json, "
+        "ndjson or dsjc)."
+    ),
+]
+Formula = Annotated[str, typer.Option(help='Such as "Surv(time, event) ~ arm + age".')]
+AppliesTo = Annotated[str, typer.Option(help="Who takes the shift, such as \"(reason == 'withdrew') & (arm == 1)\".")]
+Reference = Annotated[
+    list[str] | None, typer.Option(help="A factor's reference level, as Placebo or arm=Placebo; by default its first.")
+]
+Where = Annotated[
+    str | None,
+    typer.Option(
+        "--where", "--dropouts", help="Which censored subjects to impute; by default all who left before --end."
+    ),
+]
+End = Annotated[
+    str | None,
+    typer.Option(help="The planned end of follow-up: a column, an expression such as max(time), or a number."),
+]
+Imputations = Annotated[int, typer.Option("--imputations", "--m", "-m", help="How many imputations.")]
+Tail = Annotated[
+    Literal["followed", "zero", "constant"],
+    typer.Option(
+        help="The hazard after the last event: one that lasts while like subjects are followed, zero, or one that is "
+        "constant for ever."
+    ),
+]
+Proportional = Annotated[
+    bool,
+    typer.Option("--proportional", help="Give the groups that are compared one baseline hazard, and not one each."),
+]
+Missing = Annotated[Literal["refuse", "drop"], typer.Option(help="What becomes of rows that lack a value.")]
+Engine = Annotated[
+    Literal["imputation", "analytic", "bayesian"],
+    typer.Option(help="Impute; take the expectation over all imputations, with no seed; or sample a posterior."),
+]
+Weights = Annotated[str | None, typer.Option(help="Sampling or propensity weights: a column or an expression.")]
+Id = Annotated[str | None, typer.Option(help="The column that names the subject of each (start, stop] row.")]
+Cause = Annotated[str | None, typer.Option(help="With Competing(), the cause that is compared.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Out = Annotated[Path | None, typer.Option(help="A folder in which to save the table and its figure.")]
+Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", help="Of the standard output.")]
 
 
 def _reading(text: str) -> Any:
@@ -66,12 +113,28 @@ class Choices:
         typer.Option(help="For subjects who lack a value; by default they are refused."),
     ] = None
     unit: Annotated[str | None, _choice("The unit of the times, such as months, for the report's titles.")] = None
-    engine: Annotated[
-        Literal["imputation", "analytic"], typer.Option(help="Impute, or take the expectation, which needs no seed.")
-    ] = "imputation"
-    variance: Annotated[
-        Literal["rubin", "sampling"], typer.Option(help="Rubin's, or the estimate's spread over repeated trials.")
-    ] = "rubin"
+    engine: Engine = "imputation"
+    variance: Annotated[Literal["rubin", "sampling"] | None, typer.Option(help=f"{_VARIANCE} By default Rubin's.")] = (
+        None
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Completing:
+    """The options of `js.analyse` and of its default assumption, with which a γ analysis completes follow-up."""
+
+    where: Where = None
+    end: End = None
+    ties: Annotated[Literal["efron", "breslow"], typer.Option(help="The Cox model's rule for tied times.")] = "efron"
+    tail: Tail = "followed"
+    proportional: Proportional = False
+    engine: Engine = "imputation"
+    variance: Annotated[Literal["rubin", "sampling"], typer.Option(help=_VARIANCE)] = "rubin"
+    bootstrap_by: Annotated[
+        list[str] | None, typer.Option(help="A column within whose levels to resample. Repeat it for more.")
+    ] = None
+    m: Imputations = 200
+    seed: Seed = 0
 
 
 def _shape(text: str) -> Any:
@@ -100,79 +163,27 @@ def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callab
     """Give a command the fields of a dataclass as options, in place of its parameter of this name."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        own, extra = inspect.signature(command), inspect.signature(group).parameters
+        signature, extra = inspect.signature(command), inspect.signature(group).parameters
 
         @functools.wraps(command)
         def wrapper(**options: Any) -> None:
             command(**{name: group(**{field: options.pop(field) for field in extra})}, **options)
 
-        every = [each for each in (*own.parameters.values(), *extra.values()) if each.name != name]
-        wrapper.__signature__ = own.replace(parameters=[each.replace(kind=each.KEYWORD_ONLY) for each in every])  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {each.name: each.annotation for each in every}
+        every = [parameter for parameter in (*signature.parameters.values(), *extra.values()) if parameter.name != name]
+        keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in every]
+        wrapper.__signature__ = signature.replace(parameters=keywords)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
         return wrapper
 
     return decorate
 
 
 reads_a_file, drafts_a_plan = _expanding("reading", Reading), _expanding("choices", Choices)
-takes_shapes = _expanding("shapes", Shapes)
-
-File = Annotated[
-    Path,
-    typer.Argument(
-        help="A csv, tsv, xlsx, parquet, xpt, sas7bdat, dta, sav, zsav or rds file, or CDISC Dataset-JSON (json, "
-        "ndjson or dsjc)."
-    ),
-]
-Formula = Annotated[str, typer.Option(help='Such as "Surv(time, event) ~ arm + age".')]
-AppliesTo = Annotated[str, typer.Option(help="Who takes the shift, such as \"(reason == 'withdrew') & (arm == 1)\".")]
-Reference = Annotated[
-    list[str] | None, typer.Option(help="A factor's reference level, as Placebo or arm=Placebo; by default its first.")
-]
-Where = Annotated[
-    str | None,
-    typer.Option(
-        "--where", "--dropouts", help="Which censored subjects to impute; by default all who left before --end."
-    ),
-]
-End = Annotated[
-    str | None,
-    typer.Option(help="The planned end of follow-up: a column, an expression such as max(time), or a number."),
-]
-Imputations = Annotated[int, typer.Option("--imputations", "--m", "-m", help="How many imputations.")]
-Ties = Annotated[Literal["efron", "breslow"], typer.Option(help="The Cox model's rule for tied times.")]
-Tail = Annotated[
-    Literal["followed", "zero", "constant"],
-    typer.Option(
-        help="The hazard after the last event: one that lasts while like subjects are followed, zero, or one that is "
-        "constant for ever."
-    ),
-]
-Proportional = Annotated[
-    bool,
-    typer.Option("--proportional", help="Give the groups that are compared one baseline hazard, and not one each."),
-]
-Missing = Annotated[Literal["refuse", "drop"], typer.Option(help="What becomes of rows that lack a value.")]
-Engine = Annotated[
-    Literal["imputation", "analytic"],
-    typer.Option(help="Impute, or take the expectation over all imputations, which needs no seed."),
-]
-Variance = Annotated[
-    Literal["rubin", "sampling"], typer.Option(help="Rubin's, or the estimate's spread over repeated trials.")
-]
-BootstrapBy = Annotated[
-    list[str] | None, typer.Option(help="A column within whose levels to resample. Repeat it for more.")
-]
-Weights = Annotated[str | None, typer.Option(help="Sampling or propensity weights: a column or an expression.")]
-Id = Annotated[str | None, typer.Option(help="The column that names the subject of each (start, stop] row.")]
-Cause = Annotated[str | None, typer.Option(help="With Competing(), the cause that is compared.")]
-Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
-Out = Annotated[Path | None, typer.Option(help="A folder in which to save the table and its figure.")]
-Format = Annotated[Literal["table", "csv", "json"], typer.Option("--format", help="Of the standard output.")]
+completes_follow_up, takes_shapes = _expanding("completing", Completing), _expanding("shapes", Shapes)
 
 
 def join_lists(arguments: Sequence[str]) -> list[str]:
-    """`--times 1 2 3` becomes `"--times=1 2 3"`, since an option takes one value."""
+    """Turn `--times 1 2 3` into `"--times=1 2 3"`, since an option takes one value."""
     joined: list[str] = []
     for argument in arguments:
         if joined and joined[-1].partition("=")[0] in _LISTS and _NUMBERS.fullmatch(argument):
@@ -183,8 +194,8 @@ def join_lists(arguments: Sequence[str]) -> list[str]:
 
 
 def numbers(name: str, texts: Sequence[str]) -> list[float]:
-    """Numbers, among which first:last or first:last:step is a range with both its ends."""
-    found: list[float] = []
+    """Read an option's numbers, among which first:last or first:last:step is a range with both its ends."""
+    values: list[float] = []
     for text in texts:
         if re.search(r"\d,\d", text) and re.search(r"[^,\s]\s+[^,\s]|,0\d", text):
             raise DataError(
@@ -199,5 +210,5 @@ def numbers(name: str, texts: Sequence[str]) -> list[float]:
             count = 0
         if not 1 <= count <= 100_000 or word.count(":") > 2:
             raise DataError(f"--{name} has {word!r}. Give numbers, as in 0 1 2.5, or a range, as in -3:3:0.5.")
-        found += [round(first + k * step, 12) for k in range(count)]
-    return found
+        values += [round(first + k * step, 12) for k in range(count)]
+    return values

@@ -41,7 +41,7 @@ def _read_ledger(folder: Path) -> dict[str, set[str]]:
         ledger = json.loads(path.read_text(encoding="utf-8"))
         if ledger["version"] == _LEDGER_VERSION:
             lists = [dict(ledger["sha256"]), dict(ledger.get("replacing", {}))]
-            return {name: {each[name] for each in lists if name in each} for name in lists[0] | lists[1]}
+            return {name: {checksums[name] for checksums in lists if name in checksums} for name in lists[0] | lists[1]}
     except (ValueError, LookupError, TypeError):
         pass
     raise DataError(f"{path} is damaged, or from a later jaxsurv. Choose another folder with --out.")
@@ -62,9 +62,12 @@ def _explained(path: Path, flag: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _staging(folder: Path) -> Iterator[Path]:
-    """A place to write in `folder`. It goes afterwards, with any folder that was made for it and is still empty."""
+    """Yield a place to write in `folder`.
+
+    It goes afterwards, with any folder that was made for it and is still empty.
+    """
     with writing:
-        made = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
+        made = [place for place in (folder, *folder.parents) if not os.path.lexists(place)]
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with sole_writer(folder), tempfile.TemporaryDirectory(dir=folder, prefix=_STAGING) as staging:
@@ -73,9 +76,9 @@ def _staging(folder: Path) -> Iterator[Path]:
                         shutil.rmtree(abandoned, ignore_errors=True)
                 yield Path(staging)
         finally:
-            for each in made:
+            for place in made:
                 with contextlib.suppress(OSError):
-                    each.rmdir()
+                    place.rmdir()
 
 
 def check_folder(folder: Path, names: Iterable[str] = (LEDGER,), flag: str = "--out") -> None:
@@ -88,17 +91,17 @@ def check_folder(folder: Path, names: Iterable[str] = (LEDGER,), flag: str = "--
 
 def _checksums_as_written(folder: Path) -> dict[str, str]:
     ledger = _read_ledger(folder)
-    found = (path for path in sorted(folder.glob("*")) if path.name in ledger and path.is_file())
-    return {path.name: digest for path in found if (digest := _checksum(path.read_bytes())) in ledger[path.name]}
+    paths = (path for path in sorted(folder.glob("*")) if path.name in ledger and path.is_file())
+    return {path.name: digest for path in paths if (digest := _checksum(path.read_bytes())) in ledger[path.name]}
 
 
 def as_written(folder: Path) -> set[str]:
-    """The files in a folder that jaxsurv wrote, and that nobody has edited since."""
+    """Return the files in a folder that jaxsurv wrote, and that nobody has edited since."""
     return set(_checksums_as_written(folder))
 
 
 def files_of_report(folder: Path) -> set[str]:
-    """Those that the manifest in a folder lists, if it has one."""
+    """Return the files that the manifest in a folder lists, if it has one."""
     try:
         return set(json.loads((folder / "manifest.json").read_bytes())["outputs"])
     except (OSError, ValueError, LookupError, TypeError):
@@ -145,7 +148,7 @@ def check_new_file(path: Path) -> None:
 
 
 def write_new_file(path: Path, content: bytes) -> None:
-    """A file that is the user's from the start: it is in no ledger, and goes over no other."""
+    """Write a file that is the user's from the start: it is in no ledger, and goes over no other."""
     check_new_file(path)
     with _explained(path, "--out"), _staging(path.parent) as staging:
         (staging / path.name).write_bytes(content)
@@ -153,7 +156,7 @@ def write_new_file(path: Path, content: bytes) -> None:
 
 
 def draw_to_files() -> None:
-    """A command opens no window. Matplotlib is slow to load, so call this only when there is a figure to draw."""
+    """Stop Matplotlib from opening windows. It is slow to load, so call this only when there is a figure to draw."""
     import matplotlib
 
     matplotlib.use("agg")

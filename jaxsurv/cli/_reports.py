@@ -20,7 +20,7 @@ from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.files import labels
 from jaxsurv.report import (
     FILES,
-    Data,
+    DataKeys,
     Endpoint,
     Trial,
     arm_heads,
@@ -38,11 +38,11 @@ PLAN = "plan.toml"
 
 
 def say(text: str) -> None:
-    """A paragraph."""
+    """Print a paragraph."""
     typer.echo(textwrap.fill(text, 100) + "\n")
 
 
-def _endpoints(data: Data) -> dict[str, dict[str, str]]:
+def _endpoints(data: DataKeys) -> dict[str, dict[str, str]]:
     """Return the keys that choose each of ADaM's endpoints, by its name. One that has several readers is several."""
     with gathering_warnings():  # the file is read again
         records = data.records_in(Path()).rename(columns=str.upper)
@@ -54,22 +54,24 @@ def _endpoints(data: Data) -> dict[str, dict[str, str]]:
     )
     rows = rows if data.paramcd is None else rows[rows["PARAMCD"] == data.paramcd.strip()]
     if len(rows) and data.parqual is not None and data.parqual.strip() not in set(rows["PARQUAL"]):
-        found = suggestion(data.parqual, filter(None, rows["PARQUAL"]))
-        raise DataError(f"--parqual is {data.parqual!r}, which no record of the chosen endpoints has. {found}")
+        advice = suggestion(data.parqual, filter(None, rows["PARQUAL"]))
+        raise DataError(f"--parqual is {data.parqual!r}, which no record of the chosen endpoints has. {advice}")
     endpoints = {}
-    for code, own in rows.groupby("PARAMCD", sort=False):
-        readers = list(own["PARQUAL"].unique())
+    for code, its_rows in rows.groupby("PARAMCD", sort=False):
+        readers = list(its_rows["PARQUAL"].unique())
         if data.parqual is not None and data.parqual.strip() in readers:
             endpoints[code] = {"paramcd": code, "parqual": data.parqual}
-        elif own.groupby("USUBJID")["PARQUAL"].nunique().max() > 1:
-            endpoints |= {f"{code} ({each or 'no PARQUAL'})": {"paramcd": code, "parqual": each} for each in readers}
+        elif its_rows.groupby("USUBJID")["PARQUAL"].nunique().max() > 1:
+            endpoints |= {
+                f"{code} ({reader or 'no PARQUAL'})": {"paramcd": code, "parqual": reader} for reader in readers
+            }
         else:
             endpoints[code] = {"paramcd": code}
     return endpoints
 
 
 def _with_cutoff(file: Path, reading: Reading, endpoints: Collection[Mapping[str, Any]]) -> Reading:
-    """ADaM's DCUTDT, if it gives each subject's planned end."""
+    """Return the reading options with ADaM's DCUTDT as the cut-off, if that gives each subject's planned end."""
     tables = [data_table(file, dataclasses.replace(reading, **keys)) for keys in endpoints or [{}]]
     with gathering_warnings():
         frame = tables[0].read(Path())
@@ -86,7 +88,7 @@ def _with_cutoff(file: Path, reading: Reading, endpoints: Collection[Mapping[str
 
 
 def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
-    """A plan that will be kept in `folder`."""
+    """Return the text of a drafted plan that will be kept in `folder`."""
     given, chosen = dataclasses.asdict(choices), _endpoints(data_table(file, reading))
     if len(chosen) > 1:
         reading = dataclasses.replace(reading, paramcd=None, parqual=None)
@@ -106,7 +108,7 @@ def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
 
 
 def show_dropouts(content: bytes, folder: Path, *, doubts: bool) -> None:
-    """Who a draft counts as dropouts, so that a wrong guess is seen. A run gives the `doubts` itself."""
+    """Print whom a draft counts as dropouts, so that a wrong guess is seen. A run gives the `doubts` itself."""
     for name, plan in parse_plan(content, PLAN)[0].endpoints.items():
         with gathering_warnings() as said, options_spelt(plan.spellings()):
             try:
@@ -126,21 +128,21 @@ def show_dropouts(content: bytes, folder: Path, *, doubts: bool) -> None:
 
 
 def show_guesses(content: bytes) -> None:
-    """The choices of a drafted plan that decide its result."""
+    """Print the choices of a drafted plan that decide its result."""
     lines = [f"  {line}" for line in choices_in_words(parse_plan(content, "plan.toml")[0])]
     advice = "The plan is a draft. Check these choices, and correct any in a copy of plan.toml, for `jaxsurv run`:"
     typer.echo("\n".join([advice, *lines, ""]), err=True)
 
 
 def read_plan(path: Path) -> bytes:
-    """The plan's file."""
+    """Return the bytes of a plan's file, or say how to draft one."""
     if path.is_dir() or not path.exists():
         raise DataError(f"There is no plan at {path}. To draft one: jaxsurv init DATA_FILE --out {path.name or PLAN}")
     return path.read_bytes()
 
 
 def _path_from(folder: Path, path: Path) -> str:
-    """Relative, unless the two are on different drives."""
+    """Return a path from `folder`, or an absolute one if the two are on different drives."""
     try:
         return Path(os.path.relpath(path.absolute(), folder.resolve())).as_posix()
     except ValueError:
@@ -152,27 +154,27 @@ def _is_another_plan(path: Path, content: bytes) -> bool:
 
 
 def report(
-    content: bytes, name: str, folder: Path, out: Path, beside: Mapping[str, bytes], own: Collection[str] = ()
+    content: bytes, name: str, folder: Path, out: Path, beside: Mapping[str, bytes], written: Collection[str] = ()
 ) -> None:
     """Run a plan whose paths are from `folder`, and write its files and those `beside` in `out`.
 
     What the new report makes stale goes: the rest of an earlier report, its plan, and the picture of a table that is
     replaced. A plan that the user wrote or edited stays, and so does the work of other commands; both are pointed out.
-    `own` names files that this command has already written there.
+    `written` names files that this command has already written there.
     """
     plan = parse_plan(content, name)[0]
     check_writable(out, [*FILES, *beside, *(f"report.{form}" for form in plan.output.formats)])
     draw_to_files()
-    found = run_plan(content, name, folder, name if name in beside else _path_from(out, folder / name))
+    finished = run_plan(content, name, folder, name if name in beside else _path_from(out, folder / name))
     ours, other_plan = as_written(out), PLAN not in beside and _is_another_plan(out / PLAN, content)
-    stale = ours & {"sensitivity.png", *files_of_report(out), *[PLAN] * other_plan}
-    write_files(out, {**found.files, **beside}, retiring=[*FILES, *stale])
+    stale = ours & {"sensitivity.png", *files_of_report(out), *([PLAN] if other_plan else [])}
+    write_files(out, {**finished.files, **beside}, retiring=[*FILES, *stale])
     if other_plan and PLAN not in stale:
         warn(f"{out / PLAN} is not the plan of this report, which is {folder / name}. It is yours, so it stays.")
     inputs = {path.name for path in inputs_of(plan, folder).values()}
-    if others := sorted(ours - {*FILES, *stale, *inputs, *beside, *own, PLAN}):
+    if others := sorted(ours - {*FILES, *stale, *inputs, *beside, *written, PLAN}):
         typer.echo(f"Not part of this report, but left in {out} from other commands: {listing(others)}.", err=True)
-    for paragraph in found.conclusion:
+    for paragraph in finished.conclusion:
         say(paragraph)
     typer.echo(f"Saved {out / 'report.html'}, with its tables, figures and manifest beside it.")
 
@@ -188,6 +190,6 @@ def first_report(content: bytes, out: Path) -> None:
 
 
 def write_plan(text: str, out: Path) -> None:
-    """Never over another file."""
+    """Save a drafted plan, and never over another file."""
     write_new_file(out, text.encode())
     typer.echo(f"Saved {out}. Check it, then run: jaxsurv run {shlex.quote(str(out))} --out report", err=True)

@@ -1,5 +1,6 @@
 """`jaxsurv reproduce`."""
 
+import importlib
 import re
 from pathlib import Path
 
@@ -17,7 +18,8 @@ def run_reproduce(
     earlier = [path.name for path in out.glob("table-*.csv")]
     check_writable(out, ["comparison.csv", "comparison.png", *earlier])
     draw_to_files()
-    comparison = compare(paper, replicates, seed, tables, checkpoint)
+    experiments = importlib.import_module(f"jaxsurv.simulation.papers.{paper}").experiments()
+    comparison = compare(paper, experiments, replicates, seed, tables, checkpoint)
     figure = draw(comparison, f"{paper}: simulated by jaxsurv, against the published figures")
     files = {"comparison.csv": comparison.to_csv(index=False).encode(), "comparison.png": as_png(figure.axes)}
     for name, rows in comparison.groupby("table", sort=False):

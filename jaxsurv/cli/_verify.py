@@ -1,31 +1,101 @@
 """`jaxsurv verify`: is a report as it was written, and does its plan still give it?"""
 
-import tomllib
+import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import typer
 from pydantic import BaseModel, Field, ValidationError
 
 from jaxsurv import __version__
-from jaxsurv.cli._differences import (
-    TOLERANCE,
-    difference,
-    difference_across_versions,
-    is_table,
-    read_cells,
-    without_imputation,
-)
+from jaxsurv.arrays import Floats
 from jaxsurv.cli._output import draw_to_files
-from jaxsurv.data import listing, parse_formula, plural
+from jaxsurv.data import listing, plural
 from jaxsurv.errors import DataError, gathering_warnings
-from jaxsurv.report import MANIFEST_VERSION, Plan, as_toml, checksum, inputs_of, parse_plan, run_plan
+from jaxsurv.files import Source, read_source
+from jaxsurv.report import MANIFEST_VERSION, checksum, inputs_of, parse_plan, run_plan
+from jaxsurv.runtime import scratch_folder
 
-_UNCORRECTED = ("0.1.0", "0.2.0")
-"""The releases whose default model for dropouts has since been corrected."""
+TOLERANCE = 1e-6
+_OBSERVED = (
+    *("subjects.csv", "censoring.csv", "censoring_windows.csv", "dropout_model.csv"),
+    *("primary.csv", "medians.csv", "proportional_hazards.csv"),
+)
+_NOT_IMPUTED = ("primary", "observed", "extremes", "next_visit", "Primary analysis")
+"""The values of the column `analysis` in the rows that need no model for dropouts."""
+
+
+def is_table(name: str) -> bool:
+    """Return whether a file of this name holds rows and columns."""
+    return name.endswith((".csv", ".xpt"))
+
+
+def read_cells(name: str, content: bytes) -> pd.DataFrame:
+    """Return a table as text, so that an id keeps its zeros and all its digits."""
+    if name.endswith(".csv"):
+        return pd.read_csv(io.BytesIO(content), dtype=object, keep_default_na=False)
+    with scratch_folder() as folder:
+        (path := Path(folder, Path(name).name)).write_bytes(content)
+        table = read_source(Source(path)).astype(object)
+    return table.where(table.notna(), "").map(str).astype(object)
+
+
+def _numbers(cells: pd.Series) -> Floats:
+    return pd.to_numeric(cells, errors="coerce").to_numpy(float)
+
+
+def _agree(before: pd.Series, after: pd.Series) -> bool:
+    """Return whether two columns agree: words and whole numbers exactly, and other numbers within the tolerance."""
+    unlike = before.to_numpy() != after.to_numpy()
+    old, new = _numbers(before[unlike]), _numbers(after[unlike])
+    with np.errstate(invalid="ignore"):
+        whole = (old % 1 == 0) & (new % 1 == 0)
+    return bool(np.all(~whole & np.isclose(old, new, TOLERANCE, 1e-9)))
+
+
+def difference(before: pd.DataFrame, after: pd.DataFrame) -> str | None:
+    """Say how two tables of the same layout differ, if they do."""
+    if len(before) != len(after) or list(before) != list(after):
+        return "has other rows or columns in the rerun"
+    columns = [name for name in before if not _agree(before[name], after[name])]
+    return f"differs from the rerun in {listing(columns)}" if columns else None
+
+
+def difference_across_versions(before: pd.DataFrame, after: pd.DataFrame) -> str | None:
+    """Say which stored rows the rerun does not give, if any.
+
+    Another version may reword a table and add to it, so each stored row's numbers need only be in some row.
+    """
+    shared = [name for name in before if name in after]
+    if "DTYPE" in shared:
+        compared = [name for name in ("USUBJID", "IMPNUM", "AVAL", "CNSR") if name in shared]
+        return difference(before[compared], after[compared])
+    filled = {name: before[name][before[name] != ""] for name in shared}
+    numeric = [name for name, cells in filled.items() if len(cells) and not np.isnan(_numbers(cells)).any()]
+    old, new = (np.array([_numbers(table[name]) for name in numeric]).T for table in (before, after))
+    absent = [
+        before.index[place] + 1
+        for place, row in enumerate(old)
+        if not np.isclose(row, new, TOLERANCE, 1e-9, equal_nan=True).all(axis=1).any()
+    ]
+    return f"has numbers that the rerun does not give, in row {listing(absent)}" if absent else None
+
+
+def without_imputation(name: str, before: pd.DataFrame, after: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the parts of two versions of a table that do not depend on the model for dropouts."""
+    if "DTYPE" in before and "DTYPE" in after and len(before) == len(after):
+        observed = (before["DTYPE"] == "") & (after["DTYPE"] == "")
+        return before[observed], after[observed]
+    if name in _OBSERVED or "DTYPE" in before:
+        return before, after
+    return before[before["analysis"].isin(_NOT_IMPUTED)] if "analysis" in before else before[:0], after
 
 
 class _Manifest(BaseModel):
+    """The parts of a report's manifest.json that are checked."""
+
     version: int
     plan: dict[str, str] = Field(min_length=1, max_length=1)
     plan_path: str | None = None
@@ -55,45 +125,33 @@ def _changed(name: str, path: Path | None, digest: str) -> Iterator[str]:
 def _find_plan(folder: Path, manifest: _Manifest, given: Path | None) -> Path:
     ((name, digest),) = manifest.plan.items()
     places = [given] if given else [folder / (manifest.plan_path or name), folder / name, folder.parent / name]
-    if not (found := [path for path in places if path.is_file()]):
+    if not (existing := [path for path in places if path.is_file()]):
         raise DataError(f"The report's plan, {name}, is not at {places[0]}. Give its path with --plan.")
-    return next((path for path in found if checksum(path) == digest), found[0])
-
-
-def _with_released_model(converted: str) -> bytes:
-    """Return a converted plan that asks for the model for dropouts that was the default when it was written."""
-    keys = tomllib.loads(converted)
-    keys["dropout"] = {"tail": "zero", "proportional": True} | keys.get("dropout", {})
-    return as_toml(keys).encode()
-
-
-def _is_reproducible(plan: Plan) -> bool:
-    """Return whether that model is all that has been corrected among the analyses that the plan asks for."""
-    asked, (outcome, _) = plan.analyses, parse_formula(plan.model.formula)
-    shapes = outcome.competing, outcome.start, plan.model.weights, plan.model.imputes, plan.dropout.tail == "constant"
-    others = asked.risk_score, asked.bayesian, asked.scenarios, asked.tipping_point and asked.tipping_point.margin
-    return not any((*shapes, *others)) and set(asked.reference.methods if asked.reference else ()) <= {
-        "jump_to_reference"
-    }
+    return next((path for path in existing if checksum(path) == digest), existing[0])
 
 
 def _compare(
-    stored: Mapping[str, bytes], rerun: Mapping[str, bytes], same_version: bool, may_move: bool
+    stored: Mapping[str, bytes], rerun: Mapping[str, bytes], same_version: bool
 ) -> tuple[list[str], list[str]]:
-    """Return the differences that nothing explains, and the tables that a later version cannot give again."""
-    problems, unchecked = [], []
+    """Return the differences that nothing explains, and the tables that this version does not give again in full.
+
+    Another version may have another model for dropouts, or other random numbers. So of its tables, only what rests on
+    the observed data alone must agree.
+    """
+    problems, unchecked = list[str](), list[str]()
     for name, content in stored.items():
-        if name not in rerun:
-            problems += [f"The rerun does not write {name}."] if same_version else []
-            unchecked += [name] if is_table(name) else []
+        if name not in rerun and same_version:
+            problems.append(f"The rerun does not write {name}.")
+        elif name not in rerun and is_table(name):
+            unchecked.append(name)
         elif is_table(name) and content != rerun[name] and (same_version or name != "diagnostics.csv"):
             tables = read_cells(name, content), read_cells(name, rerun[name])
-            said = (difference if same_version else difference_across_versions)(*tables)
-            is_cut = name == "tipping_map.csv" and len(tables[0]) > len(tables[1])  # as where nothing can tip
-            if said and (may_move or (is_cut and not same_version)):
-                said = difference_across_versions(*without_imputation(name, *tables))
+            problem = (difference if same_version else difference_across_versions)(*tables)
+            if problem and not same_version:
+                problem = difference_across_versions(*without_imputation(name, *tables))
                 unchecked.append(name)
-            problems += [f"{name} {said}."] if said else []
+            if problem:
+                problems.append(f"{name} {problem}.")
     return problems, unchecked
 
 
@@ -111,7 +169,7 @@ def verify(folder: Path, given: Path | None) -> None:
     )
     ((name, digest),), path = manifest.plan.items(), _find_plan(folder, manifest, given)
     _stop_at(list(_changed(f"The plan {path}", path, digest)))
-    plan, text = parse_plan(path.read_bytes(), name)
+    plan = parse_plan(path.read_bytes(), name)[0]
     inputs = inputs_of(plan, path.parent)
     _stop_at(
         [
@@ -121,38 +179,25 @@ def verify(folder: Path, given: Path | None) -> None:
         ]
     )
     written_by = manifest.versions.get("jaxsurv", "")
-    stored = {each: (folder / Path(each).name).read_bytes() for each in manifest.outputs}
+    stored = {file: (folder / Path(file).name).read_bytes() for file in manifest.outputs}
     whole = f"the plan, {plural(len(inputs), 'input')} and {plural(len(stored), 'file')} match the manifest"
-    same_version = written_by == __version__
-    # A plan of the present version cannot be from before the correction, whatever its manifest says.
-    corrected = not same_version and written_by in _UNCORRECTED and plan.converted_from is not None
     draw_to_files()
     with gathering_warnings():  # the report lists them
         try:
-            rerun = run_plan(_with_released_model(text) if corrected else path.read_bytes(), name, path.parent).files
+            rerun = run_plan(path.read_bytes(), name, path.parent).files
         except DataError as error:
             raise DataError(f"Although {whole}, jaxsurv {__version__} cannot rerun the plan. {error}") from None
-        if corrected:  # Those releases numbered the files of a lone comparison too.
-            rerun = {each.replace(".", "-1."): content for each, content in rerun.items()} | rerun
-        may_move = corrected and not all(map(_is_reproducible, plan.endpoints.values()))
-        problems, unchecked = _compare(stored, rerun, same_version, may_move)
-    if problems and corrected:
-        problems.append(f"The rerun has the model of jaxsurv {written_by}, so its correction does not explain this.")
+        problems, unchecked = _compare(stored, rerun, written_by == __version__)
     _stop_at(problems)
-    model = f" with the model of jaxsurv {written_by}" if corrected else ""
     typer.echo(
-        f"{'Verified in part' if unchecked else 'Verified'}: {whole}, and a rerun{model} gives the numbers of "
+        f"{'Verified in part' if unchecked else 'Verified'}: {whole}, and a rerun gives the numbers of "
         f"{'the analyses of the observed data' if unchecked else 'every table'} to within {TOLERANCE:g}."
     )
     if unchecked:
         typer.echo(
-            f"Only the checksums vouch for the rest of {listing(unchecked, 20)}: jaxsurv {__version__} has corrected "
-            "those methods, or no longer writes those results."
+            f"Only the checksums vouch for the rest of {listing(unchecked, 20)}. The report is from jaxsurv "
+            f"{written_by}, and {__version__} completes the dropouts' follow-up with another model or other random "
+            "numbers. Run the plan again, into another folder, for its results."
         )
-    if corrected:
-        typer.echo(
-            f"The default model for dropouts has been corrected since jaxsurv {written_by}, so the same plan now gives "
-            "other imputed results. Run it again, into another folder, for the corrected ones."
-        )
-    elif unlike := [each for each in stored if not is_table(each) and stored[each] != rerun.get(each)]:
+    elif unlike := [file for file in stored if not is_table(file) and stored[file] != rerun.get(file)]:
         typer.echo(f"The rerun's bytes differ in {listing(unlike)}, as they may with other versions, fonts or dates.")

@@ -2,8 +2,7 @@ from ._censoring import arm_heads as arm_heads
 from ._censoring import outcome_rows as outcome_rows
 from ._draft import Endpoint as Endpoint
 from ._draft import draft_plan as draft_plan
-from ._keys import Data as Data
-from ._keys import Plan as Plan
+from ._keys import DataKeys as DataKeys
 from ._keys import is_adam as is_adam
 from ._plan import parse_plan as parse_plan
 from ._run import FILES as FILES
@@ -12,5 +11,4 @@ from ._run import checksum as checksum
 from ._run import inputs_of as inputs_of
 from ._run import run_plan as run_plan
 from ._trial import Trial as Trial
-from ._versions import as_toml as as_toml
 from ._words import choices_in_words as choices_in_words

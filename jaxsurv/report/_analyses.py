@@ -1,51 +1,30 @@
 """Running the analyses that a plan asks for, on one comparison."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis import Analysis, analyse, named_estimand, reference_based
-from jaxsurv.assumptions import Assume, Independent, RiskScore
-from jaxsurv.core import ByCause
+from jaxsurv.analysis import Analysis, TippingPoint
+from jaxsurv.assumptions import Assume, RiskScore
+from jaxsurv.core import ByCause, EngineName
 from jaxsurv.data import parse_right_side, show, split_outside_brackets
 from jaxsurv.errors import ConvergenceError, DataError, options_spelt
-from jaxsurv.estimands import Estimand, HazardRatio, LogRank
+from jaxsurv.estimands import Estimand
 from jaxsurv.estimators.standard import DataSets, estimate_curves
 from jaxsurv.report import _keys as keys
-from jaxsurv.report._findings import NO_DROPOUT, PRIMARY, Findings, Number, Tip, Warnings
-from jaxsurv.report._numbers import as_given, three_digits
-from jaxsurv.report._observed import primary_fit, primary_test
-from jaxsurv.report._scenarios import needs_imputation, read_scenario, rule_steps, scenario_in_words
+from jaxsurv.report._comparisons import BAYESIAN_DATA_SETS, NO_DROPOUT, PRIMARY, Findings, Number, StepWarnings, Tip
+from jaxsurv.report._observed import primary_fit, primary_test, rule_steps
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import facing, margin_for, standing
+from jaxsurv.report._words import as_given, scenario_in_words, three_digits
 from jaxsurv.results import Curves
 
 Step = tuple[str, str, Callable[[], None]]
 """A method's key, its name, and a way to run it."""
 _RISK_SCORES = {"kmi": "Kaplan-Meier", "rsi": "risk set", "corrected": "corrected"}
-
-
-def _under(
-    trial: Trial, assume: Assume, formula: str | None = None, *, impute: bool = False, frame: pd.DataFrame | None = None
-) -> Analysis:
-    plan = trial.plan
-    return analyse(
-        formula or plan.model.formula,
-        trial.frame if frame is None else frame,
-        assume=assume,
-        engine="imputation" if impute else plan.engine,
-        variance=plan.variance,
-        m=plan.imputations,
-        ties=plan.model.ties,
-        bootstrap_by=plan.resampled_within or None,
-        reference={plan.model.arm: trial.reference},
-        progress=False,
-        **trial.options,
-        **plan.model.shapes,
-    )
 
 
 def _with_arm_first(trial: Trial) -> str:
@@ -58,40 +37,68 @@ def _with_arm_first(trial: Trial) -> str:
     return f"{outcome} ~ {' + '.join(terms)}"
 
 
+def _assumed_in(trial: Trial, scenario: keys.Scenario) -> tuple[pd.DataFrame, Assume]:
+    """Return the data and a scenario's assumption. If it has several, the data gain a column for the takers of each."""
+    names = pd.Series(trial.reason_labels(), trial.frame.index).map(
+        lambda reason: scenario.by_reason.get(reason, scenario.assume)
+    )
+    used = {name: trial.assumption(name, scenario.stopped, scenario) for name in names[trial.dropout].unique()}
+    if len(used) == 1:
+        return trial.frame, used.popitem()[1]
+    frame = trial.frame.assign(**{f"under_{name}": names == name for name in used})
+    return frame, {f"under_{name}": assumption for name, assumption in used.items()}
+
+
 class _Analyst:
-    """Each method adds to the findings. Those that vary γ share their fits."""
+    """It asks `js.analyse` the plan's questions, and adds each answer to the findings."""
 
     def __init__(self, trial: Trial, findings: Findings) -> None:
         self.trial, self.findings, self.plan = trial, findings, trial.plan
         self.level, self.arm = trial.plan.model.confidence, trial.plan.model.arm
-        self.ratio = HazardRatio(trial.term, trial.sample.right.text, cause=trial.plan.model.cause)
-        self.point = trial.plan.analyses.tipping_point or keys.TippingPoint()
+        self.point = trial.plan.analyses.tipping_point or keys.TippingPointKeys()
+        self.ratio = trial.estimand("hazard_ratio")
+        self.tested = trial.estimand(keys.TESTED[self.point.test], self.point.tau)
         self._scenarios: dict[str, tuple[Analysis, Estimand, Number]] = {}
 
     @cached_property
     def independent(self) -> Analysis:
-        return independent_analysis(self.trial)
+        """The analysis under independent censoring, whose fits serve every γ."""
+        return self.trial.analysis(self.trial.assumption("independent"))
 
     @cached_property
-    def _imputed(self) -> Analysis:
-        return _under(self.trial, Independent(**self.plan.dropout.hazard), impute=True)
-
-    @cached_property
-    def tested(self) -> Estimand:
-        test, tau = self.point.test, self.point.tau
-        found = self.ratio if test == "cox" else named_estimand(self.independent, self.arm, test, tau)
-        return dataclasses.replace(found, cause=self.plan.model.cause) if isinstance(found, LogRank) else found
+    def _completed(self) -> Analysis:
+        """The same, by an engine that gives completed data sets."""
+        if self.plan.engine != "analytic":
+            return self.independent
+        return self.trial.analysis(self.trial.assumption("independent"), engine="imputation")
 
     def _curves(self, analysis: Analysis, gamma: ByCause) -> Callable[[], Curves]:
         return partial(analysis.curves, self.arm, gamma, cause=self.plan.model.cause)
 
     def _offer(self, key: str, analysis: Callable[[], Analysis], gamma: ByCause = 0) -> None:
-        self.findings.completed[key] = lambda: analysis().imputations(gamma)
+        """Note how to get an analysis's completed data sets, if the plan asks for those."""
+        if self.plan.output.completed:
+            self.findings.completed[key] = lambda: analysis().imputations(gamma)
+
+    def _under(self, key: str, assume: Assume, engine: EngineName, **changes: Any) -> Analysis:
+        """Return the analysis under an assumption, and offer its completed data sets."""
+        analysis = self.trial.analysis(assume, engine=engine, **changes)
+        imputing = partial(self.trial.analysis, assume, engine="imputation", **changes)
+        self._offer(key, imputing if engine == "analytic" else lambda: analysis)
+        return analysis
+
+    def _tipping_point(
+        self, name: str, analysis: Analysis, estimand: Estimand, whom: ByCause, margin: float | None
+    ) -> TippingPoint:
+        """Search for a tipping point, and keep its diagnostics under this name."""
+        point = analysis.tipping_point(estimand, applies_to=whom, margin=margin, level=self.level)
+        self.findings.diagnostics[name] = point.diagnostics
+        return point
 
     def _estimate(self, number: Number, analysis: Analysis, estimand: Estimand, gamma: ByCause = 0) -> Number:
-        found = analysis.estimate(estimand, gamma)
-        self.findings.diagnostics.setdefault(number.description, found.diagnostics)
-        table = found.summary(self.level, **({"exponentiate": True} if number.estimand in keys.RATIOS else {}))
+        estimate = analysis.estimate(estimand, gamma)
+        self.findings.diagnostics.setdefault(number.description, estimate.diagnostics)
+        table = estimate.summary(self.level, **({"exponentiate": True} if number.estimand in keys.RATIOS else {}))
         return number.filled(table.iloc[0])
 
     def _add_both(self, key: str, name: str, analysis: Analysis, tests_nothing: bool = False) -> None:
@@ -106,6 +113,7 @@ class _Analyst:
         self._add_both("independent", NO_DROPOUT, self.independent)
 
     def sweep(self, arm: object, gammas: list[float]) -> None:
+        """Add the hazard ratio at each γ for one arm's dropouts."""
         whom = self.trial.dropouts_in(arm)
         sweep = self.independent.sweep(self.ratio, applies_to=self.trial.shifting(whom), gammas=gammas)
         self.findings.diagnostics["γ imputation"] = sweep.diagnostics
@@ -116,11 +124,9 @@ class _Analyst:
             self.findings.add(Number("gamma", "hazard_ratio", name, show(arm), multiple).filled(row), not whom.any())
 
     def tip(self, arm: object) -> None:
+        """Add the tipping point for one arm's dropouts, with the estimates there."""
         analysis, whom, name = self.independent, self.trial.dropouts_in(arm), f"Tipping point in {self.trial.name(arm)}"
-        point = analysis.tipping_point(
-            self.tested, applies_to=self.trial.shifting(whom), margin=self.point.margin, level=self.level
-        )
-        self.findings.diagnostics[name] = point.diagnostics
+        point = self._tipping_point(name, analysis, self.tested, self.trial.shifting(whom), self.point.margin)
         ratio = Number("tipping_point", "hazard_ratio", name, show(arm), point.hazard_ratio, outcome=point.outcome)
         ratio = ratio._replace(dropouts=point.shifted, extra_events=point.extra_events)
         tested = ratio._replace(estimand=keys.TESTED[self.point.test], at=self.point.tau or np.nan)
@@ -129,21 +135,18 @@ class _Analyst:
             ratio = self._estimate(ratio, analysis, self.ratio, gamma)
             tested = ratio if self.point.test == "cox" else self._estimate(tested, analysis, self.tested, gamma)
             role = "treatment" if arm == self.trial.treatment else "reference"
-            self._offer(f"tipping_point_{role}", lambda: self._imputed, gamma)
+            self._offer(f"tipping_point_{role}", lambda: self._completed, gamma)
         self.findings.numbers += [tested] if self.point.test == "cox" else [tested, ratio]
         self.findings.tips.append(Tip(arm, point, tested, ratio, self._curves(analysis, gamma)))
 
     def tip_unknown(self, arm: object, name: str) -> None:
-        """γ shifts the log odds that this arm's events of unknown cause were of the plan's cause."""
+        """Add the tipping point on the log odds that this arm's events of unknown cause were of the plan's cause."""
         analysis, whom = self.independent, self.trial.unknown & self.trial.in_arm(arm)
         if not whom.any():
             self.findings.sentences.append(f"No event with {self.trial.name(arm)} is of unknown cause.")
             return
         cause = self.plan.model.cause
-        point = analysis.tipping_point(
-            self.tested, applies_to={"unknown": {cause: whom}}, margin=self.point.margin, level=self.level
-        )
-        self.findings.diagnostics[name] = point.diagnostics
+        point = self._tipping_point(name, analysis, self.tested, {"unknown": {cause: whom}}, self.point.margin)
         number = Number("tipping_unknown", keys.TESTED[self.point.test], name, show(arm), outcome=point.outcome)
         number = number._replace(odds_multiple=point.hazard_ratio, count=point.shifted, extra_events=point.extra_events)
         gamma: ByCause = {"unknown": {cause: np.where(whom, point.gamma, 0.0)}}
@@ -153,14 +156,14 @@ class _Analyst:
         self.findings.unknown_tips.sort(key=lambda tip: tip.distance)
 
     def rmst(self, tau: float) -> None:
-        """What a tipping point on the restricted mean starts from."""
+        """Add the observed restricted means and their difference, from which a tipping point on them starts."""
         curves = estimate_curves(
             DataSets(self.trial.among([self.trial.reference, self.trial.treatment])), [self.arm], "log-log"
         )
-        own = curves.rmst(tau, self.level).set_axis([self.trial.reference, self.trial.treatment])
+        means = curves.rmst(tau, self.level).set_axis([self.trial.reference, self.trial.treatment])
         difference = Number("primary", "rmst", "Difference in restricted mean", at=tau)
         self.findings.add(difference.filled(curves.rmst_difference(tau, self.level).iloc[0]))
-        for arm, row in own.iterrows():
+        for arm, row in means.iterrows():
             self.findings.numbers.append(Number("observed", "arm_rmst", "RMST", at=tau, arm=show(arm)).filled(row))
 
     def map(self, gammas: list[float] | None) -> None:
@@ -175,67 +178,67 @@ class _Analyst:
         first, second = (
             self.trial.shifting(self.trial.dropouts_in(arm)) for arm in (self.trial.reference, self.trial.treatment)
         )
-        found = self.findings.tipping_map = self.independent.tipping_map(
+        grid = self.findings.tipping_map = self.independent.tipping_map(
             self.tested, applies_to=(first, second), gammas=gammas, margin=self.point.margin, level=self.level
         )
-        self.findings.diagnostics["Tipping map"] = found.diagnostics
+        self.findings.diagnostics["Tipping map"] = grid.diagnostics
 
-    def ratio_under(self, key: str, name: str, assume: Assume, formula: str | None = None) -> None:
-        analysis = _under(self.trial, assume, formula, impute=isinstance(assume, RiskScore))
+    def ratio_under(self, key: str, name: str, assume: Assume, engine: EngineName, **changes: Any) -> None:
+        """Add the results under an assumption other than independent censoring."""
+        analysis = self._under(key, assume, engine, **changes)
         idle = (
             key in ("jump_to_reference", "copy_increments") and not self.trial.dropouts_in(self.trial.treatment).any()
         )
         self._add_both(key, name, analysis, idle)
-        self._offer(key, lambda: _under(self.trial, assume, formula, impute=True))
 
     def scenario(self, place: int, scenario: keys.Scenario) -> None:
-        frame, assume, estimand = read_scenario(self.trial, scenario)
+        """Add a scenario's estimate, and keep its analysis for its tipping points."""
+        frame, assume = _assumed_in(self.trial, scenario)
+        estimand = self.trial.estimand(scenario.estimand, scenario.at, scenario)
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan)
         number = number._replace(note=scenario_in_words(scenario))
-        analysis = _under(self.trial, assume, impute=needs_imputation(scenario), frame=frame)
+        analysis = self._under(f"scenario_{place}", assume, self.plan.engine_for(scenario), data=frame)
         with options_spelt(self.plan.spellings() | {"tau": "analyses.scenarios.at"}):
-            self.findings.add(found := self._estimate(number, analysis, estimand))
+            self.findings.add(result := self._estimate(number, analysis, estimand))
         # A search from an estimate on the far side of a margin of superiority would test the opposite claim.
         margin = self.plan.margin_of(scenario)
-        if found.is_fitted and facing(margin, found) == margin_for(self.findings, margin, found):
+        if result.is_fitted and facing(margin, result) == margin_for(self.findings, margin, result):
             self._scenarios[scenario.name] = analysis, estimand, number
-        self._offer(f"scenario_{place}", lambda: _under(self.trial, assume, impute=True, frame=frame))
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
-        """γ multiplies the hazard that the scenario gives the dropouts."""
+        """Add the tipping point of a γ that multiplies the hazard which a scenario gives one arm's dropouts."""
         if scenario.name not in self._scenarios:  # its own result is reported, and leaves nothing to tip
             return
         (analysis, estimand, first), whom = self._scenarios[scenario.name], self.trial.dropouts_in(arm)
-        point = analysis.tipping_point(
-            estimand, applies_to=self.trial.shifting(whom), margin=self.plan.margin_of(scenario), level=self.level
-        )
-        self.findings.diagnostics[name] = point.diagnostics
+        point = self._tipping_point(name, analysis, estimand, self.trial.shifting(whom), self.plan.margin_of(scenario))
         number = first._replace(analysis="scenario_tipping_point", shifted_arm=show(arm), outcome=point.outcome)
-        number = number._replace(hazard_multiple=point.hazard_ratio, dropouts=point.shifted)
-        number, gamma = (
-            number._replace(extra_events=point.extra_events),
-            self.trial.shifting(np.where(whom, point.gamma, 0.0)),
+        number = number._replace(
+            hazard_multiple=point.hazard_ratio, dropouts=point.shifted, extra_events=point.extra_events
         )
+        gamma = self.trial.shifting(np.where(whom, point.gamma, 0.0))
         number = number if np.isnan(point.gamma) else self._estimate(number, analysis, estimand, gamma)
         self.findings.numbers.append(number)
         tips = self.findings.scenario_tips.setdefault(scenario.name, [])
         tips.append(Tip(arm, point, number, number, self._curves(analysis, gamma)))
         tips.sort(key=lambda tip: tip.distance)
 
-    def bayesian(self, name: str, asked: keys.Bayesian) -> None:
+    def bayesian(self, name: str, asked: keys.BayesianKeys) -> None:
+        """Add the posterior of the hazard ratio when γ for the treated dropouts has the elicited prior."""
         from jaxsurv.analysis import bayesian_sensitivity
 
         trial, whom = self.trial, self.trial.dropouts_in(self.trial.treatment)
         options = trial.options | asked.model_dump(exclude={"probabilities", "hazard_ratios"}, exclude_none=True)
         options |= {"ties": self.plan.model.ties, "proportional": self.plan.dropout.proportional}
-        found = self.findings.bayesian = bayesian_sensitivity(
-            _with_arm_first(trial), trial.frame, prior=trial.prior, applies_to=whom, progress=False, **options
-        )
-        self.findings.diagnostics[name] = found.diagnostics
-        row = found.summary(self.level, exponentiate=True).loc[trial.term]
+        options |= {"prior": trial.prior, "applies_to": whom, "m": BAYESIAN_DATA_SETS, "progress": False}
+        own_keys = {key: f"analyses.bayesian.{key}" for key in keys.BayesianKeys.model_fields}
+        with options_spelt(self.plan.spellings() | own_keys):
+            posterior = self.findings.bayesian = bayesian_sensitivity(_with_arm_first(trial), trial.frame, **options)
+        self.findings.diagnostics[name] = posterior.diagnostics
+        row = posterior.summary(self.level, exponentiate=True).loc[trial.term]
         self.findings.add(Number("bayesian", "hazard_ratio", name, show(trial.treatment)).filled(row), not whom.any())
 
     def steps(self) -> Iterator[Step]:
+        """Yield each analysis that the plan asks for, in the order in which they run."""
         plan, trial, asked = self.plan, self.trial, self.plan.analyses
         arms = [trial.treatment, trial.reference]
         for arm in arms if asked.tipping_unknown else ():
@@ -243,12 +246,12 @@ class _Analyst:
             yield "tipping_unknown", name, partial(self.tip_unknown, arm, name)
         if not trial.dropout.any():
             return
-        self._offer("independent", lambda: self._imputed)
+        self._offer("independent", lambda: self._completed)
         if any((asked.gamma, asked.tipping_point, asked.tipping_map, asked.reference, asked.bayesian, asked.scenarios)):
             yield "independent", NO_DROPOUT, self.unshifted
         if gamma := asked.gamma:
             yield "gamma", "γ imputation", partial(self.sweep, trial.treatment, gamma.values)
-            mirrored = sorted({*gamma.values, *(0.0 - each for each in gamma.values)})
+            mirrored = sorted({*gamma.values, *(0.0 - value for value in gamma.values)})
             yield "gamma", "γ imputation in the reference arm", partial(self.sweep, trial.reference, mirrored)
         if self.point.tau is not None:
             yield "rmst", "Restricted mean", partial(self.rmst, self.point.tau)
@@ -258,15 +261,15 @@ class _Analyst:
             yield "tipping_map", "Tipping map", partial(self.map, asked.tipping_map.values)
         if reference := asked.reference:
             for method in dict.fromkeys(reference.methods):
-                assume = reference_based(method, self.arm, trial.reference, reference.stopped, **plan.dropout.hazard)
+                assume = trial.assumption(method, reference.stopped)
                 name = method.replace("_", " ").capitalize()
-                yield method, name, partial(self.ratio_under, method, name, assume)
+                yield method, name, partial(self.ratio_under, method, name, assume, plan.engine)
         if scores := asked.risk_score:
             working = f"{split_outside_brackets(plan.model.formula, '~')[0]} ~ {scores.auxiliary}"
             for kind in dict.fromkeys(scores.methods):
                 assume = RiskScore(self.arm, method=kind, administrative=~trial.dropout)
                 name = f"Risk-score imputation ({_RISK_SCORES[kind]})"
-                yield kind, name, partial(self.ratio_under, kind, name, assume, working)
+                yield kind, name, partial(self.ratio_under, kind, name, assume, "imputation", formula=working)
         if asked.bayesian:
             yield "bayesian", "Bayesian, elicited γ", partial(self.bayesian, "Bayesian, elicited γ", asked.bayesian)
         for place, scenario in enumerate(asked.scenarios, start=1):
@@ -277,12 +280,8 @@ class _Analyst:
         yield from rule_steps(trial, self.findings)
 
 
-def independent_analysis(trial: Trial) -> Analysis:
-    """Under independent censoring, as the plan has it."""
-    return _under(trial, Independent(**trial.plan.dropout.hazard))
-
-
-def _primary(trial: Trial, warnings: Warnings) -> Findings:
+def _primary(trial: Trial, warnings: StepWarnings) -> Findings:
+    """Return findings that hold the primary analysis. If that cannot be fitted, the whole comparison fails."""
     model = trial.plan.model
     with warnings.step(PRIMARY):
         findings = Findings(primary_fit(trial), warnings)
@@ -296,8 +295,8 @@ def _primary(trial: Trial, warnings: Warnings) -> Findings:
     return findings
 
 
-def find(trial: Trial, warnings: Warnings, advance: Callable[[float], object]) -> Findings:
-    """The primary analysis, and then each other. One that fails is noted, and the rest go on."""
+def find(trial: Trial, warnings: StepWarnings, advance: Callable[[float], object]) -> Findings:
+    """Run the primary analysis, and then each other. One that fails is noted, and the rest go on."""
     findings = _primary(trial, warnings)
     steps = list(_Analyst(trial, findings).steps())
     for key, name, run in steps:

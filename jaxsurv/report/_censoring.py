@@ -12,23 +12,23 @@ from jaxsurv.core import name_cause
 from jaxsurv.data import listing, plural, show
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.standard import CoxDesign, DataSets, estimate_curves, fit_sample
+from jaxsurv.report._comparisons import Findings, Number
 from jaxsurv.report._document import Section
-from jaxsurv.report._findings import Findings, Number
-from jaxsurv.report._numbers import as_given, intervals, p_value, percent, ratio_interval, share
 from jaxsurv.report._trial import NOT_GIVEN, Trial, labelled
+from jaxsurv.report._words import as_given, intervals, p_value, percent, ratio_interval, share
 
 _OUTCOMES = ("Event", "Censored, not a dropout", "Dropout")
 _INDENT = "\u2003"
 
 
 def arm_heads(trial: Trial) -> list[str]:
-    """Each arm, with its number of subjects."""
+    """Return a heading for each arm, with its number of subjects."""
     sizes = trial.frame[trial.plan.model.arm][trial.rows.final].value_counts()
     return [f"{trial.name(arm)} (N = {sizes.loc[arm]:,})" for arm in trial.arms]
 
 
 def by_arm(trial: Trial, whom: Flags) -> list[str]:
-    """n (%) of each arm."""
+    """Return how many of each arm are among these subjects, as "n (%)"."""
     codes, size = trial.frame[trial.plan.model.arm].cat.codes.to_numpy(), len(trial.arms)
     return list(
         map(share, np.bincount(codes[whom], minlength=size), np.bincount(codes[trial.rows.final], minlength=size))
@@ -36,7 +36,7 @@ def by_arm(trial: Trial, whom: Flags) -> list[str]:
 
 
 def medians(trial: Trial, findings: Findings, event: Flags, estimand: str) -> pd.DataFrame:
-    """Each arm's Kaplan-Meier median time to this event, which is noted among the findings."""
+    """Return each arm's Kaplan-Meier median time to this event, which is noted among the findings."""
     model, sample = trial.plan.model, trial.with_event(event)
     table = estimate_curves(DataSets(sample), [model.arm], "log-log").median(model.confidence)
     for arm, (_, row) in zip(trial.arms, table.iterrows(), strict=True):
@@ -46,16 +46,16 @@ def medians(trial: Trial, findings: Findings, event: Flags, estimand: str) -> pd
 
 
 def median_cells(table: pd.DataFrame) -> list[str]:
-    """With their intervals."""
+    """Return each median with its interval, as text."""
     return intervals(table[["estimate", "conf_low", "conf_high"]].to_numpy())
 
 
 def _subjects(trial: Trial) -> pd.DataFrame:
-    """How many of each arm were in the file, and how many are analysed."""
+    """Return how many of each arm were in the file, and how many are analysed."""
     arms = trial.given_arms.astype(object)
     given = pd.Series(Counter(np.where(arms.isna(), NOT_GIVEN, arms)))
-    final, own = trial.rows.final, trial.frame[trial.plan.model.arm].to_numpy(object)
-    used = pd.Series(trial.event[final]).groupby(own[final]).agg(["size", "sum"])
+    final, arm_of = trial.rows.final, trial.frame[trial.plan.model.arm].to_numpy(object)
+    used = pd.Series(trial.event[final]).groupby(arm_of[final]).agg(["size", "sum"])
     order = list(dict.fromkeys([*trial.arms, *given.index]))
     given, used = given.reindex(order), used.reindex(order, fill_value=0)
     counts = {"subjects": given, "left_out": given - used["size"], "analysed": used["size"], "events": used["sum"]}
@@ -63,12 +63,13 @@ def _subjects(trial: Trial) -> pd.DataFrame:
 
 
 def _causes(trial: Trial) -> np.ndarray:
-    """Each event's, in words."""
+    """Return the cause of each row's event, in words."""
     names = (name_cause(trial.sample, number) for number in range(1, len(trial.sample.causes) + 1))
     return np.array(["", *names, "unknown cause"], object)[trial.sample.status]
 
 
 def _counted(trial: Trial) -> pd.DataFrame:
+    """Return the table of how follow-up ended, by arm, cause and reason."""
     sample = trial.sample
     kinds = pd.Categorical.from_codes(np.where(sample.event, 0, 1 + trial.dropout), _OUTCOMES)
     rows = pd.DataFrame({"arm": trial.frame[trial.plan.model.arm].array, "outcome": kinds, "time": sample.time})
@@ -87,7 +88,7 @@ def _counted(trial: Trial) -> pd.DataFrame:
 
 
 def _kinds(trial: Trial, whom: Flags, events: bool = False) -> Iterator[tuple[str, Flags]]:
-    """These subjects by their reason, or by ADaM's description of their event."""
+    """Divide these subjects by their reason, or by the cause or ADaM's description of their event."""
     labels = labelled(trial.frame["EVNTDESC"]) if events and "EVNTDESC" in trial.frame else trial.reason_labels()
     labels = _causes(trial) if events and trial.cause else labels
     counts = Counter(labels[whom])
@@ -98,31 +99,35 @@ def _kinds(trial: Trial, whom: Flags, events: bool = False) -> Iterator[tuple[st
 
 
 def outcome_rows(trial: Trial) -> Iterator[list[str]]:
-    """Events by kind, and the censored by reason, with a column for each arm."""
+    """Yield the rows that count events by kind and the censored by reason, with a column for each arm."""
     event = trial.sample.event
     for name, whom in zip(_OUTCOMES, (event, trial.censored & ~trial.dropout, trial.dropout), strict=True):
-        yield [name + " of any cause" * bool(trial.cause and whom is event), *by_arm(trial, whom)]
+        yield [name + (" of any cause" if trial.cause and whom is event else ""), *by_arm(trial, whom)]
         yield from ([_INDENT + label, *by_arm(trial, some)] for label, some in _kinds(trial, whom, whom is event))
 
 
 def _windows(trial: Trial) -> Iterator[tuple[str, Flags]]:
-    """The plan's, or about four of a round length."""
+    """Yield each window of time and the rows that end in it: the plan's windows, or about four of a round length."""
     time = trial.sample.time
     if (edges := trial.plan.dropout.windows) is None:
         step = float(f"{time.max() / 4:.1g}") or 1.0
-        edges = [step * each for each in range(1, 7) if step * each < time.max()]
+        edges = [step * multiple for multiple in range(1, 7) if step * multiple < time.max()]
     for low, high in itertools.pairwise([-np.inf, *sorted(set(edges)), np.inf]):
-        parts = [f"after {as_given(low)}"] * bool(low > -np.inf) + [f"up to {as_given(high)}"] * bool(high < np.inf)
+        parts = ([f"after {as_given(low)}"] if low > -np.inf else []) + (
+            [f"up to {as_given(high)}"] if high < np.inf else []
+        )
         yield (", ".join(parts) or "at any time").capitalize(), (time > low) & (time <= high)
 
 
 def _by_window(section: Section, trial: Trial) -> None:
+    """Add the table of censoring by window of time."""
     rows, saved, arms = [], [], trial.frame[trial.plan.model.arm].to_numpy(object)
     for window, within in _windows(trial):
         stayed, left = within & trial.censored & ~trial.dropout, within & trial.dropout
         rows += [[f"{window}: dropouts", *by_arm(trial, left)]]
         rows += [[_INDENT + label, *by_arm(trial, some)] for label, some in _kinds(trial, left)]
-        rows += [[f"{window}: other censoring", *by_arm(trial, stayed)]] * bool(stayed.any())
+        if stayed.any():
+            rows.append([f"{window}: other censoring", *by_arm(trial, stayed)])
         for outcome, whom in zip(_OUTCOMES[1:], (stayed, left), strict=True):
             counts = Counter(zip(arms[whom], trial.reason_labels()[whom], strict=True))
             saved += [(window, arm, outcome, reason, count) for (arm, reason), count in counts.items()]
@@ -133,7 +138,7 @@ def _by_window(section: Section, trial: Trial) -> None:
 
 
 def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, level: float, note: str = "") -> None:
-    """A Cox model's coefficients, from their exponentiated summary."""
+    """Add the table of a Cox model's coefficients, from their exponentiated summary."""
     section.tables[name] = table.rename(columns={"estimate": "hazard_ratio"}).reset_index()
     rows = [
         [section.words.get(term, term), ratio_interval(row.estimate, row.conf_low, row.conf_high), p_value(row.p_value)]
@@ -143,6 +148,7 @@ def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, 
 
 
 def _dropout_model(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
+    """Add a Cox model whose event is dropping out, and say what it shows."""
     model, level = trial.plan.model, trial.plan.model.confidence
     if trial.gaps or model.weights is not None:
         shape = "imputed covariates" if trial.gaps else "weights"
@@ -178,15 +184,17 @@ def _dropout_model(section: Section, trial: Trial, findings: Findings, alone: bo
 
 
 def censoring(section: Section, trial: Trial, findings: Findings, brief: bool, alone: bool) -> None:
-    """How follow-up ended and how long it was; unless `brief`, whether dropout depends on the covariates."""
+    """Add how follow-up ended and how long it was; and unless `brief`, whether dropout depends on the covariates."""
     section.tables |= {"subjects": _subjects(trial), "censoring": _counted(trial)}
     if trial.left_out:
         why = trial.why_left_out.replace(" in the model", "")
         section.table("subjects", f"The subjects in the data, and those left out for {why}.", _subjects(trial))
     follow_up = median_cells(medians(trial, findings, trial.censored, "median_follow_up"))
     note = "Follow-up is by reverse Kaplan-Meier. A dash is a value not reached."
-    note += " Times are from the origin, and not from entry." * (trial.sample.start is not None)
-    note += " The counts and the follow-up are unweighted." * (trial.plan.model.weights is not None)
+    if trial.sample.start is not None:
+        note += " Times are from the origin, and not from entry."
+    if trial.plan.model.weights is not None:
+        note += " The counts and the follow-up are unweighted."
     section.grid(
         "How follow-up ended.",
         ["n (%)", *arm_heads(trial)],

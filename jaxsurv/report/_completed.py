@@ -11,9 +11,8 @@ from jaxsurv.engines.imputation import Imputations
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.standard import Outcomes
 from jaxsurv.files import VARIABLE_LABELS, as_transport
+from jaxsurv.report._comparisons import Comparison, Findings
 from jaxsurv.report._conclusion import contrast
-from jaxsurv.report._findings import Findings
-from jaxsurv.report._letter import Comparison
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import as_csv
 
@@ -37,9 +36,12 @@ _OWN_LABELS = {
 }
 
 
-def _stacked(trial: Trial, found: Outcomes | Imputations, labels: dict[str, str]) -> pd.DataFrame:
-    """If the data have no USUBJID, it is their own identifier; or else the row's number in the file."""
-    time, event = (found.time, found.event) if isinstance(found, Imputations) else found
+def _stacked(trial: Trial, completed: Outcomes | Imputations, labels: dict[str, str]) -> pd.DataFrame:
+    """Return the completed data sets as one table, under ADaM's names.
+
+    If the data have no USUBJID, it is their own identifier, or else the row's number in the file.
+    """
+    time, event = (completed.time, completed.event) if isinstance(completed, Imputations) else completed
     frame, sample, model = trial.frame, trial.sample, trial.plan.model
     texts = [*sample.right.strata, sample.outcome.start, model.weights]
     read = [name for text in texts if text for name in columns_read(text, sample.table)]
@@ -50,8 +52,8 @@ def _stacked(trial: Trial, found: Outcomes | Imputations, labels: dict[str, str]
         given = given.assign(USUBJID=frame[ids[0]] if ids else frame.index)
     stacked = given.iloc[np.tile(np.arange(len(frame)), len(time))].reset_index(drop=True)
     changed = (time != sample.time) | (event != sample.event)
-    if isinstance(found, Imputations) and (filled := [*trial.gaps, *["imputed_cause"] * bool(trial.cause)]):
-        stacked[filled] = pd.concat([found.dataset(j)[filled] for j in range(found.m)], ignore_index=True)
+    if isinstance(completed, Imputations) and (filled := [*trial.gaps, *(["imputed_cause"] if trial.cause else [])]):
+        stacked[filled] = pd.concat([completed.dataset(j)[filled] for j in range(completed.m)], ignore_index=True)
         changed |= trial.unknown | frame[trial.gaps].isna().any(axis=1).to_numpy()
     return stacked.assign(
         IMPNUM=np.repeat(np.arange(1, len(time) + 1), len(frame)),
@@ -63,7 +65,10 @@ def _stacked(trial: Trial, found: Outcomes | Imputations, labels: dict[str, str]
 
 
 def _as_file(table: pd.DataFrame, form: str, described: Mapping[str, str]) -> bytes:
-    """A duration is written in days, as AVAL is, so that another program can fit (entry, AVAL]."""
+    """Return a table as a CSV or a transport file.
+
+    A duration is written in days, as AVAL is, so that another program can fit (entry, AVAL].
+    """
     days = {name: table[name] / pd.Timedelta(days=1) for name in table.select_dtypes("timedelta")}
     table = table.assign(**days)
     if form == "csv":
@@ -77,7 +82,7 @@ def _as_file(table: pd.DataFrame, form: str, described: Mapping[str, str]) -> by
 def completed_files(
     comparison: Comparison, trial: Trial, findings: Findings, form: str, suffix: str
 ) -> dict[str, bytes]:
-    """One for each analysis that has completed data."""
+    """Return a file for each analysis that has completed data, by its name."""
     files = {}
     labels = {"MIENDPT": comparison.endpoint, "MICOMP": contrast(trial), "MISUBGRP": comparison.subgroup}
     with findings.warnings.step("The completed data sets"):

@@ -6,22 +6,21 @@ import numpy as np
 
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.report._findings import Findings, Number, Tip
-from jaxsurv.report._numbers import as_given, as_ratio, p_is, percent
-from jaxsurv.report._scenarios import estimand_in_words
+from jaxsurv.report._comparisons import Findings, Number, Tip, estimand_in_words
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing, standing_in_words
-from jaxsurv.report._words import adjustment
+from jaxsurv.report._words import adjustment, as_given, as_ratio, p_is, percent
 
 _VERDICTS = {-1: "significantly higher", 1: "significantly lower", 0: "not significantly different"}
 
 
 def contrast(trial: Trial) -> str:
-    """As in "Active against Placebo"."""
+    """Return the two arms in words, as in "Active against Placebo"."""
     return f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
 
 
 def _of_margin(number: Number, level: float, margin: Margin) -> str:
+    """Say whether an interval clears the margin."""
     cleared, kind = (
         standing(number, level, margin),
         "hazard ratio" if number.estimand == "hazard_ratio" else "difference",
@@ -33,9 +32,10 @@ def _of_margin(number: Number, level: float, margin: Margin) -> str:
 
 
 def _restricted_mean(trial: Trial, findings: Findings) -> Iterator[str]:
+    """Yield the sentences on the observed restricted means, if the tipping point tests those."""
     if not (difference := findings.find("primary", "rmst")) or not (point := trial.plan.analyses.tipping_point):
         return
-    control, treated = (each.shown.partition(" ")[0] for each in findings.numbers if each.estimand == "arm_rmst")
+    control, treated = (mean.shown.partition(" ")[0] for mean in findings.numbers if mean.estimand == "arm_rmst")
     yield (
         f"The restricted mean time to {as_given(difference.at)} {trial.unit or 'units'} is {treated} with "
         f"{trial.name(trial.treatment)} and {control} with {trial.name(trial.reference)}: an unadjusted difference of "
@@ -62,12 +62,13 @@ def _without_dropout(trial: Trial, findings: Findings) -> Iterator[str]:
 
 
 def _primary(trial: Trial, findings: Findings) -> list[str]:
+    """Return the paragraphs on the primary analysis, and on what it assumes and leaves out."""
     model, first, margin = trial.plan.model, findings.rows[0], facing(trial.plan.margin, findings.rows[0])
     p = p_is(first.p_value) if model.one_sided_alpha is None else f"one-sided {p_is(one_sided(first))} for benefit"
-    found = standing(first, model.confidence)
+    direction = standing(first, model.confidence)
     said = [
-        f"In the primary analysis the {trial.hazard} with {trial.name(trial.treatment)} is {_VERDICTS[found]} "
-        f"{'than' if found else 'from'} that with {trial.name(trial.reference)}: the hazard ratio, "
+        f"In the primary analysis the {trial.hazard} with {trial.name(trial.treatment)} is {_VERDICTS[direction]} "
+        f"{'than' if direction else 'from'} that with {trial.name(trial.reference)}: the hazard ratio, "
         f"{adjustment(trial.plan)}, is {as_ratio(first.estimate)} ({percent(model.confidence)} interval "
         f"{as_ratio(first.conf_low)} to {as_ratio(first.conf_high)}, {p}). "
         + ("" if margin is None else f"{_of_margin(first, model.confidence, margin)} ")
@@ -80,7 +81,8 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
             else "Nobody counts as a dropout here, so only the unknown causes were shifted."
         )
     ]
-    said += [" ".join(trial.shape_notes)] * bool(trial.shape_notes)
+    if trial.shape_notes:
+        said.append(" ".join(trial.shape_notes))
     said += _without_dropout(trial, findings)
     if trial.left_out:
         said.append(
@@ -91,8 +93,12 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
         moved = findings.ran & {"jump_to_reference", "copy_increments", "retrieved_dropout"}
         said.append(
             f"The model also holds {listing(map(trial.name, rest), 12)}."
-            + " γ is never applied to those dropouts." * bool(findings.ran & {"gamma", "tipping_point", "tipping_map"})
-            + " The reference-based analyses move the dropouts of every arm, those too." * bool(moved)
+            + (
+                " γ is never applied to those dropouts."
+                if findings.ran & {"gamma", "tipping_point", "tipping_map"}
+                else ""
+            )
+            + (" The reference-based analyses move the dropouts of every arm, those too." if moved else "")
         )
     return said + list(filter(None, [" ".join(_restricted_mean(trial, findings))]))
 
@@ -103,7 +109,7 @@ def _at_point(trial: Trial, tip: Tip, who: str) -> str:
 
 
 def tipping(trial: Trial, tip: Tip) -> str:
-    """One arm's point, and the estimates there."""
+    """Return the sentences on one arm's tipping point, and on the estimates there."""
     said = _at_point(trial, tip, f"dropouts from {trial.name(tip.arm)}")
     if np.isnan(tip.ratio.estimate):
         return said
@@ -114,7 +120,7 @@ def tipping(trial: Trial, tip: Tip) -> str:
 
 
 def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
-    """The shift against the trial's own effects."""
+    """Compare the tipping point's shift with the effects of the treatment and of the strongest covariate."""
     if trial.shifted_cause != trial.cause:  # the treatment's effect is on another hazard
         return ""
     multiple, effect, treated = tip.point.hazard_ratio, findings.rows[0].estimate, tip.arm == trial.treatment
@@ -133,7 +139,7 @@ def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
         return said
     term = effects["steps_to_tip"].idxmin()
     step, ratio = effects.loc[term, ["step", "hazard_ratio"]]
-    unit = " for one standard deviation" * (step == "one standard deviation")
+    unit = " for one standard deviation" if step == "one standard deviation" else ""
     return (
         f"{said} The model's {'strongest' if len(others) > 1 else 'only'} covariate, {trial.words.get(term, term)}, "
         f"multiplies the hazard by {ratio:.2f}{unit}."
@@ -141,12 +147,13 @@ def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
 
 
 def _fragility(trial: Trial, findings: Findings) -> list[str]:
+    """Return a paragraph on each arm's tipping point, with the more fragile first."""
     tips = [tip for tip in findings.by_fragility if tip.point.outcome != "nobody_shifted"]
     if not tips:
         return []
     said, first = list(dict.fromkeys(tipping(trial, tip) for tip in tips)), tips[0]
     if first.point.outcome == "tips":
-        lead = f"The result is most fragile to the dropouts from {trial.name(first.arm)}. " * (len(tips) > 1)
+        lead = f"The result is most fragile to the dropouts from {trial.name(first.arm)}. " if len(tips) > 1 else ""
         said[0] = f"{lead}{said[0]} {_for_scale(trial, findings, first)}".strip()
     if len(tips) > 1 and first.point.outcome != "never_significant":
         untested = "" if findings.ran & {"extremes", "tipping_map"} else ", and the plan does not test that"
@@ -157,8 +164,10 @@ def _fragility(trial: Trial, findings: Findings) -> list[str]:
 def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
     """Give each scenario's result, and the tipping point of its more fragile arm."""
     plan, level = trial.plan, trial.plan.model.confidence
-    results = {each.description: each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted}
-    for scenario in (each for each in plan.analyses.scenarios if each.name in results):
+    results = {
+        result.description: result for result in findings.numbers if result.analysis == "scenario" and result.is_fitted
+    }
+    for scenario in (asked for asked in plan.analyses.scenarios if asked.name in results):
         number = results[scenario.name]
         margin = margin_for(findings, plan.margin_of(scenario), number)
         value = p_is(number.p_value) if number.estimand == "logrank" else number.shown
@@ -176,12 +185,12 @@ def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
 
 
 def under_unknown(trial: Trial, tip: Tip) -> str:
-    """The tipping point for one arm's unknown causes."""
+    """Return the sentence on the tipping point for one arm's unknown causes."""
     return _at_point(trial, tip, f"events of unknown cause with {trial.name(tip.arm)}")
 
 
 def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
-    """How its conclusion differs from the primary one."""
+    """Say how the conclusion of one analysis differs from the primary one."""
     margin, level = facing(trial.plan.margin, first), trial.plan.model.confidence
     before, after = standing(first, level), standing(row, level)
     if after and after != before:
@@ -197,7 +206,10 @@ def _changes(trial: Trial, first: Number, row: Number) -> Iterator[str]:
 
 
 def _others(trial: Trial, findings: Findings) -> list[str]:
-    """No count of them is given, since that depends on what the plan lists."""
+    """Return the paragraph on the other assumptions.
+
+    It does not count them, since the plan decides how many there are.
+    """
     first, *others = findings.rows
     others = [row for row in others if row.description not in findings.about_nobody]
     changes = dict[str, list[str]]()
@@ -213,7 +225,7 @@ def _others(trial: Trial, findings: Findings) -> list[str]:
 
 
 def paragraphs(trial: Trial, findings: Findings) -> list[str]:
-    """The primary result, then how fragile it is, the more fragile arm first."""
+    """Return the conclusion: the primary result, and then how fragile it is."""
     said = _primary(trial, findings)
     for arm in (trial.treatment, trial.reference) if trial.dropout.any() else ():
         if not trial.dropouts_in(arm).any():

@@ -10,9 +10,8 @@ import pandas as pd
 
 from jaxsurv.data import Table, as_factor, find_level, listing, other_spellings, place_of, show
 from jaxsurv.errors import DataError, warn
-from jaxsurv.report._draft_dropouts import REASONS, Guess, guess_dropouts, quoted
-from jaxsurv.report._keys import Data
-from jaxsurv.report._reasons import DISPOSITIONS
+from jaxsurv.report._dropouts import DISPOSITIONS, REASONS, Guess, guess_dropouts, quoted
+from jaxsurv.report._keys import DataKeys
 
 Given = Mapping[str, str | None]
 _NAMES = {
@@ -38,8 +37,8 @@ version = 3
 title = {title}
 seed = 0
 imputations = 200
-engine = {engine}  # "imputation", or "analytic", which draws nothing
-variance = {variance}  # "rubin" or "sampling"
+engine = {engine}  # "imputation"; "analytic", which draws nothing; or "bayesian"
+{variance}  # "rubin" or "sampling"; not for the Bayesian engine
 drafted = true  # the report says that the plan is a draft until you remove this line
 
 [data]  # paths are from this file's folder
@@ -121,22 +120,26 @@ def _comment(items: Any, most: int) -> str:
 
 
 def _guess(role: str, table: Table) -> str | None:
-    """The column with the most usual name, or the only one that has the role as a word. Two endpoints give none."""
+    """Return the column with the most usual name for a role, or the only one that has the role as a word.
+
+    A file with two endpoints gives no guess at the time or the event.
+    """
     columns = {str(name).lower(): str(name) for name in table.frame.columns}
     exact = [columns[name] for name in _NAMES[role].split() if name in columns]
     loose = [name for lower, name in columns.items() if set(re.split(r"[^a-z]+", lower)) & set(_WORDS.get(role, ()))]
     if (exact and exact[0].lower() == role) or role not in ("time", "event"):
         return next(iter(exact or loose[:1] * (len(loose) == 1)), None)
-    found = {*exact, *loose}
-    return found.pop() if len(found) == 1 else None
+    candidates = {*exact, *loose}
+    return candidates.pop() if len(candidates) == 1 else None
 
 
 def _flag(name: str, expression: str) -> str:
-    """As it can be pasted into a shell, which would run backticks between double quotes."""
+    """Return a flag and its value as they can be pasted into a shell, which would run backticks in double quotes."""
     return f"--{name} {shlex.quote(expression)}"
 
 
 def _event(name: str, table: Table) -> str:
+    """Return the expression for the event in this column, or ask which of its values is the event."""
     values = set(table.column(name).dropna().unique())
     if name.upper() == "CNSR":
         return f"{quoted(name)} == 0"
@@ -157,7 +160,7 @@ def _arms(levels: list[Any], reference: Any, treatment: Any) -> tuple[Any, list[
     others = [level for level in levels if level != treatment]
     if reference is None:
         matches = ([level for level in others if re.search(word, str(level), re.IGNORECASE)] for word in _CONTROLS)
-        reference = next((found[0] for found in matches if len(found) == 1), None)
+        reference = next((named[0] for named in matches if len(named) == 1), None)
         if reference is None and len(others) > 1 and place_of(0, others) != 0:
             warn(f"Cannot tell which arm is the control, so {show(others[0])} is taken. Name it with --reference.")
     reference = others[0] if reference is None else find_level("--reference", reference, others)
@@ -165,7 +168,8 @@ def _arms(levels: list[Any], reference: Any, treatment: Any) -> tuple[Any, list[
     return reference, active if treatment is None else [treatment]
 
 
-def _dropouts(frame: pd.DataFrame, outcome: tuple[str, str], data: Data, given: Given) -> Guess:
+def _dropouts(frame: pd.DataFrame, outcome: tuple[str, str], data: DataKeys, given: Given) -> Guess:
+    """Guess one endpoint's dropouts, from the user's choices and the columns that have the usual names."""
     table, columns = Table.of(frame), {str(name).lower(): str(name) for name in frame.columns}
     reasons = [columns[name] for name in REASONS if name in columns] or [*filter(None, [_guess("reason", table)])]
     reasons += [columns[name] for name in DISPOSITIONS if name in columns]
@@ -176,7 +180,7 @@ def _dropouts(frame: pd.DataFrame, outcome: tuple[str, str], data: Data, given: 
 
 
 def _each_endpoint(
-    endpoints: Sequence[Endpoint], outcome: tuple[str, str], data: Data, given: Given
+    endpoints: Sequence[Endpoint], outcome: tuple[str, str], data: DataKeys, given: Given
 ) -> tuple[Guess, str]:
     """Return the first one's dropouts, and a table for each, which has its own dropouts where they differ."""
     guesses, lines = [], []
@@ -185,16 +189,18 @@ def _each_endpoint(
             guesses.append(guess := _dropouts(frame, outcome, data, given))
         except DataError as error:
             raise DataError(f"In the endpoint {name}: {error}") from None
-        own = {key: value for key, value in guess._asdict().items() if value and value != getattr(guesses[0], key)}
+        differing = {
+            key: value for key, value in guess._asdict().items() if value and value != getattr(guesses[0], key)
+        }
         lines += [
             "[[endpoints]]",
-            *(f"{key} = {_toml(value)}" for key, value in {"name": name, **keys, **own}.items()),
+            *(f"{key} = {_toml(value)}" for key, value in {"name": name, **keys, **differing}.items()),
             "",
         ]
     return guesses[0], "".join(f"{line}\n" for line in lines)
 
 
-def draft_plan(frame: pd.DataFrame, data: Data, given: Given, endpoints: Sequence[Endpoint] = ()) -> str:
+def draft_plan(frame: pd.DataFrame, data: DataKeys, given: Given, endpoints: Sequence[Endpoint] = ()) -> str:
     """Return the text of a plan. `given` holds the user's own choices, by the names of their flags.
 
     Several `endpoints`, of which `frame` is the first, or several treatments get a comparison each.
@@ -218,11 +224,11 @@ def draft_plan(frame: pd.DataFrame, data: Data, given: Given, endpoints: Sequenc
     (who, reason, end), tables = (
         _each_endpoint(endpoints, outcome, data, given) if endpoints else (_dropouts(frame, outcome, data, given), "")
     )
-    missing = given.get("missing")
+    missing, variance = given.get("missing"), given.get("variance")
     return (_TEMPLATE + (_LETTER if letter else _ONE_COMPARISON) + _OPTIONAL).format(
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
         engine=_toml(given.get("engine") or "imputation"),
-        variance=_toml(given.get("variance") or "rubin"),
+        variance=f"variance = {_toml(variance)}" if variance else '# variance = "sampling"',
         data="\n".join(
             f"{key} = {_toml(value)}" for key, value in data.model_dump(mode="json", exclude_none=True).items()
         ),

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, cast
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
+from jaxsurv.core import EngineName
 from jaxsurv.data import Table
 from jaxsurv.errors import DataError, if_settable, spelt
 from jaxsurv.files import ReadOptions, Source, ends_by_column, read_adam, read_source
@@ -21,7 +22,7 @@ Label = str | int | float | bool
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1)]
-Assume = Literal[
+AssumptionName = Literal[
     "independent", "parametric", "jump_to_reference", "copy_increments", "retrieved_dropout", "risk_score", "copula"
 ]
 
@@ -31,15 +32,17 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def is_adam(frame: pd.DataFrame) -> bool:
-    """Whether it has the columns of ADaM's time-to-event data."""
+    """Return whether a frame has the columns of ADaM's time-to-event data."""
     return {"USUBJID", "AVAL", "CNSR"} <= {str(name).upper() for name in frame.columns}
 
 
 class _Part(BaseModel):
+    """A table of a plan. An unknown key, or a value of another type, is refused."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
-class Data(_Part):
+class DataKeys(_Part):
     """The files, and how to read them."""
 
     file: str
@@ -60,7 +63,7 @@ class Data(_Part):
     unit: str | None = None
 
     def paths(self, folder: Path) -> list[Path]:
-        """A relative path is from the plan's folder."""
+        """Return the paths of the files. A relative one is from the plan's folder."""
         return [folder / Path(name).expanduser() for name in (self.file, self.adsl) if name is not None]
 
     def _options(self) -> ReadOptions:
@@ -74,12 +77,12 @@ class Data(_Part):
         )
 
     def records_in(self, folder: Path) -> pd.DataFrame:
-        """The first file, as it is."""
+        """Read the first file as it is."""
         usual = "ADTTE" if self._is_adam else None
         return _numbered(read_source(Source(self.paths(folder)[0], **self._options(), usual_name=usual)))
 
     def read(self, folder: Path) -> pd.DataFrame:
-        """As ADaM, if the file has its columns or the plan has its options. Messages will count the rows from 1."""
+        """Read the data: as ADaM, if the file has its columns or the plan has its options. Rows are numbered from 1."""
         frame, (first, *others) = self.records_in(folder), self.paths(folder)
         if self.cutoff and "AVAL" not in {name.upper() for name in frame.columns}:
             raise DataError(
@@ -96,7 +99,7 @@ class Data(_Part):
         return frame.assign(end=ends_by_column(Table.of(frame), frame["time"].to_numpy(), column)) if column else frame
 
 
-class Model(_Part):
+class ModelKeys(_Part):
     """The primary analysis."""
 
     formula: str
@@ -134,7 +137,7 @@ class Model(_Part):
         return self.level if self.one_sided_alpha is None else 1 - 2 * self.one_sided_alpha
 
 
-class Dropout(_Part):
+class DropoutKeys(_Part):
     """Who among the censored dropped out, and how long they could have been followed."""
 
     who: str
@@ -151,31 +154,43 @@ class Dropout(_Part):
         return {"tail": self.tail, "proportional": self.proportional}
 
 
-class Gamma(_Part):
+class GammaKeys(_Part):
+    """A sweep: the log hazard ratios after dropout."""
+
     values: Annotated[list[Finite], Field(min_length=1, max_length=50)] = [-1, 0, 0.5, 1, 2, 3]
 
 
-class TippingPoint(_Part):
+class TippingPointKeys(_Part):
+    """The test whose conclusion is to be lost, with the horizon of a restricted mean and any margin."""
+
     test: Literal["cox", "logrank", "rmst"] = "cox"
     tau: Finite | None = None
     margin: Finite | None = None
 
 
-class TippingMap(_Part):
+class TippingMapKeys(_Part):
+    """The γ that each arm takes in the map."""
+
     values: Annotated[list[Finite], Field(min_length=2, max_length=100)] | None = None
 
 
-class Reference(_Part):
+class ReferenceKeys(_Part):
+    """The reference-based assumptions. Retrieved dropout needs the time at which each subject `stopped` treatment."""
+
     methods: list[Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]] = ["jump_to_reference"]
     stopped: str | None = None
 
 
-class RiskScore(_Part):
+class RiskScoreKeys(_Part):
+    """Risk-score imputation, from working models of the `auxiliary` terms."""
+
     auxiliary: str
     methods: list[Literal["kmi", "rsi", "corrected"]] = ["kmi"]
 
 
-class Bayesian(_Part):
+class BayesianKeys(_Part):
+    """An analysis with a prior on γ, from a clinician's quantiles of the hazard ratio after dropout."""
+
     probabilities: list[Finite] = [0.05, 0.5, 0.95]
     hazard_ratios: list[Finite]
     intervals: Annotated[int, Field(ge=1)] | None = None
@@ -184,24 +199,14 @@ class Bayesian(_Part):
     target_accept: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
-class Extremes(_Part):
-    pass
+class Asked(_Part):
+    """The table of an analysis that has no keys."""
 
 
-class NextVisit(_Part):
+class NextVisitKeys(_Part):
+    """The time between visits, or a list of their times."""
+
     visits: Positive | Annotated[list[Positive], Field(min_length=1)]
-
-
-class TippingCount(_Part):
-    pass
-
-
-class TippingPercentile(_Part):
-    pass
-
-
-class TippingUnknown(_Part):
-    pass
 
 
 class Scenario(_Part):
@@ -219,8 +224,8 @@ class Scenario(_Part):
         "subdistribution_hazard_ratio",
     ] = "hazard_ratio"
     at: Positive | None = None
-    assume: Assume = "independent"
-    by_reason: dict[str, Assume] = {}
+    assume: AssumptionName = "independent"
+    by_reason: dict[str, AssumptionName] = {}
     dist: Literal["weibull", "exponential", "lognormal", "loglogistic"] = "weibull"
     stopped: str | None = None
     family: Literal["clayton", "frank", "gumbel"] = "clayton"
@@ -229,30 +234,42 @@ class Scenario(_Part):
     margin: Finite | None = None
 
     @property
-    def assumed(self) -> set[Assume]:
+    def assumed(self) -> set[AssumptionName]:
+        """The name of every assumption that it makes."""
         return {self.assume, *self.by_reason.values()}
 
 
 class Analyses(_Part):
-    """Each runs if its table is in the plan."""
+    """The analyses, each of which runs if its table is in the plan."""
 
-    gamma: Gamma | None = None
-    tipping_point: TippingPoint | None = None
-    tipping_map: TippingMap | None = None
-    reference: Reference | None = None
-    risk_score: RiskScore | None = None
-    bayesian: Bayesian | None = None
-    extremes: Extremes | None = None
-    next_visit: NextVisit | None = None
-    tipping_count: TippingCount | None = None
-    tipping_percentile: TippingPercentile | None = None
-    tipping_unknown: TippingUnknown | None = None
+    gamma: GammaKeys | None = None
+    tipping_point: TippingPointKeys | None = None
+    tipping_map: TippingMapKeys | None = None
+    reference: ReferenceKeys | None = None
+    risk_score: RiskScoreKeys | None = None
+    bayesian: BayesianKeys | None = None
+    extremes: Asked | None = None
+    next_visit: NextVisitKeys | None = None
+    tipping_count: Asked | None = None
+    tipping_percentile: Asked | None = None
+    tipping_unknown: Asked | None = None
     scenarios: list[Scenario] = []
 
 
 class Subgroup(_Part):
+    """A part of the population, which the expression `rows` chooses."""
+
     name: Name
     rows: str
+
+
+class SamplerKeys(_Part):
+    """The settings of NUTS in the Bayesian engine. `warmup` and `draws` are for each chain."""
+
+    chains: Annotated[int, Field(ge=1, le=64)] = 4
+    warmup: Annotated[int, Field(ge=1, le=100_000)] = 500
+    draws: Annotated[int, Field(ge=4, le=100_000)] = 1000
+    target_accept: Annotated[float, Field(gt=0, lt=1)] = 0.85
 
 
 class Output(_Part):
@@ -263,19 +280,20 @@ class Output(_Part):
 
 
 class Plan(_Part):
-    """See docs/report.md."""
+    """A whole plan. docs/report.md describes every key."""
 
     version: int
     title: str = "Sensitivity to dropout"
     seed: Annotated[int, Field(ge=-(2**63), lt=2**63)] = 0
     imputations: Annotated[int, Field(ge=2, le=100_000)] = 200
     bootstrap_by: str | list[str] = []
-    engine: Literal["imputation", "analytic"] = "imputation"
+    engine: EngineName = "imputation"
     variance: Literal["rubin", "sampling"] = "rubin"
+    sampler: SamplerKeys = SamplerKeys()
     drafted: bool = False
-    data: Data
-    model: Model
-    dropout: Dropout
+    data: DataKeys
+    model: ModelKeys
+    dropout: DropoutKeys
     analyses: Analyses = Analyses()
     subgroups: list[Subgroup] = []
     output: Output = Output()
@@ -308,33 +326,45 @@ class Plan(_Part):
         """The cause whose hazard γ multiplies."""
         return self.model.cause if self.dropout.shifted_cause is None else self.dropout.shifted_cause
 
+    def engine_for(self, scenario: Scenario) -> EngineName:
+        """Return the plan's engine, or imputation if that engine cannot take this scenario."""
+        proportional = "parametric" not in scenario.assumed or scenario.dist in ("weibull", "exponential")
+        takes = {
+            "imputation": True,
+            "analytic": "risk_score" not in scenario.assumed and scenario.estimand != "time_ratio",
+            "bayesian": proportional and not scenario.assumed & {"risk_score", "copula"},
+        }
+        return self.engine if takes[self.engine] else "imputation"
+
     def tips(self, scenario: Scenario) -> bool:
-        """Whether it gets tipping points: by default, if the plan has them."""
+        """Return whether a scenario gets tipping points, as it does by default if the plan has them."""
         return self.analyses.tipping_point is not None if scenario.tipping_point is None else scenario.tipping_point
 
     def margin_of(self, scenario: Scenario) -> float | None:
-        """Its own; or else the plan's, if that is for the same estimand."""
-        point = self.analyses.tipping_point or TippingPoint()
+        """Return a scenario's own margin, or else the plan's if that is for the same estimand."""
+        point = self.analyses.tipping_point or TippingPointKeys()
         same = (scenario.estimand, scenario.at) == (TESTED[point.test], point.tau)
         margin = point.margin if scenario.margin is None and same else scenario.margin
         return None if margin == int(scenario.estimand in RATIOS) else margin
 
     def spellings(self) -> dict[str, str]:
-        """The key for each of the library's options that a plan can set. A draft's has the flag that made it, too."""
+        """Return the plan's key for each of the library's options, for messages. A draft's has its flag too."""
         keys = _OTHER_NAMES | {name: name for name in ("bootstrap_by", "seed", "engine", "variance")}
         for table, part in _TABLES_OF_OPTIONS.items():
             keys |= {name: f"{table}.{name}" for name in part.model_fields}
+        if self.engine == "bayesian":
+            keys |= {name: f"sampler.{name}" for name in SamplerKeys.model_fields}
         flags = {"where": "--dropouts", "end": "--end"} if self.drafted else {}
         return keys | {name: f"{keys[name]} ({flag})" for name, flag in flags.items()}
 
 
 _TABLES_OF_OPTIONS: dict[str, type[_Part]] = {
-    "data": Data,
-    "model": Model,
-    "dropout": Dropout,
-    "analyses.tipping_point": TippingPoint,
-    "analyses.bayesian": Bayesian,
-    "analyses.next_visit": NextVisit,
+    "data": DataKeys,
+    "model": ModelKeys,
+    "dropout": DropoutKeys,
+    "analyses.tipping_point": TippingPointKeys,
+    "analyses.bayesian": BayesianKeys,
+    "analyses.next_visit": NextVisitKeys,
 }
 _OTHER_NAMES = {
     "m": "imputations",

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from jaxsurv import __version__
 from jaxsurv.assumptions import RiskScore
 from jaxsurv.data import listing, parse_formula, plural
+from jaxsurv.report._comparisons import BAYESIAN_DATA_SETS
 from jaxsurv.report._document import Section
-from jaxsurv.report._keys import Plan, TippingPoint
-from jaxsurv.report._numbers import as_given, percent
-from jaxsurv.report._scenarios import needs_imputation
+from jaxsurv.report._keys import Plan, TippingPointKeys
 from jaxsurv.report._summary import Fitted
-from jaxsurv.report._words import adjustment, dropouts_in_words, end_in_words, outcome_in_words
+from jaxsurv.report._words import adjustment, as_given, dropouts_in_words, end_in_words, outcome_in_words, percent
 
 _JACKSON = "Jackson D, White IR, Seaman S, Evans H, Baisley K, Carpenter J (2014). Statistics in Medicine 33:4681–4694."
 _ATKINSON = "Atkinson A, Kenward MG, Clayton T, Carpenter JR (2019). Pharmaceutical Statistics, doi:10.1002/pst.1954."
@@ -21,9 +20,19 @@ _TAILS = {
     "zero": "After its last event the hazard was 0, so no finite γ made a dropout fail there.",
     "constant": "After its last event the hazard was kept at its late rate, until the end of follow-up.",
 }
+_POSTERIOR_TAILS = {
+    "followed": "A baseline hazard was piecewise constant, and went on after the last event for as long as anyone like "
+    "the dropout was followed. A dropout who was still free of the event was censored then.",
+    "constant": "A baseline hazard was piecewise constant, and went on after the last event until the end of "
+    "follow-up.",
+}
+_VARIANCES = {
+    "rubin": "Intervals use Rubin's variance.",
+    "sampling": "Intervals use the sampling variance, which is the estimate's spread over repeated trials.",
+}
 _METHODS = {
     ("gamma", "tipping_point", "tipping_map"): (
-        "Under a shift γ (Jackson 2014), a dropout's hazard was that of like subjects who stayed, by the Cox model, "
+        "Under a shift γ (Jackson 2014), a dropout's hazard was that of like subjects who stayed, by the {model}, "
         "multiplied by exp γ.",
         _JACKSON,
     ),
@@ -82,6 +91,7 @@ _METHODS = {
 
 
 def _opening(plan: Plan) -> str:
+    """Describe the outcome, the primary analysis and the dropouts."""
     who = dropouts_in_words(plan)
     return (
         f"The outcome had {outcome_in_words(plan)}. The primary analysis was a Cox model of the arm, "
@@ -90,7 +100,8 @@ def _opening(plan: Plan) -> str:
     )
 
 
-def _criterion(point: TippingPoint, level: float) -> str:
+def _criterion(point: TippingPointKeys, level: float) -> str:
+    """Say what is reached at a tipping point."""
     if point.test == "logrank":
         return f"the log-rank test's p-value reaches {as_given(1 - level)}"
     quantity = (
@@ -102,66 +113,94 @@ def _criterion(point: TippingPoint, level: float) -> str:
     return f"the {percent(level)} interval of the {quantity} reaches {bound}"
 
 
-def _engine(plan: Plan, ran: set[str]) -> Iterator[str]:
-    """How the dropouts' follow-up was completed, and which variance is shown."""
-    drawn = ["risk-score imputation"] * bool(ran & {"kmi", "rsi", "corrected"})
-    drawn += [f"the scenario {each.name}" for each in plan.analyses.scenarios if needs_imputation(each)]
-    imputed = (
-        f"imputed {plan.imputations:,} times, each from a fit to a bootstrap sample, up to "
-        "the end of follow-up, and the "
-        "model was refitted and pooled by Rubin's rules."
-        if plan.variance == "rubin"
-        else f"imputed twice in each of {plan.imputations:,} bootstrap samples, up to the end of follow-up, and the "
-        "model was refitted to each."
+def _model_name(plan: Plan) -> str:
+    """Return what to call the model from which the dropouts' follow-up is completed."""
+    return "Bayesian model" if plan.engine == "bayesian" else "Cox model"
+
+
+def _imputed(plan: Plan) -> str:
+    """Return how the imputation engine draws and pools, in words that follow "were"."""
+    if plan.variance == "sampling":
+        return (
+            f"imputed twice in each of {plan.imputations:,} bootstrap samples, up to the end of follow-up, and the "
+            "model was refitted to each."
+        )
+    return (
+        f"imputed {plan.imputations:,} times, each from a fit to a bootstrap sample, up to the end of follow-up, and "
+        "the model was refitted and pooled by Rubin's rules."
     )
+
+
+def _posterior(plan: Plan) -> str:
+    """Describe how the Bayesian engine samples, and what its estimates are."""
+    sampler = plan.sampler
+    return (
+        "The Bayesian engine sampled each assumption's proportional-hazards model of the observed data by NUTS, under "
+        f"its default priors, in {plural(sampler.chains, 'chain')} of {sampler.warmup:,} warm-up steps and "
+        f"{sampler.draws:,} draws. The dropouts' times were drawn under {plan.imputations:,} of those draws, up to the "
+        "end of follow-up, with the same random numbers for every γ. The posterior is the mixture of the fits to those "
+        "completed data sets. An estimate is its mean, on the log scale for a ratio; an interval is its central "
+        "credible interval; and a two-sided p-value is twice its smaller tail beyond no difference. The primary "
+        "analysis is not Bayesian."
+    )
+
+
+def _engine(plan: Plan, ran: set[str]) -> Iterator[str]:
+    """Say how the dropouts' follow-up was completed, and where the intervals come from."""
+    instead = ["risk-score imputation"] if ran & {"kmi", "rsi", "corrected"} else []
+    instead += [
+        f"the scenario {asked.name}" for asked in plan.analyses.scenarios if plan.engine_for(asked) != plan.engine
+    ]
     if plan.engine == "imputation":
-        yield f"The dropouts' times were {imputed} Every γ had the same random numbers."
+        yield f"The dropouts' times were {_imputed(plan)} Every γ had the same random numbers."
+    elif plan.engine == "bayesian":
+        yield _posterior(plan)
     else:
         yield (
-            "The analytic engine fitted each model to the expected completed data, up to the "
-            "end of follow-up, and took "
-            "its variance by differentiation. It draws nothing, and has no Monte Carlo error."
+            "The analytic engine fitted each model to the expected completed data, up to the end of follow-up, and "
+            "took its variance by differentiation. It draws nothing, and has no Monte Carlo error."
         )
-        if drawn:
-            yield f"It cannot take {listing(drawn, 12)}, for which the dropouts' times were {imputed}"
-        if plan.output.completed:
-            yield "The completed data sets were imputed, so they agree with its numbers only roughly."
-    yield (
-        "Intervals use Rubin's variance."
-        if plan.variance == "rubin"
-        else "Intervals use the sampling variance, which is the estimate's spread over repeated trials."
-    )
+    if instead and plan.engine != "imputation":
+        yield f"The engine cannot take {listing(instead, 12)}, for which the dropouts' times were {_imputed(plan)}"
+    if plan.engine == "analytic" and plan.output.completed:
+        yield "The completed data sets were imputed, so they agree with its numbers only roughly."
+    if plan.engine != "bayesian":
+        yield _VARIANCES[plan.variance]
     if ran & {"jump_to_reference", "copy_increments"}:
-        yield "Under a reference-based assumption, Rubin's variance is larger than the sampling variance."
-    if plan.resampled_within and (plan.engine == "imputation" or drawn):
+        larger = "the posterior's variance" if plan.engine == "bayesian" else "Rubin's variance"
+        yield f"Under a reference-based assumption, {larger} is larger than the sampling variance."
+    if plan.resampled_within and (plan.engine == "imputation" or instead):
         yield f"Bootstrap samples were drawn within {listing(plan.resampled_within)}."
 
 
 def _hazard_model(plan: Plan) -> Iterator[str]:
-    """Describe the Cox model from which the dropouts' follow-up was completed."""
+    """Describe the model from which the dropouts' follow-up was completed."""
+    model = f"The {_model_name(plan)} for completing follow-up"
     if plan.dropout.proportional:
-        yield "The Cox model for completing follow-up had the primary terms, and one baseline hazard for all arms."
+        yield f"{model} had the primary terms, and one baseline hazard for all arms."
     else:
         yield (
-            "The Cox model for completing follow-up gave each arm its own baseline hazard, so it did not take the "
-            "arms' hazards as proportional. The arms shared the effects of any covariates."
+            f"{model} gave each arm its own baseline hazard, so it did not take the arms' hazards as proportional. The "
+            "arms shared the effects of any covariates."
         )
         if parse_formula(plan.model.formula)[1].strata:
             yield "Strata with few events shared their arm's baseline, each with a shrunken effect of its own."
-    yield _TAILS[plan.dropout.tail]
+    yield (_POSTERIOR_TAILS if plan.engine == "bayesian" else _TAILS)[plan.dropout.tail]
 
 
 def _shapes(done: list[Fitted]) -> Iterator[str]:
-    """The endpoint's, with the counts of all its arms."""
+    """Describe the shape of an endpoint's data, with the counts of all its arms."""
     whole = done[0][0].whole
     yield from whole.shape_notes
     if whole.gaps or whole.unknown.any():
         yield "The primary analysis filled those in too, by the same engine, and left every dropout censored."
     if whole.cause:
-        yield "Each cause had its own Cox model for completing the dropouts' follow-up, with the same terms."
+        model = _model_name(whole.plan)
+        yield f"Each cause had its own {model} for completing the dropouts' follow-up, with the same terms."
 
 
 def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
+    """Return one endpoint's paragraph on methods, and the papers that it cites."""
     ran = {key for *_, findings in done for key in findings.ran}
     used, sentences = [entry for keys, entry in _METHODS.items() if ran & set(keys)], [_opening(plan)]
     if not plan.model.all_arms:
@@ -182,9 +221,10 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     facts = {
         "auxiliary": getattr(plan.analyses.risk_score, "auxiliary", None),
         "neighbors": RiskScore.neighbors,
-        "completed": max((len(each.bayesian._belief.gammas) for *_, each in done if each.bayesian), default=0),
+        "completed": BAYESIAN_DATA_SETS,
         "visits": f"at {listing(visits, 50)}" if isinstance(visits, list) else f"every {visits:g}",
         "m": plan.imputations,
+        "model": _model_name(plan),
         "baselines": "one piecewise-constant baseline hazard"
         if plan.dropout.proportional
         else "a piecewise-constant baseline hazard for each arm",
@@ -204,11 +244,14 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
 
 
 def methods(plan: Plan, done: list[Fitted]) -> Section:
-    """Only what was run. Endpoints with the same methods share a paragraph."""
+    """Return the section on methods, which describes only what ran.
+
+    Endpoints with the same methods share a paragraph.
+    """
     section, paragraphs, references = Section("Methods"), dict[str, list[str]](), set[str]()
-    for name in dict.fromkeys(each.endpoint for each, *_ in done):
-        own = [each for each in done if each[0].endpoint == name]
-        text, cited = _of_endpoint(own[0][1].plan, own)
+    for name in dict.fromkeys(comparison.endpoint for comparison, *_ in done):
+        of_endpoint = [entry for entry in done if entry[0].endpoint == name]
+        text, cited = _of_endpoint(of_endpoint[0][1].plan, of_endpoint)
         paragraphs.setdefault(text, []).append(name)
         references |= cited
     for text, names in paragraphs.items():

@@ -1,15 +1,27 @@
-"""The analyses that leave every dropout censored, in whatever shape the data have."""
+"""The analyses that need no model of the dropouts: the primary one, and the rules that fix the dropouts' fates."""
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
-from jaxsurv.analysis import Analysis, analyse
-from jaxsurv.data import quote, split_outside_brackets
+import numpy as np
+import pandas as pd
+
+from jaxsurv.analysis import (
+    Analysis,
+    TwoArms,
+    extreme_outcomes,
+    next_visit_outcomes,
+    tipping_count,
+    tipping_percentile,
+)
+from jaxsurv.assumptions import Independent
+from jaxsurv.data import Sample, parse_right_side, quote, show, split_outside_brackets
 from jaxsurv.errors import DataError, gathering_warnings
-from jaxsurv.estimands import HazardRatio, LogRank
-from jaxsurv.estimators.standard import cox, cumulative_incidence
-from jaxsurv.report._findings import Number
-from jaxsurv.report._scenarios import log_rank
+from jaxsurv.estimands import HazardRatio
+from jaxsurv.estimators.standard import DataSets, Outcomes, compare_groups, cox, cumulative_incidence
+from jaxsurv.report._comparisons import Findings, Number
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import Coefficients
 
@@ -17,28 +29,34 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_CASES = {
+    "worst_case": "Worst case",
+    "best_case": "Best case",
+    "next_visit": "Event at the next visit, in both arms",
+    "next_visit_treated": "Event at the next visit, in the treated only",
+}
+
+
 def _as_observed(trial: Trial) -> Analysis:
-    """Only unknown causes and missing covariates are filled in."""
-    plan = trial.plan
+    """Return an analysis that fills in unknown causes and missing covariates, and leaves every dropout censored."""
     with gathering_warnings():  # the data's have been given, and that no dropout is imputed is meant
-        return analyse(
-            plan.model.formula,
-            trial.frame,
-            where=False,
-            engine=plan.engine,
-            variance=plan.variance,
-            m=plan.imputations,
-            seed=plan.seed,
-            ties=plan.model.ties,
-            bootstrap_by=plan.resampled_within or None,
-            reference={plan.model.arm: trial.reference},
-            progress=False,
-            **plan.model.shapes,
-        )
+        return trial.analysis(Independent(), where=False, end=None)
+
+
+def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
+    """Return the log-rank test of the arms in a sample, in the model's strata. Its estimate is the last arm's score."""
+    groups = replace(parse_right_side(f"`{trial.plan.model.arm}`"), strata=sample.right.strata)
+    name = f"{'Stratified log' if groups.strata else 'Log'}-rank test"
+    try:
+        test = compare_groups(DataSets(sample), groups, 0)
+    except DataError as error:
+        return Number(analysis, "logrank", name, outcome="not_fitted", note=str(error))
+    score = test.counts["observed"].iloc[-1] - test.counts["expected"].iloc[-1]
+    return Number(analysis, "logrank", name, estimate=float(score), p_value=test.p_value)
 
 
 def primary_fit(trial: Trial) -> Coefficients:
-    """The Cox model of the plan's cause."""
+    """Fit the Cox model of the plan's cause."""
     model = trial.plan.model
     if trial.gaps or trial.sample.outcome.unknown:
         fit = _as_observed(trial).estimate(HazardRatio(None, cause=model.cause))
@@ -47,20 +65,20 @@ def primary_fit(trial: Trial) -> Coefficients:
 
 
 def primary_test(trial: Trial) -> Number:
-    """The log-rank test of the two arms, for the plan's cause."""
+    """Return the log-rank test of the two arms, for the plan's cause."""
     model, sample = trial.plan.model, trial.among([trial.reference, trial.treatment])
     if model.weights is None and not sample.outcome.unknown:
         return log_rank("primary", trial, sample.of_cause(sample.cause_number(model.cause)))
     number = Number("primary", "logrank", f"{'Stratified log' if sample.right.strata else 'Log'}-rank test")
     try:
-        found = _as_observed(trial).estimate(LogRank([model.arm], strata=sample.right.strata, cause=model.cause))
+        test = _as_observed(trial).estimate(trial.estimand("logrank"))
     except DataError as error:
         return number._replace(outcome="not_fitted", note=str(error))
-    return number.filled(found.summary().iloc[0][["estimate", "p_value"]])
+    return number.filled(test.summary().iloc[0][["estimate", "p_value"]])
 
 
 def draw_incidence(trial: Trial) -> "Axes":
-    """Each arm's cumulative incidence."""
+    """Draw each arm's cumulative incidence."""
     model = trial.plan.model
     if trial.sample.outcome.unknown:
         axes = _as_observed(trial).curves(model.arm, cause=model.cause).plot(level=model.confidence)
@@ -70,3 +88,69 @@ def draw_incidence(trial: Trial) -> "Axes":
         axes = curves.plot(cause=model.cause, level=model.confidence)
     axes.set(xlabel=trial.time_label, ylabel=axes.get_ylabel() if trial.cause else "Cumulative incidence")
     return axes
+
+
+def _two_arms(trial: Trial) -> TwoArms:
+    model = trial.plan.model
+    return TwoArms.read(
+        model.formula, trial.frame, model.arm, trial.reference, trial.chosen, trial.plan.dropout.end, model.ties
+    )
+
+
+def _cases(trial: Trial, findings: Findings, complete: Callable[[TwoArms], Mapping[str, Outcomes]]) -> None:
+    """Add the Cox model and the log-rank test of each data set that a rule completes."""
+    arms = _two_arms(trial)
+    for key, (time, event) in complete(arms).items():
+        row = arms.fit(time, event).summary(trial.plan.model.confidence, exponentiate=True).loc[arms.term]
+        number = Number(key, "hazard_ratio", _CASES[key], extra_events=event.sum() - trial.sample.event.sum())
+        findings.add(number.filled(row), key == "next_visit_treated" and not trial.dropouts_in(trial.treatment).any())
+        test = log_rank(key, trial, replace(arms.sample, time=time, event=event))
+        findings.add(test._replace(description=f"{test.description}, {_CASES[key].lower()}"))
+        findings.completed[key] = partial(lambda *outcome: outcome, time[None], event[None])
+
+
+def _rule_in_words(key: str, row: pd.Series, arm: str) -> str | None:
+    """Return the fate of one arm's dropouts at a rule's tipping point, or at its harshest if it does not tip."""
+    if row["outcome"] not in ("tips", "never_tips"):
+        return None
+    tips, worse, who = row["outcome"] == "tips", row["fare"] == "worse", f"dropouts from {arm}"
+    if key == "count":
+        fate = "fail as they leave" if worse else "stay free of the event"
+        return f"{row[key] if tips else row['dropouts']:,.0f} of the {row['dropouts']:,} {who} {fate}"
+    return f"{who} fare as the {'worst' if worse else 'best'} {row[key] if tips else 1:.0f}% of those who stayed"
+
+
+def _tipping_rule(trial: Trial, findings: Findings, key: str) -> None:
+    """Add each arm's tipping point by "count" or by "percentile"."""
+    plan, model, search = trial.plan, trial.plan.model, tipping_count if key == "count" else tipping_percentile
+    points = search(
+        model.formula,
+        trial.frame,
+        arm=model.arm,
+        reference=trial.reference,
+        margin=plan.margin,
+        level=model.confidence,
+        m=plan.imputations,
+        ties=model.ties,
+        **trial.options,
+    )
+    findings.sentences.append(points.conclusion())
+    table, ratios = points.summary(), ["estimate", "conf_low", "conf_high"]
+    table[ratios] = np.exp(table[ratios])
+    for arm, (_, row) in zip((trial.treatment, trial.reference), table.iterrows(), strict=True):
+        number = Number(f"tipping_{key}", "hazard_ratio", f"Tipping point by {key}", show(arm), outcome=row["outcome"])
+        number = number._replace(dropouts=row["dropouts"], note=_rule_in_words(key, row, trial.name(arm)))
+        findings.numbers.append(number.filled(row)._replace(**{key: row[key]}))
+
+
+def rule_steps(trial: Trial, findings: Findings) -> Iterator[tuple[str, str, Callable[[], None]]]:
+    """Yield the key and the name of each rule that the plan asks for, and a way to run it."""
+    asked = trial.plan.analyses
+    if asked.extremes:
+        yield "extremes", "Worst and best case", partial(_cases, trial, findings, extreme_outcomes)
+    if asked.next_visit:
+        complete = partial(next_visit_outcomes, visits=asked.next_visit.visits)
+        yield "next_visit", "Event at the next visit", partial(_cases, trial, findings, complete)
+    for key in ("count", "percentile"):
+        if getattr(asked, f"tipping_{key}"):
+            yield f"tipping_{key}", f"Tipping point by {key}", partial(_tipping_rule, trial, findings, key)

@@ -1,8 +1,13 @@
 """From a plan to the report's files."""
 
+import contextlib
+import contextvars
 import hashlib
 import json
 import platform
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 from pathlib import Path
 from typing import NamedTuple
@@ -11,20 +16,19 @@ import pandas as pd
 
 from jaxsurv import __version__
 from jaxsurv.data import listing, plural
-from jaxsurv.errors import DataError, options_spelt, warn
-from jaxsurv.report._ahead import working_ahead
+from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
+from jaxsurv.estimators.standard import cox
 from jaxsurv.report._analyses import find
+from jaxsurv.report._comparisons import Comparison, StepWarnings, read_comparisons
 from jaxsurv.report._completed import completed_files
 from jaxsurv.report._conclusion import paragraphs
-from jaxsurv.report._document import Document, Section
-from jaxsurv.report._findings import Warnings
-from jaxsurv.report._formats import WRITERS, require_writers
+from jaxsurv.report._document import WRITERS, Document, Picture, Section, require_writers
 from jaxsurv.report._keys import Plan
-from jaxsurv.report._letter import Comparison, read_comparisons
 from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._sections import details
 from jaxsurv.report._summary import fitted, headlines, results, summary
+from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import choices_in_words, conversion_in_words
 from jaxsurv.results import as_csv
 from jaxsurv.runtime import Sizes, one_shape, progress_bar
@@ -51,7 +55,7 @@ FILES = (
 _LIBRARIES = ("jax", "jaxlib", "numpy", "pandas", "scipy", "formulaic", "numpyro", "optax", "pyreadstat")
 
 
-class Report(NamedTuple):
+class WrittenReport(NamedTuple):
     """The files by name, and the conclusion's paragraphs."""
 
     files: dict[str, bytes]
@@ -59,12 +63,12 @@ class Report(NamedTuple):
 
 
 def checksum(path: Path) -> str:
-    """A file's SHA-256."""
+    """Return a file's SHA-256."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def run_plan(content: bytes, name: str, folder: Path, place: str | None = None) -> Report:
+def run_plan(content: bytes, name: str, folder: Path, place: str | None = None) -> WrittenReport:
     """Check the whole plan, run it, and make its files. Nothing is written. `place` is the plan's, from the report."""
     plan, text = parse_plan(content, name)
     require_writers(plan.output.formats)
@@ -77,84 +81,94 @@ def run_plan(content: bytes, name: str, folder: Path, place: str | None = None) 
 
 
 def inputs_of(plan: Plan, folder: Path) -> dict[str, Path]:
-    """The data's files, by their names; or as the plan has them, if two have the same name."""
+    """Return the data's files, by their names; or as the plan has them, if two have the same name."""
     paths = {
         str(name): path
-        for each in plan.endpoints.values()
-        for name, path in zip((each.data.file, each.data.adsl), each.data.paths(folder), strict=False)
+        for endpoint in plan.endpoints.values()
+        for name, path in zip((endpoint.data.file, endpoint.data.adsl), endpoint.data.paths(folder), strict=False)
     }
     named = {path.name: path for path in paths.values()}
     return named if len(named) == len(paths) else paths
 
 
 def _common_sizes(plan: Plan, comparisons: list[Comparison]) -> Sizes:
-    """Compiling for each comparison's size costs more than padding all to the largest, unless that is large.
+    """Return the sizes to which every comparison is padded, so that they share their compiled programs.
 
-    They are 0 for a plan that may draw, so that its random numbers are those that the library gives for the same seed.
+    Compiling for each size costs more than padding all to the largest, unless that is large. The sizes are 0 for a plan
+    that may draw, so that its random numbers are those that the library gives for the same seed.
     """
-    asked = [each.analyses for each in plan.endpoints.values()]
-    draws = plan.output.completed or any(each.risk_score or each.bayesian or each.scenarios for each in asked)
-    draws = draws or any(each.whole.shaped for each in comparisons)
-    if draws or plan.engine == "imputation" or len(comparisons) == 1:
+    asked = [endpoint.analyses for endpoint in plan.endpoints.values()]
+    draws = plan.output.completed or any(
+        analyses.risk_score or analyses.bayesian or analyses.scenarios for analyses in asked
+    )
+    draws = draws or any(comparison.whole.shaped for comparison in comparisons)
+    if draws or plan.engine != "analytic" or len(comparisons) == 1:
         return Sizes()
-    trials = [each.trial for each in comparisons if each.trial and len(each.trial.sample) <= _MOST_PADDED]
+    trials = [
+        comparison.trial
+        for comparison in comparisons
+        if comparison.trial and len(comparison.trial.sample) <= _MOST_PADDED
+    ]
     # A slot is an event's time or a dropout's; or, in the curves of follow-up, any censored subject's.
-    slots = [int(whom.sum()) for each in trials for whom in (each.sample.event | each.dropout, ~each.sample.event)]
-    return Sizes(max((len(each.sample) for each in trials), default=0), max(slots, default=0))
+    slots = [int(whom.sum()) for trial in trials for whom in (trial.sample.event | trial.dropout, ~trial.sample.event)]
+    return Sizes(max((len(trial.sample) for trial in trials), default=0), max(slots, default=0))
 
 
 def _analyse(plan: Plan, comparisons: list[Comparison]) -> None:
+    """Give each comparison its findings or its failure. It is an error if none can be fitted."""
     with progress_bar(len(comparisons), "Analyses") as advance:
-        for each in comparisons:
+        for comparison in comparisons:
             try:
-                if each.trial:
-                    each.findings = find(each.trial, each.warnings, advance)
+                if comparison.trial:
+                    comparison.findings = find(comparison.trial, comparison.warnings, advance)
             except DataError as error:
                 if len(comparisons) == 1:
                     raise
-                each.failure = str(error)
+                comparison.failure = str(error)
     if not fitted(comparisons):
         raise DataError(f"No comparison can be fitted. The first is {comparisons[0].title}. {comparisons[0].failure}")
 
 
 def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dict[str, bytes]]:
-    """Each comparison's sections, and their files. A table has the rows of every comparison."""
+    """Return each comparison's sections, and their files. A table has the rows of every comparison."""
     sections, files, tables = [], dict[str, bytes](), dict[str, list[pd.DataFrame]]()
     alone = len(comparisons) == 1
-    for place, each in enumerate(comparisons, start=1):
-        suffix, keys = "" if alone else f"-{place}", each.keys
-        head = Section(each.title if alone else f"{place}. {each.title}")
+    for place, comparison in enumerate(comparisons, start=1):
+        suffix, keys = "" if alone else f"-{place}", comparison.keys
+        head = Section(comparison.title if alone else f"{place}. {comparison.title}")
         sections.append(head)
-        if each.trial is None or each.findings is None:
-            head.say(f"This comparison could not be fitted. {each.failure}")
+        if comparison.trial is None or comparison.findings is None:
+            head.say(f"This comparison could not be fitted. {comparison.failure}")
             continue
-        for text in [each.about, *paragraphs(each.trial, each.findings)]:
+        for text in [comparison.about, *paragraphs(comparison.trial, comparison.findings)]:
             head.say(text)
-        for part in details(each, each.trial, each.findings, alone):
+        for part in details(comparison, comparison.trial, comparison.findings, alone):
             sections.append(part)
             files |= {f"{name}{suffix}.png": content for name, content in part.pictures.items()}
             for name, table in part.tables.items():
                 tables.setdefault(name, []).append(table.assign(**keys)[[*keys, *table.columns]])
         if plan.output.completed:
-            files |= completed_files(each, each.trial, each.findings, plan.output.completed, suffix)
+            files |= completed_files(comparison, comparison.trial, comparison.findings, plan.output.completed, suffix)
     files |= {f"{name}.csv": as_csv(pd.concat(parts, ignore_index=True)) for name, parts in tables.items()}
     return sections, files | {"results.csv": as_csv(results(comparisons))}
 
 
-def _warnings(comparisons: list[Comparison], warnings: Warnings) -> list[str]:
-    for place, each in enumerate(comparisons, start=1):
-        for message, steps in each.warnings.items():
+def _warnings(comparisons: list[Comparison], warnings: StepWarnings) -> list[str]:
+    """Return each distinct warning once, after the names of the steps that gave it."""
+    for place, comparison in enumerate(comparisons, start=1):
+        for message, steps in comparison.warnings.items():
             named = [f"Comparison {place} ({', '.join(dict.fromkeys(steps))})"] if len(comparisons) > 1 else steps
             warnings.setdefault(message, []).extend(named)
     return [f"{', '.join(dict.fromkeys(steps))}: {message}" for message, steps in warnings.items()]
 
 
-def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Report:
-    warnings = Warnings()
+def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> WrittenReport:
+    """Run a checked plan, whose `text` the report quotes. `source` has the manifest's entries on the plan's file."""
+    warnings = StepWarnings()
     comparisons = read_comparisons(plan, folder, warnings)
     inputs = {name: checksum(path) for name, path in inputs_of(plan, folder).items()}
     with one_shape(sizes := _common_sizes(plan, comparisons)):
-        with working_ahead(comparisons, len(comparisons) == 1 or sizes.rows > 0):
+        with _working_ahead(comparisons, len(comparisons) == 1 or sizes.rows > 0):
             _analyse(plan, comparisons)
         sections, files = _body(plan, comparisons)
     lines, size = _warnings(comparisons, warnings), plural(len(comparisons), "comparison")
@@ -171,7 +185,9 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
     given, provenance = Section("Warnings"), Section("Inputs")
     given.items(lines or ["There were none."])
     provenance.items([f"{file}, SHA-256 {digest}" for file, digest in inputs.items()])
-    shown = [each for each in (*sections, given, methods(plan, fitted(comparisons)), provenance) if each.blocks]
+    shown = [
+        section for section in (*sections, given, methods(plan, fitted(comparisons)), provenance) if section.blocks
+    ]
     guesses = choices_in_words(plan) if plan.drafted else []
     document = Document(plan.title, f"{size}, from {listing(inputs)}.", guesses, shown, text)
     files |= {f"report.{form}": WRITERS[form](document) for form in dict.fromkeys(["html", *plan.output.formats])}
@@ -182,14 +198,55 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Repo
         "seed": plan.seed,
         "imputations": plan.imputations,
         "engine": plan.engine,
-        "variance": plan.variance,
+        "variance": "posterior" if plan.engine == "bayesian" else plan.variance,
         "versions": {"jaxsurv": __version__, "python": platform.python_version()}
-        | {each: metadata.version(each) for each in _LIBRARIES},
+        | {library: metadata.version(library) for library in _LIBRARIES},
         "outputs": {file: hashlib.sha256(content).hexdigest() for file, content in sorted(files.items())},
         "warnings": list(warnings),
     }
     for line in lines:
         warn(line)
-    return Report(
+    return WrittenReport(
         files | {"manifest.json": json.dumps(manifest, indent=1, ensure_ascii=False).encode()}, said + converted
     )
+
+
+def _compile_for_the_sections(trial: Trial) -> None:
+    """Run what the sections will run, to compile it. Whatever goes wrong is met again, and reported, by them."""
+    model = trial.plan.model
+    with gathering_warnings(), contextlib.suppress(DataError):
+        trial.analysis(trial.assumption("independent")).curves(model.arm)
+        cox(model.formula, trial.frame, ties=model.ties).check_ph()
+
+
+def _draw_survival(trial: Trial) -> tuple[Picture, list[str]]:
+    with gathering_warnings() as said:
+        axes = trial.curves.plot(level=trial.plan.model.confidence)
+        axes.set_xlabel(trial.time_label)
+        return Picture.of(axes), said
+
+
+@contextlib.contextmanager
+def _working_ahead(comparisons: list[Comparison], alike: bool) -> Iterator[None]:
+    """Give each comparison its Kaplan-Meier picture. Matplotlib is for one thread at a time, so draw nothing within.
+
+    If the comparisons are padded `alike`, the smallest one's programs serve all, and are compiled too.
+    """
+    trials = [
+        comparison.trial
+        for comparison in comparisons
+        if comparison.trial and comparison.trial.dropout.any() and not comparison.trial.shaped
+    ]
+    tipped = [trial for trial in trials if trial.plan.engine == "analytic" and trial.plan.analyses.tipping_point]
+    # Reading a formula sets and restores the warning filters, which two threads at once can leave wrong.
+    with warnings.catch_warnings(), ThreadPoolExecutor(1) as compiler, ThreadPoolExecutor(1) as painter:
+        if tipped and alike:
+            compiler.submit(_compile_for_the_sections, min(tipped, key=lambda trial: len(trial.sample)))
+        for comparison in comparisons:
+            if comparison.trial and comparison.trial.has_survival_curves:
+                comparison.survival = painter.submit(contextvars.copy_context().run, _draw_survival, comparison.trial)
+        try:
+            yield
+        except BaseException:
+            painter.shutdown(cancel_futures=True)
+            raise

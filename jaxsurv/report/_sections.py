@@ -10,17 +10,24 @@ import pandas as pd
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.standard import CoxFit
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
+from jaxsurv.report._comparisons import Comparison, Findings, Number, Tip, estimand_in_words
 from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._document import Section
-from jaxsurv.report._findings import Findings, Number, Tip
 from jaxsurv.report._keys import WHOLE
-from jaxsurv.report._letter import Comparison
-from jaxsurv.report._numbers import as_given, as_multiple, intervals, p_is, p_value, percent, three_digits
-from jaxsurv.report._observed import draw_incidence
-from jaxsurv.report._scenarios import estimand_in_words, log_rank
+from jaxsurv.report._observed import draw_incidence, log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing_in_words
-from jaxsurv.report._words import COUNTS, adjustment
+from jaxsurv.report._words import (
+    COUNTS,
+    adjustment,
+    as_given,
+    as_multiple,
+    intervals,
+    p_is,
+    p_value,
+    percent,
+    three_digits,
+)
 from jaxsurv.results import COLOURS, reference_note
 
 _OUTCOMES = {
@@ -32,17 +39,17 @@ _OUTCOMES = {
 
 
 def p_head(trial: Trial) -> str:
-    """The heading of the treatment's p-values."""
+    """Return the heading of the treatment's p-values."""
     return "p" if trial.plan.model.one_sided_alpha is None else "One-sided p"
 
 
 def p_cell(trial: Trial, row: Number) -> str:
-    """Under `p_head`."""
+    """Return a result's p-value as text, one-sided if the plan's tests are."""
     return p_value(row.p_value if trial.plan.model.one_sided_alpha is None else one_sided(row))
 
 
 def _multiple_of(tip: Tip) -> str:
-    """The hazard multiple, or why there is none."""
+    """Return the hazard multiple, or why there is none."""
     return _OUTCOMES.get(tip.point.outcome, as_multiple(tip.point.hazard_ratio))
 
 
@@ -51,6 +58,7 @@ def _change_in_events(tip: Tip) -> str:
 
 
 def _primary(section: Section, trial: Trial, findings: Findings, comparison: Comparison) -> None:
+    """Add the primary result, its Cox model and the observed curves."""
     fit, level = findings.primary, trial.plan.model.confidence
     limits = f"({percent(level)} CI)"
 
@@ -58,14 +66,15 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         return [name, *(cell if arm == trial.treatment else "" for arm in trial.arms)]
 
     rows = [[f"Events{f' of {trial.cause}' if trial.cause else ''}, n (%)", *by_arm(trial, trial.event)]]
-    rows += [["Events of unknown cause, n (%)", *by_arm(trial, trial.unknown)]] * bool(trial.unknown.any())
+    if trial.unknown.any():
+        rows.append(["Events of unknown cause, n (%)", *by_arm(trial, trial.unknown)])
     if trial.has_survival_curves:
         table = medians(trial, findings, trial.event, "median")
         section.tables["medians"] = table.drop(columns="std_error").set_axis(
             ["arm", "median", "median_low", "median_high"], axis=1
         )
         rows += [[f"Median {limits}", *median_cells(table)]]
-    rows += [of_treatment(f"{'Cause-specific ' * bool(trial.cause)}HR {limits}", findings.rows[0].shown)]
+    rows += [of_treatment(f"{'Cause-specific ' if trial.cause else ''}HR {limits}", findings.rows[0].shown)]
     rows += [of_treatment(f"Wald test, {p_head(trial)}", p_cell(trial, findings.rows[0]))]
     note = (
         f"The hazard ratio and the tests are of {contrast(trial)}. The hazard ratio is {adjustment(trial.plan)}. "
@@ -76,11 +85,11 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
     if test := findings.find("primary", "logrank"):
         rows += [of_treatment(f"{test.description} of the two arms, {p_head(trial)}", p_cell(trial, test))]
     if rmst := findings.find("primary", "rmst"):
-        *own, difference = intervals(
-            [*(each.limits for each in findings.numbers if each.estimand == "arm_rmst"), rmst.limits]
+        *means, difference = intervals(
+            [*(number.limits for number in findings.numbers if number.estimand == "arm_rmst"), rmst.limits]
         )
         rows += [
-            [f"Restricted mean to {as_given(rmst.at)} {limits}", *own],
+            [f"Restricted mean to {as_given(rmst.at)} {limits}", *means],
             of_treatment(f"Unadjusted difference {limits}", difference),
         ]
     if len(trial.arms) > 2:
@@ -105,12 +114,14 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
 
 
 def _scenario_margins(trial: Trial, findings: Findings) -> dict[str, Margin | None]:
-    given = {each.name: trial.plan.margin_of(each) for each in trial.plan.analyses.scenarios}
-    results = [each for each in findings.numbers if each.analysis == "scenario"]
-    return {each.description: margin_for(findings, given[each.description], each) for each in results}
+    """Return the margin of each scenario that was run, by its name."""
+    given = {scenario.name: trial.plan.margin_of(scenario) for scenario in trial.plan.analyses.scenarios}
+    results = [number for number in findings.numbers if number.analysis == "scenario"]
+    return {result.description: margin_for(findings, given[result.description], result) for result in results}
 
 
 def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
+    """Add the hazard ratio under each assumption, and the scenarios."""
     level = trial.plan.model.confidence
     limits = f"({percent(level)} CI)"
     margins = _scenario_margins(trial, findings)
@@ -123,7 +134,8 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
         section.say(
             "γ is the log hazard ratio after dropout, against like subjects who stayed. It applies to "
             "the dropouts from one arm. The other dropouts have γ = 0, and "
-            "everyone else stays as observed." + f" It multiplies the {trial.shifted_hazard} alone." * bool(trial.cause)
+            "everyone else stays as observed."
+            + (f" It multiplies the {trial.shifted_hazard} alone." if trial.cause else "")
         )
     if len(findings.rows) > 1:
         saved = sorted(findings.rows, key=lambda row: row.analysis == "independent")  # those asked for come first
@@ -137,16 +149,18 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
                 "Tests nothing" if row.outcome else standing_in_words(row, level, margins.get(row.description, margin)),
                 row.shown,
                 p_cell(trial, row),
-                *[f"{row.mc_error:.4f}" if row.mc_error > 0 else "–"] * drawn,
+                *([f"{row.mc_error:.4f}" if row.mc_error > 0 else "–"] if drawn else []),
             ]
             for row in findings.rows
         ]
-        heads = ["Analysis", "Verdict", f"HR {limits}", p_head(trial), *["Monte Carlo error (log)"] * drawn]
+        heads = ["Analysis", "Verdict", f"HR {limits}", p_head(trial), *(["Monte Carlo error (log)"] if drawn else [])]
         note = f"The hazard ratio is {adjustment(trial.plan)}."
+        if trial.plan.engine == "bayesian":
+            note += " Where the Bayesian engine completed follow-up, the interval is a credible one."
         if margin is not None:
             note += f" The margin is to rule out {margin.ruled_out}, unless a scenario has its own."
         section.grid(f"{contrast(trial)}, under each assumption.", heads, rows, 2, note)
-    if scenarios := [each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted]:
+    if scenarios := [number for number in findings.numbers if number.analysis == "scenario" and number.is_fitted]:
         rows = [
             [
                 row.description,
@@ -170,6 +184,7 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
 
 
 def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
+    """Add the curves at a tipping point, over the observed ones."""
     try:
         axes = tip.curves().plot(level=trial.plan.model.confidence, at_risk=False)
     except DataError as error:
@@ -190,13 +205,15 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
     caption = (
         f"The {drawn} at the tipping point, where dropouts from {trial.name(tip.arm)} have "
         f"{three_digits(tip.point.hazard_ratio)} times the hazard of like subjects who stayed"
-        f"{f', for {trial.shifted_cause}' * bool(trial.cause)}."
+        f"{f', for {trial.shifted_cause}' if trial.cause else ''}."
     )
-    caption += " The thin dotted lines are the observed Kaplan-Meier curves." * trial.has_survival_curves
+    if trial.has_survival_curves:
+        caption += " The thin dotted lines are the observed Kaplan-Meier curves."
     section.figure("tipping_curves", caption, axes)
 
 
 def _tipping(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
+    """Add the tipping points and the map."""
     tips = findings.by_fragility
     if tips and all(tip.point.outcome == "never_significant" for tip in tips):
         section.say("With no shift (γ = 0) there is no conclusion to lose, so there is no tipping point and no map.")
@@ -220,7 +237,9 @@ def _tipping(section: Section, trial: Trial, findings: Findings, alone: bool) ->
             section.figure(name, caption, tip.point.plot(contrast=contrast(trial)))
         if tip.arm == trial.treatment and tip.point.outcome == "tips":
             note = f"The last column counts the steps that equal the tipping point's shift in {trial.name(tip.arm)}."
-            caption = f"The model's own effects{f' on the {trial.shifted_hazard}' * bool(trial.cause)}, for comparison."
+            caption = (
+                f"The model's own effects{f' on the {trial.shifted_hazard}' if trial.cause else ''}, for comparison."
+            )
             section.table("benchmarks", caption, tip.point.benchmarks(), note)
     if tips and tips[0].point.outcome == "tips":
         _curves_at(section, trial, tips[0])
@@ -228,28 +247,29 @@ def _tipping(section: Section, trial: Trial, findings: Findings, alone: bool) ->
         _scenario_tips(section, trial, findings)
     if findings.unknown_tips:
         _unknown_tips(section, trial, findings.unknown_tips)
-    if found := findings.tipping_map:
-        section.tables["tipping_map"] = found.summary()
+    if grid := findings.tipping_map:
+        section.tables["tipping_map"] = grid.summary()
     elif "tipping_map" in findings.ran and not tips:
         section.say("With no shift (γ = 0) there is no conclusion to lose, so there is no map.")
-    if found and not findings.maps_a_loss:
-        section.say(f"{found.conclusion(contrast=contrast(trial))} So no map is drawn. Larger shifts were not mapped.")
-    elif found:
+    if grid and not findings.maps_a_loss:
+        section.say(f"{grid.conclusion(contrast=contrast(trial))} So no map is drawn. Larger shifts were not mapped.")
+    elif grid:
         first, second = (f"dropouts from {trial.name(level)}" for level in (trial.reference, trial.treatment))
         section.figure(
             "tipping_map",
             "Where the conclusion holds when both arms' dropouts are shifted. The size of that region depends on the "
             "grid, and is not a probability.",
-            found.plot(labels=(first, second), contrast=contrast(trial)),
+            grid.plot(labels=(first, second), contrast=contrast(trial)),
         )
 
 
 def _by_cause(trial: Trial) -> str:
     said = f"The multiple is of the {trial.shifted_hazard}, and the change is in events of {trial.cause}."
-    return said * bool(trial.cause)
+    return said if trial.cause else ""
 
 
 def _unknown_tips(section: Section, trial: Trial, tips: list[Tip]) -> None:
+    """Add the table of each arm's tipping point for its unknown causes."""
     section.tables["tipping_unknown"] = pd.concat([tip.point.summary().assign(arm=tip.arm) for tip in tips])
     estimand = estimand_in_words(tips[0].tested)
     rows = [
@@ -263,6 +283,7 @@ def _unknown_tips(section: Section, trial: Trial, tips: list[Tip]) -> None:
 
 
 def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
+    """Add the table of the scenarios' tipping points."""
     margins = _scenario_margins(trial, findings)
     rows = [
         [
@@ -286,6 +307,7 @@ def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
 
 
 def _diagnostics(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
+    """Add the tests of proportional hazards, and the counts from each analysis."""
     try:
         if trial.plan.model.weights is not None or not isinstance(findings.primary, CoxFit):
             raise DataError("The report's test takes no weights, unknown causes or imputed covariates.")
@@ -298,14 +320,17 @@ def _diagnostics(section: Section, trial: Trial, findings: Findings, alone: bool
     except DataError as error:
         section.say(f"Proportional hazards cannot be tested here. {error}")
     rows = []
-    for name, found in findings.diagnostics.items():
+    for name, checks in findings.diagnostics.items():
         counts = [
-            f"{words}: {found[key]:,.{3 * (key == 'r_hat')}f}"
+            f"{words}: {checks[key]:,.{3 * (key == 'r_hat')}f}"
             for key, words in COUNTS.items()
-            if key in found
-            and (found[key] or key == "divergences" or (key == "redrawn_samples" and trial.plan.engine == "imputation"))
+            if key in checks
+            and (
+                checks[key] or key == "divergences" or (key == "redrawn_samples" and trial.plan.engine == "imputation")
+            )
         ]
-        rows += [{"analysis": name, "checks": "; ".join(counts)}] * bool(counts)
+        if counts:
+            rows.append({"analysis": name, "checks": "; ".join(counts)})
     if rows:
         section.table("diagnostics", "Counts from each analysis. Those not listed are 0.", pd.DataFrame(rows))
 

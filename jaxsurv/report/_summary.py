@@ -6,16 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.data import listing, plural, show
+from jaxsurv.report._comparisons import Comparison, Findings, Number, about, estimand_in_words
 from jaxsurv.report._conclusion import under_unknown
 from jaxsurv.report._document import Section
-from jaxsurv.report._findings import Findings, Number
-from jaxsurv.report._letter import Comparison, about
-from jaxsurv.report._numbers import as_given, p_is, percent, three_digits
-from jaxsurv.report._scenarios import estimand_in_words
 from jaxsurv.report._sections import p_cell, p_head
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, Verdict, facing, one_sided, standing, standing_in_words, verdicts
-from jaxsurv.report._words import adjustment
+from jaxsurv.report._words import adjustment, as_given, p_is, percent, three_digits
 from jaxsurv.results import GREY, finished, forest, literal, panels, ratio_axis, style
 
 Fitted = tuple[Comparison, Trial, Findings]
@@ -32,34 +29,51 @@ _JUDGEMENT = "The data cannot show what happened after dropout. Whether a shift 
 
 
 def fitted(comparisons: list[Comparison]) -> list[Fitted]:
-    """Those that have a result."""
-    return [(each, each.trial, each.findings) for each in comparisons if each.trial and each.findings]
+    """Return the comparisons that have a result, each with its trial and its findings."""
+    return [
+        (comparison, comparison.trial, comparison.findings)
+        for comparison in comparisons
+        if comparison.trial and comparison.findings
+    ]
 
 
 def results(comparisons: list[Comparison]) -> pd.DataFrame:
-    """One long table."""
+    """Return every number of every comparison as one long table, for results.csv."""
     rows = []
-    for each in comparisons:
-        model = each.whole.plan.model
-        failed = Number("primary", "hazard_ratio", "Primary analysis", outcome="not_fitted", note=each.failure)
-        for number in each.findings.numbers if each.findings else [failed]:
-            common = {"reference": show(each.whole.reference), "level": model.confidence, "unit": each.whole.unit}
+    for comparison in comparisons:
+        model = comparison.whole.plan.model
+        failed = Number("primary", "hazard_ratio", "Primary analysis", outcome="not_fitted", note=comparison.failure)
+        for number in comparison.findings.numbers if comparison.findings else [failed]:
+            common = {
+                "reference": show(comparison.whole.reference),
+                "level": model.confidence,
+                "unit": comparison.whole.unit,
+            }
             tail = {} if model.one_sided_alpha is None else {"p_one_sided": one_sided(number)}
-            causes = {"cause": model.cause, "shifted_cause": each.whole.plan.shifted_cause} if each.whole.cause else {}
-            rows.append(each.keys | number._asdict() | common | tail | {key: show(own) for key, own in causes.items()})
-    asked = any(each.whole.plan.analyses.tipping_unknown for each in comparisons)
+            causes = (
+                {"cause": model.cause, "shifted_cause": comparison.whole.plan.shifted_cause}
+                if comparison.whole.cause
+                else {}
+            )
+            rows.append(
+                comparison.keys | number._asdict() | common | tail | {key: show(cause) for key, cause in causes.items()}
+            )
+    asked = any(comparison.whole.plan.analyses.tipping_unknown for comparison in comparisons)
     return pd.DataFrame(rows).drop(columns=[] if asked else ["odds_multiple"])
 
 
 def _named(comparisons: list[Comparison]) -> str:
-    """As in "PFS, Low dose (All / Under 65); OS, Low dose (All)"."""
+    """Name some comparisons, as in "PFS, Low dose (All / Under 65); OS, Low dose (All)"."""
     subgroups: dict[str, list[str]] = {}
-    for each in comparisons:
-        subgroups.setdefault(f"{each.endpoint}, {each.whole.name(each.treatment)}", []).append(each.subgroup)
+    for comparison in comparisons:
+        subgroups.setdefault(f"{comparison.endpoint}, {comparison.whole.name(comparison.treatment)}", []).append(
+            comparison.subgroup
+        )
     return "; ".join(f"{name} ({' / '.join(some)})" for name, some in subgroups.items())
 
 
 def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
+    """Return two sentences on a comparison's result and on its more fragile tipping point."""
     tip, verdict = findings.by_fragility[0], verdicts(trial, findings)[0]
     point, events, number = tip.point, round(tip.point.extra_events), verdict.number
     name = estimand_in_words(number).lower()
@@ -80,12 +94,11 @@ def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
 def _nearest_scenario(done: list[Fitted]) -> Iterator[str]:
     """Name the nearest tipping point of a scenario that is more fragile than its comparison's own."""
     weaker = []
-    for each, trial, findings in done:
+    for comparison, trial, findings in done:
         for name, (tip, *_) in findings.scenario_tips.items():
-            if tip.point.outcome == "tips" and all(tip.distance < own.distance for own in findings.tips):
-                said = (
-                    f"{each.title}, in the scenario {name}, at {three_digits(tip.point.hazard_ratio)} times the hazard"
-                )
+            if tip.point.outcome == "tips" and all(tip.distance < other.distance for other in findings.tips):
+                multiple = three_digits(tip.point.hazard_ratio)
+                said = f"{comparison.title}, in the scenario {name}, at {multiple} times the hazard"
                 weaker.append((tip.distance, f"{said} that it gives the dropouts from {trial.name(tip.arm)}"))
     if weaker:
         yield f"The nearest tipping point that a scenario adds is for {min(weaker)[1]}."
@@ -94,7 +107,7 @@ def _nearest_scenario(done: list[Fitted]) -> Iterator[str]:
 def headlines(comparisons: list[Comparison]) -> list[str]:
     """Say what is lost with no shift to choose, what tips soonest, and what has no conclusion or was not computed."""
     done, groups, tipped, said = fitted(comparisons), dict[str, list[Comparison]](), list[Fitted](), list[str]()
-    for each, trial, findings in done:
+    for comparison, trial, findings in done:
         judged, level = verdicts(trial, findings), trial.plan.model.confidence
         outcome = findings.by_fragility[0].point.outcome if findings.tips else None
         openings = [
@@ -108,7 +121,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
         if not judged[0].standing:
             openings.append("The primary analysis has no conclusion to lose in")
         elif outcome == "tips":
-            tipped.append((each, trial, findings))
+            tipped.append((comparison, trial, findings))
         elif outcome in ("tips_at_infinity", "never_tips") and len(findings.tips) == 2:
             openings.append("No finite shift of one arm alone tips these, though shifts in both arms at once may")
         elif outcome != "never_significant":
@@ -120,23 +133,27 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
         if findings.failures:
             openings.append("Some analyses could not be computed for")
         for opening in dict.fromkeys(openings):
-            groups.setdefault(opening, []).append(each)
-    tipped.sort(key=lambda each: each[2].by_fragility[0].distance)
+            groups.setdefault(opening, []).append(comparison)
+    tipped.sort(key=lambda entry: entry[2].by_fragility[0].distance)
     first = (
         "Of the results with a tipping point, the most fragile is"
         if len(tipped) > 1
         else "One result has a tipping point:"
     )
-    said += [f"{lead} {_in_brief(*each)}" for lead, each in zip((first, "Next is"), tipped, strict=False)]
+    said += [f"{lead} {_in_brief(*entry)}" for lead, entry in zip((first, "Next is"), tipped, strict=False)]
     if len(tipped) > 2:
-        said[-1] += f" Larger shifts tip: {_named([each for each, *_ in tipped[2:]])}."
+        said[-1] += f" Larger shifts tip: {_named([comparison for comparison, *_ in tipped[2:]])}."
     losses_first = sorted(groups, key=lambda opening: "is lost" not in opening)
     said += [f"{opening}: {_named(groups[opening])}." for opening in losses_first]
     said += _nearest_scenario(done)
     for comparison, trial, findings in done:
         lost = [tip for tip in findings.unknown_tips if tip.point.outcome in ("tips", "tips_at_infinity")]
         said += [f"{comparison.title}. {under_unknown(trial, tip)}" for tip in lost[:1]]
-    return said + [f"{each.title} could not be fitted. {each.failure}" for each in comparisons if each.failure]
+    return said + [
+        f"{comparison.title} could not be fitted. {comparison.failure}"
+        for comparison in comparisons
+        if comparison.failure
+    ]
 
 
 def _tested(trial: Trial, number: Number, margin: Margin | None) -> str:
@@ -157,6 +174,7 @@ def _lines(texts: list[str]) -> str:
 
 
 def _verdict_cells(trial: Trial, findings: Findings, verdict: Verdict) -> list[str]:
+    """Return the cells of one verdict: what was tested, the estimate, the verdict, and what lost or kept it."""
     number, level = verdict.number, trial.plan.model.confidence
     said = [standing_in_words(number, level, verdict.margin)]
     if verdict.margin is not None and standing(number, level) < 0:
@@ -172,6 +190,7 @@ def _verdict_cells(trial: Trial, findings: Findings, verdict: Verdict) -> list[s
 
 
 def _verdict_rows(comparison: Comparison) -> Iterator[list[str]]:
+    """Yield one comparison's rows in the table of verdicts."""
     trial, findings = comparison.trial, comparison.findings
     if trial is None or findings is None:
         absent = Number("primary", "hazard_ratio", "")
@@ -183,6 +202,7 @@ def _verdict_rows(comparison: Comparison) -> Iterator[list[str]]:
 
 
 def _count_row(comparison: Comparison, trial: Trial, findings: Findings) -> list[str]:
+    """Return one comparison's row in the table of subjects."""
     arms, test = [trial.in_arm(arm) for arm in (trial.treatment, trial.reference)], findings.find("primary", "logrank")
     events = " v ".join(f"{trial.event[arm].sum():,}/{trial.rows.final[arm].sum():,}" for arm in arms)
     censored = (
@@ -192,6 +212,7 @@ def _count_row(comparison: Comparison, trial: Trial, findings: Findings) -> list
 
 
 def _forest_of_analyses(section: Section, trial: Trial, findings: Findings) -> None:
+    """Add a forest plot of one comparison's hazard ratio under each assumption."""
     table = pd.DataFrame(findings.rows).set_index("description")
     ax = forest(table, literal(f"Hazard ratio ({percent(trial.plan.model.confidence)} interval)"), True, None)
     ax.figure.set_figwidth(max(8, ax.figure.get_figwidth()))  # type: ignore[union-attr]
@@ -203,6 +224,7 @@ def _forest_of_analyses(section: Section, trial: Trial, findings: Findings) -> N
 
 
 def _forest_of_comparisons(section: Section, done: list[Fitted]) -> None:
+    """Add a forest plot of every comparison, with jump to reference and the worst case where they were run."""
     levels = {trial.plan.model.confidence for _, trial, _ in done}
     limits = f" ({percent(min(levels))} interval)" if len(levels) == 1 else " (interval at each endpoint's level)"
     (ax,) = panels(1, None, (8.5, 1.3 + 0.3 * len(done)))
@@ -211,13 +233,15 @@ def _forest_of_comparisons(section: Section, done: list[Fitted]) -> None:
         ("jump_to_reference", "Jump to reference", 0.03, {"color": style(2)["color"], "marker": "^"}),
         ("worst_case", "Worst case", 0.24, {"color": style(1)["color"], "marker": "o", "markerfacecolor": "white"}),
     ):
-        found = [(place + offset, row) for place, each in enumerate(done) if (row := each[2].find(name))]
-        if found := [(place, row) for place, row in found if row.is_fitted]:
-            places, rows = [place for place, _ in found], pd.DataFrame([row for _, row in found])
+        drawn = [(place + offset, row) for place, entry in enumerate(done) if (row := entry[2].find(name))]
+        if drawn := [(place, row) for place, row in drawn if row.is_fitted]:
+            places, rows = [place for place, _ in drawn], pd.DataFrame([row for _, row in drawn])
             ax.hlines(places, rows["conf_low"], rows["conf_high"], color=look["color"], linewidth=1.2)
             ax.plot(rows["estimate"], places, linestyle="", markersize=5, label=label, **look)
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle=":")
-    ax.set_yticks(range(len(done)), [literal(", ".join(each.keys.values())) for each, *_ in done], fontsize=9)
+    ax.set_yticks(
+        range(len(done)), [literal(", ".join(comparison.keys.values())) for comparison, *_ in done], fontsize=9
+    )
     ax.set(ylim=(len(done) - 0.5, -0.5), xlabel=f"Hazard ratio{limits}; below 1 is a lower hazard with treatment")
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     ratio_axis(ax, "x")
@@ -238,24 +262,24 @@ def _notes(endpoints: dict[str, Trial]) -> Iterator[str]:
 
 def summary(comparisons: list[Comparison], said: list[str]) -> Section:
     """Return the first page: the table of verdicts, these paragraphs, the counts and a forest plot."""
-    endpoints, done = {each.endpoint: each.whole for each in comparisons}, fitted(comparisons)
-    section = Section("Summary", about=" ".join(about(*each) for each in endpoints.items()))
+    endpoints, done = {comparison.endpoint: comparison.whole for comparison in comparisons}, fitted(comparisons)
+    section = Section("Summary", about=" ".join(about(*endpoint) for endpoint in endpoints.items()))
     key = [_KEY, *([_EXTREMES] if any("extremes" in findings.ran for *_, findings in done) else [])]
     if len(comparisons) > 1:
         key.append("No level is adjusted here for multiplicity.")
     heads = ["Comparison", "Tested", "Estimate", "Verdict", "Lost under", "Held under"]
-    rows = [row for each in comparisons for row in _verdict_rows(each)]
+    rows = [row for comparison in comparisons for row in _verdict_rows(comparison)]
     section.grid("The verdicts.", heads, rows, len(heads), " ".join([*key, _JUDGEMENT]))
     for text in (*_notes(endpoints), *said):
         section.say(text)
-    sides = {p_head(each) for each in endpoints.values()}
+    sides = {p_head(trial) for trial in endpoints.values()}
     test = f"Log-rank, {min(sides).lower() if len(sides) == 1 else 'p as in its section'}"
-    references = listing(dict.fromkeys(each.name(each.reference) for each in endpoints.values()))
+    references = listing(dict.fromkeys(trial.name(trial.reference) for trial in endpoints.values()))
     note = f"Each cell is the treatment v {references}."
-    if any(each.plan.model.weights for each in endpoints.values()):
+    if any(trial.plan.model.weights for trial in endpoints.values()):
         note += " Counts are unweighted."
     heads = ["Comparison", "Events/N", "Dropouts", "Others censored", test]
-    section.grid("The subjects of each comparison.", heads, [_count_row(*each) for each in done], 1, note)
+    section.grid("The subjects of each comparison.", heads, [_count_row(*entry) for entry in done], 1, note)
     if len(comparisons) == 1:
         _forest_of_analyses(section, *done[0][1:])
     else:

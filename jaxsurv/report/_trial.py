@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.analysis import analyse, check_test, reference_based, require_one_effect
+from jaxsurv import assumptions, estimands
+from jaxsurv.analysis import Analysis, analyse, check_test, require_one_effect
 from jaxsurv.core import ByCause, name_cause, read_follow_up
 from jaxsurv.data import (
     Sample,
@@ -33,24 +34,32 @@ from jaxsurv.data import (
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.standard import DataSets, estimate_curves
 from jaxsurv.files import stated_unit
-from jaxsurv.report._accounting import require_values
-from jaxsurv.report._keys import Plan, is_adam
-from jaxsurv.report._reasons import warn_of_doubts
-from jaxsurv.report._shapes import Rows, check_shapes, imputed_columns, read_rows, shapes_in_words, shapes_of
+from jaxsurv.report._dropouts import warn_of_doubts
+from jaxsurv.report._keys import AssumptionName, Plan, Scenario, is_adam
+from jaxsurv.report._rows import (
+    AnalysedRows,
+    check_shapes,
+    imputed_columns,
+    read_rows,
+    require_values,
+    shapes_in_words,
+    shapes_of,
+)
 from jaxsurv.report._words import terms_in_words
 from jaxsurv.results import Curves, literal, term_places
 
 NOT_GIVEN = "(not given)"
 UNNAMED = "Time to event"
 _PAIRWISE = ("extremes", "next_visit", "tipping_count", "tipping_percentile", "scenarios")
+_PLAIN = Scenario(name="Every option at its default")
 
 
 @dataclass(frozen=True)
 class Trial:
-    """In `frame` the arm is a factor whose first level is the reference."""
+    """One endpoint's plan with the rows that it analyses. In `frame` the arm is a factor, with the reference first."""
 
     plan: Plan
-    rows: Rows
+    rows: AnalysedRows
     reference: object
     treatment: object
     term: str
@@ -65,12 +74,15 @@ class Trial:
 
     @property
     def sample(self) -> Sample:
-        """With `model.id`, a subject has several rows. The last holds their event, or marks them as a dropout."""
+        """The rows.
+
+        With `model.id` a subject has several, and the last holds their event or marks them as a dropout.
+        """
         return self.rows.sample
 
     @property
     def size(self) -> int:
-        """How many subjects."""
+        """The number of subjects."""
         return int(self.rows.final.sum())
 
     @property
@@ -89,7 +101,7 @@ class Trial:
         return self.sample.status < 0
 
     def with_event(self, event: NDArray[np.bool_]) -> Sample:
-        """With this as the only kind of event."""
+        """Return the sample with this as its only kind of event."""
         return replace(self.sample, event=event, causes=(), cause=None)
 
     @property
@@ -112,34 +124,36 @@ class Trial:
 
     @property
     def cause(self) -> str | None:
-        """The one that is compared, in words, if there are competing risks."""
+        """The name of the cause that is compared, if there are competing risks."""
         return self._named(self.plan.model.cause)
 
     @property
     def shifted_cause(self) -> str | None:
-        """The one whose hazard γ multiplies."""
+        """The name of the cause whose hazard γ multiplies."""
         return self._named(self.plan.shifted_cause)
 
     @property
     def hazard(self) -> str:
-        """The one that is compared, as in "hazard of relapse"."""
+        """The hazard that is compared, in words, as in "hazard of relapse"."""
         return f"hazard of {self.cause}" if self.cause else "hazard"
 
     @property
     def shifted_hazard(self) -> str:
-        """The one that γ multiplies."""
+        """The hazard that γ multiplies, in words."""
         return f"hazard of {self.shifted_cause}" if self.cause else "hazard"
 
     def shifting(self, values: NDArray[Any]) -> ByCause:
-        """Each subject's γ, or who takes it, on the cause that the plan shifts."""
+        """Return each subject's γ, or who takes it, as a shift of the cause that the plan shifts."""
         return {self.plan.shifted_cause: values} if self.cause else values
 
     @property
     def shape_notes(self) -> list[str]:
+        """The sentences on the data's shape, which a reader needs for any number."""
         return list(shapes_in_words(self.plan, self.rows, self.cause, self.shifted_cause))
 
     @property
     def why_left_out(self) -> str:
+        """The reason for which a subject may be left out, in words."""
         weighted = self.plan.model.weights is not None
         return "a missing value in the model or a weight of 0" if weighted else "a missing value in the model"
 
@@ -154,10 +168,11 @@ class Trial:
 
     @property
     def arms(self) -> list[object]:
+        """The levels of the arm, with the reference first."""
         return list(self.frame[self.plan.model.arm].cat.categories)
 
     def name(self, level: object) -> str:
-        """An arm, in words."""
+        """Return an arm's name, in words."""
         return level if isinstance(level, str) else f"{self.plan.model.arm} = {show(level)}"
 
     @cached_property
@@ -173,9 +188,9 @@ class Trial:
 
     @cached_property
     def endpoint(self) -> str:
-        """In ADaM's words, if it has any."""
+        """The endpoint's name, from ADaM's PARAM or PARAMCD if it has one."""
         named = (self.frame[name].dropna().unique() for name in ("PARAM", "PARAMCD") if name in self.frame)
-        return next((str(each[0]) for each in named if len(each) == 1), UNNAMED)
+        return next((str(titles[0]) for titles in named if len(titles) == 1), UNNAMED)
 
     @cached_property
     def unit(self) -> str | None:
@@ -186,16 +201,16 @@ class Trial:
 
     @property
     def time_label(self) -> str:
-        """For the axis of a figure."""
+        """The label of a figure's axis of time."""
         return literal(f"Time ({self.unit})" if self.unit else self.sample.outcome.time)
 
     @property
     def curves(self) -> Curves:
-        """Each arm's, as observed."""
+        """Each arm's Kaplan-Meier curve, as observed."""
         return estimate_curves(DataSets(self.sample), [self.plan.model.arm], "log-log")
 
     def among(self, arms: list[object]) -> Sample:
-        """The subjects of these arms."""
+        """Return the subjects of these arms."""
         return self.sample.keep(self.frame[self.plan.model.arm].isin(arms).to_numpy())
 
     def in_arm(self, level: object) -> NDArray[np.bool_]:
@@ -206,12 +221,68 @@ class Trial:
 
     @property
     def options(self) -> dict[str, Any]:
-        """What every imputation takes."""
+        """The options that say whom to complete, how far, and with which random numbers."""
         return {"where": self.chosen, "end": self.plan.dropout.end, "seed": self.plan.seed}
+
+    def assumption(
+        self, name: AssumptionName, stopped: str | None = None, scenario: Scenario = _PLAIN
+    ) -> assumptions.Assumption:
+        """Return the assumption that a plan calls by this name, with the options of the plan and of a scenario."""
+        arm, reference, hazard = self.plan.model.arm, self.reference, self.plan.dropout.hazard
+        match name:
+            case "independent":
+                return assumptions.Independent(**hazard)
+            case "parametric":
+                return assumptions.Parametric(scenario.dist)
+            case "jump_to_reference":
+                return assumptions.JumpToReference(arm, reference, **hazard)
+            case "copy_increments":
+                return assumptions.CopyIncrements(arm, reference)
+            case "retrieved_dropout":
+                return assumptions.RetrievedDropout(stopped, arm, reference, **hazard)  # type: ignore[arg-type]
+            case "risk_score":
+                return assumptions.RiskScore(arm, administrative=~self.dropout)
+            case "copula":
+                return assumptions.Copula(scenario.family, scenario.kendall_tau or 0.0, arm)
+
+    def estimand(self, name: str, at: float | None = None, scenario: Scenario = _PLAIN) -> estimands.Estimand:
+        """Return the comparison of the arms that a plan calls by this name, at a time or a quantile if it needs one."""
+        arm, right, cause, setting = [self.plan.model.arm], self.sample.right, self.plan.model.cause, at or 0.0
+        match name:
+            case "hazard_ratio":
+                return estimands.HazardRatio(self.term, right.text, cause=cause)
+            case "subdistribution_hazard_ratio":
+                return estimands.SubdistributionHazardRatio(self.term, right.text, cause=cause)
+            case "time_ratio":
+                return estimands.TimeRatio(self.term, right.text, scenario.dist)
+            case "logrank":
+                return estimands.LogRank(arm, strata=right.strata, cause=cause)
+            case "cumulative_incidence":
+                return estimands.CumulativeIncidence(setting, arm, cause=cause)
+        of_curves = {"rmst": estimands.RMST, "survival": estimands.SurvivalAt, "quantile": estimands.Quantile}
+        return of_curves[name](setting, arm)
+
+    def analysis(self, assume: assumptions.Assume, **changes: Any) -> Analysis:
+        """Call `js.analyse` under an assumption, with the plan's options apart from these `changes`."""
+        plan = self.plan
+        options = {
+            "formula": plan.model.formula,
+            "data": self.frame,
+            "engine": plan.engine,
+            "variance": plan.variance,
+            "m": plan.imputations,
+            "ties": plan.model.ties,
+            "bootstrap_by": plan.resampled_within or None,
+            "reference": {plan.model.arm: self.reference},
+            **self.options,
+            **plan.model.shapes,
+            **plan.sampler.model_dump(),
+        }
+        return analyse(assume=assume, progress=False, **options | changes)
 
     @classmethod
     def read(cls, plan: Plan, folder: Path) -> "Trial":
-        """Every arm of one endpoint, with the plan's first treatment."""
+        """Read and check every arm of one endpoint, with the plan's first treatment."""
         frame = read_frame(plan, folder)
         trial = cls.of(plan, frame, treatments_in(plan, frame)[1][0])
         trial.check()
@@ -219,7 +290,7 @@ class Trial:
 
     @classmethod
     def of(cls, plan: Plan, frame: pd.DataFrame, treatment: object) -> "Trial":
-        """These rows."""
+        """Return the trial on these rows, in which this treatment is compared with the reference."""
         model, dropout = plan.model, plan.dropout
         given_arms = Table.of(frame).column(model.arm)
         if model.id is not None:
@@ -244,12 +315,12 @@ class Trial:
         return cls(plan, rows, reference, treatment, term, who, left, _prior(plan), given_arms)
 
     def reasons(self) -> pd.Series | None:
-        """Each subject's `dropout.reason`, which may be missing."""
+        """Return each subject's `dropout.reason`, which may be missing."""
         name = self.plan.dropout.reason
         return None if name is None else grouping_column(name, self.sample.table).astype(object)
 
     def reason_labels(self) -> NDArray[np.object_]:
-        """The same as text."""
+        """Return each subject's reason as text, with words for a missing one."""
         reasons = self.reasons()
         return labelled(pd.Series(None, index=self.frame.index) if reasons is None else reasons)
 
@@ -266,7 +337,7 @@ class Trial:
             raise DataError(f"analyses.{pairwise[0]} compares two arms, and cannot take model.all_arms = true.")
         for scenario in analyses.scenarios:
             held = self.reason_labels()
-            if unknown := [each for each in scenario.by_reason if each not in set(held[self.censored])]:
+            if unknown := [reason for reason in scenario.by_reason if reason not in set(held[self.censored])]:
                 raise DataError(
                     f"In the scenario {scenario.name!r}, nobody is censored for the reason {unknown[0]!r}. "
                     f"{suggestion(unknown[0], dict.fromkeys(held[self.dropout]))}"
@@ -289,14 +360,7 @@ class Trial:
             sample.right.require_plain("Copy increments")
             sample.require_logs(sample.event | self.dropout)
         if analyses.reference and "retrieved_dropout" in analyses.reference.methods:
-            assume = reference_based(
-                "retrieved_dropout",
-                self.plan.model.arm,
-                self.reference,
-                analyses.reference.stopped,
-                **plan.dropout.hazard,
-            )
-            analyse(self.plan.model.formula, self.frame, assume=assume, **self.options, **plan.model.shapes)
+            self.analysis(self.assumption("retrieved_dropout", analyses.reference.stopped))  # which checks `stopped`
         elif analyses.reference and analyses.reference.stopped is not None:
             raise DataError("analyses.reference.stopped goes with the method 'retrieved_dropout', which is not listed.")
         if point := analyses.tipping_point:
@@ -304,28 +368,28 @@ class Trial:
 
 
 def labelled(column: pd.Series) -> NDArray[np.object_]:
-    """As text, with words for a missing value."""
+    """Return a column as text, with words for a missing value."""
     codes, values = pd.factorize(column)
     return np.array([*map(show, values), NOT_GIVEN], object)[codes]
 
 
 def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
-    """One endpoint's rows, with each column under the spelling that the plan uses."""
+    """Read one endpoint's rows, with each column under the spelling that the plan uses."""
     model, dropout, analyses = plan.model, plan.dropout, plan.analyses
     auxiliary = getattr(analyses.risk_score, "auxiliary", None)
     check_formula(model.formula)
     check_shapes(plan)
     check_terms(auxiliary, "analyses.risk_score.auxiliary")
     texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
-    texts += [each.stopped for each in (analyses.reference, *analyses.scenarios) if each]
-    texts += [model.weights, model.id, *plan.resampled_within, *(each.rows for each in plan.subgroups)]
+    texts += [asked.stopped for asked in (analyses.reference, *analyses.scenarios) if asked]
+    texts += [model.weights, model.id, *plan.resampled_within, *(subgroup.rows for subgroup in plan.subgroups)]
     frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
     require_values(model, Table.of(frame))
     return frame
 
 
 def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]]:
-    """The reference, and the arms that are compared with it."""
+    """Return the reference, and the arms that are compared with it."""
     model = plan.model
     levels = list(as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories().cat.categories)
     reference = find_level("model.reference", model.reference, levels)
@@ -335,18 +399,21 @@ def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]
     if not others:
         raise DataError(f"model.arm ({model.arm}) has no other arm than the reference, {show(reference)}.")
     return reference, list(
-        dict.fromkeys(find_level("model.treatments", each, others) for each in model.treatments or others)
+        dict.fromkeys(find_level("model.treatments", level, others) for level in model.treatments or others)
     )
 
 
 def _term(plan: Plan, sample: Sample, treatment: object) -> str:
+    """Return the name of the treatment's coefficient, and refuse a formula in which the arm has no single effect."""
     arm, covariates = plan.model.arm, read_covariates(sample.right, sample.table)
     require_one_effect(sample, arm)
     levels, names = list(sample.table.frame[arm].cat.categories), covariates.names
-    own = [names[place] for place in term_places(arm, names)]
-    if len(own) != len(levels) - 1 or not all(map(str.endswith, own, (f"[T.{level}]" for level in levels[1:]))):
+    coefficients = [names[place] for place in term_places(arm, names)]
+    if len(coefficients) != len(levels) - 1 or not all(
+        map(str.endswith, coefficients, (f"[T.{level}]" for level in levels[1:]))
+    ):
         raise DataError(f"model.formula gives {arm} another reference than model.reference. Write {arm} alone.")
-    return own[levels.index(treatment) - 1]
+    return coefficients[levels.index(treatment) - 1]
 
 
 def _prior(plan: Plan) -> object:

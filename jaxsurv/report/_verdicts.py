@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxsurv.analysis import side_of
 from jaxsurv.data import listing, show
-from jaxsurv.report._findings import Findings, Number, Tip
+from jaxsurv.report._comparisons import Findings, Number, Tip
 from jaxsurv.report._keys import RATIOS, TESTED, Scenario
-from jaxsurv.report._numbers import as_given, as_multiple, as_ratio
 from jaxsurv.report._trial import Trial
+from jaxsurv.report._words import as_given, as_multiple, as_ratio
 
 _OF_TIME = ("time_ratio", "rmst", "survival", "quantile")
 """The estimands that are higher when events come later."""
@@ -80,11 +80,11 @@ def standing_in_words(number: Number, level: float, margin: Margin | None = None
     """Return the verdict on one estimate, as in "Significantly lower hazard"."""
     if not number.is_fitted:
         return "Could not be fitted"
-    found = standing(number, level, margin)
+    direction = standing(number, level, margin)
     if margin is not None:
-        return "Margin cleared" if found else "Margin not cleared"
+        return "Margin cleared" if direction else "Margin not cleared"
     better, worse = _DIRECTIONS.get(number.estimand, ("longer time", "shorter time"))
-    return f"Significantly {better if found > 0 else worse}" if found else "No significant difference"
+    return f"Significantly {better if direction > 0 else worse}" if direction else "No significant difference"
 
 
 class Check(NamedTuple):
@@ -106,6 +106,7 @@ class Verdict(NamedTuple):
 
 
 def _of_tips(trial: Trial, tips: list[Tip], under: str = "") -> Iterator[Check]:
+    """Yield a check for each arm's tipping point. `under` names any scenario that they belong to."""
     for tip in tips:
         point, who = tip.point, f"dropouts from {trial.name(tip.arm)}"
         if point.outcome == "tips":
@@ -119,6 +120,7 @@ def _of_tips(trial: Trial, tips: list[Tip], under: str = "") -> Iterator[Check]:
 
 
 def _of_unknown_causes(trial: Trial, tips: list[Tip]) -> Iterator[Check]:
+    """Yield a check for each arm's tipping point on its unknown causes."""
     for tip in tips:
         point, which = tip.point, f"events of unknown cause with {trial.name(tip.arm)}"
         if point.outcome == "tips":
@@ -130,11 +132,12 @@ def _of_unknown_causes(trial: Trial, tips: list[Tip]) -> Iterator[Check]:
 
 
 def _span(multiples: list[float]) -> str:
-    ordered = [as_ratio(each) for each in sorted(multiples)]
+    ordered = [as_ratio(multiple) for multiple in sorted(multiples)]
     return f"× {ordered[0]} to {ordered[-1]}" if len(ordered) > 2 else f"× {listing(ordered)}"
 
 
 def _of_sweeps(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[Check]:
+    """Yield, for each arm, the multiples in the sweep that kept the conclusion and those that lost it."""
     for arm in (trial.treatment, trial.reference):
         groups: dict[bool, list[float]] = {}
         for row in findings.rows:
@@ -146,7 +149,10 @@ def _of_sweeps(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[C
 
 
 def _of_shifts(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[Check]:
-    """The tipping points and the map start from γ = 0, so they are about this conclusion only if it holds there."""
+    """Yield the checks from the tipping points and the map.
+
+    They start from γ = 0, so they are about this conclusion only if it holds there.
+    """
     start = findings.find("independent", verdict.number.estimand)
     if start is None or standing(start, trial.plan.model.confidence, verdict.margin) == verdict.standing:
         yield from _of_tips(trial, findings.by_fragility)
@@ -170,29 +176,35 @@ def _estimates(trial: Trial, findings: Findings, estimand: str) -> Iterator[tupl
 
 
 def _of_scenarios(trial: Trial, findings: Findings, verdict: Verdict, scenarios: list[Scenario]) -> Iterator[Check]:
-    """Each is judged by its own margin, or else by whether it points significantly the same way as the verdict."""
+    """Yield a check for each scenario, and for its tipping points if it keeps the conclusion.
+
+    Each is judged by its own margin, or else by whether it points significantly the same way as the verdict.
+    """
     plan, level = trial.plan, trial.plan.model.confidence
-    results = {each.description: each for each in findings.numbers if each.analysis == "scenario" and each.is_fitted}
+    results = {
+        result.description: result for result in findings.numbers if result.analysis == "scenario" and result.is_fitted
+    }
     for scenario in scenarios:
         if (number := results.get(scenario.name)) is None:
             continue
         margin, name = margin_for(findings, plan.margin_of(scenario), number), f"the scenario {scenario.name}"
-        found = standing(number, level, margin)
+        direction = standing(number, level, margin)
         if margin is not None and (margin, number.estimand) != (verdict.margin, verdict.number.estimand):
             name += f" (to rule out {margin.ruled_out})"
         elif margin is None and verdict.margin is not None:
             name += " (tested for a difference, with no margin)"
         if margin is None and not verdict.standing:
-            if found < 0:
+            if direction < 0:
                 yield Check(f"{name}: {standing_in_words(number, level).lower()}", False)
             continue
-        held = found == (verdict.standing if margin is None and verdict.margin is None else 1)
+        held = direction == (verdict.standing if margin is None and verdict.margin is None else 1)
         yield Check(name, held)
         if held:
             yield from _of_tips(trial, findings.scenario_tips.get(scenario.name, []), f"in {name}, ")
 
 
 def _checks(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[Check]:
+    """Yield every check of a verdict, apart from those of the scenarios."""
     level, estimand, point = trial.plan.model.confidence, verdict.number.estimand, trial.plan.analyses.tipping_point
     claims_harm = verdict.standing < 0 or (estimand == "hazard_ratio" and verdict.margin and verdict.margin.above)
     favourable = "worst_case" if claims_harm else "best_case"
@@ -221,10 +233,12 @@ def verdicts(trial: Trial, findings: Findings) -> list[Verdict]:
     claims = [(findings.rows[0], facing(plan.margin, findings.rows[0]))]
     if point and point.test != "cox" and (tested := findings.find("primary", point.test)) and tested.is_fitted:
         claims.insert(0, (tested, facing(point.margin, tested)))
-    found = [Verdict(number, margin, standing(number, plan.model.confidence, margin), []) for number, margin in claims]
-    for verdict in found:
-        own = [
-            each for each in plan.analyses.scenarios if verdict is found[-1 if each.estimand == "hazard_ratio" else 0]
+    judged = [Verdict(number, margin, standing(number, plan.model.confidence, margin), []) for number, margin in claims]
+    for verdict in judged:
+        scenarios = [
+            scenario
+            for scenario in plan.analyses.scenarios
+            if verdict is judged[-1 if scenario.estimand == "hazard_ratio" else 0]
         ]
-        verdict.checks.extend([*_checks(trial, findings, verdict), *_of_scenarios(trial, findings, verdict, own)])
-    return found
+        verdict.checks.extend([*_checks(trial, findings, verdict), *_of_scenarios(trial, findings, verdict, scenarios)])
+    return judged

@@ -50,23 +50,25 @@ def _names(code: CodeType) -> set[str]:
 
 
 def _source(function: FunctionType) -> str:
-    """Without its comments and layout. Bytecode stands in where there is no source."""
+    """Return a function's source without its comments and layout. Bytecode stands in where there is no source."""
     try:
         return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
     except (OSError, SyntaxError):
         code = function.__code__
-        return repr((code.co_code, code.co_names, [each for each in code.co_consts if not inspect.iscode(each)]))
+        return repr(
+            (code.co_code, code.co_names, [constant for constant in code.co_consts if not inspect.iscode(constant)])
+        )
 
 
 def _own_members(kind: type) -> dict[str, object]:
-    """What the user wrote in a class of theirs, and in its bases."""
-    own = [each for each in reversed(kind.__mro__) if each.__module__.partition(".")[0] not in (*_LIBRARIES, "abc")]
-    members = {name: value for each in own for name, value in vars(each).items() if not name.startswith("__")}
+    """Return what the user wrote in a class of theirs, and in its bases."""
+    bases = [base for base in reversed(kind.__mro__) if base.__module__.partition(".")[0] not in (*_LIBRARIES, "abc")]
+    members = {name: value for base in bases for name, value in vars(base).items() if not name.startswith("__")}
     return {name: getattr(value, "fget", getattr(value, "__func__", value)) for name, value in members.items()}
 
 
 def fingerprint(thing: object, seen: tuple[int, ...] = (), met: list[object] | None = None) -> str:
-    """What a design or a method computes: its source and the constants that it reads, or a library's name for it.
+    """Return text that identifies a design or a method: its source and the constants that it reads, or its name.
 
     Everything that it is made of, or reads, is added to `met`.
     """
@@ -87,8 +89,8 @@ def fingerprint(thing: object, seen: tuple[int, ...] = (), met: list[object] | N
         return f"{type(thing).__name__} {_digest(inner((members, vars(thing))))}"
     if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
         # Fields at their defaults are left out, so that a later release may add one.
-        fields = [(each, getattr(thing, each.name)) for each in dataclasses.fields(thing)]
-        changed = [f"{each.name}={inner(value)}" for each, value in fields if inner(value) != inner(each.default)]
+        fields = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
+        changed = [f"{field.name}={inner(value)}" for field, value in fields if inner(value) != inner(field.default)]
         return f"{type(thing).__name__}({', '.join(changed)})"
     if hasattr(thing, "__array__") and not isinstance(thing, type):
         return _digest(repr(np.asarray(thing).tolist()))
@@ -117,7 +119,7 @@ def _may_be_corrected(method: object) -> bool:
 
 
 def _write(path: Path, content: bytes) -> None:
-    """To the side first, so that the name never holds part of a file."""
+    """Write a file to the side and then rename it, so that its name never holds part of it."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     with writing, sole_writer(path.parent):
         with partial.open("wb") as file:
@@ -132,7 +134,10 @@ def _digest_of(part: object) -> str:
 
 
 def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
-    """At the current version. A chunk of version 1 names the digest of its manifest, and holds all of its methods."""
+    """Return a stored manifest at the present version.
+
+    A chunk of version 1 names the digest of its manifest, and holds all of its methods, so that manifest is kept.
+    """
     if manifest["version"] not in (1, VERSION):
         raise ValueError(manifest["version"])
     current = {part: manifest[part] for part in (*_IDENTITY, "estimands")} | {"version": VERSION}
@@ -142,7 +147,7 @@ def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 class Checkpoint:
-    """Opening one changes nothing in it. It may hold other methods than the job's, and another truth."""
+    """The folder of one study. Opening it changes nothing, and it may hold other methods and another truth."""
 
     def __init__(self, folder: str | os.PathLike[str], job: Job) -> None:
         self._folder, self._job, self._path = Path(folder), job, Path(folder) / MANIFEST
@@ -157,12 +162,12 @@ class Checkpoint:
         }
         self._ours = json.loads(json.dumps(ours))
         self._study = _digest_of([self._ours[part] for part in _IDENTITY])
-        self._methods = [_digest_of(each) for each in self._ours["methods"]]
+        self._methods = [_digest_of(method) for method in self._ours["methods"]]
         self._ours["models"] = dict.fromkeys(self._methods, _MODEL)
         self._outdated: dict[int, str] = {}
         if self._path.is_file():
             self._manifest, self._written = self._merged(), False
-        elif self._folder.is_file() or any(each.suffix != ".partial" for each in self._folder.glob("*")):
+        elif self._folder.is_file() or any(path.suffix != ".partial" for path in self._folder.glob("*")):
             raise DataError(f"{folder} is not a checkpoint: it has no {MANIFEST}. Give a new or an empty folder.")
         else:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -170,6 +175,7 @@ class Checkpoint:
             _write(self._path, json.dumps(self._manifest, indent=1).encode())
 
     def _refuse(self, part: str, before: object, now: object, remedy: str = "give another folder") -> DataError:
+        """Return the error for a folder whose study differs from the job's in this part."""
         if isinstance(now, list) and isinstance(before, list) and len(before) == len(now):
             before, now = next(pair for pair in zip(before, now, strict=True) if pair[0] != pair[1])
         return DataError(
@@ -178,7 +184,7 @@ class Checkpoint:
         )
 
     def _merged(self) -> dict[str, Any]:
-        """The stored manifest with the job's new methods, unless it is another study's."""
+        """Return the stored manifest with the job's new methods, unless it is another study's."""
         try:
             theirs, ours = _migrated(json.loads(self._path.read_text(encoding="utf-8"))), self._ours
         except (ValueError, LookupError, TypeError):
@@ -186,7 +192,7 @@ class Checkpoint:
         for part in _IDENTITY:
             if theirs[part] != ours[part]:
                 raise self._refuse(part, theirs[part], ours[part])
-        new = [each for each in ours["methods"] if each not in theirs["methods"]]
+        new = [method for method in ours["methods"] if method not in theirs["methods"]]
         for now, before in ((now, before) for now in new for before in theirs["methods"]):
             if set(now[0]) & set(before[0]):
                 raise self._refuse("methods", before, now, "give the method another name, or give another folder")
@@ -199,7 +205,7 @@ class Checkpoint:
         return theirs | {"methods": theirs["methods"] + new}
 
     def _read(self, path: Path) -> tuple[bool, Task, list[str], Outcome]:
-        """Whether it is this study's, its replicates, the digest of each row's method, and its rows."""
+        """Read a chunk: whether it is this study's, its replicates, the digest of each row's method, and its rows."""
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
             owner, task = str(stored["study"]), Task(*stored["task"].tolist())
             values, truth, remarks = (stored[part] for part in ("values", "truth", "remarks"))
@@ -207,12 +213,12 @@ class Checkpoint:
                 outcome = Outcome(values, truth, remarks, stored["targets"])
                 return owner == self._study, task, stored["methods"].tolist(), outcome
         old = self._manifest["version_1"] or {"methods": []}
-        rows = [_digest_of(each) for each in old["methods"] for _ in each[0]]
+        rows = [_digest_of(method) for method in old["methods"] for _ in method[0]]
         return owner == _digest_of(old), task, rows, Outcome(values, truth, remarks, np.full(len(rows), ""))
 
     def load(self) -> list[tuple[Task, Outcome]]:
-        """The job's part of every chunk that is whole. A damaged one is removed, to be computed again."""
-        found, damaged = [], []
+        """Return the job's part of every chunk that is whole. A damaged one is removed, to be computed again."""
+        chunks, damaged = [], []
         for path in sorted(self._folder.iterdir()):
             if (name := _CHUNK.fullmatch(path.name)) is None:
                 continue
@@ -226,12 +232,12 @@ class Checkpoint:
             if rows := [row for row, method in enumerate(stored) if method in self._methods]:
                 places = tuple(dict.fromkeys(self._methods.index(stored[row]) for row in rows))
                 part = Outcome(outcome.values[:, rows], outcome.truth, outcome.remarks[:, rows], outcome.targets[rows])
-                found.append((task._replace(methods=places), part))
-        self._note_models({place for task, _ in found for place in task.methods})
+                chunks.append((task._replace(methods=places), part))
+        self._note_models({place for task, _ in chunks for place in task.methods})
         for path in damaged:
             warn(f"{path} was truncated or damaged, and is computed again.")
             path.unlink()
-        return found
+        return chunks
 
     def _note_models(self, stored: set[int]) -> None:
         """Find the methods whose stored answers are from another model. Every other method now takes this one."""

@@ -6,7 +6,7 @@ import json
 import math
 import operator
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Floats, Tree
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
 from jaxsurv.numerics import for_each
 from jaxsurv.runtime import Program, choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
-from jaxsurv.simulation._design import Design, Scenario, describe
+from jaxsurv.simulation._design import Design, Scenario, describe, generate, trace_design
 from jaxsurv.simulation._method import Method, NamedMethod, Plain, ResultRows, WrongShape, explain, tabulate
 
 
@@ -47,52 +47,6 @@ class Outcome(NamedTuple):
     """(methods,): in JSON, what the results of a public function say that they are; or empty text."""
 
 
-@compiled("generate", "static")
-def generate_batch(
-    seed: Array,
-    stream: Array,
-    members: Array,
-    traced: dict[str, Array],
-    generate: Callable[..., Mapping[str, ArrayLike]],
-    static: tuple[tuple[str, object], ...],
-) -> tuple[Tree, Array]:
-    """Each replicate's data, and the key that every method gets for it."""
-    base = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), stream)
-
-    def one(index: Array) -> tuple[Tree, Array]:
-        first, second = jax.random.split(jax.random.fold_in(base, index))
-        return dict(generate(first, **traced, **dict(static))), jax.random.key_data(second)
-
-    return jax.vmap(one)(members)
-
-
-def generate(design: Design, scenario: Scenario, seed: int, members: NDArray[np.uint32]) -> tuple[Tree, Array]:
-    """Some replicates of one scenario."""
-    traced = {name: np.float64(value) for name, value in scenario.items() if isinstance(value, float)}
-    static = tuple(item for item in scenario.items() if item[0] not in traced)
-    stream = np.uint32(design.stream(scenario))
-    return generate_batch(np.int64(seed), stream, members, traced, generate=design.generate, static=static)
-
-
-def _trace(design: Design, scenario: Scenario) -> tuple[Any, Tree]:
-    """The program for a batch of one, and the shapes of its data and its key."""
-    try:
-        with float64():
-            trace = jax.make_jaxpr(functools.partial(generate, design, scenario, 0), return_shape=True)
-            return trace(np.zeros(1, np.uint32))
-    except Exception as error:
-        what = f"found no entry {error}" if isinstance(error, KeyError) else f"raised {type(error).__name__}: {error}"
-        raise DataError(
-            f"In {describe(scenario)}, the design {what}\n`generate` must be "
-            "a JAX function that returns a dict of arrays. Its float parameters are traced."
-        ) from error
-
-
-def shapes_in(design: Design, scenario: Scenario) -> Tree:
-    """Those of the data and of the key, for a batch of one."""
-    return _trace(design, scenario)[1]
-
-
 @compiled("variants", "estimands")
 def _method_once(
     method: Callable[..., object], key: Array, data: Tree, variants: int, estimands: tuple[str, ...]
@@ -104,12 +58,14 @@ def _method_once(
 def method_batch(
     method: Callable[..., object], keys: Array, data: Tree, variants: int, estimands: tuple[str, ...]
 ) -> Array:
-    """One method on a batch of replicates. The method itself is traced once, whatever the size of the batch."""
-    return for_each(lambda own: _method_once(method, *own, variants=variants, estimands=estimands), (keys, data))
+    """Apply one method on a batch of replicates. The method itself is traced once, whatever the size of the batch."""
+    return for_each(
+        lambda replicate: _method_once(method, *replicate, variants=variants, estimands=estimands), (keys, data)
+    )
 
 
 def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
-    """A rough measure of the memory in use at once: the few largest arrays that a program makes."""
+    """Return a rough measure of the memory in use at once: the few largest arrays that a program makes."""
     for equation in jaxpr.eqns:
         largest += [8 * math.prod(getattr(output.aval, "shape", ())) for output in equation.outvars]
         for inner in jax.tree.leaves(list(equation.params.values())):
@@ -119,9 +75,10 @@ def _working_bytes(jaxpr: Any, largest: list[int]) -> int:
     return sum(largest)
 
 
-def _checked(size: int, each: int, chosen: int | None) -> int:
+def _checked(size: int, bytes_each: int, chosen: int | None) -> int:
+    """Return a batch's size, and refuse one that the user chose and an accelerator cannot hold."""
     if chosen and on_accelerator():
-        require_chunk(size, each, "Lower `chunk_size`.")
+        require_chunk(size, bytes_each, "Lower `chunk_size`.")
     return size
 
 
@@ -164,24 +121,25 @@ class Job:
         known: dict[str, list[int]] = {}
         batches, generated, own_truth = [], [], []
         for scenario, parameters in enumerate(self.grid):
-            program, shapes = _trace(self.design, parameters)
+            program, shapes = trace_design(self.design, parameters)
             own_truth.append("truth" in shapes[0])
             if "truth" in shapes[0] and shapes[0]["truth"].size != len(self.estimands):
                 raise DataError(f"The design's entry 'truth' needs a value for each of {list(self.estimands)}.")
             if (signature := str(shapes)) not in known:
-                known[signature] = [self._batch(*each, scenario, shapes, memory, batch) for each in self.methods]
+                known[signature] = [self._batch(*method, scenario, shapes, memory, batch) for method in self.methods]
             batches.append(known[signature])
-            each = _working_bytes(program.jaxpr, [])
-            generated.append(_checked(self._fitting(each, memory, batch), each, batch))
+            bytes_each = _working_bytes(program.jaxpr, [])
+            generated.append(_checked(self._fitting(bytes_each, memory, batch), bytes_each, batch))
         return dataclasses.replace(self, batches=batches, generated=generated, own_truth=own_truth)
 
-    def _fitting(self, each: int, memory: int, chosen: int | None) -> int:
-        """How many replicates to run at once, when one needs this many bytes."""
-        return chosen or min(choose_chunk_size(each, self.size), max(memory // each, 1), self.size)
+    def _fitting(self, bytes_each: int, memory: int, chosen: int | None) -> int:
+        """Return how many replicates to run at once, when one needs this many bytes."""
+        return chosen or min(choose_chunk_size(bytes_each, self.size), max(memory // bytes_each, 1), self.size)
 
     def _batch(
         self, names: tuple[str, ...], method: Method, scenario: int, shapes: Tree, memory: int, batch: int | None
     ) -> int:
+        """Trace one method, and return how many replicates it takes at once, or 0 if it must run as plain Python."""
         if isinstance(method, Plain):
             return 0
 
@@ -190,28 +148,29 @@ class Job:
             return program.jaxpr(method, key, data, variants=len(names), estimands=self.estimands)
 
         try:
-            each = _working_bytes(trace(_method_once), [])
-            trace(method_batch, size := self._fitting(each, memory, batch))
+            bytes_each = _working_bytes(trace(_method_once), [])
+            trace(method_batch, size := self._fitting(bytes_each, memory, batch))
         except Exception as error:
             if isinstance(error, WrongShape) or not isinstance(method, jax.tree_util.Partial):
                 raise self._blame(names, scenario, error, shapes[0]) from error
             return 0
-        return _checked(size, each, batch)
+        return _checked(size, bytes_each, batch)
 
     def _unbatched(
         self, names: tuple[str, ...], method: Method, task: Task, data: Tree, keys: NDArray[np.uint32]
     ) -> tuple[Floats, list[str], list[str]]:
+        """Run a method on one replicate at a time. Return its values, its first warning in each, and its targets."""
         function = method.function if isinstance(method, Plain) else method
         values, remarks = np.full((task.stop - task.first, len(names), len(self.estimands), 3), np.nan), []
         targets = [""] * len(names)
         for place in range(len(values)):
             with float64(), gathering_warnings() as said:
                 try:
-                    own = jax.tree.map(lambda leaf, k=place: leaf[k].copy(), data)
-                    answer = function(jax.random.wrap_key_data(keys[place], impl="threefry2x32"), own)
+                    replicate = jax.tree.map(lambda leaf, k=place: leaf[k].copy(), data)
+                    answer = function(jax.random.wrap_key_data(keys[place], impl="threefry2x32"), replicate)
                     if isinstance(answer, ResultRows):
-                        answer, found = answer.arranged(len(names), self.estimands)
-                        targets = [json.dumps(each) if any(each) else "" for each in found]
+                        answer, stated = answer.arranged(len(names), self.estimands)
+                        targets = [json.dumps(stated_row) if any(stated_row) else "" for stated_row in stated]
                     values[place] = tabulate(answer, len(names), self.estimands, np)
                 except Exception as error:
                     if isinstance(error, WrongShape) or not isinstance(error, JaxsurvError):
@@ -222,12 +181,12 @@ class Job:
         return values, remarks, targets
 
     def data(self, task: Task) -> tuple[Tree, NDArray[np.uint32]]:
-        """The data sets, and the key that every method gets for each."""
+        """Simulate a task's data sets, and the key that every method gets for each."""
         draw = functools.partial(generate, self.design, self.grid[task.scenario], self.seed)
         return _in_batches(draw, self.generated[task.scenario], np.arange(task.first, task.stop, dtype=np.uint32))
 
     def compute(self, task: Task) -> Outcome:
-        """The task's methods on the same data sets."""
+        """Apply the task's methods on the same data sets."""
         count, (data, keys) = task.stop - task.first, self.data(task)
         batches, values, remarks, targets = self.batches[task.scenario], [], [], []
         # Each task begins with another method, so that threads compile different programs side by side.
@@ -240,10 +199,10 @@ class Job:
         for place in task.methods:
             names, method = self.methods[place]
             if place in batched:
-                found, said, aimed = batched[place], [""] * count, [""] * len(names)
+                answers, said, aimed = batched[place], [""] * count, [""] * len(names)
             else:
-                found, said, aimed = self._unbatched(names, method, task, data, keys)
-            values.append(found)
+                answers, said, aimed = self._unbatched(names, method, task, data, keys)
+            values.append(answers)
             remarks += [said] * len(names)
             targets += aimed
         truth = data["truth"].reshape(count, -1) if "truth" in data else self.truths[task.scenario]
@@ -255,7 +214,7 @@ _RECEIVED: dict[str, Job] = {}
 
 
 def compute_remotely(job: Job, task: Task) -> Outcome:
-    """In a worker, keep the first copy of a job: each new copy of its functions would be compiled again."""
+    """Compute a task in a worker, which keeps its first copy of the job: a new copy would be compiled again."""
     while len(_RECEIVED) > 4:
         _RECEIVED.pop(next(iter(_RECEIVED)), None)
     return _RECEIVED.setdefault(job.identity, job).compute(task)

@@ -11,11 +11,10 @@ from jaxsurv.arrays import Floats
 from jaxsurv.data import listing
 from jaxsurv.errors import warn
 from jaxsurv.runtime import float64
-from jaxsurv.simulation._design import Scenario, describe
-from jaxsurv.simulation._job import Job, Task, shapes_in
+from jaxsurv.simulation._design import Scenario, Truths, declared_targets, describe, shapes_in
+from jaxsurv.simulation._job import Job, Task
 from jaxsurv.simulation._method import CurveMethod, Data, Ready
 from jaxsurv.simulation._targets import Targets, mismatches
-from jaxsurv.simulation._truth import Truths, declared_targets
 
 _LOOKED_AT = 50
 """So many data sets show whether a declared survival is far out."""
@@ -30,18 +29,19 @@ class Aims(NamedTuple):
 
 
 def _traced_targets(method: Ready, job: Job, scenario: int, times: Floats | None) -> Targets:
-    found: list[Targets] = []
+    """Ask a ready method what it estimates, on a traced data set whose "times" are known."""
+    asked: list[Targets] = []
 
     def look(data: Data) -> None:
-        found.append(method._targets(data if times is None else {**data, "times": cast(Array, times)}))
+        asked.append(method._targets(data if times is None else {**data, "times": cast(Array, times)}))
 
     with float64():
         jax.eval_shape(jax.vmap(look), shapes_in(job.design, job.grid[scenario])[0])
-    return found[0]
+    return asked[0]
 
 
 def _curves(job: Job, scenario: int) -> tuple[Floats, Floats | None]:
-    """The times at which curves are read, with NaN for one that varies, and `Aims.survival`."""
+    """Return the times at which curves are read, with NaN for one that varies, and `Aims.survival`."""
     data = job.data(Task(scenario, 0, _LOOKED_AT))[0]
     times = data["times"].reshape(_LOOKED_AT, -1)
     fixed = np.where((times == times[0]).all(axis=0), times[0], np.nan)
@@ -52,8 +52,8 @@ def _curves(job: Job, scenario: int) -> tuple[Floats, Floats | None]:
 
 
 def find_aims(job: Job, declared: Mapping[str, object]) -> list[Aims]:
-    """By scenario. What a user has `declared` of a method comes before what it says itself."""
-    found, traced, count = [], dict[object, Targets](), len(job.estimands)
+    """Return what the methods estimate in each scenario. What a user has `declared` overrides a method's own word."""
+    aims, traced, count = [], dict[object, Targets](), len(job.estimands)
     for place, scenario in enumerate(job.grid):
         reads_curves = any(isinstance(method, CurveMethod) for _, method in job.methods)
         times, survival = _curves(job, place) if reads_curves else (None, None)
@@ -65,15 +65,15 @@ def find_aims(job: Job, declared: Mapping[str, object]) -> list[Aims]:
                 )
             elif isinstance(method, Ready) and (names, signature) not in traced:
                 traced[names, signature] = _traced_targets(method, job, place, times)
-            own = traced.get((names, signature), ())
-            targets |= dict.fromkeys(names, own if len(own) == count else ())
+            stated = traced.get((names, signature), ())
+            targets |= dict.fromkeys(names, stated if len(stated) == count else ())
         fits = survival is not None and survival.shape[1] == count
-        found.append(Aims(targets, survival if fits else None))
-    return found
+        aims.append(Aims(targets, survival if fits else None))
+    return aims
 
 
 def warn_of_mismatches(truths: Truths, aims: Sequence[Aims], grid: Sequence[Scenario]) -> None:
-    """Once for each method, with the first scenario in which it is at fault."""
+    """Warn once of each method that is scored against something that it does not estimate."""
     faults: dict[str, str] = {}
     for values, targets, aim in zip(truths.values, truths.targets, aims, strict=True):
         for method, reason in mismatches(truths.names, targets, values, aim.targets):

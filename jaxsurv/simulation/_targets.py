@@ -45,7 +45,7 @@ class Target(NamedTuple):
     def __str__(self) -> str:
         time = f" {'to' if 'rmst' in self.kind.lower() else 'at'} {self.time}" if self.time else ""
         beside = "" if self.beside is None else f", adjusted for {listing(self.beside) or 'nothing'}"
-        cause, term = f" of {self.cause}" * bool(self.cause), f" for {self.term}" * bool(self.term)
+        cause, term = f" of {self.cause}" if self.cause else "", f" for {self.term}" if self.term else ""
         return f"{self.kind}{cause}{time}{term}{beside}"
 
 
@@ -54,15 +54,15 @@ Targets = tuple[Target | None, ...]
 
 
 def from_words(words: str) -> Target:
-    """Such as "log hazard ratio", or "difference in RMST to 2"."""
-    found = _WORDS.fullmatch(" ".join(words.split()))
-    assert found is not None
-    kind, cause, time = found.groups("")
+    """Read a target from words such as "log hazard ratio", or "difference in RMST to 2"."""
+    parts = _WORDS.fullmatch(" ".join(words.split()))
+    assert parts is not None
+    kind, cause, time = parts.groups("")
     return Target(_SYNONYMS.get(kind.lower(), kind), f"{float(time):g}" if time else "", cause=cause)
 
 
 def from_name(name: str) -> Target | None:
-    """A guess, from the name of a declared truth."""
+    """Guess a target from the name of a declared truth."""
     words = re.sub(r"[_-]", " ", name.lower())
     return next((Target(kind, guessed=True) for pattern, kind in _NAMES.items() if re.search(pattern, words)), None)
 
@@ -72,34 +72,34 @@ def _others(term: str, model: Sequence[str] | None) -> list[str] | None:
 
 
 def from_quantity(quantity: Quantity) -> Targets:
-    """One for each of its terms."""
+    """Return a target for each of a quantity's terms."""
     common = from_words(quantity.scale)
     return tuple(
-        common._replace(term=term * (term != "the whole sample"), beside=_others(term, quantity.model))
+        common._replace(term="" if term == "the whole sample" else term, beside=_others(term, quantity.model))
         for term in quantity.terms
     )
 
 
 def from_estimand(estimand: Estimand, quantity: Quantity) -> Targets:
-    """The same, and whether they are vague."""
+    """Return an estimand's targets, marked as vague if it is the user's own and does not say what it is."""
     vague = isinstance(estimand, FromCurves) or (is_own(estimand) and not estimand.label)
-    return tuple(each._replace(vague=vague) for each in from_quantity(quantity) if each)
+    return tuple(target._replace(vague=vague) for target in from_quantity(quantity) if target)
 
 
 def is_own(estimand: Estimand) -> bool:
-    """Whether a user wrote its `estimate`."""
+    """Return whether a user wrote this estimand's `estimate`."""
     return type(estimand).estimate is not Estimand.estimate
 
 
 def coefficient(kind: str, term: str, model: Sequence[str] | None = None) -> Target:
-    """One coefficient, among those of a Cox model if that is given."""
+    """Return the target of one coefficient, among those of a Cox model if that is given."""
     if term == "Intercept":
         return Target("intercept")
     return Target(kind, term=term, beside=_others(term, model))
 
 
 def _columns(text: str) -> str | None:
-    """The text, if it names only columns of "covariates". Another name may be any of those under an alias."""
+    """Return the text, if it names only columns of "covariates". Another name may be any of those under an alias."""
     plain = re.sub(r"(?:C|factor)\((\w+)\)", r"\1", re.sub(r"\.0\b", "", text)).replace("[T.1]", "")
     return plain if re.fullmatch(r"(x|minus|over|against|and|T|[\W\d])+", plain) else None
 
@@ -109,7 +109,7 @@ def _clash(first: str, second: str) -> bool:
 
 
 def differ(known: Target | None, other: Target | None) -> bool:
-    """Whether they surely are different things. Only `other` may be a guess."""
+    """Return whether two targets surely are different things. Only `other` may be a guess."""
     if known is None or other is None or known.vague != other.vague:
         return False
     kind = known.kind.lower()
@@ -123,24 +123,24 @@ def differ(known: Target | None, other: Target | None) -> bool:
         ours, theirs = sorted(known.beside), sorted(other.beside)
         if len(ours) != len(theirs) or _clash(" ".join(ours), " ".join(theirs)):
             return True
-    return _clash(known.term, other.term) or _clash(*(each.cause.removeprefix("cause ") for each in (known, other)))
+    return _clash(known.term, other.term) or _clash(*(target.cause.removeprefix("cause ") for target in (known, other)))
 
 
 def mismatches(
     names: Sequence[str], truths: Targets, values: Sequence[float], methods: Mapping[str, Targets]
 ) -> Iterator[tuple[str, str]]:
-    """In one scenario, each method that is not scored on its own target, and the reason."""
+    """Yield each method that is not scored on its own target in one scenario, and the reason."""
     for place, (name, truth, value) in enumerate(zip(names, truths, values, strict=True)):
-        known = {method: own for method, each in methods.items() if each and (own := each[place]) is not None}
+        known = {method: aim for method, targets in methods.items() if targets and (aim := targets[place]) is not None}
         agreed: dict[str, Target] = {}
-        for method, own in known.items():
-            start = f"{method!r} estimates the {own}, but"
-            if truth is not None and differ(own, truth):
+        for method, aim in known.items():
+            start = f"{method!r} estimates the {aim}, but"
+            if truth is not None and differ(aim, truth):
                 said = "is, by its name, something else" if truth.guessed else f"is the {truth}"
                 yield method, f"{start} the truth {name!r} {said}."
-            elif own.kind == SURVIVAL and not 0 <= value <= 1:
+            elif aim.kind == SURVIVAL and not 0 <= value <= 1:
                 yield method, f"{start} the truth {name!r} is {value:.4g}, which is no probability."
-            elif rival := next((other for other, theirs in agreed.items() if differ(own, theirs)), None):
+            elif rival := next((other for other, theirs in agreed.items() if differ(aim, theirs)), None):
                 yield method, f"{start} {rival!r} estimates the {agreed[rival]}, and both are scored against {name!r}."
             else:
-                agreed[method] = own
+                agreed[method] = aim

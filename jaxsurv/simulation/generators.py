@@ -1,21 +1,19 @@
-"""Pieces from which to build a design. All are pure JAX functions, with an element for each subject."""
+"""Pieces from which to build a design. All are pure JAX functions, with an element for each subject.
+
+Those from `competing_risks` on make the shapes that registries have. Each marks its shape with an entry that
+`methods.Analysis` reads.
+"""
 
 import math
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxsurv.errors import one_of
+from jaxsurv.data import whole_number
+from jaxsurv.errors import DataError, one_of
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution, inverse_log_survival
-from jaxsurv.simulation._registry import (
-    competing_risks,
-    enter_late,
-    hide_causes,
-    sample_unequally,
-    split_rows,
-    uncensored,
-)
 
 __all__ = [
     "accelerated_times",
@@ -34,9 +32,11 @@ __all__ = [
     "uncensored",
 ]
 
+Entries = dict[str, Array]
+
 
 def proportional_times(key: PRNGKeyArray, log_rate: ArrayLike, shape: ArrayLike = 1.0) -> Array:
-    """Times whose cumulative hazard is exp(log_rate) × t^shape.
+    """Draw times whose cumulative hazard is exp(log_rate) × t^shape.
 
     Args:
         key: A JAX random key.
@@ -58,7 +58,7 @@ def proportional_times(key: PRNGKeyArray, log_rate: ArrayLike, shape: ArrayLike 
 def accelerated_times(
     key: PRNGKeyArray, location: ArrayLike, scale: ArrayLike = 1.0, dist: Distribution = "lognormal"
 ) -> Array:
-    """Times with log T = location + scale × W.
+    """Draw times with log T = location + scale × W.
 
     Args:
         key: A JAX random key.
@@ -80,8 +80,8 @@ def accelerated_times(
     return jnp.exp(location + scale * inverse_log_survival(-jax.random.exponential(key, jnp.shape(location)), dist))
 
 
-def observe(failure: Array, censoring: ArrayLike = math.inf, end: ArrayLike = math.inf) -> dict[str, Array]:
-    """What a study sees of these times.
+def observe(failure: Array, censoring: ArrayLike = math.inf, end: ArrayLike = math.inf) -> Entries:
+    """Return what a study sees of these times.
 
     Args:
         failure: When each subject has the event.
@@ -105,8 +105,8 @@ def observe(failure: Array, censoring: ArrayLike = math.inf, end: ArrayLike = ma
 
 def dependent_censoring(
     key: PRNGKeyArray, failure: Array, log_rate: ArrayLike, shape: ArrayLike = 1.0, end: ArrayLike = math.inf
-) -> dict[str, Array]:
-    """`observe`, with dropout from a proportional-hazards model.
+) -> Entries:
+    """Return what a study sees of these times, with dropout drawn from a proportional-hazards model.
 
     Args:
         key: A JAX random key.
@@ -151,7 +151,7 @@ def shift_after(failure: Array, censoring: Array, gamma: ArrayLike, shape: Array
 def marker_paths(
     key: PRNGKeyArray, grid: ArrayLike, start: Array, slope: ArrayLike = 0.0, volatility: ArrayLike = 0.0
 ) -> Array:
-    """A marker that follows start + slope × t + volatility × Brownian motion.
+    """Draw a marker that follows start + slope × t + volatility × Brownian motion.
 
     Args:
         key: A JAX random key.
@@ -175,7 +175,7 @@ def marker_paths(
 
 
 def times_from_hazards(key: PRNGKeyArray, grid: ArrayLike, hazards: Array) -> Array:
-    """Times under hazards that change in steps.
+    """Draw times under hazards that change in steps.
 
     Args:
         key: A JAX random key.
@@ -199,7 +199,7 @@ def times_from_hazards(key: PRNGKeyArray, grid: ArrayLike, hazards: Array) -> Ar
     return (grid[place] + wait)[:, 0]
 
 
-def hide_indicators(key: PRNGKeyArray, data: dict[str, Array], log_odds: ArrayLike) -> dict[str, Array]:
+def hide_indicators(key: PRNGKeyArray, data: Entries, log_odds: ArrayLike) -> Entries:
     """Make some censoring indicators missing.
 
     Args:
@@ -219,3 +219,190 @@ def hide_indicators(key: PRNGKeyArray, data: dict[str, Array], log_odds: ArrayLi
     """
     known = jax.random.uniform(key, data["event"].shape) >= jax.nn.sigmoid(log_odds)
     return data | {"known": known, "event": data["event"] & known}
+
+
+def competing_risks(
+    key: PRNGKeyArray,
+    log_rates: Array,
+    censoring: ArrayLike = math.inf,
+    end: ArrayLike = math.inf,
+    gamma: ArrayLike = 0.0,
+    shape: ArrayLike = 1.0,
+) -> Entries:
+    """Draw what a study sees of causes whose cumulative hazards are exp(log_rate) × t^shape.
+
+    Args:
+        key: A JAX random key.
+        log_rates: Of shape (subjects, causes).
+        censoring, end: As in `observe`.
+        gamma: The log hazard ratio after censoring: one for all, one for each cause, or (subjects, causes).
+        shape: The Weibull shape, for all or for each cause.
+
+    Returns:
+        The entries of `observe`; "cause", from 1, or 0 if censored; "of_cause", the same as a true-or-false column for
+        each cause; and "full_cause", which goes with "full_time".
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.competing_risks(jax.random.key(0), jnp.log(jnp.tile(jnp.array([1.0, 4.0]), (10_000, 1))))
+        >>> round(float(jnp.mean(data["cause"] == 1)), 1)
+        0.2
+    """
+    left = jnp.broadcast_to(censoring, log_rates.shape[:1])
+    reserve, spent = jax.random.exponential(key, log_rates.shape) / jnp.exp(log_rates), left[:, None] ** shape
+    times = jnp.where(reserve > spent, spent + (reserve - spent) / jnp.exp(gamma), reserve) ** (1 / shape)
+    failure, full_cause, last = times.min(axis=1), 1 + times.argmin(axis=1), jnp.minimum(left, end)
+    cause = jnp.where(failure <= last, full_cause, 0)
+    seen = {"time": jnp.minimum(failure, last), "event": cause > 0, "end": jnp.broadcast_to(end, left.shape)}
+    causes = {"cause": cause, "of_cause": cause[:, None] == 1 + jnp.arange(times.shape[1])}
+    return seen | causes | {"full_time": failure, "full_cause": full_cause}
+
+
+def hide_causes(key: PRNGKeyArray, data: Entries, log_odds: ArrayLike) -> Entries:
+    """Make the cause of some events unknown.
+
+    Args:
+        key: A JAX random key.
+        data: From `competing_risks`.
+        log_odds: That each subject's cause is hidden, if they have an event.
+
+    Returns:
+        The data with "cause" −1 for those, and "cause_hidden".
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.competing_risks(jax.random.key(0), jnp.zeros((10_000, 2)))
+        >>> round(float(jnp.mean(generators.hide_causes(jax.random.key(1), data, 0.0)["cause"] == -1)), 1)
+        0.5
+    """
+    hidden = data["event"] & (jax.random.logistic(key, data["time"].shape) < log_odds)
+    causes = {"cause": jnp.where(hidden, -1, data["cause"]), "of_cause": data["of_cause"] & ~hidden[:, None]}
+    return data | causes | {"cause_hidden": hidden}
+
+
+def _rows(data: Entries, rows: Array) -> Entries:
+    size = data["time"].shape
+    return {name: values[rows] if jnp.shape(values)[:1] == size else values for name, values in data.items()}
+
+
+def _first(data: Entries, chosen: Array, size: int) -> Entries:
+    rows = jnp.argsort(~chosen, stable=True)[: whole_number("size", size, 1, chosen.size)]
+    kept = _rows(data, rows)
+    return kept | {"time": jnp.where(chosen[rows].all(), kept["time"], jnp.nan)}
+
+
+def enter_late(data: Entries, entry: ArrayLike, size: int) -> Entries:
+    """Keep the first subjects who are still under observation at their time of entry.
+
+    Args:
+        data: Of more subjects than are wanted, with their covariates.
+        entry: When each would enter.
+        size: How many to keep. If too few enter, every time is NaN, and the replicate fails.
+
+    Returns:
+        Their entries, and "at_risk_from".
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> generators.enter_late(generators.observe(jnp.array([1.0, 3.0, 4.0])), 2.0, size=2)["time"].tolist()
+        [3.0, 4.0]
+    """
+    begins = jnp.broadcast_to(entry, data["time"].shape)
+    return _first(data | {"at_risk_from": begins}, data["time"] > begins, size)
+
+
+def sample_unequally(key: PRNGKeyArray, data: Entries, chance: ArrayLike, size: int) -> Entries:
+    """Keep the first subjects who are sampled, each with a chance of their own.
+
+    Args:
+        key: A JAX random key.
+        data, size: As in `enter_late`.
+        chance: Of being sampled.
+
+    Returns:
+        Their entries, and "sampling_weight", which is one over that chance.
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.sample_unequally(jax.random.key(0), generators.observe(jnp.ones(99)), 0.5, size=2)
+        >>> data["sampling_weight"].tolist()
+        [2.0, 2.0]
+    """
+    chances = jnp.broadcast_to(chance, data["time"].shape)
+    return _first(data | {"sampling_weight": 1 / chances}, jax.random.uniform(key, chances.shape) < chances, size)
+
+
+def split_rows(data: Entries, change: ArrayLike) -> Entries:
+    """Give each subject two rows, for a covariate that changes once. All the first rows come first.
+
+    Args:
+        data: With a row for each subject.
+        change: When it changes. A subject who is not followed across that time is cut in the middle.
+
+    Returns:
+        The entries twice over; "changed", which is true in a row that begins at the change or later; "at_risk_from";
+        and "last_row", the place of each subject's second row.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> rows = generators.split_rows(generators.observe(jnp.array([1.0, 3.0])), 2.0)
+        >>> rows["time"].tolist(), rows["changed"].tolist()
+        ([0.5, 2.0, 1.0, 3.0], [False, False, False, True])
+    """
+    time, size = data["time"], data["time"].size
+    entry = data.get("at_risk_from", jnp.zeros_like(time))
+    cut = jnp.where((entry < change) & (change < time), change, (entry + time) / 2)
+    places, begins = jnp.tile(jnp.arange(size), 2), jnp.concatenate([entry, cut])
+    rows, last = _rows(data, places), jnp.arange(2 * size) >= size
+    for name in rows.keys() & {"event", "cause", "of_cause", "cause_hidden"}:
+        rows[name] = (rows[name].T * last).T
+    changed = begins >= jnp.broadcast_to(change, time.shape)[places]
+    return rows | {
+        "time": jnp.concatenate([cut, time]),
+        "at_risk_from": begins,
+        "changed": changed,
+        "last_row": size + places,
+    }
+
+
+def uncensored(data: Mapping[str, Array]) -> Entries:
+    """Return a data set as it would be had nobody dropped out, and nothing been hidden.
+
+    Follow-up still stops at "end".
+
+    Args:
+        data: With "full_time", as `observe` gives it. Any entry "full_NAME" takes the place of "NAME". Late entry and
+            sampling weights stay as they are.
+
+    Returns:
+        The same entries, for those complete data.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> data = generators.uncensored(generators.observe(jnp.array([1.0, 3.0]), censoring=0.5, end=2.0))
+        >>> data["time"].tolist(), data["event"].tolist()
+        ([1.0, 2.0], [True, False])
+    """
+    for name in ("full_time", "full_cause")[: 1 + ("of_cause" in data)]:
+        if name not in data:
+            raise DataError(
+                f"The data set has no entry {name!r}, with what would be seen had nobody dropped out. "
+                "generators.observe and generators.competing_risks give it, or you may add your own."
+            )
+    failure, end, seen = data["full_time"], data.get("end", math.inf), data["time"]
+    last = data["last_row"] == jnp.arange(seen.size) if "last_row" in data else True
+    event = last & (failure <= end) & (failure < math.inf)
+    time = jnp.where(last & ~jnp.isnan(seen), jnp.minimum(failure, end), seen)
+    time = jnp.where(time == math.inf, jnp.max(jnp.where(time < math.inf, time, seen)), time)  # those who never fail
+    complete = {name: data.get(f"full_{name}", entry) for name, entry in data.items()} | {"time": time, "event": event}
+    if "of_cause" in data:
+        cause = data["full_cause"] * event
+        complete |= {"cause": cause, "of_cause": cause[:, None] == 1 + jnp.arange(data["of_cause"].shape[1])}
+    shown = {"known": jnp.ones_like(event), "cause_hidden": jnp.zeros_like(event)}
+    return complete | {name: entry for name, entry in shown.items() if name in data}

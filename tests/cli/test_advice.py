@@ -11,7 +11,8 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.report import _document
-from jaxsurv.report._plan import Plan, parse_plan
+from jaxsurv.report._keys import Plan
+from jaxsurv.report._plan import parse_plan
 from tests.cli.running import FORMULA, PLAN, command
 from tests.support import close, quietly, refused, warned
 

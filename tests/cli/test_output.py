@@ -11,14 +11,11 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli import _reports, _reproduce
-from jaxsurv.cli._differences import difference_across_versions, read_cells
 from jaxsurv.cli._output import LEDGER, as_written, write_files
-from jaxsurv.cli._verify import _with_released_model
-from jaxsurv.report import parse_plan
-from jaxsurv.report._run import Report, run_plan
+from jaxsurv.report._run import WrittenReport
 from jaxsurv.results._export import as_csv
 from tests.cli.running import FORMULA, command, contents
-from tests.support import close, quietly, refused
+from tests.support import close, refused
 
 STORED = Path(__file__).with_name("output_v1")
 """Part of what `jaxsurv demo` wrote in release 0.1.0. Its trial is simulated."""
@@ -40,7 +37,7 @@ COMMANDS = [
 
 @pytest.fixture
 def no_work(monkeypatch):
-    for name in ("report._plan.Data.read", "cli._demo.pbc", "cli._reproduce.compare"):
+    for name in ("report._keys.DataKeys.read", "cli._demo.pbc", "cli._reproduce.compare"):
         monkeypatch.setattr(f"jaxsurv.{name}", None)
 
 
@@ -48,7 +45,7 @@ def no_work(monkeypatch):
 def quick_report(monkeypatch):
     """What becomes of a folder does not depend on what the report says."""
     files = {"report.html": b"new", "sensitivity.csv": b"new", "manifest.json": b'{"outputs": {"sensitivity.csv": ""}}'}
-    monkeypatch.setattr(_reports, "run_plan", lambda *_: Report(files, []))
+    monkeypatch.setattr(_reports, "run_plan", lambda *_: WrittenReport(files, []))
     return {*files, LEDGER}
 
 
@@ -121,7 +118,7 @@ def test_a_report_and_other_commands_in_one_folder(here, quick_report, no_work, 
 
 def test_reproduce_leaves_no_table_of_an_earlier_run(here, monkeypatch):
     cell = {"scenario": "a", "method": "b", "measure": "bias", "published": 1.0, "ours": 1.0, "z": 0.0, "note": ""}
-    monkeypatch.setattr(_reproduce, "compare", lambda *given: pd.DataFrame([cell | {"table": given[3][0]}]))
+    monkeypatch.setattr(_reproduce, "compare", lambda *given: pd.DataFrame([cell | {"table": given[4][0]}]))
     for table in ("I", "II"):
         assert command("reproduce", "jackson2014", "--table", table, "--out", "out") == 0
     assert set(contents(here / "out")) == {"table-II.csv", "comparison.csv", "comparison.png", LEDGER}
@@ -145,24 +142,6 @@ def test_the_manifest_keeps_the_releases_keys_and_meaning(here):
     for manifest, plan, folder in ((stored, STORED / "plan.toml", STORED), (ours, here / "mine.toml", here / "out")):
         assert manifest["plan"] == {plan.name: hashlib.sha256(plan.read_bytes()).hexdigest()}
         assert manifest["outputs"]["primary.csv"] == hashlib.sha256((folder / "primary.csv").read_bytes()).hexdigest()
-
-
-@pytest.mark.long
-def test_the_releases_results_are_had_again_with_its_model(tmp_path):
-    """`verify` relies on this, for γ and for jump to reference."""
-    trial = js.datasets.trial()
-    (tmp_path / "simulated_trial.csv").write_bytes(
-        as_csv(trial.assign(arm=trial["arm"].map({0: "Control", 1: "Active"})))
-    )
-    text = (STORED / "plan.toml").read_text().partition("[analyses.tipping_point]")[0] + "[analyses.reference]"
-    with quietly():
-        rerun = run_plan(_with_released_model(parse_plan(text.encode(), "plan")[1]), "plan", tmp_path).files
-    for name in ("primary.csv", "sensitivity.csv"):
-        stored = read_cells(name, (STORED / name).read_bytes())
-        if "analysis" in stored:
-            stored = stored[stored["analysis"].str.match("Primary|γ|Jump")]
-            assert len(stored) >= 7
-        assert difference_across_versions(stored, read_cells(name, rerun[name])) is None
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""`verify` tells an altered table from a corrected method. A stand-in for the run gives the tables."""
+"""`verify` tells an altered table from another version's. A stand-in for the run gives the tables."""
 
 import hashlib
 import json
@@ -8,8 +8,7 @@ import pytest
 
 from jaxsurv.cli import _verify
 from jaxsurv.files import as_transport
-from jaxsurv.report import parse_plan
-from jaxsurv.report._run import Report
+from jaxsurv.report._run import WrittenReport
 from tests.cli.running import PLAN, command
 
 EARLIER = PLAN.replace("version = 3", "version = 2")
@@ -31,22 +30,16 @@ def verify(here, monkeypatch, capsys):
     def digests(files):
         return {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
 
-    def run(files, version="0.3.0", plan=EARLIER, then=None):
-        manifest = {"version": 1, "plan": digests({"mine.toml": plan.encode()}), "outputs": digests(files)}
+    def run(files, version="0.3.0", then=None):
+        manifest = {"version": 1, "plan": digests({"mine.toml": EARLIER.encode()}), "outputs": digests(files)}
         manifest |= {"inputs": digests({"trial.csv": (here / "trial.csv").read_bytes()})}
-        beside = {"mine.toml": plan, "manifest.json": json.dumps(manifest | {"versions": {"jaxsurv": version}})}
+        beside = {"mine.toml": EARLIER, "manifest.json": json.dumps(manifest | {"versions": {"jaxsurv": version}})}
         for name, content in (files | {name: text.encode() for name, text in beside.items()} | (then or {})).items():
             (here / name).write_bytes(content)
         return command("verify", here), capsys.readouterr().out
 
-    def run_plan(content, name, folder):
-        dropout = parse_plan(content, name)[0].dropout
-        return Report(
-            tables(imputed=0.95, drawn=6.0) if dropout.proportional and dropout.tail == "zero" else tables(), []
-        )
-
     monkeypatch.setattr(_verify, "__version__", "0.3.0")
-    monkeypatch.setattr(_verify, "run_plan", run_plan)
+    monkeypatch.setattr(_verify, "run_plan", lambda *_: WrittenReport(tables(), []))
     return run
 
 
@@ -62,21 +55,18 @@ def test_completed_data_are_compared_in_either_format(verify, change, column):
     assert all(f"{name} differs from the rerun in {column}" in said for name in ("completed-a.csv", "completed-b.xpt"))
 
 
-def test_an_earlier_releases_report_is_rerun_with_its_own_model(verify):
-    released = tables(imputed=0.95, drawn=6.0)
+def test_another_versions_imputed_results_are_vouched_for_by_their_checksums(verify):
+    status, said = verify(tables(), "0.2.0")
+    assert status == 0 and said.startswith("Verified:")
+    released = tables(imputed=0.5, drawn=6.5)
+    assert verify(released, "0.3.0")[0] == 1
     status, said = verify(released, "0.2.0")
-    assert status == 0 and said.startswith("Verified:") and "has been corrected since jaxsurv 0.2.0" in said
-    assert verify(released, "0.3.0")[0] == verify(released, "0.2.0", PLAN)[0] == 1
-    status, said = verify(tables(imputed=0.5, drawn=6.0), "0.2.0")
-    assert status == 1 and "results.csv has numbers that the rerun does not give, in row 2" in said
-
-
-def test_a_method_that_cannot_be_had_again_is_vouched_for_by_its_checksums(verify):
-    plan, released = EARLIER + 'analyses.risk_score.auxiliary = "age"', tables(imputed=0.5, drawn=6.5)
-    status, said = verify(released, "0.2.0", plan)
     assert status == 0 and "in part" in said and "results.csv, completed-a.csv and completed-b.xpt" in said
-    status, said = verify(released, "0.2.0", plan, then={"results.csv": tables(imputed=0.4)["results.csv"]})
+    status, said = verify(released, "0.2.0", then={"results.csv": tables(imputed=0.4)["results.csv"]})
     assert status == 1 and "results.csv is not the file that the manifest lists" in said
-    for change, name in (({"primary": 0.7}, "results.csv"), ({"seen": 6.0}, "completed-b.xpt")):
-        status, said = verify(tables(**change), "0.2.0", plan)
-        assert status == 1 and name in said and "does not explain" in said
+
+
+@pytest.mark.parametrize(("change", "name"), [({"primary": 0.7}, "results.csv"), ({"seen": 6.0}, "completed-b.xpt")])
+def test_another_versions_observed_results_must_still_agree(verify, change, name):
+    status, said = verify(tables(**change), "0.2.0")
+    assert status == 1 and name in said

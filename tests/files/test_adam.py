@@ -12,7 +12,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.cli._analyses import data_table
 from jaxsurv.cli._options import Choices, Reading
-from jaxsurv.report._plan import Data
+from jaxsurv.report._keys import DataKeys
 from tests.support import HERE, close, expected, refused, warned
 
 DAYS, TO_CUTOFF = np.array([100.0, 401, 700, 29]), np.array([1096.0, 1065, 1036, 29])
@@ -102,7 +102,7 @@ def test_repeats_name_the_option_that_chooses_among_them(name, first, second, op
 
 
 def test_every_key_of_a_plan_is_a_flag():
-    assert {field.name for field in dataclasses.fields(Reading)} == set(Data.model_fields) - {"file", "unit"}
+    assert {field.name for field in dataclasses.fields(Reading)} == set(DataKeys.model_fields) - {"file", "unit"}
     assert "unit" in {field.name for field in dataclasses.fields(Choices)}  # only a report has titles
 
 
@@ -188,7 +188,7 @@ def test_one_file_may_hold_both_data_sets(tmp_path):
     with pd.ExcelWriter(path := tmp_path / "adam.xlsx") as book:
         pd.DataFrame({"USUBJID": list("dcba"), "AGE": [4, 3, 2, 1]}).to_excel(book, sheet_name="adsl", index=False)
         ADTTE.to_excel(book, sheet_name="adtte", index=False)
-    plan = Data(file="adam.xlsx", adsl="adam.xlsx")
+    plan = DataKeys(file="adam.xlsx", adsl="adam.xlsx")
     for found in js.read_adam(path, path), js.read_adam(path, path, sheet="adtte"), plan.read(tmp_path):
         assert found[["time", "AGE"]].values.tolist() == [[100, 1], [401, 2], [700, 3], [29, 4]]
 

@@ -1,6 +1,5 @@
 """Agreement on competing risks with R's survival, cmprsk and etm."""
 
-
 import pytest
 
 import jaxsurv as js

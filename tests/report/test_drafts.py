@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsurv.report import Data, Trial, draft_plan, parse_plan
-from jaxsurv.report._reasons import kind_of
+from jaxsurv.report import DataKeys, Trial, draft_plan, parse_plan
+from jaxsurv.report._dropouts import kind_of
 from tests.cli.running import command
 from tests.support import quietly, refused, warned
 
@@ -35,7 +35,7 @@ def as_adam(frame, code="PFS"):
 def drafted(tmp_path):
     def read(frame, **given):
         frame.to_csv(tmp_path / "a.csv", index=False)
-        data = Data(file="a.csv")
+        data = DataKeys(file="a.csv")
         return Trial.read(parse_plan(draft_plan(data.read(tmp_path), data, given).encode(), "plan")[0], tmp_path)
 
     return read

@@ -13,11 +13,9 @@ import pytest
 
 import jaxsurv as js
 from examples.letter.simulate import write_adam
-from jaxsurv.report._document import Document, Section
-from jaxsurv.report._findings import Warnings
-from jaxsurv.report._formats import as_docx, as_html, as_rtf
-from jaxsurv.report._keys import Data
-from jaxsurv.report._letter import read_comparisons
+from jaxsurv.report._comparisons import StepWarnings, read_comparisons
+from jaxsurv.report._document import Document, Section, as_docx, as_html, as_rtf
+from jaxsurv.report._keys import DataKeys
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._run import checksum, run_plan
 from tests.cli.running import command
@@ -103,7 +101,7 @@ def test_an_endpoint_overrides_keys_alone_or_under_their_table():
 
 def test_a_subgroup_leaves_out_the_covariate_that_defines_it(folder):
     text = PLAN.replace("strata(STRAT1)", "STRAT1 + log(AGE + 1)").replace("AGE < 65", "STRAT1 == 'A'")
-    whole, within, *_ = read_comparisons(parse_plan(text.encode(), "plan")[0], folder, Warnings())
+    whole, within, *_ = read_comparisons(parse_plan(text.encode(), "plan")[0], folder, StepWarnings())
     assert whole.trial.sample.right.text.strip() == "TRTP + STRAT1 + log(AGE + 1)" and not whole.warnings
     assert within.trial.sample.right.text.strip() == "TRTP + log(AGE + 1)" and "STRAT1" in next(iter(within.warnings))
 
@@ -113,7 +111,7 @@ def test_a_column_of_cut_offs_gives_each_subject_their_own_end(tmp_path):
         "USUBJID,AVAL,CNSR,STARTDT,ADT,DCUTDT\n"
         "a,10,1,2024-01-01,2024-01-10,2024-01-31\nb,5,0,2024-01-01,2024-01-05,2024-02-10\n"
     )
-    assert Data(file="a.csv", cutoff="DCUTDT").read(tmp_path)["end"].tolist() == [31, 41]
+    assert DataKeys(file="a.csv", cutoff="DCUTDT").read(tmp_path)["end"].tolist() == [31, 41]
 
 
 def test_a_draft_from_adam_takes_every_endpoint_and_shows_its_dropouts(folder, capsys):

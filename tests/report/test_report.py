@@ -11,16 +11,15 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from matplotlib.image import imread
 
 import jaxsurv as js
-from jaxsurv.cli._options import join_lists, numbers
 from jaxsurv.data._covariates import read_covariates
 from jaxsurv.data._formula import check_formula, parse_right_side
 from jaxsurv.data._table import Table
 from jaxsurv.report._document import Section
 from jaxsurv.report._draft import draft_plan
-from jaxsurv.report._plan import Data, parse_plan
+from jaxsurv.report._keys import DataKeys
+from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._run import run_plan
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import terms_in_words
@@ -112,7 +111,7 @@ def test_one_command_drafts_and_runs_a_plan(folder, capsys):
 
 def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
     def drafted(frame, **given):
-        return parse_plan(draft_plan(frame, Data(file="trial.csv"), given).encode(), "plan")[0]
+        return parse_plan(draft_plan(frame, DataKeys(file="trial.csv"), given).encode(), "plan")[0]
 
     arms, reasons = {0: "Placebo + SOC", 1: "Drug + SOC"}, {"withdrew": "Did not complete", "lost": "Incomplete"}
     data = trial.assign(reason=trial["reason"].replace(reasons), **{"Study arm": trial["arm"].map(arms)}).drop(
@@ -135,7 +134,7 @@ def test_a_draft_guesses_only_what_is_safe(trial, tmp_path):
 
 def test_a_draft_warns_of_a_blind_guess_and_takes_the_users_word(trial):
     def drafted(frame, **given):
-        return parse_plan(draft_plan(frame, Data(file="trial.csv"), given).encode(), "plan")[0]
+        return parse_plan(draft_plan(frame, DataKeys(file="trial.csv"), given).encode(), "plan")[0]
 
     data = trial.assign(arm=trial["site"]).rename(columns={"reason": "Censoring Reason"})
     with warned("which arm is the control"):
@@ -217,71 +216,11 @@ def test_the_report_describes_only_what_ran(folder, trial, tmp_path):
     assert "interval of the hazard ratio reaches the margin, 1.3" in page
 
 
-def test_a_comma_inside_a_number_is_not_read_as_a_separator():
-    assert numbers("times", ["1,2,10"]) == numbers("times", ["1, 2, 10"]) == numbers("times", ["1:2 10"]) == [1, 2, 10]
-    for words in (["0,5", "1,5"], ["1,000"], ["0:1:0.5:9"]):
-        with refused("--times"):
-            numbers("times", [join_lists(["--times", *words])[0].partition("=")[2]])
-
-
-def test_the_sensitivity_command(folder, trial, capsys):
-    options = "--formula", FORMULA, "--applies-to", "arm == 1", "--end", "end", "--gammas", "-1", "0:1:0.5"
-    assert command("sensitivity", folder / "clean.csv", *options, "--format", "json") == 0
-    ours = js.gamma_sensitivity(FORMULA, trial, applies_to="arm == 1", end="end", gammas=[-1, 0, 0.5, 1]).summary()
-    close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"], ours["estimate"], 1e-12)
-
-
-def test_a_command_sets_the_reference_level(folder, trial, capsys, tmp_path):
-    options = "--formula", FORMULA, "--applies-to", "1", "--end", "end", "--gammas", "0", "--format", "json"
-    assert command("sensitivity", folder / "clean.csv", *options, "--reference", "ARM=1") == 0
-    ours = js.gamma_sensitivity(FORMULA, trial, applies_to=1, end="end", gammas=0).summary(term="arm")
-    close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][:1], -ours["estimate"], 1e-7)
-    assert command("sensitivity", folder / "clean.csv", *options, "--reference", "1") == 2
-    trial.assign(arm=trial["arm"].map({0: "A", 1: "B"})).to_csv(tmp_path / "named.csv", index=False)
-    assert command("sensitivity", tmp_path / "named.csv", *options, "--reference", "B") == 0
-    close(pd.read_json(io.StringIO(capsys.readouterr().out))["estimate"][:1], -ours["estimate"], 1e-7)
-
-
-def test_a_command_will_not_shift_those_who_may_have_stayed(folder, capsys):
-    options = "sensitivity", folder / "clean.csv", "--formula", FORMULA, "--applies-to", "arm", "--gammas", "0"
-    assert command(*options) == 2 and "Give --end" in capsys.readouterr().err
-    assert command(*options, "--end", "end") == 0 and capsys.readouterr().err == ""
-    assert command(*options, "--cutoff", "2024-03-31") == 2 and "--end" in capsys.readouterr().err
-
-
 def test_a_commands_messages_count_adam_rows_from_one(tmp_path):
     (tmp_path / "adtte.csv").write_text("USUBJID,PARAMCD,AVAL,CNSR\nA,PFS,1,0\nA,OS,2,0\nB,OS,-3,1\n")
     (tmp_path / "adsl.csv").write_text("USUBJID,ARM\nB,x\nA,y\n")
     with refused("row 3 (USUBJID B)"):
-        Data(file="adtte.csv", adsl="adsl.csv", paramcd="OS").read(tmp_path)
-
-
-OTHER_COMMANDS = {
-    "compare --times 12 24 --by arm --method kaplan_meier --method aipcw --administrative time>=end": (
-        lambda data: js.compare_methods(
-            FORMULA, data, times=[12, 24], by="arm", methods=["kaplan_meier", "aipcw"], administrative="time>=end"
-        )
-    ),
-    "presmooth --resamples 50 --seed 3": lambda data: js.presmoothed_regression(FORMULA, data, resamples=50, seed=3),
-    "tipping --term arm --applies-to arm --end end --level 0.9": (
-        lambda data: js.tipping_point(FORMULA, data, term="arm", applies_to="arm", end="end", level=0.9, m=200)
-    ),
-    "bayes --applies-to arm --end end --hazard-ratios 0.8 1.5 3": lambda data: js.bayesian_sensitivity(
-        FORMULA, data, applies_to="arm", end="end", prior=js.elicit(hazard_ratio={0.05: 0.8, 0.5: 1.5, 0.95: 3})
-    ),
-}
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("options", OTHER_COMMANDS, ids=lambda options: options.split()[0])
-def test_the_other_commands_give_the_librarys_numbers(folder, trial, options, capsys, tmp_path):
-    name, *rest = options.split()
-    assert command(name, folder / "clean.csv", "--formula", FORMULA, *rest, "--format", "csv", "--out", tmp_path) == 0
-    assert capsys.readouterr().out == (tmp_path / f"{name}.csv").read_text()
-    with quietly():
-        ours = OTHER_COMMANDS[options](trial).summary().select_dtypes("number")
-    close(pd.read_csv(tmp_path / f"{name}.csv")[ours.columns], ours, 1e-6)
-    assert (imread(tmp_path / f"{name}.png")[..., :3].std(axis=2) > 0.1).sum() > 100  # it has coloured marks
+        DataKeys(file="adtte.csv", adsl="adsl.csv", paramcd="OS").read(tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -5,15 +5,19 @@ import re
 import numpy as np
 import pytest
 
+from jaxsurv.report._comparisons import NO_DROPOUT, Findings, Number, StepWarnings, read_comparisons
 from jaxsurv.report._document import Grid, Section
-from jaxsurv.report._findings import NO_DROPOUT, Findings, Number, Warnings
-from jaxsurv.report._letter import read_comparisons
-from jaxsurv.report._numbers import as_multiple, intervals, three_digits
 from jaxsurv.report._plan import parse_plan
-from jaxsurv.report._rules import condition_in_words, expression_in_words
 from jaxsurv.report._summary import headlines, summary
 from jaxsurv.report._verdicts import facing, standing
-from jaxsurv.report._words import choices_in_words
+from jaxsurv.report._words import (
+    as_multiple,
+    choices_in_words,
+    condition_in_words,
+    expression_in_words,
+    intervals,
+    three_digits,
+)
 from tests.cli.running import PLAN
 
 
@@ -27,9 +31,9 @@ def first_page(tmp_path, trial):
     trial.to_csv(tmp_path / "trial.csv", index=False)
 
     def page(plan, *numbers):
-        comparisons = read_comparisons(parse_plan(plan.encode(), "plan")[0], tmp_path, Warnings())
+        comparisons = read_comparisons(parse_plan(plan.encode(), "plan")[0], tmp_path, StepWarnings())
         for each in comparisons:
-            each.findings = Findings(None, Warnings())
+            each.findings = Findings(None, StepWarnings())
             for number in numbers:
                 each.findings.add(number)
         table = summary(comparisons, []).blocks[0]

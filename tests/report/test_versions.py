@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxsurv.report._findings import Warnings
-from jaxsurv.report._letter import read_comparisons
+from jaxsurv.report._comparisons import StepWarnings, read_comparisons
 from jaxsurv.report._plan import parse_plan
 from tests.cli.running import PLAN
 from tests.support import refused
@@ -19,7 +18,7 @@ from tests.support import refused
 
 def comparisons_of(folder, data, text):
     data.to_csv(folder / "trial.csv", index=False)
-    return read_comparisons(parse_plan(text.encode(), "plan")[0], folder, Warnings())
+    return read_comparisons(parse_plan(text.encode(), "plan")[0], folder, StepWarnings())
 
 
 def holds(whole, part):

@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.simulation import _job, run
+from jaxsurv.simulation import _design, _job, run
 from jaxsurv.simulation._checkpoint import fingerprint
 from tests.simulation.toy import DESIGN, METHODS, WITH_FATAL, average
 from tests.support import HERE, close, lowers_for_cuda, refused, warned
@@ -54,7 +54,7 @@ def test_chunks_plain_python_and_other_scenarios_change_nothing():
     alone = dataclasses.replace(DESIGN, scenarios=[{"mean": 0.5, "n": 9}])
     by_pandas = run(alone, {"average": lambda key, data: (pd.Series(data["y"]).mean(), None)}, 60)
     close(estimates(by_pandas), whole.to_frame().query("mean == 0.5 and method == 'average'")["estimate"], 1e-12)
-    assert lowers_for_cuda(_job, "generate_batch", lambda: run(DESIGN, METHODS, 2))
+    assert lowers_for_cuda(_design, "generate_batch", lambda: run(DESIGN, METHODS, 2))
 
 
 def test_two_devices_give_the_same_numbers():

@@ -126,9 +126,9 @@ def test_methods_that_estimate_different_things_are_named():
 @pytest.mark.long
 @pytest.mark.parametrize("paper", [hsu2006, hsu2015, jackson2014, mendonca2011])
 def test_the_papers_methods_are_on_their_targets(paper):
+    from jaxsurv.simulation._design import find_truths
     from jaxsurv.simulation._method import read_methods
     from jaxsurv.simulation._scoring import find_aims, warn_of_mismatches
-    from jaxsurv.simulation._truth import find_truths
 
     for experiment in paper.experiments():
         design, grid = experiment.design, experiment.design.grid()

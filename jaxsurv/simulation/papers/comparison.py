@@ -1,10 +1,9 @@
-"""Our cells beside the published ones."""
+"""From our studies to the cells of a paper's tables, and those beside the published ones."""
 
-import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +12,9 @@ import pandas as pd
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
 from jaxsurv.runtime import progress_bar
-from jaxsurv.simulation._run import run
+from jaxsurv.simulation._design import Design
+from jaxsurv.simulation._method import Methods
+from jaxsurv.simulation._study import Study, run
 
 if TYPE_CHECKING:
     from matplotlib.figure import FigureBase
@@ -21,7 +22,42 @@ if TYPE_CHECKING:
 KEYS = ["table", "scenario", "method", "measure"]
 
 
+class Cell(NamedTuple):
+    """One of our figures."""
+
+    table: str
+    scenario: str
+    method: str
+    measure: str
+    ours: float
+    spread: float
+    """The Monte Carlo error that one replicate would leave."""
+    replicates: int
+    failed: int = 0
+
+
+class Experiment(NamedTuple):
+    """One study, and how it fills some tables."""
+
+    tables: tuple[str, ...]
+    design: Design
+    methods: Methods
+    replicates: int
+    """The paper's."""
+    cells: Callable[[Study], Iterator[Cell]]
+
+
+def cell(
+    row: Mapping[str, float], table: str, scenario: str, method: str, name: str, measure: str, unit: float = 1
+) -> Cell:
+    """Return one measure from a row of `Study.summary()`."""
+    count = int(row["replicates"] - row["failed"])
+    spread = row[f"{measure}_mc_error"] * np.sqrt(count)
+    return Cell(table, scenario, method, name, unit * row[measure], unit * spread, count, int(row["failed"]))
+
+
 def _published(paper: str) -> pd.DataFrame:
+    """Return a paper's own figures, with a row for each cell, and the error that their rounding adds."""
     with resources.files(__package__).joinpath("published.csv").open("rb") as file:
         table = pd.read_csv(file, dtype=str, keep_default_na=False, encoding="utf-8")
     table = table[table.pop("paper") == paper].assign(measure=lambda rows: rows["measures"].str.split("|"))
@@ -32,15 +68,26 @@ def _published(paper: str) -> pd.DataFrame:
 
 
 def compare(
-    paper: str, replicates: int | None, seed: int, tables: Sequence[str] | None = None, checkpoint: Path | None = None
+    paper: str,
+    experiments: Sequence[Experiment],
+    replicates: int | None,
+    seed: int,
+    tables: Sequence[str] | None = None,
+    checkpoint: Path | None = None,
 ) -> pd.DataFrame:
-    """A row for each cell. `mc_error` joins the error of the paper's run, its rounding, and the error of ours."""
-    experiments = importlib.import_module(f"{__package__}.{paper}").experiments()
+    """Run a paper's experiments, and return a row for each cell, with ours beside theirs.
+
+    `mc_error` joins the error of the paper's run, its rounding, and the error of ours.
+    """
     known = dict.fromkeys(table for experiment in experiments for table in experiment.tables)
     if unknown := [table for table in tables or () if table not in known]:
         raise DataError(f"{paper} has no simulation table {listing(unknown)}. Its tables: {listing(known, 30)}.")
     parts, shapes = [], tuple[object, ...]()
-    chosen = [(place, each) for place, each in enumerate(experiments) if not tables or set(each.tables) & set(tables)]
+    chosen = [
+        (place, experiment)
+        for place, experiment in enumerate(experiments)
+        if not tables or set(experiment.tables) & set(tables)
+    ]
     with progress_bar(len(chosen), paper) as advance:
         for place, (_, design, methods, theirs, cells) in chosen:
             earlier, shapes = shapes, (design.generate, design.grid()[-1].get("n"))
@@ -68,23 +115,23 @@ def compare(
 
 
 def layout(rows: pd.DataFrame, by_method: bool) -> pd.DataFrame:
-    """One table of our figures, with methods down the side or, as Jackson and Mendonça print them, across the top."""
+    """Return one table of our figures, with methods down the side or, as some papers print them, across the top."""
     side, top = (["scenario", "method"], ["measure"]) if by_method else (["scenario"], ["method", "measure"])
     rows = rows.assign(column=rows[top].agg(": ".join, axis=1))
     return rows.pivot_table("ours", side, "column", sort=False).rename_axis(columns=None).reset_index()
 
 
 def agreement(table: pd.DataFrame) -> str:
-    """The share of published cells that ours match."""
+    """Say what share of the published cells ours match."""
     compared = table[table["published"].notna()]
     close, counted = compared["z"].abs() <= 3, compared["note"] == ""
     share = f"{close[counted].sum():,} of {counted.sum():,} cells ({close[counted].mean():.1%})"
     marked = f" So do {close[~counted].sum():,} of the {(~counted).sum():,} with a known discrepancy, marked in `note`."
-    return f"{share} lie within 3 joint Monte Carlo errors of the paper's.{marked * bool((~counted).any())}"
+    return f"{share} lie within 3 joint Monte Carlo errors of the paper's.{'' if counted.all() else marked}"
 
 
 def draw(table: pd.DataFrame, title: str) -> "FigureBase":
-    """Ours against theirs, in a panel for each kind of measure, and the distribution of the standardised gaps."""
+    """Draw ours against theirs, in a panel for each kind of measure, and the distribution of the standardised gaps."""
     from jaxsurv.results import COLOURS, GREY, panels
 
     table = table[table["published"].notna()]

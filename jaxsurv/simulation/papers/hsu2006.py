@@ -12,11 +12,11 @@ from scipy import optimize, special
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
-from jaxsurv.simulation._measures import ratio_of_means
 from jaxsurv.simulation._method import Method
+from jaxsurv.simulation._performance import ratio_of_means
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Aipcw, Ipcw, KaplanMeier, RiskScore, WeightedKaplanMeier
-from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
+from jaxsurv.simulation.papers.comparison import Cell, Experiment, cell
 from jaxsurv.simulation.papers.hsu2015 import FIVE, THREE, predictor_grid
 
 _FAILURE, _CENSORING = np.array([-2, 0.5, -2, 2, 2]), np.array([-3, 0.5, -2, 1.5, 2])
@@ -68,7 +68,7 @@ def _five_median() -> float:
 
 
 def _marker(key: Array, table: str, normal: Array, days: AnyArray) -> tuple[Array, Array]:
-    """Daily values of the marker, and of the function of it that the hazards follow."""
+    """Return daily values of the marker, and of the function of it that the hazards follow."""
     if table == "5(a)":
         paths = 3 * normal[:, None] + 0.005 * jax.random.normal(key, (normal.size, 1)) * days
         return paths, paths
@@ -91,7 +91,7 @@ def markers(key: Array, table: str, censoring: str) -> Mapping[str, ArrayLike]:
 
 
 def _marker_truth(table: str, censoring: str) -> dict[str, float]:
-    """The mean survival over 32,768 paths, whose starting values are spread evenly."""
+    """Return the mean survival over 32,768 paths, whose starting values are spread evenly."""
     rate, slope = _HAZARDS[table, censoring][:2]
     normal = special.ndtri((np.arange(2**15) + 0.5) / 2**15)
     level = _marker(jax.random.key(0), table, normal, _DAYS[: _ASKED[table]])[1]
@@ -99,6 +99,7 @@ def _marker_truth(table: str, censoring: str) -> dict[str, float]:
 
 
 def _cells(table: str, label: str, study: Study) -> Iterator[Cell]:
+    """Yield the cells of one table, and for Table 3 the paper's ratio of squared distances from the full data."""
     for row in study.summary().to_dict("records"):
         for name, measure in _MEASURES.items():
             yield cell(row, table, label.format(**row), row["method"], name, measure, 100 if name == "CR" else 1)
@@ -116,6 +117,7 @@ def _experiment(table: str, label: str, design: Design, methods: Mapping[str, Me
 
 
 def _table_3(label: str, first: tuple[int, ...], second: tuple[int, ...], by_neighbors: bool = False) -> Experiment:
+    """Return one panel of Table 3, whose working models have these columns."""
     one = functools.partial(RiskScore, columns=first, censoring_columns=second)
     kmi = {f"KMIB ({1 - w:.1f},{w:.1f})": one(censoring_weight=w) for w in (0.0, 0.2, 0.5, 1.0)}
     if by_neighbors:
@@ -128,7 +130,7 @@ def _table_3(label: str, first: tuple[int, ...], second: tuple[int, ...], by_nei
 
 
 def experiments() -> list[Experiment]:
-    """Tables 2 to 5."""
+    """Return the experiments of Tables 2 to 5."""
     both, half = {"censoring": ["independent", "dependent"]}, {"survival": 0.5}
     exact = functools.partial(RiskScore, neighbors=1, m=50)
     second = {"WKM": WeightedKaplanMeier(), "IPCW": _IPCW, "RSI": exact("rsi", bootstrap=False)}

@@ -15,7 +15,7 @@ from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._method import Method
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Aipcw, Ipcw, KaplanMeier, Parametric, RiskScore
-from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
+from jaxsurv.simulation.papers.comparison import Cell, Experiment, cell
 
 SLOPES = np.array([-2.5, 0.5, -2, 2, 2])
 THREE, FIVE = (0, 1, 2), (0, 1, 2, 3, 4)
@@ -29,20 +29,20 @@ _RESAMPLES = 50
 
 
 def predictor_grid(slopes: Iterable[float]) -> Floats:
-    """The linear predictor on a midpoint grid over independent uniform covariates."""
+    """Return the linear predictor on a midpoint grid over independent uniform covariates."""
     return functools.reduce(np.add.outer, [slope * (np.arange(14) + 0.5) / 14 for slope in slopes]).ravel()
 
 
 @functools.cache
 def _quartiles(table: str) -> Floats:
-    """The true times at which survival is 0.5 and 0.25."""
+    """Return the true times at which survival is 0.5 and 0.25."""
     (dist, scale), location = _ERRORS[table], 0.1 + predictor_grid(SLOPES)
     cdf = special.ndtr if dist == "lognormal" else special.expit
     return np.exp([optimize.brentq(lambda y, s=s: cdf((location - y) / scale).mean() - s, -9, 9) for s in (0.5, 0.25)])
 
 
 def generate(key: Array, table: str, n: int) -> Mapping[str, ArrayLike]:
-    """Five uniform covariates, on which failure and censoring depend alike."""
+    """Draw five uniform covariates, on which failure and censoring depend alike."""
     keys, (dist, scale) = jax.random.split(key, 3), _ERRORS[table]
     z = jax.random.uniform(keys[0], (n, 5))
     failure = generators.accelerated_times(keys[1], 0.10 + z @ SLOPES, scale, dist)
@@ -76,5 +76,5 @@ def _experiment(table: str) -> Experiment:
 
 
 def experiments() -> list[Experiment]:
-    """Tables III to V."""
+    """Return the experiments of Tables III to V."""
     return [_experiment(table) for table in _ERRORS]

@@ -13,13 +13,13 @@ from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Cox, GammaImputation
-from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
+from jaxsurv.simulation.papers.comparison import Cell, Experiment, cell
 
 _SHARES, _RATES, _DROPOUT, _END = np.array([0.5, 0.3, 0.2]), np.array([0.03, 0.05, 0.09]), 0.3, 3.0
 
 
 def generate(key: Array, gamma: Array) -> dict[str, Array]:
-    """1,000 subjects in three categories, whose hazard is multiplied by exp γ when they drop out."""
+    """Draw 1,000 subjects in three categories, whose hazard is multiplied by exp γ when they drop out."""
     keys = jax.random.split(key, 3)
     level = jnp.sum(jax.random.uniform(keys[0], (1000, 1)) > np.cumsum(_SHARES)[:2], axis=1)
     dropout = generators.proportional_times(keys[1], jnp.full(1000, np.log(_DROPOUT)))
@@ -29,7 +29,7 @@ def generate(key: Array, gamma: Array) -> dict[str, Array]:
 
 @jax.jit
 def true_coefficients(gamma: ArrayLike) -> Array:
-    """Where the Cox model converges with no dropout: the maximum of its expected likelihood, by quadrature."""
+    """Return the limit of the Cox model with no dropout: the maximum of its expected likelihood, by quadrature."""
     time = _END * np.linspace(0, 1, 2001)[:, None] ** 2
     later, leaving = _RATES * jnp.exp(gamma), _RATES + _DROPOUT
     stayed = jnp.exp(-leaving * time)
@@ -47,7 +47,7 @@ def true_coefficients(gamma: ArrayLike) -> Array:
 
 
 def truth(gamma: float) -> dict[str, float]:
-    """The two log hazard ratios."""
+    """Return the two log hazard ratios."""
     return dict(zip(("first", "second"), true_coefficients(gamma).tolist(), strict=True))
 
 
@@ -64,7 +64,7 @@ def _cells(study: Study) -> Iterator[Cell]:
 
 
 def experiments() -> list[Experiment]:
-    """About 90 events are expected, with a standard deviation of 9."""
+    """Return the experiment of Table III. About 90 events are expected, give or take 9, so 160 bounds them."""
     design = Design(generate, truth, {"gamma": [float(gamma) for gamma in range(-2, 6)]}, "Jackson 2014")
     published = GammaImputation(m=10, ties="breslow", most_events=160, tail="zero", proportional=True)
     methods = {"MI": published, "IC": Cox(ties="breslow")}

@@ -14,11 +14,11 @@ from jaxsurv.arrays import AnyArray
 from jaxsurv.datasets import pbc
 from jaxsurv.simulation import generators
 from jaxsurv.simulation._design import Design, Scenario
-from jaxsurv.simulation._measures import mean_and_error
 from jaxsurv.simulation._method import Methods
+from jaxsurv.simulation._performance import mean_and_error
 from jaxsurv.simulation._study import Study
 from jaxsurv.simulation.methods import Presmoothed
-from jaxsurv.simulation.papers._cells import Cell, Experiment, cell
+from jaxsurv.simulation.papers.comparison import Cell, Experiment, cell
 
 # By the percentage censored. The paper's appendix swaps the two sets.
 SLOPES = {"exponential": {10: 6.9, 28: 2.0, 45: 0.4, 62: -1.0}, "uniform": {10: 3.2, 28: 0.3, 45: -0.91, 62: -2.25}}
@@ -35,7 +35,7 @@ _IMPUTED = tuple(f"K = {count}" for count in _DRAWS)
 def generate(
     key: Array, n: int, dist: str, slope: Array, base: Array, on_x: Array, on_z: Array, **_: object
 ) -> dict[str, Array]:
-    """An exponential time with log rate slope × x, independent censoring, and indicators missing at random."""
+    """Draw an exponential time with log rate slope × x, independent censoring, and indicators missing at random."""
     keys = jax.random.split(key, 4)
     x = jax.random.uniform(keys[0], (n,))
     censoring = (
@@ -46,12 +46,12 @@ def generate(
 
 
 def truth(slope: float, **_: object) -> dict[str, float]:
-    """The mean of log time."""
+    """Return the mean of log time."""
     return {"intercept": -np.euler_gamma, "slope": -slope}
 
 
 def scenario(dist: str, n: int, censored: int, case: str, missing: int) -> Scenario:
-    """The parameters of one row. The labels are floats, so that they share a compiled program."""
+    """Return the parameters of one row. The labels are floats, so that they share a compiled program."""
     odds: Any = {"a": (special.logit(0.33), 0, 0), "b": (0, -1.4436, 0)}.get(case) or _ODDS[case][censored]
     odds = np.array(odds, float) * (1 if missing == 33 else -1) if missing else (-np.inf, 0.0, 0.0)
     labels = {"censored": float(censored), "missing": float(missing), "case": float(_CASES.index(case))}
@@ -75,13 +75,13 @@ def _cells(first_table: int, study: Study) -> Iterator[Cell]:
                 yield cell(rows.iloc[0], str(first_table + 8), label, "Kaplan-Meier", f"{estimand} {name}", measure)
             continue
         table, best = str(first_table + int(case) + 4 * (estimand == "slope")), rows["mse"][list(_IMPUTED)].idxmin()
-        for method, own in (
+        for method, options in (
             ("Presmoothed", "Presmoothed"),
             ("Best imputation", best),
             ("Worst imputation", _IMPUTED[0]),
         ):
             for name, measure in _MEASURES.items():
-                yield cell(rows.loc[own], table, f"{label}, MP = {missing:g}", method, name, measure)
+                yield cell(rows.loc[options], table, f"{label}, MP = {missing:g}", method, name, measure)
 
 
 def _illustration(key: Array, case: float, base: float, on_x: float, on_z: float, missing: float) -> dict[str, Array]:
@@ -109,23 +109,23 @@ def _illustration_scenarios() -> list[dict[str, float]]:
 def _illustration_cells(study: Study) -> Iterator[Cell]:
     for parameters, values in zip(study._grid, study._values[..., 0], strict=True):
         number, label = int(parameters["case"]) + 1, f"MP = {parameters['missing']:g}"
-        found = {"KM": values[:, 0]} if len(study.methods) == 1 else {f"P{number}": values[:, 0]}
+        estimates = {"KM": values[:, 0]} if len(study.methods) == 1 else {f"P{number}": values[:, 0]}
         if len(study.methods) > 1:
-            found |= {f"MI{number} least": values[:, 1:].min(axis=1), f"MI{number} most": values[:, 1:].max(axis=1)}
-        for method, both in found.items():
+            estimates |= {f"MI{number} least": values[:, 1:].min(axis=1), f"MI{number} most": values[:, 1:].max(axis=1)}
+        for method, both in estimates.items():
             for name, draws in zip(study.estimands, both.T, strict=True):
                 mean, error = mean_and_error(draws)
                 yield Cell("11", label, method, name, mean, error * np.sqrt(draws.size), draws.size)
 
 
 def experiments() -> list[Experiment]:
-    """Tables 2 to 20."""
+    """Return the experiments of Tables 2 to 20."""
 
     def methods(clock: Literal["log", "plain"]) -> Methods:
         imputed = Presmoothed("imputed", clock=clock, draws=_DRAWS, impute="all")
         return {"Presmoothed": Presmoothed(clock=clock), _IMPUTED: imputed}
 
-    found, stute = [], {"Kaplan-Meier": Presmoothed("kaplan_meier")}
+    studies, stute = [], {"Kaplan-Meier": Presmoothed("kaplan_meier")}
     for dist, first in (("exponential", 2), ("uniform", 12)):
         sizes = [(dist, n, share) for n in (100, 500) for share in SLOPES[dist]]
         cells = functools.partial(_cells, first)
@@ -134,16 +134,16 @@ def experiments() -> list[Experiment]:
                 scenario(*size, case, missing) for size in sizes for missing in (0, 33, 67) if missing or case == "a"
             ]
             design = Design(generate, truth, grid, f"Mendonça 2011, {first + place}")
-            found.append(
+            studies.append(
                 Experiment((str(first + place), str(first + place + 4)), design, methods("plain"), 1000, cells)
             )
         design = Design(generate, truth, [scenario(*size, "a", 0) for size in sizes], f"Mendonça 2011, {first}")
-        found.append(Experiment((str(first + 8),), design, stute, 1000, cells))
+        studies.append(Experiment((str(first + 8),), design, stute, 1000, cells))
     grid, unknown = _illustration_scenarios(), {"intercept": 0.0, "slope": 0.0}
     for some, chosen in ((grid[:1], stute), (grid, methods("log"))):
-        found.append(
+        studies.append(
             Experiment(
                 ("11",), Design(_illustration, unknown, some, "Mendonça 2011, 11"), chosen, 1000, _illustration_cells
             )
         )
-    return found
+    return studies

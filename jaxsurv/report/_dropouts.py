@@ -1,19 +1,86 @@
-"""Finding who dropped out: by when they were censored, and then by the reason that the file gives."""
+"""Finding who dropped out, for a draft: by when they were censored, and then by the reason that the file gives.
+
+The words of a reason also raise doubts about the dropouts that any plan chooses.
+"""
 
 import decimal
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data import Table, is_later, listing, other_spellings, per_subject, plural, read_event, read_time, show
-from jaxsurv.errors import DataError
-from jaxsurv.report._keys import is_adam
-from jaxsurv.report._reasons import DISPOSITIONS, Kind, includes_death, of_kind
+from jaxsurv.errors import DataError, spelt, warn
+from jaxsurv.report._keys import Plan, is_adam
+from jaxsurv.report._words import ends_at_largest_time
+
+Kind = Literal["left", "died", "completed", "ongoing", "alive", "unclear"]
+"""Whoever drops out is `alive` and free of the event too, so those words settle less than `ongoing` does."""
+DISPOSITIONS = ("dcreascd", "dcsreas", "dcdecod")
+"""The columns that say why a subject left the study, which may have been long after their event or censoring."""
+_NO_EVENT = r"\b(?:no|not|without|neither) (?:\w+ ){0,3}?(?:(?:event|progress\w*|relapse|death|dead|died)(?: n?or )?)+"
+_KINDS: dict[Kind, str] = {
+    "left": r"withdr|discontinu|\b(?:lost|ltfu|unable|early|premature|drop|left)"
+    r"|(?:\bnon|\bnot|n't|never|fail\w*)\b.*complet|incomplet|\b(?:before|prior)\b(?!.*(?:cut.?off|\bend\b|analysis))"
+    r"|\bmiss(?:ed|ing)|(?:new|subsequent|another|other)\b.*(?:therap|treatm)|anti.?cancer|switch|cross(?:ed)?.?over"
+    r"|\bno (?!progress|event|death)(?:\w+[ -])*(?:assessment|contact)|(?<!no )(?<!without )adverse|toxic|efficacy"
+    r"|decision|violation|deviation|complian|consent|moved|relocat|migrat|transfer|refus|declin|not met",
+    "died": r"\b(?:death|died|dead|deceased)\b",
+    "completed": r"\bcomplet",
+    "ongoing": r"\b(?:admin\w*|end of (?:the )?(?:study|trial|follow)|(?:study|trial) (?:end|clos)|cut.?off|ongoing"
+    r"|still (?:on|in)\b)",
+    "alive": rf"\balive\b|(?:event|progression|relapse|disease).free|{_NO_EVENT}",
+}
+_INCLUDES_DEATH = r"(?<![a-z])(?:[ir]?[pder]fs|os)(?![a-z])|survival|mortality|death"
+
+
+def kind_of(reason: object) -> Kind:
+    """Return the first kind whose words it has, so that "Moved away, alive" has left. "No death" is not a death."""
+    text = str(reason).replace("_", " ").casefold()
+    affirmed = re.sub(_NO_EVENT, "", text)
+    kinds = (kind for kind, words in _KINDS.items() if re.search(words, affirmed if kind == "died" else text))
+    return next(kinds, "unclear")
+
+
+def of_kind(reasons: Iterable[object], *kinds: Kind) -> list[str]:
+    """Return the reasons that are text, and of these kinds."""
+    return [str(reason) for reason in reasons if isinstance(reason, str) and kind_of(reason) in kinds]
+
+
+def includes_death(names: Iterable[object]) -> bool:
+    """Return whether any of these names of an endpoint, such as PFS, shows that death is one of its events."""
+    return any(re.search(_INCLUDES_DEATH, str(name), re.IGNORECASE) for name in names)
+
+
+def warn_of_doubts(plan: Plan, reasons: pd.Series | None, censored: Flags, chosen: Flags, dropout: Flags) -> None:
+    """Warn of a draft that found no planned end, and of deaths that are censored where death is not the event."""
+    if plan.drafted and ends_at_largest_time(plan):
+        warn(
+            f"The draft found no planned end of follow-up, so it follows its {plural(dropout.sum(), 'dropout')} to "
+            "the largest time, and cannot see whether anyone else was censored early. Give the planned end with "
+            f"{spelt('end')}."
+        )
+    if reasons is None:
+        return
+    dead, name = reasons.isin(of_kind(reasons.dropna().unique(), "died")).to_numpy(), plan.dropout.reason
+    is_event = includes_death([plan.data.paramcd, plan.model.formula.partition("~")[0]])
+    is_event |= str(name).lower() not in DISPOSITIONS and bool((dead & ~censored).any())
+    if (dead & dropout).any() and not is_event:
+        warn(
+            f"The dropouts include {plural((dead & dropout).sum(), 'subject')} whose {name} is "
+            f"{listing(reasons[dead & dropout].unique())}. If death is not the event, they are imputed as if they had "
+            f"lived on: leave them out of {spelt('where')}, or count death as an event."
+        )
+    if plan.drafted and (passed_over := dead & censored & ~chosen).any():
+        warn(
+            f"The dropouts leave out {plural(passed_over.sum(), 'censored subject')} whose {name} is "
+            f"{listing(reasons[passed_over].unique())}. To impute them too, add them to {spelt('where')}."
+        )
+
 
 REASONS = ("reason", "evntdesc", "cnsdtdsc", "dropout_reason")
 """The usual names of the columns that say why a subject was censored."""
@@ -49,32 +116,35 @@ class _Words:
 
     def saying(self, *kinds: Kind) -> Flags:
         """Return the censored subjects who have a reason of these kinds in any column."""
-        found = np.zeros(len(self.table), bool)
+        matching = np.zeros(len(self.table), bool)
         for name in self.names:
-            found |= self.table.column(name).isin(self.labels(name, *kinds)).to_numpy()
-        return found & self.censored
+            matching |= self.table.column(name).isin(self.labels(name, *kinds)).to_numpy()
+        return matching & self.censored
 
     def conditions(self, *kinds: Kind) -> list[str]:
         """Return the same as an expression for each column."""
-        found = []
+        conditions = []
         for name in self.names:
             labels, held = self.labels(name, *kinds), self.table.column(name).dropna().unique()
-            labels += [each for label in labels for each in other_spellings(label, held, slips=False)]
+            labels += [spelling for label in labels for spelling in other_spellings(label, held, slips=False)]
             if labels:
-                found.append(f"{quoted(name)} in {list(dict.fromkeys(labels))}")
-        return found
+                conditions.append(f"{quoted(name)} in {list(dict.fromkeys(labels))}")
+        return conditions
 
 
 def _choose_words(table: Table, censored: Flags, names: Sequence[str]) -> _Words:
-    """The study's disposition is read only if the endpoint's own reasons name no way of leaving."""
+    """Choose the columns of reasons to read.
+
+    The study's disposition is read only if the endpoint's own reasons name no way of leaving.
+    """
     every = _Words(table, censored, names)
-    own = [name for name in names if name.lower() not in DISPOSITIONS]
+    of_endpoint = [name for name in names if name.lower() not in DISPOSITIONS]
     telling = [name for name in names if every.labels(name, "left", "died")]
-    telling = [name for name in telling if name in own] or telling[:1]
+    telling = [name for name in telling if name in of_endpoint] or telling[:1]
     if not telling:
         return every
     # A description that everyone has, such as "Study Completion Date", says nothing of who stayed.
-    varied = [name for name in own if table.column(name)[censored].nunique(dropna=False) > 1]
+    varied = [name for name in of_endpoint if table.column(name)[censored].nunique(dropna=False) > 1]
     return _Words(table, censored, list(dict.fromkeys([*telling, *varied])))
 
 
@@ -116,7 +186,7 @@ def _allowance(gap: Floats, usual: float, words: _Words) -> float:
 
 
 def _any_of(conditions: Sequence[str], may_be_missing: bool) -> str:
-    either = conditions[0] if len(conditions) == 1 else " | ".join(f"({each})" for each in conditions)
+    either = conditions[0] if len(conditions) == 1 else " | ".join(f"({condition})" for condition in conditions)
     return f"({either}).fillna(False)" if may_be_missing else either
 
 
@@ -125,7 +195,10 @@ def _has_blanks(words: _Words) -> bool:
 
 
 def _by_facts(time: Floats, written: tuple[str, str], words: _Words, from_cutoff: bool) -> str:
-    """Whoever is censored well before their end has left. Nearer to it, the words decide."""
+    """Return the condition for a dropout when the planned end is known.
+
+    Whoever is censored well before their end has left. Nearer to it, the words decide.
+    """
     table, censored, left = words.table, words.censored, words.saying("left", "died")
     ends = per_subject("end", written[1], table, censored & ~words.saying(*_STAYED))
     known = per_subject("end", f"!is.na({written[1]})", table) == 1
@@ -158,11 +231,13 @@ def _by_facts(time: Floats, written: tuple[str, str], words: _Words, from_cutoff
 
 
 def _by_words(time: str, words: _Words) -> str:
-    """With no planned end, the reasons must account for everyone who is censored."""
+    """Return the condition for a dropout from the reasons alone, which must account for everyone who is censored."""
     table, censored = words.table, words.censored
-    endpoint = [each for name in ("PARAMCD", "PARAM") if name in table for each in table.column(name).dropna().unique()]
-    own = [name for name in words.names if name.lower() not in DISPOSITIONS]
-    died_as_event = any(of_kind(table.column(name)[~censored].unique(), "died") for name in own)
+    endpoint = [
+        title for name in ("PARAMCD", "PARAM") if name in table for title in table.column(name).dropna().unique()
+    ]
+    of_endpoint = [name for name in words.names if name.lower() not in DISPOSITIONS]
+    died_as_event = any(of_kind(table.column(name)[~censored].unique(), "died") for name in of_endpoint)
     leaving: tuple[Kind, ...] = ("left", "died") if died_as_event or includes_death([*endpoint, time]) else ("left",)
     left, died = words.saying(*leaving), words.saying("died")
     settled = left | words.saying("completed", "ongoing")
@@ -176,10 +251,12 @@ def _by_words(time: str, words: _Words) -> str:
 
 
 def _question(words: _Words, unsettled: Flags) -> str:
+    """Return the message that asks about the censored subjects whom the reasons leave unsettled."""
     table, said, example = words.table, "no column gives a reason", ""
     if words.names:
         held = table.column(words.names[0])[unsettled].unique()
-        said = f"their {words.names[0]} is {listing('blank' if pd.isna(each) else repr(show(each)) for each in held)}"
+        shown = ["blank" if pd.isna(reason) else repr(show(reason)) for reason in held]
+        said = f"their {words.names[0]} is {listing(shown)}"
     if "CNSR" in table and table.column("CNSR")[words.censored].nunique() > 1:
         example = ", as in --dropouts 'CNSR > 1' if that is what its codes mean"
     cutoff = ", or the date of the data cut-off with --cutoff" if is_adam(table.frame) else ""

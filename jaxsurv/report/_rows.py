@@ -1,4 +1,8 @@
-"""Competing risks, late entry, several rows, weights and missing covariates: what a plan refuses, reads and says."""
+"""The rows that a report analyses, and what a plan refuses and says of their shape.
+
+Nobody is left out unless the plan says so. The shapes are competing risks, late entry, several rows for a subject,
+weights and missing covariates.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,28 +13,54 @@ import pandas as pd
 from jaxsurv.analysis import analyse
 from jaxsurv.arrays import Flags
 from jaxsurv.core import read_shapes
-from jaxsurv.data import Sample, Table, complete_rows, listing, parse_formula, plural, read_sample
+from jaxsurv.data import Sample, Table, complete_rows, evaluate, listing, missing_in, parse_formula, plural, read_sample
 from jaxsurv.errors import DataError
-from jaxsurv.report._accounting import never_imputed
-from jaxsurv.report._keys import Plan
+from jaxsurv.report._keys import ModelKeys, Plan
+
+
+def never_imputed(model: ModelKeys, table: Table) -> dict[str, Flags]:
+    """Return the rows that lack each of the values that no plan can impute: the arm, the outcome and the strata."""
+    outcome, right = parse_formula(model.formula)
+    gaps = {name: table.column(name).isna().to_numpy() for name in filter(None, (model.arm, model.id))}
+    gaps |= {text: evaluate(text, table).missing for text in filter(None, (outcome.start, outcome.time, outcome.event))}
+    return gaps | missing_in([], (*right.strata, *right.offsets), table)
+
+
+def _refuse(gaps: dict[str, Flags], table: Table, remedy: str) -> None:
+    if counts := [f"{name} ({plural(rows.sum(), 'row')})" for name, rows in gaps.items() if rows.any()]:
+        table.refuse(np.any(list(gaps.values()), axis=0), f"Values are missing from {listing(counts, 10)}", remedy)
+
+
+def require_values(model: ModelKeys, table: Table) -> None:
+    """Refuse a missing value in the model, unless `model.missing` says what to do with it."""
+    if model.drops:
+        return
+    setting = "impute_or_drop" if model.imputes else "drop"
+    dropping = f'leave those subjects out of every analysis with model.missing = "{setting}".'
+    _refuse(never_imputed(model, table), table, f"They cannot be imputed. Fill them in, or {dropping}")
+    if not model.imputes:
+        covariates = missing_in([parse_formula(model.formula)[1]], (), table)
+        _refuse(covariates, table, f'Keep them with model.missing = "impute", or {dropping}')
+
 
 _PLAIN_ONLY = ("risk_score", "bayesian", "extremes", "next_visit", "tipping_count", "tipping_percentile")
 _OF_ONE_CAUSE = ("hazard_ratio", "logrank", "cumulative_incidence", "subdistribution_hazard_ratio")
 
 
 def shapes_of(plan: Plan) -> list[str]:
-    """How its data differ from one complete, right-censored row a subject."""
+    """Name the ways in which a plan's data differ from one complete, right-censored row for each subject."""
     model, outcome = plan.model, parse_formula(plan.model.formula)[0]
-    found = {
+    shapes = {
         "Competing()": outcome.competing,
         "an entry time in model.formula": outcome.start is not None,
         "model.weights": model.weights is not None,
         'model.missing = "impute"': model.imputes,
     }
-    return [name for name, present in found.items() if present]
+    return [name for name, present in shapes.items() if present]
 
 
 def _problems(plan: Plan) -> Iterator[str]:
+    """Yield a message for each key that does not suit the shape of the data."""
     model, asked, shapes, outcome = plan.model, plan.analyses, shapes_of(plan), parse_formula(plan.model.formula)[0]
     for key, cause in (("model.cause", model.cause), ("dropout.shifted_cause", plan.dropout.shifted_cause)):
         if cause is not None and not outcome.competing:
@@ -39,6 +69,11 @@ def _problems(plan: Plan) -> Iterator[str]:
         yield "analyses.tipping_unknown needs Competing(time, cause, unknown=...) in model.formula."
     if outcome.competing and model.cause is None:
         yield "model.cause is missing. With Competing(), it names the cause that is compared."
+    if plan.engine == "bayesian":
+        beyond = {"model.weights": model.weights, 'model.missing = "impute"': model.imputes}
+        beyond["events of unknown cause"] = bool(outcome.unknown)
+        for shape in filter(beyond.get, beyond):
+            yield f'engine = "bayesian" cannot take {shape}. Use engine = "imputation".'
     for key in (key for key in _PLAIN_ONLY if shapes and getattr(asked, key)):
         yield f"analyses.{key} cannot take {listing(shapes)}. Remove it; or in an endpoint, set {key} = false."
     if asked.tipping_point and asked.tipping_point.test == "rmst":
@@ -46,21 +81,21 @@ def _problems(plan: Plan) -> Iterator[str]:
             yield "analyses.tipping_point.test = 'rmst' cannot take Competing(). Try a cumulative_incidence scenario."
         elif model.weights is not None:
             yield "analyses.tipping_point.test = 'rmst' cannot take model.weights. Add a scenario of rmst, which can."
-    for each in asked.scenarios:
-        if outcome.competing and each.estimand not in _OF_ONE_CAUSE:
+    for scenario in asked.scenarios:
+        if outcome.competing and scenario.estimand not in _OF_ONE_CAUSE:
             others = " or ".join(_OF_ONE_CAUSE)
-            yield f"In the scenario {each.name!r}, {each.estimand} is not of one cause. Use {others}."
-        if shapes and "risk_score" in each.assumed:
-            yield f"In the scenario {each.name!r}, risk_score cannot take {listing(shapes)}."
+            yield f"In the scenario {scenario.name!r}, {scenario.estimand} is not of one cause. Use {others}."
+        if shapes and "risk_score" in scenario.assumed:
+            yield f"In the scenario {scenario.name!r}, risk_score cannot take {listing(shapes)}."
 
 
 def check_shapes(plan: Plan) -> None:
-    """Refuse whatever would have to ignore one."""
+    """Refuse an analysis or an engine that would have to ignore a shape of the data."""
     if problems := list(_problems(plan)):
         raise DataError("\n  ".join(problems))
 
 
-class Rows(NamedTuple):
+class AnalysedRows(NamedTuple):
     """The rows that every analysis sees."""
 
     sample: Sample
@@ -70,13 +105,13 @@ class Rows(NamedTuple):
     """With stand-ins for the covariates that are to be imputed: for naming the terms, and never for a fit."""
 
 
-def read_rows(plan: Plan, frame: pd.DataFrame) -> Rows:
-    """The core reads shaped data, so that the report counts just those whom it analyses."""
+def read_rows(plan: Plan, frame: pd.DataFrame) -> AnalysedRows:
+    """Return the rows to analyse. The core reads shaped data, so that the report counts just those whom it analyses."""
     model = plan.model
     if not shapes_of(plan):
         sample = read_sample(model.formula, frame, by=[model.arm])
         read_shapes(sample, None, model.id, sample.table)  # it refuses several rows of one subject
-        return Rows(sample, np.ones(len(sample), bool), sample)
+        return AnalysedRows(sample, np.ones(len(sample), bool), sample)
     if model.imputes:
         table = Table.of(frame)
         frame = frame[complete_rows(never_imputed(model, table), table)]
@@ -97,11 +132,11 @@ def read_rows(plan: Plan, frame: pd.DataFrame) -> Rows:
     for cause in (model.cause, plan.dropout.shifted_cause) if sample.outcome.competing else ():
         if cause is not None:
             sample.cause_number(cause)
-    return Rows(sample, study.subjects.final, study.compared.sample)
+    return AnalysedRows(sample, study.subjects.final, study.compared.sample)
 
 
 def require_constant(plan: Plan, table: Table, values: pd.Series | Flags, name: str) -> None:
-    """A subject is in one arm, and wholly in or out of a subgroup."""
+    """Refuse values that change within a subject, who must be in one arm and wholly in or out of a subgroup."""
     if plan.model.id is not None:
         subjects = table.column(plan.model.id).to_numpy(object)
         varies = pd.Series(np.asarray(values, object)).groupby(subjects, sort=False).transform("nunique") > 1
@@ -112,8 +147,8 @@ def require_constant(plan: Plan, table: Table, values: pd.Series | Flags, name: 
         )
 
 
-def shapes_in_words(plan: Plan, rows: Rows, cause: str | None, shifted: str | None) -> Iterator[str]:
-    """What a reader must know to read any number. `cause` and `shifted` are the causes' names."""
+def shapes_in_words(plan: Plan, rows: AnalysedRows, cause: str | None, shifted: str | None) -> Iterator[str]:
+    """Say what a reader must know of the data's shape. `cause` and `shifted` are the names of those causes."""
     model, sample = plan.model, rows.sample
     if cause:
         yield (
@@ -130,12 +165,12 @@ def shapes_in_words(plan: Plan, rows: Rows, cause: str | None, shifted: str | No
     if model.weights is not None:
         yield f"Estimates are weighted by {model.weights}, taken as known, with sandwich errors. Counts are unweighted."
     if gaps := imputed_columns(rows):
-        each = listing([f"{name} ({sample.table.column(name).isna().sum():,} subjects)" for name in gaps], 12)
-        yield f"Missing values are imputed, as missing at random and compatibly with the Cox model, in {each}."
+        columns = listing([f"{name} ({sample.table.column(name).isna().sum():,} subjects)" for name in gaps], 12)
+        yield f"Missing values are imputed, as missing at random and compatibly with the Cox model, in {columns}."
 
 
-def imputed_columns(rows: Rows) -> list[str]:
-    """The covariates whose gaps are filled."""
+def imputed_columns(rows: AnalysedRows) -> list[str]:
+    """Return the covariates whose gaps are filled."""
     given, filled = rows.sample.table, rows.filled.table
     return [
         name
