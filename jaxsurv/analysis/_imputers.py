@@ -21,7 +21,7 @@ from jaxsurv.core import ByCause, Clock, ProfileFunction
 from jaxsurv.data import Columns, Frame, PerSubject
 from jaxsurv.engines.imputation import Imputations, Missing
 from jaxsurv.errors import DataError, keeps_warnings, one_of
-from jaxsurv.numerics import Distribution, Method, Model, Ties
+from jaxsurv.numerics import Distribution, Method, Ties, WorkingModel
 
 ReferenceMethod = Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]
 
@@ -202,7 +202,7 @@ def impute_risk_score(
     *,
     censoring: str | None = None,
     by: Columns | None = None,
-    model: Model = "cox",
+    model: WorkingModel = "cox",
     method: Method = "kmi",
     neighbors: int = 10,
     censoring_weight: float = 0.2,

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsurv.analysis._study import Study
 from jaxsurv.assumptions import Assumption, BySubject
-from jaxsurv.core import Engine, EngineName, FrameSubjects, Prepared, Report, is_weighted, read_follow_up, read_shapes
+from jaxsurv.core import Engine, EngineName, FrameSubjects, Prepared, is_weighted, read_follow_up, read_shapes
 from jaxsurv.data import (
     Frame,
     PerSubject,
@@ -36,7 +36,7 @@ from jaxsurv.numerics import TIE_TOLERANCE, TINY, Ties
 if TYPE_CHECKING:
     from jaxsurv.engines.bayes import OwnModel, Sampler, Settings
 
-_NO_MODEL = Prepared([], lambda tallies, m: Report({}))
+_NO_MODEL = Prepared([])
 
 
 def read_references(reference: object) -> dict[str, object]:
@@ -136,7 +136,7 @@ def read_study(
     def compare(subjects: FrameSubjects) -> FrameSubjects:
         return subjects.with_references(implied, implied=True).with_references(given.named)
 
-    options |= {"within": given.within, "shared": isinstance(assumption, BySubject) and len(assumption.distinct) > 1}
+    options |= {"within": given.within}
     if names:
         _refuse_with_gaps(subjects, engine, options["variance"])
 

@@ -127,7 +127,7 @@ class Study:
         """Return the estimator for this very model. It warns of an effect that the model's draws do not carry."""
         checked = read_estimand(estimand)
         estimator = checked._for(self.compared)
-        estimator.again = lambda subjects: checked._prepare(self.compare(subjects))
+        estimator.again = lambda subjects: checked.lay_out(self.compare(subjects))
         if self.anchored and (omitted := omitted_terms(checked._asks(self.subjects.sample), self.modelled)):
             raise DataError(
                 f"The model has no term for {listing(omitted)}, so its posterior has no such effect. Add it."

@@ -1,42 +1,40 @@
-"""The protocol of an assumption, and the model that any class which follows it gets."""
+"""The protocol of an assumption, which the library's own follow as a user's does."""
 
-import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Floats, Tree
+from jaxsurv.arrays import Flags, Floats, Tree
 from jaxsurv.assumptions._cox_layout import Proportional
 from jaxsurv.assumptions._tail import TAILS
 from jaxsurv.core import (
-    CELLS,
-    ENTRY,
+    UNKNOWN,
+    WEIGHTS,
     Cohort,
-    Drawn,
-    Expected,
+    Continuous,
+    Hazard,
     Model,
     Modelled,
     Prepared,
-    Replicates,
     Report,
-    Scheme,
     Shape,
-    Static,
     Subjects,
-    cells,
+    Tally,
     modelled_columns,
-    require_shapes,
-    settle,
-    users_code,
+    name_cause,
+    refuse_shapes,
 )
-from jaxsurv.data import Frame, RightSide, Sample, listing, read_columns, read_switch
-from jaxsurv.errors import ConvergenceError, DataError, one_of, spelt
-from jaxsurv.numerics import DISTRIBUTIONS, Accrual, reserve_under
-from jaxsurv.runtime import compiled, concrete, float64, on_device, repeated, require_memory
+from jaxsurv.data import Frame, RightSide, Sample, listing, plural, read_columns, read_switch
+from jaxsurv.errors import DataError, one_of, spelt
+from jaxsurv.numerics import DISTRIBUTIONS, Fit, Status
+from jaxsurv.runtime import member
 
-_HALVINGS = 64
+_NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
+    (WEIGHTS, UNKNOWN), "The inverse information is then not the estimate's variance. Use parameters='bootstrap'."
+)
 _CHOICES = {"tail": TAILS, "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
 
 
@@ -53,8 +51,11 @@ class Assumption:
     """The hazard after censoring. For one of your own, write `fit` and `cumulative_hazard` in `jax.numpy`.
 
     A field `by` fills `cohort.group` and keeps the bootstrap within those groups, and a field `columns` fills
-    `cohort.columns`. A frozen dataclass is compiled once for all analyses. γ, `end`, the bootstrap and the draws are
-    the engine's work.
+    `cohort.columns`. A frozen dataclass is compiled once for all analyses. γ, `end`, the bootstrap, the causes and the
+    draws are the engine's work.
+
+    An engine calls `lay_out` once, and then `fit` and `hazard_after_censoring` for each sample. By default those two
+    other methods rest on `cumulative_hazard`. Replace them to draw in closed form, or to prepare arrays in advance.
 
     Example:
         >>> import jaxsurv as js
@@ -86,21 +87,10 @@ class Assumption:
         """Estimate the parameters. A sample in which any is not finite is drawn again.
 
         Args:
-            cohort: The observed data. Its `weight` holds a bootstrap sample's counts.
+            cohort: The observed data. Its `weight` holds a bootstrap sample's counts, or is differentiated.
 
         Returns:
             Any pytree of arrays. By default there is nothing to estimate.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> class ConstantRate(js.assumptions.Assumption):
-            ...     def fit(self, cohort):
-            ...         return cohort.weight @ cohort.event / (cohort.weight @ cohort.time)
-            >>> import numpy as np
-            >>> time, status = np.array([1.0, 3.0]), np.array([1, 0])
-            >>> cohort = js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0)
-            >>> float(ConstantRate().fit(cohort))
-            0.25
         """
         return ()
 
@@ -113,19 +103,51 @@ class Assumption:
             time: One for each subject.
 
         Returns:
-            An array of the same shape, which must not fall as `time` grows.
-
-        Example:
-            >>> import numpy as np, jaxsurv as js
-            >>> class Doubled(js.assumptions.Assumption):
-            ...     def cumulative_hazard(self, fitted, cohort, time):
-            ...         return 2 * fitted * time
-            >>> time, status = np.array([1.0, 3.0]), np.array([1, 0])
-            >>> cohort = js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0)
-            >>> Doubled().cumulative_hazard(0.25, cohort, cohort.end).tolist()
-            [0.5, 1.5]
+            An array of the same shape, which must not fall as `time` grows. With competing risks it has a row for each
+            cause.
         """
         raise DataError(f"{type(self).__name__} needs a method cumulative_hazard(self, fitted, cohort, time).")
+
+    def hazard_after_censoring(self, fitted: Tree, cohort: Cohort) -> Hazard:
+        """Give the hazard after censoring in one of its forms.
+
+        Args:
+            fitted: What `fit` returned.
+            cohort: The observed data.
+
+        Returns:
+            By default the `Continuous` form of `cumulative_hazard`.
+        """
+
+        def cumulative(rows: Array, time: Array) -> Array:
+            times = jnp.full_like(cohort.end, cohort.end.max()).at[rows].set(time)
+            hazards = jnp.atleast_2d(self.cumulative_hazard(fitted, cohort, times))
+            if hazards.shape != (cohort.causes, times.size):
+                raise DataError(
+                    f"{type(self).__name__}.cumulative_hazard must give a value for each subject, and with competing "
+                    f"risks a row of those for each cause. It gave the shape {hazards.shape}, and these data need "
+                    f"{(cohort.causes, times.size)}."
+                )
+            return hazards[:, rows]
+
+        return Continuous(cumulative, divisible=False)
+
+    def lay_out(self, subjects: Subjects) -> Prepared:
+        """Prepare, once for an analysis, whatever no sample changes.
+
+        Args:
+            subjects: The data, which give terms and groups by name.
+
+        Returns:
+            The models. By default there is one, whose methods are given the cohort as plain rows.
+        """
+        if subjects.sample is not None:
+            subjects.sample.right.refuse_specials()
+        cohort, name = subjects.described(self._by, self._columns), type(self).__name__
+        fit, hazard = self.fit, self.hazard_after_censoring
+        return Prepared(
+            [Model(subjects=subjects, fit=fit, hazard=hazard, cohort=cohort, pools=self._by, name=name, users=True)]
+        )
 
     def describe(self) -> str:
         """The assumption in a few words, for a result's notes.
@@ -140,9 +162,10 @@ class Assumption:
         """
         return type(self).__name__
 
-    # The library's own assumptions replace the methods below, to draw exactly and faster.
+    # What follows tells the library what to read for an assumption, and how to speak of it.
 
-    _takes: ClassVar[tuple[Shape, ...]] = ()
+    _cannot_take: ClassVar[Mapping[Shape, str]] = {}
+    """The shapes of data for which it is not defined, each with the reason."""
     _baseline = "that the assumption gives them"
     """What γ multiplies, to follow "times the hazard"."""
     _ignorable: ClassVar[bool] = False
@@ -183,12 +206,11 @@ class Assumption:
         return modelled_columns([sample.right], self._by + self._columns, sample.table)
 
     def _for(self, subjects: Subjects) -> Prepared:
-        """`_prepare`, unless it cannot take the shape of these data."""
-        remedy = "Use an assumption that rests on a Cox model: Independent, JumpToReference or RetrievedDropout."
-        require_shapes(subjects.cohort, self._takes, type(self).__name__, remedy)
+        """Lay it out, unless it cannot take the shape of these data."""
+        refuse_shapes(subjects, self._cannot_take, type(self).__name__)
         if getattr(self, "parameters", None) == "normal":
-            require_shapes(subjects.cohort, [ENTRY], "parameters='normal'", "Use parameters='bootstrap'.")
-        return self._prepare(subjects)
+            refuse_shapes(subjects, _NOT_NORMAL, "parameters='normal'")
+        return _with_causes(self.lay_out(subjects), subjects)
 
     def _proportional(self, subjects: Subjects) -> list[Proportional]:
         """For the Bayesian engine."""
@@ -197,91 +219,25 @@ class Assumption:
             f"{spelt('engine', 'imputation')}, whose .average() also takes a prior on γ."
         )
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
-        if subjects.sample is not None:
-            subjects.sample.right.refuse_specials()
-        return Prepared([_OwnModel(self, subjects)], lambda tallies, m: Report({}))
 
+def _with_causes(prepared: Prepared, subjects: Subjects) -> Prepared:
+    """Add to the report how any events of unknown cause are taken."""
+    if subjects.sample is None or not (unknown := int(np.sum(subjects.sample.status < 0))):
+        return prepared
 
-@compiled("assumption")
-def _fit_batch(cohort: Cohort, counts: Array, assumption: Static[Assumption]) -> tuple[Tree, Array]:
-    def one(counts: Array) -> tuple[Tree, Array]:
-        fitted = assumption.value.fit(dataclasses.replace(cohort, weight=counts))
-        first, last = (assumption.value.cumulative_hazard(fitted, cohort, at) for at in (cohort.time, cohort.end))
-        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted)]
-        return fitted, jnp.array([*finite, jnp.all((last - first >= 0) | ~cohort.imputed)]).all()
-
-    return jax.vmap(one)(counts)
-
-
-@compiled("assumption")
-def _draw_batch(cohort: Cohort, fits: Tree, uniform: Array, gamma: Array, assumption: Static[Assumption]) -> Drawn:
-    def one(fitted: Tree, reserve: Array) -> tuple[Array, Array]:
-        so_far = assumption.value.cumulative_hazard(fitted, cohort, cohort.time)
-
-        def fails_by(time: Array) -> Array:
-            return assumption.value.cumulative_hazard(fitted, cohort, time) - so_far >= reserve
-
-        def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (bounds[0] + bounds[1]) / 2
-            early = fails_by(middle)
-            return jnp.where(early, bounds[0], middle), jnp.where(early, middle, bounds[1])
-
-        return jax.lax.fori_loop(0, _HALVINGS, halve, (cohort.time, cohort.end))[1], fails_by(cohort.end)
-
-    time, event = jax.vmap(one)(fits, reserve_under(jnp.log(-jnp.log(uniform[..., 0])), gamma))
-    return Drawn(*settle(cohort, gamma, time, event))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _OwnLaw:
-    cohort: Cohort
-    edges: AnyArray
-    assumption: Static[Assumption] = dataclasses.field(metadata={"static": True})
-
-    def pieces(self, weights: Array) -> list[Accrual]:
-        cohort, assumption = self.cohort, self.assumption.value
-        fitted = assumption.fit(dataclasses.replace(cohort, weight=weights))
-        # Whoever is not imputed is asked about a time that is surely valid, so that no gradient is undefined.
-        times = jnp.where(cohort.imputed, jnp.clip(self.edges[:, None], cohort.time, cohort.end), self.edges[-1])
-        hazards = jax.vmap(lambda time: assumption.cumulative_hazard(fitted, cohort, time), out_axes=1)(times)
-        return [Accrual(lambda some: hazards[some] - hazards[some, :1], self.edges.size - 1, divisible=False)]
-
-
-class _OwnModel(Model):
-    """Draws by inverting the user's cumulative hazard."""
-
-    def __init__(self, assumption: Assumption, subjects: Subjects) -> None:
-        self.subjects, self.scheme = subjects, Scheme(assumption._by)
-        self._assumption, self._name = Static(assumption), type(assumption).__name__
-        self._cohort = on_device(subjects.described(assumption._by, assumption._columns))
-
-    def begin(self, batch: int) -> AnyArray:
-        failed = self.failed(self.fit(repeated(self.subjects.cohort.weight, batch)))[0]
-        if self.subjects.sample is not None and failed:
-            raise ConvergenceError(f"{self._name} cannot be used on these data: {self.explain(None, None, 0)}.")
-        return failed
-
-    def fit(self, counts: AnyArray) -> Tree:
-        with users_code(self._name):
-            return _fit_batch(self._cohort, counts, assumption=self._assumption)
-
-    def failed(self, fits: Tree) -> AnyArray:
-        return ~concrete(fits[1])
-
-    def explain(self, fits: Tree, counts: Floats | None, place: int) -> str:
-        return "its fit is not finite, or a dropout's cumulative hazard is undefined or falls"
-
-    def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
-        return _draw_batch(self._cohort, lifetimes.fits[0], lifetimes.uniform, gamma, assumption=self._assumption)
-
-    def expected(self, landmark: float | None) -> Expected:
-        edges, support = cells(self.subjects, CELLS, landmark)
-        law, weight = _OwnLaw(self._cohort, edges, self._assumption), self._cohort.weight
-        require_memory(
-            80 * CELLS * weight.size, f"{self._name} in the analytic engine", f"Use {spelt('engine', 'imputation')}."
+    def report(tallies: Sequence[Tally] | None, m: int) -> Report:
+        entries, notes = prepared.report(tallies, m)
+        return Report({**entries, "events_of_unknown_cause": unknown}, notes).with_note(
+            f"The cause of {plural(unknown, 'event')} is unknown. With no shift, it is like that of the known ones "
+            "with the same terms and time, by a multinomial logit in those and log time."
         )
-        with float64(), users_code(f"Differentiating {self._name}, which engine='imputation' does not need,"):
-            jax.eval_shape(jax.grad(lambda weights: law.pieces(weights)[0].accrued(jnp.arange(1)).sum()), weight)
-        return Expected(law, [support])
+
+    return prepared._replace(report=report)
+
+
+def explain_causes(subjects: Subjects, explain: Callable[[Fit, Flags], str], fits: Fit, counts: Floats) -> str:
+    """Say why the first of the causes' fits failed. `explain` does that for one fit, given the events that it saw."""
+    sample, cause = subjects.sample, int(np.argmax(fits.status != Status.CONVERGED))
+    assert sample is not None
+    reason = explain(member(fits, cause), (sample.status == cause + 1) & (counts[: len(sample)] > 0))
+    return reason if subjects.cohort.causes == 1 else f"for {name_cause(sample, cause + 1)}, {reason}"

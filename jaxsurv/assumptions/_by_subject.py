@@ -11,7 +11,7 @@ import numpy as np
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption, Needs
 from jaxsurv.assumptions._cox_layout import Proportional
-from jaxsurv.core import SHAPES, Modelled, Prepared, Report, Subjects, Tally
+from jaxsurv.core import Modelled, Prepared, Report, Subjects, Tally
 from jaxsurv.data import Frame, Sample, plural
 from jaxsurv.errors import DataError, warn
 
@@ -44,7 +44,6 @@ class BySubject(Assumption):
     """Each dropout by the entry whose condition selects them."""
 
     entries: tuple[tuple[str, Assumption], ...]
-    _takes = SHAPES
 
     @property
     def distinct(self) -> list[Assumption]:
@@ -126,7 +125,7 @@ class BySubject(Assumption):
         apart = [name for assumption, _ in shares for name in assumption._apart(subjects)]
         return [each for assumption, own in shares for each in assumption._proportional(own.comparing(apart))]
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
+    def lay_out(self, subjects: Subjects) -> Prepared:
         masks = self.selections(subjects)
         subjects.refuse(
             subjects.cohort.status < 0,

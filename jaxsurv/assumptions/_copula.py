@@ -1,9 +1,9 @@
 """Failure and dropout depend on each other, to a stated degree."""
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -15,39 +15,39 @@ from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._tail import Reach
 from jaxsurv.core import (
+    COMPETING,
+    ENTRY,
     Cohort,
-    Drawn,
-    Expected,
+    Estimated,
     Model,
     Modelled,
     Prepared,
-    Replicates,
     Report,
-    Scheme,
+    Span,
+    Steps,
     Subjects,
     Tally,
-    event_cells,
+    Timeline,
     grouping_columns,
-    settle,
 )
 from jaxsurv.data import Columns, Sample, listing, real_number
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.numerics import (
-    Accrual,
-    Family,
-    Margins,
-    RiskSets,
-    first_slot,
-    jump_of_one_event,
-    log_density,
-    margins,
-    reserve_under,
-    running_sums,
-    take,
-)
-from jaxsurv.runtime import compiled, on_device
+from jaxsurv.numerics import Family, RiskSets, jump_of_one_event, log_density, margins, running_sums, take
 
 _STRONGEST = 0.95
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Design:
+    """What no bootstrap sample changes. The risk sets' events are the failures and the dropouts alike."""
+
+    risk: RiskSets
+    span: Span
+    stretch: AnyArray
+    """See `Stretch.events`."""
+    theta: AnyArray
+    family: Family = field(metadata={"static": True})
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,11 @@ class Copula(Assumption):
     family: Literal["clayton", "frank", "gumbel"]
     tau: float
     by: Columns | None = None
+
+    _cannot_take: ClassVar = {
+        ENTRY: "It joins the chances of failing and of leaving from the origin, which late entrants do not show.",
+        COMPETING: "It joins two times, and says nothing of how dropout depends on each cause.",
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,109 +108,59 @@ class Copula(Assumption):
     def _apart(self, subjects: Subjects) -> tuple[str, ...]:
         return tuple(name for name in subjects.compared or subjects.presumed_arm() if name not in self._by)
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
+    def lay_out(self, subjects: Subjects) -> Prepared:
+        """Each group has a slot for each of its failures and dropouts, and for each step of its tail."""
         if subjects.sample is not None:
             subjects.sample.right.refuse_specials()
-        by = list(dict.fromkeys([*self._by, *self._apart(subjects), *subjects.strata]))
-        model = _CopulaModel(subjects, by, *self._generator())
-        return Prepared([model], model.report)
-
-
-class _Fixed(NamedTuple):
-    """What no bootstrap sample changes."""
-
-    cohort: Cohort
-    risk: RiskSets
-    last: AnyArray
-    """The last slot in which each dropout may fail."""
-    slot_time: AnyArray
-    reach: AnyArray
-    stretch: AnyArray
-    """See `Stretch.events`."""
-    theta: AnyArray
-
-    def fit(self, counts: Array, weights: Array, family: Family) -> tuple[Margins, Array]:
-        """Return the margins, and the cumulative hazard after each group's last event."""
-        failed = self.cohort.event
-        jumps = self.stretch * jump_of_one_event(weights, weights * failed, counts * failed, self.risk)
-        return margins(self.risk, failed, weights, self.theta, family), running_sums(jumps, self.risk.opens)
-
-    def accrued(self, fit: tuple[Margins, Array], own: Array, slot: Array, family: Family) -> Array:
-        """Return the hazard that a dropout who left in the slot `own` accrues up to a later slot."""
-        (failure, dropout, dropout_jump), tail = fit
-        at_dropout, later = (
-            log_density(take(failure, each), take(dropout, own), take(dropout_jump, own), self.theta, family)
-            for each in (own, slot)
-        )
-        falls = take(failure, slot) > take(failure, own)
-        return jnp.where(falls, at_dropout - later, 0.0) + (take(tail, slot) - take(tail, own))
-
-
-@compiled("family")
-def margins_batch(fixed: _Fixed, counts: Array, family: Family) -> tuple[Margins, Array]:
-    """Fit each bootstrap sample."""
-    return jax.vmap(lambda each: fixed.fit(each, each, family))(counts)
-
-
-@compiled("family")
-def draw_batch(fits: tuple[Margins, Array], uniform: Array, gamma: Array, fixed: _Fixed, family: Family) -> Drawn:
-    """Complete each imputation of a batch."""
-    own = fixed.risk.exit
-
-    def one(fit: tuple[Margins, Array], reserve: Array) -> tuple[Array, Array]:
-        return first_slot(lambda slot: fixed.accrued(fit, own, slot, family), reserve, own, fixed.last)
-
-    slot, failed = jax.vmap(one)(fits, reserve_under(jnp.log(-jnp.log(uniform[..., 0])), gamma))
-    time = jnp.where(failed, take(fixed.slot_time, slot), jnp.inf)
-    return Drawn(*settle(fixed.cohort, gamma, time, failed, fixed.reach))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _CopulaLaw:
-    fixed: _Fixed
-    group: AnyArray
-    edges: AnyArray
-    """By group, the slot that each cell ends with, after one that lies before them all."""
-    family: Family = dataclasses.field(metadata={"static": True})
-
-    def pieces(self, weights: Array) -> list[Accrual]:
-        fixed = self.fixed
-        fit = fixed.fit(fixed.cohort.weight, weights, self.family)
-
-        def accrued(some: Array) -> Array:
-            first = take(fixed.risk.exit, some)[:, None]
-            slots = jnp.clip(take(self.edges, take(self.group, some)), first, take(fixed.last, some)[:, None])
-            return fixed.accrued(fit, first, slots, self.family)
-
-        return [Accrual(accrued, self.edges.shape[1] - 1)]
-
-
-class _CopulaModel(Model):
-    def __init__(self, subjects: Subjects, by: Sequence[str], family: Family, theta: float) -> None:
-        cohort, groups = subjects.cohort, subjects.groups(by)
-        self.subjects, self.scheme, self._family, self._groups = subjects, Scheme(tuple(by)), family, groups
-        self._reach = reach = Reach.of(subjects, cohort, groups, groups.codes)
-        points, self.reach = reach.points(), reach.of_subjects(cohort, groups.codes)
-        self._later, self.new_times = points[0], points[0].size
-        self._grid = grid = subjects.grid(
-            dataclasses.replace(cohort, status=cohort.event | cohort.imputed), groups, points
-        )
-        last = subjects.xp.where(cohort.imputed, grid.locate(groups.codes, self.reach), grid.risk.exit)
+        cohort = subjects.cohort
+        groups = subjects.groups(list(dict.fromkeys([*self._by, *self._apart(subjects), *subjects.strata])))
+        reach = Reach.of(subjects, cohort, groups, groups.codes)
+        points, until = reach.points(), reach.of_subjects(cohort, groups.codes)
+        grid = subjects.grid(dataclasses.replace(cohort, status=cohort.event | cohort.imputed), groups, points)
+        span, (family, theta) = Span.on(grid, cohort, groups.codes, until), self._generator()
         stretch = reach.stretch(grid, subjects.groups(subjects.strata).count).events[0]
-        self._fixed = on_device(_Fixed(cohort, grid.risk, last, grid.time, self.reach, stretch, np.float64(theta)))
 
-    def fit(self, counts: AnyArray) -> tuple[Margins, Array]:
-        return margins_batch(self._fixed, counts, family=self._family)
+        def report(tallies: Sequence[Tally] | None, m: int) -> Report:
+            tails = reach.report(cohort, groups.codes, "followed")
+            return tails.with_note(f"Each level of {listing(groups.by)} has its own curve.") if groups.by else tails
 
-    def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
-        return draw_batch(lifetimes.fits, lifetimes.uniform, gamma, self._fixed, family=self._family)
+        model = Model(
+            subjects=subjects,
+            fit=self.fit,
+            hazard=self.hazard_after_censoring,
+            design=_Design(grid.risk, span, stretch, np.float64(theta), family),
+            timeline=Timeline(grid=grid, strata=groups, later=points[0]),
+            reach=until,
+            pools=groups.by,
+            new_times=points[0].size,
+        )
+        return Prepared([model], report)
 
-    def expected(self, landmark: float | None) -> Expected:
-        edges, support = event_cells(self.subjects, self._grid, self._groups.count, landmark, self._later)
-        return Expected(_CopulaLaw(self._fixed, self._groups.codes, edges, self._family), [support])
+    @staticmethod
+    def fit(cohort: Cohort) -> Estimated:
+        """Find the copula-graphic margins, and the cumulative hazard after each group's last event."""
+        design: _Design = cohort.design
+        weight, failed = cohort.weight, cohort.event
+        one_event = jump_of_one_event(weight, weight * failed, cohort.weighting.counted(1.0) * failed, design.risk)
+        tail = running_sums(design.stretch * one_event, design.risk.opens)
+        return Estimated(None, (margins(design.risk, failed, weight, design.theta, design.family), tail))
 
-    def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
-        found = self._reach.report(self.subjects.cohort, self._groups.codes, "followed")
-        by = listing(self._groups.by)
-        return found.with_note(f"Each level of {by} has its own curve.") if by else found
+    @staticmethod
+    def hazard_after_censoring(fitted: Estimated, cohort: Cohort) -> Steps:
+        """Return −log P(T > t | T > c, dropout at c), and then the tail."""
+        design: _Design = cohort.design
+        (failure, dropout, jump), tail = fitted.derived
+
+        def since_censoring(rows: Array | slice) -> Callable[[Array], Array]:
+            left = design.span.left[rows]
+
+            def density(slot: Array) -> Array:
+                return log_density(take(failure, slot), dropout[left], jump[left], design.theta, design.family)
+
+            def accrued(slot: Array) -> Array:
+                falls = jnp.where(take(failure, slot) > failure[left], density(left) - density(slot), 0.0)
+                return (falls + (take(tail, slot) - tail[left]))[None]
+
+            return accrued
+
+        return Steps(design.span, since_censoring)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from jaxsurv.numerics import NO_DISTANCE, SAME_DISTANCE, TIE_TOLERANCE, Drawn
+from jaxsurv.numerics import NO_DISTANCE, SAME_DISTANCE, TIE_TOLERANCE, DonorDraw
 
 _CELLS, _MOST_LISTED = 2**19, 64
 
@@ -113,7 +113,7 @@ class _Index:
         return donor, size, radius
 
 
-def draw_with_index(donors: Any, recipients: Any, wanted: Any, limit: Any, uniform: Any, neighbors: int) -> Drawn:
+def draw_with_index(donors: Any, recipients: Any, wanted: Any, limit: Any, uniform: Any, neighbors: int) -> DonorDraw:
     """`draw_until_settled`, for NumPy arrays."""
     index, rows, position = _Index(donors, neighbors), np.flatnonzero(wanted), recipients.position.copy()
     drawn: Any = np.full(wanted.size, -1), np.zeros(wanted.size), np.zeros(wanted.size)
@@ -125,4 +125,4 @@ def draw_with_index(donors: Any, recipients: Any, wanted: Any, limit: Any, unifo
         rows, donor = rows[donor >= 0], donor[donor >= 0]
         drawn[0][rows], position[rows] = donor, donors.points.position[donor]
         rows = rows[~donors.event[donor] & (position[rows] < limit[rows])]
-    return Drawn(*drawn)
+    return DonorDraw(*drawn)

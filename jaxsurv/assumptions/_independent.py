@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from jaxsurv.assumptions._cox_based import CoxBased
-from jaxsurv.assumptions._cox_model import Parameters
+from jaxsurv.assumptions._cox import CoxBased, Parameters
 from jaxsurv.assumptions._tail import Tail
 from jaxsurv.data import Columns
 
@@ -19,8 +18,8 @@ class Independent(CoxBased):
         tail: With "followed", a small hazard goes on after the last event for as long as anyone like the dropout was
             followed, and the dropout is censored then. With "zero" there is none. With "constant" it goes on until
             `end`, at the rate of the last fifth of the events.
-        parameters: "normal" is a shortcut for very large data: β is drawn from its normal approximation and the
-            baseline hazard is held fixed, so the baseline's uncertainty is left out and intervals are a little narrow.
+        parameters: "normal" is a shortcut for very large data: β is drawn from its normal approximation and nothing
+            is resampled, so the baseline's own uncertainty is left out and intervals are a little narrow.
         proportional: Whether to take the formula's Cox model as it stands, with one baseline for all the groups in
             each stratum. With `tail="zero"` that is Jackson's published method.
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from jaxsurv.assumptions._cox_based import CoxBased
+from jaxsurv.assumptions._cox import CoxBased
 from jaxsurv.assumptions._cox_layout import CoxLayout, Move
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.assumptions._tail import Tail

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.assumptions._cox_based import CoxBased
+from jaxsurv.assumptions._cox import CoxBased
 from jaxsurv.assumptions._cox_layout import CoxLayout, Move, split_at_stopping
 from jaxsurv.assumptions._reference_based import ArmBased
 from jaxsurv.assumptions._tail import Tail
@@ -81,8 +81,8 @@ class RetrievedDropout(ArmBased, CoxBased):
                 )
         return split_at_stopping(subjects, super()._layout(subjects), stopped, off, groups)
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
-        (models, report, _), arms = super()._prepare(subjects), self._arms_among(subjects)
+    def lay_out(self, subjects: Subjects) -> Prepared:
+        (models, report, _), arms = super().lay_out(subjects), self._arms_among(subjects)
         note = f"Each level of {arms[0]} has its own" if arms else "All subjects share one"
         return Prepared(
             models, lambda *counts: report(*counts).with_note(f"{note} hazard ratio for being off treatment.")

@@ -2,16 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Rows
 from jaxsurv.assumptions._base import Assumption, Needs
-from jaxsurv.assumptions._donor_model import DonorModel
+from jaxsurv.assumptions._donors import DonorPool, Donors, tally_donors
 from jaxsurv.assumptions._risk_score_group import MOST_COMPARED, RiskScoreGroup, shared_rooms
 from jaxsurv.assumptions._working_models import WorkingModels
-from jaxsurv.core import FrameSubjects, Modelled, Prepared, Report, Subjects, Tally, modelled_columns
+from jaxsurv.core import (
+    ENTRY,
+    UNKNOWN,
+    WEIGHTS,
+    Cohort,
+    Estimated,
+    FrameSubjects,
+    Model,
+    Modelled,
+    Prepared,
+    Report,
+    Subjects,
+    Tally,
+    modelled_columns,
+)
 from jaxsurv.data import (
     Auxiliaries,
     Columns,
@@ -28,7 +45,19 @@ from jaxsurv.data import (
     whole_number,
 )
 from jaxsurv.errors import DataError, one_of, spelt, warn
-from jaxsurv.numerics import METHODS, MODELS, Arrays, Method, Model, Rule, sorted_arrays
+from jaxsurv.numerics import (
+    METHODS,
+    MODELS,
+    ROUNDS,
+    WIDE_BLOCK,
+    Arrays,
+    Method,
+    Rule,
+    WorkingModel,
+    score_sample,
+    sorted_arrays,
+)
+from jaxsurv.runtime import on_accelerator
 
 _TITLES = {"kmi": "Kaplan-Meier imputation", "rsi": "Risk-set imputation", "corrected": "Corrected imputation"}
 _COUNTS = ("bounded_fits", "scores_without_variance", "thin_donor_sets", "draws_left_censored")
@@ -40,7 +69,8 @@ class RiskScore(Assumption):
 
     One score is from the formula, a working model for the event, and one from a working model for censoring. The
     estimate is consistent if either is right (Hsu, Taylor and Hu 2015). γ raises the donors' curve to the power exp γ,
-    which asks what follows if both models miss something.
+    which asks what follows if both models miss something. With competing risks the first score is for an event of any
+    cause, a dropout takes their donor's cause, and γ acts on each cause's part of the curve.
 
     Args:
         by: Fit and impute within each level of these columns, such as the arm, as within `strata()` and within the
@@ -67,7 +97,7 @@ class RiskScore(Assumption):
 
     by: Columns | None = None
     censoring: str | None = None
-    model: Model = "cox"
+    model: WorkingModel = "cox"
     method: Method = "kmi"
     neighbors: int = 10
     censoring_weight: float = 0.2
@@ -79,6 +109,11 @@ class RiskScore(Assumption):
 
     _baseline = "of their nearest neighbours who stayed"
     _ignorable = _fits_formula = True
+    _cannot_take: ClassVar = {
+        ENTRY: "Its donors must all be at risk when the dropout leaves, and a few late entrants make no curve.",
+        WEIGHTS: "Its donors are a fixed number of subjects who count alike.",
+        UNKNOWN: "A dropout takes their donor's cause, and such a donor has none to give.",
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,13 +145,44 @@ class RiskScore(Assumption):
     def _apart(self, subjects: Subjects) -> tuple[str, ...]:
         return tuple(name for name in subjects.compared if name not in (*self._by, *subjects.strata))
 
-    def _donors(
-        self, subjects: Subjects, arrays: Arrays, group: int, order: AnyArray = None, indexed: bool = False
-    ) -> DonorModel:
-        rule = Rule(self.method, self.model, int(self.neighbors))
-        return DonorModel(subjects, arrays, rule, self.censoring_weight, self.bootstrap, group, order, indexed)
+    @staticmethod
+    def fit(cohort: Cohort) -> Estimated:
+        """Fit both working models, and score everyone. A fit that was cut short is no start for another."""
+        pool: DonorPool = cohort.design
+        counts, starts = pool.sorted(cohort.weight), cohort.replicate.start
+        scored = score_sample(pool.arrays, starts, counts, pool.censoring_weight, pool.rule)
+        return Estimated([jnp.where(fit.settled, fit.coefficients, 0.0) for fit in scored.fits], scored)
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
+    @staticmethod
+    def hazard_after_censoring(fitted: Estimated, cohort: Cohort) -> Donors:
+        """Return the donors of this sample."""
+        return Donors(cohort.design, fitted.derived)
+
+    def _model(
+        self, subjects: Subjects, arrays: Arrays, within: Sequence[str], order: AnyArray = None, indexed: bool = False
+    ) -> Model:
+        """Return the model of one group."""
+        rule, corrected = Rule(self.method, self.model, int(self.neighbors)), self.method == "corrected"
+        no_curve = "Risk-set imputation copies a donor, and has no curve for γ to act on. Use method='kmi'."
+        return Model(
+            subjects=subjects,
+            fit=self.fit,
+            hazard=self.hazard_after_censoring,
+            design=DonorPool(arrays, np.float64(self.censoring_weight), order, rule, indexed),
+            start=[np.zeros(matrix.shape[1]) for matrix in arrays.covariates],
+            parameters="bootstrap" if self.bootstrap else "observed",
+            pools=within,
+            rounds=ROUNDS if corrected else 1,
+            width=24 + (2 * min(WIDE_BLOCK, subjects.cohort.time.size) if on_accelerator() else 0),
+            on_host=indexed,
+            costly=True,
+            new_times=Model.new_times if corrected else 0,
+            unshiftable=no_curve if self.method == "rsi" else None,
+            draws_only="risk scores, whose donors change by jumps",
+            tally=partial(tally_donors, subjects.cohort, rule.neighbors),
+        )
+
+    def lay_out(self, subjects: Subjects) -> Prepared:
         """The kernels want the rows in order of time: a frame is sorted on the host, and a simulation under `jit`."""
         return self._on_host(subjects) if isinstance(subjects, FrameSubjects) else self._under_trace(subjects)
 
@@ -130,11 +196,11 @@ class RiskScore(Assumption):
         within = list(dict.fromkeys([*self._by, *self._apart(subjects), *subjects.strata]))
         groups, both = subjects.groups(within), (subjects.terms(), subjects.terms(self.censoring))
         matrices = [terms.matrix[:, None, np.array(subjects.estimable(terms, groups, 0), int)] for terms in both]
-        for group, part in enumerate(subjects.within(within)):
+        for part in subjects.within(within):
             end = subjects.xp.where(part.subjects.cohort.imputed, cohort.end, 0.0)
-            arrays, order = sorted_arrays(matrices, None, (cohort.time, cohort.event, end), dropout)
-            models.append(self._donors(part.subjects, arrays, group, order=order))
-        return Prepared(models, lambda tallies, m: Report({}))
+            arrays, order = sorted_arrays(matrices, None, (cohort.time, cohort.status, end), dropout)
+            models.append(self._model(part.subjects, arrays, within, order=order))
+        return Prepared(models)
 
     def _on_host(self, subjects: FrameSubjects) -> Prepared:
         sample, rights = subjects.sample, self._rights(subjects.sample.right)
@@ -144,6 +210,7 @@ class RiskScore(Assumption):
             sample.require_logs()
         dropout, groups = auxiliaries.dropouts(self.administrative) & ~subjects.stayed, auxiliaries.groups
         parts, models = [RiskScoreGroup(auxiliaries, rows, dropout) for rows in groups.members()], []
+        within = (*self._by, *self._apart(subjects), *rights[0].strata, *rights[1].strata)
         recipients: list[Rows] = []
         for group, (part, room) in enumerate(zip(parts, shared_rooms(parts), strict=True)):
             own = subjects.keep(part.rows)
@@ -153,7 +220,7 @@ class RiskScore(Assumption):
                 warn(f"There are no events in {groups.name(group)}: its failure score is 0, and nobody in it can fail.")
             recipients.append(part.rows[own.follow_up.imputed])
             arrays = part.arrays(np.where(own.follow_up.imputed, own.follow_up.end, 0.0), room)
-            models.append(self._donors(own, arrays, group, indexed=log is None and len(own) > MOST_COMPARED))
+            models.append(self._model(own, arrays, within, indexed=log is None and len(own) > MOST_COMPARED))
         working = WorkingModels(groups, parts, self.model)
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:

@@ -37,6 +37,7 @@ class RiskScoreGroup:
         clock = 2 * place + ~sample.event[rows]
         order = np.argsort(clock, kind="stable")
         self.rows, self.time, self.clock = rows[order], values[place][order], clock[order].astype(float)
+        self.status = sample.status[self.rows].astype(np.int8)
         self.events = sample.event[self.rows], dropout[self.rows]
         first, stop = (np.searchsorted(visits.subject, self.rows, side) for side in ("left", "right"))  # type: ignore[call-overload]
         self._baseline = np.cumsum(stop - first) - (stop - first)
@@ -68,7 +69,8 @@ class RiskScoreGroup:
             history = History(on_device(pad(key, width, size * (size + 1))), matrices)
         covariates = tuple(pad(self.at_baseline(model), size, axis=0) for model in (FAILURE, CENSORING))
         risks = tuple(member(self.risk_sets(model, room.slots), 0) for model in (FAILURE, CENSORING))
-        return Arrays(*on_device((covariates, risks, pad(self.time, size, self.time[-1]), pad(end, size), history)))
+        outcome = pad(self.time, size, self.time[-1]), pad(self.status, size), pad(end, size)
+        return Arrays(*on_device((covariates, risks, *outcome, history)))
 
 
 def shared_rooms(groups: Sequence[RiskScoreGroup]) -> list[Room]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.assumptions._base import Assumption
 from jaxsurv.assumptions._tail import Tail
-from jaxsurv.core import ENTRY, WEIGHTS, Cohort, Drawn, Model, Prepared, Replicates, Report, Subjects, Tally, settle
+from jaxsurv.core import COMPETING, Cohort, Continuous, Estimated, Model, Prepared, Report, Subjects, Tally
 from jaxsurv.data import in_days, is_later, plural, show
 from jaxsurv.errors import DataError, one_of, warn
-from jaxsurv.numerics import LATE_SHARE, TIE_TOLERANCE, first_slot, reserve_under
-from jaxsurv.runtime import compiled, on_device, pad
+from jaxsurv.numerics import LATE_SHARE, TIE_TOLERANCE, first_slot
+from jaxsurv.runtime import pad
 
 _MOST_CHECKED, _FAR = 20, 10
 """How many draws are set against the observed events, and the ratio to those that suggests a mistake."""
@@ -37,6 +37,20 @@ def _finite(name: str, values: ArrayLike) -> Floats:
         raise DataError(f"`{name}` must hold finite numbers, and none may be missing.")
     array.flags.writeable = False
     return array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Table:
+    """The supplied arrays, for the rows in use. The times start at 0."""
+
+    times: AnyArray
+    hazard: AnyArray
+    """Shape (draws, 1 or rows, times)."""
+    log_risk: AnyArray
+    """Shape (draws, 1 or rows)."""
+    goes_on: AnyArray
+    linear: bool = field(metadata={"static": True})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +81,7 @@ class Supplied(Assumption):
     interpolation: Literal["linear", "step"] = field(default="linear", kw_only=True)
     tail: Tail = field(default="followed", kw_only=True)
 
-    _takes = (ENTRY, WEIGHTS)
+    _cannot_take: ClassVar = {COMPETING: "It is one hazard, and does not say which cause an event would have."}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,137 +113,126 @@ class Supplied(Assumption):
     def describe(self) -> str:
         return f"A supplied hazard, with {plural(np.shape(self.cumulative_hazard)[0], 'draw')}"
 
-    def _prepare(self, subjects: Subjects) -> Prepared:
-        model = _SuppliedModel(self, subjects)
-        return Prepared([model], model.report)
+    def lay_out(self, subjects: Subjects) -> Prepared:
+        """Nothing is fitted, and nothing is resampled."""
+        times, hazard = np.asarray(self.times), np.maximum.accumulate(np.asarray(self.cumulative_hazard), -1)
+        hazard = hazard[:, None] if hazard.ndim == 2 else _of_subjects("cumulative_hazard", hazard, subjects)
+        if times[0] > 0:
+            times, hazard = np.append(0.0, times), np.pad(hazard, ((0, 0), (0, 0), (1, 0)))
+        risk = np.zeros((len(hazard), 1))
+        if self.log_risk is not None:
+            risk = _of_subjects("log_risk", np.asarray(self.log_risk), subjects)
+        table, cohort = (
+            _Table(times, hazard, risk, self.tail == "constant", self.interpolation == "linear"),
+            subjects.cohort,
+        )
+
+        def report(tallies: Sequence[Tally] | None, m: int) -> Report:
+            notes = [_against_the_data(table, subjects)]
+            if later := int(np.sum(cohort.imputed & is_later(cohort.end, times[-1]))):
+                notes.append(
+                    f"The supplied hazard {_AFTER_THE_LAST_TIME[self.tail]} after {show(times[-1])}. That touches "
+                    f"{plural(later, 'imputed subject')} whose follow-up ends later."
+                )
+            if len(hazard) == 1:
+                notes.append(
+                    "With one draw the supplied hazard is taken as known: intervals leave out any doubt about it."
+                )
+            return Report({"subjects_followed_past_last_time": later}, tuple(notes))
+
+        model = Model(
+            subjects=subjects,
+            fit=self.fit,
+            hazard=self.hazard_after_censoring,
+            design=table,
+            reach=subjects.xp.clip(times[-1] if self.tail == "followed" else np.inf, cohort.time, cohort.end),
+            parameters="observed",
+            not_differentiable="a supplied hazard, which it cannot refit",
+        )
+        return Prepared([model], report)
+
+    @staticmethod
+    def fit(cohort: Cohort) -> Estimated:
+        """Choose this imputation's draw."""
+        return Estimated(None, cohort.replicate.number % len(cohort.design.hazard))
+
+    @staticmethod
+    def hazard_after_censoring(fitted: Estimated, cohort: Cohort) -> Continuous:
+        """Return that draw's hazard, between the supplied times and in any tail."""
+        table: _Table = cohort.design
+        times, everyone, last = table.times, jnp.arange(cohort.time.size), table.times.size - 1
+        risk = jnp.broadcast_to(jnp.exp(table.log_risk[fitted.derived].clip(-400, 400)), everyone.shape)
+
+        def at_knot(rows: Array, knot: Array | int) -> Array:
+            return table.hazard[fitted.derived, rows % table.hazard.shape[1], knot]
+
+        def knot_of(time: Array) -> Array:
+            return jnp.searchsorted(times, time * (1 + TIE_TOLERANCE), side="right").astype(jnp.int32) - 1
+
+        def tabled(rows: Array, time: Array) -> Array:
+            knot, later = knot_of(time), jnp.minimum(knot_of(time) + 1, last)
+            share = jnp.where(table.linear & (later > knot), (time - times[knot]) / (times[later] - times[knot]), 0.0)
+            return at_knot(rows, knot) + share * (at_knot(rows, later) - at_knot(rows, knot))
+
+        late = at_knot(everyone, last) - tabled(everyone, times[last] * (1 - LATE_SHARE))
+        late *= table.goes_on / (times[last] * LATE_SHARE)
+
+        def cumulative(rows: Array, time: Array) -> Array:
+            return (risk[rows] * (tabled(rows, time) + late[rows] * jnp.maximum(time - times[last], 0.0)))[None]
+
+        def inverse(amount: Array) -> Array:
+            so_far, target = tabled(everyone, cohort.time), amount[0] / risk
+            first, final = knot_of(cohort.time), jnp.full(everyone.size, last, jnp.int32)
+            knot, failed = first_slot(lambda knot: at_knot(everyone, knot) - so_far, target, first, final)
+            surplus = at_knot(everyone, knot) - so_far - target
+            slope = (at_knot(everyone, knot) - at_knot(everyone, knot - 1)) / (times[knot] - times[knot - 1])
+            in_tail = jnp.maximum(times[last], cohort.time) + jnp.where(late > 0, -surplus / late, jnp.inf)
+            return jnp.where(failed, times[knot] - (surplus / slope if table.linear else 0.0), in_tail)[None]
+
+        return Continuous(cumulative, inverse)
 
 
-class _Table(NamedTuple):
-    times: AnyArray
-    hazard: AnyArray
-    """Shape (draws, 1 or rows, times)."""
-    log_risk: AnyArray
-    """Shape (draws, 1 or rows)."""
+def _of_subjects(name: str, values: Floats, subjects: Subjects) -> Floats:
+    """Return the second axis for the rows in use, and pad it."""
+    sample, size = subjects.sample, subjects.cohort.time.size
+    given = size if sample is None else len(sample.table.given_index)
+    if values.shape[1] != given:
+        raise DataError(f"`{name}` has {values.shape[1]:,} subjects, and the data have {given:,} rows.")
+    return values if sample is None else pad(values[:, sample.table.positions], size, axis=1)
 
 
-@compiled("linear")
-def draw_batch(
-    table: _Table,
-    cohort: Cohort,
-    reach: Array,
-    members: Array,
-    uniform: Array,
-    gamma: Array,
-    goes_on: Array,
-    linear: bool,
-) -> Drawn:
-    """Complete each imputation of a batch."""
-    times, last = table.times, jnp.full(cohort.time.size, table.times.size - 1, jnp.int32)
-    rows = jnp.arange(cohort.time.size) % table.hazard.shape[1]
-
-    def one(draw: Array, log_reserve: Array, gamma: Array) -> Array:
-        def at_knot(knot: Array) -> Array:
-            return table.hazard[draw, rows, knot]
-
-        def at(time: Array) -> tuple[Array, Array]:
-            knot = jnp.searchsorted(times, time * (1 + TIE_TOLERANCE), side="right").astype(jnp.int32) - 1
-            later = jnp.minimum(knot + 1, last)
-            share = jnp.where(linear & (later > knot), (time - times[knot]) / (times[later] - times[knot]), 0.0)
-            return knot, at_knot(knot) + share * (at_knot(later) - at_knot(knot))
-
-        (own, so_far), reserve = at(cohort.time), reserve_under(log_reserve - table.log_risk[draw], gamma)
-        knot, failed = first_slot(lambda trial: at_knot(trial) - so_far, reserve, own, last)
-        surplus = at_knot(knot) - so_far - reserve
-        early = surplus / (at_knot(knot) - at_knot(knot - 1)) * (times[knot] - times[knot - 1]) if linear else 0.0
-        rate = (at_knot(last) - at(times[last] * (1 - LATE_SHARE))[1]) / (times[last] * LATE_SHARE)
-        wait = jnp.where(goes_on & (rate > 0), -surplus / rate, jnp.inf)
-        return jnp.where(failed, times[knot] - early, jnp.maximum(times[last], cohort.time) + wait)
-
-    log_reserve = jnp.log(-jnp.log(uniform[..., 0]))
-    time = jax.vmap(one)(members % len(table.hazard), log_reserve, jnp.broadcast_to(gamma, log_reserve.shape))
-    return Drawn(*settle(cohort, gamma, time, time < jnp.inf, reach))
-
-
-def _expected_events(table: _Table, cohort: Cohort, linear: bool) -> float:
-    """Had the hazard held while the subjects were observed."""
+def _expected_events(table: _Table, cohort: Cohort) -> float:
+    """Return the events that the hazard would have given, had it held while the subjects were observed."""
     times, hazard, rows = table.times, table.hazard[:_MOST_CHECKED], np.arange(cohort.time.size) % table.hazard.shape[1]
 
     def at(time: Floats) -> Floats:
         place = np.interp(time * (1 + TIE_TOLERANCE), times, np.arange(times.size))
         knot, later = np.floor(place).astype(int), np.ceil(place).astype(int)
-        return hazard[:, rows, knot] + linear * (place - knot) * (hazard[:, rows, later] - hazard[:, rows, knot])
+        return hazard[:, rows, knot] + table.linear * (place - knot) * (hazard[:, rows, later] - hazard[:, rows, knot])
 
     accrued = at(cohort.time) - at(0 * cohort.time if cohort.entry is None else cohort.entry)
     return float(np.mean((accrued * np.exp(table.log_risk[:_MOST_CHECKED].clip(max=600))) @ cohort.weight))
 
 
-class _SuppliedModel(Model):
-    refits = False
-    draws_only = "a supplied hazard, which it cannot refit"
-
-    def __init__(self, supplied: Supplied, subjects: Subjects) -> None:
-        self.subjects, self._tail, self._linear = subjects, supplied.tail, supplied.interpolation == "linear"
-        times, hazard = np.asarray(supplied.times), np.maximum.accumulate(np.asarray(supplied.cumulative_hazard), -1)
-        self._last_time, self._draws = times[-1], len(hazard)
-        hazard = hazard[:, None] if hazard.ndim == 2 else self._of_subjects("cumulative_hazard", hazard)
-        if times[0] > 0:
-            times, hazard = np.append(0.0, times), np.pad(hazard, ((0, 0), (0, 0), (1, 0)))
-        risk = np.zeros((len(hazard), 1))
-        if supplied.log_risk is not None:
-            risk = self._of_subjects("log_risk", np.asarray(supplied.log_risk))
-        self._table = _Table(times, hazard, risk)
-        cohort, last = subjects.cohort, self._last_time if supplied.tail == "followed" else np.inf
-        self.reach = subjects.xp.clip(last, cohort.time, cohort.end)
-        self._fixed = on_device((self._table, cohort, self.reach))
-
-    def _against_the_data(self) -> str:
-        """A note on how well the hazard predicts the observed events. It warns of a likely mistake."""
-        cohort, sample, table = self.subjects.cohort, self.subjects.sample, self._table
-        assert sample is not None
-        rows, shared = len(sample.table.given_index), table.hazard.shape[1] == table.log_risk.shape[1] == 1
-        events, expected = cohort.event.sum(), _expected_events(table, cohort, self._linear)
-        if shared and self._draws == rows:
-            warn(
-                f"`cumulative_hazard` has {rows:,} rows, as the data do, and each is taken as a draw for everyone. If "
-                "they are the subjects' own curves, pass cumulative_hazard[None], of shape (1, subjects, times)."
-            )
-        if _FAR * self._last_time < (usual := np.median(cohort.time[cohort.weight > 0])):
-            warn(
-                f"The supplied `times` end at {show(self._last_time)}, and the median time is {usual:.4g}. "
-                "Check their unit."
-            )
-        elif not events / _FAR <= expected <= events * _FAR:
-            warn(
-                f"Over the observed follow-up the supplied hazard would give {expected:.3g} events, and there "
-                f"were {events:,}. Unless dropouts are meant to differ so much, check its scale, and that `log_risk` "
-                "is a log that matches the baseline's centring."
-            )
-        return f"Had it held before censoring, that hazard would give {expected:,.1f} events. There were {events:,}."
-
-    def _of_subjects(self, name: str, values: Floats) -> Floats:
-        """The second axis, for the rows in use and their padding."""
-        sample, size = self.subjects.sample, self.subjects.cohort.time.size
-        given = size if sample is None else len(sample.table.given_index)
-        if values.shape[1] != given:
-            raise DataError(f"`{name}` has {values.shape[1]:,} subjects, and the data have {given:,} rows.")
-        return values if sample is None else pad(values[:, sample.table.positions], size, axis=1)
-
-    def draw(self, lifetimes: Replicates, gamma: AnyArray) -> Drawn:
-        goes_on = np.bool_(self._tail == "constant")
-        return draw_batch(*self._fixed, lifetimes.members, lifetimes.uniform, gamma, goes_on, linear=self._linear)
-
-    def _followed_later(self) -> int:
-        cohort = self.subjects.cohort
-        return int(np.sum(cohort.imputed & is_later(cohort.end, self._last_time)))
-
-    def report(self, tallies: Sequence[Tally] | None, m: int) -> Report:
-        notes, later = [self._against_the_data()], self._followed_later()
-        if later:
-            then = _AFTER_THE_LAST_TIME[self._tail]
-            notes.append(
-                f"The supplied hazard {then} after {show(self._last_time)}. That touches "
-                f"{plural(later, 'imputed subject')} whose follow-up ends later."
-            )
-        if self._draws == 1:
-            notes.append("With one draw the supplied hazard is taken as known: intervals leave out any doubt about it.")
-        return Report({"subjects_followed_past_last_time": later}, tuple(notes))
+def _against_the_data(table: _Table, subjects: Subjects) -> str:
+    """Return a note on how well the hazard predicts the observed events, and warn of a likely mistake."""
+    cohort, sample = subjects.cohort, subjects.sample
+    assert sample is not None
+    rows, shared = len(sample.table.given_index), table.hazard.shape[1] == table.log_risk.shape[1] == 1
+    events, expected = cohort.event.sum(), _expected_events(table, cohort)
+    if shared and len(table.hazard) == rows:
+        warn(
+            f"`cumulative_hazard` has {rows:,} rows, as the data do, and each is taken as a draw for everyone. If "
+            "they are the subjects' own curves, pass cumulative_hazard[None], of shape (1, subjects, times)."
+        )
+    if _FAR * table.times[-1] < (usual := np.median(cohort.time[cohort.weight > 0])):
+        warn(
+            f"The supplied `times` end at {show(table.times[-1])}, and the median time is {usual:.4g}. Check their unit."
+        )
+    elif not events / _FAR <= expected <= events * _FAR:
+        warn(
+            f"Over the observed follow-up the supplied hazard would give {expected:.3g} events, and there "
+            f"were {events:,}. Unless dropouts are meant to differ so much, check its scale, and that `log_risk` "
+            "is a log that matches the baseline's centring."
+        )
+    return f"Had it held before censoring, that hazard would give {expected:,.1f} events. There were {events:,}."

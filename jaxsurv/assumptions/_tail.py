@@ -77,6 +77,13 @@ class Reach(NamedTuple):
         xp, horizon = after.__array_namespace__(), self.horizon[after]
         return xp.where(is_later(cohort.end, horizon), xp.maximum(horizon, cohort.time), cohort.end)
 
+    def first_tail(self, subjects: Subjects, after: AnyArray) -> AnyArray:
+        """Return a time before which no dropout's constant tail begins."""
+        if subjects.sample is None:
+            return 0.0
+        cohort, last = subjects.cohort, self.last_event.max(axis=0)[after]
+        return np.min(np.maximum(last, cohort.time), where=cohort.imputed, initial=cohort.end.max())
+
     def points(self) -> tuple[AnyArray, AnyArray]:
         """Return evenly spaced times from each cause's last event to the horizon, and the stratum of each."""
         xp, (causes, count) = self.horizon.__array_namespace__(), self.last_event.shape

@@ -12,8 +12,8 @@ from jaxsurv.arrays import Floats
 from jaxsurv.assumptions._risk_score_group import RiskScoreGroup
 from jaxsurv.data import CENSORING, FAILURE, MODEL_NAMES, Groups, row_counts
 from jaxsurv.errors import ConvergenceError
-from jaxsurv.estimators.standard import BuckleyJamesModel, fit_batch
-from jaxsurv.numerics import EXACT_TOLERANCE, Model, Status
+from jaxsurv.estimators.standard import BuckleyJamesModel, fit_one
+from jaxsurv.numerics import EXACT_TOLERANCE, Status, WorkingModel
 from jaxsurv.results import Estimates, labelled_table, thinned, wald_columns
 from jaxsurv.runtime import member, pad
 
@@ -28,13 +28,13 @@ class _Fitted(NamedTuple):
     score: Floats
 
 
-def _fit(group: RiskScoreGroup, which: int, model: Model) -> _Fitted:
+def _fit(group: RiskScoreGroup, which: int, model: WorkingModel) -> _Fitted:
     matrix, columns, event = group.at_baseline(which), group.predictors[which].columns, group.events[which]
     slopes, variances = np.zeros(matrix.shape[1]), np.full(matrix.shape[1], np.nan)
     if slopes.size and event.any() and model == "cox":
         counts = row_counts(len(matrix))
         data = pad(matrix, counts.size, axis=0), group.risk_sets(which), counts[None], None, slopes[None]
-        fit = member(fit_batch(*data, np.float64(EXACT_TOLERANCE), ties="efron"), 0)
+        fit = member(fit_one(*data, np.float64(EXACT_TOLERANCE), ties="efron"), 0)
         slopes = fit.estimate
         if fit.status == Status.CONVERGED:
             variances = np.diag(fit.covariance) / columns.scale**2
@@ -55,7 +55,7 @@ class WorkingModels:
 
     groups: Groups
     parts: Sequence[RiskScoreGroup]
-    model: Model
+    model: WorkingModel
 
     @cached_property
     def fits(self) -> list[list[_Fitted]]:

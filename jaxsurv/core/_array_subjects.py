@@ -14,7 +14,7 @@ from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import PerSubject, call_arguments, listing, parse_right_side, suggestion
 from jaxsurv.errors import DataError
-from jaxsurv.estimators.standard import AftDesign
+from jaxsurv.estimators.standard import AftDesign, LogScale
 from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties, rank_in_strata, standardise
 
 
@@ -156,7 +156,7 @@ class ArraySubjects(Subjects):
     def aft(self, terms: Terms, dist: Distribution) -> AftDesign:
         time = self.cohort.time
         centre = jnp.log(jnp.where(time > 0, time, 1.0)).mean()
-        return AftDesign(terms.names, (), dist, terms.matrix, terms.centre, terms.scale, centre, 1.0)
+        return AftDesign(terms.names, (), terms.matrix, LogScale(terms.centre, terms.scale, centre, 1.0, dist))
 
     def grid(self, cohort: Cohort, strata: Grouping, points: tuple[Array, Array] | None = None) -> Grid:
         rows, (times, codes) = cohort.time.size, points or (jnp.zeros(0), strata.codes[:0])

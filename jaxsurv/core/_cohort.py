@@ -1,15 +1,17 @@
 """The subjects as arrays. Nothing that reads these knows whether they came from a frame or from a simulation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data import Level
-from jaxsurv.numerics import RiskSets
+from jaxsurv.numerics import Fit, RiskSets, at_root
 from jaxsurv.runtime import concrete
 
 
@@ -24,33 +26,61 @@ class Weights(NamedTuple):
         return counts if self.copies is None else counts * self.copies
 
     def weighed(self, counts: AnyArray) -> AnyArray:
-        """And its whole weight."""
+        """Return the whole weight of each row, if it is so often in the sample."""
         return self.counted(counts) if self.scale is None else self.counted(counts) * self.scale
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Replicate:
+    """Which sample a model is being fitted to, and how a maximum of its likelihood is to be found."""
+
+    number: AnyArray
+    """That of the imputation."""
+    start: Tree
+    """Where the fit to the observed data ended."""
+    how: Literal["search", "root", "given"] = field(default="search", metadata={"static": True})
+    """A maximum is searched for from `start`; or it is `start`, differentiated as a root or taken as it is."""
+
+    def maximum(self, search: Callable[[Array], Fit], score: Callable[[Array], Array]) -> Fit:
+        """Return the maximum of a likelihood, given a search from a first guess and the score at any parameters."""
+        if self.how == "search":
+            return search(self.start.estimate)
+        return self.start if self.how == "given" else at_root(self.start, score(self.start.estimate))
+
+
+_BY_ROW = ("time", "status", "weight", "end", "imputed", "entry", "stratum", "covariates", "group", "columns")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Cohort:
-    """A JAX pytree with an element for each subject, which an assumption or an estimand of your own is given.
+    """A JAX pytree with an element for each row, which an assumption or an estimand is given.
 
-    The arrays are padded with rows of weight 0 and time 0, so weigh every sum by `weight`.
+    Weigh every sum by `weight`, and a class of your own takes every shape of data. Rows of padding have weight 0 and
+    time 0. A late entry is one more row, censored at the entry, with the subject's weight negated, so that sums of
+    time and of those at risk count only the time under observation. An outcome that is uncertain is a row for each
+    thing that it may be, weighed by its chance. The first rows are always the subjects themselves.
 
     Attributes:
         time: When follow-up ended.
-        status: 0 for a subject who was censored then, and 1 for an event. With competing risks it is the cause, from
-            1, or −1 if that is unknown.
-        weight: How often the subject counts: 1 in the observed data, and their count in a bootstrap sample.
-        entry: When they came under observation; None if everyone did at 0.
-        end: Their planned end of follow-up, if they are imputed; otherwise their own time.
+        status: 0 for a subject who was censored then, and 1 for an event. With competing risks it is the cause, from 1.
+        weight: How much the row counts: its count in a bootstrap sample, times any sampling weight.
+        end: The planned end of follow-up, if the subject is imputed; otherwise their own time.
         imputed: Whether they are a dropout, whose outcome is to be completed.
         stratum: Their stratum in the formula, from 0.
-        covariates: The formula's columns, standardised, of shape (subjects, terms).
+        covariates: The formula's columns, standardised, of shape (rows, terms).
         group: Their level of the class's own `by`, from 0 for the reference.
         groups: How many levels that has. It is a plain number, and may set a shape.
         columns: The values of each column or expression that the class lists in its own `columns`.
         causes: How many causes compete.
-        weighting: The sampling weights, if there are any.
+        design: Whatever a class's own `lay_out` has prepared. Such a class gets a row for each subject and no more,
+            with the fields below, and with a `status` of −1 for an event of unknown cause.
+        entry: When they came under observation; None if everyone did at 0.
+        weighting: The sampling weights. In a sample, the counts are among its `copies`, and `weight` is its product.
         subject: If a subject may have several rows, the place of their last one.
+        shares: If some causes are unknown, how much of each row's event is of each cause.
+        replicate: Which sample this is.
 
     Example:
         >>> import numpy as np, jaxsurv as js
@@ -64,20 +94,58 @@ class Cohort:
     weight: AnyArray
     end: AnyArray
     imputed: AnyArray
-    entry: AnyArray | None = None
     stratum: AnyArray | None = None
     covariates: AnyArray | None = None
     group: AnyArray | None = None
     groups: int = field(default=1, metadata={"static": True})
     columns: Mapping[str, AnyArray] = field(default_factory=dict)
     causes: int = field(default=1, metadata={"static": True})
+    design: Tree = None
+    entry: AnyArray | None = None
     weighting: Weights = field(default_factory=Weights)
     subject: AnyArray | None = None
+    shares: AnyArray | None = None
+    replicate: Replicate = field(default_factory=lambda: Replicate(None, None))
 
     @property
     def event(self) -> AnyArray:
         """Whether follow-up ended in an event."""
         return self.status != 0
+
+    @property
+    def events(self) -> AnyArray:
+        """Each row's events of each cause, of shape (causes, rows)."""
+        return 1.0 * (self.status == 1 + np.arange(self.causes)[:, None]) if self.shares is None else self.shares
+
+
+def sampled(cohort: Cohort, counts: AnyArray, moved: Array | None = None) -> Cohort:
+    """Return the sample that has each row so often. `moved` multiplies the weights, and is what is differentiated."""
+    copies, scale = cohort.weighting.counted(counts * cohort.weight), cohort.weighting.scale
+    if moved is not None:
+        scale = moved if scale is None else moved * scale
+    return replace(cohort, weight=copies if scale is None else copies * scale, weighting=Weights(copies, scale))
+
+
+def with_outcomes(cohort: Cohort, time: Array, status: Array, weight: Array) -> Cohort:
+    """Return plain rows for (outcomes, rows) arrays, and then a row of the opposite weight for each late entry."""
+    if cohort.entry is not None:
+        time, status = jnp.vstack([time, cohort.entry]), jnp.vstack([status, 0 * status[0]])
+        weight = jnp.vstack([weight, -weight.sum(axis=0)])
+    by_row = {name: getattr(cohort, name) for name in _BY_ROW}
+    tiled = jax.tree.map(lambda values: jnp.concatenate([values] * len(time)), by_row)
+    tiled |= {"time": time.ravel(), "status": status.ravel(), "weight": weight.ravel(), "entry": None}
+    tiled["imputed"] &= jnp.arange(time.size) < cohort.time.size
+    tiled["end"] = jnp.where(tiled["imputed"], tiled["end"], tiled["time"])
+    return replace(cohort, **tiled, weighting=Weights(), subject=None, shares=None)
+
+
+def plain_rows(cohort: Cohort) -> Cohort:
+    """Return a sample as a class of the user's sees it, in which its shape is all in the weights."""
+    if cohort.shares is None:
+        return with_outcomes(cohort, cohort.time[None], cohort.status[None], cohort.weight[None])
+    chances = cohort.shares.at[0].add(~cohort.event)
+    status = (1 + jnp.arange(cohort.causes)[:, None]) * cohort.event
+    return with_outcomes(cohort, jnp.tile(cohort.time, (cohort.causes, 1)), status, cohort.weight * chances)
 
 
 def last_rows(cohort: Cohort) -> AnyArray:

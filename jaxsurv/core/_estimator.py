@@ -1,20 +1,25 @@
-"""An estimand joined to some subjects: from a batch of completed data sets to estimates and their covariance."""
+"""An estimand joined to some subjects: from completed data, whole or fractional, to estimates and their covariance."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags, Floats, Tree
-from jaxsurv.core._cohort import Cohort, Grouping, Terms
+from jaxsurv.arrays import AnyArray, Flags, Floats
+from jaxsurv.core._cohort import Cohort, Grouping, Terms, Weights
 from jaxsurv.core._frame_subjects import FrameSubjects
+from jaxsurv.core._functional import Answer, Functional, by_subject
 from jaxsurv.core._shapes import is_weighted
+from jaxsurv.core._static import users_code
 from jaxsurv.core._subjects import Subjects
-from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics import Fractional, RiskSets, Sums
+from jaxsurv.numerics import Fractional, RiskSets
+from jaxsurv.runtime import compiled, concrete, on_device
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,45 +72,17 @@ class Completed(NamedTuple):
     """With competing risks, the cause of each event, from 1."""
 
 
-class Answer(NamedTuple):
-    """Data sets on the first axis. An estimate that cannot be had is NaN."""
-
-    estimate: AnyArray
-    covariance: AnyArray
-    """Shape (batch, terms, terms), with NaN off the diagonal if only the variances are known."""
-    start: AnyArray | None = None
-    """Where to begin on similar data."""
-    detail: Tree = None
-
-
-class Functional(Protocol):
-    """An estimand as a JAX pytree of fractional data, which the analytic engine differentiates."""
-
-    @property
-    def exclusive(self) -> bool:
-        """Whether each row has at most one of its `columns` that is not 0."""
-
-    def solve(self, data: Fractional, start: Array) -> Answer:
-        """Analyse one data set, as if it were complete."""
-
-    def columns(self, answer: Answer, term: Array) -> Array:
-        """The values by row, through whose sums alone the data move one estimate."""
-
-    def local(self, answer: Answer, term: Array, data: Fractional, sums: Sums, events: Array) -> Array:
-        """That estimate, to first order, from those sums and from the unweighted number of events in each slot."""
-
-
 Lift = Callable[[AnyArray], AnyArray]
 """From an array for the estimator's own rows to one for the whole cohort."""
 
 
 class Estimator(ABC):
-    """Like a `Model`, it takes batches, and serves the host and a simulation alike."""
+    """An estimand laid out for some subjects. Like a `Model`, it serves the host and a simulation alike."""
 
     subjects: Subjects
     quantity: Quantity
     strata: Grouping | None = None
-    """Within which it needs the risk sets; None if it needs none."""
+    """Within which it needs the risk sets; None if it reads the rows themselves."""
     cox_terms: Terms | None = None
     """If it is a Cox model, the columns for which an assumption's own fit may serve as a start."""
     landmark: float | None = None
@@ -116,14 +93,22 @@ class Estimator(ABC):
     """With competing risks, the one whose events it counts; None for all."""
     again: "Callable[[FrameSubjects], Estimator]"
     """The same estimand for other values of the covariates."""
+    users = ""
+    """The name of the user's class, if it is theirs."""
     has_variance = True
     """Whether its answer has a variance of its own. If not, or under sampling weights, that is a sandwich."""
 
     @property
-    def focus(self) -> Floats | None:
-        """With competing risks, 1 for each cause that it counts, and 0 for the others."""
+    def kinds(self) -> Floats | None:
+        """With competing risks, a row for each kind of event that it tells apart, with 1 for the causes of that kind.
+
+        An estimator of risk sets has two: the events that it counts, and the others.
+        """
         causes = np.arange(1, self.subjects.cohort.causes + 1)
-        return None if causes.size == 1 else 1.0 * (causes == (causes if self.cause is None else self.cause))
+        if causes.size == 1 or self.strata is None:
+            return None if causes.size == 1 else np.eye(causes.size)
+        counted = causes == (causes if self.cause is None else self.cause)
+        return 1.0 * np.stack([counted, ~counted])
 
     @property
     def robust(self) -> bool:
@@ -147,12 +132,21 @@ class Estimator(ABC):
         return int(self.counted(cohort.event, cohort.status).sum())
 
     @abstractmethod
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        """Analyse each data set of one cause and no weights. Any others go through its `functional`."""
-
     def functional(self, lift: Lift) -> Functional:
-        """The same for the analytic engine."""
-        raise DataError(f"The analytic engine has no {self.quantity.label}. Use {spelt('engine', 'imputation')}.")
+        """Return the estimand as a function of the data."""
+
+    @cached_property
+    def _own_rows(self) -> Functional:
+        return on_device(self.functional(lambda values: values))
+
+    def analyse(self, data: Completed, start: AnyArray | None) -> Answer:
+        """Analyse each whole data set of a batch."""
+        cohort, terms = self.subjects.cohort, self.cox_terms
+        start = np.zeros((len(data.time), 0 if terms is None else len(terms.names))) if start is None else start
+        program, focus = analyse_batch if terms is None else fit_batch, self.kinds
+        shapes = cohort.weighting, cohort.subject, None if focus is None else focus[0]
+        with users_code(f"Differentiating {self.users}", bool(self.users)):
+            return concrete(program(self._own_rows, data, start, shapes, robust=self.robust))
 
     def explain(self, answer: Answer, event: Flags) -> str:
         """Why one data set, with these events, has no estimate; and what to do about it."""
@@ -161,3 +155,40 @@ class Estimator(ABC):
     def doubts(self, answer: Answer) -> list[str]:
         """Warnings about one answer, or a batch of them."""
         return []
+
+
+def _analyse_each(
+    functional: Functional,
+    batch: Completed,
+    start: Array,
+    shapes: tuple[Weights, Array | None, Array | None],
+    robust: bool,
+) -> Answer:
+    """Treat each data set as fractional data in which nothing is uncertain. A sandwich is the sum of squared payoffs."""
+    weighting, subject, focus = shapes
+
+    def one(whole: Completed, start: Array) -> Answer:
+        weight, share, causes = weighting.weighed(whole.weight), None, None
+        counts = None if weighting.scale is None else weighting.counted(whole.weight)
+        if focus is not None and whole.status is not None:
+            share, causes = focus[whole.status - 1], 1.0 * (whole.status == 1 + jnp.arange(focus.size)[:, None])
+        risk = whole.risk or RiskSets(jnp.zeros(weight.size, jnp.int32), whole.event, jnp.ones(1, bool))
+        data = Fractional(risk, whole.slot_time, weight, whole.time, jnp.ones_like(weight), (), share, counts, causes)
+        answer = functional.solve(data, start)
+        if not robust:
+            return answer
+
+        def influence(term: Array) -> Array:
+            payoffs = functional.payoffs(answer, term, data)
+            paid = payoffs.if_staying(data) - payoffs.before_entry(data)
+            return by_subject(jnp.where(weight > 0, weighting.weighed(paid), 0.0), subject)
+
+        changes = jax.lax.map(influence, jnp.arange(answer.estimate.size))
+        return answer._replace(covariance=(changes * whole.weight) @ changes.T)
+
+    return jax.vmap(one)(batch, start)
+
+
+analyse_batch = compiled("robust")(_analyse_each)
+fit_batch = compiled("robust", effort="most")(_analyse_each)
+"""The same for a Cox model, which a sweep fits thousands of times."""

@@ -1,7 +1,7 @@
 """Weights, and subjects with several rows: reading them, and refusing a shape that something cannot take."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Mapping
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Weights
+from jaxsurv.core._subjects import Subjects
 from jaxsurv.data import (
     PerSubject,
     Sample,
@@ -24,9 +25,8 @@ from jaxsurv.data import (
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.estimators.standard import weighted_rows
 
-Shape = Literal["late entry, or several rows a subject", "weights", "competing risks"]
-SHAPES: tuple[Shape, ...] = get_args(Shape)
-ENTRY, WEIGHTS, COMPETING = SHAPES
+Shape = Literal["late entry, or several rows a subject", "weights", "competing risks", "events of unknown cause"]
+ENTRY, WEIGHTS, COMPETING, UNKNOWN = _SHAPES = get_args(Shape)
 _MOST_COPIES = 1e6
 
 
@@ -35,11 +35,13 @@ def is_weighted(cohort: Cohort) -> bool:
     return any(part is not None for part in cohort.weighting)
 
 
-def require_shapes(cohort: Cohort, takes: Collection[Shape], name: str, remedy: str) -> None:
-    """Refuse the first shape of these data that is not among those taken."""
-    for shape, present in zip(SHAPES, (cohort.entry is not None, is_weighted(cohort), cohort.causes > 1), strict=True):
-        if present and shape not in takes:
-            raise DataError(f"{name} cannot take {shape}. {remedy}")
+def refuse_shapes(subjects: Subjects, reasons: Mapping[Shape, str], name: str) -> None:
+    """Refuse the first shape of these data for which there is a reason why something cannot take it."""
+    cohort = subjects.cohort
+    shapes = cohort.entry is not None, is_weighted(cohort), cohort.causes > 1, subjects.unknown_causes
+    for shape, present in zip(_SHAPES, shapes, strict=True):
+        if present and shape in reasons:
+            raise DataError(f"{name} cannot take {shape}. {reasons[shape]}")
 
 
 def name_cause(sample: Sample, number: int) -> str:

@@ -1,31 +1,32 @@
-"""The protocol of an estimand, and the estimator that any class which follows it gets."""
+"""The protocol of an estimand, which the library's own follow as a user's does."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core import (
     Answer,
     Cohort,
-    Completed,
     Estimator,
     Grouping,
+    Lift,
     Quantity,
-    Shape,
+    RowFunctional,
     Static,
     Subjects,
     grouping_columns,
-    require_shapes,
+    is_weighted,
+    plain_rows,
     users_code,
 )
 from jaxsurv.data import Sample, columns_read, listing, read_columns
 from jaxsurv.errors import DataError
-from jaxsurv.runtime import compiled, concrete, float64, on_device
+from jaxsurv.runtime import float64
 
 
 class Estimand:
@@ -33,6 +34,9 @@ class Estimand:
 
     A field `by` fills `cohort.group`, and a field `columns` fills `cohort.columns`. A frozen dataclass is compiled once
     for all analyses. For a function of survival curves, `FromCurves` is shorter, and finds the variance for you.
+
+    An engine calls `lay_out` once, and by default that rests on `estimate`. Under sampling weights, and in the analytic
+    engine, the estimate is differentiated in the weights.
 
     Attributes:
         label: What it is, in words, such as "rate ratio". By default it is the name of the class.
@@ -61,28 +65,42 @@ class Estimand:
         """Analyse one completed data set.
 
         Args:
-            cohort: The data. Weigh each subject by `weight`, which may be a bootstrap sample's count.
+            cohort: The data. Weigh each row by `weight`, which may be a count, a fraction or negative.
 
         Returns:
             An estimate and its variance. With `by`, give an array of each: an element for each later group against
             the first, or for every group. The second may also be their covariance matrix.
-
-        Example:
-            >>> import numpy as np, jaxsurv as js
-            >>> class LogRate(js.estimands.Estimand):
-            ...     def estimate(self, cohort):
-            ...         events = cohort.weight @ cohort.event
-            ...         return np.log(events / (cohort.weight @ cohort.time)), 1 / events
-            >>> time, status = np.array([0.5, 1.5]), np.array([1, 1])
-            >>> cohort = js.Cohort(time=time, status=status, weight=np.ones(2), end=time, imputed=status == 0)
-            >>> [float(each) for each in LogRate().estimate(cohort)]
-            [0.0, 0.5]
         """
         raise DataError(f"{type(self).__name__} needs a method estimate(self, cohort).")
 
-    # The library's own estimands replace the methods below, to use the sorted data that the engine has at hand.
+    def lay_out(self, subjects: Subjects) -> Estimator:
+        """Prepare, once for an analysis, whatever no completed data set changes.
 
-    _takes: ClassVar[tuple[Shape, ...]] = ()
+        Args:
+            subjects: The data, which give terms and groups by name.
+
+        Returns:
+            The estimator. By default it calls `estimate` on plain rows.
+        """
+        return _OwnEstimator(self, subjects.complete_in(None, self._by + self._columns))
+
+    def _answer(self, cohort: Cohort) -> Answer:
+        """Call `estimate`, and check what it returns."""
+        name = type(self).__name__
+        with users_code(name):
+            answer = self.estimate(cohort)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise DataError(f"{name}.estimate must return an estimate and its variance.")
+        estimate, variance = (jnp.atleast_1d(jnp.asarray(part, jnp.float64)) for part in answer)
+        if estimate.ndim != 1 or variance.shape not in (estimate.shape, 2 * estimate.shape):
+            raise DataError(
+                f"{name}.estimate returned shapes {estimate.shape} and {variance.shape}. They must be alike and flat, "
+                "or the second a covariance matrix."
+            )
+        return Answer(estimate, only_variances(variance) if variance.ndim == 1 else variance)
+
+    # What follows tells the library what to read for an estimand, and how to speak of it.
+
     _reads_curves: ClassVar[bool] = True
     """See `Subjects.reads_curves`. It is false for an estimand that sums over all times, as a model or a test does."""
     _benefit: ClassVar[int] = 0
@@ -118,22 +136,17 @@ class Estimand:
         return terms_besides(subjects, (*self._groups, *self._columns)) if self._groups else []
 
     def _for(self, subjects: Subjects) -> Estimator:
-        """`_prepare`, unless it cannot take the shape of these data."""
-        remedy = "Use HazardRatio, or an estimand of the curves such as RMST or CumulativeIncidence."
-        require_shapes(subjects.cohort, self._takes, type(self).__name__, remedy)
-        estimator = self._prepare(subjects)
+        """Lay it out, and note what it leaves out of account."""
+        estimator = self.lay_out(subjects)
         notes, ignored = list(estimator.quantity.notes), self._ignores(subjects)
         if ignored:
             notes.append(unadjusted_note(ignored))
-        if subjects.cohort.causes > 1 and estimator.cause is None:
+        if subjects.cohort.causes > 1 and estimator.cause is None and not isinstance(estimator, _OwnEstimator):
             notes.append("An event of any cause counts.")
         estimator.quantity = dataclasses.replace(
             estimator.quantity, notes=tuple(notes), unadjusted=bool(ignored and self._groups), benefit=self._benefit
         )
         return estimator
-
-    def _prepare(self, subjects: Subjects) -> Estimator:
-        return _OwnEstimator(self, subjects.complete_in(None, self._by + self._columns))
 
 
 def terms_besides(subjects: Subjects, expressions: Sequence[str]) -> list[str]:
@@ -179,36 +192,23 @@ def only_variances(variances: Array) -> Array:
     return jnp.where(jnp.eye(variances.size, dtype=bool), variances, jnp.nan)
 
 
-def _own_estimate(estimand: Estimand, cohort: Cohort) -> tuple[Array, Array]:
-    answer = estimand.estimate(cohort)
-    if not isinstance(answer, tuple | list) or len(answer) != 2:
-        raise DataError(f"{type(estimand).__name__}.estimate must return an estimate and its variance.")
-    estimate, variance = (jnp.atleast_1d(jnp.asarray(part, jnp.float64)) for part in answer)
-    if estimate.ndim != 1 or variance.shape not in (estimate.shape, 2 * estimate.shape):
-        raise DataError(
-            f"{type(estimand).__name__}.estimate returned shapes {estimate.shape} and {variance.shape}. They must be "
-            "alike and flat, or the second a covariance matrix."
-        )
-    return estimate, only_variances(variance) if variance.ndim == 1 else variance
+class RowEstimator(Estimator):
+    """An estimator that is a function of plain rows."""
+
+    def __init__(self, subjects: Subjects, cohort: Cohort, estimate: Callable[[Cohort], Answer]) -> None:
+        self.subjects, self._cohort, self._estimate = subjects, cohort, Static(estimate)
+
+    def functional(self, lift: Lift) -> RowFunctional:
+        design, rows = self._cohort.design, dataclasses.replace(self._cohort, design=None)
+        return RowFunctional(dataclasses.replace(jax.tree.map(lift, rows), design=design), self._estimate)
 
 
-@compiled("estimand")
-def _estimate_batch(
-    cohort: Cohort, time: Array, event: Array, weight: Array, estimand: Static[Estimand]
-) -> tuple[Array, Array]:
-    def one(time: Array, event: Array, weight: Array) -> tuple[Array, Array]:
-        completed = dataclasses.replace(cohort, time=time, status=event.astype(jnp.int32), weight=weight)
-        return _own_estimate(estimand.value, completed)
-
-    return jax.vmap(one)(time, event, weight)
-
-
-class _OwnEstimator(Estimator):
+class _OwnEstimator(RowEstimator):
     def __init__(self, estimand: Estimand, subjects: Subjects) -> None:
-        self.subjects, self._estimand = subjects, Static(estimand)
-        self._cohort = on_device(subjects.described(estimand._by, estimand._columns))
-        with float64(), users_code(type(estimand).__name__):
-            size = jax.eval_shape(lambda cohort: _own_estimate(estimand, cohort), self._cohort)[0].size
+        super().__init__(subjects, subjects.described(estimand._by, estimand._columns), estimand._answer)
+        with float64():
+            size = jax.eval_shape(lambda cohort: estimand._answer(plain_rows(cohort)), self._cohort).estimate.size
+        self.users = type(estimand).__name__
         groups, label = subjects.groups(estimand._by), estimand.label or type(estimand).__name__
         if size == groups.count - 1:
             names = contrast_names(groups, "against")
@@ -222,5 +222,10 @@ class _OwnEstimator(Estimator):
     def sides(self, place: int) -> AnyArray | None:
         return None if self._groups is None else sides_of(self._groups, place)
 
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        return Answer(*concrete(_estimate_batch(self._cohort, *data[:3], estimand=self._estimand)))
+    def explain(self, answer: Answer, event: Flags) -> str:
+        reason = super().explain(answer, event)
+        if self._cohort.entry is not None:
+            reason += " With late entry the weights add up to 0, so it must be made of rates or of sums over risk sets."
+        if is_weighted(self._cohort) or jnp.isfinite(answer.estimate).all():
+            reason += " Sampling weights and the analytic engine need it to have a slope in `cohort.weight`."
+        return reason

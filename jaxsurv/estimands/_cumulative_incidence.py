@@ -39,7 +39,7 @@ class CumulativeIncidence(FromEachCurve):
     cause: object = field(default=None, kw_only=True)
     _benefit = -1
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         time = real_number("time", in_days("time", self.time), 0, closed=True)
         cause, of = chosen_cause(subjects, self.cause)
         remedy = f"Ask at an earlier time. {further_on()}"

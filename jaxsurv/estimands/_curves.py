@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import SHAPES, Answer, Estimator, Grouping, Quantity, Subjects
+from jaxsurv.core import Answer, Estimator, Grouping, Quantity, Subjects
 from jaxsurv.data import is_later, listing, show
 from jaxsurv.errors import DataError, one_of, spelt, warn
 from jaxsurv.estimands._base import Estimand, contrast_names
@@ -146,7 +146,6 @@ class FromEachCurve(Estimand):
     """A number from each group's curve. It has the fields `by` and `contrast`."""
 
     contrast: Contrast
-    _takes = SHAPES
     _at_a_time = True
     """Whether the setting is a time, and not a height."""
     _is_area = False

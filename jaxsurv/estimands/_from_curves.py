@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects, users_code
+from jaxsurv.core import Answer, Estimator, Quantity, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand, sides_of
@@ -42,13 +42,12 @@ class FromCurves(Estimand):
 
     function: CurveFunction
     by: Columns | None
-    _takes = SHAPES
 
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise DataError("`function` must be a function of (times, survival), such as lambda t, s: s[1, -1].")
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         return _FunctionEstimator(self, subjects.complete_in(None, self._by))
 
 

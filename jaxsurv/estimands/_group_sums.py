@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.core import Answer, Completed, Estimator, Grouping, Lift, Quantity, Subjects
+from jaxsurv.core import Answer, Estimator, Grouping, Lift, Quantity, Subjects, SumPayoffs
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import sides_of
-from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, Fractional, Sums, risk_set_sums
-from jaxsurv.runtime import compiled, concrete
+from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, Fractional, Sums
 
 _MOST_GROUPS = 200
 
@@ -63,19 +62,9 @@ class SumsFunctional:
     """Events up to this time are left out, so that every curve is of those who were still free of them then."""
     groups: int = field(metadata={"static": True})
     rule: Rule = field(metadata={"static": True})
-    exclusive: ClassVar[bool] = True
 
-    def columns(self, answer: Answer | None = None, term: Array | None = None) -> Array:
+    def _members(self) -> Array:
         return 1.0 * (self.group[:, None] == jnp.arange(self.groups))
-
-    def _last(self, time: Array, weight: Array) -> Array:
-        return jnp.max(jnp.where(self.columns() * weight[:, None] > 0, time[:, None], -1.0), axis=0)
-
-    def of_whole(self, data: Completed) -> Answer:
-        """Analyse one completed data set."""
-        assert data.risk is not None
-        sums = risk_set_sums(self.columns() * data.weight[:, None], data.risk)
-        return self._read(GroupSums(*sums, data.risk.opens, data.slot_time, self._last(data.time, data.weight)))
 
     def _read(self, sums: GroupSums) -> Answer:
         later = sums.time[:, None] > self.start * (1 + TIE_TOLERANCE)
@@ -83,21 +72,15 @@ class SumsFunctional:
         return self.rule(sums._replace(events=events, rivals=rivals), self.setting)
 
     def _of_sums(self, data: Fractional, sums: Sums) -> Answer:
-        at_risk, dying, rivals = jax.tree.map(lambda each: jnp.where(sums.at_risk > NOTHING, each, 0.0), sums)
-        last = self._last(data.followed, data.weight)
+        at_risk, dying, rivals = jax.tree.map(lambda totals: jnp.where(sums.at_risk > NOTHING, totals, 0.0), sums)
+        last = jnp.max(jnp.where(self._members() * data.weight[:, None] > 0, data.followed[:, None], -1.0), axis=0)
         return self._read(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last, rivals))
 
     def solve(self, data: Fractional, start: Array) -> Answer:
-        return self._of_sums(data, data.sums(self.columns()))
+        return self._of_sums(data, data.sums(self._members()))
 
-    def local(self, answer: Answer, term: Array, data: Fractional, sums: Sums, events: Array) -> Array:
-        return self._of_sums(data, sums).estimate[term]
-
-
-@compiled()
-def rule_batch(functional: SumsFunctional, data: Completed) -> Answer:
-    """Analyse each completed data set of a batch."""
-    return jax.vmap(functional.of_whole)(data)
+    def payoffs(self, answer: Answer, term: Array, data: Fractional) -> SumPayoffs:
+        return SumPayoffs.of(lambda sums, _: self._of_sums(data, sums).estimate[term], self._members(), data, True)
 
 
 class SumsEstimator(Estimator):
@@ -123,6 +106,3 @@ class SumsEstimator(Estimator):
 
     def functional(self, lift: Lift) -> SumsFunctional:
         return SumsFunctional(lift(self.groups.codes), self._setting, self.start, self.groups.count, self._rule)
-
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        return concrete(rule_batch(self.functional(lambda values: values), data))

@@ -1,7 +1,6 @@
 """The coefficient of a Cox model."""
 
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
-from jaxsurv.core import SHAPES, Answer, Completed, Estimator, Lift, Quantity, Subjects, Terms
+from jaxsurv.core import Answer, Estimator, Lift, Quantity, Subjects, SumPayoffs, Terms
 from jaxsurv.data import Columns, listing
 from jaxsurv.estimands._base import chosen_cause
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
-from jaxsurv.estimators.standard import explain_failure, fit_batch, remedy_for
-from jaxsurv.numerics import BATCH_TOLERANCE, Fractional, Staying, Sums, Ties, fit_fractional_cox, fractional_score
-from jaxsurv.runtime import concrete
+from jaxsurv.estimators.standard import explain_failure, remedy_for
+from jaxsurv.numerics import Fractional, Staying, Sums, Ties, cox_data, fit_cox, fit_fractional_cox, fractional_score
 
 
 @dataclass(frozen=True)
@@ -38,10 +36,9 @@ class HazardRatio(Coefficient):
     term: Columns | None
     terms: str | None = None
     cause: object = field(default=None, kw_only=True)
-    _takes = SHAPES
     _benefit = -1
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         return _CoxEstimator(self, subjects.complete_in(self.terms, ()))
 
 
@@ -91,27 +88,9 @@ class _CoxEstimator(Estimator):
     def sides(self, place: int) -> AnyArray:
         return sides_of_column(self._terms, self._places[place])
 
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        terms, tolerance = self._terms, np.float64(BATCH_TOLERANCE)
-        start = np.zeros((len(data.time), len(terms.names))) if start is None else start
-        fit = concrete(
-            fit_batch(
-                terms.matrix,
-                data.risk,
-                data.weight,
-                None,
-                start,
-                tolerance,
-                ties=self.subjects.ties,
-                offset=terms.offset,
-            )
-        )
-        covariance = fit.covariance / (terms.scale[:, None] * terms.scale)
-        return chosen_coefficients(fit, fit.estimate / terms.scale, covariance, self._places)
-
     def functional(self, lift: Lift) -> "CoxFunctional":
         terms = self._terms
-        offset = 0.0 if terms.offset is None else lift(terms.offset)
+        offset = None if terms.offset is None else lift(terms.offset)
         return CoxFunctional(
             lift(terms.matrix), offset, terms.scale, self._places, self.subjects.ties, not self.has_variance
         )
@@ -124,7 +103,7 @@ class _CoxEstimator(Estimator):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CoxFunctional:
-    """See `Functional`. To first order a coefficient is the score of one column: the terms, times its covariances."""
+    """Some coefficients of a Cox model, or of Fine and Gray's, as a `Functional`."""
 
     matrix: AnyArray
     offset: AnyArray
@@ -132,22 +111,30 @@ class CoxFunctional:
     places: AnyArray
     ties: Ties = field(metadata={"static": True})
     subdistribution: bool = field(metadata={"static": True})
-    exclusive: ClassVar[bool] = False
 
     def solve(self, data: Fractional, start: Array) -> Answer:
-        fit = fit_fractional_cox(data, self.matrix, self.offset, start, self.ties, self.subdistribution)
-        return chosen_coefficients(
-            fit, fit.estimate / self.scale, fit.covariance / jnp.outer(self.scale, self.scale), self.places
-        )
+        """Whole data take the ordinary partial likelihood, which is the same one and quicker."""
+        if data.spreads or self.subdistribution:
+            offset = 0.0 if self.offset is None else self.offset
+            fit = fit_fractional_cox(data, self.matrix, offset, start, self.ties, self.subdistribution)
+        else:
+            risk = data.risk if data.share is None else data.risk._replace(event=data.risk.event & (data.share > 0))
+            counts = data.weight if data.counts is None else data.counts
+            scale = None if data.counts is None else data.weight / jnp.maximum(counts, 1.0)
+            fit = fit_cox(cox_data(self.matrix, risk, counts, scale, self.offset), start, self.ties)
+        covariance = fit.covariance / jnp.outer(self.scale, self.scale)
+        return chosen_coefficients(fit, fit.estimate / self.scale, covariance, self.places)
 
-    def columns(self, answer: Answer, term: Array) -> Array:
+    def payoffs(self, answer: Answer, term: Array, data: Fractional) -> SumPayoffs:
+        """To first order a coefficient is the score of one column: the terms, times their covariances with it."""
         fit, place = answer.detail, self.places[term]
-        column, risks = (
-            self.matrix @ fit.covariance[place] / self.scale[place],
-            jnp.exp(self.matrix @ fit.estimate + self.offset),
-        )
-        return jnp.column_stack([jnp.ones_like(risks), column, risks, risks * column])
+        column = self.matrix @ fit.covariance[place] / self.scale[place]
+        risks = jnp.exp(self.matrix @ fit.estimate + (0.0 if self.offset is None else self.offset))
 
-    def local(self, answer: Answer, term: Array, data: Fractional, sums: Sums, events: Array) -> Array:
-        sums = Staying.of(sums, data.risk.opens).widen(sums) if self.subdistribution else sums
-        return fractional_score(sums, events, self.ties)
+        def score(sums: Sums, tied: Array) -> Array:
+            sums = Staying.of(sums, data.risk.opens).widen(sums) if self.subdistribution else sums
+            return fractional_score(sums, tied, self.ties)
+
+        return SumPayoffs.of(
+            score, jnp.column_stack([jnp.ones_like(risks), column, risks, risks * column]), data, False
+        )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.core import SHAPES, Answer, Estimator, Quantity, Subjects
+from jaxsurv.core import Answer, Estimator, Quantity, Subjects
 from jaxsurv.data import Columns, listing, parse_right_side, read_columns, real_number
 from jaxsurv.estimands._base import Estimand, chosen_cause, contrast_names, only_variances
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
@@ -34,7 +34,6 @@ class LogRank(Estimand):
     rho: float = 0
     strata: Columns | None = field(default=None, kw_only=True)
     cause: object = field(default=None, kw_only=True)
-    _takes = SHAPES
     _reads_curves = False
 
     def __post_init__(self) -> None:
@@ -57,7 +56,7 @@ class LogRank(Estimand):
     def _columns(self) -> tuple[str, ...]:
         return self._groups_and_strata()[1]
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         groups, strata = self._groups_and_strata()
         subjects, rho = subjects.complete_in(None, groups + strata), float(self.rho)
         compared = compared_groups(subjects, groups, least=2)

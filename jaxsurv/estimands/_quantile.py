@@ -54,7 +54,7 @@ class Quantile(FromEachCurve):
     contrast: Contrast = "difference"
     _at_a_time = False
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         p = real_number("p", self.p, 0, 1)
         name = "median time" if p == 0.5 else f"time to {100 * p:g}% events"
         return self._estimator(

@@ -40,6 +40,6 @@ class RMST(FromEachCurve):
     contrast: Contrast = "difference"
     _is_area = True
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         tau = real_number("tau", self.tau, 0)
         return self._estimator(subjects, f"RMST to {tau:g}", area, tau, f"Lower {spelt('tau')}. {further_on()}")

@@ -37,7 +37,7 @@ class SurvivalAt(FromEachCurve):
     by: Columns | None
     contrast: Contrast = "difference"
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
+    def lay_out(self, subjects: Subjects) -> Estimator:
         time = real_number("time", in_days("time", self.time), 0, closed=True)
         remedy = f"Ask at an earlier time. {further_on()}"
         return self._estimator(subjects, f"survival at {time:g}", height, time, remedy)

@@ -1,22 +1,28 @@
 """The coefficient of an accelerated failure time model."""
 
-from dataclasses import dataclass
+import dataclasses
+from dataclasses import dataclass, field
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import Answer, Completed, Estimator, Quantity, Subjects
+from jaxsurv.core import Answer, Cohort, Estimator, Quantity, Subjects
 from jaxsurv.data import Columns, listing
 from jaxsurv.errors import DataError, one_of
+from jaxsurv.estimands._base import RowEstimator
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
-from jaxsurv.estimators.standard import NAMES, remedy_for
-from jaxsurv.numerics import DISTRIBUTIONS, Distribution
-from jaxsurv.runtime import concrete
+from jaxsurv.estimators.standard import NAMES, LogScale, remedy_for
+from jaxsurv.numerics import DISTRIBUTIONS, Distribution, at_root, fit_aft, neutral_start, row_scores
 
 
 @dataclass(frozen=True)
 class TimeRatio(Coefficient):
     """A coefficient of an accelerated failure time model. Its estimate is the log time ratio: above 0 is longer.
+
+    With competing risks it is of the time to an event of any cause.
 
     Args:
         term: As in `HazardRatio`.
@@ -38,40 +44,67 @@ class TimeRatio(Coefficient):
     def __post_init__(self) -> None:
         one_of("dist", self.dist, DISTRIBUTIONS)
 
-    def _prepare(self, subjects: Subjects) -> Estimator:
-        return _AftEstimator(self, subjects.complete_in(self.terms, ()))
+    def lay_out(self, subjects: Subjects) -> Estimator:
+        return AftEstimator(self, subjects.complete_in(self.terms, ()))
 
 
-class _AftEstimator(Estimator):
-    def __init__(self, estimand: TimeRatio, subjects: Subjects) -> None:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Design:
+    scale: LogScale
+    places: AnyArray
+    """Those of the wanted coefficients, among the intercept, the slopes and log σ."""
+    late_entry: bool = field(metadata={"static": True})
+
+
+def _estimate(cohort: Cohort) -> Answer:
+    """Maximise the likelihood of log T = β₀ + xβ + σW. Nobody may fail at time 0, whose log is undefined."""
+    design: _Design = cohort.design
+    scale, weight, covariates = design.scale, cohort.weight * (cohort.time > 0), cohort.covariates
+    assert covariates is not None
+    logs, start = (
+        scale.standardised(cohort.time, cohort.columns["offset"]),
+        neutral_start(1 + covariates.shape[1], scale.dist),
+    )
+    fit = fit_aft(
+        covariates, logs, cohort.event, jax.lax.stop_gradient(weight), start, scale.dist, late_entry=design.late_entry
+    )
+    scores: Array = row_scores(fit.estimate, covariates, logs, cohort.event, scale.dist)
+    fit = at_root(fit, weight @ jnp.where(cohort.time[:, None] > 0, scores, 0.0))
+    answer = chosen_coefficients(fit, *scale.in_units(fit.estimate, fit.covariance), design.places)
+    at_zero = (cohort.event & (cohort.time == 0) & (cohort.weight > 0)).any()
+    return Answer(jnp.where(at_zero, jnp.nan, answer.estimate), answer.covariance, detail=(fit, at_zero))
+
+
+class AftEstimator(RowEstimator):
+    """With `whole`, it estimates the intercept too, and at the end log σ."""
+
+    def __init__(self, estimand: TimeRatio, subjects: Subjects, whole: bool = False) -> None:
         self._terms = terms = subjects.terms(estimand.terms)
         if terms.strata.by:
-            raise DataError("An accelerated failure time model has no strata. Give TimeRatio `terms` without them.")
+            raise DataError("An accelerated failure time model has no strata. Give `terms` without them.")
         if subjects.sample is not None:
             subjects.sample.require_logs()
-        self.subjects, self._places = subjects, estimand._places(terms)
-        self._design = subjects.aft(terms, estimand.dist)
+        self._aft, cohort = subjects.aft(terms, estimand.dist), subjects.cohort
+        names = ("Intercept", *terms.names, "Log(scale)")
+        self._places = np.arange(len(names)) if whole else estimand._places(terms) + 1
+        design = _Design(self._aft.scale, self._places, cohort.entry is not None)
+        offset = {"offset": self._aft.offset + 0 * cohort.time}
+        rows = dataclasses.replace(cohort, covariates=self._aft.matrix, columns=offset, design=design)
+        super().__init__(subjects, rows, _estimate)
         self.quantity = Quantity(
             label="time ratio",
-            terms=tuple(terms.names[place] for place in self._places),
+            terms=tuple(names[place] for place in self._places),
             ratio=True,
             references=terms.references,
             notes=(f"{NAMES[estimand.dist]} accelerated failure time model of {listing(terms.places, 12)}.",),
         )
 
     def sides(self, place: int) -> AnyArray:
-        return sides_of_column(self._terms, self._places[place])
-
-    def estimate(self, data: Completed, start: AnyArray | None) -> Answer:
-        time, event, weight = concrete(data[:3])
-        fit = concrete(self._design.fit(time, event, weight))
-        answer = chosen_coefficients(fit, *self._design.in_units(fit.estimate, fit.covariance), self._places + 1)
-        at_zero = (event & (time == 0) & (weight > 0)).any(axis=1)
-        estimate = self.subjects.xp.where(at_zero[:, None], np.nan, answer.estimate)
-        return Answer(estimate, answer.covariance, detail=(fit, at_zero))
+        return sides_of_column(self._terms, self._places[place] - 1)
 
     def explain(self, answer: Answer, event: Flags) -> str:
         fit, at_zero = answer.detail
         if at_zero:
             return "a subject who left at time 0 fails then, and has no log time. Use a finite γ, or HazardRatio."
-        return f"{self._design.explain(fit, event)}. {remedy_for(self._terms.levels, event)}"
+        return f"{self._aft.explain(fit, event)}. {remedy_for(self._terms.levels, event)}"

@@ -12,7 +12,18 @@ from jaxsurv.core import ArraySubjects
 from jaxsurv.engines.imputation import TracedImputer
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.kernels import _arguments as check
-from jaxsurv.numerics import METHODS, MODELS, TIE_TOLERANCE, TIES, Method, Model, Rule, Status, Ties, impute_unsorted
+from jaxsurv.numerics import (
+    METHODS,
+    MODELS,
+    TIE_TOLERANCE,
+    TIES,
+    Method,
+    Rule,
+    Status,
+    Ties,
+    WorkingModel,
+    impute_unsorted,
+)
 
 
 def impute_gamma(
@@ -85,10 +96,10 @@ def _impute_gamma(
 ) -> tuple[Array, Array, Array]:
     columns = {f"x{place}": column for place, column in enumerate(covariates.T)}
     subjects = ArraySubjects((time, event, end), columns, " + ".join(columns) or "1", ties, instant=gamma == jnp.inf)
-    imputer = TracedImputer(subjects, assumption._prepare(subjects).models)
-    sample = imputer.sample(key)
-    drawn = imputer.draw(sample, gamma, key, jnp.int32(0))
-    status = jnp.where(valid, sample.fits[0].status[0], Status.INVALID.value)
+    imputer = TracedImputer(subjects, assumption.lay_out(subjects).models)
+    sample = imputer.sample(key, jnp.int32(0))
+    drawn = imputer.draw(sample, gamma)
+    status = jnp.where(valid, sample.fits[0].parameters.start.status[0, 0], Status.INVALID.value)
     return jnp.where(event | (status == 0), drawn.time[0], jnp.nan), event | (drawn.event[0] & (status == 0)), status
 
 
@@ -103,7 +114,7 @@ def impute_risk_score(
     censoring_covariates: ArrayLike | None = None,
     end: ArrayLike | None = None,
     method: Method = "kmi",
-    model: Model = "cox",
+    model: WorkingModel = "cox",
     bootstrap: bool = True,
 ) -> tuple[Float[Array, " rows"], Bool[Array, " rows"], Int[Array, ""]]:
     """One risk-score imputation (Hsu 2006, 2015): each censored subject draws from their nearest later neighbours.

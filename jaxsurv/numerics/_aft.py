@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.numerics._distributions import Distribution, contributions, inverse_log_survival, log_survival
-from jaxsurv.numerics._linear import gram, make_design
+from jaxsurv.numerics._distributions import Distribution, contributions
+from jaxsurv.numerics._linear import gram, invert, make_design
 from jaxsurv.numerics._newton import BATCH_TOLERANCE, Derivatives, Fit, newton
 
 
@@ -32,17 +32,29 @@ def fit_aft(
     start: Float[Array, " parameters"],
     dist: Distribution,
     tolerance: Float[Array, ""] | float = BATCH_TOLERANCE,
+    late_entry: bool = False,
 ) -> Fit:
-    """Estimate (θ₀, θ, a) from centred and scaled columns. The likelihood is that of `log_time`, not of time."""
+    """Estimate (θ₀, θ, a) from centred and scaled columns. The likelihood is that of `log_time`, not of time.
+
+    A late entry is a further row, censored at the entry and with the subject's weight negated. The likelihood is then
+    concave only near its maximum. Elsewhere the step leaves out those rows' curvature, which shortens it.
+    """
     design = make_design(jnp.column_stack([covariates, log_time]))
     events, size = weights @ event, start.size
 
     def derivatives(parameters: Array) -> Derivatives:
         full = _with_shape(parameters, dist)
-        rows = contributions(jnp.where(weights > 0, design.columns @ full, 0.0), event, dist)
+        rows = contributions(jnp.where(weights != 0, design.columns @ full, 0.0), event, dist)
         score = ((weights * rows.slope) @ design.columns).at[-1].add(events / full[-1])
-        information = gram(design, weights * rows.curvature).at[-1, -1].add(events / full[-1] ** 2)
-        return Derivatives(weights @ rows.value + events * jnp.log(full[-1]), score[:size], information[:size, :size])
+
+        def information_of(weights: Array) -> Array:
+            return gram(design, weights * rows.curvature).at[-1, -1].add(events / full[-1] ** 2)[:size, :size]
+
+        information = information_of(weights)
+        if late_entry:
+            concave = invert(information, 1e-9 * events)[1].all()
+            information = jnp.where(concave, information, information_of(jnp.maximum(weights, 0.0)))
+        return Derivatives(weights @ rows.value + events * jnp.log(full[-1]), score[:size], information)
 
     return newton(derivatives, start, jnp.maximum(events, 1.0), tolerance)
 
@@ -67,26 +79,3 @@ def error_line(
     """Each row's error W is the first of these plus the second times its log time."""
     full = _with_shape(parameters, dist)
     return full[0] + covariates @ full[1:-1], full[-1]
-
-
-def perturb(fit: Fit, normal: Float[Array, " parameters"], dist: Distribution) -> Float[Array, " parameters"]:
-    """A draw from the estimate's asymptotic normal distribution, in θ and log a."""
-    shift = jnp.linalg.cholesky(fit.covariance) @ normal
-    drawn = fit.estimate + shift
-    return (
-        drawn if dist == "exponential" else drawn.at[-1].set(fit.estimate[-1] * jnp.exp(shift[-1] / fit.estimate[-1]))
-    )
-
-
-def draw_log_times(
-    parameters: Float[Array, " parameters"],
-    covariates: Float[Array, "rows terms"],
-    log_time: Float[Array, " rows"],
-    gamma: Float[Array, " rows"],
-    uniform: Float[Array, " rows"],
-    dist: Distribution,
-) -> Float[Array, " rows"]:
-    """A log time after `log_time`, which may be −∞, when the model's hazard is multiplied by exp γ from then on."""
-    offset, shape = error_line(parameters, covariates, dist)
-    target = log_survival(offset + shape * log_time, dist) + jnp.log(uniform) * jnp.exp(-gamma)
-    return (inverse_log_survival(target, dist) - offset) / shape

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._newton import Derivatives, Fit, newton
 
 _TOLERANCE = 1e-16
@@ -49,7 +50,8 @@ def fit_causes(
     return newton(derivatives, start, jnp.minimum(known.sum(), 1e6), _TOLERANCE)
 
 
-def draw_cause(weights: Float[Array, "rows kinds"], uniform: Float[Array, " rows"]) -> Int[Array, " rows"]:
-    """A kind for each row, from 0, in proportion to the weights."""
-    totals = jnp.cumsum(weights, axis=1)
-    return jnp.sum(totals[:, :-1] < uniform[:, None] * totals[:, -1:], axis=1, dtype=jnp.int32)
+def draw_cause(weights: AnyArray, uniform: AnyArray) -> AnyArray:
+    """Draw a kind for each row, from 0, in proportion to its (rows, kinds) weights. NumPy arrays stay on the host."""
+    xp = weights.__array_namespace__()
+    totals = xp.cumsum(weights, axis=1)
+    return xp.sum(totals[:, :-1] < uniform[:, None] * totals[:, -1:], axis=1, dtype=xp.int32)

@@ -75,7 +75,7 @@ class Contributions(NamedTuple):
 
 
 def contributions(z: Float[Array, " rows"], event: Bool[Array, " rows"], dist: Distribution) -> Contributions:
-    """The likelihood of standardised errors."""
+    """Return the likelihood of standardised errors. An event may be a fraction, and the rest is then censored."""
     surviving = log_survival(z, dist)
     if dist == "loglogistic":
         below, terms = jax.nn.sigmoid(z), 1.0 + event
@@ -86,6 +86,7 @@ def contributions(z: Float[Array, " rows"], event: Bool[Array, " rows"], dist: D
     far = _normal_excess(jnp.maximum(z, _far(z)))
     hazard = jnp.where(z < _far(z), jnp.exp(density - surviving), z + far)
     curvature = hazard * jnp.where(z < _far(z), hazard - z, far)
+    failed, censored = event.astype(z.dtype), 1 - event.astype(z.dtype)
     return Contributions(
-        jnp.where(event, density, surviving), -jnp.where(event, z, hazard), jnp.where(event, 1.0, curvature)
+        failed * density + censored * surviving, -(failed * z + censored * hazard), failed + censored * curvature
     )

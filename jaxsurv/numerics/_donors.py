@@ -37,7 +37,7 @@ class Donors(NamedTuple):
     counts: Float[Array, " rows"]
 
 
-class Drawn(NamedTuple):
+class DonorDraw(NamedTuple):
     """What each recipient drew."""
 
     donor: Int[Array, " recipients"]
@@ -80,7 +80,7 @@ def _draw_among_all(weights: Array, event: Array, uniform: Array) -> Array:
     return by_platform(looped, parallel)
 
 
-def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " recipients"], neighbors: int) -> Drawn:
+def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " recipients"], neighbors: int) -> DonorDraw:
     """Draw from the Kaplan-Meier curve of the nearest donors, keeping all who tie at the last distance.
 
     Past the curve's end the last donor is drawn. If every donor counts as an event, the draw is uniform.
@@ -109,7 +109,7 @@ def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " reci
     # Ties may run past the list. A loop, unlike a condition, is skipped under `vmap` when no member needs it.
     overflows = jnp.any(weights[:, -1] > 0) | (not short_list)
     _, donor, size = lax.while_loop(lambda state: state[0], with_every_tie, (overflows, donor, weights.sum(axis=1)))
-    return Drawn(donor, size, jnp.sqrt(-edge.astype(jnp.float64)))
+    return DonorDraw(donor, size, jnp.sqrt(-edge.astype(jnp.float64)))
 
 
 def draw_until_settled(
@@ -119,14 +119,14 @@ def draw_until_settled(
     limit: Float[Array, " recipients"],
     uniform: Float[Array, "recipients rounds"],
     neighbors: int,
-) -> Drawn:
+) -> DonorDraw:
     """Draw for each recipient who is `wanted`, in blocks. `size` and `radius` describe the first draw.
 
     While rounds remain, one who draws a censored donor before `limit` moves to that donor's position and draws again.
     """
     rows, rounds = uniform.shape
 
-    def serve(block: int, state: tuple[Array, Array, Drawn]) -> tuple[Array, Array, Drawn]:
+    def serve(block: int, state: tuple[Array, Array, DonorDraw]) -> tuple[Array, Array, DonorDraw]:
         waiting, done, drawn = state
         # The first in the queue: each block is full until the queue runs out, whatever round its members are in.
         queued = lax.top_k(jnp.where(waiting, -jnp.arange(rows, dtype=jnp.float32), -jnp.inf), block)[1]
@@ -145,17 +145,17 @@ def draw_until_settled(
         return (
             put(waiting, again & (round_ + 1 < rounds), active),
             put(done, jnp.minimum(round_ + 1, rounds - 1), active),
-            Drawn(
+            DonorDraw(
                 put(drawn.donor, new.donor, found),
                 put(drawn.size, new.size, first),
                 put(drawn.radius, new.radius, first),
             ),
         )
 
-    nobody = Drawn(jnp.full(rows, -1, jnp.int32), jnp.zeros(rows), jnp.zeros(rows))
+    nobody = DonorDraw(jnp.full(rows, -1, jnp.int32), jnp.zeros(rows), jnp.zeros(rows))
     start = wanted, jnp.zeros(rows, jnp.int32), nobody
 
-    def in_blocks(block: int) -> Drawn:
+    def in_blocks(block: int) -> DonorDraw:
         return lax.while_loop(lambda state: state[0].any(), partial(serve, min(block, rows)), start)[2]
 
     return by_platform(partial(in_blocks, _BLOCK), partial(in_blocks, WIDE_BLOCK))

@@ -52,7 +52,8 @@ class Sums(NamedTuple):
 class Fractional(NamedTuple):
     """A row is as `risk` says with the chance `stay`, and otherwise fails as a spread has it.
 
-    With rival causes the spreads count the slots twice: first for the cause of interest, and then for the others.
+    Whole data have no spreads. With rival causes the spreads count the slots once for each kind of event. `sums` and
+    the payoffs take two kinds: first the cause of interest, and then the others.
     """
 
     risk: RiskSets
@@ -66,6 +67,8 @@ class Fractional(NamedTuple):
     """With rival causes, how much of a row's event in `risk` is of the cause of interest."""
     counts: Float[Array, " rows"] | None = None
     """How many tied events each row makes, if that is not its weight."""
+    causes: Float[Array, "causes rows"] | None = None
+    """With rival causes, how much of a row's event in `risk` is of each."""
 
     def sums(self, values: Float[Array, "rows columns"]) -> Sums:
         """Sum `values` over those at risk in each slot, and over its events."""

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.numerics._risk_sets import take
 
 
-class Hazard(NamedTuple):
+class HazardParameters(NamedTuple):
     """The parameters, for standardised columns."""
 
     beta: Float[Array, " terms"]
@@ -46,7 +46,7 @@ def _at_starts(rate: Array, starts: Array) -> Array:
     return jnp.cumsum(jnp.pad(rate[:, :-1] * jnp.diff(starts), ((0, 0), (1, 0))), axis=1)
 
 
-def _baseline(hazard: Hazard, data: Exposure) -> Array:
+def _baseline(hazard: HazardParameters, data: Exposure) -> Array:
     """The cumulative baseline hazard at each row's time."""
     rate, starts = jnp.exp(hazard.log_rate), data.starts
     if hazard.shape is not None:
@@ -56,17 +56,17 @@ def _baseline(hazard: Hazard, data: Exposure) -> Array:
     return own[:, 0] + own[:, 1] * data.time
 
 
-def _predictor(hazard: Hazard, data: Exposure) -> Array:
+def _predictor(hazard: HazardParameters, data: Exposure) -> Array:
     found = data.covariates @ hazard.beta + (0.0 if data.offset is None else data.offset)
     return found if hazard.offset is None else found + take(hazard.offset, data.place)
 
 
-def cumulative_hazards(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
+def cumulative_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
     """From 0 to each row's time."""
     return jnp.exp(_predictor(hazard, data)) * _baseline(hazard, data)
 
 
-def log_hazards(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
+def log_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
     """At each row's time."""
     level = _predictor(hazard, data) + take(hazard.log_rate.ravel(), data.stratum * data.starts.size + data.interval)
     if hazard.shape is None:
@@ -75,18 +75,15 @@ def log_hazards(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
     return level + jnp.log(shape) + (shape - 1) * jnp.log(jnp.where(data.time > 0, data.time, 1.0))
 
 
-def log_likelihoods(hazard: Hazard, data: Exposure) -> Float[Array, " rows"]:
+def log_likelihoods(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
     """Each row's term, which is 0 for padding."""
     before = 0.0 if data.entry is None else cumulative_hazards(hazard, data.at(data.entry))
     return data.counts * (data.event * log_hazards(hazard, data) - cumulative_hazards(hazard, data) + before)
 
 
-def draw_piecewise(
-    hazard: Hazard, data: Exposure, gamma: Float[Array, " rows"] | float, uniform: Float[Array, " rows"]
-) -> Float[Array, " rows"]:
-    """A time after each row's own, with the hazard multiplied by exp γ from then on."""
-    reserve = -jnp.log(uniform) * jnp.exp(-jnp.clip(_predictor(hazard, data) + gamma, -600, 600))
-    target = _baseline(hazard, data) + reserve
+def time_to_accrue(hazard: HazardParameters, data: Exposure, amount: Float[Array, " rows"]) -> Float[Array, " rows"]:
+    """Return the time by which each row, from its own time on, has accrued this amount of hazard."""
+    target = _baseline(hazard, data) + amount * jnp.exp(-jnp.clip(_predictor(hazard, data), -400, 400))
     rate = jnp.exp(hazard.log_rate)
     if hazard.shape is not None:
         return (target / take(rate[:, 0], data.stratum)) ** (1 / take(hazard.shape, data.stratum))

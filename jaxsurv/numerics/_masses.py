@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxsurv.numerics._newton import only_slope
 from jaxsurv.numerics._platform import by_platform, previous, recurrence
 from jaxsurv.numerics._risk_sets import segment_sums, take
 
@@ -50,11 +51,6 @@ def _positive(accrued: Array) -> Array:
     return jnp.where(accrued > 0, accrued, 0.0)
 
 
-def _table(accrued: Array) -> _Table:
-    survival = jnp.exp(-accrued)
-    return _Table(accrued[:, -1], survival[:, :-1] - survival[:, 1:])
-
-
 class _Blocks:
     """The table is made again for each use, a block of dropouts at a time."""
 
@@ -82,48 +78,45 @@ class _Blocks:
 
 
 class Accrual(NamedTuple):
-    """Any hazard, given at the edges of the cells that the points stand for."""
-
-    accrued: Callable[[Int[Array, " some"]], Float[Array, "some points+1"]]
-    """Of the subjects in these rows, since the first edge."""
-    points: int
-    divisible: bool = True
-    """Whether a few rows cost less than all."""
-
-    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, " dropouts"]) -> Masses:
-        """With each dropout's hazard times their `multiple`."""
-
-        def table(places: Array) -> _Table:
-            return _table(take(multiple, places)[:, None] * _positive(self.accrued(take(rows, places))))
-
-        if rows.size * self.points <= MOST_DENSE or not self.divisible:
-            return _table(multiple[:, None] * _positive(self.accrued(rows)))
-        return _Blocks(table, rows.size, self.points)
-
-
-class Rivals(NamedTuple):
-    """The same for several causes. Each point comes twice: for the causes in `focus`, and then for the others."""
+    """Any hazard, given by cause at the edges of the cells that the points stand for."""
 
     accrued: Callable[[Int[Array, " some"]], Float[Array, "causes some points+1"]]
+    """The hazard that the subjects in these rows have accrued since the first edge."""
     points: int
-    focus: Float[Array, " causes"]
+    divisible: bool = True
+    """Whether a few rows cost less than all of them."""
 
-    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, "causes dropouts"]) -> Masses:
-        """A cell's events are shared out in proportion to the causes' hazards in it."""
+    def increments(self, rows: Int[Array, " some"]) -> Float[Array, "causes some points"]:
+        """Return the hazard that these rows accrue in each cell."""
+        return jnp.diff(_positive(self.accrued(rows)), axis=2)
+
+    def masses(self, rows: Int[Array, " dropouts"], multiple: Array, kinds: Array | None) -> Masses:
+        """Return the chances when the hazards are multiplied, by (causes, dropouts) or (causes, dropouts, points).
+
+        With several causes, each row of `kinds` marks those that make one kind of event, and every point comes once
+        for each kind. A cell's events are shared among the causes in proportion to their hazards in it.
+        """
 
         def table(places: Array) -> _Table:
-            each = multiple[:, places, None] * _positive(self.accrued(take(rows, places)))
-            whole, steps = _table(each.sum(axis=0)), jnp.diff(each, axis=2)
-            total, wanted = steps.sum(axis=0), jnp.sum(self.focus[:, None, None] * steps, axis=0)
-            chosen = whole.chances * wanted / jnp.where(total > 0, total, 1.0)
-            return _Table(whole.hazard, jnp.concatenate([chosen, whole.chances - chosen], axis=1))
+            if multiple.ndim == 2:
+                accrued = multiple[:, places, None] * _positive(self.accrued(take(rows, places)))
+            else:
+                shifted = multiple[:, places] * self.increments(take(rows, places))
+                accrued = jnp.pad(jnp.cumsum(shifted, axis=2), ((0, 0), (0, 0), (1, 0)))
+            survival = jnp.exp(-accrued.sum(axis=0))
+            hazard, chances = accrued[..., -1].sum(axis=0), survival[:, :-1] - survival[:, 1:]
+            if kinds is None:
+                return _Table(hazard, chances)
+            rises = jnp.diff(accrued, axis=2)
+            per_hazard = chances / jnp.where(rises.sum(axis=0) > 0, rises.sum(axis=0), 1.0)
+            return _Table(hazard, jnp.hstack([jnp.sum(kind[:, None, None] * rises, 0) * per_hazard for kind in kinds]))
 
-        if rows.size * self.points <= MOST_DENSE:
+        if rows.size * self.points <= MOST_DENSE or not self.divisible:
             return table(jnp.arange(rows.size))
-        return _Blocks(table, rows.size, self.points * self.focus.size)
+        return _Blocks(table, rows.size, self.points * len(multiple))
 
 
-class Steps(NamedTuple):
+class ProportionalSteps(NamedTuple):
     """Proportional hazards: a subject has `rate` times the jump in each slot after `own`, up to `last`."""
 
     rate: Float[Array, " rows"]
@@ -132,26 +125,17 @@ class Steps(NamedTuple):
     own: Int[Array, " rows"]
     last: Int[Array, " rows"]
 
-    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, " dropouts"]) -> Masses:
-        """With each dropout's hazard times their `multiple`."""
-        rate, own, last = multiple * take(self.rate, rows), take(self.own, rows), take(self.last, rows)
-        steps = Steps(rate, self.jumps, self.cumulative, own, last)
+    def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, "1 dropouts"], kinds: None) -> Masses:
+        """Return the chances when each dropout's hazard is multiplied. There is only one cause."""
+        rate, own, last = multiple[0] * take(self.rate, rows), take(self.own, rows), take(self.last, rows)
+        steps = ProportionalSteps(rate, self.jumps, self.cumulative, own, last)
         return _Nodes(steps) if rows.size * self.jumps.size > MOST_DENSE else _StepTable(steps)
-
-
-@jax.custom_jvp
-def _only_slope(values: Array) -> Array:
-    """Zero, with the derivative of `values`. Unless that is taken, they are never computed."""
-    return jnp.zeros_like(values)
-
-
-_only_slope.defjvp(lambda values, tangents: (jnp.zeros_like(values[0]), tangents[0]))
 
 
 class _StepTable:
     """A constant table. Only `hazard` and `expect` have slopes in the steps, the latter by matrix products."""
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: ProportionalSteps) -> None:
         self._steps, self._since = steps, take(steps.cumulative, steps.own)
         self.hazard = steps.rate * _positive(take(steps.cumulative, steps.last) - self._since)
         rate, jumps, cumulative, own, last = lax.stop_gradient(steps)
@@ -168,7 +152,7 @@ class _StepTable:
         return self._chances.T @ values
 
     def expect(self, payoffs: Array) -> Array:
-        return self._chances @ payoffs + _only_slope(self._by_parts(payoffs))
+        return self._chances @ payoffs + only_slope(self._by_parts(payoffs))
 
     def _by_parts(self, payoffs: Array) -> Array:
         """By parts, the expectation is a sum of survivals times the payoffs' steps. This has its first-order change."""
@@ -187,7 +171,7 @@ class _Nodes:
     who have one rate then decay together, in one pass over the slots.
     """
 
-    def __init__(self, steps: Steps) -> None:
+    def __init__(self, steps: ProportionalSteps) -> None:
         self._steps, self._lived = (
             steps,
             _positive(take(steps.cumulative, steps.last) - take(steps.cumulative, steps.own)),

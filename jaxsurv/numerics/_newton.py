@@ -4,10 +4,13 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._linear import invert
 
 MAX_ITERATIONS = 60
@@ -52,6 +55,13 @@ class Fit(NamedTuple):
     """The last long step over a flat likelihood. In a singular fit it points to the infinite coefficients."""
 
 
+def blank_fit(start: AnyArray) -> Fit:
+    """Return the state of a search that is yet to leave `start`, or of one for each of its leading indices."""
+    fits, terms = start.shape[:-1], start.shape[-1]
+    status, zeros = np.full(fits, Status.NOT_CONVERGED.value, np.int32), np.zeros(start.shape)
+    return Fit(start, np.zeros((*fits, terms, terms)), np.full(fits, -np.inf), status, 0 * status, zeros == 0, zeros)  # type: ignore[arg-type]
+
+
 def newton(
     evaluate: Callable[[Array], Derivatives],
     start: Float[Array, " terms"],
@@ -93,18 +103,23 @@ def newton(
     def unfinished(state: tuple[Fit, Array]) -> Array:
         return (state[0].status == Status.NOT_CONVERGED.value) & (state[0].iterations < max_iterations)
 
-    zero = jnp.zeros_like(start)
-    first = Fit(
-        start,
-        jnp.outer(zero, zero),
-        jnp.float64(-jnp.inf),
-        jnp.int32(Status.NOT_CONVERGED.value),
-        jnp.int32(0),
-        zero == 0,
-        zero,
-    )
-    fit, step = lax.while_loop(unfinished, iterate, (first, zero))
+    fit, step = lax.while_loop(unfinished, iterate, (blank_fit(start), jnp.zeros_like(start)))
     return fit._replace(estimate=jnp.where(fit.status == Status.NOT_CONVERGED.value, fit.estimate, fit.estimate + step))
+
+
+@jax.custom_jvp
+def only_slope(values: Array) -> Array:
+    """Return zeros that have the derivative of `values`. Unless that derivative is taken, nothing is computed."""
+    return jnp.zeros_like(values)
+
+
+only_slope.defjvp(lambda values, tangents: (jnp.zeros_like(values[0]), tangents[0]))
+
+
+def at_root(fit: Fit, score: Float[Array, "*fits terms"]) -> Fit:
+    """Make a fit differentiable in whatever its score depends on, by the implicit function theorem: dθ = I⁻¹ dU."""
+    fit = lax.stop_gradient(fit)
+    return fit._replace(estimate=fit.estimate + only_slope(jnp.sum(fit.covariance * score[..., None, :], axis=-1)))
 
 
 def excused(fit: Fit, unneeded: Bool[Array, " terms"]) -> Fit:

@@ -10,12 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._buckley_james import FOLLOWING, WORKING, fit_buckley_james
 from jaxsurv.numerics._cox import cox_data, fit_cox
-from jaxsurv.numerics._donors import Donors, Drawn, Points, draw_until_settled
+from jaxsurv.numerics._donors import DonorDraw, Donors, Points, draw_until_settled
 from jaxsurv.numerics._newton import Status
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, events_first_order, take
 
 Method = Literal["kmi", "rsi", "corrected"]
-Model = Literal["cox", "buckley_james"]
+WorkingModel = Literal["cox", "buckley_james"]
 METHODS, MODELS = ("kmi", "rsi", "corrected"), ("cox", "buckley_james")
 
 ROUNDS = 4
@@ -28,7 +28,7 @@ class Rule(NamedTuple):
     """The choices that shape the compiled program."""
 
     method: Method
-    model: Model
+    model: WorkingModel
     neighbors: int
 
 
@@ -43,7 +43,7 @@ class Imputed(NamedTuple):
     """The completed outcome before any cut-off, and each recipient's first set of donors."""
 
     time: Float[Array, " rows"]
-    event: Bool[Array, " rows"]
+    status: Int[Array, " rows"]
     donors: Float[Array, " rows"]
     radius: Float[Array, " rows"]
 
@@ -59,7 +59,7 @@ def fit_working(
     time: Float[Array, " rows"],
     counts: Float[Array, " rows"],
     start: Float[Array, " terms"],
-    model: Model,
+    model: WorkingModel,
 ) -> WorkingFit:
     """A higher score means an earlier time. A single column needs no fit, and a model with no events scores 0."""
     if covariates.shape[1] <= 1:
@@ -80,7 +80,7 @@ def fit_both(
     time: Float[Array, " rows"],
     counts: Float[Array, " rows"],
     starts: Sequence[Float[Array, " _terms"]],
-    model: Model,
+    model: WorkingModel,
 ) -> list[WorkingFit]:
     """The failure model and the censoring model. If they have one shape they share one loop, compiled once."""
 
@@ -145,23 +145,28 @@ def place(
 def draw_placed(
     placed: Placed,
     time: AnyArray,
-    event: AnyArray,
+    status: AnyArray,
     recipients: AnyArray,
     end: AnyArray,
     uniform: AnyArray,
     rule: Rule,
-    search: Callable[..., Drawn] = draw_until_settled,
+    search: Callable[..., DonorDraw] = draw_until_settled,
 ) -> Imputed:
-    """Impute each of the rows `recipients` whose `end` is after their time. With a `search` that does, takes NumPy."""
+    """Impute each of the rows `recipients` whose `end` is after their time. It takes NumPy arrays if `search` does.
+
+    `uniform` has shape (recipients, causes, rounds). The donors' curve is the product of a curve for each cause, so
+    each cause draws a donor from its own, and the earliest of those donors counts.
+    """
     xp, own_time, own_shift = time.__array_namespace__(), time[recipients], placed.shift[recipients]
-    drawn = search(
-        placed.donors,
-        Points(*(values[recipients] for values in placed.points)),
-        end > own_time * (1 + TIE_TOLERANCE),
-        xp.log(end) - own_shift,
-        uniform if rule.method == "corrected" else uniform[:, :1],
-        rule.neighbors,
-    )
-    donor, found = placed.order[xp.maximum(drawn.donor, 0)], drawn.donor >= 0
+    points, wanted = Points(*(values[recipients] for values in placed.points)), end > own_time * (1 + TIE_TOLERANCE)
+    samples = [placed.donors]
+    if uniform.shape[1] > 1 and rule.method != "rsi":
+        samples = [placed.donors._replace(event=status[placed.order] == 1 + k) for k in range(uniform.shape[1])]
+    draws = [
+        search(donors, points, wanted, xp.log(end) - own_shift, uniform[:, cause], rule.neighbors)
+        for cause, donors in enumerate(samples)
+    ]
+    earliest = xp.min(xp.stack([drawn.donor for drawn in draws]), axis=0)
+    donor, found = placed.order[xp.maximum(earliest, 0)], earliest >= 0
     new_time = xp.where(found, time[donor] * xp.exp(own_shift - placed.shift[donor]), own_time)
-    return Imputed(new_time, xp.where(found, event[donor], event[recipients]), drawn.size, drawn.radius)
+    return Imputed(new_time, xp.where(found, status[donor], status[recipients]), draws[0].size, draws[0].radius)

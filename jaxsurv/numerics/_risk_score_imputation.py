@@ -1,6 +1,6 @@
 """One whole risk-score imputation, with covariates that are fixed or that change at visits."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxsurv.arrays import Tree
+from jaxsurv.arrays import AnyArray, Tree
+from jaxsurv.numerics._donors import DonorDraw, draw_until_settled
 from jaxsurv.numerics._linear import standardise
 from jaxsurv.numerics._resampling import one_pool, resample
 from jaxsurv.numerics._risk_score import (
@@ -36,13 +37,10 @@ class History(NamedTuple):
 
 
 def impute_at_landmarks(
-    history: History,
-    risks: tuple[RiskSets, RiskSets],
-    time: Float[Array, " rows"],
+    arrays: "Arrays",
     counts: Float[Array, " rows"],
     baseline: Sequence[WorkingFit],
-    end: Float[Array, " rows"],
-    uniform: Float[Array, "rows rounds"],
+    uniform: Float[Array, "rows causes rounds"],
     censoring_weight: Float[Array, ""],
     rule: Rule,
 ) -> tuple[Imputed, Int[Array, "2"]]:
@@ -50,6 +48,8 @@ def impute_at_landmarks(
 
     Also gives how many fits were cut short, and for how many recipients both scores had no variance.
     """
+    _, risks, time, status, end, history = arrays
+    assert history is not None
     rows, event = time.size, risks[0].event
     wanted = end > time * (1 + TIE_TOLERANCE)
     (queue,) = jnp.nonzero(wanted, size=rows)
@@ -76,7 +76,7 @@ def impute_at_landmarks(
         if slopes is not None:
             slopes = jnp.where(enough, shift_slopes(both, clock, event, at_risk * enough, slopes), slopes)
         placed = place(both, None if slopes is None else slopes @ both, clock, event, at_risk, censoring_weight, rule)
-        new = draw_placed(placed, clock, event, one, end[one] - origin, uniform[one], rule)
+        new = draw_placed(placed, clock, status, one, end[one] - origin, uniform[one], rule)
         new = new._replace(time=new.time + origin)
         imputed = jax.tree.map(lambda values, value: values.at[row].set(value[0]), imputed, new)
         return imputed, tally.at[1].add(~both.any() & (new.donors[0] > 0)), coefficients, warm, slopes
@@ -90,7 +90,7 @@ def impute_at_landmarks(
         ]
         slopes = shift_slopes(jnp.stack(scores), time, event, counts)
     start = (
-        Imputed(time, event, jnp.zeros(rows), jnp.zeros(rows)),
+        Imputed(time, status, jnp.zeros(rows), jnp.zeros(rows)),
         jnp.zeros(2, jnp.int32),
         [fit.coefficients for fit in baseline],
         [jnp.where(fit.settled, fit.coefficients, 0.0) for fit in baseline],
@@ -106,34 +106,50 @@ class Arrays(NamedTuple):
     """At time 0."""
     risks: tuple[RiskSets, RiskSets]
     time: Array
+    status: Array
     end: Array
     """0 for a subject who is not imputed."""
     history: History | None
 
 
-def place_once(
-    arrays: Arrays, starts: Sequence[Array], counts: Array, censoring_weight: Array, rule: Rule
-) -> tuple[Placed, Int[Array, "2"]]:
-    """Fit both models to a bootstrap sample. Also counts the fits cut short, and the scores with no variance."""
+class Scored(NamedTuple):
+    """One bootstrap sample, with both working models fitted to its covariates at time 0."""
+
+    counts: Array
+    fits: list[WorkingFit]
+    placed: Placed | None
+    """The sample as the search sees it. With visits there is none, since it differs for each recipient."""
+    tally: Int[Array, "2"]
+    """How many fits were cut short, and how many scores had no variance."""
+
+
+def score_sample(arrays: Arrays, starts: Sequence[Array], counts: Array, censoring_weight: Array, rule: Rule) -> Scored:
+    """Do all of one imputation that needs no uniforms."""
     fits = fit_both(arrays.covariates, arrays.risks, arrays.time, counts, starts, rule.model)
+    cut_short = jnp.asarray(sum(~fit.settled for fit in fits))
+    if arrays.history is not None:
+        return Scored(counts, fits, None, jnp.stack([cut_short, 0]))
     scores = jnp.stack([standardised_score(arrays.covariates[k], fits[k].coefficients, counts) for k in range(2)])
-    tally = jnp.stack([jnp.asarray(sum(~fit.settled for fit in fits)), jnp.sum(~scores.any(axis=1))])
     sample = arrays.time, arrays.risks[0].event, counts
     shift = shift_slopes(scores, *sample) @ scores if rule.method == "corrected" else None
-    return place(scores, shift, *sample, censoring_weight, rule), tally
+    placed = place(scores, shift, *sample, censoring_weight, rule)
+    return Scored(counts, fits, placed, jnp.stack([cut_short, jnp.sum(~scores.any(axis=1))]))
 
 
-def impute_once(
-    arrays: Arrays, starts: Sequence[Array], counts: Array, uniform: Array, censoring_weight: Array, rule: Rule
+def draw_scored(
+    arrays: Arrays,
+    scored: Scored,
+    uniform: AnyArray,
+    censoring_weight: Array,
+    rule: Rule,
+    search: Callable[..., DonorDraw] = draw_until_settled,
 ) -> tuple[Imputed, Int[Array, "2"]]:
-    """One imputation, with the same two counts."""
-    _, risks, time, end, history = arrays
-    if history is None:
-        placed, tally = place_once(arrays, starts, counts, censoring_weight, rule)
-        return draw_placed(placed, time, risks[0].event, slice(None), end, uniform, rule), tally
-    fits = fit_both(arrays.covariates, arrays.risks, arrays.time, counts, starts, rule.model)
-    imputed, tally = impute_at_landmarks(history, risks, time, counts, fits, end, uniform, censoring_weight, rule)
-    return imputed, tally.at[0].add(sum(~fit.settled for fit in fits))
+    """Draw every recipient's outcome, and return the tally with it."""
+    if scored.placed is not None:
+        outcome = arrays.time, arrays.status, slice(None), arrays.end
+        return draw_placed(scored.placed, *outcome, uniform, rule, search), scored.tally
+    imputed, tally = impute_at_landmarks(arrays, scored.counts, scored.fits, uniform, censoring_weight, rule)
+    return imputed, tally + scored.tally
 
 
 def sorted_arrays(
@@ -142,8 +158,9 @@ def sorted_arrays(
     outcome: tuple[Array, Array, Array],
     dropout: Bool[Array, " rows"],
 ) -> tuple[Arrays, Int[Array, " rows"]]:
-    """From (time, event, end) in any order under `jit`, with that order. All share the `visit_times`, from 0."""
-    time, event, end = outcome
+    """From (time, status, end) in any order under `jit`, with that order. All share the `visit_times`, from 0."""
+    time, status, end = outcome
+    event = status != 0
     failure, slot_time = rank_times(time, event)
     clock = 2 * failure.exit + ~event
     censoring = rank_times(clock.astype(jnp.float64), dropout)[0]
@@ -156,7 +173,7 @@ def sorted_arrays(
         first = jnp.searchsorted(ordered, visit_times * (1 - TIE_TOLERANCE))
         history = History((jnp.arange(time.size)[:, None] * (time.size + 1) + first).ravel(), matrices)
     baseline: Any = tuple(matrix[::visits] for matrix in matrices)
-    return Arrays(baseline, risks, ordered, jnp.where(event, 0.0, end)[order], history), order
+    return Arrays(baseline, risks, ordered, status[order], jnp.where(event, 0.0, end)[order], history), order
 
 
 def impute_unsorted(
@@ -173,9 +190,8 @@ def impute_unsorted(
     arrays, order = sorted_arrays(covariates, visit_times, outcome, ~event & (end > time * (1 + TIE_TOLERANCE)))
     counts, uniform = resample(key, one_pool(time.size), ROUNDS if rule.method == "corrected" else 1)
     starts = [jnp.zeros(matrix.shape[1]) for matrix in arrays.covariates]
-    drawn = impute_once(
-        arrays, starts, counts if bootstrap else jnp.ones_like(counts), uniform, censoring_weight, rule
-    )[0]
+    scored = score_sample(arrays, starts, counts if bootstrap else jnp.ones_like(counts), censoring_weight, rule)
+    drawn = draw_scored(arrays, scored, uniform[:, None], censoring_weight, rule)[0]
     back = jnp.zeros_like(order).at[order].set(jnp.arange(time.size, dtype=jnp.int32))
-    new_time, new_event = cut_at(end, drawn.time[back], drawn.event[back])
+    new_time, new_event = cut_at(end, drawn.time[back], drawn.status[back] != 0)
     return jnp.where(event, time, jnp.maximum(new_time, time)), event | new_event

@@ -20,6 +20,7 @@ from jaxsurv.numerics._platform import by_platform, previous, recurrence
 
 TIE_TOLERANCE = 1e-10
 """Times that differ by less than this share of their size are one time."""
+TINY = 1e-300
 
 
 class RiskSets(NamedTuple):
@@ -196,6 +197,26 @@ def rank_events(
     slot_time = jnp.full(most + 1, jnp.inf).at[jnp.where(eventful, slot, most + 1)].set(times, mode="drop")
     risk = RiskSets(take(jnp.minimum(slot, most), every.exit), event, jnp.arange(most + 1) == 0)
     return risk, slot_time.at[0].set(-1.0), slot[-1] <= most
+
+
+def first_slot(
+    accrued: Callable[[Array], Array],
+    target: Float[Array, " rows"],
+    own: Int[Array, " rows"],
+    last: Int[Array, " rows"],
+) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
+    """Find the first slot after `own` in which each row has `accrued` its `target`, and whether it does by `last`.
+
+    A row that survives gets `last`, so a row with `last` = `own` stays as it is. The search halves its stride.
+    """
+    strides = 32 - lax.clz(jnp.max(last - own).astype(jnp.int32))
+
+    def advance(done: Array, survived: Array) -> Array:
+        trial = jnp.minimum(survived + (jnp.int32(1) << (strides - 1 - done)), last)
+        return jnp.where(accrued(trial) < target, trial, survived)
+
+    survived = lax.fori_loop(jnp.int32(0), strides, advance, own)
+    return jnp.minimum(survived + 1, last), survived < last
 
 
 def cut_at(end: AnyArray, time: AnyArray, event: AnyArray) -> tuple[AnyArray, AnyArray]:

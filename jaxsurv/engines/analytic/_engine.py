@@ -18,6 +18,7 @@ from jaxsurv.core import (
     Model,
     Noise,
     Prepared,
+    Profile,
     Report,
     Shift,
     Variance,
@@ -27,7 +28,7 @@ from jaxsurv.data import listing
 from jaxsurv.engines.analytic._evaluation import Solved, Wanted
 from jaxsurv.engines.analytic._problem import Problem, pose, require_laws
 from jaxsurv.engines.analytic._smooth import interpolated, quadrature
-from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
+from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.numerics import Pooled
 from jaxsurv.results import Estimates
 from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
@@ -56,7 +57,7 @@ class AnalyticEngine:
         require_laws(prepared.models)
         self.subjects, self.variance, self._prepared = subjects, variance, prepared
         self._label, self._begun = "Solving" if progress else None, False
-        self._problems: dict[bool, tuple[Estimator, Problem]] = {}
+        self._problems: dict[bool, tuple[tuple[Estimator, Profile | None], Problem]] = {}
 
     def _models(self) -> Sequence[Model]:
         if not self._begun:
@@ -65,13 +66,14 @@ class AnalyticEngine:
             self._begun = True
         return self._prepared.models
 
-    def problem(self, estimator: Estimator, instants: bool = False) -> Problem:
+    def problem(self, estimator: Estimator, instants: bool = False, profile: Profile | None = None) -> Problem:
         """The last estimator's are kept, since a search asks for one scenario at a time."""
         kept = self._problems.get(instants)
-        if kept is None or kept[0] is not estimator:
+        if kept is None or kept[0] != (estimator, profile):
             width = 0 if estimator.cox_terms is None else len(estimator.cox_terms.names)
             require_memory((2500 + 100 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
-            kept = self._problems[instants] = estimator, pose(self.subjects, self._models(), estimator, instants)
+            problem = pose(self.subjects, self._models(), estimator, instants, profile)
+            kept = self._problems[instants] = (estimator, profile), problem
         return kept[1]
 
     def _require_answer(self, estimator: Estimator, solved: Solved, where: str) -> None:
@@ -91,20 +93,18 @@ class AnalyticEngine:
 
     def _solve(self, estimator: Estimator, shift: Shift, scenarios: Floats, wanted: Wanted) -> list[Solved]:
         """In runs of neighbours, each of which starts from the one before."""
-        if shift.profile is not None:
-            raise DataError(f"The analytic engine takes no `profile`. Use {spelt('engine', 'imputation')}.")
         unbounded = np.isinf(shift.offset).any() or np.isinf(shift.loadings).any()
         instants = [
             (unbounded or np.isinf(each).any()) and bool((shift.gammas(each) == np.inf).any()) for each in scenarios
         ]
-        problems = {kind: self.problem(estimator, kind) for kind in set(instants)}
+        problems = {kind: self.problem(estimator, kind, shift.profile) for kind in set(instants)}
 
         def task(chunk: Chunk) -> list[Solved]:
             found, start = [], None
             for place in chunk.members[: chunk.size].tolist():
-                solved = problems[instants[place]].solve(shift.gammas(scenarios[place]), start, wanted)
+                solved = problems[instants[place]].solve(shift.gammas(scenarios[place]), shift.offset, start, wanted)
                 solved = to_host(solved if len(scenarios) == 1 else solved._replace(effects=None))
-                self._require_answer(estimator, solved, f" at γ = {listing(scenarios[place])}" * shift.swept)
+                self._require_answer(estimator, solved, f" at γ = {listing(scenarios[place])}" if shift.swept else "")
                 found.append(solved if len(scenarios) == 1 else solved._replace(stay=None))
                 start = solved.answer.start
                 step_done(1 / chunk.size)

@@ -6,7 +6,9 @@ and its variance is what their unknown fate adds.
 """
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, cast
+from dataclasses import replace
+from operator import itemgetter
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +16,67 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core import Answer, Functional, Law, Payoffs, RivalLaw, Weights, by_subject
-from jaxsurv.numerics import LARGEST_GAMMA, Accrual, Fractional, RiskSets, Rivals, Spread, Steps, take
+from jaxsurv.core import (
+    Answer,
+    Fitted,
+    Functional,
+    Law,
+    Payoffs,
+    Replicate,
+    Weights,
+    by_subject,
+    chances_on_leaving,
+    multiples_of,
+)
+from jaxsurv.numerics import Fractional, RiskSets, Spread, take
 from jaxsurv.runtime import compiled
 
 Wanted = Literal["variances", "covariances"]
 _MOST_AT_ONCE = 2048
 """With more rows than this, the terms are differentiated one after another, to bound the memory."""
-Laws = Sequence[Law] | Sequence[RivalLaw]
+
+
+class Linearised(NamedTuple):
+    """A model's law, which starts from its fit to the observed data."""
+
+    law: Law
+    changes: Array | None
+    """The slopes of that fit's maximum in the subjects' weights, if it has one and γ cannot move it."""
+
+    def shifted(self, gamma: Array) -> "Linearised":
+        """Return the same at the fit that this γ gives, by its shift of any unknown causes."""
+        law = self.law
+        if law.features is None:
+            return self
+        return self._replace(law=law.restarted(law.fit(law.cohort.weight, Replicate(None, law.start), gamma)))
+
+    def fit(self, weights: Array, gamma: Array) -> Fitted:
+        """Return the fit under other weights, which need be right only to first order about the observed ones."""
+        law, replicate = self.law, Replicate(None, self.law.start, "root")
+        if self.changes is not None:
+            moved = law.start.estimate + self.changes @ (weights - law.cohort.weight)
+            replicate = replace(replicate, start=law.start._replace(estimate=moved), how="given")
+        return law.fit(law.cohort.weight, replicate, gamma, weights)
+
+
+@compiled(effort="least")
+def slopes_of_maximum(law: Law) -> Array:
+    """Return the slopes of the fitted parameters in each subject's weight, on the last axis."""
+
+    def maximum(weights: Array) -> Array:
+        return Linearised(law, None).fit(weights, jnp.zeros_like(law.cohort.events)).parameters.start.estimate
+
+    return jax.jacrev(maximum)(law.cohort.weight)
+
+
+class Piece(NamedTuple):
+    """One run of a model's cells."""
+
+    edges: AnyArray | None
+    lane: AnyArray
+    slot: AnyArray
+    """These two are as in a `Spread`."""
+    profile: Float[Array, "dropouts cells"] | None
 
 
 class Placement(NamedTuple):
@@ -34,8 +89,7 @@ class Placement(NamedTuple):
     rows: AnyArray
     """In the cohort."""
     real: AnyArray
-    lanes: Sequence[tuple[Array, Array]]
-    """For each piece of the hazard, the `lane` and the `slot` of a `Spread`."""
+    pieces: Sequence[Piece]
 
 
 class Layout(NamedTuple):
@@ -59,9 +113,12 @@ class Layout(NamedTuple):
     placements: Sequence[Placement]
     weighting: Weights
     subject: Int[Array, " rows"] | None
+    kinds: Float[Array, "kinds causes"] | None
+    """See `Estimator.kinds`."""
     focus: Float[Array, " causes"] | None
-    """See `Estimator.focus`."""
-    status: Int[Array, " rows"] | None
+    """The first of those, for an estimator of risk sets."""
+    causes: Float[Array, "causes rows"] | None
+    """Those of the observed events."""
 
 
 class Effects(NamedTuple):
@@ -89,26 +146,33 @@ class Solved(NamedTuple):
     effects: Effects | None
 
 
-def fractional(layout: Layout, laws: Laws, weights: Array, gamma: Array) -> Fractional:
-    """The expected completed data, when the hazard's model has these weights."""
-    focus, gamma = layout.focus, gamma.reshape(-1, weights.size)
-    instant = layout.imputed & (gamma == jnp.inf).any(axis=0)
-    multiple = jnp.where(jnp.isfinite(gamma) & ~instant, jnp.exp(gamma.clip(-LARGEST_GAMMA, LARGEST_GAMMA)), 0.0)
+def fractional(layout: Layout, laws: Sequence[Linearised], weights: Array, gamma: Array, offset: Array) -> Fractional:
+    """Return the expected completed data, when the hazard's model has these weights.
+
+    `gamma` has a row for each cause. A profile multiplies all of it but the `offset`.
+    """
+    instant, causes = layout.imputed & (gamma == jnp.inf).any(axis=0), layout.causes
     hazard, spreads = jnp.zeros_like(weights), []
-    share: AnyArray = None if focus is None or layout.status is None else focus[layout.status - 1]
-    for law, (members, own, rows, real, lanes) in zip(laws, layout.placements, strict=True):
-        accrued = jnp.zeros(rows.size)
-        pieces: Sequence[Steps | Accrual | Rivals]
-        if focus is None:
-            pieces = cast(Law, law).pieces(weights if members is None else take(weights, members))
-        else:
-            pieces, chances = cast(RivalLaw, law).rivals(weights, gamma, focus)
-            share = jnp.where(~layout.imputed | jnp.zeros_like(instant).at[rows].max(real), chances, share)
-        for piece, (lane, slot) in zip(pieces, lanes, strict=True):
-            masses = piece.masses(own, (take(multiple[0], rows) if focus is None else multiple[:, rows]) * real)
-            spreads.append(Spread(masses, rows, jnp.exp(-accrued), lane, slot))
+    for model, (members, own, rows, real, pieces) in zip(laws, layout.placements, strict=True):
+        law, theirs = model.law, slice(None) if members is None else members
+        fitted = model.fit(weights[theirs] * law.cohort.weight, gamma[:, theirs])
+        form, accrued = law.hazard(fitted), jnp.zeros(rows.size)
+        shift, active = gamma[:, rows], real & ~take(instant, rows)
+        for run, piece in zip(form.pieces(law.cohort, [piece.edges for piece in pieces]), pieces, strict=True):
+            multiple = multiples_of(shift) * active
+            if piece.profile is not None:
+                scale = jnp.where(jnp.isfinite(shift), shift - offset[:, rows], 0.0)
+                multiple = multiples_of(shift[..., None] + scale[..., None] * (piece.profile - 1)) * active[:, None]
+            masses = run.masses(own, multiple, layout.kinds)  # type: ignore[arg-type]
+            spreads.append(Spread(masses, rows, jnp.exp(-accrued), piece.lane, piece.slot))
             accrued += masses.hazard
         hazard = hazard.at[rows].add(accrued)
+        if causes is not None:
+            leaving = chances_on_leaving(form, law.cohort, gamma[:, theirs])
+            completed = jnp.where(law.cohort.imputed, leaving, law.shares(fitted.odds, gamma[:, theirs]))
+            causes = causes.at[:, theirs].add(
+                completed * (law.cohort.imputed | (law.cohort.status < 0)) * law.cohort.weight
+            )
     fates = [instant, (gamma == -jnp.inf).all(axis=0)]
     slots = jnp.select(fates, [layout.left, layout.risk.exit], layout.reached)
     risk = layout.risk._replace(exit=slots, event=layout.risk.event | instant)
@@ -117,60 +181,57 @@ def fractional(layout: Layout, laws: Laws, weights: Array, gamma: Array) -> Frac
         layout.weighting.weighed(layout.weight),
     )
     counts = None if layout.weighting.scale is None else layout.weighting.counted(layout.weight)
-    return Fractional(risk, layout.slot_time, weight, followed, jnp.exp(-hazard), spreads, share, counts)
+    share = None if layout.focus is None else layout.focus @ causes
+    return Fractional(risk, layout.slot_time, weight, followed, jnp.exp(-hazard), spreads, share, counts, causes)
 
 
-def _covariance_of_fates(
-    data: Fractional, functional: Functional, first: tuple[Array, ...], second: tuple[Array, ...]
-) -> Array:
-    """For each subject, between their payoffs for two terms. Each term is its columns, its payoffs and their mean."""
-    size = first[0].shape[1]
-    if functional.exclusive:
-        left = right = np.arange(size)
-    else:
-        left, right = np.triu_indices(size) if first is second else np.indices((size, size)).reshape(2, -1)
-    twice = 1 + (left != right) * (first is second)
-    products = data.expect(first[1][..., left] * second[1][..., right])
-    moment = jnp.sum(twice * first[0][:, left] * second[0][:, right] * products, axis=1)
-    unknown = data.stay < 1 if data.share is None else (data.stay < 1) | (data.share * (1 - data.share) > 0)
-    return data.weight**2 * jnp.where(unknown, moment - first[2] * second[2], 0.0)
+def _covariance_of_fates(data: Fractional, first: tuple[Payoffs, Array], second: tuple[Payoffs, Array]) -> Array:
+    """Return the covariance of each subject's payoffs for two terms, each of which is given with its means."""
+    unknown = data.stay < 1 if data.causes is None else (data.stay < 1) | (data.causes * (1 - data.causes) > 0).any(0)
+    return data.weight**2 * jnp.where(unknown, first[0].moment(second[0], data) - first[1] * second[1], 0.0)
 
 
 @compiled("wanted", "robust")
 def solve(
-    layout: Layout, laws: Laws, functional: Functional, gamma: Array, start: Array, wanted: Wanted, robust: bool
+    layout: Layout,
+    laws: Sequence[Linearised],
+    functional: Functional,
+    gamma: Array,
+    offset: Array,
+    start: Array,
+    wanted: Wanted,
+    robust: bool,
 ) -> Solved:
     """Off the diagonal, `between` is NaN unless covariances are wanted. So is a `robust` answer's own covariance."""
-    if layout.focus is not None:
-        laws = [cast(RivalLaw, law).refitted(gamma.reshape(layout.focus.size, -1)) for law in laws]
-    data = fractional(layout, laws, layout.observed, gamma)
+    gamma, offset = (values.reshape(-1, layout.weight.size) for values in (gamma, offset))
+    laws = [
+        model.shifted(gamma if place.members is None else gamma[:, place.members])
+        for model, place in zip(laws, layout.placements, strict=True)
+    ]
+    data = fractional(layout, laws, layout.observed, gamma, offset)
     answer, weight, events = functional.solve(data, start), data.weight, layout.observed @ data.chance()
-    tied, counts = data.tied(), weight if data.counts is None else data.counts
 
-    def linearised(term: Array) -> tuple[Effects, tuple[Array, Array, Array]]:
-        columns, payoffs, of_ties = paid = Payoffs.of(functional, answer, term, data, tied)
-        with_ties = jnp.concatenate([payoffs, jnp.zeros_like(payoffs[..., :1]).at[1, :, 0].set(of_ties)], axis=2)
+    def linearised(term: Array) -> tuple[Effects, tuple[Payoffs, Array]]:
+        payoffs = functional.payoffs(answer, term, data)
 
         def total(weights: Array, gamma: Array) -> tuple[Array, Array]:
-            expected = fractional(layout, laws, weights, gamma).expect(with_ties)
-            mean = jnp.sum(columns * expected[:, :-1], axis=1)
-            return weight @ mean + counts @ expected[:, -1], mean
+            return payoffs.expected(fractional(layout, laws, weights, gamma, offset))
 
         (model, slope), mean = jax.grad(total, argnums=(0, 1), has_aux=True)(layout.observed, gamma)
-        own, staying = (columns, payoffs, mean), jnp.sum(columns * data.if_staying(payoffs), axis=1)
-        variance = jnp.maximum(_covariance_of_fates(data, functional, own, own), 0.0)
-        both = weight * (mean - paid.before_entry(data)), layout.observed * model
-        analysis, model = (by_subject(each, layout.subject) for each in both)
-        return Effects(analysis, model, slope, weight * (staying - mean), variance), own
+        variance = jnp.maximum(_covariance_of_fates(data, (payoffs, mean), (payoffs, mean)), 0.0)
+        both = weight * (mean - payoffs.before_entry(data)), layout.observed * model
+        analysis, model = (by_subject(values, layout.subject) for values in both)
+        if_staying = weight * (payoffs.if_staying(data) - mean)
+        return Effects(analysis, model, slope.ravel(), if_staying, variance), (payoffs, mean)
 
     terms = jnp.arange(answer.estimate.size)
-    effects, each = jax.vmap(linearised)(terms) if weight.size <= _MOST_AT_ONCE else jax.lax.map(linearised, terms)
+    effects, paid = jax.vmap(linearised)(terms) if weight.size <= _MOST_AT_ONCE else jax.lax.map(linearised, terms)
     fates = jnp.where(jnp.eye(terms.size, dtype=bool), effects.variance.sum(axis=1), jnp.nan)
     if wanted == "covariances" and terms.size > 1:
 
         def joint(pair: Array) -> Array:
-            first, second = (tuple(part[term] for part in each) for term in (pair[0], pair[1]))
-            return _covariance_of_fates(data, functional, first, second).sum()
+            first, second = (jax.tree.map(itemgetter(term), paid) for term in (pair[0], pair[1]))
+            return _covariance_of_fates(data, first, second).sum()
 
         above = np.triu_indices(terms.size, 1)
         found = jax.lax.map(joint, np.column_stack(above))

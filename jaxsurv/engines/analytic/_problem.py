@@ -7,11 +7,32 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Tree
-from jaxsurv.core import Estimator, Functional, Grouping, Model, Subjects, Support
-from jaxsurv.engines.analytic._evaluation import Laws, Layout, Placement, Solved, Wanted, solve
+from jaxsurv.core import (
+    CELLS,
+    FEWEST_CELLS,
+    Cells,
+    Estimator,
+    Functional,
+    Grouping,
+    Model,
+    Profile,
+    Subjects,
+    users_code,
+)
+from jaxsurv.data import listing
+from jaxsurv.engines.analytic._evaluation import (
+    Layout,
+    Linearised,
+    Piece,
+    Placement,
+    Solved,
+    Wanted,
+    slopes_of_maximum,
+    solve,
+)
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics import group_maxima
-from jaxsurv.runtime import concrete, on_device, pad, padded_slots, require_memory
+from jaxsurv.numerics import Fit, group_maxima
+from jaxsurv.runtime import on_device, pad, padded_slots, require_memory
 
 _MOST_COPIED = 10_000
 """Up to so many rows, copying the arrays in at each call costs less than placing them on the device."""
@@ -21,22 +42,27 @@ class Problem(NamedTuple):
     """All that is the same in every scenario."""
 
     layout: Layout
-    laws: Laws
+    laws: Sequence[Linearised]
     functional: Functional
     start: AnyArray
     robust: bool
+    users: str
+    """The names of the user's classes that it differentiates."""
 
-    def solve(self, gamma: AnyArray, start: AnyArray | None, wanted: Wanted) -> Solved:
-        """With a γ for each subject."""
+    def solve(self, gamma: AnyArray, offset: AnyArray, start: AnyArray | None, wanted: Wanted) -> Solved:
+        """Solve it with a γ for each cause and subject, of which the `offset` is the part that no profile changes."""
         start = self.start if start is None else start
-        return solve(self.layout, self.laws, self.functional, gamma, start, wanted=wanted, robust=self.robust)
+        with users_code(f"Differentiating {self.users}, which engine='imputation' does not need,", bool(self.users)):
+            return solve(
+                self.layout, self.laws, self.functional, gamma, offset, start, wanted=wanted, robust=self.robust
+            )
 
 
 def require_laws(models: Sequence[Model]) -> None:
     """Refuse an assumption that gives no curve to take the expectation over."""
     for model in models:
-        if model.draws_only:
-            raise DataError(f"The analytic engine cannot take {model.draws_only}. Use {spelt('engine', 'imputation')}.")
+        if what := model.draws_only or model.not_differentiable:
+            raise DataError(f"The analytic engine cannot take {what}. Use {spelt('engine', 'imputation')}.")
 
 
 def _dropouts(subjects: Subjects, model: Model) -> Placement:
@@ -51,7 +77,7 @@ def _dropouts(subjects: Subjects, model: Model) -> Placement:
     return Placement(members, own, own if members is None else members[own], real, ())
 
 
-def _lanes(subjects: Subjects, support: Support, strata: Grouping, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _lanes(subjects: Subjects, support: Cells, strata: Grouping, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Each dropout's lane, and the analysis's stratum for each point in each lane."""
     xp, single = subjects.xp, subjects.xp.zeros_like(rows)
     if not strata.by:
@@ -67,8 +93,28 @@ def _lanes(subjects: Subjects, support: Support, strata: Grouping, rows: AnyArra
     return strata.codes[rows], xp.tile(xp.arange(strata.count, dtype=np.int32), (support.times.size, 1))
 
 
-def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, instants: bool) -> Problem:
-    """With `instants`, each dropout gets a slot to fail in at γ = +∞."""
+def _linearised(model: Model) -> Linearised:
+    law = model.law
+    return Linearised(law, slopes_of_maximum(law) if isinstance(law.start, Fit) and law.features is None else None)
+
+
+def _require_room(models: Sequence[Model], estimator: Estimator, profiled: bool) -> None:
+    """Refuse work that holds a table of subjects × cells, if that would not fit."""
+    cohort, remedy = estimator.subjects.cohort, f"Use {spelt('engine', 'imputation')}."
+    rows = cohort.causes * cohort.time.size
+    for model in (model for model in models if model.users):
+        require_memory(80 * CELLS * rows, f"{model.name} in the analytic engine", remedy)
+    if estimator.strata is None:
+        needed = 8 * FEWEST_CELLS * rows * (40 + 4 * len(estimator.subjects.terms().names))
+        require_memory(needed, f"The {estimator.quantity.label} in the analytic engine", remedy)
+    if profiled:
+        require_memory(160 * CELLS * cohort.causes * int(cohort.imputed.sum()), "An analytic `profile`", remedy)
+
+
+def pose(
+    subjects: Subjects, models: Sequence[Model], estimator: Estimator, instants: bool, profile: Profile | None = None
+) -> Problem:
+    """Lay out all that no scenario changes. With `instants`, each dropout gets a slot to fail in at γ = +∞."""
     xp, cohort, kept = subjects.xp, subjects.cohort, estimator.subjects.rows
 
     def lift(values: AnyArray) -> AnyArray:
@@ -80,15 +126,14 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
         return whole
 
     functional = estimator.functional(lift)
-    assert estimator.strata is not None
-    strata = dataclasses.replace(estimator.strata, codes=lift(estimator.strata.codes))
-    expected, placements = (
-        [model.expected(estimator.landmark) for model in models],
-        [_dropouts(subjects, model) for model in models],
-    )
+    _require_room(models, estimator, profile is not None)
+    strata, kinds = estimator.strata or estimator.subjects.groups(()), estimator.kinds
+    strata = dataclasses.replace(strata, codes=lift(strata.codes))
+    placements = [_dropouts(subjects, model) for model in models]
+    runs = [model.cells(estimator.landmark, profiled=profile is not None) for model in models]
     pieces = [
-        [(support, *_lanes(subjects, support, strata, placement.rows)) for support in each.supports]
-        for each, placement in zip(expected, placements, strict=True)
+        [(cells, *_lanes(subjects, cells, strata, placement.rows)) for cells in own]
+        for own, placement in zip(runs, placements, strict=True)
     ]
     # The slots are those of the observed events, and of an event at every point in every lane.
     times, codes, marks = [cohort.time], [strata.codes], [cohort.event | (cohort.imputed & instants)]
@@ -100,13 +145,17 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
         marks.append(points < xp.inf)
     every = dataclasses.replace(cohort, time=xp.concatenate(times), status=xp.concatenate(marks), entry=None)
     grid = subjects.grid(every, dataclasses.replace(strata, codes=xp.concatenate(codes)))
-    for place, own in enumerate(pieces):
-        slots = [
-            (lane, grid.locate(stratum, xp.where(s.times < xp.inf, s.times, 0.0)[:, None])) for s, lane, stratum in own
-        ]
-        if cohort.causes > 1:
-            slots = [(lane, xp.concatenate([slot, slot + grid.time.size])) for lane, slot in slots]
-        placements[place] = placements[place]._replace(lanes=slots)
+
+    def piece(model: Model, placement: Placement, cells: Cells, lane: AnyArray, stratum: AnyArray) -> Piece:
+        slot = grid.locate(stratum, xp.where(cells.times < xp.inf, cells.times, 0.0)[:, None])
+        slot = xp.concatenate([slot + kind * grid.time.size for kind in range(1 if kinds is None else len(kinds))])
+        values = None if profile is None else cells.of(model.subjects.cohort, placement.own, profile)[2]
+        return Piece(cells.edges, lane, slot, values)
+
+    placements = [
+        placement._replace(pieces=[piece(model, placement, *run) for run in own])
+        for model, placement, own in zip(models, placements, pieces, strict=True)
+    ]
     left = grid.risk.exit[: cohort.time.size]
     risk = grid.risk._replace(
         exit=xp.where(cohort.imputed, grid.locate(strata.codes, cohort.end), left),
@@ -114,7 +163,8 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
         entry=None if cohort.entry is None else grid.locate(strata.codes, cohort.entry),
     )
     weight = lift(estimator.subjects.cohort.weight)
-    shapes: Tree = cohort.weighting, cohort.subject, estimator.focus, None if cohort.causes == 1 else cohort.status
+    focus = None if kinds is None or estimator.strata is None else kinds[0]
+    shapes: Tree = cohort.weighting, cohort.subject, kinds, focus, None if kinds is None else cohort.events
     reach = cohort.end
     for model in (model for model in models if model.reach is not None):
         reach = xp.where(model.subjects.cohort.imputed, model.reach, reach)
@@ -122,7 +172,8 @@ def pose(subjects: Subjects, models: Sequence[Model], estimator: Estimator, inst
     rows = cohort.weight, cohort.time, cohort.end, reach, reached, left, cohort.imputed
     layout = Layout(risk, grid.time, weight, *rows, placements, *shapes)
     terms = estimator.cox_terms
-    guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
-    start = np.zeros(0 if terms is None else len(terms.names)) if guess is None else concrete(guess)[0]
-    parts: Tree = layout, [each.law for each in expected], functional, start
-    return Problem._make([*(on_device(parts) if cohort.time.size > _MOST_COPIED else parts), estimator.robust])
+    guess = models[0].start_for(terms) if len(models) == 1 else None
+    start = np.zeros(0 if terms is None else len(terms.names)) if guess is None else guess
+    parts: Tree = layout, [_linearised(model) for model in models], functional, start
+    users = listing(filter(None, [*(model.name for model in models if model.users), estimator.users]))
+    return Problem._make([*(on_device(parts) if cohort.time.size > _MOST_COPIED else parts), estimator.robust, users])

@@ -15,6 +15,6 @@ def solve_traced(
     """The estimates and their standard errors."""
     require_laws(models)
     hopeless = jnp.array([model.begin(1) for model in models]).any()
-    solved = pose(subjects, models, estimator, instants=False).solve(gamma, None, "variances")
+    solved = pose(subjects, models, estimator, instants=False).solve(gamma, 0 * gamma, None, "variances")
     total = solved.sampling if variance == "sampling" else solved.answer.covariance + solved.between
     return jnp.where(hopeless | ~subjects.valid, jnp.nan, solved.answer.estimate), jnp.sqrt(jnp.diag(total))

@@ -1,6 +1,7 @@
-"""Completing the data under posterior draws."""
+"""The hazard after censoring under a posterior draw."""
 
 import dataclasses
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -10,100 +11,88 @@ import pandas as pd
 from jax.scipy import special
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions import Proportional, Reach
-from jaxsurv.core import Cohort, Drawn, Model, Profile, Terms, settle
-from jaxsurv.engines.bayes._fitted import Fitted
+from jaxsurv.core import Cohort, Continuous, Fitted, Model
+from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.engines.bayes._rows import exposure, recorded
-from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics import Exposure, Hazard, draw_cause, draw_piecewise, log_hazards, replicate_key
-from jaxsurv.runtime import compiled, on_device, repeated
-
-
-class Lifetimes(NamedTuple):
-    """All that is random in a batch of completed data sets."""
-
-    hazards: Hazard
-    members: AnyArray
-    seed: AnyArray
-    scatter: AnyArray | None
-    """The standard deviation of each subject's own γ about the one that they are given."""
-    turn: AnyArray
-    """How far the uniforms are moved round the unit circle, so that repeats of one draw are evenly spaced."""
+from jaxsurv.engines.imputation import Ready
+from jaxsurv.numerics import Exposure, HazardParameters, cumulative_hazards, log_hazards, replicate_key, time_to_accrue
+from jaxsurv.runtime import compiled
 
 
 class _Dropouts(NamedTuple):
-    cohort: Cohort
+    """The subjects, once for each cause, on the model's clock."""
+
     unit: AnyArray
     after: Exposure
     """Each subject as they are from their censoring on."""
     before: Exposure | None
     """As they were, if their hazard is to carry on from there."""
-    reach: AnyArray
     visits: AnyArray | None
 
 
-@compiled()
-def draw_batch(lifetimes: Lifetimes, gamma: Array, dropouts: _Dropouts) -> Drawn:
-    """The time is the earliest of the causes' own, and the cause is drawn in proportion to their hazards then."""
-    (cohort, unit, after, before, reach, visits), scatter = dropouts, lifetimes.scatter
-    causes, size = cohort.causes, cohort.time.size
+@dataclass(frozen=True)
+class _AtVisits(Continuous):
+    """A hazard whose events are recorded at the next visit, if the data have heavy ties."""
 
-    def one(hazard: Hazard, gamma: Array, index: Array) -> Drawn:
-        shape = size, causes + (causes > 1) + (scatter is not None)
-        uniform = jax.random.uniform(replicate_key(lifetimes.seed, index, 0 * index), shape, np.float64, 2.0**-60)
-        uniform = jnp.maximum((uniform + lifetimes.turn * (1 + 6 * np.arange(shape[1]))) % 1, 2.0**-60)
-        shift = gamma if scatter is None else gamma + scatter * jnp.tile(special.ndtri(uniform[:, -1]), causes)
-        if before is not None:
-            shift += log_hazards(hazard, before) - log_hazards(hazard, after)
-        latent = draw_piecewise(hazard, after, shift, uniform[:, :causes].T.ravel()).reshape(causes, size)
-        first = jnp.clip(latent.min(axis=0), after.time[:size], 1e100)
-        largest = gamma.reshape(causes, size).max(axis=0)
-        time, event = settle(cohort, largest, recorded(visits, first * unit), jnp.array(True), reach)
-        if causes == 1:
-            return Drawn(time, event)
-        logs = log_hazards(hazard, after.at(jnp.tile(first, causes))) + shift.clip(-600, 600)
-        cause = 1 + draw_cause(jax.nn.softmax(logs.reshape(causes, size).T), uniform[:, causes])
-        return Drawn(time, event, status=jnp.where(cohort.imputed, event * cause, cohort.status).astype(jnp.int8))
+    visits: Array | None = None
 
-    gamma = jnp.broadcast_to(gamma, (lifetimes.members.size, causes * size))
-    return jax.vmap(one)(lifetimes.hazards, gamma, lifetimes.members)
+    def recorded(self, time: Array) -> Array:
+        return recorded(self.visits, time)
 
 
-class PosteriorModel(Model):
-    """The dropouts of one assumption. The engine gives it its `Lifetimes`, since there is no bootstrap to fit."""
+def _hazard(parameters: tuple[HazardParameters, Array], cohort: Cohort) -> Continuous:
+    """Return the hazard under one draw, with a further log hazard ratio for each cause and subject."""
+    (drawn, shift), (unit, after, before, visits) = parameters, cohort.design
+    if before is not None:
+        shift += log_hazards(drawn, before) - log_hazards(drawn, after)
+    multiples = jnp.exp(shift + jnp.zeros_like(after.time)).reshape(cohort.causes, -1)
 
-    cheap = True
+    def cumulative(rows: Array, time: Array) -> Array:
+        times = jnp.tile(jnp.zeros_like(cohort.time).at[rows].set(time / unit), cohort.causes)
+        return (multiples * cumulative_hazards(drawn, after.at(times)).reshape(multiples.shape))[:, rows]
 
-    def __init__(self, assumed: Proportional, fitted: Fitted) -> None:
-        subjects, layout, clock = assumed.subjects, assumed.layout, fitted.model.clock
-        self.subjects, self._layout, self._fitted = subjects, layout, fitted
-        cohort, (strata, later) = dataclasses.replace(subjects.cohort, entry=None), layout.baselines.cells()
-        self.width, self.reach = cohort.causes * len(layout.terms.names), cohort.end
-        # A Weibull or a constant hazard is a parametric model, which the user has chosen to extrapolate.
-        if assumed.tail == "followed" and clock.starts.size > 1:
-            self.reach = Reach.of(subjects, layout.cohort, strata, later).of_subjects(cohort, later)
-        before, after = (exposure(cohort, layout.by_cell(moved), clock, cohort.time.size) for moved in (False, True))
-        carried = before if assumed.continuous else None
-        self._dropouts = on_device(_Dropouts(cohort, np.float64(clock.unit), after, carried, self.reach, clock.visits))
+    def inverse(amount: Array) -> Array:
+        return unit * time_to_accrue(drawn, after, (amount / multiples).ravel()).reshape(multiples.shape)
 
-    def _mean(self) -> AnyArray:
-        return self._fitted.posterior.hazard.beta.mean(axis=(0, 1)).reshape(self.subjects.cohort.causes, -1)
+    return _AtVisits(cumulative, inverse, False, visits)
 
-    def begin(self, batch: int) -> AnyArray:
-        self._start = repeated(self._mean()[0], batch)
-        return False
 
-    def draw(self, lifetimes: Lifetimes, gamma: AnyArray) -> Drawn:
-        return draw_batch(lifetimes, gamma, self._dropouts)
+@compiled("shape")
+def ready_batch(
+    draws: HazardParameters, numbers: Array, seed: Array, scatter: Array | None, turn: Array, shape: tuple[int, int]
+) -> Ready:
+    """Give each posterior draw its (rows, draws) random numbers.
 
-    def draw_with_profile(self, lifetimes: object, offset: Floats, scale: Floats, profile: Profile) -> Drawn:
-        raise DataError(f"The Bayesian engine takes no `profile`. Use {spelt('engine', 'imputation')}.")
+    `scatter` is the standard deviation of each subject's own γ about the one that they are given. The uniforms are
+    moved round the unit circle by `turn`, so that repeats of one draw are evenly spaced.
+    """
 
-    def start(self, terms: Terms) -> AnyArray | None:
-        return self._start if terms is self._layout.terms and self.subjects.cohort.causes == 1 else None
+    def one(draw: HazardParameters, number: Array) -> Ready:
+        size = shape[0], shape[1] + (scatter is not None)
+        uniform = jax.random.uniform(replicate_key(seed, number, 0 * number), size, np.float64, 2.0**-60)
+        uniform = jnp.maximum((uniform + turn * (1 + 6 * np.arange(size[1]))) % 1, 2.0**-60)
+        shift = 0.0 if scatter is None else (scatter.reshape(-1, size[0]) * special.ndtri(uniform[:, -1])).ravel()
+        return Ready(Fitted((draw, shift)), -jnp.log(uniform[:, : shape[1]]))
 
-    def effects(self, cause: int | None) -> pd.DataFrame | None:
-        if cause is None and self.subjects.cohort.causes > 1:
-            return None
-        return self._layout.effects(self.subjects.cohort, self._mean()[(cause or 1) - 1])
+    return jax.vmap(one)(draws, numbers)
+
+
+def posterior_model(assumed: Proportional, sampled: Sampled) -> Model:
+    """Return the model of one assumption's dropouts. The engine gives it its parameters, so it is never fitted."""
+    subjects, layout, clock = assumed.subjects, assumed.layout, sampled.model.clock
+    cohort, (strata, later) = dataclasses.replace(subjects.cohort, entry=None), layout.baselines.cells()
+    reach = cohort.end
+    # A Weibull or a constant hazard is a parametric model, which the user has chosen to extrapolate.
+    if assumed.tail == "followed" and clock.starts.size > 1:
+        reach = Reach.of(subjects, layout.cohort, strata, later).of_subjects(cohort, later)
+    before, after = (exposure(cohort, layout.by_cell(moved), clock, cohort.time.size) for moved in (False, True))
+
+    def effects(cause: int | None) -> pd.DataFrame | None:
+        means = sampled.posterior.hazard.beta.mean(axis=(0, 1)).reshape(cohort.causes, -1)
+        return None if cause is None and cohort.causes > 1 else layout.effects(subjects.cohort, means[(cause or 1) - 1])
+
+    design = _Dropouts(np.float64(clock.unit), after, before if assumed.continuous else None, clock.visits)
+    width = cohort.causes * len(layout.terms.names)
+    return Model(subjects=subjects, fit=None, hazard=_hazard, design=design, reach=reach, width=width, effects=effects)

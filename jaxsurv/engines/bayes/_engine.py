@@ -11,8 +11,8 @@ from jaxsurv.assumptions import Proportional
 from jaxsurv.core import ONCE, Details, Estimator, Evaluated, FrameSubjects, Prepared, Report, Shift, Tally
 from jaxsurv.data import is_later, plural
 from jaxsurv.engines.bayes._anchor import REPEATS, as_they_were, balanced, from_the_start, smoothed
-from jaxsurv.engines.bayes._completion import Lifetimes, PosteriorModel
-from jaxsurv.engines.bayes._fitted import Fitted
+from jaxsurv.engines.bayes._completion import posterior_model, ready_batch
+from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.engines.bayes._idata import InferenceData, Target, inference_data
 from jaxsurv.engines.bayes._prior import GammaPrior
 from jaxsurv.engines.imputation import Batch, Draws, ImputationEngine, Question, Run
@@ -28,11 +28,11 @@ class BayesianEngine(ImputationEngine):
     """
 
     def __init__(
-        self, subjects: FrameSubjects, assumed: Sequence[Proportional], fitted: Fitted, m: int, chunk_size: int | None
+        self, subjects: FrameSubjects, assumed: Sequence[Proportional], fitted: Sampled, m: int, chunk_size: int | None
     ) -> None:
-        prepared = Prepared([PosteriorModel(each, fitted) for each in assumed], lambda tallies, m: Report({}))
+        prepared = Prepared([posterior_model(each, fitted) for each in assumed])
         super().__init__(
-            subjects, prepared, m=m, seed=fitted.seed, variance="posterior", within=(), shared=False,
+            subjects, prepared, m=m, seed=fitted.seed, variance="posterior", within=(), 
             chunk_size=chunk_size, progress=fitted.progress,
         )  # fmt: skip
         self.fitted, self.anchored = fitted, bool(fitted.own or fitted.model.settings.priors)
@@ -60,19 +60,17 @@ class BayesianEngine(ImputationEngine):
             offsets: AnyArray = np.reshape(hazards.offset, (chunk.members.size, self.subjects.cohort.causes, -1))
             offsets = balanced(offsets, self._kept.layout.terms, len(self.subjects))
             hazards = hazards._replace(offset=offsets.reshape(len(offsets), -1))
-        drawn = Lifetimes(
-            hazards, chunk.members, np.int64(self.fitted.seed), self._scatter, np.float64(self._turn or 0)
-        )
-        return Batch([[drawn] * len(self._models)], None)
+        random = chunk.members, np.int64(self.fitted.seed), self._scatter, np.float64(self._turn or 0)
+        ready = ready_batch(hazards, *random, shape=(self.subjects.cohort.time.size, self._models[0].draws))
+        return Batch([[ready] * len(self._models)], None)
 
     def _unshifted(self, question: Question, assumed: Proportional, turns: Sequence[float | None]) -> list[Run]:
         """Analyse the data that another assumption completes at γ = 0, from the same draws and uniforms."""
         other, model, nothing = (
             copy.copy(self),
-            PosteriorModel(assumed, self.fitted),
+            posterior_model(assumed, self.fitted),
             np.zeros_like(question.shift.offset),
         )
-        model.begin(self._batch)
         other._models, other._scatter = [model], None if self._scatter is None else 0 * self._scatter
         shift = Shift(nothing, nothing[None], swept=False, causes=question.shift.causes)
         runs = []

@@ -104,7 +104,7 @@ class PriorFeedback(Result):
 
         axes = panels(2 if ax is None else min(np.size(ax), 2), ax, (4.8, 3.9))
         inner = _GRID[10:-10]
-        axes[0].plot(np.exp(_quantiles(self._prior, inner)), inner, color=COLOURS[0], label="Fitted")
+        axes[0].plot(np.exp(_quantiles(self._prior, inner)), inner, color=COLOURS[0], label="Sampled")
         if self._statement:
             axes[0].plot(self._statement.ratios, self._statement.probabilities, "o", color=COLOURS[1], label="Stated")
         axes[0].axvline(1, color=GREY, linewidth=0.8, linestyle=":")

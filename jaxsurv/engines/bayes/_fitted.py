@@ -17,11 +17,11 @@ from jaxsurv.engines.bayes._sampling import (
     warn_of_chains,
 )
 from jaxsurv.estimators.standard import group_seed
-from jaxsurv.numerics import Hazard
+from jaxsurv.numerics import HazardParameters
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class Sampled:
     """`program` is what is sampled: `model` alone, or the user's `own` model, which calls it."""
 
     model: SurvivalModel
@@ -40,7 +40,7 @@ class Fitted:
         """The draws of all the chains."""
         return self.sampler.chains * self.sampler.draws
 
-    def hazards(self, members: AnyArray, count: int) -> Hazard:
+    def hazards(self, members: AnyArray, count: int) -> HazardParameters:
         """Some of `count` draws, which are evenly spaced along the chains."""
         chosen = divmod(members.astype(int) * self.total // count, self.sampler.draws)
         return jax.tree.map(lambda leaf: leaf[chosen], self.posterior.hazard)

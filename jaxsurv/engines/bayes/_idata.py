@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.data import show
-from jaxsurv.engines.bayes._fitted import Fitted
+from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.engines.bayes._model import SurvivalModel
 from jaxsurv.engines.bayes._predictive import replicate, sample_prior
 from jaxsurv.engines.bayes._prior import GammaPrior
 from jaxsurv.engines.bayes._sampling import Posterior
 from jaxsurv.errors import DataError
-from jaxsurv.numerics import Hazard
+from jaxsurv.numerics import HazardParameters
 from jaxsurv.runtime import compiled, join, pad, to_host
 
 InferenceData: TypeAlias = Any
@@ -42,7 +42,7 @@ def _times(model: SurvivalModel) -> Floats:
     return np.unique(np.quantile(sample.time[sample.event], np.linspace(0.1, 1, 10)))
 
 
-def _baseline_hazard(model: SurvivalModel, hazard: Hazard) -> Floats:
+def _baseline_hazard(model: SurvivalModel, hazard: HazardParameters) -> Floats:
     """In events for each unit of the user's time, where every column, offset and departure is 0."""
     data, terms, strata = model.inputs.data, model.layout.terms, np.arange(model.inputs.strata.size)
     own = model.inputs.baseline
@@ -65,7 +65,7 @@ def _parameters(model: SurvivalModel, drawn: Posterior) -> Group:
     }
 
 
-def _for_each(hazards: Hazard, function: Callable[[Hazard], Group]) -> Group:
+def _for_each(hazards: HazardParameters, function: Callable[[HazardParameters], Group]) -> Group:
     """Of every draw, a few at a time."""
     shape = hazards.beta.shape[:2]
     parts = np.split(np.arange(np.prod(shape)), range(_AT_ONCE, int(np.prod(shape)), _AT_ONCE))
@@ -77,7 +77,7 @@ def _for_each(hazards: Hazard, function: Callable[[Hazard], Group]) -> Group:
     return {name: values.reshape(*shape, -1) for name, values in join(list(map(some, parts))).items()}
 
 
-def _groups(fitted: Fitted) -> dict[str, Group]:
+def _groups(fitted: Sampled) -> dict[str, Group]:
     model, posterior, final = fitted.model, fitted.posterior, fitted.model.subjects.final
     time, status = model.subjects.sample.time[final], model.subjects.sample.status[final].astype(np.int64)
     random, pointwise = np.random.default_rng([fitted.seed % 2**64, 2]), compiled()(jax.vmap(model.pointwise))
@@ -97,7 +97,7 @@ def _groups(fitted: Fitted) -> dict[str, Group]:
     return groups
 
 
-def inference_data(fitted: Fitted, target: Callable[[], Target] | None = None) -> InferenceData:
+def inference_data(fitted: Sampled, target: Callable[[], Target] | None = None) -> InferenceData:
     """The model before censoring, and any estimand."""
     import arviz
 

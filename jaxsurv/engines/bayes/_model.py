@@ -20,7 +20,7 @@ from jaxsurv.data import Frame, Table, read_sample, read_switch, real_number
 from jaxsurv.engines.bayes._prior import Prior
 from jaxsurv.engines.bayes._rows import Clock, exposure
 from jaxsurv.errors import DataError, in_python, one_of, spelt
-from jaxsurv.numerics import Exposure, Hazard, log_likelihoods
+from jaxsurv.numerics import Exposure, HazardParameters, log_likelihoods
 
 Baseline = Literal["piecewise", "weibull"]
 MOST_PARAMETERS = 2000
@@ -70,7 +70,7 @@ class Inputs(NamedTuple):
     """The strata that share a baseline, if there are any."""
 
 
-def _sample_hazard(inputs: Inputs) -> Hazard:
+def _sample_hazard(inputs: Inputs) -> HazardParameters:
     """A Weibull baseline is marked by a prior on `log_shape`."""
     data, priors, strata = inputs.data, inputs.priors, inputs.strata.size
     standard: dist.Distribution = dist.Normal(0.0, 2.5).expand(inputs.scale.shape).to_event(1)
@@ -99,7 +99,7 @@ def _sample_hazard(inputs: Inputs) -> Hazard:
         spread = numpyro.sample("strata_spread", dist.HalfNormal(1.0).expand([len(inputs.small.size), 1]).to_event(2))
         standard_effects = numpyro.sample("strata_effects", dist.Normal().expand(inputs.small.size.shape).to_event(2))
         log_rate += (spread * inputs.small.size * standard_effects).ravel()[inputs.small.of_cell, None]
-    return Hazard(beta, log_rate, shape)
+    return HazardParameters(beta, log_rate, shape)
 
 
 def _sample_departures(arms: Members, smoothing: ArrayLike, intervals: int) -> Array:
@@ -141,7 +141,7 @@ def _cells(
     )
 
 
-def proportional_hazards(inputs: Inputs) -> Hazard:
+def proportional_hazards(inputs: Inputs) -> HazardParameters:
     """The model as a function of its data, so that data sets of one padded size share a program."""
     hazard = _sample_hazard(inputs)
     numpyro.factor("outcome", log_likelihoods(hazard, inputs.data).sum())
@@ -164,7 +164,7 @@ def _read_priors(priors: object, baseline: Baseline, terms: int) -> dict[str, An
     return found
 
 
-Call = tuple["SurvivalModel", Hazard]
+Call = tuple["SurvivalModel", HazardParameters]
 _calls: ContextVar[list[Call] | None] = ContextVar("calls", default=None)
 
 
@@ -236,7 +236,7 @@ class SurvivalModel:
     def __repr__(self) -> str:
         return f"<A NumPyro model of the hazard, with a {self.describe()} baseline and the terms {list(self.terms)}>"
 
-    def pointwise(self, hazard: Hazard) -> Array:
+    def pointwise(self, hazard: HazardParameters) -> Array:
         """Each subject's log likelihood, in the order of their last rows."""
         cohort, final = self.subjects.cohort, self.subjects.final
         own = log_likelihoods(hazard, self.inputs.data).reshape(-1, cohort.time.size).sum(axis=0)[: final.size]
@@ -259,7 +259,7 @@ class SurvivalModel:
         values = jnp.broadcast_to(values, (cohort.causes, kept.size))
         return jnp.pad(values, ((0, 0), (0, cohort.time.size - kept.size))).ravel()
 
-    def __call__(self, offset: ArrayLike | None = None) -> Hazard:
+    def __call__(self, offset: ArrayLike | None = None) -> HazardParameters:
         hazard = _sample_hazard(self.inputs)._replace(offset=None if offset is None else self._read_offset(offset))
         likelihoods = self.pointwise(hazard)
         with numpyro.plate("subject", likelihoods.size):

@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 
 from jaxsurv.arrays import Floats
 from jaxsurv.data import read_groups
-from jaxsurv.engines.bayes._fitted import Fitted
+from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.estimators.standard import DataSets, estimate_curves
-from jaxsurv.numerics import Exposure, Hazard, cumulative_hazards
+from jaxsurv.numerics import Exposure, HazardParameters, cumulative_hazards
 from jaxsurv.results import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis, style
 from jaxsurv.runtime import compiled, pad
 
@@ -45,8 +45,8 @@ def draw_effect(
 
 
 @compiled()
-def _mean_survival(hazards: Hazard, data: Exposure, shares: Array, times: Array) -> Array:
-    def one(hazard: Hazard) -> Array:
+def _mean_survival(hazards: HazardParameters, data: Exposure, shares: Array, times: Array) -> Array:
+    def one(hazard: HazardParameters) -> Array:
         def at(time: Array) -> Array:
             return shares @ jnp.exp(-cumulative_hazards(hazard, data.at(jnp.full_like(data.time, time))))
 
@@ -55,7 +55,7 @@ def _mean_survival(hazards: Hazard, data: Exposure, shares: Array, times: Array)
     return jax.lax.map(one, hazards)
 
 
-def draw_fit(fitted: Fitted, by: tuple[str, ...], ax: Axes | None) -> Axes:
+def draw_fit(fitted: Sampled, by: tuple[str, ...], ax: Axes | None) -> Axes:
     """Each group's mean predicted curve with no shift, and its 95% band, over the group's Kaplan-Meier curve."""
     model, sample = fitted.model, fitted.model.subjects.sample
     groups, curves = read_groups(by, sample.table), estimate_curves(DataSets(sample), by, "log-log")

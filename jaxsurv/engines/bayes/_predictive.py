@@ -13,7 +13,7 @@ from jaxsurv.core import Cohort
 from jaxsurv.engines.bayes._model import Inputs, SurvivalModel
 from jaxsurv.engines.bayes._rows import recorded
 from jaxsurv.engines.bayes._sampling import Posterior, Program, run_once
-from jaxsurv.numerics import Exposure, Hazard, draw_piecewise
+from jaxsurv.numerics import Exposure, HazardParameters, time_to_accrue
 from jaxsurv.runtime import compiled
 
 
@@ -24,9 +24,9 @@ def sample_prior(keys: Array, inputs: Inputs, program: Program) -> Posterior:
 
 
 @compiled()
-def _times(hazards: Hazard, data: Exposure, uniform: Array) -> Array:
+def _times(hazards: HazardParameters, data: Exposure, uniform: Array) -> Array:
     start = data.at(jnp.zeros_like(data.time) if data.entry is None else data.entry)
-    return jax.vmap(lambda hazard, own: draw_piecewise(hazard, start, 0.0, own))(hazards, uniform)
+    return jax.vmap(lambda hazard, own: time_to_accrue(hazard, start, -jnp.log(own)))(hazards, uniform)
 
 
 class _Censoring(NamedTuple):
@@ -48,7 +48,7 @@ class _Censoring(NamedTuple):
         return self.times[np.searchsorted(self.cumulative[1:], passed - np.log(uniform))]
 
 
-def replicate(model: SurvivalModel, hazards: Hazard, random: np.random.Generator) -> dict[str, np.ndarray]:
+def replicate(model: SurvivalModel, hazards: HazardParameters, random: np.random.Generator) -> dict[str, np.ndarray]:
     """Each subject's `time` and `event` under each draw.
 
     One who was censored is censored at the same time again. One who had an event is given a later time of censoring,

@@ -10,7 +10,7 @@ from jaxsurv.assumptions import Assumption, Proportional, lay_out
 from jaxsurv.core import FrameSubjects, Modelled, is_weighted, users_code
 from jaxsurv.data import listing
 from jaxsurv.engines.bayes._engine import BayesianEngine
-from jaxsurv.engines.bayes._fitted import Fitted
+from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.engines.bayes._model import (
     SITES,
     Call,
@@ -23,7 +23,7 @@ from jaxsurv.engines.bayes._model import (
 )
 from jaxsurv.engines.bayes._sampling import Program, Sampler, free_sites
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics import Hazard
+from jaxsurv.numerics import HazardParameters
 from jaxsurv.runtime import float64
 
 _RULES = (
@@ -40,7 +40,7 @@ class _Own:
         self.model: SurvivalModel
         self.has_offset = False
 
-    def __call__(self, inputs: Inputs | None) -> Hazard:
+    def __call__(self, inputs: Inputs | None) -> HazardParameters:
         with recording() as calls:
             self._function()
         self.model, hazard = _only(calls)
@@ -128,7 +128,7 @@ def read_engine(
         if sampler.inference == "svi":
             raise DataError("A `model` of your own is sampled by NUTS. Leave out inference='svi'.")
         own = _Own(model)
-        with float64(), users_code("`model`", _RULES):
+        with float64(), users_code("`model`", rules=_RULES):
             jax.eval_shape(lambda: free_sites(own, None))
     base = own.model if own else model
     if isinstance(base, SurvivalModel):
@@ -156,7 +156,7 @@ def read_engine(
             "use Independent or JumpToReference, with no `by`."
         )
     program: Program = own or proportional_hazards
-    fitted = Fitted(first, model if own else None, program, sampler, seed, progress)  # type: ignore[arg-type]
+    fitted = Sampled(first, model if own else None, program, sampler, seed, progress)  # type: ignore[arg-type]
     modelled = assumption._modelled(drawn.sample)
     if own and own.has_offset:  # which may carry the formula's other terms
         modelled += assumption._modelled(subjects.sample)

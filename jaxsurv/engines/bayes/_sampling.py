@@ -23,11 +23,11 @@ from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.data import real_number, whole_number
 from jaxsurv.engines.bayes._model import SITES, Inputs, proportional_hazards
 from jaxsurv.errors import ConvergenceError, DataError, in_python, one_of, spelt, warn
-from jaxsurv.numerics import Derivatives, Fit, Hazard, newton
+from jaxsurv.numerics import Derivatives, Fit, HazardParameters, newton
 from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, on_device, require_memory, to_host
 
 Inference = Literal["nuts", "svi"]
-Program = Callable[[Inputs], Hazard]
+Program = Callable[[Inputs], HazardParameters]
 _SVI_STEPS = 600
 _OWN_SCALE = 0.5
 """The first guess at the spread of a site of the user's, which the warm-up corrects."""
@@ -54,7 +54,7 @@ class Posterior(NamedTuple):
     """Everything has chains and draws on its first two axes."""
 
     sites: dict[str, AnyArray]
-    hazard: Hazard
+    hazard: HazardParameters
     derived: dict[str, AnyArray]
     """The deterministic sites."""
     statistics: dict[str, AnyArray]

@@ -11,5 +11,6 @@ from ._gaps import read_gaps as read_gaps
 from ._gaps import stand_ins as stand_ins
 from ._imputations import Imputations as Imputations
 from ._resampler import Batch as Batch
+from ._resampler import Ready as Ready
 from ._scored import RiskScoreImputations as RiskScoreImputations
 from ._traced import TracedImputer as TracedImputer

@@ -17,7 +17,7 @@ def own_rows(subjects: Subjects, values: AnyArray, fill: float = 0) -> AnyArray:
 
 
 def merged(subjects: Subjects, models: Sequence[Model], draws: Sequence[Drawn], batch: int) -> Drawn:
-    """Each model's draws for its own dropouts, and everyone else as observed."""
+    """Each model's draws for its own dropouts and unknown causes, and everyone else as observed."""
     if len(models) == 1 and models[0].subjects.rows is None:
         return draws[0]
     xp, cohort = subjects.xp, subjects.cohort
@@ -25,7 +25,8 @@ def merged(subjects: Subjects, models: Sequence[Model], draws: Sequence[Drawn], 
         xp.tile(each, (batch, 1)) for each in (cohort.time, cohort.event, cohort.status)[: 2 + (cohort.causes > 1)]
     ]
     for model, drawn in zip(models, draws, strict=True):
-        rows, imputed = model.subjects.rows, model.subjects.cohort.imputed
+        rows, own = model.subjects.rows, model.subjects.cohort
+        imputed = own.imputed | (own.status < 0) & (own.weight > 0)
         for place, values in enumerate(concrete((drawn.time, drawn.event, drawn.status)[: len(outcome)])):
             if rows is None:
                 outcome[place] = xp.where(imputed, values, outcome[place])
@@ -41,8 +42,8 @@ class Arranger:
         self._estimator, self._grid = estimator, None
         self._everyone = repeated(estimator.subjects.cohort.weight, batch)
         if len(models) == 1 and estimator.strata is not None and estimator.subjects.rows is None:
-            grid, strata = models[0].grid, models[0].strata
-            if grid is not None and strata is not None and strata.by == estimator.strata.by:
+            grid = models[0].timeline and models[0].timeline.analysis_grid
+            if grid is not None and models[0].subjects.terms().strata.by == estimator.strata.by:
                 self._grid = repeated((grid.risk, grid.time), batch)
 
     def __call__(self, drawn: Drawn, counts: AnyArray | None, event_times: int) -> Completed:

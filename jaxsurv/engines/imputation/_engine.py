@@ -24,14 +24,13 @@ from jaxsurv.core import (
     Report,
     Shift,
     Tally,
-    analyse_completed,
     require_refits,
 )
 from jaxsurv.data import listing
 from jaxsurv.engines.imputation._completion import Arranger, merged, own_rows
 from jaxsurv.engines.imputation._draws import Draws, Stored, require_room
 from jaxsurv.engines.imputation._pooled import combined, evaluated
-from jaxsurv.engines.imputation._resampler import Batch, Resampler, redraw_entries
+from jaxsurv.engines.imputation._resampler import Batch, Ready, Resampler, redraw_entries
 from jaxsurv.engines.imputation._starts import Starts
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.estimators.standard import DataSets, Outcomes, member_bytes, read_chunk_size
@@ -85,7 +84,6 @@ class ImputationEngine:
         seed: int,
         variance: Pooling,
         within: Sequence[str],
-        shared: bool,
         chunk_size: int | None,
         progress: bool,
     ) -> None:
@@ -94,10 +92,10 @@ class ImputationEngine:
         self._models, self._label, sampling = prepared.models, "Imputing" if progress else None, variance == "sampling"
         require_refits(variance, [model.refits for model in self._models])
         needs = [member_bytes(model.subjects.cohort.time.size, model.width) for model in self._models]
-        if chunk_size is None:
-            chunk_size = min((model.largest_chunk for model in self._models if model.largest_chunk), default=None)
+        if chunk_size is None and any(model.on_host for model in self._models):
+            chunk_size = 1
         self._batch = read_chunk_size(chunk_size, max([member_bytes(len(subjects), 1), *needs]), m)
-        self._resampler = Resampler(subjects, self._models, within, seed, m, 1 + sampling, shared or sampling)
+        self._resampler = Resampler(subjects, self._models, within, seed, m, 1 + sampling)
 
     @cached_property
     def _observed_times(self) -> int:
@@ -115,18 +113,24 @@ class ImputationEngine:
         return anywhere + int(np.sum((gamma == np.inf).any(axis=0)))
 
     def _draw(
-        self, models: Sequence[Model], lifetimes: Sequence[Tree], shift: Shift, scenario: Floats
+        self, models: Sequence[Model], ready: Sequence[Ready], shift: Shift, scenario: Floats
     ) -> tuple[Drawn, list[Drawn], Floats]:
-        """The completed data, each model's part in them, and each subject's γ."""
+        """Return the completed data, each model's part in them, and each subject's γ."""
         gamma, draws = np.atleast_2d(shift.gammas(scenario)), []
-        for model, state in zip(models, lifetimes, strict=True):
-            own = own_rows(model.subjects, gamma)
+
+        def by_cause(model: Model, values: Floats) -> Floats:
+            rows = own_rows(model.subjects, values.reshape(-1, self.subjects.cohort.time.size))
+            return rows.reshape(-1, shift.causes, rows.shape[1])
+
+        for model, (fits, exponentials) in zip(models, ready, strict=True):
+            own = by_cause(model, gamma)
             if model.unshiftable and ((own != 0) & np.isfinite(own) & model.subjects.cohort.imputed).any():
                 raise DataError(model.unshiftable)
             if shift.profile is None:
-                draws.append(model.draw(state, own))
+                draws.append(model.complete(fits, exponentials, own))
             else:
-                draws.append(model.draw_with_profile(state, shift.offset, shift.scaled(scenario), shift.profile))
+                offset, scale = (by_cause(model, part)[0] for part in (shift.offset, shift.scaled(scenario)))
+                draws.append(model.complete_with_profile(fits, exponentials, offset, scale, shift.profile))
         drawn = merged(self.subjects, models, draws, self._batch)
         return drawn._replace(slot=None) if (gamma == np.inf).any() else drawn, draws, gamma
 
@@ -151,15 +155,16 @@ class ImputationEngine:
         self._begin()
         models = self._models
         arrange, single, terms = Arranger(models, estimator, self._batch), len(scenarios) == 1, estimator.cox_terms
-        guess = models[0].start(terms) if len(models) == 1 and terms is not None else None
+        guess = models[0].start_for(terms) if len(models) == 1 else None
+        guess = None if guess is None else np.tile(guess, (self._batch, 1))
 
-        def analyse(chunk: Chunk, lifetimes: list[Tree], counts: Floats | None, share: float) -> Piece:
+        def analyse(chunk: Chunk, ready: list[Ready], counts: Floats | None, share: float) -> Piece:
             starts, found, doubts = Starts(guess), [], set[str]()
             for scenario in scenarios:
                 own = scenario if scenario.ndim == 1 else scenario[chunk.members]
-                drawn, draws, gamma = self._draw(models, lifetimes, shift, own)
+                drawn, draws, gamma = self._draw(models, ready, shift, own)
                 data = arrange(drawn, counts, self._observed_times + self._new_times(models, gamma))
-                answer = analyse_completed(estimator, data, starts.at(scenario))
+                answer = estimator.analyse(data, starts.at(scenario))
                 where = f" at γ = {listing(scenario)}" if shift.swept and scenario.ndim == 1 else ""
                 variances = self._require_answers(estimator, answer, data, chunk, where)
                 starts.record(scenario, answer.start)
@@ -174,9 +179,10 @@ class ImputationEngine:
 
         def task(chunk: Chunk) -> Piece:
             batch = self._sampled(chunk)
-            counts, repeats = batch.counts if self.variance == "sampling" else None, len(batch.lifetimes)
+            counts, repeats = batch.counts, len(batch.imputations)
             runs, tallies, doubts = zip(
-                *(analyse(chunk, each, counts, 1 / (len(scenarios) * repeats)) for each in batch.lifetimes), strict=True
+                *(analyse(chunk, each, counts, 1 / (len(scenarios) * repeats)) for each in batch.imputations),
+                strict=True,
             )
             return Piece(jax.tree.map(partial(_interleaved, chunk), *runs), tallies[0], set[str]().union(*doubts))
 
@@ -221,7 +227,7 @@ class ImputationEngine:
         self, chunk: Chunk, shift: Shift, scenario: Floats, rows: Rows, keep: bool = True
     ) -> tuple[Outcomes, list[Tally]]:
         own = scenario if scenario.ndim == 1 else scenario[chunk.members]
-        drawn, draws, _ = self._draw(self._models, self._sampled(chunk, keep).lifetimes[0], shift, own)
+        drawn, draws, _ = self._draw(self._models, self._sampled(chunk, keep).imputations[0], shift, own)
         kinds = drawn.event if drawn.status is None else drawn.status
         time, event = (np.asarray(part)[: chunk.size, rows] for part in (drawn.time, kinds))
         return (time, event), self._tally(draws, chunk)
@@ -235,7 +241,7 @@ class ImputationEngine:
         """The imputed subjects' outcomes in one scenario: one imputation from each bootstrap sample's fit."""
         rows = self.subjects.completed_rows
         dropouts = self.subjects.cohort.imputed[rows]
-        stored = self.m * rows.size <= _MOST_STORED or not all(model.cheap for model in self._models)
+        stored = self.m * rows.size <= _MOST_STORED or any(model.costly for model in self._models)
         if stored:
             require_room(self.m, rows.size)
         self._begin()
@@ -258,7 +264,9 @@ class ImputationEngine:
 
         def task(chunk: Chunk) -> list[Floats]:
             batch = self._resampler.batch(chunk)
-            pair = [(*self._draw(self._models, each, shift, ONCE[0])[0][:2], batch.counts) for each in batch.lifetimes]
+            pair = [
+                (*self._draw(self._models, each, shift, ONCE[0])[0][:2], batch.counts) for each in batch.imputations
+            ]
             return [
                 own_rows(subjects, _interleaved(chunk, *parts))[:, : len(subjects)] for parts in zip(*pair, strict=True)
             ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
-from jaxsurv.core import ArraySubjects, Drawn, Estimator, Model, Replicates, Variance, analyse_completed, last_rows
+from jaxsurv.core import ArraySubjects, Drawn, Estimator, Fitted, Model, Variance, last_rows
 from jaxsurv.engines.imputation._completion import Arranger, merged
 from jaxsurv.engines.imputation._pooled import combined
 from jaxsurv.errors import DataError
@@ -33,8 +33,8 @@ class Sample(NamedTuple):
     """One bootstrap sample, with each model's fit to it."""
 
     counts: Array
-    uniform: Array
-    fits: list[Tree]
+    exponentials: Array
+    fits: list[Fitted]
     failed: Array
 
 
@@ -50,7 +50,7 @@ class TracedImputer:
     ) -> None:
         self._subjects, self._models, self._variance = subjects, models, variance
         self._repeats = 2 if variance == "sampling" else 1
-        names = [name for model in models for name in model.scheme.pools] if within is None else within
+        names = [name for model in models for name in model.pools] if within is None else within
         groups = subjects.groups(list(dict.fromkeys(names)))
         self._pools: Pools = pools_of(groups.codes, groups.count) if groups.by else one_pool(groups.codes.size)
         if subjects.cohort.subject is not None:
@@ -58,33 +58,34 @@ class TracedImputer:
             self._pools = pools_of(codes, groups.count + 1)
         self._hopeless = jnp.array([model.begin(1) for model in models]).any()
 
-    def sample(self, key: PRNGKeyArray) -> Sample:
-        """One attempt."""
-        uniforms = self._repeats * max(model.scheme.uniforms for model in self._models)
-        counts, uniform = resample(key, self._pools, uniforms)
+    def sample(self, key: PRNGKeyArray, number: Array) -> Sample:
+        """Make one attempt at the sample of the imputation with this number."""
+        counts, uniform = resample(key, self._pools, self._repeats * max(model.draws for model in self._models))
         counts = counts if self._subjects.cohort.subject is None else counts[self._subjects.cohort.subject]
-        fits = [model.fit(counts[None]) for model in self._models]
-        failed = [jnp.any(model.failed(own)) for model, own in zip(self._models, fits, strict=True)]
-        return Sample(counts, uniform, fits, jnp.array(failed).any())
+        seed = jax.random.bits(jax.random.fold_in(key, 1), dtype=jnp.uint32).astype(jnp.int64)
+        fits, failed = zip(
+            *(model.fit_samples(counts[None], number[None], seed) for model in self._models), strict=True
+        )
+        return Sample(counts, -jnp.log(uniform), list(fits), jnp.array(failed).any())
 
-    def _usable(self, key: PRNGKeyArray) -> Sample:
+    def _usable(self, key: PRNGKeyArray, number: Array) -> Sample:
         def attempt(state: tuple[Array, Sample]) -> tuple[Array, Sample]:
-            return state[0] + 1, self.sample(jax.random.fold_in(key, state[0]))
+            return state[0] + 1, self.sample(jax.random.fold_in(key, state[0]), number)
 
         def wanted(state: tuple[Array, Sample]) -> Array:
             return (state[0] == 0) | (state[1].failed & ~self._hopeless & (state[0] < MAX_ATTEMPTS))
 
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(self.sample, key))
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(self.sample, key, number))
         return jax.lax.while_loop(wanted, attempt, (jnp.int32(0), blank))[1]
 
-    def draw(self, sample: Sample, gamma: Array, key: PRNGKeyArray, index: Array, repeat: int = 0) -> Drawn:
-        """A batch of one completed data set."""
-        uniform, draws = jnp.split(sample.uniform, self._repeats, axis=1)[repeat], []
-        seed = jax.random.bits(key, dtype=jnp.uint32).astype(jnp.int64)
-        for model, fits in zip(self._models, sample.fits, strict=True):
-            own = uniform[None, :, : model.scheme.uniforms]
-            lifetimes = model.lifetimes(Replicates(index[None], seed, sample.counts[None], own, fits))
-            draws.append(model.draw(lifetimes, _without_gradient(gamma)[None]))
+    def draw(self, sample: Sample, gamma: Array, repeat: int = 0) -> Drawn:
+        """Return a batch of one completed data set."""
+        exponentials = jnp.split(sample.exponentials, self._repeats, axis=1)[repeat]
+        gamma = _without_gradient(gamma).reshape(1, -1, sample.counts.size)
+        draws = [
+            model.complete(fits, exponentials[None, :, : model.draws], gamma)
+            for model, fits in zip(self._models, sample.fits, strict=True)
+        ]
         return merged(self._subjects, self._models, draws, 1)
 
     def map(
@@ -93,23 +94,25 @@ class TracedImputer:
         """Estimates and variances, with the data sets on the first axis."""
 
         def one(own: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
-            sample = self._usable(own[0])
-            found = [analyse(self.draw(sample, gamma, *own, repeat), sample) for repeat in range(self._repeats)]
+            sample = self._usable(*own)
+            found = [analyse(self.draw(sample, gamma, repeat), sample) for repeat in range(self._repeats)]
             estimates, variances = (jnp.stack(part) for part in zip(*found, strict=True))
             return jnp.where(sample.failed, jnp.nan, estimates), variances
 
-        estimates, variances = for_each(one, (jax.random.split(key, m), jnp.arange(m)), 10)
+        estimates, variances = for_each(one, (jax.random.split(key, m), jnp.arange(m, dtype=jnp.int32)), 10)
         estimates = jnp.where(self._hopeless | ~self._subjects.valid, jnp.nan, estimates)
         return estimates.reshape(m * self._repeats, -1), variances.reshape(m * self._repeats, -1)
 
     def pooled(self, estimator: Estimator, gamma: Array, key: PRNGKeyArray, m: int) -> Pooled:
         """One estimand."""
         arrange, terms = Arranger(self._models, estimator, 1), estimator.cox_terms
-        start = self._models[0].start(terms) if len(self._models) == 1 and terms is not None else None
+        start = self._models[0].start_for(terms) if len(self._models) == 1 else None
 
         def analyse(drawn: Drawn, sample: Sample) -> tuple[Array, Array]:
             counts = sample.counts[None] if self._variance == "sampling" else None
-            answer = analyse_completed(estimator, arrange(drawn, counts, drawn.time.shape[1]), start)
+            answer = estimator.analyse(
+                arrange(drawn, counts, drawn.time.shape[1]), None if start is None else start[None]
+            )
             return answer.estimate[0], jnp.diag(answer.covariance[0])
 
         return combined(*self.map(analyse, gamma, key, m), self._variance, estimator.quantity)

@@ -1,6 +1,7 @@
 from ._aft import pooled_aft as pooled_aft
 from ._aft_design import NAMES as NAMES
 from ._aft_design import AftDesign as AftDesign
+from ._aft_design import LogScale as LogScale
 from ._batches import DataSets as DataSets
 from ._batches import Outcomes as Outcomes
 from ._batches import member_bytes as member_bytes
@@ -16,6 +17,7 @@ from ._cox import fit_sample as fit_sample
 from ._cox import pooled_cox as pooled_cox
 from ._cox_design import CoxDesign as CoxDesign
 from ._cox_design import fit_batch as fit_batch
+from ._cox_design import fit_one as fit_one
 from ._cox_fit import CoxFit as CoxFit
 from ._cox_trend import Transform as Transform
 from ._cumulative_incidence import cumulative_incidence as cumulative_incidence

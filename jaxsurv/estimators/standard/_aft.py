@@ -112,7 +112,7 @@ def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
         clusters = read_groups(sample.right.clusters, sample.table)
         covariance = clustered(design.changes(fit, sample.time, sample.event), clusters)
         note += f" Sandwich errors on {plural(len(clusters), 'cluster')}."
-    values, covariance = design.in_units(fit.estimate, covariance)
+    values, covariance = design.scale.in_units(fit.estimate, covariance)
     estimates, finite_covariance = at_limit(values[:-1], covariance[:-1, :-1], infinite_terms(design.by_term(fit)))
     events = int(sample.event.sum())
     return AftFit(
@@ -147,7 +147,7 @@ def pooled_aft(sets: DataSets, right: RightSide, dist: Distribution) -> Coeffici
                 f"The accelerated failure time model cannot be fitted to imputed data set {chunk.members[place]}: "
                 f"{design.explain(member(fits, place), event[place])}. Remove the term, or merge its rare levels."
             )
-        return *design.in_units(fits.estimate, fits.covariance), event[: chunk.size].sum(axis=1)
+        return *design.scale.in_units(fits.estimate, fits.covariance), event[: chunk.size].sum(axis=1)
 
     values, covariances, events = join(sets.map(analyse, width=len(design.terms)))
     return pooled_coefficients(

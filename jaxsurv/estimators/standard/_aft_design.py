@@ -1,7 +1,7 @@
 """An accelerated failure time model's columns, ready to be fitted to many outcomes or resamples at once."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax
@@ -41,19 +41,51 @@ def fit_batch(
 _row_scores = compiled("dist", effort="least")(row_scores)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LogScale:
+    """How the columns and log time are standardised for a fit, and the way back to the user's units."""
+
+    centre: AnyArray
+    spread: AnyArray
+    log_centre: AnyArray
+    log_unit: AnyArray
+    dist: Distribution = field(metadata={"static": True})
+
+    def standardised(self, time: AnyArray, offset: AnyArray = 0.0) -> AnyArray:
+        """Return the standardised log time. A time of 0 gives a finite stand-in, for a row that has no weight."""
+        xp = time.__array_namespace__()
+        logs = xp.log(xp.where(time > 0, time, 1.0)) - offset
+        return xp.where(time > 0, (logs - self.log_centre) / self.log_unit, 0.0)
+
+    def transform(self, estimate: AnyArray) -> tuple[Floats, Floats]:
+        """The intercept, the slopes and log σ, and their derivatives in the fitted parameters."""
+        xp, size = estimate.__array_namespace__(), self.centre.size + 1
+        first = xp.concatenate([np.ones(1), -self.centre / self.spread])
+        linear = xp.concatenate([first[None], np.eye(size)[1:] / self.spread[:, None]])
+        shape = np.ones((*estimate.shape[:-1], 1)) if self.dist == "exponential" else estimate[..., size:]
+        beta = -self.log_unit / shape * (estimate[..., :size] @ linear.T)
+        in_line = -self.log_unit / shape[..., None] * xp.concatenate([linear, np.zeros((1, size))])
+        in_shape = -xp.concatenate([beta, xp.ones_like(shape)], axis=-1) / shape
+        jacobian = xp.concatenate([in_line, in_shape[..., None]], axis=-1)
+        values = xp.concatenate([beta + self.log_centre * np.eye(size)[0], xp.log(self.log_unit / shape)], axis=-1)
+        return values, jacobian[..., : estimate.shape[-1]]
+
+    def in_units(self, estimate: AnyArray, covariance: AnyArray) -> tuple[Floats, Floats]:
+        """The coefficients for the user's own columns, then log σ, and their covariance."""
+        values, jacobian = self.transform(estimate)
+        return values, jacobian @ covariance @ jacobian.mT
+
+
 @dataclass(frozen=True)
 class AftDesign:
-    """Fits are on standardised columns and standardised log time; `in_units` turns them back."""
+    """The standardised columns of a model of log time."""
 
     names: tuple[str, ...]
     levels: Sequence[Level]
-    dist: Distribution
     matrix: Array
     """Padded, on the device."""
-    centre: Floats
-    scale: Floats
-    log_centre: AnyArray
-    log_unit: float
+    scale: LogScale
     offset: Floats | float = 0.0
     """A known part of each row's log time, padded."""
 
@@ -74,17 +106,19 @@ class AftDesign:
             centre, unit = float(logs.max() + np.log(np.exp(logs - logs.max()).mean())), 1.0
         matrix = on_device(pad(columns.matrix, padded_rows(time.size), axis=0))
         padded = 0.0 if offset is None else pad(offset, len(matrix))
-        return cls(tuple(names), levels, dist, matrix, columns.centre, columns.scale, centre, unit, padded)
+        return cls(tuple(names), levels, matrix, LogScale(columns.centre, columns.scale, centre, unit, dist), padded)
+
+    @property
+    def dist(self) -> Distribution:
+        return self.scale.dist
 
     @property
     def terms(self) -> tuple[str, ...]:
         return ("Intercept", *self.names)
 
     def log_time(self, time: Floats) -> Floats:
-        """Standardised and padded. A time of 0 gives a finite stand-in, for a row that has no weight."""
-        xp, time = time.__array_namespace__(), pad(time, len(self.matrix))
-        logs = xp.log(xp.where(time > 0, time, 1.0)) - self.offset
-        return xp.where(time > 0, (logs - self.log_centre) / self.log_unit, 0.0)
+        """Return the standardised log times, padded."""
+        return self.scale.standardised(pad(time, len(self.matrix)), self.offset)
 
     def fit(
         self,
@@ -116,7 +150,7 @@ class AftDesign:
 
     def log_likelihood(self, fit: Fit, time: Floats, event: Flags) -> float:
         """That of the times in the user's unit, which has a limit even where a coefficient is infinite."""
-        return maximum_of(fit) - float(event.sum() * np.log(self.log_unit) + np.log(time[event]).sum())
+        return maximum_of(fit) - float(event.sum() * np.log(self.scale.log_unit) + np.log(time[event]).sum())
 
     def fitter(self, time: Floats, event: Flags, model: str) -> tuple[Fit, Fitter]:
         """The fit to the observed data, which must succeed, and a way to refit it to a chunk of bootstrap counts."""
@@ -133,28 +167,10 @@ class AftDesign:
 
         return observed, refit
 
-    def _transform(self, estimate: AnyArray) -> tuple[Floats, Floats]:
-        """The intercept, the slopes and log σ, and their derivatives in the fitted parameters."""
-        xp, size = estimate.__array_namespace__(), len(self.terms)
-        first = xp.concatenate([np.ones(1), -self.centre / self.scale])
-        linear = xp.concatenate([first[None], np.eye(size)[1:] / self.scale[:, None]])
-        shape = np.ones((*estimate.shape[:-1], 1)) if self.dist == "exponential" else estimate[..., size:]
-        beta = -self.log_unit / shape * (estimate[..., :size] @ linear.T)
-        in_line = -self.log_unit / shape[..., None] * xp.concatenate([linear, np.zeros((1, size))])
-        in_shape = -xp.concatenate([beta, xp.ones_like(shape)], axis=-1) / shape
-        jacobian = xp.concatenate([in_line, in_shape[..., None]], axis=-1)
-        values = xp.concatenate([beta + self.log_centre * np.eye(size)[0], xp.log(self.log_unit / shape)], axis=-1)
-        return values, jacobian[..., : estimate.shape[-1]]
-
-    def in_units(self, estimate: AnyArray, covariance: AnyArray) -> tuple[Floats, Floats]:
-        """The coefficients for the user's own columns, then log σ, and their covariance."""
-        values, jacobian = self._transform(estimate)
-        return values, jacobian @ covariance @ jacobian.mT
-
     def by_term(self, fit: Fit) -> Fit:
         """A failed fit, with its drift and its pivots restated for the terms that the user sees."""
         size = len(self.terms)
-        drift = (self._transform(fit.estimate)[1] @ fit.drift)[:size] * np.append(1.0, self.scale)
+        drift = (self.scale.transform(fit.estimate)[1] @ fit.drift)[:size] * np.append(1.0, self.scale.spread)
         return fit._replace(estimate=fit.estimate[:size], drift=drift, informed=fit.informed[:size])
 
     def explain(self, fit: Fit, event: Flags) -> str:

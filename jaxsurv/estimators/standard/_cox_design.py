@@ -46,7 +46,7 @@ def _fit_each(
 
 fit_batch = compiled("ties", effort="most")(_fit_each)
 """Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
-_fit_one = compiled("ties", effort="least")(_fit_each)
+fit_one = compiled("ties", effort="least")(_fit_each)
 
 
 @compiled("ties")
@@ -111,7 +111,7 @@ class CoxDesign:
         tolerance: float = BATCH_TOLERANCE,
     ) -> Fit:
         """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
-        return (_fit_one if len(counts) == 1 else fit_batch)(
+        return (fit_one if len(counts) == 1 else fit_batch)(
             self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties, offset=self.offset
         )
 

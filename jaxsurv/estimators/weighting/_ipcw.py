@@ -67,7 +67,7 @@ def _with_aft(
     design = AftDesign.of(*group.predictors(CENSORING), group.time, dist)
     dropout = group.events[CENSORING][: group.time.size]
     observed, refit = design.fitter(group.time, dropout, f"The model for {group.name}, whose events are censorings,")
-    log_time = (np.log(np.maximum(group.slot_time, group.time.min())) - design.log_centre) / design.log_unit
+    log_time = (np.log(np.maximum(group.slot_time, group.time.min())) - design.scale.log_centre) / design.scale.log_unit
     model = to_host(_aft_weights(observed.estimate, design.matrix, log_time, dist=dist))
     blocks = group.blocks(model, dist)
     hazard = np.asarray(_hazard(model, group.risk, group.counts, log_cap, dist=dist, blocks=blocks))[group.steps]
