@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Flags: TypeAlias = NDArray[np.bool_]
 Codes: TypeAlias = NDArray[np.int32]
-Rows: TypeAlias = NDArray[np.intp]
+Rows: TypeAlias = NDArray[np.integer]
 """Positions along an axis."""
 AnyArray: TypeAlias = Any
 """NumPy's on the host, or JAX's on the device or under a trace. The same code serves all three."""

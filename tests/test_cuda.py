@@ -26,7 +26,7 @@ PATHS = {
     "aft": (_aft_design, "fit_batch", lambda: js.aft(MODEL, DATA)),
     "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10)),
     "curves": (_kaplan_meier, "product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ arm", DATA)),
-    "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA)),
+    "logrank": (_logrank, "_log_rank", lambda: js.logrank("Surv(time, event) ~ arm", DATA)),
     "incidence": (
         _cumulative_incidence,
         "_aalen_johansen",

@@ -31,7 +31,7 @@ def expected(**options):
 CALLS = {
     "cox": (_cox_design, "_fit_one", lambda: js.cox(STRATIFIED, DATA).summary()),
     "curves": (_kaplan_meier, "product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ 1", DATA).summary()),
-    "logrank": (_logrank, "_log_ranks", lambda: js.logrank("Surv(time, event) ~ arm", DATA).summary()),
+    "logrank": (_logrank, "_log_rank", lambda: js.logrank("Surv(time, event) ~ arm", DATA).summary()),
     "gamma": (_cox_model, "lifetimes_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", m=5).time),
     "profile": (
         _cox_model,

@@ -1,6 +1,7 @@
 """The one way in to the core."""
 
 from collections.abc import Callable, Mapping
+from typing import Literal
 
 from jaxsurv.analysis._analysis import Analysis
 from jaxsurv.analysis._reading import Given, read_references, read_study
@@ -35,6 +36,7 @@ def analyse(
     chunk_size: int | None = None,
     progress: bool = True,
     model: Callable[[], object] | None = None,
+    inference: Literal["nuts", "svi"] = "nuts",
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
@@ -75,6 +77,7 @@ def analyse(
         progress: Whether long work shows a bar on a terminal or in a notebook.
         model: For the Bayesian engine, a `survival_model` with another baseline or other priors; or a NumPyro model of
             your own, of no arguments, that calls one.
+        inference: "nuts", or "svi" for a fast normal approximation to the posterior.
         chains, warmup, draws, target_accept: Of its NUTS; `warmup` and `draws` are for each chain.
 
     Returns:
@@ -104,7 +107,7 @@ def analyse(
 
         if variance == "sampling":
             raise DataError(f"A posterior has no sampling variance. For that, use {spelt('engine', 'analytic')}.")
-        bayesian = model, Sampler.read("nuts", chains, warmup, draws, target_accept)
+        bayesian = model, Sampler.read(inference, chains, warmup, draws, target_accept)
     elif model is not None:
         raise DataError("`model` is a NumPyro model, which needs engine='bayesian'.")
     study = read_study(

@@ -1,8 +1,8 @@
 """Fit once, and ask many questions: any estimand, under any assumption about dropouts."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.analysis._completed import curves_of, imputations_of
 from jaxsurv.analysis._criterion import Criterion
-from jaxsurv.analysis._estimate import Estimate, estimate_of
+from jaxsurv.analysis._estimate import Belief, Estimate, estimate_of
 from jaxsurv.analysis._study import Study
 from jaxsurv.analysis._sweep import Sweep, read_gammas, sweep_of
 from jaxsurv.analysis._tipping import TippingPoint, tipping_point_of
@@ -24,7 +24,7 @@ from jaxsurv.core import (
     Shift,
     read_profile,
 )
-from jaxsurv.data import Columns, read_columns
+from jaxsurv.data import Columns, read_columns, real_number
 from jaxsurv.engines.imputation import Imputations
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.estimands import Estimand
@@ -147,7 +147,7 @@ class Analysis(Result):
         """
         (study, estimator), grid = self._study.asked(estimand), read_gammas(_SWEEP_GAMMAS if gammas is None else gammas)
         shift = Shift.read(study.subjects, [applies_to], gamma_offset, read_profile(profile, clock))
-        return sweep_of(study, estimator, shift, grid)
+        return sweep_of(study, estimand, estimator, shift, grid)
 
     @keeps_warnings
     def tipping_point(
@@ -234,6 +234,7 @@ class Analysis(Result):
         applies_to: ByCause,
         prior_by: str | None = None,
         correlation: float = 0,
+        spread: float = 0,
         gamma_offset: ByCause = 0,
     ) -> Estimate:
         """The estimand averaged over a prior on γ, with an interval that carries that doubt too.
@@ -245,10 +246,12 @@ class Analysis(Result):
             applies_to: Who takes the shift, as in `sweep`.
             prior_by: A column, such as the arm, each of whose levels has a γ of its own.
             correlation: Between those, by a Gaussian copula.
+            spread: The standard deviation of each subject's own γ about the shared one. The analytic engine has none.
             gamma_offset: A fixed part of each dropout's γ.
 
         Returns:
             A row for each contrast. The interval is symmetric whatever the prior's shape, unless it is a posterior's.
+            It can be asked again under other priors.
 
         Example:
             >>> import jaxsurv as js
@@ -257,19 +260,28 @@ class Analysis(Result):
             >>> analysis.average(js.estimands.HazardRatio("arm"), prior=prior, applies_to="reason == 'withdrew'").terms
             ('arm',)
         """
+        return self._average(estimand, prior, applies_to, prior_by, correlation, spread, gamma_offset, "estimate")
+
+    def _average(
+        self,
+        estimand: Estimand,
+        prior: object,
+        applies_to: ByCause,
+        prior_by: str | None,
+        correlation: float,
+        spread: float,
+        gamma_offset: ByCause,
+        name: str,
+    ) -> Estimate:
+        """Average over a prior. `name` is what ArviZ is to call the estimand."""
         from jaxsurv.engines.bayes import GammaPrior
 
         study, estimator = self._study.asked(estimand)
         shift = Shift.read(study.subjects, [applies_to], gamma_offset)
-        table, (target,) = study.subjects.sample.table, shift.targets
+        shift = replace(shift, spread=real_number("spread", spread, 0, closed=True))
+        table = study.subjects.sample.table
         belief = GammaPrior.read(prior, prior_by, correlation, table, shift.takers[0, : len(table)])
-        shift = shift.by_level(belief.codes, len(belief.levels))
-        points = partial(belief.draw, seed=self._seed) if study.engine.m else belief.spread
-        found = study.engine.average(estimator, shift, points)
-        context = study.context(estimator, shift, found)
-        note = f"The multiple of {target.words}{'' if target.odds else ' after censoring'} is {belief.describe()}."
-        context = context._replace(notes=(context.notes[0], note, *context.notes[1:]))
-        return estimate_of(study, estimator, shift, found, context, belief)
+        return Belief(study, estimator, shift, belief, self._seed, name).estimate()
 
     @keeps_warnings
     def imputations(

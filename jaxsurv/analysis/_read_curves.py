@@ -120,9 +120,6 @@ class ReadCurves(Curves):
 
     _reader: _Reader
 
-    def _combine(self, values: Floats, variances: Floats) -> Estimates:
-        return Estimates(values[0], variances[0])
-
     def _default_times(self, curve: StepCurve) -> Floats:
         """Evenly spaced in height, so that no large step is passed over."""
         steps = curve.step_times()
@@ -194,4 +191,4 @@ def read_curves(
         curves.append(
             _ReadCurve(time, survival, np.nan * survival, last, horizon, seen.exits, seen.entries, group, reader)
         )
-    return ReadCurves(**vars(dataclasses.replace(observed, _curves=tuple(curves), _pooled=True)), _reader=reader)
+    return ReadCurves(**vars(dataclasses.replace(observed, _curves=tuple(curves), _pooling="done")), _reader=reader)

@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxsurv.analysis._study import Study
 from jaxsurv.assumptions import Assumption, BySubject
-from jaxsurv.core import Engine, EngineName, FrameSubjects, Prepared, is_weighted, read_follow_up, read_shapes
+from jaxsurv.core import Engine, EngineName, FrameSubjects, Prepared, read_follow_up, read_shapes
 from jaxsurv.data import (
     Frame,
     PerSubject,
-    RightSide,
     Table,
     is_later,
     parse_formula,
@@ -61,8 +60,6 @@ class Given(NamedTuple):
     ties: Ties
     within: tuple[str, ...]
     named: Mapping[str, object]
-    also: tuple[RightSide, ...] = ()
-    """Further terms that every row must have."""
 
 
 def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
@@ -77,7 +74,7 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
         data = table.frame.assign(**stand_ins(names, table))
     options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True, "keep_empty": True}
     refusal = unless_dropped(given.missing, bool(imputable))
-    sample = read_sample(needs.formula, data, also=needs.rights + given.also, by=by, refusal=refusal, **options)
+    sample = read_sample(needs.formula, data, also=needs.rights, by=by, refusal=refusal, **options)
     if names:
         sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
     sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table)
@@ -109,15 +106,13 @@ def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str
         raise DataError(f"The {name} engine cannot take {imputing}. Use {spelt('engine', 'imputation')}.")
     if variance == "sampling":
         raise DataError(f"{imputing} has only Rubin's variance. Use {spelt('variance', 'rubin')}.")
-    cohort = subjects.cohort
-    for shape, present in (
-        ("weights", is_weighted(cohort)),
-        ("several rows a subject", cohort.subject is not None),
-        ("events of unknown cause", subjects.unknown_causes),
+    for shape, present, reason in (
+        ("several rows a subject", subjects.cohort.subject is not None, "It has no model of a covariate's course"),
+        ("events of unknown cause", subjects.unknown_causes, "It draws each value given the subject's cause"),
     ):
         if present:
             raise DataError(
-                f"{imputing} cannot take {shape}. Leave the incomplete covariates out of the formula, or use "
+                f"{imputing} cannot take {shape}. {reason}. Leave the incomplete covariates out of the formula, or use "
                 f"{spelt('missing', 'drop')}, which keeps only the rows that have them all."
             )
 

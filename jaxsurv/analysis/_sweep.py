@@ -1,6 +1,8 @@
 """An estimand at each of several values of γ (Jackson 2014, Section 4)."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import jax
@@ -11,15 +13,27 @@ from numpy.typing import ArrayLike
 from jaxsurv.analysis._estimate import capitalised
 from jaxsurv.analysis._study import Study
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target
+from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target, standard_cox
 from jaxsurv.data import listing, read_numbers, show, three_digits
-from jaxsurv.errors import DataError, spelt
-from jaxsurv.results import Diagnostics, Result, as_ratios, reference_note, term_places, wald_columns
+from jaxsurv.engines.imputation import CompletedData
+from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, spelt, warn
+from jaxsurv.estimands import Estimand, HazardRatio
+from jaxsurv.results import (
+    Coefficients,
+    Diagnostics,
+    Estimates,
+    Result,
+    as_ratios,
+    reference_note,
+    term_places,
+    wald_columns,
+)
 
 if TYPE_CHECKING:
     from jaxsurv.results import Panels
 
 MOST_GAMMAS = 10_000
+_EXTREMES = np.array([-np.inf, np.inf])
 
 
 def read_gammas(gammas: ArrayLike) -> Floats:
@@ -55,6 +69,8 @@ class Sweep(Result):
     _target: Target
     _upwards: bool
     """Whether a higher γ lowers nobody's hazard."""
+    _beside: "_Beside"
+    _shows_extremes: bool = False
 
     def _places(self, term: str | None) -> list[int]:
         return list(range(len(self.terms))) if term is None else term_places(term, self.terms)
@@ -89,6 +105,23 @@ class Sweep(Result):
             ['gamma', 'term', 'estimate']
         """
         return self._table(self._found, self.gammas, level, exponentiate, term)
+
+    def extremes(self, level: float = 0.95, *, exponentiate: bool = False, term: str | None = None) -> pd.DataFrame:
+        """The table at γ = −∞ and +∞, where those with a positive `applies_to` never fail, and fail at once.
+
+        Args:
+            level, exponentiate, term: As in `summary`.
+
+        Returns:
+            Two rows for each term.
+        """
+        return self._table(self._beside.extremes, _EXTREMES, level, exponentiate, term)
+
+    @cached_property
+    @keeps_warnings
+    def standard(self) -> Coefficients:
+        """The estimand in the observed data, which assumes independent censoring. A whole Cox model is a `CoxFit`."""
+        return self._beside.standard()
 
     @property
     def imputed_events(self) -> pd.Series:
@@ -125,6 +158,7 @@ class Sweep(Result):
         term: str | None = None,
         level: float = 0.95,
         exponentiate: bool | None = None,
+        extremes: bool | None = None,
     ) -> "Panels":
         """Each estimate with its band, against the multiple of the hazard. An infinite γ stands at the side.
 
@@ -133,6 +167,8 @@ class Sweep(Result):
             term: Only this term.
             level: Of the band.
             exponentiate: Whether to show a ratio in place of its log; by default, if it is one.
+            extremes: Whether to add the `standard` analysis and the `extremes`, which are computed on first use. By
+                default that is done for `gamma_sensitivity`, whose picture is on the log scale.
 
         Returns:
             The axes, or an array of them. Their x coordinate is γ.
@@ -146,23 +182,61 @@ class Sweep(Result):
         """
         from jaxsurv.analysis._pictures import draw_sweep
 
-        ratios = self._quantity.ratio if exponentiate is None else exponentiate
-        return draw_sweep(
-            self.summary(level, exponentiate=ratios, term=term),
-            None,
-            self._quantity,
-            ratios,
-            self._upwards,
-            level,
-            ax,
-            self._target,
-        )
+        ratios = self._quantity.ratio and not self._shows_extremes if exponentiate is None else exponentiate
+        table, standard = self.summary(level, exponentiate=ratios, term=term), None
+        if self._shows_extremes if extremes is None else extremes:
+            table = pd.concat([table, self.extremes(level, exponentiate=ratios, term=term)])
+            table, standard = (
+                table.drop_duplicates(["gamma", "term"]),
+                self.standard.summary(level, exponentiate=ratios),
+            )
+        return draw_sweep(table, standard, self._quantity, ratios, self._upwards, level, ax, self._target)
 
     def _footer(self) -> list[str]:
         return [*reference_note(self._quantity.references), *super()._footer()]
 
 
-def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -> Sweep:
+@dataclass(frozen=True)
+class _Beside:
+    """The analyses that stand beside a sweep, which are made only if they are asked for."""
+
+    study: Study
+    estimand: Estimand
+    estimator: Estimator
+    shift: Shift
+
+    @cached_property
+    def extremes(self) -> Evaluated:
+        return self.study.engine.evaluate(self.estimator, replace(self.shift, profile=None), _EXTREMES[:, None])
+
+    def standard(self) -> Coefficients:
+        """Analyse the observed outcomes, without the rows that lack a covariate."""
+        estimand, subjects = self.estimand, copy.copy(self.study.subjects)
+        subjects.missing, terms = "drop", getattr(estimand, "terms", None)
+        with gathering_warnings():
+            complete = subjects.complete_in(terms or subjects.sample.right.text, ())
+        if dropped := len(subjects) - len(complete):
+            warn(f"In the standard analysis, {dropped:,} of {len(subjects):,} rows are dropped for missing values.")
+        complete.rows, sample = None, complete.sample
+        complete = self.study.compare(complete)
+        if type(estimand) is HazardRatio and estimand.term is None:
+            return standard_cox(complete, terms, estimand.cause)
+        complete.refuse(complete.cohort.status < 0, "The standard analysis needs every cause, and one is unknown", "")
+        observed = CompletedData(complete, lambda _: (sample.time[None], sample.status[None]), 1, len(sample))
+        estimator, run = observed.analyse(estimand.lay_out)
+        quantity = estimator.quantity
+        return Coefficients(
+            title=f"{capitalised(quantity.scale)}, in the observed data",
+            notes=quantity.notes,
+            terms=quantity.terms,
+            _estimates=Estimates(run.estimates[0, 0], run.variances[0, 0]),
+            _covariance=run.covariances[0] if np.isfinite(run.covariances).all() else None,
+            _references=quantity.references,
+            _ratio=capitalised(quantity.label) if quantity.ratio else None,
+        )
+
+
+def sweep_of(study: Study, estimand: Estimand, estimator: Estimator, shift: Shift, gammas: Floats) -> Sweep:
     """Evaluate, and keep the numbers."""
     shift.require_finite(gammas)
     found, quantity = study.engine.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
@@ -179,6 +253,7 @@ def sweep_of(study: Study, estimator: Estimator, shift: Shift, gammas: Floats) -
         _found=Evaluated(*found[:3]),
         _observed_events=estimator.events_in(study.subjects.cohort),
         _target=target,
+        _beside=_Beside(study, estimand, estimator, shift),
         **study.context(estimator, shift)._asdict(),
     )
 
@@ -199,7 +274,7 @@ def _describe(quantity: Quantity, rows: pd.DataFrame, level: float) -> str:
         return f"{opening}, and stays {words[side[0]]} at every γ {span}."
     runs = np.split(np.arange(side.size), np.flatnonzero(np.diff(side)) + 1)
     parts = [
-        f"{words[side[run[0]]]} at γ = {show(gamma[run[0]])}" + (f" to {show(gamma[run[-1]])}" * (run.size > 1))
+        f"{words[side[run[0]]]} at γ = {show(gamma[run[0]])}" + (f" to {show(gamma[run[-1]])}" if run.size > 1 else "")
         for run in runs
     ]
     return f"{opening}; {threshold} it is {listing(parts, len(parts))}."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxsurv.analysis._criterion import side_of, warn_of_far_side
 from jaxsurv.analysis._two_arms import Incomplete, TwoArms
-from jaxsurv.arrays import Codes, Flags, Floats
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.core import read_imputations
 from jaxsurv.data import Frame, PerSubject, is_later, plural, read_seed, real_number
 from jaxsurv.errors import ConvergenceError, keeps_warnings, spelt, warn
@@ -124,7 +124,7 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
 
         @functools.cache
         def at(value: int) -> pd.Series:
-            def completed(members: Codes) -> Outcomes:
+            def completed(members: Rows) -> Outcomes:
                 return rule(whom, worse, value, uniform[members])
 
             return arms.row(arms.pooled(completed, m), level)

@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.core import read_follow_up, read_shapes, without_end
+from jaxsurv.arrays import Flags, Floats, Rows
+from jaxsurv.core import FollowUp, FrameSubjects, Rowwise, read_follow_up, read_shapes, without_end
 from jaxsurv.data import (
     Frame,
     PerSubject,
@@ -24,10 +25,12 @@ from jaxsurv.data import (
     unless_dropped,
     with_first,
 )
+from jaxsurv.engines.imputation import CompletedData
 from jaxsurv.errors import DataError, one_of, spelt
-from jaxsurv.estimators.standard import CoxDesign, DataSets, Outcomes, fit_sample, pooled_cox
+from jaxsurv.estimands import HazardRatio
+from jaxsurv.estimators.standard import CoxDesign, Outcomes, fit_sample
 from jaxsurv.numerics import TIES, Ties
-from jaxsurv.results import Coefficients, find_term
+from jaxsurv.results import Coefficients, find_term, pooled_coefficients
 
 Incomplete = Literal["refuse", "drop"]
 """What becomes of a row that lacks a value, in an analysis that cannot impute it."""
@@ -102,10 +105,16 @@ class TwoArms:
         """The model of one completed data set."""
         return fit_sample(dataclasses.replace(self.sample, time=time, event=event), self.design)
 
-    def pooled(self, completed: Callable[[Codes], Outcomes], m: int) -> Coefficients:
+    @cached_property
+    def _subjects(self) -> FrameSubjects:
+        follow_up, frame = FollowUp(self.dropout, self.end), self.sample.table.frame
+        return FrameSubjects(self.sample, follow_up, Rowwise(), self.design.ties, frame, np.zeros_like(self.dropout))
+
+    def pooled(self, completed: Callable[[Rows], Outcomes], m: int) -> Coefficients:
         """By Rubin's rules. No completed time may be new, unless it is the subject's own or their end."""
         most = np.unique(self.sample.time[self.sample.event | self.dropout]).size
-        return pooled_cox(DataSets(self.sample, completed, m, most), self.sample.right, self.design.ties)
+        estimator, run = CompletedData(self._subjects, completed, m, most).analyse(HazardRatio(None).lay_out)
+        return pooled_coefficients(run.estimates[:, 0], run.covariances, title="", terms=estimator.quantity.terms)
 
     def row(self, fit: Coefficients, level: float) -> pd.Series:
         """The treatment's log hazard ratio."""

@@ -45,6 +45,7 @@ from jaxsurv.numerics import (
     BATCH_TOLERANCE,
     Baseline,
     Clock,
+    CoxData,
     Fit,
     Fractional,
     RiskSets,
@@ -140,20 +141,26 @@ def _coefficients(cohort: Cohort) -> Fit:
     (weights, events), whole = rows.sample(cohort), cohort.shares is None
     offsets = rows.offset + (jnp.zeros_like(events) if rows.small is None else rows.small.effects)
 
+    def whole_data(events: Array, offset: Array) -> CoxData:
+        counts, scale = jax.lax.stop_gradient((weights.counted(1.0), weights.scale))
+        return cox_data(rows.matrix, rows.risk._replace(event=events > 0), counts, scale, offset)
+
     def search(events: Array, offset: Array, start: Array) -> Fit:
         if not whole:
             return fit_fractional_cox(rows.fractional(weights, events), rows.matrix, offset, start, rows.ties)
-        return fit_cox(cox_data(rows.matrix, rows.risk._replace(event=events > 0), *weights, offset), start, rows.ties)
+        return fit_cox(whole_data(events, offset), start, rows.ties)
 
     def score(events: Array, offset: Array, beta: Array) -> Array:
         if not whole:
             predictor = rows.matrix @ beta + offset
             return fractional_scores(rows.fractional(weights, events), rows.matrix, predictor, rows.ties)
-        data = cox_data(rows.matrix, rows.risk._replace(event=events > 0), *jax.lax.stop_gradient(weights), offset)
+        data = whole_data(events, offset)
         return weights.weighed(1.0) @ jnp.where(data.weights[:, None] > 0, influence(beta, data, rows.ties).score, 0.0)
 
-    by_cause = (partial(jax.vmap(function), events, offsets) for function in (search, score))
-    return excused(cohort.replicate.maximum(*by_cause), rows.absorbed)
+    fit = cohort.replicate.maximum(
+        partial(jax.vmap(search), events, offsets), partial(jax.vmap(score), events, offsets)
+    )
+    return excused(fit, rows.absorbed)
 
 
 def _baselines(cohort: Cohort, before: Array) -> Baseline:
@@ -173,7 +180,7 @@ def _baselines(cohort: Cohort, before: Array) -> Baseline:
         clock = rows.clock._replace(observed=rows.clock.observed * (events > 0))
         late, last = late_rate(weight * rates, weight * events, risk, clock)
         if rows.stretch is not None:
-            one_event = jump_of_one_event(weight * rates, weight * events, weights.copies * events, risk)
+            one_event = jump_of_one_event(weight * rates, weight * events, weights.counted(events), risk)
             jumps = jnp.where(rows.stretch.kept, jumps, 0.0) + stretched * one_event + rows.stretch.time * late
         return Baseline(jumps, jumps, late, last)
 
@@ -223,7 +230,7 @@ class CoxBased(Assumption):
         return ScaledSteps.of(cohort.design.span, rates, baseline, cohort.design.goes_on)
 
     def lay_out(self, subjects: Subjects) -> Prepared:
-        """The bootstrap stays within the arms that the assumption names, and within the strata unless some are small."""
+        """The bootstrap stays within the assumption's own arms, and within the strata unless some are small."""
         layout, xp, cohort = self._layout(subjects), subjects.xp, subjects.cohort
         rows, baselines, followed = layout.cohort, layout.baselines, self.tail == "followed"
         strata, stratum = baselines.cells()

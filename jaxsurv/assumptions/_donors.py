@@ -1,4 +1,4 @@
-"""The form of hazard that a dropout's nearest donors give: their Kaplan-Meier curve, from which one of them is drawn."""
+"""The form of hazard that a dropout's nearest donors give: their Kaplan-Meier curve, from which one is drawn."""
 
 from dataclasses import dataclass, field
 

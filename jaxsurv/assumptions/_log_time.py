@@ -3,6 +3,7 @@
 Subject i survives cause k to time t with the chance P(W > θ₀ + xᵢθ + a log t), where W has a fixed distribution.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.assumptions._base import Assumption, explain_causes
 from jaxsurv.core import Cohort, Continuous, Estimated, Grouping, Model, Subjects, Terms
 from jaxsurv.estimators.standard import LogScale
@@ -73,7 +74,7 @@ class LogTimeBased(Assumption):
 
     @staticmethod
     def fit(cohort: Cohort) -> Estimated:
-        """Maximise the likelihood of each cause in each group. A late entry is a further row, of the opposite weight."""
+        """Maximise the likelihood of each cause in each group. A late entry is a row of the opposite weight."""
         design: LogTimes = cohort.design
         covariates, time, events = design.covariates, cohort.time, cohort.events
         weights, late = design.members * cohort.weight, cohort.entry is not None
@@ -89,8 +90,10 @@ class LogTimeBased(Assumption):
             scores = row_scores(estimate, covariates, logs, event, design.scale.dist)
             return weight @ jnp.where(weight[:, None] != 0, scores, 0.0)
 
-        every = (jax.vmap(jax.vmap(function, (None, 0, 0)), (0, None, 0)) for function in (search, score))
-        return Estimated(cohort.replicate.maximum(*(partial(function, weights, events) for function in every)))
+        def for_each(function: Callable[[Array, Array, Array], Tree]) -> Callable[[Array], Tree]:
+            return partial(jax.vmap(jax.vmap(function, (None, 0, 0)), (0, None, 0)), weights, events)
+
+        return Estimated(cohort.replicate.maximum(for_each(search), for_each(score)))
 
     @staticmethod
     def hazard_after_censoring(fitted: Estimated, cohort: Cohort) -> Continuous:

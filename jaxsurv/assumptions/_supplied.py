@@ -226,9 +226,8 @@ def _against_the_data(table: _Table, subjects: Subjects) -> str:
             "they are the subjects' own curves, pass cumulative_hazard[None], of shape (1, subjects, times)."
         )
     if _FAR * table.times[-1] < (usual := np.median(cohort.time[cohort.weight > 0])):
-        warn(
-            f"The supplied `times` end at {show(table.times[-1])}, and the median time is {usual:.4g}. Check their unit."
-        )
+        last = show(table.times[-1])
+        warn(f"The supplied `times` end at {last}, and the median time is {usual:.4g}. Check their unit.")
     elif not events / _FAR <= expected <= events * _FAR:
         warn(
             f"Over the observed follow-up the supplied hazard would give {expected:.3g} events, and there "

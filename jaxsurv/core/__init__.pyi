@@ -38,6 +38,7 @@ from ._follow_up import read_follow_up as read_follow_up
 from ._follow_up import read_imputations as read_imputations
 from ._follow_up import without_end as without_end
 from ._frame_subjects import FrameSubjects as FrameSubjects
+from ._frame_subjects import standard_cox as standard_cox
 from ._functional import FEWEST_CELLS as FEWEST_CELLS
 from ._functional import Answer as Answer
 from ._functional import Functional as Functional
@@ -68,6 +69,7 @@ from ._shapes import COMPETING as COMPETING
 from ._shapes import ENTRY as ENTRY
 from ._shapes import UNKNOWN as UNKNOWN
 from ._shapes import WEIGHTS as WEIGHTS
+from ._shapes import Rowwise as Rowwise
 from ._shapes import Shape as Shape
 from ._shapes import is_weighted as is_weighted
 from ._shapes import name_cause as name_cause

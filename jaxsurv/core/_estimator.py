@@ -164,7 +164,7 @@ def _analyse_each(
     shapes: tuple[Weights, Array | None, Array | None],
     robust: bool,
 ) -> Answer:
-    """Treat each data set as fractional data in which nothing is uncertain. A sandwich is the sum of squared payoffs."""
+    """Treat each data set as fractional data in which nothing is uncertain. A sandwich sums the squared payoffs."""
     weighting, subject, focus = shapes
 
     def one(whole: Completed, start: Array) -> Answer:

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._follow_up import FollowUp, without_end
-from jaxsurv.core._shapes import Rowwise, name_cause
+from jaxsurv.core._shapes import Rowwise, is_weighted, name_cause
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import (
     FAILURE,
@@ -21,6 +21,7 @@ from jaxsurv.data import (
     RightSide,
     Sample,
     Standardised,
+    Table,
     as_factor,
     assign_slots,
     columns_read,
@@ -40,7 +41,7 @@ from jaxsurv.data import (
     with_first,
 )
 from jaxsurv.errors import DataError, one_of
-from jaxsurv.estimators.standard import AftDesign, CoxDesign, DataSets
+from jaxsurv.estimators.standard import AftDesign, CoxDesign, CoxFit, DataSets, Outcomes, fit_sample
 from jaxsurv.numerics import TIE_TOLERANCE, TIES, Distribution, RiskSets, Ties
 from jaxsurv.runtime import member, on_device, pad, padded_rows
 
@@ -177,7 +178,7 @@ class FrameSubjects(Subjects):
         return estimable(np.asarray(terms.matrix)[members], terms.names)[1].tolist() if members.any() else []
 
     def within(self, by: Sequence[str]) -> Iterator[Part]:
-        auxiliaries = Auxiliaries.of(self.sample, (self.sample.right,) * 2, tuple(by))
+        auxiliaries = Auxiliaries.of(dataclasses.replace(self.sample, start=None), (self.sample.right,) * 2, tuple(by))
         for group, rows in enumerate(auxiliaries.groups.members()):
             (columns, names, levels), part = auxiliaries.predictors(FAILURE, rows), self.keep(rows)
             matrix = on_device(self._padded(columns.matrix))
@@ -280,3 +281,19 @@ def _is_indicator(column: pd.Series) -> bool:
     """Whether a numeric column's coefficient is already the contrast of its two values."""
     values = np.unique(column.to_numpy(float))
     return values.size == 2 and values[1] - values[0] == 1
+
+
+def standard_cox(subjects: FrameSubjects, terms: str | None, cause: object, outcomes: Outcomes | None = None) -> CoxFit:
+    """Fit `js.cox` to these subjects, or to one version of their times and statuses, with their weights."""
+    complete = subjects.complete_in(terms or subjects.sample.right.text, ())
+    (number, name), (weighting, ids) = complete.cause(cause), complete.rowwise
+    sample = complete.sample.of_cause(number)
+    if outcomes is not None:
+        rows = slice(None) if complete is subjects else complete.rows
+        sample = dataclasses.replace(sample, time=outcomes[0][0][rows], event=outcomes[1][0][rows] == number)
+    weights = weighting.weighed(np.ones(len(complete))) if is_weighted(complete.cohort) else None
+    clusters = None if ids is None else read_groups(["id"], Table.of(pd.DataFrame({"id": ids})))
+    fit = fit_sample(sample, complete.design(terms), None, weights, weights is not None, clusters)
+    if complete.cohort.causes == 1:
+        return fit
+    return dataclasses.replace(fit, notes=(*fit.notes, f"The event is {name}. Any other or unknown cause is censored."))

@@ -304,7 +304,7 @@ def bounded(cohort: Cohort, drawn: Outcome, gamma: PerCause, reach: AnyArray) ->
 def drawn_causes(
     hazard: Hazard, cohort: Cohort, drawn: Outcome, gamma: PerCause, shares: PerCause, uniform: AnyArray
 ) -> AnyArray:
-    """Return the cause, from 1, that each row's event has if there is one. `shares` are those of the observed events."""
+    """Return the cause, from 1, of each row's event, if it has one. `shares` are those of the observed events."""
     xp = drawn.time.__array_namespace__()
     chances = xp.where(gamma.max(axis=0) == xp.inf, chances_on_leaving(hazard, cohort, gamma), drawn.chances)
     return 1 + draw_cause(xp.where(cohort.imputed, chances, shares).T, uniform)

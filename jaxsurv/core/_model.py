@@ -381,7 +381,7 @@ class Model:
     def complete_with_profile(
         self, fits: Fitted, exponentials: AnyArray, offset: Floats, scale: Floats, profile: Profile
     ) -> Drawn:
-        """Complete a batch when γₖᵢ(t) = offsetₖᵢ + scaleₖᵢ × profile(t). Dropouts go in blocks, to bound the memory."""
+        """Complete a batch when γₖᵢ(t) = offsetₖᵢ + scaleₖᵢ × profile(t). Dropouts go in blocks, to save memory."""
         cohort, runs = self.subjects.cohort, self.cells(None, each_step=True, profiled=True)
         dropouts, gamma = np.flatnonzero(cohort.imputed), offset + scale
         size = min(cohort.time.size, max(_MOST_IN_BLOCK // sum(run.times.size for run in runs), 1))

@@ -135,6 +135,8 @@ class Shift:
     """Of each γ of a swept shift."""
     words: str = ""
     """What is fixed, if it was given by cause."""
+    spread: float = 0.0
+    """The standard deviation of each subject's own γ about the one that they share."""
 
     @classmethod
     def read(
@@ -194,6 +196,11 @@ class Shift:
     def gammas(self, scenario: Floats) -> Floats:
         """Each subject's γ, for one scenario or several. An infinite offset wins over any shift."""
         return self.offset + np.where(np.isinf(self.offset), 0.0, self.scaled(scenario))
+
+    def scatter(self, seed: int, imputation: int) -> Floats:
+        """Return what the spread adds to each subject's γ in one imputation. It is the same for all their causes."""
+        normal = np.random.default_rng([seed % 2**64, imputation, 2]).standard_normal(self.offset.size // self.causes)
+        return self.spread * self.loadings.sum(axis=0) * np.tile(normal, self.causes)
 
     def of_shifted(self, scenario: Floats) -> Floats:
         """The γ of those who are shifted, their offset included."""

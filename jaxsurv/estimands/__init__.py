@@ -19,11 +19,13 @@ from jaxsurv.estimands._group_sums import SumsEstimator as SumsEstimator
 from jaxsurv.estimands._group_sums import compared_groups as compared_groups
 from jaxsurv.estimands._hazard_ratio import HazardRatio, SubdistributionHazardRatio
 from jaxsurv.estimands._log_rank import LogRank
+from jaxsurv.estimands._log_rank import joint_log_rank as joint_log_rank
 from jaxsurv.estimands._quantile import Quantile
 from jaxsurv.estimands._rmst import RMST
 from jaxsurv.estimands._rmst import area as area
 from jaxsurv.estimands._survival_at import SurvivalAt
 from jaxsurv.estimands._survival_at import height as height
+from jaxsurv.estimands._time_ratio import AftEstimator as AftEstimator
 from jaxsurv.estimands._time_ratio import TimeRatio
 
 __all__ = [

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsurv.core import Answer, Estimator, Quantity, Subjects
-from jaxsurv.data import Columns, listing, parse_right_side, read_columns, real_number
+from jaxsurv.data import Columns, RightSide, listing, parse_right_side, read_columns, real_number
 from jaxsurv.estimands._base import Estimand, chosen_cause, contrast_names, only_variances
 from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.numerics import log_rank_of_sums
@@ -79,3 +79,19 @@ def _scores(sums: GroupSums, rho: Array) -> Answer:
 
     scores, variances = jax.vmap(against_reference)(jnp.arange(1, sums.last.size))
     return Answer(scores, only_variances(jnp.where(variances > 1e-11, variances, 0.0)))
+
+
+def _joint_scores(sums: GroupSums, rho: Array) -> Answer:
+    totals = log_rank_of_sums(sums.at_risk, sums.events, sums.opens, rho)
+    covariance = jnp.where(jnp.abs(totals.covariance) > 1e-11, totals.covariance, 0.0)
+    return Answer(totals.observed - totals.expected, covariance, detail=totals[:2])
+
+
+def joint_log_rank(subjects: Subjects, right: RightSide, rho: float, cause: object) -> Estimator:
+    """Return the estimator of every group's score against all the others. Its detail is the observed and expected."""
+    subjects = subjects.complete_in(right.text, ())
+    groups = subjects.groups(right.groupings())
+    quantity = Quantity(label="log-rank test", terms=tuple(map(groups.name, range(groups.count))), score=True)
+    estimator = SumsEstimator(subjects, groups, quantity, _joint_scores, rho, right.strata)
+    estimator.cause = None if cause is None else chosen_cause(subjects, cause)[0]
+    return estimator

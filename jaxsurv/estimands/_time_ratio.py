@@ -45,7 +45,7 @@ class TimeRatio(Coefficient):
         one_of("dist", self.dist, DISTRIBUTIONS)
 
     def lay_out(self, subjects: Subjects) -> Estimator:
-        return AftEstimator(self, subjects.complete_in(self.terms, ()))
+        return AftEstimator(self, subjects)
 
 
 @jax.tree_util.register_dataclass
@@ -80,6 +80,7 @@ class AftEstimator(RowEstimator):
     """With `whole`, it estimates the intercept too, and at the end log σ."""
 
     def __init__(self, estimand: TimeRatio, subjects: Subjects, whole: bool = False) -> None:
+        subjects = subjects.complete_in(estimand.terms, ())
         self._terms = terms = subjects.terms(estimand.terms)
         if terms.strata.by:
             raise DataError("An accelerated failure time model has no strata. Give `terms` without them.")

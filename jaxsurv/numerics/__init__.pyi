@@ -28,6 +28,7 @@ from ._compatible import next_link as next_link
 from ._copula import Family as Family
 from ._copula import log_density as log_density
 from ._copula import margins as margins
+from ._cox import CoxData as CoxData
 from ._cox import Influence as Influence
 from ._cox import cox_data as cox_data
 from ._cox import fit_cox as fit_cox

@@ -45,6 +45,8 @@ class Chained(NamedTuple):
     risk: RiskSets
     events: Bool[Array, "causes rows"]
     real: Float[Array, " rows"]
+    weights: Float[Array, " rows"] | None
+    """Sampling weights, scaled to add up to Kish's effective sample size, so that the draws are not too sure."""
     fixed: Float[Array, "rows columns"]
     """What each variable's model has besides the terms: an intercept for each stratum, and any time of entry."""
     variables: Sequence[Incomplete]
@@ -105,7 +107,7 @@ def next_link(key: PRNGKeyArray, data: Chained, link: Link, ties: Ties) -> Link:
     matrix, keys = _matrix(data, link.chosen), jax.random.split(key, 1 + 2 * len(data.variables))
 
     def outcome(key: PRNGKeyArray, event: Array, start: Array) -> tuple[Fit, Array, Array]:
-        own = cox_data(matrix, data.risk._replace(event=event), data.real, None, data.offset)
+        own = cox_data(matrix, data.risk._replace(event=event), data.real, data.weights, data.offset)
         fit = fit_cox(own, start, ties, _TOLERANCE)
         beta = _perturbed(key, fit)
         jumps = hazard_jumps(linear_predictor(beta, own), own, ties)
@@ -113,9 +115,10 @@ def next_link(key: PRNGKeyArray, data: Chained, link: Link, ties: Ties) -> Link:
 
     fits, betas, hazards = jax.vmap(outcome)(jax.random.split(keys[0], len(data.events)), data.events, link.betas)
     chosen, odds = list(link.chosen), list(link.odds)
+    weights = data.real if data.weights is None else data.weights
     for place, variable in enumerate(data.variables):
         rows, features = variable.rows, jnp.column_stack([data.fixed, matrix[:, variable.others]])
-        logs, odds[place] = _own_model(keys[1 + 2 * place], variable, chosen[place], features, data.real, odds[place])
+        logs, odds[place] = _own_model(keys[1 + 2 * place], variable, chosen[place], features, weights, odds[place])
         changes = variable.changes - variable.changes[jnp.arange(rows.size), chosen[place]][:, None]
         now = betas @ take(matrix, rows).T + (0.0 if data.offset is None else take(data.offset, rows))
         predictors = now[..., None] + jnp.einsum("gsp,kp->kgs", changes, betas[:, variable.places])

@@ -34,7 +34,9 @@ def product_limit(
 
 def kaplan_meier(risk: RiskSets, counts: Float[Array, " rows"]) -> ProductLimit:
     """The Kaplan-Meier curve of each stratum."""
-    return product_limit(*risk_set_sums(counts, risk), risk.opens)
+    at_risk, events = risk_set_sums(counts, risk)
+    # Late entry subtracts weights, whose rounding error must not pass for a survivor.
+    return product_limit(jnp.where(at_risk - events > 1e-9 * events, at_risk, events), events, risk.opens)
 
 
 def areas_after(time: AnyArray, survival: AnyArray, tau: AnyArray) -> tuple[AnyArray, AnyArray]:

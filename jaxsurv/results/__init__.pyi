@@ -8,8 +8,6 @@ from ._coefficients import pooled_coefficients as pooled_coefficients
 from ._coefficients import reference_note as reference_note
 from ._coefficients import term_places as term_places
 from ._curves import Curves as Curves
-from ._curves import PosteriorCurves as PosteriorCurves
-from ._curves import ResampledCurves as ResampledCurves
 from ._curves import labelled_table as labelled_table
 from ._curves import unobserved as unobserved
 from ._diagnostics import Diagnostics as Diagnostics
@@ -44,6 +42,7 @@ from ._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
 from ._steps import KaplanMeierCurve as KaplanMeierCurve
 from ._steps import MomentCurve as MomentCurve
 from ._steps import StepCurve as StepCurve
+from ._steps import WeightedRows as WeightedRows
 from ._steps import bootstrap_curve as bootstrap_curve
 from ._steps import replicate_sums as replicate_sums
 from ._steps import single_curve as single_curve

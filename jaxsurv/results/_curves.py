@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -65,11 +65,17 @@ class Curves(Result):
     """The scale on which intervals are symmetric."""
     _labels: pd.DataFrame
     _curves: tuple[StepCurve, ...]
-    _pooled: bool = False
+    _pooling: Literal["rubin", "sampling", "posterior", "done"] | None = None
+    """How the data sets' curves are combined. With "done" there is one curve, which an engine has combined."""
     _time_name: str = "time"
 
     def _combine(self, values: Floats, variances: Floats) -> Estimates:
-        return pool_estimates(values, variances) if self._pooled else Estimates(values[0], variances[0])
+        if self._pooling == "sampling":
+            pooled = bootstrap_pairs(values, variances)
+            return Estimates(pooled.estimate, pooled.variance, pooled)
+        if self._pooling == "posterior":
+            return posterior_estimates(values, variances)
+        return pool_estimates(values, variances) if self._pooling == "rubin" else Estimates(values[0], variances[0])
 
     def _at(self, curve: StepCurve, times: Floats) -> Estimates:
         return self._combine(curve.heights(times), curve.variances(times))
@@ -80,7 +86,7 @@ class Curves(Result):
     def _band(self, estimates: Estimates, level: float) -> Columns:
         """For quantiles and pictures. On a small fraction of one imputed event, a log-log interval spans 0 to 1."""
         own, plain = (survival_columns(estimates, level, interval) for interval in (self.interval, "plain"))
-        slight = self._pooled & (own["std_error"] > 2 * (1 - own["estimate"]))
+        slight = (self._pooling is not None) & (own["std_error"] > 2 * (1 - own["estimate"]))
         return own | {name: np.where(slight, plain[name], own[name]) for name in ("conf_low", "conf_high")}
 
     def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
@@ -92,12 +98,14 @@ class Curves(Result):
         return columns
 
     def _detail(self, curve: StepCurve) -> int:
-        return curve.detail
+        return 100 if self._pooling == "posterior" else curve.detail
 
     def _default_times(self, curve: StepCurve) -> Floats:
         steps = curve.step_times()
         return (
-            steps if not self._pooled and isinstance(curve, KaplanMeierCurve) else thinned(steps, self._detail(curve))
+            steps
+            if self._pooling is None and isinstance(curve, KaplanMeierCurve)
+            else thinned(steps, self._detail(curve))
         )
 
     def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
@@ -316,27 +324,7 @@ class Curves(Result):
         return self.median().rename(columns={"estimate": "median"})
 
     def _footer(self) -> list[str]:
-        return [_HOW_TO_READ.format(self.interval), *super()._footer()]
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class ResampledCurves(Curves):
-    """Curves with the sampling variance, from bootstrap samples that were each imputed twice."""
-
-    def _combine(self, values: Floats, variances: Floats) -> Estimates:
-        pooled = bootstrap_pairs(values, variances)
-        return Estimates(pooled.estimate, pooled.variance, pooled)
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class PosteriorCurves(Curves):
-    """Curves whose estimates are posterior means, with central credible intervals."""
-
-    def _combine(self, values: Floats, variances: Floats) -> Estimates:
-        return posterior_estimates(values, variances)
-
-    def _detail(self, curve: StepCurve) -> int:
-        return 100
-
-    def _footer(self) -> list[str]:
-        return [_HOW_TO_READ.format("central credible intervals"), *Result._footer(self)]
+        return [
+            _HOW_TO_READ.format("central credible intervals" if self._pooling == "posterior" else self.interval),
+            *super()._footer(),
+        ]

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data import show
@@ -75,14 +76,41 @@ class StepCurve(ABC):
         return entered - np.searchsorted(self.exits, before)
 
 
+class WeightedRows(NamedTuple):
+    """One group's rows under sampling weights. The times and the events have the data sets on their first axis."""
+
+    entry: Floats
+    time: Floats
+    event: Flags
+    weight: Floats
+    subject: NDArray[np.integer]
+
+
 @dataclass(frozen=True)
 class KaplanMeierCurve(StepCurve):
-    """A curve whose variance is Greenwood's."""
+    """A curve whose variance is Greenwood's, or under sampling weights the infinitesimal jackknife's."""
 
     log_variance_jumps: Floats
+    """d / (n (n − d)), where n is at risk and d fails."""
+    weighted: WeightedRows | None = None
 
     def area(self, tau: float) -> tuple[Floats, Floats]:
-        return restricted_mean(self.time, self.survival, self.log_variance_jumps, tau)
+        """With A the area from a step to τ, a row's influence is Σ A d / (n (n − d)) while it is at risk, less
+        A / (n − d) at its own event."""
+        if (rows := self.weighted) is None:
+            return restricted_mean(self.time, self.survival, self.log_variance_jumps, tau)
+        areas, after = areas_after(self.time, self.survival, tau)
+        before = np.pad(self.survival[:, :-1], ((0, 0), (1, 0)), constant_values=1.0)
+        steps = np.pad(after * self.log_variance_jumps, ((0, 0), (1, 0)))
+        hazards = np.pad(1 - self.survival / np.where(before > 0, before, 1.0), ((0, 0), (1, 0)))
+        at_event, variances = steps / np.where(hazards > 0, hazards, 1.0), []
+        for k, accrued in enumerate(steps.cumsum(axis=1)):
+            entry, exit = np.searchsorted(
+                self.time[k], np.array([rows.entry, rows.time[k]]) * (1 + TIE_TOLERANCE), "right"
+            )
+            influence = accrued[exit] - accrued[entry] - rows.event[k] * at_event[k, exit]
+            variances.append(np.sum(np.bincount(rows.subject, rows.weight * influence) ** 2))
+        return areas, np.array(variances)
 
     def since(self, start: float) -> "KaplanMeierCurve":
         later, height = self.time > start * (1 + TIE_TOLERANCE), self.heights(np.array([start]))

@@ -21,7 +21,6 @@ from jaxsurv.core import (
     Quantity,
     Variance,
     Weights,
-    analyse_completed,
     require_refits,
 )
 from jaxsurv.data import read_columns
@@ -255,5 +254,5 @@ def estimate_as_seen(estimand: Estimand, data: Data) -> Array:
     estimator = _estimator_of(estimand, data)
     subjects, cohort = estimator.subjects, estimator.subjects.cohort
     seen = Drawn(cohort.time[None], cohort.event[None], status=cohort.status[None] if cohort.causes > 1 else None)
-    answer = analyse_completed(estimator, Arranger([], estimator, 1)(seen, None, cohort.time.size), None)
+    answer = estimator.analyse(Arranger([], estimator, 1)(seen, None, cohort.time.size), None)
     return jnp.where(subjects.valid, answer.estimate[0], jnp.nan)  # type: ignore[attr-defined]

@@ -29,7 +29,18 @@ from jaxsurv import assumptions
 from jaxsurv.assumptions import Assumption, Tail
 from jaxsurv.core import Cohort
 from jaxsurv.estimands import Estimand, HazardRatio
-from jaxsurv.numerics import METHODS, MODELS, Distribution, Method, Model, Rule, Ties, for_each, impute_unsorted, rubin
+from jaxsurv.numerics import (
+    METHODS,
+    MODELS,
+    Distribution,
+    Method,
+    Rule,
+    Ties,
+    WorkingModel,
+    for_each,
+    impute_unsorted,
+    rubin,
+)
 from jaxsurv.simulation._analysis import Analysis, Gamma, with_errors
 from jaxsurv.simulation._estimators import (
     Aft,
@@ -187,7 +198,7 @@ class RiskScore(CurveMethod):
     """
 
     method: Method = "kmi"
-    model: Model = "cox"
+    model: WorkingModel = "cox"
     neighbors: int = 10
     censoring_weight: float = 0.2
     bootstrap: bool = True

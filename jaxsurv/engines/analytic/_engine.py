@@ -28,7 +28,7 @@ from jaxsurv.data import listing
 from jaxsurv.engines.analytic._evaluation import Solved, Wanted
 from jaxsurv.engines.analytic._problem import Problem, pose, require_laws
 from jaxsurv.engines.analytic._smooth import interpolated, quadrature
-from jaxsurv.errors import ConvergenceError, warn
+from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
 from jaxsurv.numerics import Pooled
 from jaxsurv.results import Estimates
 from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
@@ -175,6 +175,8 @@ class AnalyticEngine:
         )
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
+        if shift.spread:
+            raise DataError(f"`spread` draws a γ for each subject. Use {spelt('engine', 'imputation')}.")
         scenarios, weights = quadrature(prior)
         found = self._numbers(self._solve(estimator, shift, scenarios, "variances"))
         doubt = (found.estimate - weights @ found.estimate) ** 2

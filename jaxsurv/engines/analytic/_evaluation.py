@@ -76,7 +76,8 @@ class Piece(NamedTuple):
     lane: AnyArray
     slot: AnyArray
     """These two are as in a `Spread`."""
-    profile: Float[Array, "dropouts cells"] | None
+    profile: AnyArray | None
+    """The profile of γ, for each dropout in each cell."""
 
 
 class Placement(NamedTuple):
@@ -181,7 +182,7 @@ def fractional(layout: Layout, laws: Sequence[Linearised], weights: Array, gamma
         layout.weighting.weighed(layout.weight),
     )
     counts = None if layout.weighting.scale is None else layout.weighting.counted(layout.weight)
-    share = None if layout.focus is None else layout.focus @ causes
+    share = None if layout.focus is None or causes is None else layout.focus @ causes
     return Fractional(risk, layout.slot_time, weight, followed, jnp.exp(-hazard), spreads, share, counts, causes)
 
 

@@ -11,5 +11,4 @@ from ._prior import GammaPrior as GammaPrior
 from ._prior import Prior as Prior
 from ._prior import Priors as Priors
 from ._reading import read_engine as read_engine
-from ._sampling import Inference as Inference
 from ._sampling import Sampler as Sampler

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy import special
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
@@ -42,12 +41,11 @@ class _AtVisits(Continuous):
         return recorded(self.visits, time)
 
 
-def _hazard(parameters: tuple[HazardParameters, Array], cohort: Cohort) -> Continuous:
-    """Return the hazard under one draw, with a further log hazard ratio for each cause and subject."""
-    (drawn, shift), (unit, after, before, visits) = parameters, cohort.design
-    if before is not None:
-        shift += log_hazards(drawn, before) - log_hazards(drawn, after)
-    multiples = jnp.exp(shift + jnp.zeros_like(after.time)).reshape(cohort.causes, -1)
+def _hazard(drawn: HazardParameters, cohort: Cohort) -> Continuous:
+    """Return the hazard under one draw, scaled to meet each subject's own as they leave if it is to carry on."""
+    unit, after, before, visits = cohort.design
+    gap = jnp.zeros_like(after.time) if before is None else log_hazards(drawn, before) - log_hazards(drawn, after)
+    multiples = jnp.exp(gap).reshape(cohort.causes, -1)
 
     def cumulative(rows: Array, time: Array) -> Array:
         times = jnp.tile(jnp.zeros_like(cohort.time).at[rows].set(time / unit), cohort.causes)
@@ -60,21 +58,17 @@ def _hazard(parameters: tuple[HazardParameters, Array], cohort: Cohort) -> Conti
 
 
 @compiled("shape")
-def ready_batch(
-    draws: HazardParameters, numbers: Array, seed: Array, scatter: Array | None, turn: Array, shape: tuple[int, int]
-) -> Ready:
+def ready_batch(draws: HazardParameters, numbers: Array, seed: Array, turn: Array, shape: tuple[int, int]) -> Ready:
     """Give each posterior draw its (rows, draws) random numbers.
 
-    `scatter` is the standard deviation of each subject's own γ about the one that they are given. The uniforms are
-    moved round the unit circle by `turn`, so that repeats of one draw are evenly spaced.
+    The uniforms are moved round the unit circle by `turn`, so that repeats of one draw are evenly spaced.
     """
 
     def one(draw: HazardParameters, number: Array) -> Ready:
-        size = shape[0], shape[1] + (scatter is not None)
-        uniform = jax.random.uniform(replicate_key(seed, number, 0 * number), size, np.float64, 2.0**-60)
-        uniform = jnp.maximum((uniform + turn * (1 + 6 * np.arange(size[1]))) % 1, 2.0**-60)
-        shift = 0.0 if scatter is None else (scatter.reshape(-1, size[0]) * special.ndtri(uniform[:, -1])).ravel()
-        return Ready(Fitted((draw, shift)), -jnp.log(uniform[:, : shape[1]]))
+        uniform = jax.random.uniform(replicate_key(seed, number, 0 * number), shape, np.float64, 2.0**-60)
+        return Ready(
+            Fitted(draw), -jnp.log(jnp.maximum((uniform + turn * (1 + 6 * np.arange(shape[1]))) % 1, 2.0**-60))
+        )
 
     return jax.vmap(one)(draws, numbers)
 

@@ -32,21 +32,14 @@ class BayesianEngine(ImputationEngine):
     ) -> None:
         prepared = Prepared([posterior_model(each, fitted) for each in assumed])
         super().__init__(
-            subjects, prepared, m=m, seed=fitted.seed, variance="posterior", within=(), 
+            subjects, prepared, m=m, seed=fitted.seed, variance="posterior", within=(),
             chunk_size=chunk_size, progress=fitted.progress,
         )  # fmt: skip
         self.fitted, self.anchored = fitted, bool(fitted.own or fitted.model.settings.priors)
         self._kept = as_they_were(assumed[0], subjects)
-        self._scatter: Floats | None = None
         self._gammas: Floats | None = None
         self._turn: float | None = None
-        self._anchors: dict[tuple[Estimator, int, bool, bool], tuple[Floats, Details]] = {}
-
-    def scattered(self, scatter: Floats) -> Self:
-        """With the same posterior, and a γ for each subject that varies about theirs by this standard deviation."""
-        other = copy.copy(self)
-        other._scatter = scatter if scatter.any() else None
-        return other
+        self._anchors: dict[tuple[Estimator, int, bool], tuple[Floats, Details]] = {}
 
     def given(self, gammas: Floats) -> Self:
         """Return the engine whose only scenario, whatever it is asked, has this row of γ for each draw."""
@@ -60,7 +53,7 @@ class BayesianEngine(ImputationEngine):
             offsets: AnyArray = np.reshape(hazards.offset, (chunk.members.size, self.subjects.cohort.causes, -1))
             offsets = balanced(offsets, self._kept.layout.terms, len(self.subjects))
             hazards = hazards._replace(offset=offsets.reshape(len(offsets), -1))
-        random = chunk.members, np.int64(self.fitted.seed), self._scatter, np.float64(self._turn or 0)
+        random = chunk.members, np.int64(self.fitted.seed), np.float64(self._turn or 0)
         ready = ready_batch(hazards, *random, shape=(self.subjects.cohort.time.size, self._models[0].draws))
         return Batch([[ready] * len(self._models)], None)
 
@@ -71,7 +64,7 @@ class BayesianEngine(ImputationEngine):
             posterior_model(assumed, self.fitted),
             np.zeros_like(question.shift.offset),
         )
-        other._models, other._scatter = [model], None if self._scatter is None else 0 * self._scatter
+        other._models = [model]
         shift = Shift(nothing, nothing[None], swept=False, causes=question.shift.causes)
         runs = []
         for turn in turns:
@@ -82,7 +75,7 @@ class BayesianEngine(ImputationEngine):
     def _anchor(self, question: Question) -> tuple[Floats, Details]:
         """Return, for each draw, the model's own value less that of the data completed with no departure from it."""
         estimator, model = question.estimator, self.fitted.model
-        key = estimator, self.m, self._scatter is None, question.detailed
+        key = estimator, self.m, question.detailed
         if key not in self._anchors:
             betas = self.fitted.hazards(np.arange(self.m), self.m).beta.reshape(
                 self.m, model.subjects.cohort.causes, -1

@@ -19,9 +19,14 @@ from jaxsurv.runtime import compiled, pad
 
 
 def draw_effect(
-    curves: Sequence[tuple[str, pd.DataFrame, Floats]], overall: pd.Series, term: str, ax: Panels | None
+    curves: Sequence[tuple[str, pd.DataFrame, Floats]],
+    overall: pd.Series,
+    label: str,
+    null: float | None,
+    ratio: bool,
+    ax: Panels | None,
 ) -> Panels:
-    """A panel for each γ: the hazard ratio given that γ, the posterior over all of them, and the prior beneath."""
+    """A panel for each γ: the estimate given that γ, its average over the prior, and the prior beneath."""
     axes = panels(len(curves), ax, (6.4 if len(curves) == 1 else 4.8, 4.6))
     for each, (name, table, draws) in zip(axes, curves, strict=True):
         each.fill_between(table.index, table["conf_low"], table["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0)
@@ -30,13 +35,16 @@ def draw_effect(
         each.errorbar(
             np.median(draws), overall["estimate"], reach, fmt="s", color="black", capsize=3, label="Over the prior"
         )
-        each.axhline(1, color=GREY, linewidth=0.8, linestyle=":")
-        each.set(
-            xlabel=literal(f"{name}, the log hazard ratio after censoring"), ylabel=literal(f"Hazard ratio for {term}")
-        )
-        low, high = min(table["conf_low"].min(), 1), max(table["conf_high"].max(), 1)
-        each.set_ylim(low * (low / high) ** 0.35, high * (high / low) ** 0.3)
-        ratio_axis(each, "y")
+        if null is not None:
+            each.axhline(null, color=GREY, linewidth=0.8, linestyle=":")
+        each.set(xlabel=literal(f"{name}, the log hazard ratio after censoring"), ylabel=literal(label))
+        shown = [table["conf_low"].min(), table["conf_high"].max(), *([] if null is None else [null])]
+        low, high = min(shown), max(shown)
+        if ratio:
+            each.set_ylim(low * (low / high) ** 0.35, high * (high / low) ** 0.3)
+            ratio_axis(each, "y")
+        else:
+            each.set_ylim(low - 0.35 * (high - low), high + 0.3 * (high - low))
         density, edges = np.histogram(draws, 41, (table.index[0], table.index[-1]))
         beneath = {"transform": each.get_xaxis_transform(), "fill": True, "color": COLOURS[1], "alpha": 0.5}
         each.stairs(0.17 * density / density.max(), edges, label="Prior", **beneath)  # type: ignore[arg-type]

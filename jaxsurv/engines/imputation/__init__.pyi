@@ -1,9 +1,10 @@
 from ._completion import Arranger as Arranger
+from ._completion import CompletedData as CompletedData
+from ._completion import Run as Run
 from ._covariate_engine import CovariateEngine as CovariateEngine
-from ._draws import Draws as Draws
+from ._engine import Draws as Draws
 from ._engine import ImputationEngine as ImputationEngine
 from ._engine import Question as Question
-from ._engine import Run as Run
 from ._gaps import MISSING as MISSING
 from ._gaps import Missing as Missing
 from ._gaps import incomplete_columns as incomplete_columns
@@ -12,5 +13,4 @@ from ._gaps import stand_ins as stand_ins
 from ._imputations import Imputations as Imputations
 from ._resampler import Batch as Batch
 from ._resampler import Ready as Ready
-from ._scored import RiskScoreImputations as RiskScoreImputations
 from ._traced import TracedImputer as TracedImputer

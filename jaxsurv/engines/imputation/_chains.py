@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import Codes, Floats, Tree
-from jaxsurv.core import FrameSubjects
+from jaxsurv.core import FrameSubjects, is_weighted
 from jaxsurv.engines.imputation._gaps import Gap
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.estimators.standard import member_bytes
@@ -68,7 +68,9 @@ def _shared(filled: FrameSubjects, gaps: Sequence[Gap]) -> Chained:
     if cohort.entry is not None and np.ptp(cohort.entry[: len(filled)]) > 0:
         fixed.append((cohort.entry - cohort.entry[: len(filled)].mean()) / cohort.entry[: len(filled)].std())
     events, risk = cohort.status == np.arange(1, cohort.causes + 1)[:, None], filled.grid(cohort, terms.strata).risk
-    parts: Tree = terms.matrix, terms.offset, risk, events, cohort.weight, np.column_stack(fixed)
+    weights = cohort.weighting.weighed(cohort.weight)
+    weights = weights * weights.sum() / (weights @ weights) if is_weighted(cohort) else None
+    parts: Tree = terms.matrix, terms.offset, risk, events, cohort.weight, weights, np.column_stack(fixed)
     return on_device(Chained._make([*parts, [gap.arrays for gap in gaps]]))
 
 

@@ -1,12 +1,16 @@
-"""From the models' draws to the data that an estimator takes. The host and a simulation both come this way."""
+"""From drawn outcomes to their analyses. The engines, stored imputations and simulations all come this way."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.arrays import AnyArray
-from jaxsurv.core import Completed, Drawn, Estimator, Model, Subjects
-from jaxsurv.runtime import concrete, pad, repeated
+from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
+from jaxsurv.core import Answer, Completed, Drawn, Estimator, FrameSubjects, Model, Subjects
+from jaxsurv.errors import ConvergenceError
+from jaxsurv.estimators.standard import Outcomes, member_bytes
+from jaxsurv.runtime import Chunk, choose_chunk_size, concrete, join, map_chunks, member, pad, repeated, to_host
 
 
 def own_rows(subjects: Subjects, values: AnyArray, fill: float = 0) -> AnyArray:
@@ -42,7 +46,7 @@ class Arranger:
         self._estimator, self._grid = estimator, None
         self._everyone = repeated(estimator.subjects.cohort.weight, batch)
         if len(models) == 1 and estimator.strata is not None and estimator.subjects.rows is None:
-            grid = models[0].timeline and models[0].timeline.analysis_grid
+            grid = None if models[0].timeline is None else models[0].timeline.analysis_grid
             if grid is not None and models[0].subjects.terms().strata.by == estimator.strata.by:
                 self._grid = repeated((grid.risk, grid.time), batch)
 
@@ -59,3 +63,66 @@ class Arranger:
         else:
             risk, slot_time = subjects.risk_sets(concrete(time), concrete(event), strata, event_times)
         return Completed(time, event, weight, risk, slot_time, status)
+
+
+class Run(NamedTuple):
+    """Data sets on the first axis, and scenarios on the second."""
+
+    estimates: Floats
+    variances: Floats
+    events: AnyArray
+    covariances: AnyArray
+    """None unless there is one scenario."""
+    details: Tree = None
+
+
+def checked_variances(estimator: Estimator, answer: Answer, data: Completed, chunk: Chunk, where: str = "") -> Floats:
+    """Return a batch's variances, or raise: leaving out a data set whose analysis failed would bias the result."""
+    variances = np.diagonal(answer.covariance, axis1=1, axis2=2)
+    for place in np.flatnonzero(~(np.isfinite(answer.estimate + variances) & (variances >= 0)).all(axis=1))[:1]:
+        counted = estimator.counted(*to_host((data.event, data.status))) & (np.asarray(data.weight) > 0)
+        event = counted[place, : len(estimator.subjects.sample or ())]
+        raise ConvergenceError(
+            f"The {estimator.quantity.label} cannot be estimated in imputed data set {chunk.members[place]}"
+            f"{where}: {estimator.explain(member(answer, int(place)), event)}"
+        )
+    return variances
+
+
+def count_events(estimator: Estimator, drawn: Drawn) -> Rows:
+    """Count the events of the estimator's cause in each data set."""
+    return np.count_nonzero(estimator.counted(*to_host((drawn.event, drawn.status))), axis=1)
+
+
+@dataclass(frozen=True)
+class CompletedData:
+    """Versions of some subjects' outcomes, however they were drawn."""
+
+    subjects: FrameSubjects
+    outcomes: Callable[[Rows], Outcomes]
+    """Gives the times of the versions with these numbers, and their events or, with competing risks, their causes."""
+    m: int
+    event_times: int
+    """A bound on the distinct event times in any one version."""
+    progress: bool = False
+    subjects_of: Callable[[int], FrameSubjects] | None = None
+    """Gives a version's own covariates, if those were imputed too."""
+
+    def analyse(self, lay_out: Callable[[FrameSubjects], Estimator], detailed: bool = False) -> tuple[Estimator, Run]:
+        """Analyse each version by the estimator that is laid out for it. The run has one scenario."""
+        common, cohort = lay_out(self.subjects), self.subjects.cohort
+        width = len(common.quantity.terms if common.cox_terms is None else common.cox_terms.names)
+        size = 1 if self.subjects_of else choose_chunk_size(member_bytes(len(self.subjects), width), self.m)
+        estimators = [lay_out(self.subjects_of(j)) for j in range(self.m)] if self.subjects_of else [common] * self.m
+
+        def task(chunk: Chunk) -> Run:
+            estimator = estimators[chunk.members[0]]
+            time, status = (pad(values, cohort.time.size) for values in self.outcomes(chunk.members))
+            drawn = Drawn(time, status != 0, status=status if cohort.causes > 1 else None)
+            data = Arranger([], estimator, size)(drawn, None, self.event_times)
+            answer = estimator.analyse(data, None)
+            variances, events = checked_variances(estimator, answer, data, chunk), count_events(estimator, drawn)
+            run = Run(answer.estimate[:, None], variances[:, None], events[:, None], answer.covariance)
+            return to_host(run._replace(details=answer.detail if detailed else None), chunk.size)
+
+        return common, join(map_chunks(task, self.m, size, "Analysing" if self.progress else None))

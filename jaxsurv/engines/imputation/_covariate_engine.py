@@ -37,13 +37,14 @@ class CovariateEngine(ImputationEngine):
         self._resampler.begin(1)
         return run_chains(self.subjects, self.gaps, self.m, self._options["seed"], self._label)
 
-    def covariates(self, j: int) -> dict[str, object]:
-        """The incomplete columns, as imputation j fills them."""
-        return {gap.name: gap.filled(chosen[j]) for gap, chosen in zip(self.gaps, self._chains.chosen, strict=True)}
+    def covariates(self) -> Callable[[int], dict[str, object]]:
+        """Return the function from an imputation's number to the incomplete columns, as it fills them."""
+        chosen = list(zip(self.gaps, self._chains.chosen, strict=True))
+        return lambda j: {gap.name: gap.filled(places[j]) for gap, places in chosen}
 
     @cached_property
     def _engines(self) -> list[ImputationEngine]:
-        every = [self.subjects.with_columns(self.covariates(j)) for j in range(self.m)]
+        every = [self.subjects.with_columns(self.covariates()(j)) for j in range(self.m)]
         with gathering_warnings():  # the stand-ins have given these already
             return [ImputationEngine(each, self._prepare(each), **self._options) for each in every]
 

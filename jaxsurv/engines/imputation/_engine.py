@@ -8,11 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
+from jaxsurv.arrays import AnyArray, Floats, Rows
 from jaxsurv.core import (
     ONCE,
-    Answer,
-    Completed,
     Details,
     Drawn,
     Estimator,
@@ -27,29 +25,36 @@ from jaxsurv.core import (
     require_refits,
 )
 from jaxsurv.data import listing
-from jaxsurv.engines.imputation._completion import Arranger, merged, own_rows
-from jaxsurv.engines.imputation._draws import Draws, Stored, require_room
+from jaxsurv.engines.imputation._completion import Arranger, Run, checked_variances, count_events, merged, own_rows
 from jaxsurv.engines.imputation._pooled import combined, evaluated
 from jaxsurv.engines.imputation._resampler import Batch, Ready, Resampler, redraw_entries
 from jaxsurv.engines.imputation._starts import Starts
-from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
+from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.estimators.standard import DataSets, Outcomes, member_bytes, read_chunk_size
 from jaxsurv.results import require_several
-from jaxsurv.runtime import Chunk, join, map_chunks, member, pad, require_memory, step_done, to_host
+from jaxsurv.runtime import Chunk, join, map_chunks, pad, require_memory, step_done
 
 _MOST_STORED = 2**26
 """Imputations × imputed subjects. Beyond it, imputations are drawn again whenever they are needed."""
 
 
-class Run(NamedTuple):
-    """Data sets on the first axis, and scenarios on the second."""
+class Draws(NamedTuple):
+    """The outcomes of the completed rows in all m imputations, which are kept or else drawn again on demand."""
 
-    estimates: Floats
-    variances: Floats
-    events: Floats
-    covariances: AnyArray | None
-    """If there is one scenario."""
-    details: Tree = None
+    take: Callable[[Rows], Outcomes]
+    """Gives the times, and the events or their causes, of the imputations with these numbers."""
+    events: Rows
+    """How many events each imputation adds."""
+    new_times: int
+    """A bound on the event times of one imputation that are not observed ones."""
+
+
+def _stored(time: Floats, event: AnyArray, members: Rows) -> Outcomes:
+    return time[members], event[members]
+
+
+def _require_room(m: int, imputed: int) -> None:
+    require_memory(60 * m * imputed, f"Imputing {imputed:,} subjects {m:,} times", f"Lower {spelt('m')}.")
 
 
 class Piece(NamedTuple):
@@ -88,7 +93,7 @@ class ImputationEngine:
         progress: bool,
     ) -> None:
         self.subjects, self.m, self.variance, self._prepared = subjects, m, variance, prepared
-        self.progress, self.picture = progress, prepared.picture
+        self.progress, self.picture, self._seed = progress, prepared.picture, seed
         self._models, self._label, sampling = prepared.models, "Imputing" if progress else None, variance == "sampling"
         require_refits(variance, [model.refits for model in self._models])
         needs = [member_bytes(model.subjects.cohort.time.size, model.width) for model in self._models]
@@ -113,10 +118,12 @@ class ImputationEngine:
         return anywhere + int(np.sum((gamma == np.inf).any(axis=0)))
 
     def _draw(
-        self, models: Sequence[Model], ready: Sequence[Ready], shift: Shift, scenario: Floats
+        self, models: Sequence[Model], ready: Sequence[Ready], shift: Shift, scenario: Floats, chunk: Chunk
     ) -> tuple[Drawn, list[Drawn], Floats]:
         """Return the completed data, each model's part in them, and each subject's γ."""
         gamma, draws = np.atleast_2d(shift.gammas(scenario)), []
+        if shift.spread:
+            gamma = gamma + np.stack([shift.scatter(self._seed, number) for number in chunk.members.tolist()])
 
         def by_cause(model: Model, values: Floats) -> Floats:
             rows = own_rows(model.subjects, values.reshape(-1, self.subjects.cohort.time.size))
@@ -137,19 +144,6 @@ class ImputationEngine:
     def _tally(self, draws: Sequence[Drawn], chunk: Chunk) -> list[Tally]:
         return [model.tally(drawn, chunk.size) for model, drawn in zip(self._models, draws, strict=True)]
 
-    @staticmethod
-    def _require_answers(estimator: Estimator, answer: Answer, data: Completed, chunk: Chunk, where: str) -> Floats:
-        """The variances. Leaving out a data set whose analysis failed would bias the pooled result."""
-        variances = np.diagonal(answer.covariance, axis1=1, axis2=2)
-        for place in np.flatnonzero(~(np.isfinite(answer.estimate + variances) & (variances >= 0)).all(axis=1))[:1]:
-            counted = estimator.counted(*to_host((data.event, data.status))) & (np.asarray(data.weight) > 0)
-            event = counted[place, : len(estimator.subjects.sample or ())]
-            raise ConvergenceError(
-                f"The {estimator.quantity.label} cannot be estimated in imputed data set {chunk.members[place]}"
-                f"{where}: {estimator.explain(member(answer, int(place)), event)}"
-            )
-        return variances
-
     def _task(self, question: Question) -> Callable[[Chunk], Piece]:
         estimator, shift, scenarios, detailed = question
         self._begin()
@@ -162,14 +156,14 @@ class ImputationEngine:
             starts, found, doubts = Starts(guess), [], set[str]()
             for scenario in scenarios:
                 own = scenario if scenario.ndim == 1 else scenario[chunk.members]
-                drawn, draws, gamma = self._draw(models, ready, shift, own)
+                drawn, draws, gamma = self._draw(models, ready, shift, own, chunk)
                 data = arrange(drawn, counts, self._observed_times + self._new_times(models, gamma))
                 answer = estimator.analyse(data, starts.at(scenario))
                 where = f" at γ = {listing(scenario)}" if shift.swept and scenario.ndim == 1 else ""
-                variances = self._require_answers(estimator, answer, data, chunk, where)
+                variances = checked_variances(estimator, answer, data, chunk, where)
                 starts.record(scenario, answer.start)
                 doubts.update(estimator.doubts(answer))
-                found.append((answer.estimate, variances, _events(estimator, drawn)))
+                found.append((answer.estimate, variances, count_events(estimator, drawn)))
                 step_done(share)
             estimates, variances, events = (np.stack(part, axis=1) for part in zip(*found, strict=True))
             kept = answer.covariance if single else None, answer.detail if detailed else None
@@ -227,7 +221,7 @@ class ImputationEngine:
         self, chunk: Chunk, shift: Shift, scenario: Floats, rows: Rows, keep: bool = True
     ) -> tuple[Outcomes, list[Tally]]:
         own = scenario if scenario.ndim == 1 else scenario[chunk.members]
-        drawn, draws, _ = self._draw(self._models, self._sampled(chunk, keep).imputations[0], shift, own)
+        drawn, draws, _ = self._draw(self._models, self._sampled(chunk, keep).imputations[0], shift, own, chunk)
         kinds = drawn.event if drawn.status is None else drawn.status
         time, event = (np.asarray(part)[: chunk.size, rows] for part in (drawn.time, kinds))
         return (time, event), self._tally(draws, chunk)
@@ -243,7 +237,7 @@ class ImputationEngine:
         dropouts = self.subjects.cohort.imputed[rows]
         stored = self.m * rows.size <= _MOST_STORED or any(model.costly for model in self._models)
         if stored:
-            require_room(self.m, rows.size)
+            _require_room(self.m, rows.size)
         self._begin()
 
         def task(chunk: Chunk) -> tuple[Outcomes | None, Rows, list[Tally]]:
@@ -251,7 +245,7 @@ class ImputationEngine:
             return (time, event) if stored else None, np.count_nonzero(event[:, dropouts], axis=1), tallies
 
         parts, events, tallies = zip(*map_chunks(task, self.m, self._batch, self._label), strict=True)
-        take = Stored(*join(parts)) if stored else partial(self._again, shift, scenario, rows)
+        take = partial(_stored, *join(parts)) if stored else partial(self._again, shift, scenario, rows)
         new = min(
             self._new_times(self._models, shift.gammas(np.atleast_2d(scenario)[:1])), int(np.concatenate(events).max())
         )
@@ -259,13 +253,14 @@ class ImputationEngine:
 
     def resampled(self, shift: Shift, subjects: FrameSubjects) -> DataSets:
         """For the sampling variance: two completed data sets in a row for each bootstrap sample, with its counts."""
-        require_room(2 * self.m, len(subjects))
+        _require_room(2 * self.m, len(subjects))
         self._resampler.begin(self._batch)
 
         def task(chunk: Chunk) -> list[Floats]:
             batch = self._resampler.batch(chunk)
             pair = [
-                (*self._draw(self._models, each, shift, ONCE[0])[0][:2], batch.counts) for each in batch.imputations
+                (*self._draw(self._models, each, shift, ONCE[0], chunk)[0][:2], batch.counts)
+                for each in batch.imputations
             ]
             return [
                 own_rows(subjects, _interleaved(chunk, *parts))[:, : len(subjects)] for parts in zip(*pair, strict=True)
@@ -273,7 +268,7 @@ class ImputationEngine:
 
         time, event, counts = join(map_chunks(task, self.m, self._batch, self._label))
         most = self._observed_times + self._new_times(self._models, shift.gammas(ONCE))
-        return DataSets(subjects.sample, Stored(time, event), 2 * self.m, most, self.progress, counts)
+        return DataSets(subjects.sample, partial(_stored, time, event), 2 * self.m, most, self.progress, counts)
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         return self._prepared.effects(cause)
@@ -293,10 +288,6 @@ class ImputationEngine:
     def report(self, tallies: Sequence[Tally] | None) -> Report:
         entries, notes = self._prepared.report(tallies, self.m)
         return Report(redraw_entries(self._resamplers(), self.m) | dict(entries), notes)
-
-
-def _events(estimator: Estimator, drawn: Drawn) -> Rows:
-    return np.count_nonzero(estimator.counted(*to_host((drawn.event, drawn.status))), axis=1)
 
 
 def _interleaved(chunk: Chunk, *repeats: Floats) -> Floats:

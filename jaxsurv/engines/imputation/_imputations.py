@@ -1,43 +1,44 @@
 """Completed data sets, and the analyses that are pooled over them."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.core import Modelled, grouping_columns, warn_of_omitted
-from jaxsurv.data import (
-    Columns,
-    RightSide,
-    Sample,
-    complete_rows,
-    missing_in,
-    parse_right_side,
-    read_columns,
-    unless_dropped,
-    whole_number,
+from jaxsurv.arrays import Rows
+from jaxsurv.core import (
+    Estimator,
+    FrameSubjects,
+    Modelled,
+    grouping_columns,
+    is_weighted,
+    standard_cox,
+    warn_of_omitted,
 )
-from jaxsurv.engines.imputation._draws import Draws
+from jaxsurv.data import Columns, Sample, parse_right_side, read_columns, real_number, whole_number
+from jaxsurv.engines.imputation._completion import CompletedData, Run
+from jaxsurv.engines.imputation._engine import Draws
 from jaxsurv.engines.imputation._pool import pool
-from jaxsurv.errors import DataError, keeps_warnings, warn
+from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
+from jaxsurv.estimands import AftEstimator, HazardRatio, TimeRatio, joint_log_rank, warn_of_changing_groups
 from jaxsurv.estimators.standard import (
-    CoxDesign,
+    NAMES,
+    CoxFit,
     DataSets,
     Outcomes,
-    Pooling,
+    ScorePooling,
     Transform,
-    compare_groups,
     estimate_curves,
-    fit_sample,
-    pooled_aft,
-    pooled_cox,
+    groups_to_compare,
+    log_rank_test,
 )
-from jaxsurv.numerics import Distribution, Ties
+from jaxsurv.numerics import TIES, Distribution, LogRank, Ties
 from jaxsurv.results import (
     Coefficients,
     Curves,
@@ -46,10 +47,15 @@ from jaxsurv.results import (
     Interval,
     ProportionalHazardsCheck,
     Result,
+    after_intercept,
+    pooled_coefficients,
     read_only,
     require_several,
 )
 from jaxsurv.runtime import require_memory
+
+if TYPE_CHECKING:
+    from jaxsurv.results import Panels
 
 _ONE_AT_A_TIME = "Use .dataset(j) or .apply(), or lower `m`."
 _Analysis = TypeVar("_Analysis", bound=Result)
@@ -57,21 +63,30 @@ _Analysis = TypeVar("_Analysis", bound=Result)
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Imputations(Result):
-    """m completed versions of the data. Only the censored subjects' times and events differ between them."""
+    """m completed versions of the data, which differ only in what was imputed.
+
+    That is the dropouts' outcomes, any causes that were unknown, and with missing="impute" the missing covariates.
+    """
 
     diagnostics: Diagnostics
-    _sample: Sample
-    _rows: NDArray[np.intp]
-    """The subjects who were imputed."""
+    _subjects: FrameSubjects
+    """With each named control as its column's first level, and with stand-ins for any imputed covariates."""
     _draws: Draws
     _modelled: Modelled
-    _ties: Ties = "efron"
     _progress: bool = True
-    _subjects: int
-    _frame: pd.DataFrame
-    """The user's own rows. The sample's may hold values from visits, or levels in another order."""
-    _missing: str
-    """What becomes of a row in which an analysis would read a missing value."""
+    _covariates: Callable[[int], Mapping[str, object]] | None = None
+    """Gives the incomplete columns as one imputation fills them."""
+    _compare: Callable[[FrameSubjects], FrameSubjects] = lambda subjects: subjects
+    """Makes each named control first again, in subjects whose columns were changed."""
+    _scores: Callable[[Any], Any] | None = None
+
+    @property
+    def _sample(self) -> Sample:
+        return self._subjects.sample
+
+    @property
+    def _rows(self) -> Rows:
+        return self._subjects.completed_rows
 
     @property
     def m(self) -> int:
@@ -104,14 +119,43 @@ class Imputations(Result):
         """The completed events, of shape (m, n)."""
         return self._all[1]
 
-    def _completed(self, members: NDArray[Any]) -> Outcomes:
-        return self._sample.completed(self._rows, *self._draws.take(members))
+    @property
+    def cause(self) -> NDArray[np.object_]:
+        """With competing risks, the completed causes by their labels, of shape (m, n), or the code for censoring."""
+        return self._causes(np.arange(self.m))
 
-    def _with_columns(self, rows: Any, **columns: NDArray[Any]) -> pd.DataFrame:
-        frame = self._frame.iloc[rows]
+    def _with_status(self, members: Rows) -> Outcomes:
+        """Return some data sets' times, and their statuses: 0 for censoring, and otherwise the cause, from 1."""
+        time, status = (np.tile(values, (len(members), 1)) for values in (self._sample.time, self._sample.status))
+        time[:, self._rows], status[:, self._rows] = self._draws.take(members)
+        return time, status
+
+    def _completed(self, members: Rows) -> Outcomes:
+        time, status = self._with_status(members)
+        return time, status != 0
+
+    def _causes(self, members: Rows) -> NDArray[np.object_]:
+        outcome = self._sample.outcome
+        if not outcome.competing:
+            raise DataError("Surv() has one kind of event, and so no cause. See `.event`.")
+        return np.array([next(iter(outcome.censored), None), *self._sample.causes], object)[
+            self._with_status(members)[1]
+        ]
+
+    def _frame(self, members: Rows, **columns: NDArray[Any]) -> pd.DataFrame:
+        """Return the user's own rows once for each of these data sets, with these columns and then the outcomes."""
+        frame, (time, event) = self._subjects.given.iloc[self._sample.table.positions], self._completed(members)
+        columns |= {"imputed_time": time.ravel(), "imputed_event": event.ravel().astype(int)}
+        if self._sample.outcome.competing:
+            columns["imputed_cause"] = pd.Series(self._causes(members).ravel()).infer_objects().array
         for name in columns.keys() & set(frame.columns):
             raise DataError(f"The data already have a column {name!r}. Rename it before imputing.")
-        return frame.assign(**columns)
+        if self._covariates is None:
+            return frame.iloc[np.tile(np.arange(len(frame)), members.size)].assign(**columns)
+        return pd.concat([frame.assign(**self._covariates(j)) for j in members.tolist()]).assign(**columns)
+
+    def _member(self, j: int) -> Rows:
+        return np.array([whole_number("j", j, -self.m, self.m - 1) % self.m])
 
     def dataset(self, j: int) -> pd.DataFrame:
         """One completed data set.
@@ -120,7 +164,8 @@ class Imputations(Result):
             j: Which, counted from 0.
 
         Returns:
-            Your columns as they were, plus `imputed_time` and `imputed_event`.
+            Your columns as they were, plus `imputed_time`, `imputed_event` and, with competing risks, `imputed_cause`.
+            Imputed covariates are in their own columns.
 
         Example:
             >>> import jaxsurv as js
@@ -128,8 +173,7 @@ class Imputations(Result):
             >>> imputations.dataset(0).columns[-2:].tolist()
             ['imputed_time', 'imputed_event']
         """
-        time, event = self._completed(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
-        return self._with_columns(slice(None), imputed_time=time[0], imputed_event=event[0].astype(int))
+        return self._frame(self._member(j))
 
     def to_frame(self) -> pd.DataFrame:
         """All the completed data sets, one below another.
@@ -145,12 +189,7 @@ class Imputations(Result):
         """
         n = len(self._sample)
         require_memory(16 * self.m * n * (self._sample.table.frame.shape[1] + 3), "The long frame", _ONE_AT_A_TIME)
-        return self._with_columns(
-            np.tile(np.arange(n), self.m),
-            imputation=np.repeat(np.arange(self.m), n),
-            imputed_time=self.time.flatten(),
-            imputed_event=self.event.ravel().astype(int),
-        )
+        return self._frame(np.arange(self.m), imputation=np.repeat(np.arange(self.m), n))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """What was imputed.
@@ -169,7 +208,7 @@ class Imputations(Result):
         """
         events = self._draws.events
         counts = {
-            "subjects": self._subjects,
+            "subjects": int(self._subjects.final.sum()),
             "observed_events": int(self._sample.event.sum()),
             "imputed_subjects": self._rows.size,
             "imputations": self.m,
@@ -179,24 +218,62 @@ class Imputations(Result):
         }
         return pd.DataFrame([counts])
 
-    def _data_sets(
-        self, terms: Mapping[str, frozenset[str]], rights: Sequence[RightSide] = (), by: Sequence[str] = ()
-    ) -> DataSets:
-        """The completed data, on the rows that have everything an analysis reads."""
-        sample = self._sample
-        kept = complete_rows(missing_in(rights, by, sample.table), sample.table, unless_dropped(self._missing, False))
+    def _subjects_of(self, j: int) -> FrameSubjects:
+        return self._compare(self._subjects.with_columns(self._covariates(j))) if self._covariates else self._subjects
+
+    @property
+    def _event_times(self) -> int:
+        return np.unique(self._sample.time[self._sample.event]).size + self._draws.new_times
+
+    def _warn_of_omitted(self, asked: Mapping[str, frozenset[str]]) -> None:
         if self._rows.size:
-            warn_of_omitted(terms, self._modelled)
+            warn_of_omitted(asked, self._modelled)
 
-        def completed(members: NDArray[np.int32]) -> Outcomes:
+    def _analysed(
+        self, lay_out: Callable[[FrameSubjects], Estimator], detailed: bool = False
+    ) -> tuple[Estimator, Run, str]:
+        """Analyse every data set as an engine would, and say how large they are."""
+        require_several(self.m)
+        own = self._subjects_of if self._covariates else None
+        data = CompletedData(self._subjects, self._with_status, self.m, self._event_times, self._progress, own)
+        estimator, run = data.analyse(lay_out, detailed)
+        assert estimator.subjects.sample is not None
+        return estimator, run, DataSets(estimator.subjects.sample, self._completed, self.m).describe(run.events.mean())
+
+    def _curves(self, groups: Sequence[str], interval: Interval) -> Curves:
+        """Find every data set's curves, on the rows that have the groups' columns."""
+        asked, subjects = grouping_columns(groups, self._sample.table), self._subjects.complete_in(None, groups)
+        for name in set(self._covariates(0) if self._covariates else ()).intersection(
+            frozenset().union(*asked.values())
+        ):
+            raise DataError(f"{name} is imputed, so its groups differ by imputation. Use SurvivalAt or RMST by it.")
+        self._warn_of_omitted(asked)
+        warn_of_changing_groups(subjects, subjects.groups(groups))
+        rows, (weighting, ids) = slice(None) if subjects is self._subjects else subjects.rows, subjects.rowwise
+
+        def completed(members: Rows) -> Outcomes:
             time, event = self._completed(members)
-            return (time, event) if kept.all() else (time[:, kept], event[:, kept])
+            return time[:, rows], event[:, rows]
 
-        return DataSets(sample.keep(kept), completed, self.m, self._draws.event_times(sample), self._progress)
+        weights = weighting.weighed(np.ones(len(subjects))) if is_weighted(subjects.cohort) else None
+        sets = DataSets(subjects.sample, completed, self.m, self._event_times, self._progress, None, weights, ids)
+        return estimate_curves(sets, groups, interval)
 
-    def _model(self, terms: str | None) -> tuple[DataSets, RightSide]:
-        right = self._sample.right if terms is None else parse_right_side(terms, "`terms`")
-        return self._data_sets(right.term_columns(self._sample.table), [right]), right
+    @property
+    def _any_cause(self) -> tuple[str, ...]:
+        return ("An event of any cause counts.",) if self._subjects.cohort.causes > 1 else ()
+
+    def _differ(self) -> bool:
+        """Tell whether any imputation's outcomes are unlike the first's."""
+        first = self._draws.take(np.array([0]))
+        return any(not np.array_equal(self._draws.take(np.array([j])), first) for j in range(1, self.m))
+
+    def _cox_fit(self, j: int | None, terms: str | None, cause: object) -> CoxFit:
+        """Fit data set j as if it had been observed, or with None the observed outcomes."""
+        subjects = self._subjects_of(0 if j is None else int(self._member(j)[0]))
+        if j is not None:
+            self._warn_of_omitted(subjects.right(terms).term_columns(self._sample.table))
+        return standard_cox(subjects, terms, cause, None if j is None else self._with_status(self._member(j)))
 
     def _derived(self, result: _Analysis) -> _Analysis:
         """An analysis carries the assumption and the warnings of the imputation behind it."""
@@ -204,12 +281,13 @@ class Imputations(Result):
         return dataclasses.replace(result, notes=notes, warnings=(*self.warnings, *result.warnings))
 
     @keeps_warnings
-    def cox(self, terms: str | None = None, *, ties: Ties | None = None) -> Coefficients:
+    def cox(self, terms: str | None = None, *, ties: Ties | None = None, cause: object = None) -> Coefficients:
         """The pooled Cox model.
 
         Args:
             terms: The right-hand side, with any `strata()`; by default the imputation model's.
             ties: "efron" or "breslow"; by default the imputation model's rule.
+            cause: With competing risks, the one whose cause-specific hazard is modelled.
 
         Returns:
             The log hazard ratios, by Rubin's rules.
@@ -220,7 +298,30 @@ class Imputations(Result):
             >>> imputations.cox().terms
             ('arm', 'severity')
         """
-        return self._derived(pooled_cox(*self._model(terms), ties or self._ties))
+        one_of("ties", ties or self._subjects.ties, TIES)
+        estimand = HazardRatio(None, terms, cause=cause)
+
+        def lay_out(subjects: FrameSubjects) -> Estimator:
+            subjects = copy.copy(subjects)
+            subjects.ties = ties or subjects.ties
+            return estimand.lay_out(subjects)
+
+        self._warn_of_omitted(estimand._asks(self._sample))
+        estimator, run, size = self._analysed(lay_out)
+        quantity, model = estimator.quantity, estimator.cox_terms
+        assert model is not None
+        pooled = pooled_coefficients(
+            run.estimates[:, 0],
+            run.covariances,
+            title=f"Cox proportional hazards: {quantity.scale.replace('ratio', 'ratios')}, pooled by Rubin's rules",
+            notes=(size, *quantity.notes),
+            terms=quantity.terms,
+            _references=model.references,
+            _blocks=model.places,
+            _ratio=quantity.label.capitalize(),
+            _strata=model.strata.by,
+        )
+        return self._derived(pooled)
 
     @keeps_warnings
     def aft(self, terms: str | None = None, *, dist: Distribution = "weibull") -> Coefficients:
@@ -239,8 +340,21 @@ class Imputations(Result):
             >>> bool(imputations.aft().summary().loc["severity", "conf_high"] < 0)
             True
         """
-        self._sample.require_one_row_each("An accelerated failure time model")
-        return self._derived(pooled_aft(*self._model(terms), dist))
+        estimand = TimeRatio(None, terms, dist)
+        self._warn_of_omitted(estimand._asks(self._sample))
+        estimator, run, size = self._analysed(lambda subjects: AftEstimator(estimand, subjects, whole=True))
+        model, scale = estimator.subjects.terms(terms), np.exp(run.estimates[:, 0, -1].mean())
+        pooled = pooled_coefficients(
+            run.estimates[:, 0, :-1],
+            run.covariances[:, :-1, :-1],
+            title=f"{NAMES[dist]} accelerated failure time model: log time ratios, pooled by Rubin's rules",
+            notes=(f"{size} Scale {scale:.4g}.{self._subjects.right(terms).describe_offset()}", *self._any_cause),
+            terms=estimator.quantity.terms[:-1],
+            _references=model.references,
+            _blocks=after_intercept(model.places),
+            _ratio="Time ratio",
+        )
+        return self._derived(pooled)
 
     @keeps_warnings
     def kaplan_meier(self, by: Columns | None = None, *, interval: Interval = "log-log") -> Curves:
@@ -261,18 +375,20 @@ class Imputations(Result):
             [0, 1]
         """
         require_several(self.m)
-        groups = read_columns("by", by)
-        sets = self._data_sets(grouping_columns(groups, self._sample.table), by=groups)
-        return self._derived(estimate_curves(sets, groups, interval))
+        curves = self._curves(read_columns("by", by), interval)
+        return self._derived(dataclasses.replace(curves, notes=(*curves.notes, *self._any_cause)))
 
     @keeps_warnings
-    def logrank(self, terms: str, *, rho: float = 0, pooling: Pooling = "score") -> HypothesisTest:
+    def logrank(
+        self, terms: str, *, rho: float = 0, pooling: ScorePooling = "score", cause: object = None
+    ) -> HypothesisTest:
         """The pooled log-rank test, as an F test (Li, Raghunathan and Rubin 1991).
 
         Args:
             terms: The groups and any strata, such as `"arm + strata(site)"`.
             rho: 0 for the log-rank test, and 1 for Peto and Peto's Wilcoxon test.
             pooling: "score" pools observed minus expected with its variance; "z" pools two groups' Z statistics.
+            cause: With competing risks, whose hazard to test; by default that of any event.
 
         Returns:
             The test, with the mean observed and expected events as `.counts`.
@@ -283,9 +399,13 @@ class Imputations(Result):
             >>> imputations.logrank("arm").summary()["df"].item()
             1
         """
-        right = parse_right_side(terms, "`terms`")
-        sets = self._data_sets(grouping_columns(right.groupings(), self._sample.table), [right])
-        return self._derived(compare_groups(sets, right, rho, pooling))
+        right, rho = parse_right_side(terms, "`terms`"), real_number("rho", rho, 0, closed=True)
+        one_of("pooling", pooling, ("score", "z"))
+        self._warn_of_omitted(grouping_columns(right.groupings(), self._sample.table))
+        groups = groups_to_compare(self._subjects.complete_in(terms, ()).sample, right)[0]
+        _, run, size = self._analysed(lambda subjects: joint_log_rank(subjects, right, rho, cause), detailed=True)
+        test = log_rank_test(LogRank._make([*run.details, run.covariances]), groups, right, rho, size, pooling)
+        return self._derived(dataclasses.replace(test, notes=test.notes + (self._any_cause if cause is None else ())))
 
     @keeps_warnings
     def apply(
@@ -314,7 +434,7 @@ class Imputations(Result):
         if not all(isinstance(answer, tuple | list) and len(answer) == 2 for answer in answers):
             raise DataError(f"`function` must return (estimates, variances), not {type(answers[0]).__name__}.")
         result = pool([answer[0] for answer in answers], [answer[1] for answer in answers], complete_df)
-        if not result.summary()["mc_error"].any() and self._draws.differ():
+        if not result.summary()["mc_error"].any() and self._differ():
             warn(
                 "`function` gave the same answer for every data set, although they differ. It is probably reading the "
                 "original columns: use `imputed_time` and `imputed_event`."
@@ -323,13 +443,13 @@ class Imputations(Result):
 
     @keeps_warnings
     def check_ph(
-        self, j: int = 0, terms: str | None = None, *, transform: Transform = "km"
+        self, j: int = 0, terms: str | None = None, *, transform: Transform = "km", cause: object = None
     ) -> ProportionalHazardsCheck:
         """Check proportional hazards in one completed data set. The p-values treat imputed times as observed.
 
         Args:
             j: Which, counted from 0.
-            terms: As in `cox`.
+            terms, cause: As in `cox`.
             transform: The scale of time, as in `CoxFit.check_ph`.
 
         Returns:
@@ -341,35 +461,43 @@ class Imputations(Result):
             >>> imputations.check_ph().summary().index.tolist()
             ['arm', 'severity', 'GLOBAL']
         """
-        sets, right = self._model(terms)
-        time, event = sets.outcomes(np.array([whole_number("j", j, -self.m, self.m - 1) % self.m]))
-        completed = dataclasses.replace(sets.observed, time=time[0], event=event[0])
-        return fit_sample(completed, CoxDesign.of(right, completed.table, self._ties, ["offset"])).check_ph(transform)
+        return self._cox_fit(j, terms, cause).check_ph(transform)
 
-    def plot(self, ax: Any = None, *, j: int = 0, terms: str | None = None) -> Any:
+    def plot_scores(self, ax: "Panels | None" = None) -> "Panels":
+        """Under `RiskScore`, the two scores in each group. A censored subject far from the others has no good match.
+
+        Args:
+            ax: Matplotlib axes, one for each group; by default a new figure.
+
+        Returns:
+            The axes, or an array of them.
+        """
+        if self._scores is None:
+            raise DataError("Only imputations by RiskScore have scores. See .plot().")
+        return self._scores(ax)
+
+    def plot(
+        self, ax: "Panels | None" = None, *, j: int | None = None, terms: str | None = None, cause: object = None
+    ) -> "Panels":
         """Schoenfeld residuals with a smoother: on the left for the observed data, on the right for data set j.
 
-        Both Cox models must describe their data before the pooled one is trusted (Jackson 2014, Figure 1).
+        Both Cox models must describe their data before the pooled one is trusted (Jackson 2014, Figure 1). Under
+        `RiskScore` it is `plot_scores`, unless `j` or `terms` is given.
 
         Args:
             ax: Matplotlib axes, of shape (terms, 2); by default a new figure.
-            j: Which data set, counted from 0.
-            terms: As in `cox`.
+            j: Which data set, counted from 0; by default the first.
+            terms, cause: As in `cox`.
 
         Returns:
             The array of axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.plot().shape
-            (2, 2)
         """
         from jaxsurv.results import paired_panels
 
-        sets, right = self._model(terms)
-        observed = fit_sample(sets.observed, CoxDesign.of(right, sets.observed.table, self._ties, ["offset"]))
-        axes = paired_panels(len(observed.terms), ax, ("Observed data", f"Imputed data set {j}"))
+        if self._scores is not None and j is None and terms is None:
+            return self.plot_scores(ax)
+        observed = self._cox_fit(None, terms, cause)
+        axes = paired_panels(len(observed.terms), ax, ("Observed data", f"Imputed data set {j or 0}"))
         observed.check_ph().plot(axes[:, 0])
-        self.check_ph(j, terms).plot(axes[:, 1])
+        self.check_ph(j or 0, terms, cause=cause).plot(axes[:, 1])
         return axes

@@ -77,7 +77,7 @@ class Resampler:
 
     def _draw(self, chunk: Chunk) -> tuple[Batch, Redraws]:
         def fit_all(counts: AnyArray) -> tuple[list[Fitted], dict[int, str]]:
-            every, causes = [], {}
+            every, causes = [], dict[int, str]()
             for model in self._models:
                 own = own_rows(model.subjects, counts)
                 fits, failed = model.fit_samples(own, chunk.members, self._seed)

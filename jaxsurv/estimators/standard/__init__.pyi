@@ -1,4 +1,3 @@
-from ._aft import pooled_aft as pooled_aft
 from ._aft_design import NAMES as NAMES
 from ._aft_design import AftDesign as AftDesign
 from ._aft_design import LogScale as LogScale
@@ -14,7 +13,6 @@ from ._bootstrap import read_resamples as read_resamples
 from ._buckley_james import BuckleyJamesModel as BuckleyJamesModel
 from ._cox import cox as cox
 from ._cox import fit_sample as fit_sample
-from ._cox import pooled_cox as pooled_cox
 from ._cox_design import CoxDesign as CoxDesign
 from ._cox_design import fit_batch as fit_batch
 from ._cox_design import fit_one as fit_one
@@ -26,6 +24,8 @@ from ._failures import explain_failure as explain_failure
 from ._failures import infinite_terms as infinite_terms
 from ._failures import remedy_for as remedy_for
 from ._kaplan_meier import estimate_curves as estimate_curves
-from ._logrank import Pooling as Pooling
+from ._logrank import ScorePooling as ScorePooling
 from ._logrank import compare_groups as compare_groups
+from ._logrank import groups_to_compare as groups_to_compare
+from ._logrank import log_rank_test as log_rank_test
 from ._weights import weighted_rows as weighted_rows

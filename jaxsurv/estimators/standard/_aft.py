@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
+from jaxsurv.arrays import AnyArray
 from jaxsurv.data import (
     Covariates,
     Frame,
@@ -19,14 +19,13 @@ from jaxsurv.data import (
     read_sample,
     standardised,
 )
-from jaxsurv.errors import ConvergenceError, DataError, keeps_warnings, one_of
+from jaxsurv.errors import DataError, keeps_warnings, one_of
 from jaxsurv.estimators.standard._aft_design import NAMES, AftDesign
 from jaxsurv.estimators.standard._batches import DataSets
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infinite_terms
 from jaxsurv.estimators.standard._sandwich import clustered
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution, Status
-from jaxsurv.results import Coefficients, Estimates, after_intercept, pooled_coefficients, require_several, wald_columns
-from jaxsurv.runtime import Chunk, join, member, to_host
+from jaxsurv.results import Coefficients, Estimates, after_intercept, wald_columns
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -131,32 +130,4 @@ def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
         _log_scale=Estimates(values[-1:], covariance[-1, -1:]),
         _design=design,
         _sample=sample,
-    )
-
-
-def pooled_aft(sets: DataSets, right: RightSide, dist: Distribution) -> Coefficients:
-    """Fit each completed data set, and combine the fits by Rubin's rules."""
-    require_several(sets.m)
-    design, covariates = _design(right, sets.observed, dist, ["offset"])
-
-    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[Floats, Floats, Rows]:
-        sets.observed.require_logs(np.asarray((event & (time == 0)).any(axis=0)))
-        fits = to_host(design.fit(time, event, np.ones(len(design.matrix))), chunk.size)
-        for place in np.flatnonzero(fits.status != Status.CONVERGED).tolist():
-            raise ConvergenceError(
-                f"The accelerated failure time model cannot be fitted to imputed data set {chunk.members[place]}: "
-                f"{design.explain(member(fits, place), event[place])}. Remove the term, or merge its rare levels."
-            )
-        return *design.scale.in_units(fits.estimate, fits.covariance), event[: chunk.size].sum(axis=1)
-
-    values, covariances, events = join(sets.map(analyse, width=len(design.terms)))
-    return pooled_coefficients(
-        values[:, :-1],
-        covariances[:, :-1, :-1],
-        title=f"{NAMES[dist]} accelerated failure time model: log time ratios, pooled by Rubin's rules",
-        notes=(f"{sets.describe(events.mean())} Scale {np.exp(values[:, -1].mean()):.4g}.{right.describe_offset()}",),
-        terms=design.terms,
-        _references=covariates.references,
-        _blocks=after_intercept(covariates.terms),
-        _ratio="Time ratio",
     )

@@ -1,19 +1,21 @@
-"""Running one analysis on each of many data sets that share their covariates."""
+"""The outcomes of one data set, or of many that share their covariates, as curves are found from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from jaxsurv.arrays import Codes, Flags, Floats
+from jaxsurv.arrays import Codes, Flags, Floats, Rows
 from jaxsurv.data import Sample, Slots, assign_slots, whole_number
 from jaxsurv.errors import in_python
 from jaxsurv.runtime import Chunk, choose_chunk_size, map_chunks, padded_rows, require_chunk
 
 _Found = TypeVar("_Found")
 
-Outcomes = tuple[Floats, Flags]
+Outcomes = tuple[Floats, NDArray[Any]]
+"""Times, and with them events or statuses."""
 _FEW_ROWS = 1024
 """Up to here, one data set has a slot for each row, so that its programs serve any outcome."""
 
@@ -23,14 +25,18 @@ class DataSets:
     """The observed outcomes, or m completed versions of them, made a chunk at a time."""
 
     observed: Sample
-    completed: Callable[[Codes], Outcomes] | None = None
+    completed: Callable[[Rows], Outcomes] | None = None
     """The times and events of the data sets with these numbers."""
     m: int = 1
     event_times: int | None = None
     """A bound on the distinct event times in any one stratum of any data set."""
     progress: bool = False
     counts: Floats | None = None
-    """If each data set is a bootstrap sample, how often each row is in it. Only curves take these."""
+    """If each data set is a bootstrap sample, how often each row is in it."""
+    weights: Floats | None = None
+    """Sampling weights, under which a curve's variance is a sandwich."""
+    subjects: Codes | None = None
+    """Each row's subject, for that sandwich, if any has several rows."""
 
     @property
     def pooled(self) -> bool:
@@ -57,10 +63,12 @@ class DataSets:
 
     def describe(self, events: float) -> str:
         """The sample's size, for a result's notes."""
-        rows = f"{len(self.observed):,} {'subjects' if self.observed.start is None else 'rows'}"
+        count = len(self.observed) if self.pooled or self.counts is None else int(self.counts.sum())
+        rows = f"{count:,} {'subjects' if self.observed.start is None else 'rows'}"
+        weighted = "" if self.weights is None else " With sampling weights, and errors by the infinitesimal jackknife."
         if self.pooled:
-            return f"{rows}, and on average {events:,.1f} events in each of {self.m:,} imputed data sets."
-        return f"{rows}, {events:,.0f} events."
+            return f"{rows}, and on average {events:,.1f} events in each of {self.m:,} imputed data sets.{weighted}"
+        return f"{rows}, {events:,.0f} events.{weighted}"
 
 
 def member_bytes(rows: int, width: int) -> int:

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxsurv.arrays import Flags, Floats, Rows, Tree
+from jaxsurv.arrays import Floats, Tree
 from jaxsurv.data import (
     Frame,
     Groups,
     PerSubject,
-    RightSide,
     Sample,
     Special,
     plural,
@@ -28,8 +27,7 @@ from jaxsurv.estimators.standard._cox_state import CoxState
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infinite_terms
 from jaxsurv.estimators.standard._weights import WeightType, weighted_rows
 from jaxsurv.numerics import EXACT_TOLERANCE, Status, Ties
-from jaxsurv.results import Coefficients, pooled_coefficients, require_several
-from jaxsurv.runtime import Chunk, join, member, pad, padded_rows, to_host
+from jaxsurv.runtime import member, pad, padded_rows
 
 _MANY_EVENTS = 100_000
 _SPECIALS: tuple[Special, ...] = ("offset", "cluster")
@@ -153,37 +151,4 @@ def fit_sample(
         ties=design.ties,
         robust=bool(robust),
         _state=state,
-    )
-
-
-def fit_each(sets: DataSets, design: CoxDesign) -> tuple[Floats, Floats, Rows]:
-    """Each completed data set's estimates and covariances, in the user's units, and its number of events."""
-    design.require_terms()
-
-    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[Floats, Floats, Rows]:
-        counts = np.tile(row_counts(time.shape[1]), (len(time), 1))
-        risk = sets.slots(time, event, design.strata.codes).risk
-        fits = to_host(design.fit(risk, counts, np.zeros((len(time), len(design.terms)))), chunk.size)
-        design.require_converged(fits, event, chunk.members)
-        return fits.estimate, fits.covariance, event[: chunk.size].sum(axis=1)
-
-    estimates, covariances, events = join(sets.map(analyse, width=len(design.terms)))
-    return *design.in_units(estimates, covariances), events
-
-
-def pooled_cox(sets: DataSets, right: RightSide, ties: Ties) -> Coefficients:
-    """Fit each completed data set, and combine the fits by Rubin's rules."""
-    require_several(sets.m)
-    design = CoxDesign.of(right, sets.observed.table, ties, ["offset"])
-    estimates, covariances, events = fit_each(sets, design)
-    return pooled_coefficients(
-        estimates,
-        covariances,
-        title="Cox proportional hazards: log hazard ratios, pooled by Rubin's rules",
-        notes=(sets.describe(events.mean()), design.describe()),
-        terms=design.terms,
-        _references=design.covariates.references,
-        _blocks=design.covariates.terms,
-        _ratio="Hazard ratio",
-        _strata=design.right.strata,
     )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Tree
+from jaxsurv.arrays import AnyArray, Flags, Floats, Tree
 from jaxsurv.data import (
     Covariates,
     Groups,
@@ -19,10 +19,10 @@ from jaxsurv.data import (
     read_groups,
     standardised,
 )
-from jaxsurv.errors import ConvergenceError, DataError, one_of
+from jaxsurv.errors import DataError, one_of
 from jaxsurv.estimators.standard._failures import explain_failure
 from jaxsurv.estimators.standard._long_rows import LongRows
-from jaxsurv.numerics import BATCH_TOLERANCE, TIES, Fit, RiskSets, Status, Ties, cox_data, fit_cox, take
+from jaxsurv.numerics import BATCH_TOLERANCE, TIES, Fit, RiskSets, Ties, cox_data, fit_cox, take
 from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
 
 _WIDEST_OFFSET = 200.0
@@ -137,12 +137,3 @@ class CoxDesign:
     def explain(self, fit: Fit, event: Flags) -> str:
         """Why one fit failed. `event` marks the events that it saw."""
         return explain_failure(fit, self.covariates.levels, event[: len(self.covariates.matrix)], self.terms)
-
-    def require_converged(self, fits: Fit, events: Flags, members: Codes) -> None:
-        """Raise for the first completed data set whose fit failed: leaving it out would bias the pooled result."""
-        for place in np.flatnonzero(np.asarray(fits.status) != Status.CONVERGED):
-            cause = self.explain(member(fits, int(place)), np.asarray(events)[place])
-            raise ConvergenceError(
-                f"The Cox model cannot be fitted to imputed data set {members[place]}: {cause}. "
-                "Remove the term, or merge its rare levels."
-            )

@@ -4,24 +4,21 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from scipy import special
 
-from jaxsurv.arrays import Flags, Floats, Rows, Tree
+from jaxsurv.arrays import Floats, Rows, Tree
 from jaxsurv.data import Frame, Groups, RightSide, Sample, listing, read_groups, read_sample, real_number, row_counts
-from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, warn
+from jaxsurv.errors import DataError, in_python, keeps_warnings, warn
 from jaxsurv.estimators.standard._batches import DataSets
-from jaxsurv.numerics import LogRank, RiskSets, log_rank, pooled_wald
-from jaxsurv.results import HypothesisTest, labelled_table, require_several
-from jaxsurv.runtime import Chunk, compiled, join, pad, to_host
+from jaxsurv.numerics import log_rank, pooled_wald
+from jaxsurv.results import HypothesisTest, labelled_table
+from jaxsurv.runtime import compiled, member, pad, to_host
 
-Pooling = Literal["score", "z"]
+ScorePooling = Literal["score", "z"]
 _MOST_GROUPS = 200
 
 
-@compiled("groups", effort="least")
-def _log_ranks(risk: RiskSets, counts: Array, group: Array, rho: Array, groups: int) -> LogRank:
-    return jax.vmap(lambda one: log_rank(one, counts, group, rho, groups))(risk)
+_log_rank = compiled("groups", effort="least")(log_rank)
 
 
 @keeps_warnings
@@ -42,19 +39,7 @@ def logrank(formula: str, data: Frame, *, rho: float = 0) -> HypothesisTest:
         0.7498
     """
     sample = read_sample(formula, data)
-    return compare_groups(DataSets(sample), sample.right, rho)
-
-
-def log_rank_totals(sets: DataSets, groups: Groups, strata: Groups, rho: float) -> tuple[Tree, Rows]:
-    """Each data set's observed and expected events with their covariance, and its number of events."""
-    counts = row_counts(len(sets.observed))
-
-    def analyse(chunk: Chunk, time: Floats, event: Flags) -> tuple[LogRank, Rows]:
-        risk = sets.slots(time, event, strata.codes).risk
-        totals = _log_ranks(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups))
-        return to_host((totals, event.sum(axis=1)), chunk.size)
-
-    return join(sets.map(analyse, width=len(groups)))
+    return compare_groups(sample, sample.right, rho)
 
 
 def groups_to_compare(sample: Sample, right: RightSide) -> tuple[Groups, Groups]:
@@ -70,31 +55,36 @@ def groups_to_compare(sample: Sample, right: RightSide) -> tuple[Groups, Groups]
     return groups, strata
 
 
-def compare_groups(sets: DataSets, right: RightSide, rho: float, pooling: Pooling = "score") -> HypothesisTest:
-    """The test on the observed data, or pooled over completed data sets."""
-    rho = real_number("rho", rho, 0, closed=True)
-    one_of("pooling", pooling, ("score", "z"))
-    sample = sets.observed
+def compare_groups(sample: Sample, right: RightSide, rho: float) -> HypothesisTest:
+    """Test the observed data."""
+    rho, counts = real_number("rho", rho, 0, closed=True), row_counts(len(sample))
     groups, strata = groups_to_compare(sample, right)
-    if not sets.pooled:
-        sample.require_events()
-    totals, events = log_rank_totals(sets, groups, strata, rho)
+    sample.require_events()
+    risk = member(DataSets(sample).slots(sample.time, sample.event, strata.codes).risk, 0)
+    totals = to_host(_log_rank(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups)))
+    size = DataSets(sample).describe(sample.event.sum())
+    return log_rank_test(jax.tree.map(lambda values: values[None], totals), groups, right, rho, size)
+
+
+def log_rank_test(
+    totals: Tree, groups: Groups, right: RightSide, rho: float, size: str, pooling: ScorePooling | None = None
+) -> HypothesisTest:
+    """Test the `LogRank` totals of one data set, or with `pooling` of each completed one. `size` describes them."""
     free = comparable(totals.covariance.mean(axis=0), groups)
     score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
     name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")
     by_group = zip(np.bincount(groups.codes), totals.observed.mean(0), totals.expected.mean(0), strict=True)
-    counts = [{"subjects": size, "observed": observed, "expected": expected} for size, observed, expected in by_group]
+    counts = [{"subjects": rows, "observed": observed, "expected": expected} for rows, observed, expected in by_group]
     common: dict[str, Any] = {
         "df": free.size,
-        "notes": (sets.describe(events.mean()), *([f"Stratified by {listing(right.strata)}."] if right.strata else [])),
+        "notes": (size, *([f"Stratified by {listing(right.strata)}."] if right.strata else [])),
         "_counts": labelled_table(groups.labels, counts),
     }
-    if not sets.pooled:
+    if pooling is None:
         statistic = float(score[0] @ np.linalg.solve(covariance[0], score[0]))
         return HypothesisTest(
             title=name, statistic=statistic, p_value=float(special.chdtrc(free.size, statistic)), **common
         )
-    require_several(sets.m)
     if pooling == "z":
         if free.size > 1 or not (covariance > 0).all():
             raise DataError("pooling='z' needs two groups, at risk together in every data set. Use pooling='score'.")
