@@ -10,9 +10,7 @@ import numpy as np
 
 from benchmarks import timing
 from benchmarks.gamma_sweep import simulated_trial, sweep
-from jaxsurv.assumptions import _cox_model
-from jaxsurv.estimands import _hazard_ratio
-from jaxsurv.estimators.standard import _cox_design
+from jaxsurv.core import _estimator
 from jaxsurv.runtime import compiled, on_device
 from jaxsurv.runtime._chunks import workers
 
@@ -36,12 +34,12 @@ def _on_every_core(function: Any, calls: list[Any]) -> float:
 
 
 def main() -> None:
-    data, fit = simulated_trial(), _cox_design.fit_batch
+    data, fit = simulated_trial(), _estimator.fit_batch
     spy = mock.Mock(wraps=fit)
-    with mock.patch.object(_cox_model, "fit_batch", spy), mock.patch.object(_hazard_ratio, "fit_batch", spy):
+    with mock.patch.object(_estimator, "fit_batch", spy):
         sweep(data)
-    iterations = np.array([fit(*call.args, **call.kwargs).iterations for call in spy.call_args_list])
-    terms, evaluations = spy.call_args.args[0].shape[1], int(iterations.sum())
+    iterations = np.array([fit(*call.args, **call.kwargs).detail.iterations for call in spy.call_args_list])
+    terms, evaluations = spy.call_args.args[0].matrix.shape[1], int(iterations.sum())
     print(f"\nThe γ sweep against the machine: {iterations.size:,} fits, {evaluations:,} likelihood evaluations")
     timing.row("the whole sweep", whole := timing.warm(lambda: sweep(data), repeats=30)[1])
     fits = _on_every_core(lambda call: fit(*call.args, **call.kwargs), spy.call_args_list)

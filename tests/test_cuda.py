@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.assumptions import _copy_increments, _cox_model, _donor_model
+from jaxsurv.core import _model
 from jaxsurv.estimators.presmoothing import _curve
 from jaxsurv.estimators.standard import (
     _aft_design,
@@ -35,23 +35,23 @@ PATHS = {
     "gray_test": (_gray_test, "_gray_scores", lambda: js.gray_test("Surv(time, event) ~ arm", DATA)),
     "fine_gray": (_fine_gray, "_fit", lambda: js.fine_gray(MODEL, DATA)),
     "normal": (
-        _cox_model,
-        "normal_lifetimes_batch",
+        _model,
+        "perturb_batch",
         lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", parameters="normal"),
     ),
     "profile": (
-        _cox_model,
-        "_draw_with_profile",
+        _model,
+        "draw_block",
         lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", profile=np.sqrt, clock="study"),
     ),
     "increments": (
-        _copy_increments,
-        "increments_batch",
+        _model,
+        "complete_batch",
         lambda: js.impute_reference(MODEL, DATA, arm="arm", reference=0, method="copy_increments", end="end"),
     ),
     "visits": (
-        _donor_model,
-        "impute_batch",
+        _model,
+        "complete_batch",
         lambda: js.impute_risk_score("Surv(time, event) ~ marker", DATA, m=2, **VISITS),
     ),
     "aipcw": (_aipcw, "_augmented", lambda: js.aipcw(MODEL, DATA)),

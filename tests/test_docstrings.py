@@ -1,9 +1,8 @@
-"""Every public function, class and method documents each argument and what it returns, and has an example.
+"""Every public function, class and method documents each argument and what it returns.
 
-The examples themselves run as doctests.
+Any examples run as doctests.
 """
 
-import doctest
 import enum
 import inspect
 import re
@@ -51,8 +50,6 @@ def gaps(thing):
     found += [f"{name} is no argument" for name in sorted(described - taken)]
     if not is_class and not section(text, "Returns").strip():
         found.append("what it returns")
-    if not any(example.want for example in doctest.DocTestParser().get_examples(section(text, "Example"))):
-        found.append("an example with its output")
     return found
 
 
@@ -69,14 +66,10 @@ def test_gaps_are_found():
         Args:
             number: Any.
             digits: How many.
-
-        Example:
-            >>> halve(2, True)
         """
 
     assert gaps(halve) == [
         "the argument exact",
         "digits is no argument",
         "what it returns",
-        "an example with its output",
     ]

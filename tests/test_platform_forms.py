@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.assumptions import _cox_model, _donor_model
+from jaxsurv.core import _model
 from jaxsurv.engines.analytic import _problem
 from jaxsurv.estimators.presmoothing import _line
 from jaxsurv.estimators.standard import _buckley_james, _cox_design, _kaplan_meier, _logrank
@@ -29,18 +29,18 @@ def expected(**options):
 
 
 CALLS = {
-    "cox": (_cox_design, "_fit_one", lambda: js.cox(STRATIFIED, DATA).summary()),
+    "cox": (_cox_design, "fit_one", lambda: js.cox(STRATIFIED, DATA).summary()),
     "curves": (_kaplan_meier, "product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ 1", DATA).summary()),
     "logrank": (_logrank, "_log_rank", lambda: js.logrank("Surv(time, event) ~ arm", DATA).summary()),
-    "gamma": (_cox_model, "lifetimes_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", m=5).time),
+    "gamma": (_model, "fit_batch", lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", m=5).time),
     "profile": (
-        _cox_model,
-        "_draw_with_profile",
+        _model,
+        "draw_block",
         lambda: js.impute_gamma(MODEL, DATA, gamma=1, end="end", m=5, profile=np.sqrt, clock="study").time,
     ),
     "donors": (
-        _donor_model,
-        "draw_batch",
+        _model,
+        "complete_batch",
         lambda: js.impute_risk_score("Surv(time, event) ~ I(x > 0)", DATA, m=5).time,
     ),
     "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10).summary()),

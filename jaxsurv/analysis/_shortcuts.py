@@ -341,7 +341,7 @@ def _check_two_groups(subjects: FrameSubjects, term: str, test: Test, terms: str
 def named_estimand(
     analysis: Analysis, term: str, test: Test, tau: float | None, terms: str | None = None, cause: object = None
 ) -> Estimand:
-    """Return the estimand of a test. The log-rank test takes the model's strata, and the restricted mean is unadjusted."""
+    """Return a test's estimand. The log-rank test takes the model's strata, and the restricted mean is unadjusted."""
     if not isinstance(term, str):
         raise DataError(f"{spelt('term')} must name one term, such as the arm.")
     terms = _right_side(terms)

@@ -361,8 +361,6 @@ def _effects(subjects: Subjects, layout: CoxLayout, cause: int | None) -> pd.Dat
         return None
     rows, terms = dataclasses.replace(layout.cohort, status=layout.cohort.status == (cause or 1)), layout.terms
     risk = subjects.grid(rows, layout.baselines.strata.cross(layout.baselines.levels())).risk
-    risk, counts = jax.tree.map(lambda values: values[None], (risk, rows.weighting.counted(rows.weight)))
-    start, ties = np.zeros((1, len(terms.names))), subjects.ties if layout.proportional else "efron"
-    data = terms.matrix, risk, counts, rows.weighting.scale, start, np.float64(BATCH_TOLERANCE)
-    fit = to_host(fit_one(*data, ties=ties, offset=terms.offset))
-    return layout.effects(subjects.cohort, np.where(fit.status[0] == Status.CONVERGED, fit.estimate[0], np.nan))
+    data = terms.matrix, risk, rows.weighting.counted(rows.weight), rows.weighting.scale, np.float64(BATCH_TOLERANCE)
+    fit = to_host(fit_one(*data, ties=subjects.ties if layout.proportional else "efron", offset=terms.offset))
+    return layout.effects(subjects.cohort, np.where(fit.status == Status.CONVERGED, fit.estimate, np.nan))

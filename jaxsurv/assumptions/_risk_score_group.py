@@ -26,7 +26,7 @@ class Room(NamedTuple):
 class RiskScoreGroup:
     """`rows` are the group's subjects in order of time, with events first at a tie."""
 
-    def __init__(self, auxiliaries: Auxiliaries, rows: NDArray[np.intp], dropout: NDArray[np.bool_]) -> None:
+    def __init__(self, auxiliaries: Auxiliaries, rows: NDArray[np.integer], dropout: NDArray[np.bool_]) -> None:
         sample, visits = auxiliaries.sample, auxiliaries.visits
         if auxiliaries.varying and rows.size > MOST_WITH_VISITS:
             raise DataError(

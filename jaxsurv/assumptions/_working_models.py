@@ -15,7 +15,7 @@ from jaxsurv.errors import ConvergenceError
 from jaxsurv.estimators.standard import BuckleyJamesModel, fit_one
 from jaxsurv.numerics import EXACT_TOLERANCE, Status, WorkingModel
 from jaxsurv.results import Estimates, labelled_table, thinned, wald_columns
-from jaxsurv.runtime import member, pad
+from jaxsurv.runtime import member, pad, to_host
 
 _RESAMPLES = 200
 
@@ -33,8 +33,8 @@ def _fit(group: RiskScoreGroup, which: int, model: WorkingModel) -> _Fitted:
     slopes, variances = np.zeros(matrix.shape[1]), np.full(matrix.shape[1], np.nan)
     if slopes.size and event.any() and model == "cox":
         counts = row_counts(len(matrix))
-        data = pad(matrix, counts.size, axis=0), group.risk_sets(which), counts[None], None, slopes[None]
-        fit = member(fit_one(*data, np.float64(EXACT_TOLERANCE), ties="efron"), 0)
+        data = pad(matrix, counts.size, axis=0), member(group.risk_sets(which), 0), counts, None
+        fit = to_host(fit_one(*data, np.float64(EXACT_TOLERANCE), ties="efron"))
         slopes = fit.estimate
         if fit.status == Status.CONVERGED:
             variances = np.diag(fit.covariance) / columns.scale**2

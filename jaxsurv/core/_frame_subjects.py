@@ -45,6 +45,8 @@ from jaxsurv.estimators.standard import AftDesign, CoxDesign, CoxFit, DataSets, 
 from jaxsurv.numerics import TIE_TOLERANCE, TIES, Distribution, RiskSets, Ties
 from jaxsurv.runtime import member, on_device, pad, padded_rows
 
+_FEW_ROWS = 128
+"""Up to here a grid has a slot for each row, so that its programs serve any outcome."""
 _MOST_LEVELS = 12
 """A factor with more is not taken for the arm."""
 
@@ -197,7 +199,8 @@ class FrameSubjects(Subjects):
         size = rows + times.size + origins.size
         start = None if cohort.entry is None else pad(cohort.entry, size)
         time, event = pad(np.append(cohort.time, times), size), pad(np.append(cohort.event, times >= 0), size)
-        slots = member(assign_slots(time, event, np.concatenate([strata.codes, codes, origins]), start=start), 0)
+        every, room = np.concatenate([strata.codes, codes, origins]), size if rows <= _FEW_ROWS else None
+        slots = member(assign_slots(time, event, every, start=start, size=room), 0)
         entry = None if start is None else slots.risk.entry[:rows]
         risk = RiskSets(slots.risk.exit[:rows], slots.risk.event[:rows], slots.risk.opens, entry)
         used = slots.stratum >= 0

@@ -71,16 +71,31 @@ def test_logrank():
     close(js.logrank(FORMULA, DATA, rho=1).statistic, (1 / 2 + 1 / 6) ** 2 / (1 / 4 + 1 / 4), 1e-14)
 
 
-@pytest.mark.parametrize(("ties", "second_jump"), [("breslow", 2 / 5), ("efron", 1 / 5 + 1 / 4)])
+@pytest.mark.parametrize(
+    ("options", "jumps"),
+    [
+        ({"ties": "breslow", "proportional": True}, [2 / 5, 1 / 2]),
+        ({"ties": "efron", "proportional": True}, [1 / 5 + 1 / 4, 1 / 2]),
+        ({}, [-np.log(3 / 5), -np.log(1 / 2)]),
+    ],
+)
 @pytest.mark.parametrize("gamma", [0.0, 1.0])
-def test_gamma_imputation_draws_from_the_hazard(ties, second_jump, gamma):
+def test_gamma_imputation_draws_from_the_hazard(options, jumps, gamma):
     # The subject censored at 1.5 meets jumps at times 2 and 4. Groups of one switch the bootstrap off.
     data = pd.DataFrame({"time": [1, 2, 2, 3, 4, 5, 1.5], "event": [1, 1, 1, 0, 1, 0, 0], "id": range(7)})
     m = 20_000
     imputed = js.impute_gamma(
-        "Surv(time, event) ~ 1", data, gamma=gamma, where="id == 6", end=5, ties=ties, bootstrap_by="id", m=m
+        "Surv(time, event) ~ 1",
+        data,
+        gamma=gamma,
+        where="id == 6",
+        end=5,
+        tail="zero",
+        bootstrap_by="id",
+        m=m,
+        **options,
     )
-    survival = np.exp(-np.exp(gamma) * np.cumsum([second_jump, 1 / 2]))
+    survival = np.exp(-np.exp(gamma) * np.cumsum(jumps))
     chances = np.array([1 - survival[0], survival[0] - survival[1], survival[1]])
     shares = np.array([(imputed.time[:, 6] == time).mean() for time in (2, 4, 5)])
     assert (np.abs(shares - chances) < 4 * np.sqrt(chances * (1 - chances) / m)).all()

@@ -11,7 +11,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
-from jaxsurv.assumptions import _cox_model
+from jaxsurv.core import _model
 from jaxsurv.numerics._pooling import bootstrap_pairs
 from jaxsurv.results._coefficients import find_term
 from tests.support import close, quietly, refused, warned
@@ -28,7 +28,7 @@ def analyse(data=None, formula=FORMULA, **options):
 
 
 def test_all_the_questions_share_one_set_of_fits():
-    with mock.patch.object(_cox_model, "fit_batch", wraps=_cox_model.fit_batch) as fits:
+    with mock.patch.object(_model, "fit_batch", wraps=_model.fit_batch) as fits:
         analysis = analyse(chunk_size=25)
         assert fits.call_count == 0
         results = [
@@ -37,7 +37,7 @@ def test_all_the_questions_share_one_set_of_fits():
             analysis.tipping_map(RATIO, applies_to=BOTH, gammas=[0, 1]),
             analysis.curves("arm", gamma=1),
         ]
-        assert fits.call_count == 2 + 50 // 25  # the observed data, the benchmarks, and two chunks of samples
+        assert fits.call_count == 1 + 50 // 25  # the observed data, and two chunks of samples
     with mock.patch("jaxsurv.engines.imputation._engine.map_chunks", side_effect=AssertionError("a picture ran fits")):
         assert all(result.plot().figure for result in results)
 

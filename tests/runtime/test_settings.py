@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxsurv as js
-from jaxsurv.assumptions import _cox_model
+from jaxsurv.core import _estimator, _model
 from jaxsurv.estimators.standard import _bootstrap
 from tests.support import MODEL, close, compiling, lowers_for_cuda, quietly, simulated
 
@@ -36,16 +36,16 @@ def test_new_data_of_a_similar_size_compiles_nothing():
         sweep(simulated(0, rows=55))
     with compiling() as second:
         sweep(simulated(1, rows=63), m=70, seed=5)
-    assert "draw_batch" in first and second == []
+    assert "complete_batch" in first and second == []
 
 
 @pytest.mark.parametrize(
     ("module", "name"),
     [
         (_bootstrap, "_resample_batch"),
-        (_cox_model, "fit_batch"),
-        (_cox_model, "lifetimes_batch"),
-        (_cox_model, "draw_batch"),
+        (_model, "fit_batch"),
+        (_estimator, "fit_batch"),
+        (_model, "complete_batch"),
     ],
 )
 def test_the_sweep_lowers_for_cuda(module, name):

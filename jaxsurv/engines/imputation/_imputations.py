@@ -126,7 +126,7 @@ class Imputations(Result):
 
     def _with_status(self, members: Rows) -> Outcomes:
         """Return some data sets' times, and their statuses: 0 for censoring, and otherwise the cause, from 1."""
-        time, status = (np.tile(values, (len(members), 1)) for values in (self._sample.time, self._sample.status))
+        time, status = np.tile(self._sample.time, (len(members), 1)), np.tile(self._sample.status, (len(members), 1))
         time[:, self._rows], status[:, self._rows] = self._draws.take(members)
         return time, status
 

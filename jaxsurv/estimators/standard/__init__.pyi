@@ -14,7 +14,6 @@ from ._buckley_james import BuckleyJamesModel as BuckleyJamesModel
 from ._cox import cox as cox
 from ._cox import fit_sample as fit_sample
 from ._cox_design import CoxDesign as CoxDesign
-from ._cox_design import fit_batch as fit_batch
 from ._cox_design import fit_one as fit_one
 from ._cox_fit import CoxFit as CoxFit
 from ._cox_trend import Transform as Transform

@@ -26,7 +26,7 @@ from jaxsurv.estimators.standard._cox_fit import CoxFit
 from jaxsurv.estimators.standard._cox_state import CoxState
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infinite_terms
 from jaxsurv.estimators.standard._weights import WeightType, weighted_rows
-from jaxsurv.numerics import EXACT_TOLERANCE, Status, Ties
+from jaxsurv.numerics import Status, Ties
 from jaxsurv.runtime import member, pad, padded_rows
 
 _MANY_EVENTS = 100_000
@@ -116,12 +116,11 @@ def fit_sample(
     # The convergence tests count on weights of about 1; the fit is put back on the user's scale below.
     unit = 1.0 if sampling is None else float(sampling.mean())
     padded_weights = None if sampling is None else pad(sampling / unit, rows)
-    start = np.zeros((1, len(design.terms)))
     fit: Tree
     if sample.event.sum() > _MANY_EVENTS:
         fit = design.fit_long(slots.risk, padded_counts, padded_weights)
     else:
-        fit = member(design.fit(slots.risk, padded_counts[None], start, padded_weights, EXACT_TOLERANCE), 0)
+        fit = design.fit(member(slots.risk, 0), padded_counts, padded_weights)
     if fit.status != Status.CONVERGED:
         accept_limit(fit, "Cox model", design.explain(fit, sample.event))
     state = CoxState(

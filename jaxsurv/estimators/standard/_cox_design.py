@@ -1,9 +1,10 @@
-"""A Cox model's covariates and strata, ready to be fitted to many outcomes or resamples at once."""
+"""A Cox model's covariates and strata, ready to be fitted."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -22,31 +23,24 @@ from jaxsurv.data import (
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.estimators.standard._failures import explain_failure
 from jaxsurv.estimators.standard._long_rows import LongRows
-from jaxsurv.numerics import BATCH_TOLERANCE, TIES, Fit, RiskSets, Ties, cox_data, fit_cox, take
+from jaxsurv.numerics import EXACT_TOLERANCE, TIES, Fit, RiskSets, Ties, cox_data, fit_cox, take
 from jaxsurv.runtime import compiled, member, on_device, pad, padded_rows, to_host
 
 _WIDEST_OFFSET = 200.0
 
 
-def _fit_each(
+@compiled("ties", effort="least")
+def fit_one(
     covariates: Array,
     risk: Tree,
     counts: Array,
     weights: Array | None,
-    start: Array,
     tolerance: Array,
     ties: Ties,
     offset: Array | None = None,
 ) -> Fit:
-    def fit(risk: RiskSets, counts: Array, start: Array) -> Fit:
-        return fit_cox(cox_data(covariates, risk, counts, weights, offset), start, ties, tolerance)
-
-    return jax.vmap(fit)(risk, counts, start)
-
-
-fit_batch = compiled("ties", effort="most")(_fit_each)
-"""Fit each member of a batch. Resamples and completed data sets share this one compiled program."""
-fit_one = compiled("ties", effort="least")(_fit_each)
+    """Fit one data set, from a start at 0."""
+    return fit_cox(cox_data(covariates, risk, counts, weights, offset), jnp.zeros(covariates.shape[1]), ties, tolerance)
 
 
 @compiled("ties")
@@ -102,18 +96,10 @@ class CoxDesign:
         if not self.terms:
             raise DataError(f"{self.right.text!r} has no term to estimate. Name one, or use a Kaplan-Meier curve.")
 
-    def fit(
-        self,
-        risk: RiskSets,
-        counts: AnyArray,
-        start: AnyArray,
-        weights: Floats | None = None,
-        tolerance: float = BATCH_TOLERANCE,
-    ) -> Fit:
-        """Fit a batch, given with a leading axis on everything but `weights`. The result stays on the device."""
-        return (fit_one if len(counts) == 1 else fit_batch)(
-            self.matrix, risk, counts, weights, start, np.float64(tolerance), ties=self.ties, offset=self.offset
-        )
+    def fit(self, risk: RiskSets, counts: AnyArray, weights: Floats | None = None) -> Fit:
+        """Fit one data set to rounding error."""
+        tolerance = np.float64(EXACT_TOLERANCE)
+        return to_host(fit_one(self.matrix, risk, counts, weights, tolerance, ties=self.ties, offset=self.offset))
 
     def fit_long(self, risk: RiskSets, counts: AnyArray, weights: Floats | None) -> Fit:
         """Fit one very large data set, given as a batch of one.

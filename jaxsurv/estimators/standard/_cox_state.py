@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -13,8 +12,8 @@ from jaxsurv.data import Groups, Sample, Slots
 from jaxsurv.estimators.standard._cox_design import CoxDesign
 from jaxsurv.estimators.standard._failures import maximum_of
 from jaxsurv.estimators.standard._sandwich import clustered
-from jaxsurv.numerics import EXACT_TOLERANCE, Influence, RiskSets, Ties, cox_data, influence, trend_information
-from jaxsurv.runtime import compiled, member, to_host
+from jaxsurv.numerics import Influence, RiskSets, Ties, cox_data, influence, trend_information
+from jaxsurv.runtime import compiled, to_host
 
 _Arrays = tuple[Array, RiskSets, AnyArray, AnyArray | None, Array | None]
 """What `cox_data` takes."""
@@ -77,6 +76,4 @@ class CoxState:
     def log_likelihood_with(self, columns: int) -> float:
         """The greatest log partial likelihood with the first few columns. Zeros for the rest spare compiling."""
         design = replace(self.design, matrix=np.asarray(self.design.matrix) * (np.arange(self.beta.size) < columns))
-        risk, start = jax.tree.map(lambda leaf: leaf[None], (self.slots.risk, np.zeros_like(self.beta)))
-        fit = member(design.fit(risk, self.padded_counts[None], start, self.padded_weights, EXACT_TOLERANCE), 0)
-        return maximum_of(fit)
+        return maximum_of(design.fit(self.slots.risk, self.padded_counts, self.padded_weights))

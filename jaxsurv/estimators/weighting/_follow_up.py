@@ -5,9 +5,9 @@ import numpy as np
 from jaxsurv.arrays import AnyArray, Flags, Rows
 from jaxsurv.data import MODEL_NAMES, Auxiliaries, Predictors, assign_slots, distinct_times, row_counts
 from jaxsurv.errors import ConvergenceError, warn
-from jaxsurv.estimators.standard import explain_failure, fit_batch
-from jaxsurv.numerics import EXACT_TOLERANCE, NODES, Blocks, CoxCensoring, Distribution, RiskSets, Status, Weights
-from jaxsurv.runtime import member, pad
+from jaxsurv.estimators.standard import explain_failure, fit_one
+from jaxsurv.numerics import EXACT_TOLERANCE, NODES, Blocks, CoxCensoring, Distribution, Status, Weights
+from jaxsurv.runtime import member, pad, to_host
 
 _MOST_EXACT_PAIRS = 2**21
 """Rows × slots. Beyond it, sums of weights are interpolated, to about 1e-11."""
@@ -51,11 +51,7 @@ class FollowedGroup:
         beta: AnyArray = np.zeros(matrix.shape[1])
         covariance: AnyArray = np.zeros((0, 0))
         if beta.size:
-            batch: RiskSets = risk._make(None if part is None else part[None] for part in risk)
-            fit = fit_batch(
-                matrix, batch, self.counts[None], None, beta[None], np.float64(EXACT_TOLERANCE), ties="efron"
-            )
-            fit = member(fit, 0)
+            fit = to_host(fit_one(matrix, risk, self.counts, None, np.float64(EXACT_TOLERANCE), ties="efron"))
             beta, covariance = fit.estimate, fit.covariance
             if fit.status != Status.CONVERGED:
                 noun = "censoring" if model else "event"

@@ -115,12 +115,6 @@ def test_a_simulation_batches_the_same_estimate(assume, x64):
         close([estimate[0], error[0]], row(analytic(frame, MODEL, assume=assume), 0.5)[["estimate", "std_error"]], 1e-7)
 
 
-def test_a_tail_that_matters_is_warned_of(trial):
-    early = trial.assign(event=trial["event"] * (trial["time"] < 12))
-    with warned("hazard stops at the last event"):
-        analytic(early).estimate(RATIO, "2 * arm")
-
-
 def test_a_small_trial_is_warned_of_the_sampling_variance():
     with warned("sampling variance is too small"):
         analytic(simulated(4), MODEL, variance="sampling", ties="breslow").estimate(RATIO)
@@ -130,8 +124,7 @@ def test_what_cannot_be_had_names_the_engine_that_can(analysis, trial):
     for ask in [
         lambda: analytic(assume=assumptions.RiskScore()),
         lambda: analytic(assume=assumptions.Supplied([5, 50], [[0.5, 2.5]] * 2)),
-        lambda: analysis.estimate(estimands.TimeRatio("arm")),
-        lambda: analysis.sweep(RATIO, applies_to=1, profile=np.sqrt, clock="study"),
+        lambda: analysis.average(RATIO, prior=1, applies_to=1, spread=0.5),
         analysis.imputations,
     ]:
         with refused("engine='imputation'"):

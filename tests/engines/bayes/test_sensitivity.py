@@ -11,7 +11,8 @@ from numpyro import handlers
 from scipy import integrate, stats
 
 import jaxsurv as js
-from jaxsurv.engines.bayes import _completion, _sampling
+from jaxsurv.core import _model
+from jaxsurv.engines.bayes import _sampling
 from tests.support import PBC_MODEL, close, lowers_for_cuda, quietly, refused, warned
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing")
@@ -139,7 +140,7 @@ def test_refusals(options, fact):
 
 
 def test_lowers_for_cuda(fit):
-    assert lowers_for_cuda(_completion, "draw_batch", lambda: fit.with_prior(0))
+    assert lowers_for_cuda(_model, "complete_batch", lambda: fit.with_prior(0))
     with quietly(), jax.enable_x64(True):
         arguments = np.zeros(2, np.uint32), fit.model.inputs, np.zeros(13), np.eye(13), 0.8
         assert jax.export.export(_sampling.run_chain.portable, platforms=["cuda"])(*arguments, 5, 5, False).platforms

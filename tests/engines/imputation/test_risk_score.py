@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.assumptions import _donor_model, _risk_score
+from jaxsurv.assumptions import _risk_score
+from jaxsurv.core import _model
 from jaxsurv.numerics._donors import Donors, Points, draw_donors
 from tests.support import MODEL, PBC_MODEL, close, lowers_for_cuda, quietly, refused, simulated, warned
 
@@ -120,7 +121,7 @@ def test_under_independent_censoring_arms_compare_as_in_the_observed_data():
 def test_lowers_for_cuda():
     with quietly():
         call = lambda: js.impute_risk_score(MODEL, simulated(0), method="corrected", m=2)  # noqa: E731
-        assert lowers_for_cuda(_donor_model, "draw_batch", call)
+        assert lowers_for_cuda(_model, "complete_batch", call)
 
 
 @pytest.mark.long

@@ -98,7 +98,9 @@ def test_the_causes_and_survival_add_up_to_1():
 
 def test_strata_are_separate_studies():
     """Two copies, on clocks of their own, have the estimate of one and half its variance."""
-    twice = pd.concat([DATA.assign(site=1), DATA.assign(site=2, time=DATA["time"] * 1.37)], ignore_index=True)
+    twice = pd.concat(
+        [DATA.assign(site=1), DATA.assign(site=2, id=-DATA["id"], time=DATA["time"] * 1.37)], ignore_index=True
+    )
     once = fine_gray("time", DATA.assign(site=1))
     close(fine_gray("time", twice), once / [1, np.sqrt(2)], 1e-10)
 

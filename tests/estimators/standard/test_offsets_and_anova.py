@@ -1,15 +1,13 @@
 """offset(), cluster() and the joint tests of a term, against R."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.data._formula import parse_right_side
-from jaxsurv.data._sample import read_sample
 from jaxsurv.estimators.standard import _cox
-from jaxsurv.estimators.standard._aft import pooled_aft
-from jaxsurv.estimators.standard._batches import DataSets
 from tests.data.from_r import DATA, OUTCOME, ROWS, R
 from tests.support import close, quietly, refused, warned
 
@@ -19,8 +17,11 @@ EVENTS = np.array([(DATA["status"] == 2) | ((DATA["status"] == 0) & (DATA["id"] 
 
 
 def versions():
-    sample = read_sample(OUTCOME + "1", DATA)
-    return DataSets(sample, lambda members: (np.tile(sample.time, (len(members), 1)), EVENTS[members]), len(EVENTS))
+    """Imputations whose draws are replaced by those that R pooled."""
+    imputations = js.impute_gamma(OUTCOME + TERMS, DATA, gamma=0, m=len(EVENTS))
+    rows, time = imputations._rows, DATA["time"].to_numpy(float)
+    draws = imputations._draws._replace(take=lambda j: (time[rows], EVENTS[j][:, rows]), new_times=rows.size)
+    return dataclasses.replace(imputations, _draws=draws, _modelled=(frozenset(DATA),))
 
 
 def test_an_offset_reaches_everything_in_a_cox_model(monkeypatch):
@@ -80,7 +81,7 @@ def test_accelerated_failure_times(dist):
 
 def test_the_pooled_test_is_d1():
     pooled, columns = (
-        _cox.pooled_cox(versions(), parse_right_side(TERMS), "efron"),
+        versions().cox(),
         ["statistic", "df", "df_denominator", "p_value"],
     )
     np.testing.assert_allclose(pooled.anova().loc["factor(stage)", columns], R["pooled"]["large"], rtol=1e-5)
@@ -98,12 +99,12 @@ def test_the_pooled_test_is_d1():
 
 
 def test_pooled_models_take_an_offset_and_no_clusters():
-    right = parse_right_side(f"{TERMS} + offset(log(bili))")
-    close(_cox.pooled_cox(versions(), right, "efron").estimates, R["pooled"]["offset"], 1e-6)
-    each = [js.aft(f"Surv(time, event) ~ {right.text}", DATA.assign(event=event)).estimates for event in EVENTS]
-    close(pooled_aft(versions(), right, "weibull").estimates, np.mean(each, axis=0), 1e-6)
+    right = f"{TERMS} + offset(log(bili))"
+    close(versions().cox(right).estimates, R["pooled"]["offset"], 1e-6)
+    each = [js.aft(f"Surv(time, event) ~ {right}", DATA.assign(event=event)).estimates for event in EVENTS]
+    close(versions().aft(right).estimates, np.mean(each, axis=0), 1e-6)
     with refused("cannot use cluster(site)"):
-        _cox.pooled_cox(versions(), parse_right_side(f"{TERMS} + cluster(site)"), "efron")
+        versions().cox(f"{TERMS} + cluster(site)")
 
 
 @pytest.mark.parametrize("special", ["offset(age)", "cluster(site)"])
