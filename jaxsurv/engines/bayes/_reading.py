@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.assumptions import Assumption, Proportional, lay_out
-from jaxsurv.core import FrameSubjects, Modelled, is_weighted, users_code
+from jaxsurv.core import UNKNOWN, WEIGHTS, FrameSubjects, Modelled, refuse_shapes, users_code
 from jaxsurv.data import listing
 from jaxsurv.engines.bayes._engine import BayesianEngine
 from jaxsurv.engines.bayes._fitted import Sampled
@@ -72,9 +72,12 @@ def _require_same_rows(subjects: FrameSubjects, theirs: FrameSubjects) -> None:
 
 
 def _refuse_shapes(subjects: FrameSubjects) -> None:
-    for shape, present in (("weights", is_weighted(subjects.cohort)), ("unknown causes", subjects.unknown_causes)):
-        if present:
-            raise DataError(f"The Bayesian engine cannot take {shape}. Use {spelt('engine', 'imputation')}.")
+    remedy = f"Use {spelt('engine', 'imputation')}."
+    reasons = {
+        WEIGHTS: f"Weighted data have no likelihood. {remedy}",
+        UNKNOWN: f"Each shift of their odds would need a posterior of its own. {remedy}",
+    }
+    refuse_shapes(subjects, reasons, "The Bayesian engine")
 
 
 def _settings_for(assumed: Proportional, settings: Settings) -> Settings:

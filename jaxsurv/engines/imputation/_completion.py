@@ -112,7 +112,7 @@ class CompletedData:
         """Analyse each version by the estimator that is laid out for it. The run has one scenario."""
         common, cohort = lay_out(self.subjects), self.subjects.cohort
         width = len(common.quantity.terms if common.cox_terms is None else common.cox_terms.names)
-        size = 1 if self.subjects_of else choose_chunk_size(member_bytes(len(self.subjects), width), self.m)
+        size = 1 if self.subjects_of or self.m == 1 else choose_chunk_size(member_bytes(len(self.subjects), width), self.m)
         estimators = [lay_out(self.subjects_of(j)) for j in range(self.m)] if self.subjects_of else [common] * self.m
 
         def task(chunk: Chunk) -> Run:

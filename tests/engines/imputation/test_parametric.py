@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.assumptions import _parametric
+from jaxsurv.core import _model
 from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
 ERRORS = {"weibull": stats.gumbel_l, "exponential": stats.gumbel_l, "lognormal": stats.norm}
@@ -50,4 +50,4 @@ def test_limits_order_and_chunks():
 
 
 def test_lowers_for_cuda():
-    assert lowers_for_cuda(_parametric, "draw_batch", lambda: js.impute_parametric(MODEL, simulated(2), m=2))
+    assert lowers_for_cuda(_model, "complete_batch", lambda: js.impute_parametric(MODEL, simulated(2), m=2))
