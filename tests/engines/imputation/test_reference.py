@@ -70,7 +70,7 @@ def test_the_reference_arm_keeps_its_own_hazard_and_gamma_goes_on_top():
 def test_refusals():
     data = simulated(0).assign(stopped=np.nan)
     with refused("no level 'placebo'", "0 and 1"):
-        js.impute_reference(MODEL, data, arm="arm", reference="placebo")
+        js.impute_reference(MODEL, data, arm="arm", reference="placebo", end="end")
     with refused("arm is in strata()"):
         js.impute_reference("Surv(time, event) ~ x + strata(arm)", data, arm="arm", reference=0)
     with refused("In arm = 1 nobody was followed"), quietly():
