@@ -1,6 +1,7 @@
 """A package imports only from those before it, and some libraries stay in one package."""
 
 import ast
+import graphlib
 import importlib
 from pathlib import Path
 
@@ -84,3 +85,16 @@ def test_another_package_is_entered_by_its_door(room):
 def test_a_door_offers_only_what_is_asked_for(room):
     asked = {name.removeprefix(f"jaxsurv.{room}.") for other in ROOMS for name in imports(other)}
     assert set(importlib.import_module(f"jaxsurv.{room}").__all__) <= asked
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file
+        for file in PACKAGE.rglob("*.py")
+        if not file.name.startswith("__")
+    }
+    graph = {
+        module: {home for name in imported_by(file) for home in (name, name.rpartition(".")[0]) if home in modules}
+        for module, file in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)

@@ -8,31 +8,30 @@ import jaxsurv as js
 from jaxsurv.core import _model
 from jaxsurv.estimators.presmoothing import _curve
 from jaxsurv.estimators.standard import (
-    _aft_design,
+    _aft,
     _buckley_james,
-    _cumulative_incidence,
+    _competing,
     _fine_gray,
-    _gray_test,
     _kaplan_meier,
     _logrank,
 )
-from jaxsurv.estimators.weighting import _aipcw
+from jaxsurv.estimators.weighting import _ipcw
 from jaxsurv.simulation import _job, methods
 from tests.support import MODEL, lowers_for_cuda, quietly, simulated, simulated_visits
 
 DATA = simulated(0).assign(id=range(60))
 VISITS = {"visits": simulated_visits(DATA), "id": "id", "visit_time": "day"}
 PATHS = {
-    "aft": (_aft_design, "fit_batch", lambda: js.aft(MODEL, DATA)),
+    "aft": (_aft, "fit_batch", lambda: js.aft(MODEL, DATA)),
     "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10)),
     "curves": (_kaplan_meier, "product_limits", lambda: js.kaplan_meier("Surv(time, event) ~ arm", DATA)),
     "logrank": (_logrank, "_log_rank", lambda: js.logrank("Surv(time, event) ~ arm", DATA)),
     "incidence": (
-        _cumulative_incidence,
+        _competing,
         "_aalen_johansen",
         lambda: js.cumulative_incidence("Surv(time, event) ~ arm", DATA),
     ),
-    "gray_test": (_gray_test, "_gray_scores", lambda: js.gray_test("Surv(time, event) ~ arm", DATA)),
+    "gray_test": (_competing, "_gray_scores", lambda: js.gray_test("Surv(time, event) ~ arm", DATA)),
     "fine_gray": (_fine_gray, "_fit", lambda: js.fine_gray(MODEL, DATA)),
     "normal": (
         _model,
@@ -54,7 +53,7 @@ PATHS = {
         "complete_batch",
         lambda: js.impute_risk_score("Surv(time, event) ~ marker", DATA, m=2, **VISITS),
     ),
-    "aipcw": (_aipcw, "_augmented", lambda: js.aipcw(MODEL, DATA)),
+    "aipcw": (_ipcw, "_augmented", lambda: js.aipcw(MODEL, DATA)),
     "presmoothed_curve": (_curve, "curves_batch", lambda: js.presmoothed_kaplan_meier(MODEL, DATA)),
 }
 

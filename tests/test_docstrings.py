@@ -73,3 +73,12 @@ def test_gaps_are_found():
         "digits is no argument",
         "what it returns",
     ]
+
+
+def test_every_signature_fits_a_screen():
+    """An alias that help() expands, such as NumPy's ArrayLike, takes a hundred characters or more."""
+    things = dict(public("js", js)) | dict(results())
+    functions = {name: thing for name, thing in things.items() if inspect.isfunction(thing)}
+    assert {
+        name: size for name, thing in functions.items() if (size := len(str(inspect.signature(thing)))) > 1000
+    } == {}

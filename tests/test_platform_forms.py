@@ -12,9 +12,9 @@ import pytest
 import jaxsurv as js
 from jaxsurv.core import _model
 from jaxsurv.engines.analytic import _problem
-from jaxsurv.estimators.presmoothing import _line
+from jaxsurv.estimators.presmoothing import _regression
 from jaxsurv.estimators.standard import _buckley_james, _cox_design, _kaplan_meier, _logrank
-from jaxsurv.estimators.weighting import _aipcw, _ipcw
+from jaxsurv.estimators.weighting import _ipcw
 from jaxsurv.numerics import _masses, _platform
 from jaxsurv.simulation import Design, generators, methods, run
 from tests.support import MODEL, close, exported_for, quietly, simulated
@@ -44,9 +44,9 @@ CALLS = {
         lambda: js.impute_risk_score("Surv(time, event) ~ I(x > 0)", DATA, m=5).time,
     ),
     "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10).summary()),
-    "presmoothing": (_line, "fit_batch", lambda: js.presmoothed_regression(MODEL, DATA, resamples=10).summary()),
+    "presmoothing": (_regression, "fit_batch", lambda: js.presmoothed_regression(MODEL, DATA, resamples=10).summary()),
     "ipcw": (_ipcw, "_hazard", lambda: js.ipcw(MODEL, DATA).summary(times=[1, 2])),
-    "aipcw": (_aipcw, "_augmented", lambda: js.aipcw(MODEL, DATA).summary(times=[1, 2])),
+    "aipcw": (_ipcw, "_augmented", lambda: js.aipcw(MODEL, DATA).summary(times=[1, 2])),
     "analytic": (_problem, "solve", expected),
 }
 QUICK = ("cox", "gamma")

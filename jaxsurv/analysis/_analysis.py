@@ -1,5 +1,7 @@
 """Fit once, and ask many questions: any estimand, under any assumption about dropouts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -62,7 +64,7 @@ class Analysis(Result):
         return self._parts.carrying(self.warnings)
 
     @cached_property
-    def idata(self) -> "InferenceData":
+    def idata(self) -> InferenceData:
         """From the Bayesian engine: the model before censoring, for ArviZ. An estimate's own adds the estimand."""
         from jaxsurv.engines.bayes import inference_data
 

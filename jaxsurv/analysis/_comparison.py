@@ -1,5 +1,7 @@
 """Every estimator of the marginal curve, side by side (Hsu 2015, Table II and Figure 1)."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

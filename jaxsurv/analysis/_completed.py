@@ -1,16 +1,228 @@
-"""The questions that are answered with whole completed data sets."""
+"""The questions that are answered with whole completed data sets, or with their curves."""
 
 import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NoReturn
 
-from jaxsurv.analysis._read_curves import ReadIncidence, read_curves
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
 from jaxsurv.analysis._study import Study
-from jaxsurv.core import ONCE, Shift, grouping_columns, is_weighted, warn_of_omitted
+from jaxsurv.arrays import Floats
+from jaxsurv.core import (
+    ONCE,
+    Answer,
+    Engine,
+    Estimator,
+    Grouping,
+    Quantity,
+    Shift,
+    Subjects,
+    grouping_columns,
+    is_weighted,
+    warn_of_omitted,
+)
 from jaxsurv.data import Columns, read_columns
 from jaxsurv.engines.imputation import CovariateEngine, ImputationEngine, Imputations
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.estimands import chosen_cause, compared_groups, terms_besides, unadjusted_note, warn_of_changing_groups
+from jaxsurv.estimands import (
+    Contrasted,
+    Curve,
+    GroupSums,
+    Rule,
+    SumsEstimator,
+    area,
+    chosen_cause,
+    common_start,
+    compared_groups,
+    group_curves,
+    group_curves_of_cause,
+    height,
+    terms_besides,
+    unadjusted_note,
+    warn_of_changing_groups,
+)
 from jaxsurv.estimators.standard import DataSets, estimate_curves
-from jaxsurv.results import Curves, Diagnostics, Interval, require_several
+from jaxsurv.results import (
+    Curves,
+    Diagnostics,
+    Estimates,
+    Interval,
+    Result,
+    StepCurve,
+    require_several,
+    thinned,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_DETAIL, _TIMES_AT_ONCE = 100, 8
+
+
+@dataclass(frozen=True)
+class _Heights:
+    """A `Rule` for each group's height at some times, even beyond its follow-up. Its detail is the curves."""
+
+    curves: Callable[[GroupSums], Curve]
+
+    def __call__(self, sums: GroupSums, times: Array) -> Answer:
+        curves = self.curves(sums)
+        each = jax.vmap(jax.vmap(height, in_axes=(0, None)), in_axes=(None, 0))
+        values, variances = each(curves._replace(last=curves.last + jnp.inf), times)
+        return Answer(values.ravel(), jnp.diag(variances.ravel()), detail=curves)
+
+
+class _Reader:
+    """It reads all the groups together, since they share a model and so are not independent."""
+
+    def __init__(self, engine: Engine, subjects: Subjects, groups: Grouping, shift: Shift, cause: int | None) -> None:
+        self._engine, self._subjects, self._groups, self._shift, self._cause = engine, subjects, groups, shift, cause
+        self._variances: dict[float, Floats] = {}
+
+    def _estimator(self, rule: Rule, setting: float | Floats, terms: int) -> SumsEstimator:
+        quantity = Quantity(label="survival curve", terms=("a group",) * terms)
+        estimator = SumsEstimator(self._subjects, self._groups, quantity, rule, setting)
+        estimator.cause, estimator.has_variance, estimator.again = self._cause, self._cause is None, lambda _: estimator
+        return estimator
+
+    def _at(self, times: Floats) -> Estimator:
+        rule = _Heights(group_curves if self._cause is None else group_curves_of_cause)
+        return self._estimator(rule, np.resize(times, _TIMES_AT_ONCE), _TIMES_AT_ONCE * self._groups.count)
+
+    def curves(self) -> list[tuple[Floats, Floats, float]]:
+        """Each group's steps and heights, as a mean over the data sets; and how long it is followed in all of them."""
+        parts, curves = self._engine.read(self._at(np.zeros(1)), self._shift, detailed=True)[0], []
+        for group in range(self._groups.count):
+            times, falls = [], []
+            for weight, found in parts:
+                steps = np.diff(found.survival[:, group], prepend=1.0)
+                times.append(found.time[:, group][steps < -1e-13])
+                falls.append(steps[steps < -1e-13] * weight / len(steps))
+            time, place = np.unique(np.concatenate(times), return_inverse=True)
+            mean = np.minimum.accumulate(1 + np.cumsum(np.bincount(place, np.concatenate(falls), time.size)))
+            completed = parts[0][1]
+            mean[-1:] *= completed.survival[:, group, -1].any()
+            curves.append((time, mean.clip(0, 1), float(completed.last[:, group].min())))
+        return curves
+
+    def variances(self, times: Floats) -> Floats:
+        """Shape (times, groups)."""
+        new = np.array([time for time in times.tolist() if time not in self._variances])
+        for first in range(0, new.size, _TIMES_AT_ONCE):
+            part = new[first : first + _TIMES_AT_ONCE]
+            found = self._engine.read(self._at(part), self._shift, detailed=False)[1].reshape(_TIMES_AT_ONCE, -1)
+            self._variances.update(zip(part.tolist(), found, strict=False))
+        return np.reshape([self._variances[time] for time in times.tolist()], (times.size, self._groups.count))
+
+    def areas(self, tau: float, differences: bool) -> Estimates:
+        rule = Contrasted(area, "difference" if differences else None)
+        estimator = self._estimator(rule, tau, self._groups.count - differences)
+        estimator.landmark, estimator.start = tau, common_start(self._subjects, self._groups)
+        return jax.tree.map(lambda values: values[0], self._engine.evaluate(estimator, self._shift, ONCE).estimates)
+
+
+@dataclass(frozen=True)
+class _ReadCurve(StepCurve):
+    group: int
+    reader: _Reader
+
+    @property
+    def detail(self) -> int:
+        return _DETAIL
+
+    def variances(self, times: Floats) -> Floats:
+        return self.reader.variances(times)[None, :, self.group]
+
+    def area(self, tau: float) -> tuple[Floats, Floats]:
+        found = self.reader.areas(tau, differences=False)
+        return found.value[[self.group]], found.variance[[self.group]]
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ReadCurves(Curves):
+    """The mean completed curves, with normal intervals."""
+
+    _reader: _Reader
+
+    def _default_times(self, curve: StepCurve) -> Floats:
+        """Evenly spaced in height, so that no large step is passed over."""
+        steps = curve.step_times()
+        if steps.size <= _DETAIL:
+            return steps
+        fallen = 1 - curve.heights(steps)[0]
+        return steps[np.unique(np.searchsorted(fallen, np.linspace(0, fallen[-1], _DETAIL)).clip(0, steps.size - 1))]
+
+    def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
+        """Every step, with the variance interpolated between some of them."""
+        grid = np.unique([curve.first_entry, *thinned(curve.step_times()), curve.last_time])
+        knots = np.unique([0.0, *self._default_times(curve)])
+        heights = curve.heights(grid)[0]
+        return grid, Estimates(heights, np.interp(-heights, -curve.heights(knots)[0], curve.variances(knots)[0]))
+
+    def _differences(self, tau: float) -> Estimates:
+        return self._reader.areas(self._usable(tau), differences=True)
+
+
+def _risen(columns: dict[str, Floats] | pd.DataFrame) -> dict[str, Floats]:
+    sides = {"estimate": "estimate", "conf_low": "conf_high", "conf_high": "conf_low"}
+    return {name: 1 - np.asarray(columns[other]) for name, other in sides.items()}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ReadIncidence(ReadCurves):
+    """One cause's cumulative incidence. Intervals are formed for one minus it."""
+
+    _label: str
+
+    def summary(self, level: float = 0.95, *, times: ArrayLike | None = None) -> pd.DataFrame:
+        table = super().summary(level, times=times)
+        return table.assign(**_risen(table))
+
+    def _usable(self, tau: float) -> NoReturn:
+        raise DataError("A cumulative incidence has no restricted mean survival. Ask for the curves without `cause`.")
+
+    def _drawn(self, columns: dict[str, Floats]) -> dict[str, Floats]:
+        return columns | _risen(columns)
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":
+        from jaxsurv.results import literal
+
+        ax = super().plot(ax, level=level, at_risk=at_risk)
+        ax.set(ylabel=literal(self._label), ylim=(0, min(1.1 * ax.dataLim.y1, 1.0) or 1.0))
+        if (legend := ax.get_legend()) is not None:
+            legend.set_loc("upper left")
+        return ax
+
+    def _shown(self) -> pd.DataFrame:
+        latest = min(curve.last_time for curve in self._curves)
+        return self.summary(times=[float(f"{latest * share:.2g}") for share in (0.2, 0.4, 0.6, 0.8)])
+
+    def _footer(self) -> list[str]:
+        return ["For other times, use .summary(times=[...]).", *Result._footer(self)]
+
+
+def read_curves(
+    observed: Curves, engine: Engine, subjects: Subjects, groups: Grouping, shift: Shift, cause: int | None
+) -> ReadCurves:
+    """With the labels, the words and the numbers at risk of the `observed` curves."""
+    reader, curves = _Reader(engine, subjects, groups, shift, cause), []
+    for group, (seen, (time, survival, last)) in enumerate(zip(observed._curves, reader.curves(), strict=True)):
+        horizon, last = (
+            np.inf if (survival == 0).any() else last,
+            last if last < np.inf else max([*time, seen.last_time]),
+        )
+        time, survival = np.append(time, np.inf)[None], np.append(survival, 0.0)[None]
+        curves.append(
+            _ReadCurve(time, survival, np.nan * survival, last, horizon, seen.exits, seen.entries, group, reader)
+        )
+    return ReadCurves(**vars(dataclasses.replace(observed, _curves=tuple(curves), _pooling="done")), _reader=reader)
 
 
 def _title(study: Study, shift: Shift) -> str:

@@ -1,5 +1,7 @@
 """An estimand under one assumption."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -15,7 +17,7 @@ from jaxsurv.arrays import Floats
 from jaxsurv.core import ByCause, Estimator, Evaluated, Fates, FrameSubjects, Quantity, Shift
 from jaxsurv.data import Columns, listing, read_columns, real_number, three_digits, whole_number
 from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, spelt
-from jaxsurv.results import Coefficients, Curves, Diagnostics, find_term
+from jaxsurv.results import Coefficients, Curves, Diagnostics, capitalised, find_term
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,18 +26,13 @@ if TYPE_CHECKING:
     from jaxsurv.results import Panels
 
 
-def capitalised(text: str) -> str:
-    """With its first letter alone raised."""
-    return text[:1].upper() + text[1:]
-
-
 class Belief(NamedTuple):
     """A question that is averaged over a prior. The `shift` has one γ for all the prior's levels."""
 
     study: Study
     estimator: Estimator
     shift: Shift
-    prior: "GammaPrior"
+    prior: GammaPrior
     seed: int
     name: str = "estimate"
     """What ArviZ calls the estimand."""
@@ -63,7 +60,7 @@ class Belief(NamedTuple):
         (target,) = self.shift.targets
         return f"The multiple of {target.words}{'' if target.odds else ' after censoring'} is {self.factor()}."
 
-    def estimate(self, points: Callable[[int], Floats] | None = None) -> "Estimate":
+    def estimate(self, points: Callable[[int], Floats] | None = None) -> Estimate:
         """Average over the prior, or over other `points`."""
         study, estimator, shift = self.study, self.estimator, self.by_level
         evaluated = study.engine.average(estimator, shift, points or self.points)
@@ -91,7 +88,7 @@ class Estimate(Coefficients):
     _belief: Belief | None
 
     @cached_property
-    def idata(self) -> "InferenceData":
+    def idata(self) -> InferenceData:
         """From the Bayesian engine, for ArviZ: `estimate` and any `gamma`, beside the model before censoring.
 
         On first use it completes the data under every draw, so its means differ from `summary()` by Monte Carlo error.
@@ -196,7 +193,7 @@ class Estimate(Coefficients):
         ranked = _ranked_dropouts(*self._known_fates(), self._place(term))
         return ranked if count is None else ranked.head(whole_number("count", count, 1))
 
-    def plot_key_dropouts(self, ax: "Axes | None" = None, *, count: int = 15, term: str | None = None) -> "Axes":
+    def plot_key_dropouts(self, ax: Axes | None = None, *, count: int = 15, term: str | None = None) -> Axes:
         """Where the estimate would stand under either fate of each of the `key_dropouts`.
 
         Args:
@@ -226,14 +223,12 @@ class Estimate(Coefficients):
         return self._belief
 
     @property
-    def model(self) -> "OwnModel":
+    def model(self) -> OwnModel:
         """From the Bayesian engine's `average`: the NumPyro model of the hazard before censoring."""
         sampled = self._believed().study.bayesian.fitted
         return sampled.own or sampled.model
 
-    def with_prior(
-        self, prior: "Priors", *, correlation: float | None = None, spread: float | None = None
-    ) -> "Estimate":
+    def with_prior(self, prior: Priors, *, correlation: float | None = None, spread: float | None = None) -> Estimate:
         """The same average under another prior on γ, with the same fits or posterior draws, and random numbers.
 
         Args:
@@ -261,7 +256,7 @@ class Estimate(Coefficients):
         return f"{100 * level:g}% {'interval' if self._estimates.mixture is None else 'credible interval'}"
 
     def compare_priors(
-        self, priors: "Mapping[str, Priors]", term: str | None = None, level: float = 0.95
+        self, priors: Mapping[str, Priors], term: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """One contrast under each of several priors on γ. A ratio is given as such, and not as its log.
 
@@ -341,8 +336,8 @@ class Estimate(Coefficients):
         )
 
     def plot(
-        self, ax: "Panels | None" = None, *, level: float = 0.95, term: str | None = None, contrast: str | None = None
-    ) -> "Panels":
+        self, ax: Panels | None = None, *, level: float = 0.95, term: str | None = None, contrast: str | None = None
+    ) -> Panels:
         """A forest plot; or, for an average over a prior, one contrast against each γ, with the prior beneath.
 
         Args:
@@ -375,8 +370,8 @@ class Estimate(Coefficients):
         return draw_effect(curves, self._row(name, level), label, null, quantity.ratio, ax)
 
     def plot_priors(
-        self, priors: "Mapping[str, Priors]", term: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95
-    ) -> "Axes":
+        self, priors: Mapping[str, Priors], term: str | None = None, ax: Axes | None = None, *, level: float = 0.95
+    ) -> Axes:
         """A forest plot of `compare_priors`.
 
         Args:
@@ -391,7 +386,7 @@ class Estimate(Coefficients):
         label = f"{capitalised(self._quantity.noun)} for {self.terms[self._place(term)]} ({self._interval(level)})"
         return forest(self.compare_priors(priors, term, level), literal(label), self._quantity.ratio, ax)
 
-    def plot_fit(self, by: Columns | None = None, ax: "Axes | None" = None) -> "Axes":
+    def plot_fit(self, by: Columns | None = None, ax: Axes | None = None) -> Axes:
         """From the Bayesian engine's `average`: the model's curve before censoring, over Kaplan-Meier's.
 
         They should agree unless censoring is dependent.

@@ -10,11 +10,22 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxsurv.analysis._criterion import Criterion
-from jaxsurv.analysis._estimate import capitalised
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Quantity, Target
 from jaxsurv.data import three_digits
-from jaxsurv.results import COLOURS, GREY, Columns, Panels, as_ratios, finished, literal, one_or_all, panels, ratio_axis
+from jaxsurv.results import (
+    COLOURS,
+    GREY,
+    Columns,
+    Panels,
+    as_ratios,
+    capitalised,
+    finished,
+    literal,
+    one_or_all,
+    panels,
+    ratio_axis,
+)
 
 
 def _axis(target: Target) -> str:

@@ -1,5 +1,7 @@
 """The commonest analyses in one call. Each is `analyse`, and then one of its questions."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack
@@ -453,16 +455,16 @@ def bayesian_sensitivity(
     formula: str,
     data: Frame,
     *,
-    prior: "Priors",
+    prior: Priors,
     applies_to: ByCause,
     prior_by: str | None = None,
     correlation: float = 0,
     spread: float = 0,
     analysis: str | None = None,
     cause: object = None,
-    baseline: "Baseline" = "piecewise",
+    baseline: Baseline = "piecewise",
     intervals: int | None = None,
-    priors: "Mapping[str, Prior] | None" = None,
+    priors: Mapping[str, Prior] | None = None,
     model: Callable[[], object] | None = None,
     m: int = 400,
     **options: Any,

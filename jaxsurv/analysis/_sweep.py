@@ -1,5 +1,7 @@
 """An estimand at each of several values of γ (Jackson 2014, Section 4)."""
 
+from __future__ import annotations
+
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +12,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.analysis._estimate import capitalised
 from jaxsurv.analysis._study import Study
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target, standard_cox
@@ -24,6 +25,7 @@ from jaxsurv.results import (
     Estimates,
     Result,
     as_ratios,
+    capitalised,
     reference_note,
     term_places,
     wald_columns,
@@ -153,13 +155,13 @@ class Sweep(Result):
 
     def plot(
         self,
-        ax: "Panels | None" = None,
+        ax: Panels | None = None,
         *,
         term: str | None = None,
         level: float = 0.95,
         exponentiate: bool | None = None,
         extremes: bool | None = None,
-    ) -> "Panels":
+    ) -> Panels:
         """Each estimate with its band, against the multiple of the hazard. An infinite γ stands at the side.
 
         Args:

@@ -1,14 +1,15 @@
 """The γ at which a conclusion is lost."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis._criterion import Criterion
+from jaxsurv.analysis._criterion import Criterion, Outcome, Search
 from jaxsurv.analysis._study import Study
-from jaxsurv.analysis._tipping_search import Outcome, Search
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Estimator, Shift, Target, is_weighted, name_cause
 from jaxsurv.data import three_digits
@@ -170,7 +171,7 @@ class TippingPoint(Result):
             f"{'more' if self.extra_events >= 0 else 'fewer'} event{'s' * (events != 1)}{self._counted} than at γ = 0."
         )
 
-    def plot(self, ax: "Axes | None" = None, *, contrast: str | None = None) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, contrast: str | None = None) -> Axes:
         """The estimate and its band against the multiple of the hazard, with the tipping point marked.
 
         Args:

@@ -1,14 +1,18 @@
 """Where a conclusion holds when γ varies in two groups at once."""
 
+from __future__ import annotations
+
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import interpolate, optimize
 
-from jaxsurv.analysis._boundary import boundary_of, refined
 from jaxsurv.analysis._criterion import Criterion
 from jaxsurv.analysis._study import Study
 from jaxsurv.arrays import Floats
@@ -20,6 +24,47 @@ from jaxsurv.results import Diagnostics, Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+Room = Callable[[float, float], float]
+"""How far the conclusion is from being lost, at a pair of γ."""
+_FINE = 0.1
+"""On a grid with no wider step, a spline is as good as the engine itself."""
+
+
+def _crossings(grid: Floats, rooms: Floats, exact: Callable[[float], float] | None) -> list[float]:
+    """Along one line."""
+    places, known = np.flatnonzero(np.diff(rooms > 0)), dict(zip(grid.tolist(), rooms.tolist(), strict=True))
+    if exact is None:
+        return list(grid[places] + np.diff(grid)[places] * rooms[places] / (rooms[places] - rooms[places + 1]))
+    return [
+        optimize.brentq(
+            lambda gamma: known[gamma] if gamma in known else exact(gamma), *grid[place : place + 2], xtol=1e-7
+        )
+        for place in places
+    ]
+
+
+def boundary_of(grid: Floats, rooms: Floats, exact: Room | None, smooth: bool) -> Floats:
+    """Sorted pairs of γ. They are solved for if `exact` is given, and otherwise interpolated linearly."""
+    if exact is not None and smooth and grid.size > 6 and np.diff(grid).max() <= _FINE:
+        exact = interpolate.RectBivariateSpline(grid, grid, rooms, kx=5, ky=5).ev
+    points = []
+    for line, fixed in enumerate(grid.tolist()):
+        down = None if exact is None else partial(exact, fixed)
+        across = None if exact is None else partial(lambda second, first: exact(first, second), fixed)
+        points += [(fixed, gamma) for gamma in _crossings(grid, rooms[line], down)]
+        points += [(gamma, fixed) for gamma in _crossings(grid, rooms[:, line], across)]
+    return np.reshape(sorted(points), (-1, 2))
+
+
+def refined(grid: Floats, *tables: Floats) -> tuple[Floats, ...]:
+    """A grid and its smooth tables, with so many points that their contours look smooth."""
+    fine, degree = np.linspace(grid[0], grid[-1], 200), min(3, grid.size - 1)
+    return fine, *(
+        interpolate.RectBivariateSpline(grid, grid, each, kx=degree, ky=degree)(fine, fine) for each in tables
+    )
+
 
 MOST_MAP_VALUES = 100
 MAP_GAMMAS = tuple(np.linspace(-3.5, 3.5, 15))
@@ -137,8 +182,8 @@ class TippingMap(Result):
         return f"The {subject} is not {claim} with no shift. It becomes so{direction} at {pairs}"
 
     def plot(
-        self, ax: "Axes | None" = None, *, labels: tuple[str, str] | None = None, contrast: str | None = None
-    ) -> "Axes":
+        self, ax: Axes | None = None, *, labels: tuple[str, str] | None = None, contrast: str | None = None
+    ) -> Axes:
         """Where the conclusion holds, its boundary, and contours of the estimate, over the two multiples of the hazard.
 
         Args:

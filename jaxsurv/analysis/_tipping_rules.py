@@ -1,5 +1,7 @@
 """Tipping points with no model of the hazard: by a count of dropouts, and by a percentile."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis._criterion import side_of, warn_of_far_side
-from jaxsurv.analysis._two_arms import Incomplete, TwoArms
+from jaxsurv.analysis._fixed_fates import Incomplete, TwoArms
 from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.core import read_imputations
 from jaxsurv.data import Frame, PerSubject, is_later, plural, read_seed, real_number

@@ -1,5 +1,7 @@
 """The protocol of an assumption, which the library's own follow as a user's does."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 

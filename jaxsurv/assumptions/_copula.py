@@ -1,5 +1,7 @@
 """Failure and dropout depend on each other, to a stated degree."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

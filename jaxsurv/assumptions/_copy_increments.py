@@ -1,5 +1,7 @@
 """Dropouts keep the benefit that they have had, and gain no more."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax

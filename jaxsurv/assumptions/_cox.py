@@ -19,8 +19,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.assumptions._base import Assumption, explain_causes
-from jaxsurv.assumptions._baselines import within_cells
-from jaxsurv.assumptions._cox_layout import CoxLayout, Move, Proportional, lay_out
+from jaxsurv.assumptions._cox_layout import CoxLayout, Move, Proportional, lay_out, within_cells
 from jaxsurv.assumptions._tail import Reach, Stretch, Tail
 from jaxsurv.core import (
     Cohort,

@@ -1,5 +1,7 @@
 """Dropouts fare as like subjects who stayed."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 from jaxsurv.assumptions._cox import CoxBased, Parameters

@@ -1,5 +1,7 @@
 """Dropouts lose their treatment's effect at once."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 from jaxsurv.assumptions._cox import CoxBased

@@ -1,5 +1,7 @@
 """Dropouts fare as like subjects who stayed, by a parametric model (Hsu 2015, Section 3.2; Jackson 2014, 3.5)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 

@@ -1,5 +1,7 @@
 """Dropouts fare as those who stopped treatment and stayed in follow-up."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import numpy as np

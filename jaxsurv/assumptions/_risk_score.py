@@ -1,5 +1,7 @@
 """Dropouts fare as their nearest neighbours who were followed longer (Hsu 2006, 2015)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,8 +14,7 @@ import pandas as pd
 from jaxsurv.arrays import AnyArray, Rows
 from jaxsurv.assumptions._base import Assumption, Needs
 from jaxsurv.assumptions._donors import DonorPool, Donors, tally_donors
-from jaxsurv.assumptions._risk_score_group import MOST_COMPARED, RiskScoreGroup, shared_rooms
-from jaxsurv.assumptions._working_models import WorkingModels
+from jaxsurv.assumptions._working_models import MOST_COMPARED, RiskScoreGroup, WorkingModels, shared_rooms
 from jaxsurv.core import (
     ENTRY,
     UNKNOWN,

@@ -1,5 +1,7 @@
 """The hazard after censoring from a model of the user's own."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Literal

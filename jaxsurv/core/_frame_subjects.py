@@ -11,8 +11,7 @@ import pandas as pd
 
 from jaxsurv.arrays import AnyArray, Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
-from jaxsurv.core._follow_up import FollowUp, without_end
-from jaxsurv.core._shapes import Rowwise, is_weighted, name_cause
+from jaxsurv.core._reading import FollowUp, Rowwise, is_weighted, name_cause, without_end
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import (
     FAILURE,

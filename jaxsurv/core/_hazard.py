@@ -4,6 +4,8 @@ An assumption only says what the hazard is. γ, its profile in time, the causes,
 applied here, for every assumption alike. Jackson's draw is `Steps.draw`.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

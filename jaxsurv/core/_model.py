@@ -16,7 +16,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
-from jaxsurv.core._cells import Cells, Timeline, cells_of
+from jaxsurv.core._cells import Cells, Profile, Timeline, cells_of
 from jaxsurv.core._cohort import Cohort, Replicate, Terms, plain_rows, sampled
 from jaxsurv.core._engine import Report
 from jaxsurv.core._hazard import (
@@ -29,7 +29,6 @@ from jaxsurv.core._hazard import (
     drawn_causes,
     multiples_of,
 )
-from jaxsurv.core._profile import Profile
 from jaxsurv.core._static import Static, users_code
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data import Level

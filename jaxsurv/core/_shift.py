@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.core._follow_up import read_loading
+from jaxsurv.core._cells import Profile
 from jaxsurv.core._frame_subjects import FrameSubjects
-from jaxsurv.core._profile import Profile
+from jaxsurv.core._reading import read_loading
 from jaxsurv.data import PerSubject, label, listing, per_subject, show
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.runtime import pad

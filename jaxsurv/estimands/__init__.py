@@ -8,15 +8,15 @@ from jaxsurv.estimands._base import unadjusted_note as unadjusted_note
 from jaxsurv.estimands._cumulative_incidence import CumulativeIncidence
 from jaxsurv.estimands._curves import Contrasted as Contrasted
 from jaxsurv.estimands._curves import Curve as Curve
+from jaxsurv.estimands._curves import GroupSums as GroupSums
+from jaxsurv.estimands._curves import Rule as Rule
+from jaxsurv.estimands._curves import SumsEstimator as SumsEstimator
 from jaxsurv.estimands._curves import common_start as common_start
+from jaxsurv.estimands._curves import compared_groups as compared_groups
 from jaxsurv.estimands._curves import group_curves as group_curves
 from jaxsurv.estimands._curves import group_curves_of_cause as group_curves_of_cause
 from jaxsurv.estimands._curves import warn_of_changing_groups as warn_of_changing_groups
 from jaxsurv.estimands._from_curves import FromCurves
-from jaxsurv.estimands._group_sums import GroupSums as GroupSums
-from jaxsurv.estimands._group_sums import Rule as Rule
-from jaxsurv.estimands._group_sums import SumsEstimator as SumsEstimator
-from jaxsurv.estimands._group_sums import compared_groups as compared_groups
 from jaxsurv.estimands._hazard_ratio import HazardRatio, SubdistributionHazardRatio
 from jaxsurv.estimands._log_rank import LogRank
 from jaxsurv.estimands._log_rank import joint_log_rank as joint_log_rank

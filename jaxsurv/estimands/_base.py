@@ -1,5 +1,7 @@
 """The protocol of an estimand, which the library's own follow as a user's does."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import ClassVar

@@ -1,5 +1,7 @@
 """The probability of having had an event of one cause by a time."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 from jaxtyping import Array

@@ -1,5 +1,7 @@
 """Any smooth function of the groups' survival curves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -13,8 +15,15 @@ from jaxsurv.core import Answer, Estimator, Quantity, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._base import Estimand, sides_of
-from jaxsurv.estimands._curves import check_entry, common_start, further_on, group_curves
-from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
+from jaxsurv.estimands._curves import (
+    GroupSums,
+    SumsEstimator,
+    check_entry,
+    common_start,
+    compared_groups,
+    further_on,
+    group_curves,
+)
 from jaxsurv.numerics import TIE_TOLERANCE
 from jaxsurv.runtime import float64
 

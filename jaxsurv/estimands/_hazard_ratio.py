@@ -1,5 +1,7 @@
 """The coefficient of a Cox model."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import jax

@@ -1,5 +1,7 @@
 """The score of the log-rank test."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 
 import jax
@@ -9,7 +11,7 @@ from jaxtyping import Array
 from jaxsurv.core import Answer, Estimator, Quantity, Subjects
 from jaxsurv.data import Columns, RightSide, listing, parse_right_side, read_columns, real_number
 from jaxsurv.estimands._base import Estimand, chosen_cause, contrast_names, only_variances
-from jaxsurv.estimands._group_sums import GroupSums, SumsEstimator, compared_groups
+from jaxsurv.estimands._curves import GroupSums, SumsEstimator, compared_groups
 from jaxsurv.numerics import log_rank_of_sums
 
 

@@ -1,5 +1,7 @@
 """The time by which a share of the subjects have had the event."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax

@@ -1,5 +1,7 @@
 """The restricted mean survival time."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax.numpy as jnp

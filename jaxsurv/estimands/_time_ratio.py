@@ -1,5 +1,7 @@
 """The coefficient of an accelerated failure time model."""
 
+from __future__ import annotations
+
 import dataclasses
 from dataclasses import dataclass, field
 

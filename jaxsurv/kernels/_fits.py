@@ -1,5 +1,8 @@
 """The public fits: checked, pure functions of arrays in any row order, differentiated through their roots."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -8,10 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxsurv.arrays import Tree
 from jaxsurv.errors import one_of
 from jaxsurv.kernels import _arguments as check
 from jaxsurv.kernels._likelihoods import aft_terms
-from jaxsurv.kernels._maximum import Maximum, Problem, maximum
 from jaxsurv.numerics import (
     DISTRIBUTIONS,
     EXACT_TOLERANCE,
@@ -28,6 +31,42 @@ from jaxsurv.numerics import (
 )
 from jaxsurv.numerics import fit_aft as solve_aft
 from jaxsurv.numerics import fit_cox as solve_cox
+
+
+class Maximum(NamedTuple):
+    """An estimate, the inverse of the information there, and a `Status` code."""
+
+    estimate: Array
+    covariance: Array
+    status: Array
+
+
+class Problem(NamedTuple):
+    """Both take the data, which are differentiated, and then what is fixed."""
+
+    log_likelihood: Callable[[Array, Tree, Tree], Array]
+    """Takes the parameters first."""
+    solve: Callable[[Tree, Tree], Maximum]
+    """Is never differentiated."""
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def maximum(problem: Problem, data: Tree, fixed: Tree) -> Maximum:
+    """What `problem.solve` finds, with derivatives of any order in `data`."""
+    return problem.solve(data, fixed)
+
+
+@maximum.defjvp
+def _differentiate(problem: Problem, given: tuple[Tree, Tree], changes: tuple[Tree, Tree]) -> tuple[Maximum, Maximum]:
+    """The score stays 0, so dθ = V ∂score. V is minus the inverse of the Hessian H, so dV = V dH V."""
+    (data, fixed), change = given, changes[0]
+    found = maximum(problem, data, fixed)
+    score = jax.grad(lambda estimate, data: problem.log_likelihood(estimate, data, fixed))
+    step = found.covariance @ jax.jvp(partial(score, found.estimate), (data,), (change,))[1]
+    # With a checkpoint, a gradient that does not use the covariance does not pay for the Hessian.
+    bend = jax.jvp(jax.checkpoint(jax.jacfwd(score)), (found.estimate, data), (step, change))[1]
+    return found, Maximum(step, found.covariance @ bend @ found.covariance, jnp.zeros((), jax.dtypes.float0))
+
 
 _WILDEST = 1e6
 """In standard deviations. Further out, a row of weight 0 could overflow a derivative, and 0 × ∞ is NaN."""

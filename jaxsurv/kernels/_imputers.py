@@ -1,5 +1,7 @@
 """The public imputation kernels: checked, pure functions of arrays in any row order."""
 
+from __future__ import annotations
+
 import numbers
 from functools import partial
 

@@ -1,5 +1,7 @@
 """The public likelihoods and weights: checked, pure functions of arrays in any row order."""
 
+from __future__ import annotations
+
 from functools import partial
 
 import jax

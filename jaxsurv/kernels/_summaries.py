@@ -1,5 +1,7 @@
 """The public Kaplan-Meier curve and Rubin's rules: checked, pure functions of arrays, in either precision."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 from jax import lax

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.numerics._linear import gram, invert, make_design
+from jaxsurv.numerics._newton import gram, invert, make_design
 from jaxsurv.numerics._platform import by_platform, recurrence
 from jaxsurv.numerics._risk_sets import events_first_order, take
 

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxsurv.numerics._causes import cause_chances, draw_cause, fit_causes
-from jaxsurv.numerics._cox import cox_data, fit_cox, hazard_jumps, linear_predictor
+from jaxsurv.numerics._cox import Ties, cox_data, fit_cox, hazard_jumps, linear_predictor
 from jaxsurv.numerics._newton import Fit, Status
 from jaxsurv.numerics._risk_sets import RiskSets, sums_while_at_risk, take
-from jaxsurv.numerics._ties import Ties
 
 _RIDGE = 0.1
 """A weak prior on a categorical variable's log odds, without which a separated level would give wild draws."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsurv.numerics._cox import Ties, efron_log
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, event_sums, segment_sums, take
-from jaxsurv.numerics._ties import Ties, efron_log
 
 _LARGEST_EXCESS = 40.0
 """Only a row of weight 0 can score above its node's peak. This keeps its exponential finite."""

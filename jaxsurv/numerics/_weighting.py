@@ -1,4 +1,4 @@
-"""Inverse probability of censoring weighting.
+"""Curves that are weighted by the inverse chance of staying under observation, and their variances.
 
 The rows are those of one group, and share one grid with a slot for every event and every censoring. An event's slot
 comes before that of a censoring at the same time, and slot 0 is empty. A subject with visits has a row for each.
@@ -12,10 +12,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.numerics._aft import error_line
+from jaxsurv.numerics._aft import Distribution, error_line, inverse_log_survival, log_survival
 from jaxsurv.numerics._cox import cox_data, derivatives, hazard_jumps
-from jaxsurv.numerics._distributions import Distribution, inverse_log_survival, log_survival
-from jaxsurv.numerics._platform import by_platform
+from jaxsurv.numerics._platform import by_platform, previous, recurrence
 from jaxsurv.numerics._risk_sets import RiskSets, event_sums, risk_set_sums, running_sums, segment_sums, take
 
 LARGEST_LOG_WEIGHT = 200.0
@@ -187,3 +186,114 @@ class CoxCensoring(NamedTuple):
     def by_row(self, values: Array) -> Array:
         """Each subject's value, on each of their rows."""
         return values if self.subject is None else take(values, self.subject)
+
+
+def influence_variances(
+    censoring: CoxCensoring,
+    event: Bool[Array, " rows"],
+    counts: Float[Array, " rows"],
+    log_cap: Float[Array, ""],
+    slopes: Float[Array, "quantities slots"],
+    blocks: Blocks | None = None,
+) -> Float[Array, " quantities"]:
+    """The variances of quantities that have these derivatives in the weighted hazard.
+
+    A subject's influence is the derivative in their own sampling weight, taken through the censoring model's
+    coefficients and baseline as well. With no covariate the result is Greenwood's.
+    """
+
+    def hazard(emphasis: Array) -> Array:
+        emphasis, risk = censoring.by_row(emphasis), censoring.risk._replace(event=event)
+        return weighted_hazard(censoring.weights(counts, emphasis), risk, counts * emphasis, log_cap, None, blocks)
+
+    pull_back = jax.vjp(hazard, jnp.ones_like(counts))[1]
+    return jax.vmap(lambda slope: jnp.sum(pull_back(slope)[0] ** 2))(slopes)
+
+
+def projection_variances(
+    censoring: CoxCensoring,
+    event: Bool[Array, " rows"],
+    counts: Float[Array, " rows"],
+    log_cap: Float[Array, ""],
+    slopes: Float[Array, "quantities slots"],
+) -> Float[Array, " quantities"]:
+    """The same as the variance under known weights, less the part that the censoring model's estimates explain.
+
+    This form gives the errors that Hsu 2006 and 2015 print. The two agree in large samples. In small ones this is the
+    lower, and where the difference would be negative it is 0.
+    """
+
+    def hazard(emphasis: Array, beta: Array, change: Array) -> Array:
+        rate, jumps = cox_hazard(beta, censoring.covariates, censoring.risk, counts)
+        model = cox_weights(rate, jumps * (1 + change), censoring.risk, censoring.opens)
+        risk = censoring.risk._replace(event=event)
+        return weighted_hazard(model, risk, counts * censoring.by_row(emphasis), log_cap, None)
+
+    dropouts = jnp.maximum(event_sums(counts, censoring.risk), 1.0)
+    pull_back = jax.vjp(hazard, jnp.ones_like(counts), censoring.beta, jnp.zeros_like(dropouts))[1]
+
+    def variance(slope: Array) -> Array:
+        by_subject, by_beta, by_jump = pull_back(slope)
+        explained = by_beta @ censoring.covariance @ by_beta + jnp.sum(by_jump**2 / dropouts)
+        return jnp.maximum(jnp.sum(by_subject**2) - explained, 0.0)
+
+    return jax.vmap(variance)(slopes)
+
+
+_MOST_AT_ONCE = 2**24
+"""Slots × subjects that an accelerator holds together."""
+
+
+class Augmented(NamedTuple):
+    """The doubly robust curve, and the moments that give the variance of it and of any area under it."""
+
+    survival: Float[Array, " slots"]
+    variance: Float[Array, " slots"]
+    area_variance: Float[Array, " slots"]
+    area_covariance: Float[Array, " slots"]
+
+
+def augmented_curve(
+    failure: tuple[Float[Array, " rows"], Float[Array, " slots"]],
+    model: Weights,
+    risk: RiskSets,
+    counts: Float[Array, " rows"],
+    log_cap: Float[Array, ""],
+    gaps: Float[Array, " slots"],
+) -> Augmented:
+    """The mean of φᵢ(t) = Sᵢ(t) [1 − Σ dMᵢ(u) / (Sᵢ(u) Gᵢ(u−))], where Mᵢ is the event's martingale.
+
+    `failure` is the event model's `cox_hazard`, and `gaps` the time since the slot before. The curve is held within
+    [0, 1] and kept from rising; the variances are those of φ.
+    """
+    (rate, jumps), size = failure, counts.sum()
+
+    slots = jnp.arange(jumps.size)
+
+    def step(slot: Array) -> tuple[Array, Array]:
+        """Each subject's φ is multiplied by the first, and the second is added."""
+        hazard = -jnp.expm1(-rate * jumps[slot])
+        surprise = jnp.where(slot <= risk.exit, (risk.event & (slot == risk.exit)) - hazard, 0.0)
+        return 1 - hazard, -surprise * weights_at(model, slot, log_cap, None)
+
+    def moments(height: Array, area: Array) -> Array:
+        mean, mean_area = counts @ height / size, counts @ area / size
+        first, second = counts * (height - mean), counts * (area - mean_area)
+        return jnp.append(mean, jnp.stack([first @ first, second @ second, first @ second]) / size**2)
+
+    def advance(state: tuple[Array, Array], slot: Array) -> tuple[tuple[Array, Array], Array]:
+        (height, area), (factor, term) = state, step(slot)
+        state = height * factor + term, area + height * gaps[slot]
+        return state, moments(*state)
+
+    def looped() -> Array:
+        return lax.scan(advance, (jnp.ones_like(counts), jnp.zeros_like(counts)), slots)[1]
+
+    def parallel() -> Array:
+        factor, term = jax.vmap(step)(slots)
+        heights = recurrence(factor, term.at[0].add(factor[0]))
+        return jax.vmap(moments)(heights, jnp.cumsum(previous(heights, 1) * gaps[:, None], axis=0))
+
+    found = by_platform(looped, parallel) if slots.size * counts.size <= _MOST_AT_ONCE else looped()
+    survival = lax.cummin(jnp.minimum(found[:, 0], 1.0))
+    return Augmented(jnp.where(survival < 1e-13, 0.0, survival), *found[:, 1:].T)

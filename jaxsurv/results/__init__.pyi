@@ -1,7 +1,11 @@
+from ._base import Diagnostics as Diagnostics
+from ._base import HypothesisTest as HypothesisTest
 from ._base import Result as Result
+from ._base import capitalised as capitalised
 from ._base import format_table as format_table
 from ._base import read_only as read_only
 from ._coefficients import Coefficients as Coefficients
+from ._coefficients import after_intercept as after_intercept
 from ._coefficients import as_ratios as as_ratios
 from ._coefficients import find_term as find_term
 from ._coefficients import pooled_coefficients as pooled_coefficients
@@ -10,7 +14,6 @@ from ._coefficients import term_places as term_places
 from ._curves import Curves as Curves
 from ._curves import labelled_table as labelled_table
 from ._curves import unobserved as unobserved
-from ._diagnostics import Diagnostics as Diagnostics
 from ._drawing import COLOURS as COLOURS
 from ._drawing import GREY as GREY
 from ._drawing import Panels as Panels
@@ -25,7 +28,6 @@ from ._drawing import style as style
 from ._export import as_csv as as_csv
 from ._export import as_png as as_png
 from ._export import flat as flat
-from ._hypothesis import HypothesisTest as HypothesisTest
 from ._incidence import IncidenceCurves as IncidenceCurves
 from ._incidence import IncidenceSteps as IncidenceSteps
 from ._inference import INTERVALS as INTERVALS
@@ -37,7 +39,6 @@ from ._inference import critical_value as critical_value
 from ._inference import require_several as require_several
 from ._inference import survival_columns as survival_columns
 from ._inference import wald_columns as wald_columns
-from ._joint import after_intercept as after_intercept
 from ._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
 from ._steps import KaplanMeierCurve as KaplanMeierCurve
 from ._steps import MomentCurve as MomentCurve

@@ -1,10 +1,13 @@
-"""What all results share."""
+"""What all results share, their diagnostics, and the result of a test."""
+
+from __future__ import annotations
 
 import html
 import textwrap
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import TypeVar
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +27,11 @@ def read_only(array: _Array) -> _Array:
 def format_number(value: float) -> str:
     """Four significant digits, without an exponent for everyday sizes."""
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def capitalised(text: str) -> str:
+    """Return the text with its first letter alone raised."""
+    return text[:1].upper() + text[1:]
 
 
 def has_labels(table: pd.DataFrame) -> bool:
@@ -69,3 +77,75 @@ class Result(ABC):
         body = table.to_html(float_format=format_number, index=has_labels(table), border=0)
         footer = "<br>".join(map(html.escape, self._footer()))
         return f"<div><p><strong>{html.escape(self.title)}</strong></p>{body}<p><small>{footer}</small></p></div>"
+
+
+class Diagnostics(Mapping[str, Any]):
+    """A read-only mapping, whose entries are also attributes. One given as a function is run on first use."""
+
+    def __init__(self, entries: Mapping[str, object]) -> None:
+        object.__setattr__(self, "_entries", dict(entries))
+
+    def __getitem__(self, name: str) -> Any:
+        entries = vars(self)["_entries"]
+        if callable(entries[name]):
+            entries[name] = entries[name]()
+        value = entries[name]
+        return value.copy() if isinstance(value, dict | pd.DataFrame) else value
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_entries", ()):
+            raise AttributeError(name)
+        return self[name]
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Diagnostics are read-only.")
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self)["_entries"])
+
+    def __len__(self) -> int:
+        return len(vars(self)["_entries"])
+
+    def __repr__(self) -> str:
+        width = max(map(len, self), default=0)
+        lines = []
+        for name, value in self.items():
+            if isinstance(value, pd.DataFrame):
+                more = f"\n... {len(value):,} rows" if len(value) > 40 else ""
+                lines.append(f"\n{name}\n{format_table(value.head(5) if more else value)}{more}")
+            else:
+                lines.append(f"{name:<{width}}  {format_number(value) if isinstance(value, float) else value}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class HypothesisTest(Result):
+    """A chi-squared test, or an F test if it is pooled over imputations."""
+
+    statistic: float
+    df: int
+    p_value: float
+    _pooling: Mapping[str, float] = field(default_factory=dict)
+    _counts: pd.DataFrame
+
+    @property
+    def counts(self) -> pd.DataFrame:
+        """Observed and expected events by group: weighted if `rho` is not 0, and averaged over any imputations."""
+        return self._counts.copy()
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The test as a table.
+
+        Args:
+            level: It changes nothing, since a test has no interval.
+
+        Returns:
+            One row, with `statistic`, `df` and `p_value`. A pooled test adds `df_denominator`, `mc_error` and
+            `missing_information`.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> js.logrank("Surv(time, status == 2) ~ trt", js.datasets.pbc()).summary().round(3).values.tolist()
+            [[0.102, 1.0, 0.75]]
+        """
+        return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value, **self._pooling}])

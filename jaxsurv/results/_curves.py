@@ -1,5 +1,7 @@
 """Survival curves by group: their values, medians and restricted means."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -294,7 +296,7 @@ class Curves(Result):
         table = self._of_areas(self._labels.iloc[1:], wald_columns(self._differences(tau), level))
         return table.assign(reference=name_group(self._labels, 0))
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95, at_risk: bool = True) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95, at_risk: bool = True) -> Axes:
         """The curves with their bands.
 
         Args:

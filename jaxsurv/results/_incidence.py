@@ -1,5 +1,7 @@
 """Cumulative incidence curves by group and cause."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -129,9 +131,7 @@ class IncidenceCurves(Result):
         grid = read_times(times)
         return labelled_table(self._labels, [{"time": grid, "at_risk": curve.at_risk(grid)} for curve in self._curves])
 
-    def plot(
-        self, ax: "Axes | None" = None, *, cause: object = None, level: float = 0.95, at_risk: bool = True
-    ) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, cause: object = None, level: float = 0.95, at_risk: bool = True) -> Axes:
         """The curves with their bands: a colour for each group, and a dash for each cause.
 
         Args:

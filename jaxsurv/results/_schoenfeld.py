@@ -1,5 +1,7 @@
 """Schoenfeld residuals against time, and the test of proportional hazards."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -67,7 +69,7 @@ class ProportionalHazardsCheck(Result):
     def _chosen(self, term: str | None) -> list[int]:
         return list(range(len(self._terms))) if term is None else [find_term(term, self._terms)]
 
-    def plot(self, ax: "Panels | None" = None, *, term: str | None = None) -> "Panels":
+    def plot(self, ax: Panels | None = None, *, term: str | None = None) -> Panels:
         """Scaled Schoenfeld residuals, which estimate β(t), with a smoother ± 2 standard errors.
 
         Args:

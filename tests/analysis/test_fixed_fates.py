@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv.analysis._fixed_fates import TwoArms
 from jaxsurv.analysis._tipping_rules import _by_count, _by_percentile
-from jaxsurv.analysis._two_arms import TwoArms
 from tests.support import close, refused
 
 FORMULA = "Surv(time, event) ~ arm + severity"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.engines.imputation._starts import Starts
+from jaxsurv.engines.imputation._completion import Starts
 from tests.support import close, refused, warned
 
 FORMULA = "Surv(time, event) ~ arm + severity"

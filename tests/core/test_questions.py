@@ -12,7 +12,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from jaxsurv.core import _model
-from jaxsurv.numerics._pooling import bootstrap_pairs
+from jaxsurv.numerics._resampling import bootstrap_pairs
 from jaxsurv.results._coefficients import find_term
 from tests.support import close, quietly, refused, warned
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsurv.numerics._ties import tie_sums
+from jaxsurv.numerics._cox import tie_sums
 
 
 def test_closed_form(x64):

@@ -1,3 +1,3 @@
 from ._engine import AnalyticEngine as AnalyticEngine
-from ._smooth import route as route
-from ._traced import solve_traced as solve_traced
+from ._engine import route as route
+from ._problem import solve_traced as solve_traced

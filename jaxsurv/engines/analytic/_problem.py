@@ -4,12 +4,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Tree
 from jaxsurv.core import (
     CELLS,
     FEWEST_CELLS,
+    ArraySubjects,
     Cells,
     Estimator,
     Functional,
@@ -17,6 +20,7 @@ from jaxsurv.core import (
     Model,
     Profile,
     Subjects,
+    Variance,
     users_code,
 )
 from jaxsurv.data import listing
@@ -177,3 +181,14 @@ def pose(
     parts: Tree = layout, [_linearised(model) for model in models], functional, start
     users = listing(filter(None, [*(model.name for model in models if model.users), estimator.users]))
     return Problem._make([*(on_device(parts) if cohort.time.size > _MOST_COPIED else parts), estimator.robust, users])
+
+
+def solve_traced(
+    subjects: ArraySubjects, models: Sequence[Model], estimator: Estimator, gamma: Array, variance: Variance
+) -> tuple[Array, Array]:
+    """The estimates and their standard errors."""
+    require_laws(models)
+    hopeless = jnp.array([model.begin(1) for model in models]).any()
+    solved = pose(subjects, models, estimator, instants=False).solve(gamma, 0 * gamma, None, "variances")
+    total = solved.sampling if variance == "sampling" else solved.answer.covariance + solved.between
+    return jnp.where(hopeless | ~subjects.valid, jnp.nan, solved.answer.estimate), jnp.sqrt(jnp.diag(total))

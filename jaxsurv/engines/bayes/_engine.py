@@ -1,22 +1,166 @@
 """The Bayesian engine: complete the data under posterior draws, and mix what the analyses of those data give."""
 
 import copy
+import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats
-from jaxsurv.assumptions import Proportional
-from jaxsurv.core import ONCE, Details, Estimator, Evaluated, FrameSubjects, Prepared, Report, Shift, Tally
+from jaxsurv.assumptions import Proportional, Reach
+from jaxsurv.core import (
+    ONCE,
+    Cohort,
+    Continuous,
+    Details,
+    Estimator,
+    Evaluated,
+    Fitted,
+    FrameSubjects,
+    Model,
+    Prepared,
+    Report,
+    Shift,
+    Tally,
+    Terms,
+)
 from jaxsurv.data import is_later, plural
-from jaxsurv.engines.bayes._anchor import REPEATS, as_they_were, balanced, from_the_start, smoothed
-from jaxsurv.engines.bayes._completion import posterior_model, ready_batch
-from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.engines.bayes._idata import InferenceData, Target, inference_data
 from jaxsurv.engines.bayes._prior import GammaPrior
-from jaxsurv.engines.imputation import Batch, Draws, ImputationEngine, Question, Run
-from jaxsurv.runtime import Chunk
+from jaxsurv.engines.bayes._rows import exposure, recorded
+from jaxsurv.engines.bayes._sampling import Sampled
+from jaxsurv.engines.imputation import Batch, Draws, ImputationEngine, Question, Ready, Run
+from jaxsurv.errors import DataError, spelt
+from jaxsurv.numerics import Exposure, HazardParameters, cumulative_hazards, log_hazards, replicate_key, time_to_accrue
+from jaxsurv.runtime import Chunk, compiled
+
+
+class _Dropouts(NamedTuple):
+    """The subjects, once for each cause, on the model's clock."""
+
+    unit: AnyArray
+    after: Exposure
+    """Each subject as they are from their censoring on."""
+    before: Exposure | None
+    """As they were, if their hazard is to carry on from there."""
+    visits: AnyArray | None
+
+
+@dataclass(frozen=True)
+class _AtVisits(Continuous):
+    """A hazard whose events are recorded at the next visit, if the data have heavy ties."""
+
+    visits: Array | None = None
+
+    def recorded(self, time: Array) -> Array:
+        return recorded(self.visits, time)
+
+
+def _hazard(drawn: HazardParameters, cohort: Cohort) -> Continuous:
+    """Return the hazard under one draw, scaled to meet each subject's own as they leave if it is to carry on."""
+    unit, after, before, visits = cohort.design
+    gap = jnp.zeros_like(after.time) if before is None else log_hazards(drawn, before) - log_hazards(drawn, after)
+    multiples = jnp.exp(gap).reshape(cohort.causes, -1)
+
+    def cumulative(rows: Array, time: Array) -> Array:
+        times = jnp.tile(jnp.zeros_like(cohort.time).at[rows].set(time / unit), cohort.causes)
+        return (multiples * cumulative_hazards(drawn, after.at(times)).reshape(multiples.shape))[:, rows]
+
+    def inverse(amount: Array) -> Array:
+        return unit * time_to_accrue(drawn, after, (amount / multiples).ravel()).reshape(multiples.shape)
+
+    return _AtVisits(cumulative, inverse, False, visits)
+
+
+@compiled("shape")
+def ready_batch(draws: HazardParameters, numbers: Array, seed: Array, turn: Array, shape: tuple[int, int]) -> Ready:
+    """Give each posterior draw its (rows, draws) random numbers.
+
+    The uniforms are moved round the unit circle by `turn`, so that repeats of one draw are evenly spaced.
+    """
+
+    def one(draw: HazardParameters, number: Array) -> Ready:
+        uniform = jax.random.uniform(replicate_key(seed, number, 0 * number), shape, np.float64, 2.0**-60)
+        return Ready(
+            Fitted(draw), -jnp.log(jnp.maximum((uniform + turn * (1 + 6 * np.arange(shape[1]))) % 1, 2.0**-60))
+        )
+
+    return jax.vmap(one)(draws, numbers)
+
+
+def posterior_model(assumed: Proportional, sampled: Sampled) -> Model:
+    """Return the model of one assumption's dropouts. The engine gives it its parameters, so it is never fitted."""
+    subjects, layout, clock = assumed.subjects, assumed.layout, sampled.model.clock
+    cohort, (strata, later) = dataclasses.replace(subjects.cohort, entry=None), layout.baselines.cells()
+    reach = cohort.end
+    # A Weibull or a constant hazard is a parametric model, which the user has chosen to extrapolate.
+    if assumed.tail == "followed" and clock.starts.size > 1:
+        reach = Reach.of(subjects, layout.cohort, strata, later).of_subjects(cohort, later)
+    before, after = (exposure(cohort, layout.by_cell(moved), clock, cohort.time.size) for moved in (False, True))
+
+    def effects(cause: int | None) -> pd.DataFrame | None:
+        means = sampled.posterior.hazard.beta.mean(axis=(0, 1)).reshape(cohort.causes, -1)
+        return None if cause is None and cohort.causes > 1 else layout.effects(subjects.cohort, means[(cause or 1) - 1])
+
+    design = _Dropouts(np.float64(clock.unit), after, before if assumed.continuous else None, clock.visits)
+    width = cohort.causes * len(layout.terms.names)
+    return Model(subjects=subjects, fit=None, hazard=_hazard, design=design, reach=reach, width=width, effects=effects)
+
+
+REPEATS = 16
+"""How many cohorts are simulated from each draw. Their uniforms are evenly spaced, so little noise is left."""
+
+
+def as_they_were(assumed: Proportional, subjects: FrameSubjects) -> Proportional:
+    """Return the assumption that all these dropouts keep the hazard that they had."""
+    layout = assumed.layout
+    baselines = layout.baselines._replace(after=layout.baselines.groups.codes[: subjects.cohort.time.size])
+    kept = layout._replace(baselines=baselines, after=None, move=None)
+    return Proportional(subjects, kept, assumed.baseline, tail=assumed.tail)
+
+
+def from_the_start(kept: Proportional, landmark: float | None) -> Proportional:
+    """Return the assumption under which everyone's whole outcome is drawn, up to the last time that was observed."""
+    subjects = copy.copy(kept.subjects)
+    cohort = subjects.cohort
+    if cohort.subject is not None or kept.layout.extra is not None:
+        raise DataError(
+            "With covariates that change in time, the model does not say what a whole follow-up would be. So its "
+            "priors, and a model of your own, can reach only a hazard ratio that has the model's own terms. Ask for "
+            f"that, or leave out {spelt('model')} and the priors."
+        )
+    real, last = cohort.weight > 0, max(cohort.time.max(), landmark or 0.0)
+    time = 0 * cohort.time if cohort.entry is None else cohort.entry
+    subjects.cohort = dataclasses.replace(cohort, time=time, status=0 * cohort.status, end=last * real, imputed=real)
+    return kept._replace(subjects=subjects, tail="constant")
+
+
+def balanced(offsets: Floats, terms: Terms, rows: int) -> Floats:
+    """Remove from (draws, causes, subjects) offsets the part that lines up with the model's own factors.
+
+    Curves would otherwise compare the sites that each arm happened to get, and know nothing of the doubt that adds.
+    """
+    matrix = np.asarray(terms.matrix)[:rows]
+    factors = matrix[:, ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)]
+    factors, offsets = factors - factors.mean(axis=0), offsets.copy()
+    offsets[..., :rows] -= offsets[..., :rows] @ np.linalg.pinv(factors).T @ factors.T
+    return offsets
+
+
+def smoothed(values: Floats) -> tuple[Floats, Floats]:
+    """Turn (draws, scenarios, terms) values into a mixture of normals that has their mean and their covariance.
+
+    It returns the normals' means, and the covariance that they share in each scenario.
+    """
+    share, centred = len(values) ** -0.4, values - values.mean(axis=0)  # Scott's rule for the width of a kernel
+    covariance = np.einsum("dsa,dsb->sab", centred, centred) / len(values)
+    return values - (1 - np.sqrt(1 - share)) * centred, share * covariance
 
 
 class BayesianEngine(ImputationEngine):

@@ -1,5 +1,7 @@
 """Showing an expert what their prior says."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Floats
 from jaxsurv.data import read_numbers, real_number
-from jaxsurv.engines.bayes._candidates import as_ratio
-from jaxsurv.engines.bayes._elicit import Statement
+from jaxsurv.engines.bayes._elicit import Statement, as_ratio
 from jaxsurv.engines.bayes._families import as_elicited, ends
 from jaxsurv.engines.bayes._prior import Prior, read_single, sample_prior
 from jaxsurv.errors import DataError
@@ -85,7 +86,7 @@ class PriorFeedback(Result):
             np.column_stack([shares, shares[:, None] ** ratios]), columns=["stayed", "median", "low", "high"]
         )
 
-    def plot(self, ax: "Panels | None" = None) -> "Panels":
+    def plot(self, ax: Panels | None = None) -> Panels:
         """The fitted distribution with the stated points on it, and the survival that it implies after dropout.
 
         Args:

@@ -1,5 +1,7 @@
 """The NumPyro model of the hazard before censoring."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar

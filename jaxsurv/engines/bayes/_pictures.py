@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 
 from jaxsurv.arrays import Floats
 from jaxsurv.data import read_groups
-from jaxsurv.engines.bayes._fitted import Sampled
+from jaxsurv.engines.bayes._sampling import Sampled
 from jaxsurv.estimators.standard import DataSets, estimate_curves
 from jaxsurv.numerics import Exposure, HazardParameters, cumulative_hazards
 from jaxsurv.results import COLOURS, GREY, Panels, finished, literal, one_or_all, panels, ratio_axis, style

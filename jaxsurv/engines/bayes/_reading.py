@@ -10,7 +10,6 @@ from jaxsurv.assumptions import Assumption, Proportional, lay_out
 from jaxsurv.core import UNKNOWN, WEIGHTS, FrameSubjects, Modelled, refuse_shapes, users_code
 from jaxsurv.data import listing
 from jaxsurv.engines.bayes._engine import BayesianEngine
-from jaxsurv.engines.bayes._fitted import Sampled
 from jaxsurv.engines.bayes._model import (
     SITES,
     Call,
@@ -21,7 +20,7 @@ from jaxsurv.engines.bayes._model import (
     proportional_hazards,
     recording,
 )
-from jaxsurv.engines.bayes._sampling import Program, Sampler, free_sites
+from jaxsurv.engines.bayes._sampling import Program, Sampled, Sampler, free_sites
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics import HazardParameters
 from jaxsurv.runtime import float64

@@ -1,6 +1,8 @@
-"""Sampling the model, in coordinates in which Laplace's approximation to its posterior is a standard normal."""
+"""Sampling the model before censoring, which is done when its posterior is first needed."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import jax
@@ -20,9 +22,11 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import special
 
 from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.core import Report
 from jaxsurv.data import real_number, whole_number
-from jaxsurv.engines.bayes._model import SITES, Inputs, proportional_hazards
+from jaxsurv.engines.bayes._model import SITES, Inputs, OwnModel, SurvivalModel, proportional_hazards
 from jaxsurv.errors import ConvergenceError, DataError, in_python, one_of, spelt, warn
+from jaxsurv.estimators.standard import group_seed
 from jaxsurv.numerics import Derivatives, Fit, HazardParameters, newton
 from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, on_device, require_memory, to_host
 
@@ -235,3 +239,45 @@ def warn_of_chains(divergences: float, r_hat: float, effective_draws: float) -> 
         warn(f"The chains disagree: R-hat is {r_hat:.3f}, above 1.01. Raise {spelt('warmup')} and {spelt('draws')}.")
     if effective_draws < 400:
         warn(f"There are only {effective_draws:.0f} effective draws, under 400. Raise {spelt('draws')}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """`program` is what is sampled: `model` alone, or the user's `own` model, which calls it."""
+
+    model: SurvivalModel
+    own: OwnModel | None
+    program: Program
+    sampler: Sampler
+    seed: int
+    progress: bool
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return sample_posterior(self.program, self.model.inputs, self.sampler, group_seed(self.seed, 0), self.progress)
+
+    @property
+    def total(self) -> int:
+        """The draws of all the chains."""
+        return self.sampler.chains * self.sampler.draws
+
+    def hazards(self, members: AnyArray, count: int) -> HazardParameters:
+        """Some of `count` draws, which are evenly spaced along the chains."""
+        chosen = divmod(members.astype(int) * self.total // count, self.sampler.draws)
+        return jax.tree.map(lambda leaf: leaf[chosen], self.posterior.hazard)
+
+    @cached_property
+    def _checks(self) -> dict[str, float]:
+        return measure_chains(self.posterior)
+
+    def report(self) -> Report:
+        """It warns of chains that fall short."""
+        if self.sampler.inference == "svi":
+            note = "The baseline and β are from SVI, a normal approximation: confirm with NUTS."
+            return Report({"inference": "svi"}, (note,))
+        checks = self._checks
+        warn_of_chains(**checks)
+        note = (
+            f"NUTS: R-hat at most {checks['r_hat']:.3f}, and at least {checks['effective_draws']:,.0f} effective draws."
+        )
+        return Report({"inference": "nuts", **checks}, (note,))

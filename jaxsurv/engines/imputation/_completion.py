@@ -7,9 +7,24 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
-from jaxsurv.core import Answer, Completed, Drawn, Estimator, FrameSubjects, Model, Subjects
+from jaxsurv.core import (
+    Answer,
+    Completed,
+    Drawn,
+    Estimator,
+    Evaluated,
+    FrameSubjects,
+    Model,
+    Noise,
+    Pooling,
+    Quantity,
+    Subjects,
+    require_a_test,
+)
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.estimators.standard import Outcomes, member_bytes
+from jaxsurv.numerics import Pooled, between_covariance, bootstrap_pairs, rubin, wald_df
+from jaxsurv.results import Estimates, Mixture
 from jaxsurv.runtime import Chunk, choose_chunk_size, concrete, join, map_chunks, member, pad, repeated, to_host
 
 
@@ -112,7 +127,8 @@ class CompletedData:
         """Analyse each version by the estimator that is laid out for it. The run has one scenario."""
         common, cohort = lay_out(self.subjects), self.subjects.cohort
         width = len(common.quantity.terms if common.cox_terms is None else common.cox_terms.names)
-        size = 1 if self.subjects_of or self.m == 1 else choose_chunk_size(member_bytes(len(self.subjects), width), self.m)
+        alone = self.subjects_of or self.m == 1
+        size = 1 if alone else choose_chunk_size(member_bytes(len(self.subjects), width), self.m)
         estimators = [lay_out(self.subjects_of(j)) for j in range(self.m)] if self.subjects_of else [common] * self.m
 
         def task(chunk: Chunk) -> Run:
@@ -126,3 +142,78 @@ class CompletedData:
             return to_host(run._replace(details=answer.detail if detailed else None), chunk.size)
 
         return common, join(map_chunks(task, self.m, size, "Analysing" if self.progress else None))
+
+
+def combined(estimates: AnyArray, variances: AnyArray, variance: Pooling, quantity: Quantity) -> Pooled:
+    """Over the first axis. A score takes the degrees of freedom of Li, Raghunathan and Rubin's F test."""
+    if variance == "sampling":
+        return bootstrap_pairs(estimates, variances)
+    pooled, m = rubin(estimates, variances), len(estimates)
+    if variance == "posterior":
+        return pooled._replace(variance=pooled.within + estimates.var(axis=0), df=np.full_like(pooled.df, np.inf))
+    if not quantity.score:
+        return pooled
+    xp = estimates.__array_namespace__()
+    return pooled._replace(df=wald_df((1 + 1 / m) * pooled.between / xp.maximum(pooled.within, 1e-100), 1, m))
+
+
+def evaluated(
+    estimates: Floats,
+    variances: Floats,
+    covariances: AnyArray,
+    events: Floats,
+    variance: Pooling,
+    quantity: Quantity,
+) -> Evaluated:
+    """From (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
+    pooled = combined(estimates, variances, variance, quantity)
+    require_a_test(quantity, pooled.within)
+    # Each independent unit's share in the estimate and in its variance.
+    if variance == "sampling":
+        units, noise = (estimates[0::2] + estimates[1::2]) / 2, (estimates[0::2] - estimates[1::2]) / 2
+        shares = (1 + 1 / len(units)) * (units - pooled.estimate) ** 2 - noise**2
+        total = (1 + 1 / len(units)) * between_covariance(units[:, 0]) - noise[:, 0].T @ noise[:, 0] / len(units)
+        agrees = np.allclose(np.diag(total), pooled.variance[0], rtol=1e-9, atol=0)
+        covariance = total if covariances is not None and agrees else None
+    else:
+        units, m = estimates, len(estimates)
+        factor = 1 - 1 / m if variance == "posterior" else 1 + 1 / m
+        shares = variances + factor * (estimates - pooled.estimate) ** 2
+        known = covariances is not None and np.isfinite(covariances).all()
+        covariance = np.mean(covariances, axis=0) + factor * between_covariance(units[:, 0]) if known else None
+    first, second, size = units - units.mean(axis=0), shares - shares.mean(axis=0), len(units)
+    moments = (np.sum(product, axis=0) / (size * (size - 1)) for product in (first**2, first * second, second**2))
+    mixture = Mixture.of(estimates, variances) if variance == "posterior" else None
+    found = Estimates(pooled.estimate, pooled.variance, pooled, mixture)
+    return Evaluated(found, Noise(*moments), events.mean(axis=0), covariance)
+
+
+class Starts:
+    """Each imputation starts from its fit in the scenario before, since neighbouring values of γ give similar data.
+
+    On a map the two γ act almost additively, so a step along a row also repeats what it changed in the row before.
+    """
+
+    def __init__(self, estimates: Floats | None) -> None:
+        self._estimates: AnyArray = estimates
+        self._gamma: Floats | None = None
+        self._changes: dict[tuple[float, float], Floats] = {}
+
+    def _step(self, gamma: Floats) -> tuple[float, float] | None:
+        if self._gamma is None or gamma.shape != (2,) or gamma[0] != self._gamma[0]:
+            return None
+        return float(self._gamma[1]), float(gamma[1])
+
+    def at(self, gamma: Floats) -> Floats | None:
+        """The starts for the next scenario, as (imputations, terms)."""
+        step = self._step(gamma)
+        return self._estimates + self._changes[step] if step in self._changes else self._estimates
+
+    def record(self, gamma: Floats, estimates: Floats | None) -> None:
+        """Keep where that scenario's fits ended. An estimand that needs no iteration has nothing to keep."""
+        if estimates is None:
+            return
+        if step := self._step(gamma):
+            change = estimates - self._estimates
+            self._changes |= {step: change, (step[1], step[0]): -change}
+        self._gamma, self._estimates = gamma, estimates

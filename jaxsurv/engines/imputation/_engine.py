@@ -25,10 +25,18 @@ from jaxsurv.core import (
     require_refits,
 )
 from jaxsurv.data import listing
-from jaxsurv.engines.imputation._completion import Arranger, Run, checked_variances, count_events, merged, own_rows
-from jaxsurv.engines.imputation._pooled import combined, evaluated
+from jaxsurv.engines.imputation._completion import (
+    Arranger,
+    Run,
+    Starts,
+    checked_variances,
+    combined,
+    count_events,
+    evaluated,
+    merged,
+    own_rows,
+)
 from jaxsurv.engines.imputation._resampler import Batch, Ready, Resampler, redraw_entries
-from jaxsurv.engines.imputation._starts import Starts
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.estimators.standard import DataSets, Outcomes, member_bytes, read_chunk_size
 from jaxsurv.results import require_several

@@ -1,5 +1,7 @@
 """Completed data sets, and the analyses that are pooled over them."""
 
+from __future__ import annotations
+
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
@@ -463,7 +465,7 @@ class Imputations(Result):
         """
         return self._cox_fit(j, terms, cause).check_ph(transform)
 
-    def plot_scores(self, ax: "Panels | None" = None) -> "Panels":
+    def plot_scores(self, ax: Panels | None = None) -> Panels:
         """Under `RiskScore`, the two scores in each group. A censored subject far from the others has no good match.
 
         Args:
@@ -477,8 +479,8 @@ class Imputations(Result):
         return self._scores(ax)
 
     def plot(
-        self, ax: "Panels | None" = None, *, j: int | None = None, terms: str | None = None, cause: object = None
-    ) -> "Panels":
+        self, ax: Panels | None = None, *, j: int | None = None, terms: str | None = None, cause: object = None
+    ) -> Panels:
         """Schoenfeld residuals with a smoother: on the left for the observed data, on the right for data set j.
 
         Both Cox models must describe their data before the pooled one is trusted (Jackson 2014, Figure 1). Under

@@ -1,5 +1,7 @@
 """Rubin's rules for estimates of the user's own."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

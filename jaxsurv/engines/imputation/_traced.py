@@ -9,8 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
 from jaxsurv.core import ArraySubjects, Drawn, Estimator, Fitted, Model, Variance, last_rows
-from jaxsurv.engines.imputation._completion import Arranger, merged
-from jaxsurv.engines.imputation._pooled import combined
+from jaxsurv.engines.imputation._completion import Arranger, combined, merged
 from jaxsurv.errors import DataError
 from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, for_each, one_pool, pools_of, resample
 

@@ -1,5 +1,7 @@
 """Checks on a presmoother, and on the assumption that censoring ignores the covariates."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -51,7 +53,7 @@ class Calibration(Result):
         """
         return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value}])
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Each bin's share of events, with its exact 95% interval, against its mean fitted probability.
 
         Args:

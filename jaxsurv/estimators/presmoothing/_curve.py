@@ -1,5 +1,7 @@
 """The presmoothed Kaplan-Meier curve."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import jax

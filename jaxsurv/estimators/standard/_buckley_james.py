@@ -1,5 +1,7 @@
 """Buckley and James's regression of log time, which assumes no distribution for the errors."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,8 +22,8 @@ from jaxsurv.data import (
     standardised,
 )
 from jaxsurv.errors import ConvergenceError, keeps_warnings, warn
-from jaxsurv.estimators.standard._batches import DataSets, member_bytes
 from jaxsurv.estimators.standard._bootstrap import Bootstrap, Redraws, read_resamples
+from jaxsurv.estimators.standard._data_sets import DataSets, member_bytes
 from jaxsurv.numerics import EXACT, RESAMPLE, BuckleyJames, Effort, fit_buckley_james
 from jaxsurv.results import Coefficients, Diagnostics, Estimates, after_intercept
 from jaxsurv.runtime import choose_chunk_size, compiled, member, on_device, pad, padded_rows

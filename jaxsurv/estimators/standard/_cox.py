@@ -1,5 +1,7 @@
 """The Cox proportional-hazards model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +21,11 @@ from jaxsurv.data import (
     row_counts,
 )
 from jaxsurv.errors import DataError, keeps_warnings
-from jaxsurv.estimators.standard._batches import DataSets
 from jaxsurv.estimators.standard._competing import describe_cause
 from jaxsurv.estimators.standard._cox_design import CoxDesign
-from jaxsurv.estimators.standard._cox_fit import CoxFit
-from jaxsurv.estimators.standard._cox_state import CoxState
+from jaxsurv.estimators.standard._cox_fit import CoxFit, CoxState
+from jaxsurv.estimators.standard._data_sets import DataSets, WeightType, weighted_rows
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infinite_terms
-from jaxsurv.estimators.standard._weights import WeightType, weighted_rows
 from jaxsurv.numerics import Status, Ties
 from jaxsurv.runtime import member, pad, padded_rows
 

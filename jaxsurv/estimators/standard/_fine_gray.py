@@ -1,5 +1,7 @@
 """Fine and Gray's model of the subdistribution hazard."""
 
+from __future__ import annotations
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -19,8 +21,8 @@ from jaxsurv.data import (
 from jaxsurv.errors import DataError, keeps_warnings
 from jaxsurv.estimators.standard._competing import Histories, describe_cause, warn_of_empty_risk_sets
 from jaxsurv.estimators.standard._cox_design import CoxDesign
+from jaxsurv.estimators.standard._data_sets import WeightType, weighted_rows
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infinite_terms
-from jaxsurv.estimators.standard._weights import WeightType, weighted_rows
 from jaxsurv.numerics import EXACT_TOLERANCE, FineGrayData, Fit, Status, fit_fine_gray, take
 from jaxsurv.results import Coefficients
 from jaxsurv.runtime import compiled, member, pad, padded_rows, to_host

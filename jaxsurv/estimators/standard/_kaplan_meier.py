@@ -1,5 +1,7 @@
 """Kaplan-Meier curves."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 import jax
@@ -9,8 +11,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import Codes, Flags, Floats
 from jaxsurv.data import Frame, Groups, PerSubject, Slots, read_columns, read_groups, read_sample, refuse_overlaps, show
 from jaxsurv.errors import keeps_warnings, one_of, spelt, warn
-from jaxsurv.estimators.standard._batches import DataSets, Outcomes
-from jaxsurv.estimators.standard._weights import WeightType, weighted_rows
+from jaxsurv.estimators.standard._data_sets import DataSets, Outcomes, WeightType, weighted_rows
 from jaxsurv.numerics import ProductLimit, RiskSets, aalen_johansen
 from jaxsurv.numerics import kaplan_meier as kaplan_meier_kernel
 from jaxsurv.results import INTERVALS, Curves, Interval, KaplanMeierCurve, WeightedRows

@@ -1,5 +1,7 @@
 """The log-rank test and its weighted relatives."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 import jax
@@ -9,7 +11,7 @@ from scipy import special
 from jaxsurv.arrays import Floats, Rows, Tree
 from jaxsurv.data import Frame, Groups, RightSide, Sample, listing, read_groups, read_sample, real_number, row_counts
 from jaxsurv.errors import DataError, in_python, keeps_warnings, warn
-from jaxsurv.estimators.standard._batches import DataSets
+from jaxsurv.estimators.standard._data_sets import DataSets
 from jaxsurv.numerics import log_rank, pooled_wald
 from jaxsurv.results import HypothesisTest, labelled_table
 from jaxsurv.runtime import compiled, member, pad, to_host

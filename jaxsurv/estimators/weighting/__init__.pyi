@@ -1,2 +1,2 @@
-from ._aipcw import aipcw as aipcw
+from ._ipcw import aipcw as aipcw
 from ._ipcw import ipcw as ipcw

@@ -1,5 +1,9 @@
 """Inverse probability of censoring weighting (Robins and Finkelstein 2000; Hsu 2015, Section 3.1)."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Literal
 
 import jax
@@ -7,9 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsurv.arrays import Floats
-from jaxsurv.data import CENSORING, Columns, PerSubject, read_auxiliaries, read_seed
-from jaxsurv.errors import DataError, keeps_warnings, one_of
+from jaxsurv.arrays import Codes, Flags, Floats, Rows
+from jaxsurv.data import CENSORING, FAILURE, Columns, PerSubject, read_auxiliaries, read_seed
+from jaxsurv.errors import DataError, in_python, keeps_warnings, one_of, spelt
 from jaxsurv.estimators.standard import (
     NAMES,
     AftDesign,
@@ -21,11 +25,69 @@ from jaxsurv.estimators.standard import (
     read_resamples,
 )
 from jaxsurv.estimators.weighting._follow_up import FollowedGroup
-from jaxsurv.estimators.weighting._influence_curve import InfluenceCurve
 from jaxsurv.estimators.weighting._result import WeightedCurves, largest_weights, read_weighting, weighted_curves
-from jaxsurv.numerics import DISTRIBUTIONS, Blocks, CoxCensoring, Distribution, RiskSets, aft_weights, weighted_hazard
-from jaxsurv.results import Interval, StepCurve, bootstrap_curve, replicate_sums, single_curve
-from jaxsurv.runtime import choose_chunk_size, compiled, on_accelerator, on_device, to_host
+from jaxsurv.numerics import (
+    DISTRIBUTIONS,
+    TIE_TOLERANCE,
+    Augmented,
+    Blocks,
+    CoxCensoring,
+    Distribution,
+    RiskSets,
+    Weights,
+    aft_weights,
+    areas_after,
+    augmented_curve,
+    cox_hazard,
+    influence_variances,
+    weighted_hazard,
+)
+from jaxsurv.results import Interval, MomentCurve, StepCurve, bootstrap_curve, replicate_sums, single_curve
+from jaxsurv.runtime import Chunk, choose_chunk_size, compiled, join, map_chunks, on_accelerator, on_device, to_host
+
+variances_batch = compiled()(influence_variances)
+
+
+@dataclass(frozen=True)
+class InfluenceCurve(StepCurve):
+    """`variance` is NaN at the steps that nobody has yet asked about."""
+
+    hazard: Floats
+    """At each step."""
+    steps: Rows
+    """The slot of each step."""
+    data: tuple[CoxCensoring, Flags, Floats, float]
+    """The kernel's arguments before the slopes."""
+    blocks: Blocks | None
+
+    @property
+    def detail(self) -> int:
+        return int(np.clip(2**22 // self.data[2].size, 32, 2000))
+
+    def _through_hazard(self, count: int, change: Callable[[Codes], Floats]) -> Floats:
+        """The variances of `count` quantities, of which `change(members)` gives the derivatives in log(1 − hazard)."""
+        slots = self.data[0].risk.opens.size
+
+        def task(chunk: Chunk) -> Floats:
+            slopes = np.zeros((chunk.members.size, slots))
+            slopes[:, self.steps] = change(chunk.members) / np.where(self.hazard < 1, 1 - self.hazard, np.inf)
+            return to_host(variances_batch(*self.data, slopes, self.blocks), chunk.size)
+
+        return join(map_chunks(task, count, 8 if slots < 2**15 else 1))
+
+    def variances(self, times: Floats) -> Floats:
+        asked = np.unique(np.searchsorted(self.time[0], times * (1 + TIE_TOLERANCE), side="right") - 1)
+        new, places = asked[np.isnan(self.variance[0, asked])], np.arange(self.hazard.size)
+        if new.size:
+            self.variance[0, new] = self._through_hazard(
+                new.size, lambda members: (places <= new[members, None]) * self.survival[0, new[members], None]
+            )
+        return super().variances(times)
+
+    def area(self, tau: float) -> tuple[Floats, Floats]:
+        area, after = areas_after(self.time, self.survival, tau)
+        return area, self._through_hazard(1, lambda _: after)
+
 
 _cox_weights = compiled()(CoxCensoring.weights)
 _aft_weights = compiled("dist")(aft_weights)
@@ -154,3 +216,64 @@ def ipcw(
     entries = Redraws.total(redraws, drawn).entries()
     title = "Inverse probability of censoring weighted curve"
     return weighted_curves(title, auxiliaries, fitted, log_cap, interval, [note], entries)
+
+
+MOST_ROWS = 100_000
+
+
+@compiled()
+def _augmented(
+    failure: CoxCensoring, censoring: CoxCensoring, counts: Array, log_cap: Array, gaps: Array
+) -> tuple[Augmented, Weights]:
+    model, hazard = censoring.weights(counts), cox_hazard(failure.beta, failure.covariates, failure.risk, counts)
+    return augmented_curve(hazard, model, failure.risk, counts, log_cap, gaps), model
+
+
+@keeps_warnings
+def aipcw(
+    formula: str,
+    data: pd.DataFrame,
+    *,
+    censoring: str | None = None,
+    by: Columns | None = None,
+    administrative: PerSubject | None = None,
+    truncate: float | None = None,
+    interval: Interval = "log-log",
+) -> WeightedCurves:
+    """The doubly robust curve: the mean of a Cox model's predictions, corrected by its weighted residuals.
+
+    It is consistent if either the Cox model for the event (the formula) or that for censoring is right. The errors
+    are those of the efficient influence function, and treat both models as known. The time grows as the square of
+    the number of subjects.
+
+    Args:
+        formula: The outcome and the Cox model for the event. The terms do not make groups; `by` does.
+        data, censoring, by, administrative, truncate, interval: As in `ipcw`.
+
+    Returns:
+        Each group's curve, with the `weights` and their `diagnostics`.
+
+    Example:
+        >>> import jaxsurv as js
+        >>> curves = js.aipcw("Surv(time, status == 2) ~ age + log(bili) + albumin", js.datasets.pbc())
+        >>> curves.summary(times=[2000])["estimate"].round(1).tolist()
+        [0.7]
+    """
+    auxiliaries = read_auxiliaries(formula, data, censoring, by)
+    log_cap, dropout = read_weighting(auxiliaries, truncate, interval), auxiliaries.dropouts(administrative)
+    if (largest := np.bincount(auxiliaries.groups.codes).max()) > MOST_ROWS:
+        raise DataError(
+            f"{in_python('aipcw()', 'aipcw')} takes {MOST_ROWS:,} subjects in a group, and one has {largest:,}. Use "
+            f"{in_python('ipcw()', spelt('methods', 'ipcw_cox'))}."
+        )
+    fitted = []
+    for index, rows in enumerate(auxiliaries.groups.members()):
+        group = FollowedGroup(auxiliaries, index, rows, dropout)
+        models, gaps = (group.fit_cox(FAILURE), group.fit_cox(CENSORING)), np.diff(group.slot_time, prepend=0.0)
+        found, weights = to_host(_augmented(*models, group.counts, log_cap, gaps))
+        moments = {name: values[None, group.steps] for name, values in found._asdict().items() if name != "survival"}
+        curve = MomentCurve(**single_curve(group.step_time, found.survival[group.steps], group.time), **moments)
+        fitted.append((group, curve, largest_weights(group, weights, None)))
+    failure_terms, censoring_terms = (right.text for right in auxiliaries.rights)
+    note = f"Cox models for the event on {failure_terms}, and for censoring on {censoring_terms}."
+    return weighted_curves("Doubly robust (augmented IPCW) curve", auxiliaries, fitted, log_cap, interval, [note], {})

@@ -1,5 +1,7 @@
 """The weighted Kaplan-Meier curve of Murray and Tsiatis (1996), for a categorical auxiliary variable."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass

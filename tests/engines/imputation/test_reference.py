@@ -74,8 +74,14 @@ def test_refusals():
     with refused("arm is in strata()"):
         js.impute_reference("Surv(time, event) ~ x + strata(arm)", data, arm="arm", reference=0)
     with refused("In arm = 1 nobody was followed"), quietly():
-        js.impute_reference(MODEL, data, arm="arm", reference=0, method="retrieved_dropout", stopped="stopped")
+        js.impute_reference(
+            MODEL, data, arm="arm", reference=0, method="retrieved_dropout", stopped="stopped", end="end"
+        )
     with refused("dose is constant in the reference arm"):
         js.impute_reference(
-            "Surv(time, event) ~ dose", data.assign(dose=data["arm"] * (data["x"] > 0)), arm="arm", reference=0
+            "Surv(time, event) ~ dose",
+            data.assign(dose=data["arm"] * (data["x"] > 0)),
+            arm="arm",
+            reference=0,
+            end="end",
         )

@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, special
 
 import jaxsurv as js
-from jaxsurv.estimators.presmoothing import _line
+from jaxsurv.estimators.presmoothing import _regression
 from tests.support import case_data, close, expected, lowers_for_cuda, quietly, refused, simulated, warned
 
 FORMULA = "Surv(time, event) ~ x"
@@ -162,7 +162,7 @@ def test_refusals(change, options, facts):
 
 
 def test_lowers_for_cuda():
-    assert lowers_for_cuda(_line, "fit_batch", lambda: fit(registry(0)))
+    assert lowers_for_cuda(_regression, "fit_batch", lambda: fit(registry(0)))
 
 
 def test_short_follow_up_warns_when_the_presmoother_hides_it():

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.numerics._distributions import DISTRIBUTIONS, inverse_log_survival, log_survival
+from jaxsurv.numerics._aft import DISTRIBUTIONS, inverse_log_survival, log_survival
 from tests.support import MODEL, close, quietly, refused, simulated
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxsurv as js
-from jaxsurv.estimators.weighting import _follow_up, _influence_curve, _ipcw
+from jaxsurv.estimators.weighting import _follow_up, _ipcw
 from tests.support import MODEL, close, lowers_for_cuda, quietly, refused, simulated, simulated_visits, warned
 
 TIMES = [2, 5, 7]
@@ -135,5 +135,5 @@ def test_refusals():
 
 
 def test_lowers_for_cuda():
-    assert lowers_for_cuda(_influence_curve, "variances_batch", lambda: js.ipcw(MODEL, simulated(3)).rmst(3))
+    assert lowers_for_cuda(_ipcw, "variances_batch", lambda: js.ipcw(MODEL, simulated(3)).rmst(3))
     assert lowers_for_cuda(_ipcw, "hazards_batch", lambda: js.ipcw(MODEL, simulated(3), model="lognormal"))

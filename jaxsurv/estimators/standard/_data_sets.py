@@ -1,16 +1,35 @@
-"""The outcomes of one data set, or of many that share their covariates, as curves are found from them."""
+"""The rows that a standard analysis reads: their weights, and the outcomes of one data set or of many."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows
-from jaxsurv.data import Sample, Slots, assign_slots, whole_number
-from jaxsurv.errors import in_python
+from jaxsurv.data import PerSubject, Sample, Slots, assign_slots, label, per_subject, whole_number
+from jaxsurv.errors import DataError, in_python, one_of
 from jaxsurv.runtime import Chunk, choose_chunk_size, map_chunks, padded_rows, require_chunk
+
+WeightType = Literal["sampling", "frequency"]
+
+
+def weighted_rows(sample: Sample, weights: PerSubject | None, weight_type: WeightType) -> tuple[Sample, Floats | None]:
+    """The rows whose weight is above 0, and their weights."""
+    one_of("weight_type", weight_type, ("sampling", "frequency"))
+    if weights is None:
+        return sample, None
+    name, table = label("weights", weights), sample.table
+    values = per_subject("weights", weights, table)
+    table.refuse(values < 0, f"{name} has a negative weight", "Weights must be 0 or more.")
+    table.refuse(values > 1e100, f"{name} has an infinite or enormous weight", "Correct or truncate it.")
+    if weight_type == "frequency":
+        table.refuse(values != np.round(values), f"{name} is not a whole number", "Use weight_type='sampling'.")
+    if not (values > 0).any():
+        raise DataError(f"{name} is 0 in every row, so nothing is left to fit.")
+    return sample.keep(values > 0), values[values > 0]
+
 
 _Found = TypeVar("_Found")
 
