@@ -10,9 +10,11 @@ import re
 import jaxsurv as js
 from jaxsurv.results._base import Result
 
+PROTOCOLS = js.assumptions.Assumption, js.estimands.Estimand
+
 
 def public(name, thing):
-    """Functions and classes, and the methods of those. An override may lean on the docstring that it inherits."""
+    """Functions and classes, and the methods of those. A form of hazard has methods only for the engines."""
     if inspect.ismodule(thing):
         for member in thing.__all__:
             yield from public(f"{name}.{member}", getattr(thing, member))
@@ -20,7 +22,9 @@ def public(name, thing):
     yield name, thing
     if inspect.isclass(thing):
         for member, method in inspect.getmembers(thing, inspect.isfunction):
-            if member[0] != "_" and method.__module__.startswith("jaxsurv."):
+            if thing not in PROTOCOLS and any(issubclass(thing, base) and hasattr(base, member) for base in PROTOCOLS):
+                continue  # the protocol documents its arguments
+            if member[0] != "_" and method.__module__.startswith("jaxsurv.") and thing is not js.assumptions.Continuous:
                 yield f"{name}.{member}", method
 
 

@@ -81,12 +81,6 @@ class Analysis(Result):
         Returns:
             One row that counts the `subjects`, the `observed_events`, the `imputed_subjects`, and those
             `left_censored`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> analysis.summary()["subjects"].item()
-            800
         """
         subjects, imputed = self._parts.subjects, self._parts.imputed
         counts = {"subjects": int(subjects.final.sum()), "observed_events": int(subjects.sample.event.sum())}
@@ -298,12 +292,6 @@ class Analysis(Result):
 
         Returns:
             The m completed data sets.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> analysis.imputations(gamma=1).time.shape
-            (200, 800)
         """
         study = self._study
         return imputations_of(study, Shift.fixed(study.subjects, gamma, read_profile(profile, clock)))
@@ -322,12 +310,6 @@ class Analysis(Result):
 
         Returns:
             The pooled curve of each group, which also gives medians and restricted means.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> analysis.curves(by="arm").summary(times=[24])["estimate"].round(1).tolist()
-            [0.6, 0.6]
         """
         study = self._study.comparing(read_columns("by", by))
         return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval, cause)

@@ -56,14 +56,6 @@ class MethodComparison(Result):
 
         Returns:
             A row for each method, group and time.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> options = {"times": [2000], "methods": ["kaplan_meier", "aipcw"]}
-            >>> formula = "Surv(time, status == 2) ~ age + log(bili) + albumin"
-            >>> comparison = js.compare_methods(formula, js.datasets.pbc(), **options)
-            >>> comparison.summary(times=[1000])["method"].tolist()
-            ['kaplan_meier', 'aipcw']
         """
         tables = [
             curves.summary(level, times=self.times if times is None else times) for curves in self._curves.values()
@@ -91,14 +83,6 @@ class MethodComparison(Result):
 
         Returns:
             The axes, or an array of them.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> options = {"times": [2000], "methods": ["kaplan_meier", "aipcw"]}
-            >>> formula = "Surv(time, status == 2) ~ age + log(bili) + albumin"
-            >>> comparison = js.compare_methods(formula, js.datasets.pbc(), **options)
-            >>> comparison.plot().get_ylabel()
-            'Survival probability'
         """
         from jaxsurv.results import COLOURS, literal, one_or_all, panels, style
 

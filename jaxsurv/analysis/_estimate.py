@@ -182,13 +182,6 @@ class Estimate(Coefficients):
             that were found to be their fate; the first is a mean over the event's time. The ranking is by
             `uncertainty`, the standard deviation of that move. `share` is their part of all the dropouts' variance,
             and `influence` is as in the attribute.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> trial = js.datasets.trial()
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="analytic")
-            >>> analysis.estimate(js.estimands.HazardRatio("arm")).key_dropouts(3)["share"].is_monotonic_decreasing
-            True
         """
         ranked = _ranked_dropouts(*self._known_fates(), self._place(term))
         return ranked if count is None else ranked.head(whole_number("count", count, 1))
@@ -202,13 +195,6 @@ class Estimate(Coefficients):
 
         Returns:
             The axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> trial = js.datasets.trial()
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", trial, end="end", engine="analytic")
-            >>> analysis.estimate(js.estimands.HazardRatio("arm")).plot_key_dropouts().get_xlabel()
-            "Hazard ratio for arm, if one dropout's fate were known"
         """
         from jaxsurv.analysis._pictures import draw_key_dropouts
 

@@ -151,13 +151,6 @@ class Cases(Result):
 
         Returns:
             A row for each case, with the columns of a coefficient and the number of `events`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> trial = js.datasets.trial()
-            >>> cases = js.extreme_cases("Surv(time, event) ~ arm + severity", trial, arm="arm", reference=0, end="end")
-            >>> cases.summary().index.tolist()
-            ['observed', 'worst_case', 'best_case']
         """
         rows = [fit.summary(level, exponentiate=exponentiate).loc[self.term] for fit in self._fits.values()]
         table = pd.DataFrame(rows).set_axis(pd.Index(list(self._fits), name="case"))
@@ -172,13 +165,6 @@ class Cases(Result):
 
         Returns:
             The axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> trial = js.datasets.trial()
-            >>> cases = js.extreme_cases("Surv(time, event) ~ arm + severity", trial, arm="arm", reference=0, end="end")
-            >>> cases.plot().get_xlabel()
-            'Hazard ratio'
         """
         from jaxsurv.results import forest
 

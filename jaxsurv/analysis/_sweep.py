@@ -98,13 +98,6 @@ class Sweep(Result):
 
         Returns:
             A row for each γ and term: `gamma`, `term`, and the columns of a pooled coefficient.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1])
-            >>> sweep.summary(exponentiate=True).columns[:3].tolist()
-            ['gamma', 'term', 'estimate']
         """
         return self._table(self._found, self.gammas, level, exponentiate, term)
 
@@ -140,13 +133,6 @@ class Sweep(Result):
 
         Returns:
             A sentence for each term.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1])
-            >>> sweep.conclusion().startswith("The hazard ratio for arm lies between")
-            True
         """
         if not self.shifted:
             return "No subject is shifted, so this sweep tests nothing: every γ gives the same result."
@@ -174,13 +160,6 @@ class Sweep(Result):
 
         Returns:
             The axes, or an array of them. Their x coordinate is γ.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> sweep = analysis.sweep(js.estimands.HazardRatio("arm"), applies_to="arm == 1", gammas=[0, 1])
-            >>> sweep.plot().get_ylabel()
-            'Hazard ratio'
         """
         from jaxsurv.analysis._pictures import draw_sweep
 

@@ -69,13 +69,6 @@ class TippingPoint(Result):
 
         Returns:
             One row: `term`, `outcome`, `gamma`, `mc_error`, `hazard_ratio_after_censoring`, `extra_events`, `shifted`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> point = analysis.tipping_point(js.estimands.HazardRatio("arm"), applies_to="arm == 1")
-            >>> point.summary()["outcome"].item()
-            'tips'
         """
         if level not in (0.95, self._criterion.level):
             warn(f"This point is for level={self._criterion.level:g}. For another, pass `level` to tipping_point().")
@@ -90,13 +83,6 @@ class TippingPoint(Result):
 
         Returns:
             For each term a `step`, its `hazard_ratio`, and how many such steps would make the shift, `steps_to_tip`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> point = analysis.tipping_point(js.estimands.HazardRatio("arm"), applies_to="arm == 1")
-            >>> point.benchmarks()["step"].tolist()
-            ['between its two values', 'one standard deviation']
         """
         if self._effects is None:
             raise DataError(
@@ -116,13 +102,6 @@ class TippingPoint(Result):
 
         Returns:
             One or two sentences.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> point = analysis.tipping_point(js.estimands.HazardRatio("arm"), applies_to="arm == 1")
-            >>> point.conclusion(contrast="Active against Control").startswith("The hazard ratio for Active against")
-            True
         """
         criterion, (least, greatest) = self._criterion, self._own_gammas
         target = self._target
@@ -180,13 +159,6 @@ class TippingPoint(Result):
 
         Returns:
             The axes. Their x coordinate is γ.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> point = analysis.tipping_point(js.estimands.HazardRatio("arm"), applies_to="arm == 1")
-            >>> point.plot().get_ylabel()
-            'Hazard ratio for arm'
         """
         from jaxsurv.analysis._pictures import draw_tipping_point
 

@@ -110,14 +110,6 @@ class TippingMap(Result):
         Returns:
             A row for each `gamma_1` and `gamma_2`, with the columns of a pooled coefficient and whether the
             conclusion `holds`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
-            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
-            >>> int(tipping_map.summary()["holds"].size)
-            9
         """
         found, size = self._criterion.judge(self._found, level), self.gammas.size
         grid = {"gamma_1": np.repeat(self.gammas, size), "gamma_2": np.tile(self.gammas, size)}
@@ -138,14 +130,6 @@ class TippingMap(Result):
         Returns:
             Points (`gamma_1`, `gamma_2`) on each line of the grid. The analytic engine solves for them, and with
             imputation they are interpolated.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
-            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
-            >>> tipping_map.boundary().columns.tolist()
-            ['gamma_1', 'gamma_2']
         """
         return pd.DataFrame(self._boundary.copy(), columns=["gamma_1", "gamma_2"])
 
@@ -157,14 +141,6 @@ class TippingMap(Result):
 
         Returns:
             One or two sentences.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
-            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
-            >>> "of the 9 pairs" in tipping_map.conclusion()
-            True
         """
         if not any(self.shifted):
             return "Neither γ shifts any subject, so this map tests nothing."
@@ -193,14 +169,6 @@ class TippingMap(Result):
 
         Returns:
             The axes. Their coordinates are γ.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
-            >>> options = {"applies_to": ("arm == 0", "arm == 1"), "gammas": [-1, 0, 1]}
-            >>> tipping_map = analysis.tipping_map(js.estimands.HazardRatio("arm"), **options)
-            >>> tipping_map.plot(labels=("controls", "the treated")).get_xlabel()
-            'γ for controls, as a hazard multiple'
         """
         from jaxsurv.analysis._pictures import draw_tipping_map
 

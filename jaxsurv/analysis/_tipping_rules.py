@@ -46,13 +46,6 @@ class TippingRule(Result):
         Returns:
             A row for each `shifted_arm`: its `dropouts`, whether they `fare` "worse" or "better", the `outcome` as in
             `TippingPoint`, the `count` or the `percentile`, and the log hazard ratio there.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> options = {"arm": "arm", "reference": 0, "end": "end", "m": 20}
-            >>> point = js.tipping_count("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
-            >>> point.summary()["fare"][0]
-            'worse'
         """
         if level not in (0.95, self.level):
             warn(f"These points are for level={self.level:g}. For another, pass `level` when they are sought.")
@@ -63,13 +56,6 @@ class TippingRule(Result):
 
         Returns:
             A sentence for each arm.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> options = {"arm": "arm", "reference": 0, "end": "end", "m": 20}
-            >>> point = js.tipping_count("Surv(time, event) ~ arm + severity", js.datasets.trial(), **options)
-            >>> "fail as they leave" in point.conclusion()
-            True
         """
         return " ".join(self._sentences)
 

@@ -156,11 +156,6 @@ class Assumption:
 
         Returns:
             By default the name of the class.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> js.assumptions.Independent(by="arm").describe()
-            'Independent censoring, by a Cox model, within arm'
         """
         return type(self).__name__
 

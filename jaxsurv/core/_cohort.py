@@ -187,6 +187,8 @@ class Terms:
     places: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     """The columns of each term of the formula."""
     references: Mapping[str, object] = field(default_factory=dict)
+    offset_centre: float = 0.0
+    """What was taken off the offset, which only an intercept notices."""
 
     def keep(self, places: Sequence[int]) -> "Terms":
         """Only these columns."""

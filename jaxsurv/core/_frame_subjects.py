@@ -154,6 +154,7 @@ class FrameSubjects(Subjects):
                     found.levels,
                     found.terms,
                     found.references,
+                    design.offset_centre,
                 ),
             )
         return self._models[right.text]
@@ -188,7 +189,7 @@ class FrameSubjects(Subjects):
 
     def aft(self, terms: Terms, dist: Distribution) -> AftDesign:
         columns = Standardised(np.asarray(terms.matrix)[: len(self)], terms.centre, terms.scale)
-        offset = None if terms.offset is None else np.asarray(terms.offset)[: len(self)]
+        offset = None if terms.offset is None else np.asarray(terms.offset)[: len(self)] + terms.offset_centre
         return AftDesign.of(columns, terms.names, terms.levels, self.sample.time, dist, offset)
 
     def grid(self, cohort: Cohort, strata: Grouping, points: tuple[Floats, Codes] | None = None) -> Grid:

@@ -2,10 +2,9 @@
 
 import csv
 import io
-import json
+import math
 import re
 from collections import Counter
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -20,21 +19,19 @@ _SNIFFED = re.compile(r"\A.{0,16000}[^\r\n]*", re.DOTALL)
 
 
 def decode(content: bytes, encoding: str | None) -> str:
-    """Return the text of a file. With no `encoding`, what is not valid Unicode is Windows-1252.
+    """Return the text of a file. With no `encoding`, what is not valid Unicode is Windows-1252."""
+    from charset_normalizer import from_bytes
 
-    The standard library tells UTF-8, UTF-16 and UTF-32 apart, with or without a byte-order mark. A statistical detector
-    would be worse: charset_normalizer reads a short UTF-8 file with the label "≥65" as Windows-1252.
-    """
-    detected = json.detect_encoding(content)
-    for choice in [encoding] if encoding else [detected, "cp1252"] if detected == "utf-8" else [detected]:
-        with suppress(UnicodeError, LookupError):
-            text = content.decode(choice).lstrip("\ufeff").rstrip("\x1a\0")
-            if "\0" not in text:
-                return text
-            if text.count("\0") < len(text) / 100:
-                line = text.count("\n", 0, text.index("\0")) + 1
-                raise DataError(f"line {line} has a NUL character, which text cannot hold. Remove it")
-    raise DataError(f"it is not text in a known encoding. Check the file's extension, or give {spelt('encoding')}")
+    # Judging one byte alone makes the first valid encoding win. On a whole short file, "≥65" passes for Windows-1252.
+    choices = [encoding.lower().removesuffix("-sig")] if encoding else ["utf_8", "utf_16", "utf_32", "cp1252"]
+    match = from_bytes(content, 1, 1, math.inf, choices, preemptive_behaviour=False).best()
+    text = "" if match is None else str(match).lstrip("\ufeff").rstrip("\x1a\0")
+    if match is None or text.count("\0") > len(text) / 100:
+        raise DataError(f"it is not text in a known encoding. Check the file's extension, or give {spelt('encoding')}")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"line {line} has a NUL character, which text cannot hold. Remove it")
+    return text
 
 
 def _delimiter(text: str) -> str:

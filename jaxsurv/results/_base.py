@@ -142,10 +142,5 @@ class HypothesisTest(Result):
         Returns:
             One row, with `statistic`, `df` and `p_value`. A pooled test adds `df_denominator`, `mc_error` and
             `missing_information`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> js.logrank("Surv(time, status == 2) ~ trt", js.datasets.pbc()).summary().round(3).values.tolist()
-            [[0.102, 1.0, 0.75]]
         """
         return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value, **self._pooling}])

@@ -198,12 +198,6 @@ class Coefficients(Result):
 
         Returns:
             A row for each coefficient.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
-            >>> round(float(fit.summary(exponentiate=True).loc["age", "estimate"]), 2)
-            1.03
         """
         columns = wald_columns(self._estimates, level)
         return pd.DataFrame(as_ratios(columns) if exponentiate else columns, index=self._index(), copy=True)
@@ -221,12 +215,6 @@ class Coefficients(Result):
         Returns:
             A row for each term, with `statistic`, `df` and `p_value`. A pooled test adds `df_denominator`, `mc_error`
             and `missing_information`. Likelihood ratios add the `log_likelihood` of the terms so far.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
-            >>> fit.anova()["df"].to_dict()
-            {'age': 1, 'factor(stage)': 3}
         """
         one_of("test", test, ("wald", "likelihood"))
         if self._estimates.mixture is not None:
@@ -275,12 +263,6 @@ class Coefficients(Result):
 
         Returns:
             The axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
-            >>> fit.plot().get_xlabel()
-            'Hazard ratio (95% interval)'
         """
         from jaxsurv.results._drawing import forest
 

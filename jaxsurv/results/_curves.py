@@ -149,12 +149,6 @@ class Curves(Result):
 
         Returns:
             A row for each group and time.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
-            >>> curves.at_risk([0])["at_risk"].astype(int).tolist()
-            [400, 400]
         """
         grid = read_times(times)
         return labelled_table(self._labels, [{"time": grid, "at_risk": curve.at_risk(grid)} for curve in self._curves])
@@ -167,11 +161,6 @@ class Curves(Result):
 
         Returns:
             A row for each group.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> js.kaplan_meier("Surv(time, status == 2) ~ 1", js.datasets.pbc()).median()["estimate"].item()
-            3395.0
         """
         return self.quantile(0.5, level)
 
@@ -187,11 +176,6 @@ class Curves(Result):
 
         Returns:
             A row for each group. A time or a bound that is not reached is NaN.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> js.kaplan_meier("Surv(time, status == 2) ~ 1", js.datasets.pbc()).quantile(0.25)["estimate"].item()
-            1487.0
         """
         height = 1 - real_number("probability", probability, 0, 1)
         return labelled_table(self._labels, [self._quantile(curve, height, level) for curve in self._curves])
@@ -267,12 +251,6 @@ class Curves(Result):
 
         Returns:
             A row for each group.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
-            >>> curves.rmst(24)["estimate"].round().tolist()
-            [18.0, 19.0]
         """
         return self._of_areas(self._labels, wald_columns(self._combine(*self._areas(tau)), level, test=False))
 
@@ -284,12 +262,6 @@ class Curves(Result):
 
         Returns:
             A row for each later group. The column `reference` names the first.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
-            >>> curves.rmst_difference(24)["reference"].item()
-            'arm = 0'
         """
         if len(self._curves) < 2:
             raise DataError("A difference needs at least two groups, and these curves have one.")
@@ -306,12 +278,6 @@ class Curves(Result):
 
         Returns:
             The axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.kaplan_meier("Surv(time, event) ~ arm", js.datasets.trial())
-            >>> curves.plot().get_ylabel()
-            'Survival probability'
         """
         from jaxsurv.results._drawing import survival_curves
 

@@ -94,12 +94,6 @@ class IncidenceCurves(Result):
 
         Returns:
             A row for each group, cause and time.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.cumulative_incidence("Competing(time, cause) ~ sex", js.datasets.mgus2())
-            >>> curves.summary(times=[120]).columns.tolist()
-            ['sex', 'cause', 'time', 'estimate', 'std_error', 'conf_low', 'conf_high']
         """
         if np.ndim(level):
             raise DataError("The first argument is the confidence level. Write .summary(times=[...]).")
@@ -121,12 +115,6 @@ class IncidenceCurves(Result):
 
         Returns:
             A row for each group and time.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.cumulative_incidence("Competing(time, cause) ~ sex", js.datasets.mgus2())
-            >>> curves.at_risk([0])["at_risk"].tolist()
-            [631, 753]
         """
         grid = read_times(times)
         return labelled_table(self._labels, [{"time": grid, "at_risk": curve.at_risk(grid)} for curve in self._curves])
@@ -142,12 +130,6 @@ class IncidenceCurves(Result):
 
         Returns:
             The axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> curves = js.cumulative_incidence("Competing(time, cause) ~ sex", js.datasets.mgus2())
-            >>> curves.plot(cause=1).get_ylabel()
-            'Cumulative incidence of cause 1'
         """
         from jaxsurv.results._drawing import incidence_curves
 

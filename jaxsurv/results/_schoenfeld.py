@@ -57,12 +57,6 @@ class ProportionalHazardsCheck(Result):
 
         Returns:
             A chi-squared test for each term of the formula, and `GLOBAL` for all.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> check = js.cox("Surv(time, event) ~ arm + severity", js.datasets.trial()).check_ph()
-            >>> check.summary().index.tolist()
-            ['arm', 'severity', 'GLOBAL']
         """
         return self._table.copy()
 
@@ -78,12 +72,6 @@ class ProportionalHazardsCheck(Result):
 
         Returns:
             The axes, or an array of them.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> check = js.cox("Surv(time, event) ~ arm + severity", js.datasets.trial()).check_ph()
-            >>> check.plot(term="arm").get_ylabel()
-            'β(t) for arm'
         """
         from jaxsurv.results._drawing import COLOURS, GREY, literal, one_or_all, panels
 

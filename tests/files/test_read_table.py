@@ -27,7 +27,6 @@ SAVED = {
     "decimal commas": GERMAN.replace("1200", "1.200").encode("cp1252"),
     "Excel's sep": ("sep=;\r\n" + GERMAN.replace("\n", "\r\n")).encode("utf-8-sig"),
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
-    "UTF-16 with no mark": CLEAN.encode("utf-16-le"),
     "titles and blanks": ("Trial 7,,,,\nExported:,today\n\n" + CLEAN.replace("\n2", "\n,,,,\n\n2")).encode(),
     "spaces and quotes": CLEAN.replace(",", " , ").replace("1200", '"1,200"').encode(),
     "missing": CLEAN.replace("2,,", "2,.,").replace("Zürich,", "Zürich,NA").encode(),
@@ -93,10 +92,16 @@ def test_an_accountants_negative_is_named(negative, tmp_path):
         read(tmp_path, f"id,change\n1,{negative}\n2,3\n")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 @pytest.mark.parametrize("label", ["≥65", "€5", "µg/m²", "東京"])
 def test_a_short_file_keeps_its_symbols(label, encoding, tmp_path):
     assert read(tmp_path, f"id,band\n1,{label}\n2,b\n".encode(encoding))["band"].tolist() == [label, "b"]
+
+
+def test_utf_16_with_no_mark_needs_its_encoding(tmp_path):
+    with refused("give `encoding`"):
+        read(tmp_path, CLEAN.encode("utf-16-le"))
+    assert read(tmp_path, CLEAN.encode("utf-16-le"), encoding="utf-16-le").equals(read(tmp_path, CLEAN))
 
 
 def test_rs_missing_labels_and_dates_that_look_like_numbers(tmp_path):

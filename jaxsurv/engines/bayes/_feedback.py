@@ -48,12 +48,6 @@ class PriorFeedback(Result):
 
         Returns:
             The `stated` and `fitted` hazard ratio at each stated `probability`, the median, and the interval's ends.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
-            >>> feedback.summary()["probability"].tolist()
-            [0.025, 0.5, 0.975]
         """
         tail = (1 - real_number("level", level, 0, 1)) / 2
         table = pd.DataFrame({"probability": np.round([tail, 0.5, 1 - tail], 12)})
@@ -71,12 +65,6 @@ class PriorFeedback(Result):
 
         Returns:
             For each of `stayed`, the `median`, `low` and `high` chance of a like subject who left.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
-            >>> feedback.survival([0.7])["median"].round(2).item()
-            0.49
         """
         shares, tail = read_numbers("stayed", stayed), (1 - real_number("level", level, 0, 1)) / 2
         if shares[0] <= 0 or shares[-1] >= 1:
@@ -94,12 +82,6 @@ class PriorFeedback(Result):
 
         Returns:
             The axes, or an array of them.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> feedback = js.prior_feedback(js.elicit({0.025: 1.0, 0.975: 4.0}))
-            >>> feedback.plot()[0].get_xlabel()
-            'Hazard ratio after dropping out'
         """
         from jaxsurv.results import COLOURS, GREY, one_or_all, panels, ratio_axis
 

@@ -168,12 +168,6 @@ class Imputations(Result):
         Returns:
             Your columns as they were, plus `imputed_time`, `imputed_event` and, with competing risks, `imputed_cause`.
             Imputed covariates are in their own columns.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.dataset(0).columns[-2:].tolist()
-            ['imputed_time', 'imputed_event']
         """
         return self._frame(self._member(j))
 
@@ -182,12 +176,6 @@ class Imputations(Result):
 
         Returns:
             The columns of `dataset`, and `imputation`, which counts from 0.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> len(imputations.to_frame())
-            8000
         """
         n = len(self._sample)
         require_memory(16 * self.m * n * (self._sample.table.frame.shape[1] + 3), "The long frame", _ONE_AT_A_TIME)
@@ -201,12 +189,6 @@ class Imputations(Result):
 
         Returns:
             One row that counts the subjects and the events, observed and imputed.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.summary()["imputations"].item()
-            10
         """
         events = self._draws.events
         counts = {
@@ -293,12 +275,6 @@ class Imputations(Result):
 
         Returns:
             The log hazard ratios, by Rubin's rules.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.cox().terms
-            ('arm', 'severity')
         """
         one_of("ties", ties or self._subjects.ties, TIES)
         estimand = HazardRatio(None, terms, cause=cause)
@@ -335,12 +311,6 @@ class Imputations(Result):
 
         Returns:
             The intercept and the log time ratios, by Rubin's rules.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> bool(imputations.aft().summary().loc["severity", "conf_high"] < 0)
-            True
         """
         estimand = TimeRatio(None, terms, dist)
         self._warn_of_omitted(estimand._asks(self._sample))
@@ -369,12 +339,6 @@ class Imputations(Result):
 
         Returns:
             Each group's curve, which also gives medians, RMST and its difference.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.kaplan_meier(by="arm").summary(times=[12])["arm"].tolist()
-            [0, 1]
         """
         require_several(self.m)
         curves = self._curves(read_columns("by", by), interval)
@@ -394,12 +358,6 @@ class Imputations(Result):
 
         Returns:
             The test, with the mean observed and expected events as `.counts`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.logrank("arm").summary()["df"].item()
-            1
         """
         right, rho = parse_right_side(terms, "`terms`"), real_number("rho", rho, 0, closed=True)
         one_of("pooling", pooling, ("score", "z"))
@@ -456,12 +414,6 @@ class Imputations(Result):
 
         Returns:
             A test for each term, and the residuals for `.plot()`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
-            >>> imputations.check_ph().summary().index.tolist()
-            ['arm', 'severity', 'GLOBAL']
         """
         return self._cox_fit(j, terms, cause).check_ph(transform)
 

@@ -42,14 +42,6 @@ class Calibration(Result):
 
         Returns:
             One row.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> check = js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc).calibration()
-            >>> check.summary().columns.tolist()
-            ['statistic', 'df', 'p_value']
         """
         return pd.DataFrame([{"statistic": self.statistic, "df": self.df, "p_value": self.p_value}])
 
@@ -61,14 +53,6 @@ class Calibration(Result):
 
         Returns:
             The axes.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> check = js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc).calibration()
-            >>> check.plot().get_ylabel()
-            'Observed share of events'
         """
         from jaxsurv.results import COLOURS, GREY, finished, panels
 

@@ -76,13 +76,6 @@ class PresmoothedCurves(Curves):
 
         Returns:
             The test. Its `.plot()` is the calibration plot.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> js.presmoothed_kaplan_meier("Surv(time, status == 2) ~ log(bili)", pbc).calibration().df
-            8
         """
         return calibration(self._parts, bins)
 

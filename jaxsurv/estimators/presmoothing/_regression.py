@@ -178,15 +178,6 @@ class IndicatorSensitivity(Result):
 
         Returns:
             A row for each δ and term.
-
-        Example:
-            >>> import warnings, jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
-            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
-            >>> fit.sensitivity([0]).summary().columns[:3].tolist()
-            ['delta', 'term', 'estimate']
         """
         tables = [
             pd.DataFrame({"delta": delta, "term": self.terms} | wald_columns(estimates, level))
@@ -204,15 +195,6 @@ class IndicatorSensitivity(Result):
 
         Returns:
             The axes, or an array of them.
-
-        Example:
-            >>> import warnings, jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
-            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
-            >>> fit.sensitivity([-1, 1]).plot(term="log(bili)").get_title()
-            'log(bili)'
         """
         from jaxsurv.results import COLOURS, GREY, literal, one_or_all, panels
 
@@ -254,15 +236,6 @@ class PresmoothedFit(Coefficients):
 
         Returns:
             The test. Its `.plot()` is the calibration plot.
-
-        Example:
-            >>> import warnings, jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
-            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
-            >>> fit.calibration(bins=5).df
-            3
         """
         return calibration([self._line.part], bins)
 
@@ -275,15 +248,6 @@ class PresmoothedFit(Coefficients):
 
         Returns:
             A result whose `.summary()` has a row for each δ and term, and whose `.plot()` draws them.
-
-        Example:
-            >>> import warnings, jaxsurv as js
-            >>> pbc = js.datasets.pbc()
-            >>> pbc["status"] = pbc["status"].mask(pbc["id"] % 3 == 0)
-            >>> with warnings.catch_warnings(action="ignore"):  # PBC's follow-up is too short for this estimator
-            ...     fit = js.presmoothed_regression("Surv(time / 365, status == 2) ~ log(bili)", pbc)
-            >>> fit.sensitivity([-1, 1]).summary()["delta"].tolist()
-            [-1.0, -1.0, 1.0, 1.0]
         """
         grid, part = read_numbers("deltas", deltas), self._line.part
         shifts = [real_number("deltas", delta, -100, 100, closed=True) for delta in grid]

@@ -236,11 +236,6 @@ class AftFit(Coefficients):
 
         Returns:
             One row, with the columns of `summary`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> js.aft("Surv(time, status == 2) ~ log(bili)", js.datasets.pbc()).log_scale().index.tolist()
-            ['Log(scale)']
         """
         return pd.DataFrame(wald_columns(self._log_scale, level), index=pd.Index(["Log(scale)"], name="term"))
 

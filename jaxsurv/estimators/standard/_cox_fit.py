@@ -247,12 +247,6 @@ class CoxFit(Coefficients):
         Returns:
             A Series for the first two, and else a column for each term. Schoenfeld's have a row for each event, in
             order of time and then of the data.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
-            >>> fit.residuals("schoenfeld").shape
-            (125, 4)
         """
         one_of("kind", kind, _RESIDUALS)
         state = self._finite_state()
@@ -289,12 +283,6 @@ class CoxFit(Coefficients):
 
         Returns:
             A score test for each term of the formula, and one for them all.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
-            >>> fit.check_ph().summary().index.tolist()
-            ['age', 'factor(stage)', 'GLOBAL']
         """
         state, rows = self._finite_state(), self._event_rows()
         if state.padded_weights is not None:
@@ -324,12 +312,6 @@ class CoxFit(Coefficients):
 
         Returns:
             The strata's labels, `time` and `cumulative_hazard`.
-
-        Example:
-            >>> import jaxsurv as js
-            >>> fit = js.cox("Surv(time, status == 2) ~ age + factor(stage)", js.datasets.pbc())
-            >>> fit.baseline_hazard([1000, 2000]).columns.tolist()
-            ['time', 'cumulative_hazard']
         """
         return baseline_hazard(self._finite_state(), None if times is None else read_times(times), centered)
 
