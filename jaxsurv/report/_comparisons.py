@@ -23,7 +23,7 @@ from jaxsurv.report._words import as_given, condition_in_words, intervals, outco
 from jaxsurv.results import Coefficients, Curves, Diagnostics
 
 if TYPE_CHECKING:
-    from jaxsurv.analysis import BayesianSensitivity
+    from jaxsurv.analysis import Estimate
 
 BAYESIAN_DATA_SETS = 400
 """How many data sets the analysis with a prior on γ completes."""
@@ -147,7 +147,7 @@ class Findings:
     sentences: list[str] = field(default_factory=list)
     """The tipping points by count and by percentile."""
     tipping_map: TippingMap | None = None
-    bayesian: "BayesianSensitivity | None" = None
+    bayesian: "Estimate | None" = None
     diagnostics: dict[str, Diagnostics | Mapping[str, float]] = field(default_factory=dict)
     completed: dict[str, Callable[[], Outcomes | Imputations]] = field(default_factory=dict)
     """A way to the completed data sets of each analysis that has some."""

@@ -20,7 +20,7 @@ from jaxsurv.assumptions import Independent
 from jaxsurv.data import Sample, parse_right_side, quote, show, split_outside_brackets
 from jaxsurv.errors import DataError, gathering_warnings
 from jaxsurv.estimands import HazardRatio
-from jaxsurv.estimators.standard import DataSets, Outcomes, compare_groups, cox, cumulative_incidence
+from jaxsurv.estimators.standard import Outcomes, compare_groups, cox, cumulative_incidence
 from jaxsurv.report._comparisons import Findings, Number
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import Coefficients
@@ -48,7 +48,7 @@ def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
     groups = replace(parse_right_side(f"`{trial.plan.model.arm}`"), strata=sample.right.strata)
     name = f"{'Stratified log' if groups.strata else 'Log'}-rank test"
     try:
-        test = compare_groups(DataSets(sample), groups, 0)
+        test = compare_groups(sample, groups, 0)
     except DataError as error:
         return Number(analysis, "logrank", name, outcome="not_fitted", note=str(error))
     score = test.counts["observed"].iloc[-1] - test.counts["expected"].iloc[-1]

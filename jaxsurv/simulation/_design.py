@@ -212,7 +212,7 @@ def _joined(data: Data) -> Data:
 @compiled("estimand", "pooled")
 def truth_batch(data: Tree, estimand: Static[Estimand], pooled: bool) -> Array:
     """Return an estimand with no dropout: in a batch of data sets `pooled` as one, or else its mean over them."""
-    complete, estimate = jax.vmap(uncensored)(data), functools.partial(estimate_as_seen, estimand.value)
+    complete, estimate = jax.vmap(uncensored)(data), functools.partial(estimate_as_seen, estimand.value[0])
     return estimate(_joined(complete)) if pooled else jax.vmap(estimate)(complete).mean(axis=0)
 
 

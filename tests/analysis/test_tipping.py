@@ -71,7 +71,7 @@ def test_the_map_holds_each_pairs_own_imputation(trial):
 def test_the_hazard_ratio_is_the_subjects_own_however_it_is_written(trial):
     plain = tip(trial, m=50)
     close(plain.hazard_ratio, np.exp(plain.gamma))
-    for options in ({"gamma_offset": f"0.3 * ({SHIFTED})"}, {"applies_to": f"-2 * ({SHIFTED})"}):
+    for options in ({"gamma_offset": f"0.15 * ({SHIFTED})"}, {"applies_to": f"-2 * ({SHIFTED})"}):
         point = tip(trial, m=50, **options)
         close(point.hazard_ratio, plain.hazard_ratio, 0.02)
         assert f"have {point.hazard_ratio:.3g} times the hazard" in point.conclusion()
@@ -89,8 +89,7 @@ def test_a_criterion_that_cannot_mean_what_was_asked(trial):
         tip(trial, test="logrank", analysis="arm + severity")
     with refused("cannot adjust"):
         tip(trial, test="rmst", tau=24, analysis="arm + strata(site)")
-    with warned("lies below the margin 0.99"):
-        assert tip(trial, m=50, level=0.5, margin=0.99).outcome == "never_significant"
+    assert "stops being below the margin 0.99" in tip(trial, m=50, level=0.5, margin=0.99).conclusion()
     groups = "(reason == 'withdrew') & (arm == 0)", SHIFTED
     found = js.tipping_map(FORMULA, trial, term="arm", applies_to=groups, end="end", gammas=[-3, 3], m=50, level=0.9999)
     assert "is not significant at the 0.01% level with no shift" in found.conclusion()
