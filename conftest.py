@@ -26,7 +26,7 @@ SLOW = {
     "tests": ["cuda", "degenerate", "limits", "platform_forms"],
     "tests/engines/analytic": ["exact_answers"],
     "tests/engines/bayes": ["engine", "own_model", "sensitivity"],
-    "tests/cli": ["advice", "demo"],
+    "tests/cli": ["advice", "commands", "demo"],
     "tests/core": [
         "competing_risks",
         "coverage",

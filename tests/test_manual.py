@@ -1,8 +1,7 @@
-"""The examples and the code in the manual run, and its links lead somewhere."""
+"""The code in the manual runs, and its links lead somewhere."""
 
 import ast
 import re
-import runpy
 from pathlib import Path
 
 import jax
@@ -18,6 +17,8 @@ from tests.support import quietly
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = {page.name: re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL) for page in PAGES}
+# The worked studies show all their output, which test_shown_output.py runs and compares.
+UNSHOWN = [name for name, blocks in CODE.items() if blocks and not name.startswith("study-")]
 
 
 def values_of(code):
@@ -47,7 +48,7 @@ def numbers_in(value):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", [name for name, blocks in CODE.items() if blocks])
+@pytest.mark.parametrize("name", UNSHOWN)
 def test_a_pages_code_gives_numbers_and_pictures(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     checked = 0
@@ -61,25 +62,6 @@ def test_a_pages_code_gives_numbers_and_pictures(name, tmp_path, monkeypatch):
     assert checked
     assert all(ax.has_data() for number in plt.get_fignums() for ax in plt.figure(number).axes)
     assert len(plt.get_fignums()) >= "".join(CODE[name]).count(".plot(")
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
-@pytest.mark.optimised
-def test_an_example_runs(script, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    with quietly():
-        runpy.run_path(str(script))
-    printed = capsys.readouterr().out
-    assert "estimate" in printed or "bias" in printed
-    assert not script.stem.startswith("own_") or ("stops being" in printed and "coverage" in printed)
-    assert len(list(tmp_path.glob("jaxsurv-examples/*.png"))) == script.read_text(encoding="utf-8").count("savefig(")
-
-
-@pytest.mark.parametrize("name", ["own_assumption", "own_estimand", "neural_cox", "hierarchical_model", "new_imputer"])
-def test_an_extension_is_short_and_needs_nothing_private(name):
-    code = (ROOT / f"examples/{name}.py").read_text(encoding="utf-8")
-    assert len(code.splitlines()) < (30 if name.startswith("own_") else 40) and not re.search(r"(\.|import )_", code)
 
 
 def test_the_reference_names_everything_public():

@@ -11,8 +11,8 @@ import jaxsurv as js
 from jaxsurv.cli._options import (
     AppliesTo,
     Cause,
-    Choices,
     Completing,
+    DraftChoices,
     End,
     File,
     Format,
@@ -104,7 +104,7 @@ def verify(
 def init(
     file: File,
     reading: Reading,
-    choices: Choices,
+    choices: DraftChoices,
     out: Annotated[Path | None, typer.Option(help="The file for the plan; by default it is printed.")] = None,
 ) -> None:
     """Draft a commented plan from a file's columns."""
@@ -126,7 +126,7 @@ def init(
 def report(
     file: File,
     reading: Reading,
-    choices: Choices,
+    choices: DraftChoices,
     out: Annotated[Path, typer.Option(help="The folder for the report.")] = Path("jaxsurv-report"),
 ) -> None:
     """From a trial's file to a first report: draft a plan and run it. The plan is saved, for you to correct."""

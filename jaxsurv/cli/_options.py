@@ -94,7 +94,7 @@ def _choice(text: str) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class Choices:
+class DraftChoices:
     """What a drafted plan would otherwise guess."""
 
     time: Annotated[str | None, _choice("The column of times.")] = None
@@ -178,7 +178,7 @@ def _expanding(name: str, group: type) -> Callable[[Callable[..., None]], Callab
     return decorate
 
 
-reads_a_file, drafts_a_plan = _expanding("reading", Reading), _expanding("choices", Choices)
+reads_a_file, drafts_a_plan = _expanding("reading", Reading), _expanding("choices", DraftChoices)
 completes_follow_up, takes_shapes = _expanding("completing", Completing), _expanding("shapes", Shapes)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import typer
 
 from jaxsurv.cli._analyses import data_table
-from jaxsurv.cli._options import Choices, Reading
+from jaxsurv.cli._options import DraftChoices, Reading
 from jaxsurv.cli._output import as_written, check_writable, draw_to_files, files_of_report, write_files, write_new_file
 from jaxsurv.data import Table, chosen_rows, listing, match_case, suggestion
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
@@ -87,7 +87,7 @@ def _with_cutoff(file: Path, reading: Reading, endpoints: Collection[Mapping[str
     return dataclasses.replace(reading, cutoff="DCUTDT")
 
 
-def draft(file: Path, reading: Reading, choices: Choices, folder: Path) -> str:
+def draft(file: Path, reading: Reading, choices: DraftChoices, folder: Path) -> str:
     """Return the text of a drafted plan that will be kept in `folder`."""
     given, chosen = dataclasses.asdict(choices), _endpoints(data_table(file, reading))
     if len(chosen) > 1:

@@ -75,7 +75,7 @@ class Items(NamedTuple):
     kind: str = "list"
 
 
-class Grid(NamedTuple):
+class ShownTable(NamedTuple):
     """A table as it is shown. The first `labels` columns hold words, and the rest numbers."""
 
     caption: str
@@ -144,7 +144,7 @@ class Section:
     about: str = ""
     """The endpoint, the population and the unit, for each caption."""
     depth: int = 1
-    blocks: list[Text | Items | Grid | Figure] = field(default_factory=list)
+    blocks: list[Text | Items | ShownTable | Figure] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     pictures: dict[str, bytes] = field(default_factory=dict)
 
@@ -158,7 +158,7 @@ class Section:
         self, caption: str, heads: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1, note: str = ""
     ) -> None:
         """Add a table whose cells are already text."""
-        self.blocks.append(Grid(f"{caption} {self.about}".strip(), heads, list(rows), labels, note))
+        self.blocks.append(ShownTable(f"{caption} {self.about}".strip(), heads, list(rows), labels, note))
 
     def table(self, name: str, caption: str, table: pd.DataFrame, note: str = "") -> None:
         """Add a table that is shown as it is saved."""
@@ -199,7 +199,7 @@ class Heading(NamedTuple):
     depth: int
 
 
-def _in_order(document: Document) -> Iterator[Heading | Text | Items | Grid | Figure]:
+def _in_order(document: Document) -> Iterator[Heading | Text | Items | ShownTable | Figure]:
     """Yield every block of a document, with the tables and figures numbered as the page's style numbers them."""
     yield from (Heading(document.title, 0), Text(document.subtitle))
     if document.guesses:
@@ -208,7 +208,7 @@ def _in_order(document: Document) -> Iterator[Heading | Text | Items | Grid | Fi
     for section in document.sections:
         yield Heading(section.title, section.depth)
         for block in section.blocks:
-            if isinstance(block, Grid | Figure):
+            if isinstance(block, ShownTable | Figure):
                 block = block._replace(caption=f"{block.kind.title()} {next(counters[block.kind])}. {block.caption}")
             yield block
     yield from (Heading("The plan", 1), Text(document.plan, "code"))
@@ -226,7 +226,7 @@ def _plain(text: str) -> str:
     return _UNPRINTABLE.sub(" ", text)
 
 
-def _kept(grid: Grid) -> list[bool]:
+def _kept(grid: ShownTable) -> list[bool]:
     """Return which rows share a page with what follows: all of a short table, and the end of a long one."""
     count, lines = len(grid.rows), sum(1 + max(cell.count("\n") for cell in row) for row in grid.rows)
     return [
@@ -260,7 +260,7 @@ def _word_row(table: "Table", labels: int, *, head: bool, kept: bool) -> "CT_Row
     return row._tr
 
 
-def _word_table(word: "Word", grid: Grid) -> None:
+def _word_table(word: "Word", grid: ShownTable) -> None:
     """Add a table to a Word file, with its caption and its note."""
     from docx.oxml.ns import qn
     from docx.shared import Inches, Pt
@@ -327,7 +327,7 @@ def as_docx(document: Document) -> bytes:
         elif isinstance(block, Items):
             for line in block.lines:
                 word.add_paragraph(_plain(line), "List Bullet")
-        elif isinstance(block, Grid):
+        elif isinstance(block, ShownTable):
             _word_table(word, block)
         else:
             _word_paragraph(word, block.caption, "Caption").paragraph_format.keep_with_next = True
@@ -343,7 +343,7 @@ def _escaped(text: str) -> str:
     return "".join(marks.get(unit, chr(unit) if 0 < unit < 127 else f"\\u{unit}\\'3f") for unit in units)
 
 
-def _rtf_table(grid: Grid) -> str:
+def _rtf_table(grid: ShownTable) -> str:
     """Return the RTF of a table: the rows of the document that rtflite makes of it."""
     import polars
     import rtflite
@@ -386,7 +386,7 @@ def as_rtf(document: Document) -> bytes:
             parts.append(_rtf_paragraph(block.text, r"\f1\fs16" if block.kind == "code" else ""))
         elif isinstance(block, Items):
             parts += [_rtf_paragraph(f"•\t{line}", r"\li360\fi-360") for line in block.lines]
-        elif isinstance(block, Grid):
+        elif isinstance(block, ShownTable):
             parts += [
                 _rtf_paragraph(block.caption, r"\keepn\b"),
                 _rtf_table(block),

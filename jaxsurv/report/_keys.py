@@ -36,13 +36,13 @@ def is_adam(frame: pd.DataFrame) -> bool:
     return {"USUBJID", "AVAL", "CNSR"} <= {str(name).upper() for name in frame.columns}
 
 
-class _Part(BaseModel):
+class _Table(BaseModel):
     """A table of a plan. An unknown key, or a value of another type, is refused."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
 
 
-class DataKeys(_Part):
+class DataKeys(_Table):
     """The files, and how to read them."""
 
     file: str
@@ -99,7 +99,7 @@ class DataKeys(_Part):
         return frame.assign(end=ends_by_column(Table.of(frame), frame["time"].to_numpy(), column)) if column else frame
 
 
-class ModelKeys(_Part):
+class ModelKeys(_Table):
     """The primary analysis."""
 
     formula: str
@@ -137,7 +137,7 @@ class ModelKeys(_Part):
         return self.level if self.one_sided_alpha is None else 1 - 2 * self.one_sided_alpha
 
 
-class DropoutKeys(_Part):
+class DropoutKeys(_Table):
     """Who among the censored dropped out, and how long they could have been followed."""
 
     who: str
@@ -154,13 +154,13 @@ class DropoutKeys(_Part):
         return {"tail": self.tail, "proportional": self.proportional}
 
 
-class GammaKeys(_Part):
+class GammaKeys(_Table):
     """A sweep: the log hazard ratios after dropout."""
 
     values: Annotated[list[Finite], Field(min_length=1, max_length=50)] = [-1, 0, 0.5, 1, 2, 3]
 
 
-class TippingPointKeys(_Part):
+class TippingPointKeys(_Table):
     """The test whose conclusion is to be lost, with the horizon of a restricted mean and any margin."""
 
     test: Literal["cox", "logrank", "rmst"] = "cox"
@@ -168,27 +168,27 @@ class TippingPointKeys(_Part):
     margin: Finite | None = None
 
 
-class TippingMapKeys(_Part):
+class TippingMapKeys(_Table):
     """The γ that each arm takes in the map."""
 
     values: Annotated[list[Finite], Field(min_length=2, max_length=100)] | None = None
 
 
-class ReferenceKeys(_Part):
+class ReferenceKeys(_Table):
     """The reference-based assumptions. Retrieved dropout needs the time at which each subject `stopped` treatment."""
 
     methods: list[Literal["jump_to_reference", "copy_increments", "retrieved_dropout"]] = ["jump_to_reference"]
     stopped: str | None = None
 
 
-class RiskScoreKeys(_Part):
+class RiskScoreKeys(_Table):
     """Risk-score imputation, from working models of the `auxiliary` terms."""
 
     auxiliary: str
     methods: list[Literal["kmi", "rsi", "corrected"]] = ["kmi"]
 
 
-class BayesianKeys(_Part):
+class BayesianKeys(_Table):
     """An analysis with a prior on γ, from a clinician's quantiles of the hazard ratio after dropout."""
 
     probabilities: list[Finite] = [0.05, 0.5, 0.95]
@@ -199,17 +199,17 @@ class BayesianKeys(_Part):
     target_accept: Annotated[float, Field(gt=0, lt=1)] | None = None
 
 
-class Asked(_Part):
+class Asked(_Table):
     """The table of an analysis that has no keys."""
 
 
-class NextVisitKeys(_Part):
+class NextVisitKeys(_Table):
     """The time between visits, or a list of their times."""
 
     visits: Positive | Annotated[list[Positive], Field(min_length=1)]
 
 
-class Scenario(_Part):
+class Scenario(_Table):
     """One estimand under one assumption, or under an assumption for each reason."""
 
     name: Name
@@ -239,7 +239,7 @@ class Scenario(_Part):
         return {self.assume, *self.by_reason.values()}
 
 
-class Analyses(_Part):
+class Analyses(_Table):
     """The analyses, each of which runs if its table is in the plan."""
 
     gamma: GammaKeys | None = None
@@ -256,14 +256,14 @@ class Analyses(_Part):
     scenarios: list[Scenario] = []
 
 
-class Subgroup(_Part):
+class Subgroup(_Table):
     """A part of the population, which the expression `rows` chooses."""
 
     name: Name
     rows: str
 
 
-class SamplerKeys(_Part):
+class SamplerKeys(_Table):
     """The settings of NUTS in the Bayesian engine. `warmup` and `draws` are for each chain."""
 
     chains: Annotated[int, Field(ge=1, le=64)] = 4
@@ -272,14 +272,14 @@ class SamplerKeys(_Part):
     target_accept: Annotated[float, Field(gt=0, lt=1)] = 0.85
 
 
-class Output(_Part):
+class Output(_Table):
     """What is written beside the page."""
 
     formats: list[Literal["html", "docx", "rtf"]] = ["html"]
     completed: Literal["csv", "xpt"] | None = None
 
 
-class Plan(_Part):
+class Plan(_Table):
     """A whole plan. docs/report.md describes every key."""
 
     version: int
@@ -358,7 +358,7 @@ class Plan(_Part):
         return keys | {name: f"{keys[name]} ({flag})" for name, flag in flags.items()}
 
 
-_TABLES_OF_OPTIONS: dict[str, type[_Part]] = {
+_TABLES_OF_OPTIONS: dict[str, type[_Table]] = {
     "data": DataKeys,
     "model": ModelKeys,
     "dropout": DropoutKeys,

@@ -120,6 +120,7 @@ def _about_the_line(text: str, problem: str) -> str:
     hints = {
         r"\\": "A Windows path goes in 'single quotes'.",
         r"[^\S \t\r]": "It has a no-break or other special space: type a plain one.",
+        r"^\s*```": "It is the fence of a Markdown block: remove it, and the one at the end.",
         "[“”‘’]": "It has curly quotes: type straight ones.",
     }
     said = [hint for pattern, hint in hints.items() if re.search(pattern, line)]

@@ -25,7 +25,7 @@ from jaxsurv.errors import DataError, warn
 from jaxsurv.estimands import Estimand
 from jaxsurv.files import sole_writer
 from jaxsurv.runtime import writing
-from jaxsurv.simulation._job import Job, Outcome, Task
+from jaxsurv.simulation._job import Job, Task, TaskOutcome
 from jaxsurv.simulation._method import Ready
 
 VERSION, MANIFEST = 2, "study.json"
@@ -204,19 +204,19 @@ class Checkpoint:
             raise self._refuse("estimands", before, now, "keep the truth's names, as in truth={NAME: ...}")
         return theirs | {"methods": theirs["methods"] + new}
 
-    def _read(self, path: Path) -> tuple[bool, Task, list[str], Outcome]:
+    def _read(self, path: Path) -> tuple[bool, Task, list[str], TaskOutcome]:
         """Read a chunk: whether it is this study's, its replicates, the digest of each row's method, and its rows."""
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as stored:
             owner, task = str(stored["study"]), Task(*stored["task"].tolist())
             values, truth, remarks = (stored[part] for part in ("values", "truth", "remarks"))
             if "methods" in stored:
-                outcome = Outcome(values, truth, remarks, stored["targets"])
+                outcome = TaskOutcome(values, truth, remarks, stored["targets"])
                 return owner == self._study, task, stored["methods"].tolist(), outcome
         old = self._manifest["version_1"] or {"methods": []}
         rows = [_digest_of(method) for method in old["methods"] for _ in method[0]]
-        return owner == _digest_of(old), task, rows, Outcome(values, truth, remarks, np.full(len(rows), ""))
+        return owner == _digest_of(old), task, rows, TaskOutcome(values, truth, remarks, np.full(len(rows), ""))
 
-    def load(self) -> list[tuple[Task, Outcome]]:
+    def load(self) -> list[tuple[Task, TaskOutcome]]:
         """Return the job's part of every chunk that is whole. A damaged one is removed, to be computed again."""
         chunks, damaged = [], []
         for path in sorted(self._folder.iterdir()):
@@ -231,7 +231,9 @@ class Checkpoint:
                 raise DataError(f"{path} is from another study, or has been renamed. Move it out of the checkpoint.")
             if rows := [row for row, method in enumerate(stored) if method in self._methods]:
                 places = tuple(dict.fromkeys(self._methods.index(stored[row]) for row in rows))
-                part = Outcome(outcome.values[:, rows], outcome.truth, outcome.remarks[:, rows], outcome.targets[rows])
+                part = TaskOutcome(
+                    outcome.values[:, rows], outcome.truth, outcome.remarks[:, rows], outcome.targets[rows]
+                )
                 chunks.append((task._replace(methods=places), part))
         self._note_models({place for task, _ in chunks for place in task.methods})
         for path in damaged:
@@ -261,7 +263,7 @@ class Checkpoint:
             raise DataError(f"{said}, and adds no replicates to those. The folder is left as it is. {remedy}")
         warn(f"{said}. {remedy}")
 
-    def save(self, task: Task, outcome: Outcome) -> None:
+    def save(self, task: Task, outcome: TaskOutcome) -> None:
         """Keep one chunk. Its name has the digest of its first method, unless it holds the folder's first."""
         if not self._written:
             _write(self._path, json.dumps(self._manifest, indent=1).encode())

@@ -25,7 +25,7 @@ from jaxsurv.estimands import Estimand
 from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, to_host
 from jaxsurv.simulation._analysis import estimate_as_seen, quantity_of
 from jaxsurv.simulation._method import Data, explain
-from jaxsurv.simulation._targets import Declared, Target, Targets, from_estimand, from_name, from_words, is_own
+from jaxsurv.simulation._targets import Declared, TargetQuantity, Targets, from_estimand, from_name, from_words, is_own
 from jaxsurv.simulation.generators import uncensored
 
 Scenario = dict[str, Any]
@@ -192,7 +192,7 @@ class _Value(NamedTuple):
 
     value: float
     error: float | None
-    target: Target | None
+    target: TargetQuantity | None
 
 
 def _joined(data: Data) -> Data:

@@ -16,7 +16,7 @@ from jaxsurv.data import listing
 from jaxsurv.errors import DataError, warn
 from jaxsurv.results import Coefficients, Curves, HypothesisTest, IncidenceCurves, Result
 from jaxsurv.simulation._method import Plain, ResultRows, WrongShape
-from jaxsurv.simulation._targets import LOG_HAZARD_RATIO, SURVIVAL, Target, Targets, coefficient, from_quantity
+from jaxsurv.simulation._targets import LOG_HAZARD_RATIO, SURVIVAL, TargetQuantity, Targets, coefficient, from_quantity
 
 _POINTS = {"gamma": "tipping γ", "count": "tipping count", "percentile": "tipping percentile"}
 
@@ -47,8 +47,8 @@ def _targets(result: object, table: pd.DataFrame) -> Targets:
         return tuple(coefficient(f"log {result._ratio.lower()}", term, model) for term in table.index)
     if isinstance(result, Curves | IncidenceCurves | MethodComparison):
         kind = "cumulative incidence" if isinstance(result, IncidenceCurves) else SURVIVAL
-        return tuple(Target(kind, f"{time:g}") for time in table["time"])
-    return (Target(LOG_HAZARD_RATIO),) * len(table) if isinstance(result, Cases) else ()
+        return tuple(TargetQuantity(kind, f"{time:g}") for time in table["time"])
+    return (TargetQuantity(LOG_HAZARD_RATIO),) * len(table) if isinstance(result, Cases) else ()
 
 
 def _deviates(result: object, table: pd.DataFrame) -> ResultRows:
@@ -60,7 +60,7 @@ def _deviates(result: object, table: pd.DataFrame) -> ResultRows:
     if isinstance(result, HypothesisTest) and len(counts := result.counts) == 2 and "expected" in counts:
         deviate *= np.sign(counts["observed"].iloc[1] - counts["expected"].iloc[1])
     rows = pd.DataFrame({"estimate": deviate, "std_error": 1.0}, index=table.index)
-    return ResultRows(rows, (Target("normal deviate of a test"),) * len(rows))
+    return ResultRows(rows, (TargetQuantity("normal deviate of a test"),) * len(rows))
 
 
 def _read_result(result: object, times: Floats | None) -> object:
@@ -80,7 +80,7 @@ def _read_result(result: object, times: Floats | None) -> object:
         points = table[point].astype(float)
         if not (known := np.isfinite(points)).all():
             warn(f"There is no tipping point: the outcome is {table['outcome'][~known].iloc[0]!r}.")
-        return ResultRows(points.to_frame("estimate"), (Target(_POINTS[point]),) * len(table))
+        return ResultRows(points.to_frame("estimate"), (TargetQuantity(_POINTS[point]),) * len(table))
     if "estimate" in table:
         return ResultRows(table, _targets(result, table))
     if "p_value" in table:

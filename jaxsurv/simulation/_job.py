@@ -35,7 +35,7 @@ class Task(NamedTuple):
     """Their places in the job."""
 
 
-class Outcome(NamedTuple):
+class TaskOutcome(NamedTuple):
     """What a task gives, with a row for each name of its methods."""
 
     values: Floats
@@ -185,7 +185,7 @@ class Job:
         draw = functools.partial(generate, self.design, self.grid[task.scenario], self.seed)
         return _in_batches(draw, self.generated[task.scenario], np.arange(task.first, task.stop, dtype=np.uint32))
 
-    def compute(self, task: Task) -> Outcome:
+    def compute(self, task: Task) -> TaskOutcome:
         """Apply the task's methods on the same data sets."""
         count, (data, keys) = task.stop - task.first, self.data(task)
         batches, values, remarks, targets = self.batches[task.scenario], [], [], []
@@ -207,13 +207,13 @@ class Job:
             targets += aimed
         truth = data["truth"].reshape(count, -1) if "truth" in data else self.truths[task.scenario]
         truth = np.broadcast_to(truth, (count, len(self.estimands))).astype(float)
-        return Outcome(np.concatenate(values, axis=1), truth, np.array(remarks).T, np.array(targets))
+        return TaskOutcome(np.concatenate(values, axis=1), truth, np.array(remarks).T, np.array(targets))
 
 
 _RECEIVED: dict[str, Job] = {}
 
 
-def compute_remotely(job: Job, task: Task) -> Outcome:
+def compute_remotely(job: Job, task: Task) -> TaskOutcome:
     """Compute a task in a worker, which keeps its first copy of the job: a new copy would be compiled again."""
     while len(_RECEIVED) > 4:
         _RECEIVED.pop(next(iter(_RECEIVED)), None)

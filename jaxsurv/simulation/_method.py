@@ -26,7 +26,7 @@ from jaxsurv.simulation._targets import (
     LOG_TIME_RATIO,
     SURVIVAL,
     Declared,
-    Target,
+    TargetQuantity,
     Targets,
     coefficient,
 )
@@ -149,7 +149,9 @@ class CurveMethod(Ready):
     """A method that estimates the survival of the whole sample at the data set's "times"."""
 
     def _targets(self, data: Data) -> Targets:
-        return tuple(Target(SURVIVAL, "" if math.isnan(time) else f"{time:g}") for time in data["times"].tolist())
+        return tuple(
+            TargetQuantity(SURVIVAL, "" if math.isnan(time) else f"{time:g}") for time in data["times"].tolist()
+        )
 
 
 class RegressionMethod(Ready):

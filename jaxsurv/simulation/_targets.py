@@ -28,7 +28,7 @@ _NAMES = {
 """What the name of a declared truth gives away."""
 
 
-class Target(NamedTuple):
+class TargetQuantity(NamedTuple):
     """One number. A detail that is empty is unknown, and agrees with any."""
 
     kind: str
@@ -49,22 +49,24 @@ class Target(NamedTuple):
         return f"{self.kind}{cause}{time}{term}{beside}"
 
 
-Targets = tuple[Target | None, ...]
+Targets = tuple[TargetQuantity | None, ...]
 """One for each of a design's estimands. It is empty if nothing is known."""
 
 
-def from_words(words: str) -> Target:
+def from_words(words: str) -> TargetQuantity:
     """Read a target from words such as "log hazard ratio", or "difference in RMST to 2"."""
     parts = _WORDS.fullmatch(" ".join(words.split()))
     assert parts is not None
     kind, cause, time = parts.groups("")
-    return Target(_SYNONYMS.get(kind.lower(), kind), f"{float(time):g}" if time else "", cause=cause)
+    return TargetQuantity(_SYNONYMS.get(kind.lower(), kind), f"{float(time):g}" if time else "", cause=cause)
 
 
-def from_name(name: str) -> Target | None:
+def from_name(name: str) -> TargetQuantity | None:
     """Guess a target from the name of a declared truth."""
     words = re.sub(r"[_-]", " ", name.lower())
-    return next((Target(kind, guessed=True) for pattern, kind in _NAMES.items() if re.search(pattern, words)), None)
+    return next(
+        (TargetQuantity(kind, guessed=True) for pattern, kind in _NAMES.items() if re.search(pattern, words)), None
+    )
 
 
 def _others(term: str, model: Sequence[str] | None) -> list[str] | None:
@@ -91,11 +93,11 @@ def is_own(estimand: Estimand) -> bool:
     return type(estimand).estimate is not Estimand.estimate
 
 
-def coefficient(kind: str, term: str, model: Sequence[str] | None = None) -> Target:
+def coefficient(kind: str, term: str, model: Sequence[str] | None = None) -> TargetQuantity:
     """Return the target of one coefficient, among those of a Cox model if that is given."""
     if term == "Intercept":
-        return Target("intercept")
-    return Target(kind, term=term, beside=_others(term, model))
+        return TargetQuantity("intercept")
+    return TargetQuantity(kind, term=term, beside=_others(term, model))
 
 
 def _columns(text: str) -> str | None:
@@ -108,7 +110,7 @@ def _clash(first: str, second: str) -> bool:
     return bool((ours := _columns(first)) and (theirs := _columns(second)) and ours != theirs)
 
 
-def differ(known: Target | None, other: Target | None) -> bool:
+def differ(known: TargetQuantity | None, other: TargetQuantity | None) -> bool:
     """Return whether two targets surely are different things. Only `other` may be a guess."""
     if known is None or other is None or known.vague != other.vague:
         return False
@@ -132,7 +134,7 @@ def mismatches(
     """Yield each method that is not scored on its own target in one scenario, and the reason."""
     for place, (name, truth, value) in enumerate(zip(names, truths, values, strict=True)):
         known = {method: aim for method, targets in methods.items() if targets and (aim := targets[place]) is not None}
-        agreed: dict[str, Target] = {}
+        agreed: dict[str, TargetQuantity] = {}
         for method, aim in known.items():
             start = f"{method!r} estimates the {aim}, but"
             if truth is not None and differ(aim, truth):

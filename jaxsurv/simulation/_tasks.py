@@ -23,10 +23,10 @@ from jaxsurv.runtime import (
 )
 from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._design import Truths
-from jaxsurv.simulation._job import Job, Outcome, Task, compute_remotely
+from jaxsurv.simulation._job import Job, Task, TaskOutcome, compute_remotely
 from jaxsurv.simulation._performance import succeeded
 from jaxsurv.simulation._scoring import Aims
-from jaxsurv.simulation._targets import Target
+from jaxsurv.simulation._targets import TargetQuantity
 
 MEMORY = 2**28
 """The bytes of working memory that a chunk may use on a CPU, by default."""
@@ -68,7 +68,7 @@ class Collector:
                 for start in range(first, stop, size) if methods else ():
                     yield Task(scenario, start, min(start + size, stop), methods)
 
-    def add(self, task: Task, outcome: Outcome) -> None:
+    def add(self, task: Task, outcome: TaskOutcome) -> None:
         """Keep a task's answers. Replicates beyond those asked for are passed over."""
         count = max(min(task.stop, self._filled.shape[1]) - task.first, 0)
         scenario, replicates = task.scenario, slice(task.first, task.first + count)
@@ -82,7 +82,7 @@ class Collector:
         known = self.aims[scenario].targets
         for row, text in zip(rows, outcome.targets.tolist(), strict=True):
             if text and not known[self.names[row]]:
-                known[self.names[row]] = tuple(fields and Target(*fields) for fields in json.loads(text))  # type: ignore[index]
+                known[self.names[row]] = tuple(fields and TargetQuantity(*fields) for fields in json.loads(text))  # type: ignore[index]
 
     def troubles(self) -> Iterator[str]:
         """Yield a warning for each method that failed in some replicates, and for each that warned or refused."""
@@ -96,7 +96,7 @@ class Collector:
                 yield f"{name!r} warned or refused in {len(said):,} of {total:,} replicates. The first: {first}"
 
 
-def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Task], "Future[Outcome]"], int]:
+def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Task], "Future[TaskOutcome]"], int]:
     """Return a way to start a task, and how many to have started at once."""
     if executor is not None:
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
@@ -106,7 +106,7 @@ def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Tas
     count = max(len(devices), workers()) if np.all(job.batches) else 1
     threads, turn = stack.enter_context(ThreadPoolExecutor(count)), itertools.cycle(devices)
 
-    def compute(task: Task, device: jax.Device | str | None) -> Outcome:
+    def compute(task: Task, device: jax.Device | str | None) -> TaskOutcome:
         with jax.default_device(device):
             return job.compute(task)
 
@@ -128,9 +128,9 @@ def compute_missing(collector: Collector, store: Checkpoint | None, executor: An
 
     A progress bar is shown under `title`, if there is one.
     """
-    tasks, running = collector.missing(), dict[Future[Outcome], Task]()
+    tasks, running = collector.missing(), dict[Future[TaskOutcome], Task]()
 
-    def keep(future: "Future[Outcome]") -> int:
+    def keep(future: "Future[TaskOutcome]") -> int:
         outcome, task = future.result(), running.pop(future)
         if store:
             store.save(task, outcome)

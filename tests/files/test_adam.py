@@ -11,7 +11,7 @@ import pytest
 
 import jaxsurv as js
 from jaxsurv.cli._analyses import data_table
-from jaxsurv.cli._options import Choices, Reading
+from jaxsurv.cli._options import DraftChoices, Reading
 from jaxsurv.report._keys import DataKeys
 from tests.support import HERE, close, expected, refused, warned
 
@@ -103,7 +103,7 @@ def test_repeats_name_the_option_that_chooses_among_them(name, first, second, op
 
 def test_every_key_of_a_plan_is_a_flag():
     assert {field.name for field in dataclasses.fields(Reading)} == set(DataKeys.model_fields) - {"file", "unit"}
-    assert "unit" in {field.name for field in dataclasses.fields(Choices)}  # only a report has titles
+    assert "unit" in {field.name for field in dataclasses.fields(DraftChoices)}  # only a report has titles
 
 
 def test_mixed_codes_qualifiers_and_units():

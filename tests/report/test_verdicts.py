@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxsurv.report._comparisons import NO_DROPOUT, Findings, Number, StepWarnings, read_comparisons
-from jaxsurv.report._document import Grid, Section
+from jaxsurv.report._document import Section, ShownTable
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._summary import headlines, summary
 from jaxsurv.report._verdicts import facing, standing
@@ -120,7 +120,7 @@ def test_long_text_leaves_room_for_each_word_of_a_heading_and_each_number():
     section = Section("Title")
     section.grid("", ["Analysis", "Subgroup", "Dropouts", "HR"], [["word " * 200, "a", "1", "0.75 (0.61, 0.92)"]], 2)
     (grid,) = section.blocks
-    widths = Grid.widths(grid, 9.5)
+    widths = ShownTable.widths(grid, 9.5)
     # In 9-point bold Times, "Subgroup" is 0.53 inches wide, and that interval 0.85. A cell's margins take 0.15.
     assert np.isclose(sum(widths), 9.5) and min(widths[1:3]) > 0.68 and widths[3] > 1.0
 

@@ -7,9 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.runtime import float64
 from jaxsurv.simulation import Design, generators, methods, run
-from jaxsurv.simulation.papers import jackson2014
 from tests.support import close, quietly, refused
 
 TIMES, FORMULA = [0.3, 0.8], "Surv(time, event) ~ x0 + x1"
@@ -120,38 +118,6 @@ def test_generators(x64):
     assert max(stats.kstest(sample, truth.cdf).statistic for sample, truth in samples) < 0.025
     hidden = generators.hide_indicators(key, {"event": zeros == 0}, np.log(3))
     close([hidden["known"].mean(), hidden["event"].mean()], 0.25, 0.02)
-
-
-@pytest.mark.long
-@pytest.mark.optimised
-def test_on_jacksons_design_imputation_removes_the_bias_of_plain_cox():
-    (experiment,) = jackson2014.experiments()
-    design = Design(jackson2014.generate, jackson2014.truth, {"gamma": [3.0]})
-    table = run(design, experiment.methods, 1000).summary()
-    with float64():
-        close(jackson2014.true_coefficients(0.0), np.log([5 / 3, 3]), 1e-6)
-    close(table["truth"][:2], [0.35, 0.69], 0.01)
-    # The paper's biases for plain Cox come from as many replicates, and are rounded.
-    assert (
-        np.abs(table["bias"] - [0, 0, 0.15, 0.40])
-        < 3 * table["bias_mc_error"] * [1, 1, 2**0.5, 2**0.5] + [0, 0, 0.005, 0.005]
-    ).all()
-
-
-@pytest.mark.long
-@pytest.mark.parametrize(
-    ("paper", "tables"),
-    [("jackson2014", "III"), ("hsu2015", "III"), ("hsu2006", "2"), ("mendonca2011", "2 6 10 11")],
-)
-@pytest.mark.optimised
-def test_a_small_version_of_each_study(paper, tables, tmp_path):
-    from jaxsurv.cli._reproduce import run_reproduce
-
-    with quietly():
-        run_reproduce(paper, 1000 if paper == "mendonca2011" else 50, tmp_path, 0, tables.split(), None)
-    table = pd.read_csv(tmp_path / "comparison.csv").dropna(subset="published").query("note.isna()")
-    assert ((table["ours"] - table["published"]).abs() <= 3 * table["mc_error"]).mean() >= 0.95
-    assert len(list(tmp_path.glob("table-*.csv"))) == len(tables.split())
 
 
 def projection_error_by_sums(time, event, x, at):

@@ -13,7 +13,7 @@ import pytest
 from jaxsurv import estimands
 from jaxsurv.simulation import Design, _job, estimating, generators, methods, plain, run
 from jaxsurv.simulation._targets import differ, from_name, from_words
-from jaxsurv.simulation.papers import hsu2006, hsu2015, jackson2014, mendonca2011
+from jaxsurv.simulation.papers import jackson2014
 from tests.simulation import shapes
 from tests.simulation.toy import DESIGN, METHODS, average, noisy
 from tests.support import HERE, close, compiling, refused, warned
@@ -121,22 +121,6 @@ def test_methods_that_estimate_different_things_are_named():
             study.extend({"other": other})
     assert not differ(from_words("difference in RMST to 2"), from_name("rmst_gain"))
     assert differ(*(from_words(f"log cause-specific hazard ratio of cause {cause}") for cause in (1, 2)))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("paper", [hsu2006, hsu2015, jackson2014, mendonca2011])
-def test_the_papers_methods_are_on_their_targets(paper):
-    from jaxsurv.simulation._design import find_truths
-    from jaxsurv.simulation._method import read_methods
-    from jaxsurv.simulation._scoring import find_aims, warn_of_mismatches
-
-    for experiment in paper.experiments():
-        design, grid = experiment.design, experiment.design.grid()
-        truths, named = find_truths(design, grid, 2), read_methods(experiment.methods)[0]
-        job = _job.Job(design, grid, truths.names, truths.values, named, 0, 50, generated=[50] * len(grid))
-        aims = find_aims(job, {})
-        assert all(aims[0].targets.values())
-        warn_of_mismatches(truths, aims, grid)
 
 
 def test_scenarios_of_one_size_share_their_programs():

@@ -29,6 +29,7 @@ def test_line_endings(newline):
         ('"True"', "“True”", "curly quotes"),
         ("trial.csv", r"C:\Users\trial.csv", "single quotes"),
         ("version", "```toml\nversion", "The line is: ```toml"),
+        ("version", "```\nversion", "the fence of a Markdown block"),
         ("version = 1", 'version = "1"', "version is '1'. Input should be a valid integer"),
     ],
 )
