@@ -113,7 +113,7 @@ class _Reader:
         return curves
 
     def variances(self, times: Floats) -> Floats:
-        """Shape (times, groups)."""
+        """Return the curves' variances, of shape (times, groups)."""
         new = np.array([time for time in times.tolist() if time not in self._variances])
         for first in range(0, new.size, _TIMES_AT_ONCE):
             part = new[first : first + _TIMES_AT_ONCE]

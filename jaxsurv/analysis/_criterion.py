@@ -91,7 +91,7 @@ class Criterion:
         return float(np.log(self.margin)) if self.quantity.ratio else self.margin
 
     def subject(self, contrast: str | None = None) -> str:
-        """Such as "hazard ratio for arm"."""
+        """Name what is tested, such as "hazard ratio for arm"."""
         return f"{'unadjusted ' if self.quantity.unadjusted else ''}{self.quantity.label} for {contrast or self.term}"
 
     @property
@@ -152,7 +152,7 @@ class Search:
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(self._known[gamma] for gamma in gammas))
 
     def visited(self, low: float, high: float) -> tuple[Floats, Verdicts]:
-        """All that has been evaluated in this range."""
+        """Return all that has been evaluated in this range."""
         gammas = np.array(sorted(gamma for gamma in self._known if low <= gamma <= high))
         return gammas, self.criterion.judge(self.at(gammas))
 

@@ -102,7 +102,7 @@ class TwoArms:
         return cls(sample, design, term, names, treated, follow_up.imputed, follow_up.end)
 
     def describe(self) -> str:
-        """For a result's notes."""
+        """Count each arm's dropouts, for a result's notes."""
         left = [plural(int(np.sum(self.dropout & side)), "dropout") for side in (self.treated, ~self.treated)]
         return f"{self.names[1]}, with {left[0]}, against {self.names[0]}, with {left[1]}."
 
@@ -120,7 +120,7 @@ class TwoArms:
         return FrameSubjects(self.sample, follow_up, Rowwise(), self.design.ties, frame, np.zeros_like(self.dropout))
 
     def pooled(self, completed: Callable[[Rows], Outcomes], m: int) -> Coefficients:
-        """By Rubin's rules. No completed time may be new, unless it is the subject's own or their end."""
+        """Pool the Cox model by Rubin's rules. A new time must be the subject's own, or their `end`."""
         most = np.unique(self.sample.time[self.sample.event | self.dropout]).size
         estimator, run = CompletedData(self._subjects, completed, m, most).analyse(HazardRatio(None).lay_out)
         return pooled_coefficients(run.estimates[:, 0], run.covariances, title="", terms=estimator.quantity.terms)

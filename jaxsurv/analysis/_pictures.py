@@ -49,7 +49,7 @@ def _multiples(low: float, high: float) -> tuple[list[float], list[str]]:
 
 
 def _legend_below(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
-    """Under the label of the x axis, where it covers nothing."""
+    """Put the legend under the label of the x axis, where it covers nothing."""
     entries = ax.get_legend_handles_labels()[0] if handles is None else handles
     across = 3 if len(entries) == 3 else 2
     ax.legend(

@@ -184,9 +184,9 @@ class Study:
         )
         if shift.swept and (shift.words or any(target.cause for target in shift.targets)):
             size += f" on {listing([target.words for target in shift.targets])}"
-            size += f", on top of {shift.words}" * bool(shift.words)
+            size += f", on top of {shift.words}" if shift.words else ""
         unknown = int(np.sum(shift.takers.any(axis=0) & (self.subjects.cohort.status < 0)))
-        also = f" and {plural(unknown, 'event')} of unknown cause" * bool(unknown)
+        also = f" and {plural(unknown, 'event')} of unknown cause" if unknown else ""
         return f"{counts}, and {shift.shifted - unknown:,} of those{also} are shifted by {size}."
 
     @property
@@ -228,5 +228,5 @@ class Study:
         return Context((*own, *notes), self.warnings, Diagnostics(entries))
 
     def carrying(self, warnings: tuple[JaxsurvWarning, ...]) -> "Study":
-        """With the same engine, and so the same fits."""
+        """Return the study with these warnings. It has the same engine, and so the same fits."""
         return dataclasses.replace(self, warnings=warnings)

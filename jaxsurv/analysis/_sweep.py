@@ -39,7 +39,7 @@ _EXTREMES = np.array([-np.inf, np.inf])
 
 
 def read_gammas(gammas: ArrayLike) -> Floats:
-    """In ascending order."""
+    """Read the values of γ, and put them in ascending order."""
     grid = read_numbers("gammas", gammas)
     if grid.size > MOST_GAMMAS:
         raise DataError(

@@ -198,7 +198,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _baseline=study.assumption._baseline,
         _curve=(gammas, verdicts.columns),
         _target=target,
-        _counted=of + ", before weighting," * is_weighted(study.subjects.cohort),
+        _counted=f"{of}, before weighting," if is_weighted(study.subjects.cohort) else of,
         _competing=shift.causes > 1,
         _untested=(
             *(["The other dropouts were not shifted."] if others else []),

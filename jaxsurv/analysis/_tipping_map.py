@@ -33,7 +33,7 @@ _FINE = 0.1
 
 
 def _crossings(grid: Floats, rooms: Floats, exact: Callable[[float], float] | None) -> list[float]:
-    """Along one line."""
+    """Return the γ at which the conclusion tips along one line of the grid."""
     places, known = np.flatnonzero(np.diff(rooms > 0)), dict(zip(grid.tolist(), rooms.tolist(), strict=True))
     if exact is None:
         return list(grid[places] + np.diff(grid)[places] * rooms[places] / (rooms[places] - rooms[places + 1]))
@@ -154,7 +154,7 @@ class TippingMap(Result):
             pairs += f" The {'second' if self.shifted[0] else 'first'} γ shifts nobody, so only the other was tested."
         if self._holds_at_zero:
             return f"The conclusion that the {subject} is {claim} holds at {pairs}"
-        direction = ", in the direction of the estimate there," * (self._criterion.margin is None)
+        direction = ", in the direction of the estimate there," if self._criterion.margin is None else ""
         return f"The {subject} is not {claim} with no shift. It becomes so{direction} at {pairs}"
 
     def plot(

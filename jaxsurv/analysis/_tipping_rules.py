@@ -64,7 +64,7 @@ class TippingRule(Result):
 
 
 def _first_lost(values: Sequence[int], holds: Callable[[int], bool]) -> int | None:
-    """By bisection, from the mildest value to the harshest."""
+    """Find the first value at which the conclusion is lost, by bisection from the mildest to the harshest."""
     if holds(values[-1]):
         return None
     low, high = -1, len(values) - 1

@@ -210,7 +210,7 @@ class Assumption:
         return _with_causes(self.lay_out(subjects), subjects)
 
     def _proportional(self, subjects: Subjects) -> list[Proportional]:
-        """For the Bayesian engine."""
+        """Describe the assumption as proportional-hazards models, which the Bayesian engine can sample."""
         raise DataError(
             f"The Bayesian engine samples a proportional-hazards model, which this is not: {self.describe()}. Use "
             f"{spelt('engine', 'imputation')}, whose .average() also takes a prior on γ."

@@ -20,7 +20,7 @@ Assume = Assumption | Mapping[str, Assumption]
 
 
 def read_assumption(assume: object) -> Assumption:
-    """One assumption, or a dict of them from conditions."""
+    """Read one assumption, or a dict from conditions to assumptions."""
     if isinstance(assume, Mapping) and assume:
         for condition in assume:
             if not isinstance(condition, str):
@@ -110,7 +110,7 @@ class BySubject(Assumption):
         return tuple({frozenset.intersection(*effects) for effects in every})
 
     def _shares(self, subjects: Subjects) -> list[tuple[Assumption, Subjects]]:
-        """Each distinct assumption that has any dropouts, with those alone imputed."""
+        """Return each distinct assumption that has any dropouts, with those alone imputed."""
         masks, found = self.selections(subjects), []
         for assumption in self.distinct:
             own = [mask for mask, (_, each) in zip(masks, self.entries, strict=True) if each == assumption]

@@ -143,7 +143,7 @@ class CoxLayout(NamedTuple):
         return dataclasses.replace(terms, matrix=terms.matrix if self.after is None else self.after, strata=strata)
 
     def effects(self, cohort: Cohort, estimate: AnyArray) -> pd.DataFrame:
-        """See `Model.effects`."""
+        """Return each term's log hazard ratio for one step: between its two values, or one standard deviation."""
         terms, real = self.terms, self.cohort.weight > 0
         matrix = np.asarray(terms.matrix)[real]
         binary = ((matrix == matrix.min(axis=0)) | (matrix == matrix.max(axis=0))).all(axis=0)

@@ -34,7 +34,7 @@ class ArmBased(Assumption):
         return super()._needs(formula, data)
 
     def _reference_group(self, subjects: Subjects) -> int:
-        """Its place among the arms. A covariate that only describes the treatment is refused."""
+        """Return the reference's place among the arms, and refuse a covariate that only describes the treatment."""
         arm, sample = str(self.arm), subjects.sample
         base = subjects.level(arm, self.reference)
         if sample is not None:

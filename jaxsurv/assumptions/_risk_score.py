@@ -233,7 +233,7 @@ class RiskScore(Assumption):
             counts["draws_without_donors"] = sum(int(tally["lacking"].sum()) for tally in tallies)
             stranded = int((donors["share_without_donors"] == 1).sum())
             note = f"Nobody was followed longer than {plural(stranded, 'subject')}, left as censored."
-            return Report(counts | entries | {"donors": donors}, (note,) * bool(stranded))
+            return Report(counts | entries | {"donors": donors}, (note,) if stranded else ())
 
         return Prepared(models, report, working.plot)
 

@@ -66,7 +66,7 @@ class RiskScoreGroup:
         return assign_slots(self.clock, self.events[model], np.zeros(self.rows.size, np.int32), size=slots).risk
 
     def arrays(self, end: NDArray[np.float64], room: Room) -> Arrays:
-        """For the kernels. `end` is 0 for a subject who is not imputed."""
+        """Return the padded arrays that the kernels read. `end` is 0 for a subject who is not imputed."""
         size, history = padded_rows(self.rows.size), None
         if self._visit_time is not None:
             width = padded_rows(max(self._owner.size, room.visits))

@@ -108,7 +108,7 @@ class ArraySubjects(Subjects):
         return (1, "the event") if value is None else (causes.index(value) + 1, f"cause {value}")  # type: ignore[arg-type]
 
     def _columns(self, text: str) -> dict[str, dict[str, Array]]:
-        """By term, and then by name."""
+        """Return the columns of a right-hand side, by term and then by name."""
         found = {}
         for term in parse_right_side(text).terms:
             if len(term.factors) > 1:

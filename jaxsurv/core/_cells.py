@@ -40,7 +40,7 @@ class Profile(NamedTuple):
         return values
 
     def describe(self) -> str:
-        """For a result's title."""
+        """Say which clock the profile is on, as the end of a result's title."""
         return f", times a profile in {'time since censoring' if self.clock == 'since_censoring' else 'study time'}"
 
 
@@ -77,7 +77,7 @@ class Placing(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Timeline:
-    """Where the steps of a model's hazard lie."""
+    """The grid on which the steps of a model's hazard lie."""
 
     grid: Grid
     strata: Grouping

@@ -191,7 +191,7 @@ class Terms:
     """What was taken off the offset, which only an intercept notices."""
 
     def keep(self, places: Sequence[int]) -> "Terms":
-        """Only these columns."""
+        """Return the model with only these columns."""
         kept = np.array(places, int)
         names = tuple(self.names[place] for place in places)
         return Terms(

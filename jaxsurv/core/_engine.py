@@ -66,7 +66,7 @@ def require_a_test(quantity: Quantity, within: Floats) -> None:
 
 
 class Evaluated(NamedTuple):
-    """Arrays of shape (scenarios, terms)."""
+    """An estimand in some scenarios, as arrays of shape (scenarios, terms)."""
 
     estimates: Estimates
     noise: Noise
@@ -82,12 +82,12 @@ class Evaluated(NamedTuple):
     """With one scenario, from the analytic engine."""
 
     def of_term(self, place: int) -> "Evaluated":
-        """Arrays of shape (scenarios,)."""
+        """Return one term, as arrays of shape (scenarios,)."""
         estimates, noise = jax.tree.map(lambda values: values[:, place], (self.estimates, self.noise))
         return Evaluated(estimates, noise, self.events)
 
     def at(self, scenarios: np.ndarray) -> "Evaluated":
-        """Some of the scenarios."""
+        """Return some of the scenarios."""
         return jax.tree.map(lambda values: values[scenarios], Evaluated(*self[:3]))
 
 
@@ -99,7 +99,7 @@ class Report(NamedTuple):
     notes: tuple[str, ...] = ()
 
     def with_note(self, note: str) -> "Report":
-        """With one more."""
+        """Return the report with one more note."""
         return Report(self.entries, (*self.notes, note))
 
 
@@ -118,23 +118,23 @@ class Engine(Protocol):
         """Which one its results show."""
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
-        """In each row of `scenarios`. It is quickest if each is near the one before."""
+        """Evaluate the estimand in each row of `scenarios`. It is quickest if each is near the one before."""
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
-        """Over a prior, which gives any number of scenarios that are spread evenly over it."""
+        """Average over a prior, which gives any number of scenarios that are spread evenly over it."""
 
     def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
         """Return the details at a fixed shift, if `detailed`, and the answer's variances."""
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
-        """See `Model.effects`."""
+        """Return the size of each term's effect on a cause in the observed data, to judge a γ by."""
 
     @property
     def smoothed(self) -> bool:
-        """See `Model.smoothed`."""
+        """Whether a model smooths a thin stretch of follow-up."""
 
     def describe(self) -> str:
         """How the dropouts are completed, such as "imputed 200 times"."""
 
     def report(self, tallies: Tree) -> Report:
-        """On the work so far. It warns of whatever went wrong in the fits."""
+        """Report on the work so far, and warn of whatever went wrong in the fits."""

@@ -60,7 +60,7 @@ class Quantity:
 
 
 class Completed(NamedTuple):
-    """Data sets on the first axis."""
+    """A batch of whole data sets, which are on the first axis."""
 
     time: AnyArray
     event: AnyArray
@@ -116,7 +116,7 @@ class Estimator(ABC):
         return is_weighted(self.subjects.cohort) or not self.has_variance
 
     def counted(self, event: AnyArray, status: AnyArray | None) -> AnyArray:
-        """Which of these events are of its cause."""
+        """Mark those of these events that are of the estimator's cause."""
         return event if self.cause is None or status is None else status == self.cause
 
     def in_model(self, terms: Terms, betas: Floats) -> Floats | None:

@@ -228,7 +228,7 @@ class FrameSubjects(Subjects):
         return self.with_columns(changed) if changed else self
 
     def with_columns(self, changed: Mapping[str, object]) -> Self:
-        """With other values in these columns."""
+        """Return the same subjects with other values in these columns."""
         other, table = copy.copy(self), self.sample.table
         table = dataclasses.replace(table, frame=table.frame.assign(**changed))
         other.sample, other._models = dataclasses.replace(self.sample, table=table), {}

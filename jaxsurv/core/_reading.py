@@ -149,7 +149,7 @@ def refuse_shapes(subjects: Subjects, reasons: Mapping[Shape, str], name: str) -
 
 
 def name_cause(sample: Sample, number: int) -> str:
-    """Such as "cause 2", or its label. The only event of `Surv()` is "the event"."""
+    """Return a cause's label, or a name such as "cause 2". The only event of `Surv()` is "the event"."""
     if not sample.causes:
         return "the event"
     own = sample.causes[number - 1]
@@ -176,7 +176,7 @@ class Rowwise(NamedTuple):
         return order[np.searchsorted(self.ids[order], self.ids, side="right") - 1].astype(np.int32)
 
     def final(self, time: Floats) -> Flags:
-        """Which rows are a subject's last."""
+        """Mark each subject's last row."""
         return self.last(time) == np.arange(time.size)
 
 

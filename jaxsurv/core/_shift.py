@@ -146,7 +146,7 @@ class Shift:
         gamma_offset: ByCause = 0,
         profile: Profile | None = None,
     ) -> "Shift":
-        """With a γ for each of `applies_to`."""
+        """Read a shift that has a γ for each of `applies_to`."""
         fixed = _read_values("gamma_offset", gamma_offset, subjects)
         loadings, targets = zip(*(_read_loading(each, subjects) for each in applies_to), strict=True)
         words, offset = _describe(fixed) if isinstance(fixed, list) else "", _laid_out(fixed, subjects)
@@ -194,7 +194,7 @@ class Shift:
         return (np.where(self.loadings != 0, scenario[..., None], 0.0) * self.loadings).sum(axis=-2)
 
     def gammas(self, scenario: Floats) -> Floats:
-        """Each subject's γ, for one scenario or several. An infinite offset wins over any shift."""
+        """Return each subject's γ, for one scenario or several. An infinite offset wins over any shift."""
         return self.offset + np.where(np.isinf(self.offset), 0.0, self.scaled(scenario))
 
     def scatter(self, seed: int, imputation: int) -> Floats:

@@ -57,7 +57,7 @@ class Subjects(ABC):
 
     @abstractmethod
     def flags(self, name: str, option: PerSubject, needed: AnyArray) -> AnyArray:
-        """The same for a condition. It is false where it is not `needed`."""
+        """Read a per-subject condition. It is false where it is not `needed`."""
 
     @abstractmethod
     def groups(self, by: Sequence[str]) -> Grouping:
@@ -85,7 +85,7 @@ class Subjects(ABC):
 
     @abstractmethod
     def within(self, by: Sequence[str]) -> Iterator[Part]:
-        """Each of `groups(by)` on its own."""
+        """Yield each of `groups(by)` on its own."""
 
     @abstractmethod
     def aft(self, terms: Terms, dist: Distribution) -> AftDesign:
@@ -101,7 +101,7 @@ class Subjects(ABC):
 
     @abstractmethod
     def with_references(self, references: Mapping[str, object], *, implied: bool = False) -> Self:
-        """With each of these levels first in its column. An `implied` one leaves a numeric trend as it is."""
+        """Put each of these levels first in its column. An `implied` one leaves a numeric trend as it is."""
 
     @abstractmethod
     def factors(self) -> list[str]:
@@ -142,7 +142,7 @@ class Subjects(ABC):
         return column in ([expression] if self.sample is None else columns_read(expression, self.sample.table))
 
     def only(self, chosen: AnyArray) -> Self:
-        """The same subjects, of whom only these are still imputed."""
+        """Return the same subjects, of whom only these are still imputed."""
         cohort, narrowed = self.cohort, copy.copy(self)
         imputed = cohort.imputed & chosen
         narrowed.cohort = dataclasses.replace(

@@ -1,11 +1,11 @@
 """What would be computed had nobody been censored before `end`. Pass one to any question of a `js.analyse`."""
 
-from jaxsurv.estimands._base import Estimand
+from jaxsurv.estimands._base import Estimand as Estimand
 from jaxsurv.estimands._base import chosen_cause as chosen_cause
 from jaxsurv.estimands._base import read_estimand as read_estimand
 from jaxsurv.estimands._base import terms_besides as terms_besides
 from jaxsurv.estimands._base import unadjusted_note as unadjusted_note
-from jaxsurv.estimands._cumulative_incidence import CumulativeIncidence
+from jaxsurv.estimands._cumulative_incidence import CumulativeIncidence as CumulativeIncidence
 from jaxsurv.estimands._curves import Contrasted as Contrasted
 from jaxsurv.estimands._curves import Curve as Curve
 from jaxsurv.estimands._curves import GroupSums as GroupSums
@@ -16,32 +16,24 @@ from jaxsurv.estimands._curves import compared_groups as compared_groups
 from jaxsurv.estimands._curves import group_curves as group_curves
 from jaxsurv.estimands._curves import group_curves_of_cause as group_curves_of_cause
 from jaxsurv.estimands._curves import warn_of_changing_groups as warn_of_changing_groups
-from jaxsurv.estimands._from_curves import FromCurves
-from jaxsurv.estimands._hazard_ratio import HazardRatio, SubdistributionHazardRatio
-from jaxsurv.estimands._log_rank import LogRank
+from jaxsurv.estimands._from_curves import FromCurves as FromCurves
+from jaxsurv.estimands._hazard_ratio import HazardRatio as HazardRatio
+from jaxsurv.estimands._hazard_ratio import SubdistributionHazardRatio as SubdistributionHazardRatio
+from jaxsurv.estimands._log_rank import LogRank as LogRank
 from jaxsurv.estimands._log_rank import joint_log_rank as joint_log_rank
-from jaxsurv.estimands._quantile import Quantile
-from jaxsurv.estimands._rmst import RMST
+from jaxsurv.estimands._quantile import Quantile as Quantile
+from jaxsurv.estimands._rmst import RMST as RMST
 from jaxsurv.estimands._rmst import area as area
-from jaxsurv.estimands._survival_at import SurvivalAt
+from jaxsurv.estimands._survival_at import SurvivalAt as SurvivalAt
 from jaxsurv.estimands._survival_at import height as height
 from jaxsurv.estimands._time_ratio import AftEstimator as AftEstimator
-from jaxsurv.estimands._time_ratio import TimeRatio
+from jaxsurv.estimands._time_ratio import TimeRatio as TimeRatio
 
-__all__ = [
-    "RMST",
-    "CumulativeIncidence",
-    "Estimand",
-    "FromCurves",
-    "HazardRatio",
-    "LogRank",
-    "Quantile",
-    "SubdistributionHazardRatio",
-    "SurvivalAt",
-    "TimeRatio",
-]
+__all__ = sorted(
+    name for name, value in globals().copy().items() if isinstance(value, type) and issubclass(value, Estimand)
+)
 
 
 def __dir__() -> list[str]:
-    """The other names here are for the library's own packages."""
+    """List the estimands alone. The other names here are for the library's own packages."""
     return __all__

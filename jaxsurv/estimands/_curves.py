@@ -20,7 +20,7 @@ _MOST_GROUPS = 200
 
 
 class GroupSums(NamedTuple):
-    """Of one data set, whose subjects may be whole or fractional."""
+    """Each group's numbers at risk and events in one data set, whose subjects may be whole or fractional."""
 
     at_risk: Float[Array, "slots groups"]
     events: Float[Array, "slots groups"]
@@ -54,7 +54,7 @@ def compared_groups(subjects: Subjects, by: tuple[str, ...], least: int) -> Grou
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SumsFunctional:
-    """See `Functional`."""
+    """A rule of the groups' numbers at risk and events, as a `Functional`."""
 
     group: AnyArray
     setting: AnyArray
@@ -135,7 +135,7 @@ Reading = Callable[[Curve, Array], tuple[Array, Array]]
 
 
 def group_curves(sums: GroupSums) -> Curve:
-    """With the groups on the first axis. They share their times."""
+    """Return the Kaplan-Meier curves, with the groups on the first axis. They share their times."""
     opens = jnp.arange(sums.opens.size) == 0  # the spare slots at the end must not start a curve again
     limits = jax.vmap(product_limit, in_axes=(1, 1, None))(sums.at_risk, sums.events, opens)
     return Curve(
@@ -147,7 +147,7 @@ def group_curves(sums: GroupSums) -> Curve:
 
 
 def group_curves_of_cause(sums: GroupSums) -> Curve:
-    """One minus Aalen and Johansen's cumulative incidence. It has no variance of its own."""
+    """Return one minus Aalen and Johansen's cumulative incidence, which has no variance of its own."""
     assert sums.rivals is not None
     free = group_curves(sums._replace(events=sums.events + sums.rivals))
     steps = free.survival[:, :-1] * (sums.events / jnp.where(sums.at_risk > 0, sums.at_risk, 1.0)).T

@@ -66,7 +66,7 @@ class _CoxEstimator(Estimator):
         self.subjects, self.strata, self._places = subjects, terms.strata, estimand._places(terms)
         strata = f" Stratified by {listing(terms.strata.by)}." if terms.strata.by else ""
         self.cause, of = chosen_cause(subjects, estimand.cause)
-        label, model = f"{'cause-specific ' * bool(of)}hazard ratio{of}", "A Cox model"
+        label, model = f"cause-specific hazard ratio{of}" if of else "hazard ratio", "A Cox model"
         if isinstance(estimand, SubdistributionHazardRatio):
             label, model, self.has_variance = f"subdistribution hazard ratio{of}", "Fine and Gray's model", not of
         self.quantity = Quantity(

@@ -15,7 +15,7 @@ from jaxsurv.numerics import restricted_mean
 
 
 def area(curve: Curve, tau: Array) -> tuple[Array, Array]:
-    """With its variance."""
+    """Return the area under a curve up to τ, and its variance Σ A(t)² d / (n (n − d))."""
     mean, variance = restricted_mean(curve.time, curve.survival, curve.log_variance_jumps, tau)
     return jnp.where(curve.known_at(tau), mean, jnp.nan), variance
 

@@ -13,7 +13,7 @@ from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
 
 
 def height(curve: Curve, time: Array) -> tuple[Array, Array]:
-    """With Greenwood's variance."""
+    """Return a curve's height at one time, and Greenwood's variance S² Σ d / (n (n − d))."""
     step = curve.step_at(time)
     spread = jnp.sum(jnp.where(jnp.arange(curve.time.size) <= step, curve.log_variance_jumps, 0.0))
     return jnp.where(curve.known_at(time), curve.survival[step], jnp.nan), curve.survival[step] ** 2 * spread

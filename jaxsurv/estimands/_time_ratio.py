@@ -79,7 +79,7 @@ def _estimate(cohort: Cohort) -> Answer:
 
 
 class AftEstimator(RowEstimator):
-    """With `whole`, it estimates the intercept too, and at the end log σ."""
+    """The coefficients of a model of log time. With `whole`, they begin with the intercept and end with log σ."""
 
     def __init__(self, estimand: TimeRatio, subjects: Subjects, whole: bool = False) -> None:
         subjects = subjects.complete_in(estimand.terms, ())

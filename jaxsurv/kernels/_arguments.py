@@ -25,7 +25,7 @@ def require_float64() -> None:
 
 
 def numbers(name: str, values: ArrayLike) -> Float[Array, "..."]:
-    """As float64 if that is enabled, and as float32 if not."""
+    """Read an array as float64 if that is enabled, and as float32 if not."""
     try:
         return jnp.asarray(values, float)
     except (TypeError, ValueError) as error:
@@ -80,7 +80,7 @@ def matrix(covariates: ArrayLike, rows: int) -> tuple[Float[Array, "rows terms"]
 
 
 def coefficients(beta: ArrayLike, terms: int) -> Float[Array, " terms"]:
-    """One coefficient for each column."""
+    """Read the coefficients, of which there must be one for each column."""
     beta = jnp.atleast_1d(numbers("beta", beta))
     if beta.shape != (terms,):
         raise DataError(f"`beta` has shape {beta.shape}; it needs one element for each of the {terms} columns.")
@@ -94,7 +94,7 @@ def row_weights(weights: ArrayLike | None, rows: int) -> tuple[Float[Array, " ro
 
 
 def aft_weights(time: Array, event: Array, weights: ArrayLike | None) -> tuple[Float[Array, " rows"], Bool[Array, ""]]:
-    """As `row_weights`, for a model of log time."""
+    """Read the weights as `row_weights` does, for a model of log time."""
     weights, valid = row_weights(weights, time.size)
     return weights, valid & holds(
         (~event | (time > 0) | (weights == 0), "An event is at time 0, whose log is undefined.")

@@ -136,7 +136,7 @@ def _aft_log_likelihood(
 def aft_terms(
     location: Array, log_scale: Array, log_time: Array, event: Array, used: Array, dist: Distribution
 ) -> Array:
-    """Each row's log likelihood. That of a row which is not used stays finite, however wild its location."""
+    """Return each row's log likelihood. That of a row which is not used stays finite, however wild its location."""
     error = (log_time - location) * jnp.exp(-log_scale)
     error = jnp.where(used, error, jnp.clip(error, -_FARTHEST_UNUSED, _FARTHEST_UNUSED))
     return contributions(error, event, dist).value - event * (log_scale + log_time)

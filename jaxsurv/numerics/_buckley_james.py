@@ -27,7 +27,7 @@ FOLLOWING = Effort(1e-2, 2, 12)
 
 
 class BuckleyJames(NamedTuple):
-    """Where the iteration stopped."""
+    """The estimate at which the Buckley-James iteration stopped, and how it stopped."""
 
     estimate: Float[Array, " 1+terms"]
     """The intercept and the slopes, averaged over the cycle, or over the last iterates if there is none."""

@@ -19,7 +19,7 @@ def _logits(coefficients: Array, features: Array) -> Array:
 def cause_chances(
     coefficients: Float[Array, " all"], features: Float[Array, "rows columns"], shift: Array | float = 0.0
 ) -> Float[Array, "rows kinds"]:
-    """With `shift` added to each kind's log odds."""
+    """Return each row's chance of each kind, softmax(xθ + shift), where `shift` is added to the log odds."""
     return jax.nn.softmax(_logits(coefficients, features) + shift, axis=1)
 
 
@@ -34,7 +34,7 @@ def cause_score(
 def fit_causes(
     features: Array, known: Float[Array, "rows kinds"], start: Float[Array, " all"], ridge: float = _RIDGE
 ) -> Fit:
-    """By maximum likelihood."""
+    """Maximise the multinomial likelihood, less a small ridge penalty."""
 
     def derivatives(coefficients: Array) -> Derivatives:
         logs = jax.nn.log_softmax(_logits(coefficients, features), axis=1)

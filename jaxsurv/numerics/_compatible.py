@@ -52,7 +52,7 @@ class Chained(NamedTuple):
 
 
 class Link(NamedTuple):
-    """Where one chain stands."""
+    """The state of one chain: its imputed values, and its last estimates."""
 
     chosen: Sequence[Array]
     """For each variable, the place of each gap's value in its support."""

@@ -168,7 +168,7 @@ def cox_data(
 
 
 def linear_predictor(beta: Float[Array, " terms"], data: CoxData) -> Float[Array, " rows"]:
-    """xβ, plus any offset."""
+    """Return xβ, plus any offset."""
     predictor = data.covariates @ beta
     return predictor if data.offset is None else predictor + data.offset
 

@@ -59,7 +59,7 @@ def _draw_among_few(index: Array, weights: Array, event: Array, uniform: Array) 
 
 
 def _draw_among_all(weights: Array, event: Array, uniform: Array) -> Array:
-    """The same draw from (donors, recipients) weights on the whole sample."""
+    """Draw from the donors' Kaplan-Meier curve, given (donors, recipients) weights on the whole sample."""
 
     def advance(state: tuple[Array, Array, Array], donor: tuple[Array, Array, Array]) -> tuple[tuple[Array, ...], None]:
         (at_risk, survival, chosen), (index, weight, fails) = state, donor

@@ -45,7 +45,7 @@ class Spread(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """Of some columns in each slot."""
+    """The sums of some columns in each slot, over those at risk and over those who fail."""
 
     at_risk: Float[Array, "slots columns"]
     dying: Float[Array, "slots columns"]
@@ -99,7 +99,7 @@ class Fractional(NamedTuple):
         return (self if self.counts is None else self._replace(weight=self.counts)).totals().dying[:, 0]
 
     def chance(self) -> Float[Array, " rows"]:
-        """That each row has an event of interest."""
+        """Return the chance that each row has an event of interest."""
         if self.share is None:
             return jnp.where(self.risk.event, 1.0, 1 - self.stay)
         return self.expect(jnp.zeros((3, self.slot_time.size, 1)).at[1].set(1.0))[:, 0]
@@ -153,7 +153,7 @@ class Staying(NamedTuple):
         return jnp.where(self.observed > 0, values / jnp.where(self.observed > 0, self.observed, 1.0), 0.0)
 
     def widen(self, sums: Sums) -> Sums:
-        """With those subjects among the ones at risk."""
+        """Return the sums with those who failed of another cause still among the ones at risk."""
         assert sums.rivals is not None
         joining = self._over_observed(sums.rivals)
         return Sums(sums.at_risk + self.observed * (running_sums(joining, self.opens) - joining), sums.dying)

@@ -38,7 +38,7 @@ class Exposure(NamedTuple):
     """The formula's."""
 
     def at(self, time: Array) -> "Exposure":
-        """The same rows, ending at these times."""
+        """Return the same rows, ending at these times."""
         return self._replace(time=time, interval=jnp.sum(self.starts[1:] <= time[:, None], axis=1, dtype=jnp.int32))
 
 
@@ -62,12 +62,12 @@ def _predictor(hazard: HazardParameters, data: Exposure) -> Array:
 
 
 def cumulative_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
-    """From 0 to each row's time."""
+    """Return exp(xβ) H₀(t), the hazard from 0 to each row's time."""
     return jnp.exp(_predictor(hazard, data)) * _baseline(hazard, data)
 
 
 def log_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
-    """At each row's time."""
+    """Return xβ + log h₀(t) at each row's time."""
     level = _predictor(hazard, data) + take(hazard.log_rate.ravel(), data.stratum * data.starts.size + data.interval)
     if hazard.shape is None:
         return level
@@ -76,7 +76,7 @@ def log_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows
 
 
 def log_likelihoods(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
-    """Each row's term, which is 0 for padding."""
+    """Return each row's δ log h(t) − H(t) + H(entry), which is 0 for padding."""
     before = 0.0 if data.entry is None else cumulative_hazards(hazard, data.at(data.entry))
     return data.counts * (data.event * log_hazards(hazard, data) - cumulative_hazards(hazard, data) + before)
 

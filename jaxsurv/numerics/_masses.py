@@ -22,7 +22,7 @@ _TO_LAGRANGE = np.cos(np.outer(np.arange(_NODES), _ANGLES)) * np.append(1, np.fu
 
 
 class Masses(Protocol):
-    """For dropouts who are free of the event as it begins."""
+    """The chances of failing at each of some points, for dropouts who are free of the event as the points begin."""
 
     @property
     def hazard(self) -> Float[Array, " dropouts"]:

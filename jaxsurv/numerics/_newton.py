@@ -131,7 +131,7 @@ class Derivatives(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """Where Newton's method stopped."""
+    """The estimate at which Newton's method stopped, with its covariance and how it stopped."""
 
     estimate: Float[Array, " terms"]
     covariance: Float[Array, "terms terms"]

@@ -55,6 +55,6 @@ def recurrence(
 
 
 def previous(values: Array, first: float, *, reverse: bool = False) -> Array:
-    """Each slot's predecessor on the first axis."""
+    """Return each slot's predecessor on the first axis."""
     edge = jnp.full_like(values[:1], first)
     return jnp.concatenate([values[1:], edge] if reverse else [edge, values[:-1]])

@@ -62,7 +62,7 @@ def fit_logistic(
 
 
 def fitted_probabilities(design: Design, fit: Fit) -> Float[Array, " rows"]:
-    """Under separation they are at their limit, exactly 0 or 1."""
+    """Return the logistic model's probabilities. Under separation they are at their limit, exactly 0 or 1."""
     odds = design.columns @ fit.estimate
     return jnp.where(
         (fit.status != Status.CONVERGED.value) & (jnp.abs(odds) > _SEPARATED), odds > 0, jax.nn.sigmoid(odds)
@@ -156,7 +156,7 @@ def event_probabilities(
 def jumps(
     risk: RiskSets, counts: Float[Array, " rows"], probability: Float[Array, " rows"]
 ) -> tuple[Float[Array, " rows"], Float[Array, " slots"]]:
-    """Each row's weight, its copies included, and the curve. Every distinct time needs a slot."""
+    """Return each row's weight, its copies included, and the curve. Every distinct time needs a slot."""
     slots = risk.opens.size
     at_risk = jnp.maximum(running_sums(segment_sums(counts, risk.exit, slots), risk.opens, reverse=True), 1.0)
     staying = (at_risk - segment_sums(counts * probability, risk.exit, slots)) / at_risk
@@ -185,7 +185,7 @@ _LINE_SEARCH_TOLERANCE = 1e-13
 
 
 class NonlinearFit(NamedTuple):
-    """Where the search stopped."""
+    """The estimate at which the search for a nonlinear regression stopped, and how it stopped."""
 
     estimate: Array
     informed: Array

@@ -331,7 +331,7 @@ def impute_unsorted(
     rule: Rule,
     bootstrap: bool,
 ) -> tuple[Float[Array, " rows"], Bool[Array, " rows"]]:
-    """One imputation of those, from one key."""
+    """Make one imputation, from one key, of rows that may be in any order."""
     time, event, end = outcome
     arrays, order = sorted_arrays(covariates, visit_times, outcome, ~event & (end > time * (1 + TIE_TOLERANCE)))
     counts, uniform = resample(key, one_pool(time.size), ROUNDS if rule.method == "corrected" else 1)

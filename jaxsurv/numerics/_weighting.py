@@ -70,7 +70,7 @@ def cox_hazard(
 
 
 def cox_weights(rate: Array, jumps: Array, risk: RiskSets, opens: Bool[Array, " rows"] | None) -> Weights:
-    """From a censoring model's `cox_hazard`. With visits, `opens` marks each subject's first row."""
+    """Return the weights from a censoring model's `cox_hazard`. With visits, `opens` marks each subject's first row."""
     position = running_sums(jumps, risk.opens)
     if opens is None or risk.entry is None:
         return Weights(jnp.zeros_like(rate), rate, position)
@@ -80,7 +80,7 @@ def cox_weights(rate: Array, jumps: Array, risk: RiskSets, opens: Bool[Array, " 
 
 
 def aft_weights(parameters: Array, covariates: Array, log_time: Float[Array, " slots"], dist: Distribution) -> Weights:
-    """From an AFT censoring model. `log_time` is finite and ascending."""
+    """Return the weights from an AFT model of censoring. `log_time` is finite and ascending."""
     offset, shape = error_line(parameters, covariates, dist)
     return Weights(offset, jnp.ones_like(offset), shape * log_time)
 
@@ -184,7 +184,7 @@ class CoxCensoring(NamedTuple):
         return None if self.subject is None else jnp.diff(self.subject, prepend=-1) != 0
 
     def by_row(self, values: Array) -> Array:
-        """Each subject's value, on each of their rows."""
+        """Put each subject's value on each of their rows."""
         return values if self.subject is None else take(values, self.subject)
 
 

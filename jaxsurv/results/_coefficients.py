@@ -28,7 +28,7 @@ _SUFFIX = re.compile(r"\[.*?\](?=:|$)")
 
 
 def blocks_by_name(names: Sequence[str]) -> Blocks:
-    """For estimates with no formula: `stage[T.2]` and `stage[T.3]` are one term."""
+    """Group estimates that have no formula into terms, so that `stage[T.2]` and `stage[T.3]` are one."""
     blocks: dict[str, list[int]] = {}
     for place, name in enumerate(names):
         if name != "Intercept":
@@ -132,7 +132,7 @@ def term_places(term: str, terms: Sequence[str]) -> list[int]:
 
 
 def find_term(term: str, terms: Sequence[str]) -> int:
-    """The same where there must be one."""
+    """Return the place of the one coefficient that a term names, and refuse a term that has several."""
     found = term_places(term, terms)
     if len(found) > 1:
         raise DataError(f"{term} has several coefficients. Name one of {', '.join(terms[k] for k in found)}.")

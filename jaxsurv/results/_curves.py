@@ -86,7 +86,7 @@ class Curves(Result):
         return survival_columns(self._at(curve, times), level, self.interval)
 
     def _band(self, estimates: Estimates, level: float) -> Columns:
-        """For quantiles and pictures. On a small fraction of one imputed event, a log-log interval spans 0 to 1."""
+        """Return the band for quantiles and pictures. It is plain where a log-log one would span 0 to 1."""
         own, plain = (survival_columns(estimates, level, interval) for interval in (self.interval, "plain"))
         slight = (self._pooling is not None) & (own["std_error"] > 2 * (1 - own["estimate"]))
         return own | {name: np.where(slight, plain[name], own[name]) for name in ("conf_low", "conf_high")}

@@ -75,7 +75,7 @@ class IncidenceCurves(Result):
         return {name: np.where(estimates.value > 0, values, 0.0) for name, values in columns.items()}
 
     def _table(self, parts: list[Columns]) -> pd.DataFrame:
-        """From a part for each cause within each group."""
+        """Stack the columns of each cause within each group into one table."""
         causes = pd.Series(self.causes).to_numpy()
         named = [
             {"cause": np.repeat(causes[[k % causes.size]], part["time"].size)} | part for k, part in enumerate(parts)

@@ -66,7 +66,7 @@ class Estimates(NamedTuple):
         return np.inf if self.pooled is None else self.pooled.df
 
     def less(self, null: float) -> "Estimates":
-        """Measured from this value."""
+        """Return the estimates measured from this value."""
         moved = self.mixture and self.mixture._replace(means=self.mixture.means - null)
         return self._replace(value=self.value - null, mixture=moved)
 
@@ -91,7 +91,7 @@ def posterior_estimates(values: Floats, variances: Floats) -> Estimates:
 
 
 def require_several(m: int) -> None:
-    """One imputation says nothing about the variance between imputations."""
+    """Refuse a single imputation, which says nothing about the variance between imputations."""
     if m < 2:
         raise DataError(
             f"Pooling needs at least 2 imputations, to measure how they differ; got {m}. Raise {spelt('m')}."

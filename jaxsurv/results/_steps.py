@@ -18,7 +18,7 @@ _SEARCH_GRID = 2000
 
 @dataclass(frozen=True)
 class StepCurve(ABC):
-    """Arrays of shape (data sets, steps). Spare steps have an infinite time."""
+    """One group's curve, as arrays of shape (data sets, steps). Spare steps have an infinite time."""
 
     time: Floats
     survival: Floats
@@ -60,7 +60,7 @@ class StepCurve(ABC):
         return np.where(taken > 0, np.take_along_axis(values, np.maximum(taken - 1, 0), axis=1), before)
 
     def heights(self, times: Floats) -> Floats:
-        """Each data set's survival at these ascending times."""
+        """Return each data set's survival at these ascending times."""
         return self._look_up(self.survival, times, 1.0)
 
     def variances(self, times: Floats) -> Floats:

@@ -71,7 +71,7 @@ def interpolated(evaluate: Callable[[Floats], tuple[Floats, Floats]], pairs: Flo
 
 
 def _gauss_nodes(points: Floats, most: int) -> Floats:
-    """Of the rule for equally likely points, by Lanczos's recurrence. With no more distinct points, they are exact."""
+    """Return Gauss's nodes for equally likely points, by Lanczos's recurrence. A few distinct points are exact."""
     if (distinct := np.unique(points)).size <= most:
         return distinct
     basis, diagonal, beside = [np.full(points.size, points.size**-0.5)], [], []
@@ -109,7 +109,7 @@ _MOST_JOINT, _LONGEST_RUN, _MOST_SIDE_BY_SIDE = 12, 50, 200_000
 
 
 class _Numbers(NamedTuple):
-    """Arrays of shape (scenarios, terms)."""
+    """An estimate and its variances, as arrays of shape (scenarios, terms)."""
 
     estimate: Floats
     within: Floats
@@ -119,7 +119,7 @@ class _Numbers(NamedTuple):
 
 
 class AnalyticEngine:
-    """See `Engine`."""
+    """The `Engine` that fits the estimand to the expected completed data, and differentiates it for the errors."""
 
     m, precision = 0, 1e-8
 

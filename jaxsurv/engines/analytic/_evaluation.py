@@ -123,7 +123,7 @@ class Layout(NamedTuple):
 
 
 class Effects(NamedTuple):
-    """Of each subject on each term, with the terms on the first axis."""
+    """How each subject bears on each term, with the terms on the first axis."""
 
     analysis: Array
     model: Array

@@ -70,7 +70,7 @@ def require_laws(models: Sequence[Model]) -> None:
 
 
 def _dropouts(subjects: Subjects, model: Model) -> Placement:
-    """On the host only the dropouts are kept. Under a trace their number is unknown, so all the rows stand in."""
+    """Place a model's dropouts in the cohort. Under a trace their number is unknown, so all the rows stand in."""
     imputed, members = model.subjects.cohort.imputed, model.subjects.rows
     if subjects.sample is None:
         return Placement(None, np.arange(imputed.size), np.arange(imputed.size), imputed, ())
@@ -122,7 +122,7 @@ def pose(
     xp, cohort, kept = subjects.xp, subjects.cohort, estimator.subjects.rows
 
     def lift(values: AnyArray) -> AnyArray:
-        """From the rows that the analysis keeps to the whole cohort."""
+        """Spread values from the rows that the analysis keeps over the whole cohort."""
         if kept is None or values is None:
             return values
         whole = np.zeros((cohort.time.size, *values.shape[1:]), values.dtype)

@@ -145,7 +145,7 @@ def _chips(chips: object) -> tuple[Floats, Floats]:
 
 
 def _closest(fits: list[Candidate], *families: str) -> Candidate:
-    """Of two that fit alike, the simpler."""
+    """Return the distribution that fits the quantiles best; of two that fit alike, the simpler."""
     allowed = [fit for fit in fits if fit.family in families]
     least = min(fit.gap for fit in allowed)
     return next(fit for fit in allowed if fit.gap <= least + _AS_GOOD)

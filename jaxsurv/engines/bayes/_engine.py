@@ -289,7 +289,7 @@ class BayesianEngine(ImputationEngine):
     def report(self, tallies: Sequence[Tally] | None) -> Report:
         fitted, cohort = self.fitted, self.subjects.cohort
         whose = "your own model" if fitted.own else "a model"
-        each = " for each cause" * (cohort.causes > 1)
+        each = " for each cause" if cohort.causes > 1 else ""
         notes = [f"The hazard is from the posterior of {whose} with a {fitted.model.describe()} baseline{each}."]
         notes += self.model_notes()
         last = min(cohort.time[cohort.status == 1 + cause].max() for cause in range(cohort.causes))

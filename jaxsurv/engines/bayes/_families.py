@@ -282,7 +282,7 @@ def _standard_normals(seed: Array, size: int) -> Array:
 
 
 def draw(prior: dist.Distribution, count: int, seed: int) -> AnyArray:
-    """As `prior.sample`. A longer run of normals begins with the shorter one, so one program serves any usual count."""
+    """Sample a prior. A longer run of normals begins with the shorter one, so one program serves any usual count."""
     if isinstance(prior, Normal | _Skewed):
         return prior._from_normal(np.asarray(_standard_normals(np.int64(seed), size=max(count, 2**18)))[:count])
     with float64():

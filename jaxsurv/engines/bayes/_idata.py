@@ -24,7 +24,7 @@ from jaxsurv.runtime import compiled, join, pad, to_host
 
 @compiled("program")
 def sample_prior(keys: Array, inputs: Inputs, program: Program) -> Posterior:
-    """As one chain."""
+    """Draw from the model's prior, in the shape of one chain."""
     return jax.vmap(jax.vmap(lambda key: run_once(handlers.seed(program, key), inputs)))(keys[None])
 
 
@@ -54,7 +54,7 @@ class _Censoring(NamedTuple):
 
 
 def replicate(model: SurvivalModel, hazards: HazardParameters, random: np.random.Generator) -> dict[str, np.ndarray]:
-    """Each subject's `time` and `event` under each draw.
+    """Return each subject's `time` and `event` as they might have been observed under each draw.
 
     One who was censored is censored at the same time again. One who had an event is given a later time of censoring,
     from the reverse Kaplan-Meier curve (Davison and Hinkley 1997, section 3.5).
@@ -129,7 +129,7 @@ def _parameters(model: SurvivalModel, drawn: Posterior) -> Group:
 
 
 def _for_each(hazards: HazardParameters, function: Callable[[HazardParameters], Group]) -> Group:
-    """Of every draw, a few at a time."""
+    """Apply a function to every draw, a few at a time."""
     shape = hazards.beta.shape[:2]
     parts = np.split(np.arange(np.prod(shape)), range(_AT_ONCE, int(np.prod(shape)), _AT_ONCE))
 

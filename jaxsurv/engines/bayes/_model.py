@@ -182,7 +182,7 @@ def recording() -> Iterator[list[Call]]:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SurvivalModel:
-    """See `survival_model`. With competing risks, each cause has its own columns and its own strata."""
+    """What `survival_model` returns. With competing risks, each cause has its own columns and its own strata."""
 
     subjects: FrameSubjects
     layout: CoxLayout
@@ -239,7 +239,7 @@ class SurvivalModel:
         return f"<A NumPyro model of the hazard, with a {self.describe()} baseline and the terms {list(self.terms)}>"
 
     def pointwise(self, hazard: HazardParameters) -> Array:
-        """Each subject's log likelihood, in the order of their last rows."""
+        """Return each subject's log likelihood, in the order of their last rows."""
         cohort, final = self.subjects.cohort, self.subjects.final
         own = log_likelihoods(hazard, self.inputs.data).reshape(-1, cohort.time.size).sum(axis=0)[: final.size]
         if cohort.subject is None:
@@ -251,7 +251,7 @@ class SurvivalModel:
         given = len(Table.of(self.subjects.given))
         values = jnp.asarray(offset if isinstance(offset, jax.Array) else np.asarray(offset, float), float)
         if values.shape[:-1] not in ((), (cohort.causes,)) or values.shape[-1:] not in ((), (kept.size,), (given,)):
-            by_cause = f", or ({cohort.causes}, {given}) for each cause's own" * (cohort.causes > 1)
+            by_cause = f", or ({cohort.causes}, {given}) for each cause's own" if cohort.causes > 1 else ""
             raise DataError(
                 f"`offset` has shape {values.shape}, and needs a value for each row of the data: ({given},){by_cause}. "
                 "For an effect by group, index it with each row's group, as in effect[codes]."

@@ -44,7 +44,7 @@ def _even_sample(prior: Prior, count: int, seed: int) -> Floats:
 
 
 def _quantiles(prior: Prior, count: int) -> Floats:
-    """At the middles of equal shares. They are exact if the distribution can give them."""
+    """Return the quantiles at the middles of equal shares. They are exact if the distribution can give them."""
     if isinstance(prior, dist.Distribution):
         # Some need a package that may not be there.
         with contextlib.suppress(NotImplementedError, ImportError, AttributeError), float64():
@@ -118,11 +118,11 @@ class GammaPrior:
         return cls(by, levels, np.where(shifted, np.searchsorted(used, codes), 0).astype(np.int32), parts, correlation)
 
     def names(self) -> list[str]:
-        """Of each γ."""
+        """Return the name of each γ."""
         return ["γ"] if self.by is None else [f"γ for {self.by} = {show(level)}" for level in self.levels]
 
     def describe(self) -> str:
-        """Each γ's prior as hazard ratios, in words."""
+        """Describe each γ's prior in words, as hazard ratios."""
         parts, quantiles = [], np.exp(np.quantile(self.draw(10_000, 0), [0.05, 0.5, 0.95], 0).T)
         for name, (low, middle, high) in zip(self.names(), quantiles, strict=True):
             spread = f" (90% prior interval {low:.2g} to {high:.2g})" if high > low else ""
@@ -140,7 +140,7 @@ class GammaPrior:
         return np.take_along_axis(np.stack(margins, axis=1), normal.argsort(axis=0).argsort(axis=0), axis=0)
 
     def draw(self, count: int, seed: int) -> Floats:
-        """Shape (count, levels). Each margin is spread evenly over its quantiles."""
+        """Return (count, levels) draws, in which each margin is spread evenly over its quantiles."""
         random = np.random.default_rng(seed % 2**64)
         seeds = random.integers(2**62, size=len(self.levels))
         if self._joint:
@@ -149,7 +149,7 @@ class GammaPrior:
         return self._joined(margins, random.normal(size=(count, len(self.levels))))
 
     def spread(self, count: int) -> Floats:
-        """The same with no seed, on Sobol's points. `count` is a power of two."""
+        """Return such draws with no seed, on Sobol's points. `count` is a power of two."""
         normal = special.ndtri(scipy.stats.qmc.Sobol(len(self.levels), scramble=False).random(count) + 0.5 / count)
         if isinstance(prior := self.parts[0], dist.MultivariateNormal):
             return np.asarray(prior.loc, float) + normal @ np.asarray(prior.scale_tril, float).T

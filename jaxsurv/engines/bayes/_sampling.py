@@ -69,7 +69,7 @@ def _is_latent(site: dict) -> bool:
 
 
 def run_once(program: Program, inputs: Inputs) -> Posterior:
-    """Under the handlers that give the sites their values."""
+    """Run the model once, under the handlers that give its sites their values."""
     with handlers.trace() as trace:
         hazard = program(inputs)
     sites = {name: site["value"] for name, site in trace.items() if _is_latent(site)}
@@ -231,7 +231,7 @@ def measure_chains(posterior: Posterior) -> dict[str, float]:
 
 
 def warn_of_chains(divergences: float, r_hat: float, effective_draws: float) -> None:
-    """Where they fall short."""
+    """Warn of chains that have diverged, have not mixed, or are too short."""
     if divergences:
         also = in_python(", or tighten `priors`", ", to 0.95 or more")
         warn(f"NUTS had {divergences:,} divergences, which can bias it. Raise {spelt('target_accept')}{also}.")
@@ -262,7 +262,7 @@ class Sampled:
         return self.sampler.chains * self.sampler.draws
 
     def hazards(self, members: AnyArray, count: int) -> HazardParameters:
-        """Some of `count` draws, which are evenly spaced along the chains."""
+        """Return some of `count` draws, which are evenly spaced along the chains."""
         chosen = divmod(members.astype(int) * self.total // count, self.sampler.draws)
         return jax.tree.map(lambda leaf: leaf[chosen], self.posterior.hazard)
 

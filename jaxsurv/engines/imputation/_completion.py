@@ -81,7 +81,7 @@ class Arranger:
 
 
 class Run(NamedTuple):
-    """Data sets on the first axis, and scenarios on the second."""
+    """The analyses of completed data sets, which are on the first axis, in scenarios, which are on the second."""
 
     estimates: Floats
     variances: Floats
@@ -145,7 +145,7 @@ class CompletedData:
 
 
 def combined(estimates: AnyArray, variances: AnyArray, variance: Pooling, quantity: Quantity) -> Pooled:
-    """Over the first axis. A score takes the degrees of freedom of Li, Raghunathan and Rubin's F test."""
+    """Pool over the first axis. A score takes the degrees of freedom of Li, Raghunathan and Rubin's F test."""
     if variance == "sampling":
         return bootstrap_pairs(estimates, variances)
     pooled, m = rubin(estimates, variances), len(estimates)
@@ -165,7 +165,7 @@ def evaluated(
     variance: Pooling,
     quantity: Quantity,
 ) -> Evaluated:
-    """From (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
+    """Pool (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
     pooled = combined(estimates, variances, variance, quantity)
     require_a_test(quantity, pooled.within)
     # Each independent unit's share in the estimate and in its variance.

@@ -41,7 +41,7 @@ _BEYOND = 2.0
 
 
 def incomplete_columns(right: RightSide, others: Sequence[str], table: Table) -> list[str]:
-    """Those that the terms read, and that have gaps. One that strata, an offset or `others` read too is left out."""
+    """Return the columns of the terms that have gaps, unless strata, an offset or `others` read them too."""
     fixed = {name for text in (*right.strata, *right.offsets, *others) for name in columns_read(text, table)}
     found = [name for name, gaps in missing_in([right], (), table).items() if gaps.any() and name not in fixed]
     for name in found:
@@ -163,7 +163,7 @@ _STREAM = 0x636F76
 
 
 class Chains(NamedTuple):
-    """Where they ended."""
+    """The values at which the chains ended."""
 
     chosen: Sequence[Codes]
     """For each variable, (chains, gaps) places in its support."""

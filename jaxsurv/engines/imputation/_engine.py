@@ -84,7 +84,7 @@ class Question(NamedTuple):
 
 
 class ImputationEngine:
-    """See `Engine`. With the sampling variance, each of m bootstrap samples is imputed twice and analysed as it is."""
+    """The `Engine` that imputes m times. With the sampling variance, it imputes each of m samples twice."""
 
     precision = 2e-3
 

@@ -103,7 +103,7 @@ class TracedImputer:
         return estimates.reshape(m * self._repeats, -1), variances.reshape(m * self._repeats, -1)
 
     def pooled(self, estimator: Estimator, gamma: Array, key: PRNGKeyArray, m: int) -> Pooled:
-        """One estimand."""
+        """Impute m times at one γ, and pool an estimator's analyses."""
         arrange, terms = Arranger(self._models, estimator, 1), estimator.cox_terms
         start = self._models[0].start_for(terms) if len(self._models) == 1 else None
 

@@ -69,7 +69,7 @@ class Redraws:
         return "; ".join(f"in {plural(count, 'draw')}, {cause}" for cause, count in ranked[:4])
 
     def entries(self) -> dict[str, object]:
-        """For `.diagnostics`."""
+        """Return the counts that go in a result's `.diagnostics`."""
         causes = dict(sorted(self.causes.items()))
         return {"redrawn_samples": self.causes.total(), "failed_fits": self.failed_fits, "redraw_causes": causes}
 

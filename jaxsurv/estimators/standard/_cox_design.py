@@ -71,7 +71,7 @@ class LongRows(NamedTuple):
         return rows._replace(risk=rows.risk._replace(opens=pad(first[:used], padded_slots(used))))
 
     def in_order(self) -> "LongRows":
-        """By slot of exit, which suits the cache, and padded."""
+        """Return the rows in order of their slot of exit, which suits the cache, and padded."""
         size = self.counts.size
         order = np.sort(self.risk.exit.astype(np.int64) << 32 | np.arange(size)).astype(np.int32)
         rows = self._taken(pad(order, padded_rows(size)))

@@ -121,7 +121,7 @@ def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[F
 
 
 def baseline_hazard(state: CoxState, times: Floats | None, centered: bool) -> pd.DataFrame:
-    """See `CoxFit.baseline_hazard`."""
+    """Return the table of the cumulative baseline hazard that `CoxFit.baseline_hazard` gives."""
     design = state.design
     offset = 0.0 if centered else float(state.beta @ (design.centre / design.scale)) + design.offset_centre
     if abs(offset) > 600:
@@ -145,7 +145,7 @@ def _strata_of(state: CoxState, table: Table) -> Rows:
 def predict_survival(
     state: CoxState, covariance: Floats, new: Frame, times: Floats, level: float, interval: Interval
 ) -> pd.DataFrame:
-    """See `CoxFit.predict_survival`. `covariance` is for the standardised columns."""
+    """Return the table that `CoxFit.predict_survival` gives. `covariance` is for the standardised columns."""
     table, design = Table.of(new, "new"), state.design
     matrix = (design.covariates.encode(table) - design.centre) / design.scale
     offset = design.covariates.offset_of(table)
