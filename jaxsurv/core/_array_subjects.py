@@ -17,6 +17,8 @@ from jaxsurv.errors import DataError
 from jaxsurv.estimators.standard import AftDesign, LogScale
 from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties, rank_in_strata, standardise
 
+_TWO_VALUED = "the first with two values of "
+
 
 class ArraySubjects(Subjects):
     """A column that makes groups holds 0, 1 and so on, and has two levels unless `levels` says more.
@@ -199,9 +201,12 @@ class ArraySubjects(Subjects):
         for column in (self._entry(term) for term in reversed(terms)):
             two_valued = ((column == column.min()) | (column == column.max())).all()
             codes = jnp.where(two_valued, column > column.min(), codes)
-        name = f"the first with two values of {listing(terms)}"
+        name = _TWO_VALUED + listing(terms)
         self._entries[name] = codes
         return (name,) if terms else ()
+
+    def reads(self, expression: str, column: str) -> bool:
+        return expression in (column, _TWO_VALUED + column)
 
     def with_terms(self, terms: Sequence[str]) -> Self:
         wider = copy.copy(self)

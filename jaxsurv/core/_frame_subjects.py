@@ -259,6 +259,9 @@ class FrameSubjects(Subjects):
                         return (source,)
         return ()
 
+    def reads(self, expression: str, column: str) -> bool:
+        return column in columns_read(expression, self.sample.table)
+
     def with_terms(self, terms: Sequence[str]) -> Self:
         text = " + ".join([self.sample.right.text, *terms])
         wider = copy.copy(self.complete_in(" + ".join(terms), ()))

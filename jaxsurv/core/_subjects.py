@@ -137,9 +137,9 @@ class Subjects(ABC):
         found = self.named or self.first_factor(list(self.terms().places))
         return found or tuple(name for name in self.strata if self.groups([name]).count <= _MOST_ARMS)[:1]
 
+    @abstractmethod
     def reads(self, expression: str, column: str) -> bool:
         """Tell whether a grouping expression depends on this column."""
-        return column in ([expression] if self.sample is None else columns_read(expression, self.sample.table))
 
     def only(self, chosen: AnyArray) -> Self:
         """Return the same subjects, of whom only these are still imputed."""

@@ -114,4 +114,4 @@ def coverage(kind, gamma, n, variance="sampling"):
 @pytest.mark.parametrize(("kind", "gamma"), [("shifted", 0.0), ("shifted", 1.5), ("jump", 0.0)])
 @pytest.mark.optimised
 def test_the_sampling_variance_covers(kind, gamma):
-    assert all(0.94 <= each <= 0.96 for each in coverage(kind, gamma, 400).values())
+    assert {name: share for name, share in coverage(kind, gamma, 400).items() if not 0.94 <= share <= 0.96} == {}
