@@ -123,7 +123,8 @@ def test_the_engines_agree(turn, name, shape):
     imputed = answer("imputation", m=200)
     expected = answer("analytic", assumptions.Independent()) if name in DRAWN_ONLY else answer("analytic")
     # The mean of bootstrap fits is a little off the one fit, and another model's answer is further off.
-    gap = (0.4 if name in DRAWN_ONLY else 0.1) * expected["std_error"]
+    # A quantile jumps between event times, so its mean over data sets is not that of their mean curve.
+    gap = (0.4 if name in DRAWN_ONLY or turn % 10 == 9 else 0.1) * expected["std_error"]
     assert abs(imputed["estimate"] - expected["estimate"]) < 3 * imputed["mc_error"] + gap
     assert imputed["std_error"] == pytest.approx(expected["std_error"], rel=0.25 if turn % 10 == 9 else 0.1)
     if name in BAYESIAN and not options and shape != "everything":

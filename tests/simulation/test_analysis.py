@@ -62,7 +62,7 @@ ESTIMANDS = [
     Share(),
 ]
 # The analytic engine refuses these, and must take every other pair. The dict has a RiskScore in it.
-ONLY_IMPUTED = {"RiskScore", "dict", "TimeRatio", "Share"}
+ONLY_IMPUTED = {"RiskScore", "Supplied"}
 
 
 def name(thing):
@@ -112,11 +112,12 @@ def test_a_sweep_is_each_gamma_alone_from_one_set_of_fits():
 
 
 @pytest.mark.long
-def test_an_analytic_sweep_is_a_frames(x64):
+@pytest.mark.parametrize("assume", [assumptions.Independent(), assumptions.JumpToReference("x0", 0)], ids=name)
+def test_an_analytic_sweep_is_a_frames(assume, x64):
     data, ratio, gammas = jax.device_get(jax.jit(trial)(key := jax.random.key(0))), ESTIMANDS[0], [-1, 1, np.inf]
-    found = jax.jit(methods.Analysis(ratio, gamma=gammas, engine="analytic", applies_to="x0"))(key, data)
+    found = jax.jit(methods.Analysis(ratio, assume, gammas, "analytic", applies_to="x0"))(key, data)
     frame = pd.DataFrame(data.pop("covariates"), columns=["x0", "x1"]).assign(**data)
     with quietly():
-        analysis = js.analyse("Surv(time, event) ~ x0 + x1", frame, end="end", engine="analytic")
+        analysis = js.analyse("Surv(time, event) ~ x0 + x1", frame, assume=assume, end="end", engine="analytic")
         expected = pd.concat(analysis.estimate(ratio, np.where(frame["x0"], each, 0)).summary() for each in gammas)
     close(np.hstack(found[:2]), expected[["estimate", "std_error"]], 1e-5)
