@@ -168,13 +168,13 @@ def read_study(
         elif bayesian is not None:
             from jaxsurv.engines.bayes import read_engine
 
-            own = {name: options[name] for name in ("m", "seed", "chunk_size", "progress")}
-            chosen, modelled = read_engine(subjects, assumption, *bayesian, **own)
+            settings = {name: options[name] for name in ("m", "seed", "chunk_size", "progress")}
+            chosen, modelled = read_engine(subjects, assumption, *bayesian, **settings)
         elif engine == "imputation":
             chosen = ImputationEngine(subjects, assumption._for(subjects), **options)
         else:
-            own = {name: options[name] for name in ("variance", "progress")}
-            chosen = AnalyticEngine(subjects, assumption._for(subjects), **own)
+            settings = {name: options[name] for name in ("variance", "progress")}
+            chosen = AnalyticEngine(subjects, assumption._for(subjects), **settings)
         return Study(subjects, compare(whole), compare, assumption, chosen, build, built, own_modelled=modelled)
 
     built: dict[object, Study] = {}

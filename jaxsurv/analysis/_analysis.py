@@ -106,8 +106,8 @@ class Analysis(Result):
         """
         study, estimator = self._study.asked(estimand)
         shift = Shift.fixed(study.subjects, gamma)
-        found = study.engine.evaluate(estimator, shift, ONCE)
-        return estimate_of(study, estimator, shift, found, study.context(estimator, shift, found))
+        evaluated = study.engine.evaluate(estimator, shift, ONCE)
+        return estimate_of(study, estimator, shift, evaluated, study.context(estimator, shift, evaluated))
 
     @keeps_warnings
     def sweep(
@@ -217,7 +217,7 @@ class Analysis(Result):
         grid = read_map(applies_to, MAP_GAMMAS if gammas is None else gammas)
         study, estimator = self._study.asked(estimand)
         shift = Shift.read(study.subjects, applies_to, gamma_offset)
-        first, second = (_who(each) or f"group {k}" for k, each in enumerate(applies_to, start=1))
+        first, second = (_who(chosen) or f"group {k}" for k, chosen in enumerate(applies_to, start=1))
         criterion = Criterion.read(estimator.quantity, term, margin, level)
         return tipping_map_of(study, estimator, shift, criterion, grid, (first, second))
 

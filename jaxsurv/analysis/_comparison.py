@@ -60,7 +60,7 @@ class MethodComparison(Result):
         tables = [
             curves.summary(level, times=self.times if times is None else times) for curves in self._curves.values()
         ]
-        table = pd.concat([each.drop(columns=_POOLING, errors="ignore") for each in tables], ignore_index=True)
+        table = pd.concat([table.drop(columns=_POOLING, errors="ignore") for table in tables], ignore_index=True)
         table = table.rename(columns={"method": "method_group"})
         table.insert(0, "method", np.repeat(list(self._curves), len(tables[0])))
         return table
@@ -88,17 +88,17 @@ class MethodComparison(Result):
 
         first = next(iter(self._curves.values()))
         axes = panels(len(first._labels), ax, (7.2 if len(first._labels) == 1 else 5.2, 5.0))
-        for group, each in enumerate(axes):
+        for group, panel in enumerate(axes):
             for index, (name, curves) in enumerate(self._curves.items()):
                 curve = curves._curves[group]
                 grid = np.unique([0.0, *thinned(curve.step_times()), curve.last_time])
                 look: dict[str, Any] = style(index) | {"color": COLOURS[(index - 1) % 6], "linewidth": 1.2}
                 if name == "kaplan_meier":
                     look, band = {"color": "black", "linewidth": 1.8}, curves._columns(curve, grid, 0.95)
-                    each.fill_between(grid, band["conf_low"], band["conf_high"], step="post", color="0.92")
-                each.step(grid, curve.heights(grid).mean(axis=0), where="post", label=name, **look)
-            each.set(xlabel=literal(first._time_name), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
-            each.set_title(literal(name_group(first._labels, group)) if len(axes) > 1 else "")
+                    panel.fill_between(grid, band["conf_low"], band["conf_high"], step="post", color="0.92")
+                panel.step(grid, curve.heights(grid).mean(axis=0), where="post", label=name, **look)
+            panel.set(xlabel=literal(first._time_name), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
+            panel.set_title(literal(name_group(first._labels, group)) if len(axes) > 1 else "")
         axes[0].legend(frameon=False, fontsize="small", loc="lower left")
         return one_or_all(axes)
 
@@ -162,12 +162,12 @@ def compare_methods(
     }
     curves, causes = {}, []
     for name in chosen:
-        function, own = _METHODS[name]
+        function, settings = _METHODS[name]
         try:
             if function is None:
                 curves[name] = estimate_curves(DataSets(sample), groups, "log-log")
                 continue
-            result = function(formula, rows, by=by, **options[function], **own)
+            result = function(formula, rows, by=by, **options[function], **settings)
             curves[name] = result if isinstance(result, Curves) else result.kaplan_meier(by)
         except DataError as error:
             causes.append(error)

@@ -74,8 +74,8 @@ class _Heights:
 
     def __call__(self, sums: GroupSums, times: Array) -> Answer:
         curves = self.curves(sums)
-        each = jax.vmap(jax.vmap(height, in_axes=(0, None)), in_axes=(None, 0))
-        values, variances = each(curves._replace(last=curves.last + jnp.inf), times)
+        heights = jax.vmap(jax.vmap(height, in_axes=(0, None)), in_axes=(None, 0))
+        values, variances = heights(curves._replace(last=curves.last + jnp.inf), times)
         return Answer(values.ravel(), jnp.diag(variances.ravel()), detail=curves)
 
 
@@ -101,9 +101,9 @@ class _Reader:
         parts, curves = self._engine.read(self._at(np.zeros(1)), self._shift, detailed=True)[0], []
         for group in range(self._groups.count):
             times, falls = [], []
-            for weight, found in parts:
-                steps = np.diff(found.survival[:, group], prepend=1.0)
-                times.append(found.time[:, group][steps < -1e-13])
+            for weight, batch in parts:
+                steps = np.diff(batch.survival[:, group], prepend=1.0)
+                times.append(batch.time[:, group][steps < -1e-13])
                 falls.append(steps[steps < -1e-13] * weight / len(steps))
             time, place = np.unique(np.concatenate(times), return_inverse=True)
             mean = np.minimum.accumulate(1 + np.cumsum(np.bincount(place, np.concatenate(falls), time.size)))
@@ -141,8 +141,8 @@ class _ReadCurve(StepCurve):
         return self.reader.variances(times)[None, :, self.group]
 
     def area(self, tau: float) -> tuple[Floats, Floats]:
-        found = self.reader.areas(tau, differences=False)
-        return found.value[[self.group]], found.variance[[self.group]]
+        areas = self.reader.areas(tau, differences=False)
+        return areas.value[[self.group]], areas.variance[[self.group]]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -147,8 +147,8 @@ class Search:
     def at(self, gammas: Sequence[float] | Floats) -> Evaluated:
         """The estimates there."""
         if new := [float(gamma) for gamma in gammas if gamma not in self._known]:
-            found = self._engine.evaluate(self._estimator, self._shift, np.array(new)[:, None])
-            self._known |= {gamma: found.at(np.array([place])) for place, gamma in enumerate(new)}
+            evaluated = self._engine.evaluate(self._estimator, self._shift, np.array(new)[:, None])
+            self._known |= {gamma: evaluated.at(np.array([place])) for place, gamma in enumerate(new)}
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(self._known[gamma] for gamma in gammas))
 
     def visited(self, low: float, high: float) -> tuple[Floats, Verdicts]:

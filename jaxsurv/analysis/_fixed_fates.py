@@ -47,9 +47,9 @@ Incomplete = Literal["refuse", "drop"]
 
 def require_one_effect(sample: Sample, arm: str) -> None:
     """Refuse a model in which the arm is absent, transformed or in an interaction."""
-    alone = {f"{each}" for each in sample.right.factors if factor_source(each.expr) == arm}
+    alone = {f"{factor}" for factor in sample.right.factors if factor_source(factor.expr) == arm}
     using = [term for term, columns in sample.right.term_columns(sample.table).items() if arm in columns]
-    if len(using) != 1 or using[0].replace("`", "") not in {each.replace("`", "") for each in alone}:
+    if len(using) != 1 or using[0].replace("`", "") not in {name.replace("`", "") for name in alone}:
         raise DataError(
             f"{spelt('formula')} must have {arm} as a term of its own, and in no other, so that it has one effect."
         )

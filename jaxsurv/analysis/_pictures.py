@@ -91,23 +91,23 @@ def draw_sweep(
     )
     sides = {-np.inf: (low - gap, "0", "v", never), np.inf: (high + gap, "∞", "^", at_once)}
     null = quantity.readable(quantity.null) if ratios and quantity.null is not None else quantity.null
-    for each, term in zip(axes, terms, strict=True):
+    for panel, term in zip(axes, terms, strict=True):
         rows, (places, labels) = finite[finite["term"] == term], _multiples(low, high)
-        _band(each, rows["gamma"].to_numpy(), rows, level, null, ".-")
+        _band(panel, rows["gamma"].to_numpy(), rows, level, null, ".-")
         if standard is not None:
-            _point(each, 0, standard.loc[term], "o", COLOURS[1], "Standard analysis")
+            _point(panel, 0, standard.loc[term], "o", COLOURS[1], "Standard analysis")
         for _, row in table[(table["term"] == term) & np.isinf(table["gamma"])].iterrows():
             place, tick, marker, name = sides[row["gamma"]]
-            _point(each, place, row, marker, "black", name)
+            _point(panel, place, row, marker, "black", name)
             places, labels = [*places, place], [*labels, tick]
-        each.set_xticks(places, labels)
-        each.set(
+        panel.set_xticks(places, labels)
+        panel.set(
             title=literal(term),
             xlabel=_axis(target),
             ylabel=literal(capitalised(quantity.label if ratios else quantity.scale)),
         )
         if ratios:
-            ratio_axis(each, "y")
+            ratio_axis(panel, "y")
     if ax is None and len(axes) > 1:
         axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     else:

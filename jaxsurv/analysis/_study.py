@@ -85,7 +85,7 @@ class Study:
     def _model_of(self, subjects: FrameSubjects) -> object:
         """Return all that the model depends on and that a question may change."""
         parts = self.assumption.distinct if isinstance(self.assumption, BySubject) else [self.assumption]
-        return subjects.sample.right.text, *(frozenset(each._apart(subjects)) for each in parts)
+        return subjects.sample.right.text, *(frozenset(assumption._apart(subjects)) for assumption in parts)
 
     def _widened(self, asked: Mapping[str, frozenset[str]], apart: Sequence[str]) -> list[str]:
         """Return the terms that are `asked` about and that the draws would ignore, if the model can take them."""
@@ -216,7 +216,7 @@ class Study:
     def context(self, estimator: Estimator, shift: Shift, found: Evaluated | None = None) -> Context:
         """What a reader needs beside a result's table."""
         entries, notes = self.engine.report(None if found is None else found.tallies)
-        own = (
+        described = (
             self.describe(shift),
             *estimator.quantity.notes,
             f"{self.assumed}.",
@@ -225,7 +225,7 @@ class Study:
             *self.added_notes,
             *self.beyond_end(estimator.landmark),
         )
-        return Context((*own, *notes), self.warnings, Diagnostics(entries))
+        return Context((*described, *notes), self.warnings, Diagnostics(entries))
 
     def carrying(self, warnings: tuple[JaxsurvWarning, ...]) -> "Study":
         """Return the study with these warnings. It has the same engine, and so the same fits."""

@@ -220,7 +220,7 @@ class _Beside:
 def sweep_of(study: Study, estimand: Estimand, estimator: Estimator, shift: Shift, gammas: Floats) -> Sweep:
     """Evaluate, and keep the numbers."""
     shift.require_finite(gammas)
-    found, quantity = study.engine.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
+    evaluated, quantity = study.engine.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
     (target,) = shift.targets
     multiplied = f"{target.words} {'are' if target.odds else 'after censoring is'}"
     return Sweep(
@@ -231,7 +231,7 @@ def sweep_of(study: Study, estimand: Estimand, estimator: Estimator, shift: Shif
         m=study.engine.m,
         _quantity=quantity,
         _upwards=bool((shift.loadings >= 0).all()),
-        _found=Evaluated(*found[:3]),
+        _found=Evaluated(*evaluated[:3]),
         _observed_events=estimator.events_in(study.subjects.cohort),
         _target=target,
         _beside=_Beside(study, estimand, estimator, shift),

@@ -138,7 +138,7 @@ class TippingPoint(Result):
             waits = greatest > 0 and not target.odds
             steps = " That may only be because a finite γ must wait for the hazard's next step." if waits else ""
             return f"{subject} tips if {counted} {fate}, and stays {claim} at every finite γ.{steps}"
-        ratios = " to ".join(dict.fromkeys(three_digits(np.exp(each)) for each in (least, greatest)))
+        ratios = " to ".join(dict.fromkeys(three_digits(np.exp(gamma)) for gamma in (least, greatest)))
         error = f", Monte Carlo error {self.mc_error:.2f}" if self.mc_error else ""
         events = abs(round(self.extra_events))
         shifted = f"if, after censoring, {counted} have {ratios} times the hazard {self._baseline}"
@@ -175,8 +175,8 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
     (target,) = shift.targets
     search = Search(study.engine, estimator, shift, criterion)
     outcome, gamma, error, events = search.solve()
-    found = not np.isnan(gamma)
-    own = shift.of_shifted(np.array([gamma])) if found else np.array([np.nan])
+    tips = not np.isnan(gamma)
+    own = shift.of_shifted(np.array([gamma])) if tips else np.array([np.nan])
     middle = gamma if outcome == "tips" else 0.0
     gammas, verdicts = search.visited(min(middle, 0) - 2, max(middle, 0) + 2)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -190,7 +190,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         gamma=gamma,
         mc_error=error,
         hazard_ratio=multiple,
-        estimate=float(search.at([gamma]).estimates.value[0, criterion.place]) if found else np.nan,
+        estimate=float(search.at([gamma]).estimates.value[0, criterion.place]) if tips else np.nan,
         extra_events=events,
         shifted=shift.shifted,
         _criterion=search.criterion,

@@ -62,7 +62,7 @@ def refined(grid: Floats, *tables: Floats) -> tuple[Floats, ...]:
     """A grid and its smooth tables, with so many points that their contours look smooth."""
     fine, degree = np.linspace(grid[0], grid[-1], 200), min(3, grid.size - 1)
     return fine, *(
-        interpolate.RectBivariateSpline(grid, grid, each, kx=degree, ky=degree)(fine, fine) for each in tables
+        interpolate.RectBivariateSpline(grid, grid, table, kx=degree, ky=degree)(fine, fine) for table in tables
     )
 
 
@@ -111,9 +111,9 @@ class TippingMap(Result):
             A row for each `gamma_1` and `gamma_2`, with the columns of a pooled coefficient and whether the
             conclusion `holds`.
         """
-        found, size = self._criterion.judge(self._found, level), self.gammas.size
+        judged, size = self._criterion.judge(self._found, level), self.gammas.size
         grid = {"gamma_1": np.repeat(self.gammas, size), "gamma_2": np.tile(self.gammas, size)}
-        return pd.DataFrame(grid | found.columns | {"holds": found.room > 0})
+        return pd.DataFrame(grid | judged.columns | {"holds": judged.room > 0})
 
     def _rooms(self) -> Floats:
         return self._criterion.judge(self._found).room.reshape(self.gammas.size, -1)
@@ -190,21 +190,21 @@ def tipping_map_of(
     """Evaluate, and keep the numbers."""
     order = route(grid.size)
     pairs = np.column_stack([grid[order // grid.size], grid[order % grid.size]])
-    found = study.engine.evaluate(estimator, shift, np.vstack([np.zeros(2), pairs]))
-    unshifted = found.at(np.array([0]))
+    evaluated = study.engine.evaluate(estimator, shift, np.vstack([np.zeros(2), pairs]))
+    unshifted = evaluated.at(np.array([0]))
     criterion, (first, second) = criterion.facing(unshifted), shift.takers.sum(axis=1).tolist()
-    found, exact = found.at(1 + order), study.engine.m == 0
+    evaluated, exact = evaluated.at(1 + order), study.engine.m == 0
 
     def room(first: float, second: float) -> float:
         return float(criterion.judge(study.engine.evaluate(estimator, shift, np.array([[first, second]]))).room[0])
 
-    rooms = criterion.judge(found).room.reshape(grid.size, -1)
+    rooms = criterion.judge(evaluated).room.reshape(grid.size, -1)
     return TippingMap(
         title="Tipping map",
         gammas=grid,
         shifted=(first, second),
         _criterion=criterion,
-        _found=found,
+        _found=evaluated,
         _boundary=boundary_of(grid, rooms, room if exact else None, estimator.smooth),
         _smooth=exact and estimator.smooth,
         _holds_at_zero=bool(criterion.judge(unshifted).room[0] > 0),

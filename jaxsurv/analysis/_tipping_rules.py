@@ -124,11 +124,11 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
                 "outcome": "never_tips"
             }, f"The hazard ratio stays {claim} even if {fates}, while the other arm's stay censored."
         said = f"The hazard ratio stops being {claim} if {_fates(key, value, worse, f'{who} from {name}')}"
-        found = row | {"outcome": "tips", key: value} | at(value)[_COLUMNS].to_dict()
-        return found, f"{said}; it is then {np.exp(at(value)['estimate']):.2f}."
+        rows = row | {"outcome": "tips", key: value} | at(value)[_COLUMNS].to_dict()
+        return rows, f"{said}; it is then {np.exp(at(value)['estimate']):.2f}."
 
-    found = [of_arm(True), of_arm(False)]
-    table = pd.DataFrame([row for row, _ in found]).reindex(
+    rows = [of_arm(True), of_arm(False)]
+    table = pd.DataFrame([row for row, _ in rows]).reindex(
         columns=["shifted_arm", "dropouts", "fare", "outcome", key, *_COLUMNS]
     )
     note = f"Each arm is taken alone, and all other dropouts stay censored. Rubin's rules pool {m:,} draws."
@@ -137,7 +137,7 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
         notes=(arms.describe(), note),
         level=level,
         _table=table,
-        _sentences=tuple(dict.fromkeys(said for _, said in found)),
+        _sentences=tuple(dict.fromkeys(said for _, said in rows)),
     )
 
 

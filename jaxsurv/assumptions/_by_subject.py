@@ -25,7 +25,7 @@ def read_assumption(assume: object) -> Assumption:
         for condition in assume:
             if not isinstance(condition, str):
                 raise DataError(f"A key of `assume` is a condition, such as \"reason == 'lost'\", not {condition!r}.")
-        return BySubject(tuple((condition, _single(each)) for condition, each in assume.items()))
+        return BySubject(tuple((condition, _single(assumption)) for condition, assumption in assume.items()))
     return _single(assume)
 
 
@@ -95,14 +95,14 @@ class BySubject(Assumption):
         return any(assumption._fits_formula for assumption in self.distinct)
 
     def _apart(self, subjects: Subjects) -> tuple[str, ...]:
-        first, *others = ((*each._by, *each._apart(subjects)) for each in self.distinct)
+        first, *others = ((*assumption._by, *assumption._apart(subjects)) for assumption in self.distinct)
         return tuple(name for name in first if all(name in other for other in others))
 
     def _needs(self, formula: str, data: Frame) -> Needs:
         whole = Needs(formula, data)
         for assumption in self.distinct:
-            own = assumption._needs(whole.formula, whole.data)
-            whole = own._replace(rights=whole.rights + own.rights, by=whole.by + own.by)
+            needs = assumption._needs(whole.formula, whole.data)
+            whole = needs._replace(rights=whole.rights + needs.rights, by=whole.by + needs.by)
         return whole
 
     def _modelled(self, sample: Sample) -> Modelled:
@@ -111,19 +111,19 @@ class BySubject(Assumption):
 
     def _shares(self, subjects: Subjects) -> list[tuple[Assumption, Subjects]]:
         """Return each distinct assumption that has any dropouts, with those alone imputed."""
-        masks, found = self.selections(subjects), []
+        masks, shares = self.selections(subjects), []
         for assumption in self.distinct:
-            own = [mask for mask, (_, each) in zip(masks, self.entries, strict=True) if each == assumption]
+            own = [mask for mask, (_, entry) in zip(masks, self.entries, strict=True) if entry == assumption]
             chosen = functools.reduce(subjects.xp.logical_or, own)
             if subjects.sample is None or chosen.any():
-                found.append((assumption, subjects.only(chosen)))
-        return found
+                shares.append((assumption, subjects.only(chosen)))
+        return shares
 
     def _proportional(self, subjects: Subjects) -> list[Proportional]:
         shares = self._shares(subjects) or [(self.distinct[0], subjects)]
         # A posterior is of one model, so each entry tells apart the groups that any of them does.
         apart = [name for assumption, _ in shares for name in assumption._apart(subjects)]
-        return [each for assumption, own in shares for each in assumption._proportional(own.comparing(apart))]
+        return [model for assumption, chosen in shares for model in assumption._proportional(chosen.comparing(apart))]
 
     def lay_out(self, subjects: Subjects) -> Prepared:
         masks = self.selections(subjects)
@@ -132,7 +132,7 @@ class BySubject(Assumption):
             "A dict of assumptions has no one model for an unknown cause, as",
             "Give one assumption, and a γ for each reason.",
         )
-        parts = [assumption._for(own) for assumption, own in self._shares(subjects)]
+        parts = [assumption._for(chosen) for assumption, chosen in self._shares(subjects)]
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:
             entries: dict[str, object] = {}
@@ -142,12 +142,12 @@ class BySubject(Assumption):
             ]
             notes, first = [f"There are {'; '.join(counts)}."], 0
             for part in parts:
-                found = part.report(tallies and tallies[first : first + len(part.models)], m)
+                reported = part.report(tallies and tallies[first : first + len(part.models)], m)
                 first += len(part.models)
-                for name, value in found.entries.items():
+                for name, value in reported.entries.items():
                     earlier = entries.get(name, 0)
                     entries[name] = earlier + value if isinstance(earlier, int) and isinstance(value, int) else value
-                notes += found.notes
+                notes += reported.notes
             return Report(entries, tuple(dict.fromkeys(notes)))
 
         return Prepared([model for part in parts for model in part.models], report)

@@ -41,7 +41,7 @@ _STRONGEST = 0.95
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Design:
+class _CopulaRows:
     """What no bootstrap sample changes. The risk sets' events are the failures and the dropouts alike."""
 
     risk: RiskSets
@@ -130,7 +130,7 @@ class Copula(Assumption):
             subjects=subjects,
             fit=self.fit,
             hazard=self.hazard_after_censoring,
-            design=_Design(grid.risk, span, stretch, np.float64(theta), family),
+            design=_CopulaRows(grid.risk, span, stretch, np.float64(theta), family),
             timeline=Timeline(grid=grid, strata=groups, later=points[0]),
             reach=until,
             pools=groups.by,
@@ -141,7 +141,7 @@ class Copula(Assumption):
     @staticmethod
     def fit(cohort: Cohort) -> Estimated:
         """Find the copula-graphic margins, and the cumulative hazard after each group's last event."""
-        design: _Design = cohort.design
+        design: _CopulaRows = cohort.design
         weight, failed = cohort.weight, cohort.event
         one_event = jump_of_one_event(weight, weight * failed, cohort.weighting.counted(1.0) * failed, design.risk)
         tail = running_sums(design.stretch * one_event, design.risk.opens)
@@ -150,7 +150,7 @@ class Copula(Assumption):
     @staticmethod
     def hazard_after_censoring(fitted: Estimated, cohort: Cohort) -> Steps:
         """Return −log P(T > t | T > c, dropout at c), and then the tail."""
-        design: _Design = cohort.design
+        design: _CopulaRows = cohort.design
         (failure, dropout, jump), tail = fitted.derived
 
         def since_censoring(rows: Array | slice) -> Callable[[Array], Array]:

@@ -43,11 +43,11 @@ from jaxsurv.estimators.standard import explain_failure, fit_one, remedy_for
 from jaxsurv.numerics import (
     BATCH_TOLERANCE,
     Baseline,
-    Clock,
     CoxData,
     Fit,
     Fractional,
     RiskSets,
+    RowTimes,
     Status,
     Ties,
     blank_fit,
@@ -91,7 +91,7 @@ class CoxRows:
     matrix: Array
     offset: Array
     risk: RiskSets
-    clock: Clock
+    clock: RowTimes
     present: Array
     """1 for a row of the fit, and 0 for padding."""
     after: Array
@@ -245,7 +245,7 @@ class CoxBased(Assumption):
             matrix=terms.matrix,
             offset=xp.zeros_like(rows.time) if terms.offset is None else terms.offset,
             risk=grid.risk,
-            clock=Clock(grid.time, rows.time, rows.entry, rows.weighting.counted(rows.weight)),
+            clock=RowTimes(grid.time, rows.time, rows.entry, rows.weighting.counted(rows.weight)),
             present=rows.weight,
             after=terms.matrix if layout.after is None else concrete(layout.after) * ~absorbed,
             span=span,

@@ -115,7 +115,9 @@ def within_cells(subjects: Subjects, rows: Cohort, terms: Terms, cells: Grouping
     if subjects.sample is not None:
         absorbed = ~np.isin(np.arange(absorbed.size), estimable(centred * ~absorbed, terms.names)[1])
         codes = cells.codes[: len(subjects.sample)]
-        levels = [each for each in levels if group_maxima(1.0 * ~each.rows, codes, cells.count)[codes[each.rows]].any()]
+        levels = [
+            level for level in levels if group_maxima(1.0 * ~level.rows, codes, cells.count)[codes[level.rows]].any()
+        ]
     return dataclasses.replace(terms, matrix=on_device(matrix * ~absorbed), strata=cells, levels=levels), absorbed
 
 
@@ -153,8 +155,8 @@ class CoxLayout(NamedTuple):
         )
         spread: AnyArray = 1.0
         if cohort.subject is not None or is_weighted(cohort):
-            weight, own = cohort.weighting.weighed(last_rows(cohort)), np.asarray(terms.matrix)[: cohort.time.size]
-            spread = np.sqrt(np.average((own - np.average(own, 0, weight)) ** 2, 0, weight))
+            weight, columns = cohort.weighting.weighed(last_rows(cohort)), np.asarray(terms.matrix)[: cohort.time.size]
+            spread = np.sqrt(np.average((columns - np.average(columns, 0, weight)) ** 2, 0, weight))
         sizes = estimate * np.where(binary, np.ptp(matrix, axis=0), spread)
         return pd.DataFrame({"step": step, "log_hazard_ratio": sizes}, index=pd.Index(terms.names, name="term"))
 
@@ -209,20 +211,20 @@ def read_baselines(
 
     With None for those, the baselines are the formula's own, and no strata share one.
     """
-    found = _baselines(subjects, by, apart or (), move)
+    baselines = _baselines(subjects, by, apart or (), move)
     if apart is not None:
-        found = found.with_small_strata(subjects, subjects.cohort)
+        baselines = baselines.with_small_strata(subjects, subjects.cohort)
     if move is None:
-        return found
-    if subjects.sample is not None and apart and list(apart) != [move.arm] and _stranded(subjects, found).any():
+        return baselines
+    if subjects.sample is not None and apart and list(apart) != [move.arm] and _stranded(subjects, baselines).any():
         # A column that only relabels the arms cannot keep its value after the move.
         return read_baselines(subjects, by, [move.arm], move)
     subjects.refuse(
-        _stranded(subjects, found),
+        _stranded(subjects, baselines),
         "The reference arm has nobody in the dropout's stratum",
         in_python("Merge small strata, or leave the arm out of `by`.", "Merge small strata."),
     )
-    return found
+    return baselines
 
 
 def lay_out(
@@ -244,29 +246,29 @@ def lay_out(
             kept[group] = []
 
     def blocks(matrix: AnyArray, codes: AnyArray) -> AnyArray:
-        parts = [matrix[:, np.array(own, int)] * (codes == group)[:, None] for group, own in enumerate(kept)]
+        parts = [matrix[:, np.array(places, int)] * (codes == group)[:, None] for group, places in enumerate(kept)]
         return on_device(xp.concatenate(parts, axis=1))
 
-    places = np.array([place for own in kept for place in own], int)
+    places = np.array([place for places in kept for place in places], int)
     separate = Terms(
-        names=tuple(f"{terms.names[k]} in {groups.name(group)}" for group, own in enumerate(kept) for k in own),
+        names=tuple(f"{terms.names[k]} in {groups.name(group)}" for group, places in enumerate(kept) for k in places),
         matrix=blocks(concrete(terms.matrix), groups.codes),
         centre=terms.centre[places],
         scale=terms.scale[places],
         strata=terms.strata,
         offset=terms.offset,
-        levels=[each for group, own in enumerate(kept) if own for each in _levels_within(terms, groups, group)],
+        levels=[level for group, places in enumerate(kept) if places for level in _levels_within(terms, groups, group)],
     )
     return whole._replace(terms=separate, after=None if after is None else blocks(after, later))
 
 
 def _levels_within(terms: Terms, groups: Grouping, group: int) -> list[Level]:
-    found = []
+    levels = []
     for level in terms.levels:
         members = groups.codes[: level.rows.size] == group
         if 0 < np.sum(level.rows & members) < members.sum():
-            found.append(Level(f"{level.description} in {groups.name(group)}", level.rows & members))
-    return found
+            levels.append(Level(f"{level.description} in {groups.name(group)}", level.rows & members))
+    return levels
 
 
 def split_at_stopping(

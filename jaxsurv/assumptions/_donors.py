@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.assumptions._donor_index import draw_with_index
-from jaxsurv.core import Cohort, Drawn, Hazard, Outcome, Tally
+from jaxsurv.core import Cohort, Draw, Drawn, Hazard, Tally
 from jaxsurv.data import is_later
 from jaxsurv.numerics import Arrays, Rule, Scored, draw_scored, draw_until_settled
 from jaxsurv.runtime import to_host
@@ -39,7 +39,7 @@ class Donors(Hazard):
     pool: DonorPool
     scored: Scored
 
-    def draw(self, cohort: Cohort, exponentials: Array, multiples: Array) -> Outcome:
+    def draw(self, cohort: Cohort, exponentials: Array, multiples: Array) -> Draw:
         """A curve to the power exp γ falls below U where the curve itself falls below U to the power exp −γ."""
         xp, pool, causes = exponentials.__array_namespace__(), self.pool, cohort.causes
         by_cause = exponentials[:, : exponentials.shape[1] - (causes > 1)].reshape(cohort.time.size, causes, -1)
@@ -50,7 +50,7 @@ class Donors(Hazard):
             back = jnp.argsort(pool.order)
             imputed = jax.tree.map(lambda values: values[back], imputed)
         chances = (imputed.status == 1 + np.arange(causes)[:, None]) * multiples
-        return Outcome(imputed.time, chances.any(axis=0), chances, detail=(imputed, tally))
+        return Draw(imputed.time, chances.any(axis=0), chances, detail=(imputed, tally))
 
     def mix(self, cohort: Cohort) -> Array:
         """The weights are the group's numbers of events."""

@@ -214,14 +214,14 @@ class RiskScore(Assumption):
         within = (*self._by, *self._apart(subjects), *rights[0].strata, *rights[1].strata)
         recipients: list[Rows] = []
         for group, (part, room) in enumerate(zip(parts, shared_rooms(parts), strict=True)):
-            own = subjects.keep(part.rows)
-            if not own.cohort.imputed.any():
+            members = subjects.keep(part.rows)
+            if not members.cohort.imputed.any():
                 continue
             if not part.events[0].any():
                 warn(f"There are no events in {groups.name(group)}: its failure score is 0, and nobody in it can fail.")
-            recipients.append(part.rows[own.follow_up.imputed])
-            arrays = part.arrays(np.where(own.follow_up.imputed, own.follow_up.end, 0.0), room)
-            models.append(self._model(own, arrays, within, indexed=log is None and len(own) > MOST_COMPARED))
+            recipients.append(part.rows[members.follow_up.imputed])
+            arrays = part.arrays(np.where(members.follow_up.imputed, members.follow_up.end, 0.0), room)
+            models.append(self._model(members, arrays, within, indexed=log is None and len(members) > MOST_COMPARED))
         working = WorkingModels(groups, parts, self.model)
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:

@@ -43,7 +43,7 @@ def _finite(name: str, values: ArrayLike) -> Floats:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Table:
+class _Hazards:
     """The supplied arrays, for the rows in use. The times start at 0."""
 
     times: AnyArray
@@ -125,7 +125,7 @@ class Supplied(Assumption):
         if self.log_risk is not None:
             risk = _of_subjects("log_risk", np.asarray(self.log_risk), subjects)
         table, cohort = (
-            _Table(times, hazard, risk, self.tail == "constant", self.interpolation == "linear"),
+            _Hazards(times, hazard, risk, self.tail == "constant", self.interpolation == "linear"),
             subjects.cohort,
         )
 
@@ -161,7 +161,7 @@ class Supplied(Assumption):
     @staticmethod
     def hazard_after_censoring(fitted: Estimated, cohort: Cohort) -> Continuous:
         """Return that draw's hazard, between the supplied times and in any tail."""
-        table: _Table = cohort.design
+        table: _Hazards = cohort.design
         times, everyone, last = table.times, jnp.arange(cohort.time.size), table.times.size - 1
         risk = jnp.broadcast_to(jnp.exp(table.log_risk[fitted.derived].clip(-400, 400)), everyone.shape)
 
@@ -203,7 +203,7 @@ def _of_subjects(name: str, values: Floats, subjects: Subjects) -> Floats:
     return values if sample is None else pad(values[:, sample.table.positions], size, axis=1)
 
 
-def _expected_events(table: _Table, cohort: Cohort) -> float:
+def _expected_events(table: _Hazards, cohort: Cohort) -> float:
     """Return the events that the hazard would have given, had it held while the subjects were observed."""
     times, hazard, rows = table.times, table.hazard[:_MOST_CHECKED], np.arange(cohort.time.size) % table.hazard.shape[1]
 
@@ -216,7 +216,7 @@ def _expected_events(table: _Table, cohort: Cohort) -> float:
     return float(np.mean((accrued * np.exp(table.log_risk[:_MOST_CHECKED].clip(max=600))) @ cohort.weight))
 
 
-def _against_the_data(table: _Table, subjects: Subjects) -> str:
+def _against_the_data(table: _Hazards, subjects: Subjects) -> str:
     """Return a note on how well the hazard predicts the observed events, and warn of a likely mistake."""
     cohort, sample = subjects.cohort, subjects.sample
     assert sample is not None

@@ -71,7 +71,7 @@ class RiskScoreGroup:
         if self._visit_time is not None:
             width = padded_rows(max(self._owner.size, room.visits))
             key = self._owner * (size + 1) + np.searchsorted(self.time, self._visit_time * (1 - TIE_TOLERANCE))
-            matrices: Any = tuple(pad(each.columns.matrix, width, axis=0) for each in self.predictors)
+            matrices: Any = tuple(pad(predictors.columns.matrix, width, axis=0) for predictors in self.predictors)
             history = History(on_device(pad(key, width, size * (size + 1))), matrices)
         covariates = tuple(pad(self.at_baseline(model), size, axis=0) for model in (FAILURE, CENSORING))
         risks = tuple(member(self.risk_sets(model, room.slots), 0) for model in (FAILURE, CENSORING))
@@ -164,16 +164,16 @@ class WorkingModels:
 
         axes = panels(len(self.parts), ax, (4.6, 4.2))
         agreement = self.agreement()["spearman"]
-        for group, (each, part, (failure, censoring)) in enumerate(zip(axes, self.parts, self.fits, strict=True)):
+        for group, (panel, part, (failure, censoring)) in enumerate(zip(axes, self.parts, self.fits, strict=True)):
             for name, chosen, marker, colour in (
                 ("Event", part.events[0], "x", COLOURS[1]),
                 ("Censored", ~part.events[0], "o", COLOURS[0]),
             ):
                 rows = thinned(np.flatnonzero(chosen).astype(float)).astype(int)
-                each.plot(
+                panel.plot(
                     failure.score[rows], censoring.score[rows], marker, color=colour, mfc="none", ms=4, label=name
                 )
             title = f"{self.groups.name(group)}: Spearman {agreement[group]:.2f}"
-            each.set(title=literal(title), xlabel="Failure score", ylabel="Censoring score")
+            panel.set(title=literal(title), xlabel="Failure score", ylabel="Censoring score")
         axes[0].legend(fontsize="small")
         return one_or_all(axes)

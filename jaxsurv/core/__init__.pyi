@@ -42,8 +42,8 @@ from ._functional import RowFunctional as RowFunctional
 from ._functional import SumPayoffs as SumPayoffs
 from ._functional import by_subject as by_subject
 from ._hazard import Continuous as Continuous
+from ._hazard import Draw as Draw
 from ._hazard import Hazard as Hazard
-from ._hazard import Outcome as Outcome
 from ._hazard import ScaledSteps as ScaledSteps
 from ._hazard import Span as Span
 from ._hazard import Steps as Steps

@@ -111,17 +111,17 @@ class ArraySubjects(Subjects):
 
     def _columns(self, text: str) -> dict[str, dict[str, Array]]:
         """Return the columns of a right-hand side, by term and then by name."""
-        found = {}
+        columns = {}
         for term in parse_right_side(text).terms:
             if len(term.factors) > 1:
                 raise DataError(f"{term} is an interaction. In a simulation, make it an entry of the data set.")
             name = (call_arguments(str(term), "C", "factor") or [str(term)])[0]
             if name == str(term) and not self._first.get(name):
-                found[name] = {name: self._entry(name)}
+                columns[name] = {name: self._entry(name)}
             else:
                 codes, order = self._factor(name).codes, self._order(name)
-                found[name] = {f"{term}[T.{order[group]}]": 1.0 * (codes == group) for group in range(1, len(order))}
-        return found
+                columns[name] = {f"{term}[T.{order[group]}]": 1.0 * (codes == group) for group in range(1, len(order))}
+        return columns
 
     def _matrix(self, columns: Mapping[str, Mapping[str, Array]]) -> Array:
         empty = jnp.zeros((self.cohort.time.size, 0))
@@ -149,11 +149,11 @@ class ArraySubjects(Subjects):
 
     def within(self, by: Sequence[str]) -> Iterator[Part]:
         groups, terms = self.groups(by), self.terms()
-        own = terms.keep(self.estimable(terms, groups, 0))
+        shared = terms.keep(self.estimable(terms, groups, 0))
         for group in range(groups.count):
             part = self.only(groups.codes == group)
             part.cohort = dataclasses.replace(part.cohort, weight=self.cohort.weight * (groups.codes == group))
-            yield Part(groups.name(group), part, own)
+            yield Part(groups.name(group), part, shared)
 
     def aft(self, terms: Terms, dist: Distribution) -> AftDesign:
         time = self.cohort.time

@@ -141,7 +141,7 @@ class FrameSubjects(Subjects):
         right = self.right(text)
         if right.text not in self._models:
             design = CoxDesign.of(right, self.sample.table, self.ties, ["offset"])
-            found, strata = design.covariates, design.strata
+            covariates, strata = design.covariates, design.strata
             self._models[right.text] = (
                 design,
                 Terms(
@@ -151,9 +151,9 @@ class FrameSubjects(Subjects):
                     design.scale,
                     Grouping(right.strata, self._padded(strata.codes), len(strata), strata.name),
                     design.offset,
-                    found.levels,
-                    found.terms,
-                    found.references,
+                    covariates.levels,
+                    covariates.terms,
+                    covariates.references,
                     design.offset_centre,
                 ),
             )

@@ -36,7 +36,7 @@ PerCause = Float[Array, "causes rows"]
 Index = Int[Array, "..."] | slice
 
 
-class Outcome(NamedTuple):
+class Draw(NamedTuple):
     """What a form draws for each subject, before `end` and an infinite γ are applied."""
 
     time: AnyArray
@@ -53,7 +53,7 @@ class Hazard(ABC):
     """Each subject's hazard of each cause after their censoring, at γ = 0, under one fit of an assumption."""
 
     @abstractmethod
-    def draw(self, cohort: Cohort, exponentials: Float[Array, "rows draws"], multiples: PerCause) -> Outcome:
+    def draw(self, cohort: Cohort, exponentials: Float[Array, "rows draws"], multiples: PerCause) -> Draw:
         """Draw each subject's outcome from standard exponentials, with each cause's hazard times its multiple."""
 
     @abstractmethod
@@ -102,7 +102,7 @@ class Steps(Hazard):
     since_censoring: Callable[[Index], Callable[[Array], Array]]
     """Gives, for some rows, the function from slots to the hazard of each cause that they have accrued by then."""
 
-    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Outcome:
+    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Draw:
         """Draw as Jackson et al. (2014, Section 3.5) do.
 
         A subject censored at c fails at the first step T at which Σₖ exp(γₖ) [Hₖ(T) − Hₖ(c)] reaches −log U. Their
@@ -113,7 +113,7 @@ class Steps(Hazard):
             lambda slot: jnp.sum(multiples * accrued(slot), axis=0), exponentials[:, 0], span.left, span.last
         )
         jumps = multiples * (accrued(slot) - accrued(jnp.maximum(slot - 1, span.left)))
-        return Outcome(jnp.where(failed, take(span.slot_time, slot), jnp.inf), failed, jumps, slot)
+        return Draw(jnp.where(failed, take(span.slot_time, slot), jnp.inf), failed, jumps, slot)
 
     def mix(self, cohort: Cohort) -> PerCause:
         return self.since_censoring(slice(None))(self.span.last)
@@ -157,7 +157,7 @@ class ScaledSteps(Steps):
         begins = jnp.maximum(take(self.baseline.last_event[0], self.span.left), cohort.time)
         return begins, self.rates * _at(self.baseline.late_rate, self.span.left)
 
-    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Outcome:
+    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Draw:
         drawn = super().draw(cohort, exponentials, multiples)
         if not self.goes_on:
             return drawn
@@ -165,7 +165,7 @@ class ScaledSteps(Steps):
         rate = jnp.sum(multiples * late, axis=0)
         remaining = exponentials[:, 0] - jnp.sum(multiples * self.since_censoring(slice(None))(self.span.last), axis=0)
         time = jnp.where(drawn.event, drawn.time, begins + jnp.where(rate > 0, remaining / rate, jnp.inf))
-        return Outcome(time, time < jnp.inf, jnp.where(drawn.event, drawn.chances, multiples * late))
+        return Draw(time, time < jnp.inf, jnp.where(drawn.event, drawn.chances, multiples * late))
 
     def mix(self, cohort: Cohort) -> PerCause:
         """The weights are the causes' whole hazards, from the origin, so that a late dropout has some."""
@@ -225,12 +225,12 @@ class Continuous(Hazard):
         """Return every subject's cumulative hazards, at a time for each."""
         return self.cumulative(jnp.arange(time.size), time)
 
-    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Outcome:
+    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Draw:
         """With an inverse, each cause draws a time and the earliest counts. Otherwise their sum is inverted."""
         if self.inverse is not None:
             times = self.inverse(exponentials[:, : len(multiples)].T / multiples)
             time = times.min(axis=0)
-            return Outcome(self.recorded(time), time < jnp.inf, multiples * (times == time))
+            return Draw(self.recorded(time), time < jnp.inf, multiples * (times == time))
         so_far = self.everyones(cohort.time)
 
         def fails_by(time: Array) -> Array:
@@ -243,7 +243,7 @@ class Continuous(Hazard):
 
         wide = jax.lax.fori_loop(0, _HALVINGS_FOR_CAUSE, halve, (cohort.time, cohort.end))
         time = jax.lax.fori_loop(_HALVINGS_FOR_CAUSE, _HALVINGS, halve, wide)[1]
-        return Outcome(time, fails_by(cohort.end), multiples * (self.everyones(wide[1]) - self.everyones(wide[0])))
+        return Draw(time, fails_by(cohort.end), multiples * (self.everyones(wide[1]) - self.everyones(wide[0])))
 
     def mix(self, cohort: Cohort) -> PerCause:
         return self.everyones(cohort.end) - self.everyones(cohort.time)
@@ -277,7 +277,7 @@ def chances_on_leaving(hazard: Hazard, cohort: Cohort, gamma: PerCause) -> PerCa
 
 def draw_in_cells(
     increments: Float[Array, "causes rows cells"], begins: Array, widths: Array, exponential: Float[Array, " rows"]
-) -> Outcome:
+) -> Draw:
     """Draw from a hazard that is given cell by cell, as it is when γ changes in time. It is constant within a cell.
 
     `begins` and `widths` are those of each row's cells. A step is a cell of no width.
@@ -287,10 +287,10 @@ def draw_in_cells(
     failed, cell = passed < total.shape[1], jnp.minimum(passed, total.shape[1] - 1)
     chances = increments[:, rows, cell]
     share = 1 - (total[rows, cell] - exponential) / jnp.where(failed, chances.sum(axis=0), 1.0)
-    return Outcome(jnp.where(failed, begins[rows, cell] + share * widths[rows, cell], jnp.inf), failed, chances)
+    return Draw(jnp.where(failed, begins[rows, cell] + share * widths[rows, cell], jnp.inf), failed, chances)
 
 
-def bounded(cohort: Cohort, drawn: Outcome, gamma: PerCause, reach: AnyArray) -> tuple[AnyArray, AnyArray]:
+def bounded(cohort: Cohort, drawn: Draw, gamma: PerCause, reach: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Return the completed times and events, after the rules that every draw keeps.
 
     Nothing happens before a dropout leaves or after their `reach`. At γ = +∞ they fail on leaving, and at γ = −∞ they
@@ -304,7 +304,7 @@ def bounded(cohort: Cohort, drawn: Outcome, gamma: PerCause, reach: AnyArray) ->
 
 
 def drawn_causes(
-    hazard: Hazard, cohort: Cohort, drawn: Outcome, gamma: PerCause, shares: PerCause, uniform: AnyArray
+    hazard: Hazard, cohort: Cohort, drawn: Draw, gamma: PerCause, shares: PerCause, uniform: AnyArray
 ) -> AnyArray:
     """Return the cause, from 1, of each row's event, if it has one. `shares` are those of the observed events."""
     xp = drawn.time.__array_namespace__()

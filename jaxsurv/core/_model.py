@@ -22,8 +22,8 @@ from jaxsurv.core._engine import Report
 from jaxsurv.core._hazard import (
     LARGEST_GAMMA,
     Continuous,
+    Draw,
     Hazard,
-    Outcome,
     bounded,
     draw_in_cells,
     drawn_causes,
@@ -149,7 +149,7 @@ class Law:
         checks += [jnp.all(fit.status == Status.CONVERGED.value) for fit in fits if isinstance(fit, Fit)]
         return jnp.stack(checks).all()
 
-    def complete(self, fitted: Fitted, exponentials: AnyArray, gamma: AnyArray, drawn: Outcome | None = None) -> Drawn:
+    def complete(self, fitted: Fitted, exponentials: AnyArray, gamma: AnyArray, drawn: Draw | None = None) -> Drawn:
         """Complete one data set, with a γ for each cause and row. The outcomes are drawn here unless they are given."""
         xp, cohort, fitted = exponentials.__array_namespace__(), self.cohort, self.shifted(fitted, gamma)
         hazard, slot, status = self.hazard(fitted), None, None
@@ -196,7 +196,7 @@ def perturb_batch(law: Law, seed: Array, numbers: Array, positive: bool) -> Fitt
 
 
 @compiled()
-def complete_batch(law: Law, fits: Fitted, exponentials: Array, gamma: Array, drawn: Outcome | None = None) -> Drawn:
+def complete_batch(law: Law, fits: Fitted, exponentials: Array, gamma: Array, drawn: Draw | None = None) -> Drawn:
     """Complete each data set of a batch. They share one γ, or each has its own."""
     if len(gamma) == 1:
         return jax.vmap(law.complete, in_axes=(0, 0, None, 0))(fits, exponentials, gamma[0], drawn)
@@ -206,11 +206,11 @@ def complete_batch(law: Law, fits: Fitted, exponentials: Array, gamma: Array, dr
 @compiled()
 def draw_block(
     law: Law, fits: Fitted, exponentials: Array, gamma: Array, rows: Array, edges: list[Array], cells: Tree
-) -> Outcome:
+) -> Draw:
     """Draw some `rows` of each data set of a batch, from cells with their multiples, beginnings and widths."""
     multiples, begins, widths = cells
 
-    def one(sample: tuple[Fitted, Array]) -> Outcome:
+    def one(sample: tuple[Fitted, Array]) -> Draw:
         hazard = law.hazard(law.shifted(sample[0], gamma))
         pieces = [piece.increments(rows) for piece in hazard.pieces(law.cohort, edges) if isinstance(piece, Accrual)]
         drawn = draw_in_cells(multiples * jnp.concatenate(pieces, axis=2), begins, widths, sample[1][rows, 0])
@@ -359,8 +359,8 @@ class Model:
 
     def start_for(self, terms: Terms | None) -> AnyArray | None:
         """Return a good first guess at a Cox model of these terms, if there is one."""
-        own = terms is not None and terms is self.guess and self.subjects.cohort.causes == 1
-        return concrete(self.law.start.estimate)[0] if own else None
+        same = terms is not None and terms is self.guess and self.subjects.cohort.causes == 1
+        return concrete(self.law.start.estimate)[0] if same else None
 
     def cells(self, landmark: float | None, *, each_step: bool = False, profiled: bool = False) -> list[Cells]:
         """Return the runs of cells into which its hazard is cut. See `cells_of`."""
@@ -385,7 +385,7 @@ class Model:
         dropouts, gamma = np.flatnonzero(cohort.imputed), offset + scale
         size = min(cohort.time.size, max(_MOST_IN_BLOCK // sum(run.times.size for run in runs), 1))
         shape = len(exponentials), cohort.time.size
-        drawn = Outcome(np.zeros(shape), np.zeros(shape, bool), np.zeros((shape[0], cohort.causes, shape[1])))
+        drawn = Draw(np.zeros(shape), np.zeros(shape, bool), np.zeros((shape[0], cohort.causes, shape[1])))
         for first in range(0, dropouts.size, size):
             block = dropouts[first : first + size]
             rows = pad(block, size, block[0])

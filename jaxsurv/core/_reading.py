@@ -152,8 +152,8 @@ def name_cause(sample: Sample, number: int) -> str:
     """Return a cause's label, or a name such as "cause 2". The only event of `Surv()` is "the event"."""
     if not sample.causes:
         return "the event"
-    own = sample.causes[number - 1]
-    return own if isinstance(own, str) else f"cause {show(own)}"
+    label = sample.causes[number - 1]
+    return label if isinstance(label, str) else f"cause {show(label)}"
 
 
 class Rowwise(NamedTuple):
@@ -264,7 +264,7 @@ def read_shapes(sample: Sample, weights: PerSubject | None, id: str | None, give
         sample, rowwise = kept, rowwise.keep(np.flatnonzero(counts))._replace(weighting=_weighting(values))
     if sample.start is not None and not sample.start.any():
         sample = dataclasses.replace(sample, start=None)
-    if absent := [each for k, each in enumerate(sample.causes, start=1) if not (sample.status == k).any()]:
+    if absent := [cause for k, cause in enumerate(sample.causes, start=1) if not (sample.status == k).any()]:
         raise DataError(f"Every event of the cause {listing(absent)} has weight 0. Leave those rows out.")
     if len(sample.causes) == 1 and (sample.status < 0).any():
         raise DataError(

@@ -42,24 +42,24 @@ class _Part(NamedTuple):
 
 
 def _parts(name: str, option: Mapping[object, object], subjects: FrameSubjects) -> list[_Part]:
-    sample, found = subjects.sample, []
+    sample, parts = subjects.sample, []
     if not sample.outcome.competing or not option:
         raise DataError(f"{spelt(name)} is a dict, which needs Competing(time, cause), and a cause for each key.")
-    for key, own in option.items():
+    for key, value in option.items():
         odds = bool(sample.outcome.unknown) and (key == "unknown" or key in sample.outcome.unknown)
-        if odds != isinstance(own, Mapping):
+        if odds != isinstance(value, Mapping):
             raise DataError(
                 f"In {spelt(name)}, a cause takes a number or an expression, and with Competing(..., unknown=...) the "
                 f"key 'unknown' takes a dict of the causes whose log odds it shifts, as in "
                 f"{{'unknown': {{{sample.causes[0]!r}: 1}}}}. Check {key!r}."
             )
         rows = sample.status < 0 if odds else subjects.follow_up.imputed
-        for cause, each in own.items() if isinstance(own, Mapping) else [(key, own)]:
+        for cause, each in value.items() if isinstance(value, Mapping) else [(key, value)]:
             (number, words), values = subjects.cause(cause), per_subject(name, each, sample.table, rows)
-            found.append(_Part(Target(words, odds, number), np.where(rows, values, 0.0)))
-    if len({part.target for part in found}) < len(found):
+            parts.append(_Part(Target(words, odds, number), np.where(rows, values, 0.0)))
+    if len({part.target for part in parts}) < len(parts):
         raise DataError(f"{spelt(name)} names a cause twice. Keep one.")
-    return found
+    return parts
 
 
 def _laid_out(parts: Sequence[_Part] | Floats, subjects: FrameSubjects) -> Floats:
@@ -115,7 +115,7 @@ def _span(values: Floats) -> str:
 
 
 def _describe(parts: Sequence[_Part]) -> str:
-    return listing([f"{_span(own[own != 0])} on {target.words}" for target, own in parts if own.any()], 12)
+    return listing([f"{_span(values[values != 0])} on {target.words}" for target, values in parts if values.any()], 12)
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class Shift:
     ) -> "Shift":
         """Read a shift that has a γ for each of `applies_to`."""
         fixed = _read_values("gamma_offset", gamma_offset, subjects)
-        loadings, targets = zip(*(_read_loading(each, subjects) for each in applies_to), strict=True)
+        loadings, targets = zip(*(_read_loading(chosen, subjects) for chosen in applies_to), strict=True)
         words, offset = _describe(fixed) if isinstance(fixed, list) else "", _laid_out(fixed, subjects)
         _require_end(np.stack([offset, *loadings]), subjects)
         return cls(offset, np.stack(loadings), profile, True, subjects.cohort.causes, targets, words)
@@ -167,8 +167,8 @@ class Shift:
 
     def by_level(self, codes: Codes, levels: int) -> "Shift":
         """The same subjects, with a γ of its own for each level."""
-        own = np.tile(pad(codes, self.offset.size // self.causes), self.causes) == np.arange(levels)[:, None]
-        return dataclasses.replace(self, loadings=self.loadings[0] * own)
+        members = np.tile(pad(codes, self.offset.size // self.causes), self.causes) == np.arange(levels)[:, None]
+        return dataclasses.replace(self, loadings=self.loadings[0] * members)
 
     def require_finite(self, gammas: Floats) -> None:
         """A profile cannot multiply an infinite γ."""

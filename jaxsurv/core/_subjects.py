@@ -134,8 +134,8 @@ class Subjects(ABC):
 
     def presumed_arm(self) -> tuple[str, ...]:
         """Return the columns that stand for the compared groups until a question names some."""
-        found = self.named or self.first_factor(list(self.terms().places))
-        return found or tuple(name for name in self.strata if self.groups([name]).count <= _MOST_ARMS)[:1]
+        named = self.named or self.first_factor(list(self.terms().places))
+        return named or tuple(name for name in self.strata if self.groups([name]).count <= _MOST_ARMS)[:1]
 
     @abstractmethod
     def reads(self, expression: str, column: str) -> bool:

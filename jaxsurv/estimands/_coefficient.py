@@ -39,7 +39,7 @@ class Coefficient(Estimand):
         subjects = subjects.complete_in(self.terms, ())
         terms = subjects.terms(self.terms)
         places = set(self._places(terms).tolist())
-        asked = [term for term, own in terms.places.items() if places & set(own)]
+        asked = [term for term, positions in terms.places.items() if places & set(positions)]
         return tuple(name for term in asked[:_MOST_CROSSED] for name in subjects.first_factor([term], self.terms))
 
     def _ignores(self, subjects: Subjects) -> list[str]:

@@ -61,9 +61,9 @@ class FromCurves(Estimand):
 
 
 def _named(function: CurveFunction, times: Array, survival: Array) -> dict[str, Array]:
-    found = function(times, survival)
+    returned = function(times, survival)
     name = getattr(function, "__name__", "")
-    values = found if isinstance(found, Mapping) else {name if name.isidentifier() else "estimate": found}
+    values = returned if isinstance(returned, Mapping) else {name if name.isidentifier() else "estimate": returned}
     numbers = {str(key): jnp.asarray(value, jnp.float64) for key, value in values.items()}
     if not numbers or any(value.size != 1 for value in numbers.values()):
         raise DataError("`function` must return a number, or a dict of numbers.")

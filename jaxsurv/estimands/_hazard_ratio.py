@@ -79,13 +79,13 @@ class _CoxEstimator(Estimator):
         )
 
     def in_model(self, terms: Terms, betas: Floats) -> Floats | None:
-        own, rows = self._terms, len(self.subjects.sample or ())
-        alike = set(own.places) == set(terms.places) and set(own.strata.by) == set(terms.strata.by)
+        estimated, rows = self._terms, len(self.subjects.sample or ())
+        alike = set(estimated.places) == set(terms.places) and set(estimated.strata.by) == set(terms.strata.by)
         if not (alike and self.has_variance and self.subjects.rows is None):
             return None
         # The two may code a factor against different levels.
-        recoding = np.linalg.lstsq(np.asarray(own.matrix)[:rows], np.asarray(terms.matrix)[:rows])[0]
-        return (betas[:, (self.cause or 1) - 1] @ recoding.T / own.scale)[:, self._places]
+        recoding = np.linalg.lstsq(np.asarray(estimated.matrix)[:rows], np.asarray(terms.matrix)[:rows])[0]
+        return (betas[:, (self.cause or 1) - 1] @ recoding.T / estimated.scale)[:, self._places]
 
     def sides(self, place: int) -> AnyArray:
         return sides_of_column(self._terms, self._places[place])

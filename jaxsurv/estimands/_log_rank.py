@@ -75,7 +75,7 @@ class LogRank(Estimand):
 
 def _scores(sums: GroupSums, rho: Array) -> Answer:
     def against_reference(later: Array) -> tuple[Array, Array]:
-        at_risk, events = (jnp.stack([each[:, 0], each[:, later]], axis=1) for each in sums[:2])
+        at_risk, events = (jnp.stack([totals[:, 0], totals[:, later]], axis=1) for totals in sums[:2])
         totals = log_rank_of_sums(at_risk, events, sums.opens, rho)
         return totals.observed[1] - totals.expected[1], totals.covariance[1, 1]
 

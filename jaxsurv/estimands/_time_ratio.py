@@ -52,7 +52,7 @@ class TimeRatio(Coefficient):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Design:
+class _AftSettings:
     scale: LogScale
     places: AnyArray
     """Those of the wanted coefficients, among the intercept, the slopes and log σ."""
@@ -61,7 +61,7 @@ class _Design:
 
 def _estimate(cohort: Cohort) -> Answer:
     """Maximise the likelihood of log T = β₀ + xβ + σW. Nobody may fail at time 0, whose log is undefined."""
-    design: _Design = cohort.design
+    design: _AftSettings = cohort.design
     scale, weight, covariates = design.scale, cohort.weight * (cohort.time > 0), cohort.covariates
     assert covariates is not None
     logs, start = (
@@ -91,7 +91,7 @@ class AftEstimator(RowEstimator):
         self._aft, cohort = subjects.aft(terms, estimand.dist), subjects.cohort
         names = ("Intercept", *terms.names, "Log(scale)")
         self._places = np.arange(len(names)) if whole else estimand._places(terms) + 1
-        design = _Design(self._aft.scale, self._places, cohort.entry is not None)
+        design = _AftSettings(self._aft.scale, self._places, cohort.entry is not None)
         offset = {"offset": self._aft.offset + 0 * cohort.time}
         rows = dataclasses.replace(cohort, covariates=self._aft.matrix, columns=offset, design=design)
         super().__init__(subjects, rows, _estimate)

@@ -101,7 +101,7 @@ def aft_weights(time: Array, event: Array, weights: ArrayLike | None) -> tuple[F
     )
 
 
-class CoxRows(NamedTuple):
+class CheckedRows(NamedTuple):
     """What a Cox model knows of the rows, beyond their covariates."""
 
     time: Float[Array, " rows"]
@@ -135,7 +135,7 @@ def cox_rows(
     weight_type: WeightType | None,
     strata: ArrayLike | None,
     entry: ArrayLike | None,
-) -> tuple[CoxRows, Bool[Array, ""]]:
+) -> tuple[CheckedRows, Bool[Array, ""]]:
     """The rows, and whether their values are valid."""
     weights, valid = row_weights(weights, time.size)
     fixed = lax.stop_gradient(weights)
@@ -158,4 +158,4 @@ def cox_rows(
                 "An event is at its own `entry`, when it is not yet at risk.",
             ),
         )
-    return CoxRows(time, event, weights, jnp.where(frequency, fixed, fixed > 0), labels, starts), valid
+    return CheckedRows(time, event, weights, jnp.where(frequency, fixed, fixed > 0), labels, starts), valid

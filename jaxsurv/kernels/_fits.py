@@ -41,7 +41,7 @@ class Maximum(NamedTuple):
     status: Array
 
 
-class Problem(NamedTuple):
+class Likelihood(NamedTuple):
     """Both take the data, which are differentiated, and then what is fixed."""
 
     log_likelihood: Callable[[Array, Tree, Tree], Array]
@@ -51,21 +51,25 @@ class Problem(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def maximum(problem: Problem, data: Tree, fixed: Tree) -> Maximum:
+def maximum(problem: Likelihood, data: Tree, fixed: Tree) -> Maximum:
     """What `problem.solve` finds, with derivatives of any order in `data`."""
     return problem.solve(data, fixed)
 
 
 @maximum.defjvp
-def _differentiate(problem: Problem, given: tuple[Tree, Tree], changes: tuple[Tree, Tree]) -> tuple[Maximum, Maximum]:
+def _differentiate(
+    problem: Likelihood, given: tuple[Tree, Tree], changes: tuple[Tree, Tree]
+) -> tuple[Maximum, Maximum]:
     """The score stays 0, so dθ = V ∂score. V is minus the inverse of the Hessian H, so dV = V dH V."""
     (data, fixed), change = given, changes[0]
-    found = maximum(problem, data, fixed)
+    maximised = maximum(problem, data, fixed)
     score = jax.grad(lambda estimate, data: problem.log_likelihood(estimate, data, fixed))
-    step = found.covariance @ jax.jvp(partial(score, found.estimate), (data,), (change,))[1]
+    step = maximised.covariance @ jax.jvp(partial(score, maximised.estimate), (data,), (change,))[1]
     # With a checkpoint, a gradient that does not use the covariance does not pay for the Hessian.
-    bend = jax.jvp(jax.checkpoint(jax.jacfwd(score)), (found.estimate, data), (step, change))[1]
-    return found, Maximum(step, found.covariance @ bend @ found.covariance, jnp.zeros((), jax.dtypes.float0))
+    bend = jax.jvp(jax.checkpoint(jax.jacfwd(score)), (maximised.estimate, data), (step, change))[1]
+    return maximised, Maximum(
+        step, maximised.covariance @ bend @ maximised.covariance, jnp.zeros((), jax.dtypes.float0)
+    )
 
 
 _WILDEST = 1e6
@@ -158,7 +162,7 @@ def fit_cox(
 
 
 @partial(jax.jit, static_argnames="ties")
-def _fit_cox(covariates: Array, rows: check.CoxRows, valid: Array, ties: Ties) -> CoxSolution:
+def _fit_cox(covariates: Array, rows: check.CheckedRows, valid: Array, ties: Ties) -> CoxSolution:
     def log_likelihood(beta: Array, data: tuple[Array, Array], fixed: tuple[Array, RiskSets]) -> Array:
         return partial_likelihood(data[0] @ beta, data[1], *fixed, ties)
 
@@ -171,9 +175,9 @@ def _fit_cox(covariates: Array, rows: check.CoxRows, valid: Array, ties: Ties) -
         return Maximum(fit.estimate, fit.covariance / unit, _status(fit))
 
     columns, _, scale = _standard(covariates, rows.copies > 0)
-    found = maximum(Problem(log_likelihood, solve), (columns, rows.weights), (rows.copies, rows.risk()))
-    status, kept = _ending(found, valid, jnp.any(rows.event & (rows.copies > 0)))
-    return CoxSolution(found.estimate / scale * kept, found.covariance / jnp.outer(scale, scale) * kept, status)
+    maximised = maximum(Likelihood(log_likelihood, solve), (columns, rows.weights), (rows.copies, rows.risk()))
+    status, kept = _ending(maximised, valid, jnp.any(rows.event & (rows.copies > 0)))
+    return CoxSolution(maximised.estimate / scale * kept, maximised.covariance / jnp.outer(scale, scale) * kept, status)
 
 
 def fit_aft(
@@ -247,10 +251,12 @@ def _fit_aft(
 
     weights = weights * (time > 0)
     columns, centre, scale = _standard(covariates, weights > 0)
-    found = maximum(Problem(log_likelihood, solve), (columns, jnp.log(jnp.where(time > 0, time, 1.0)), weights), event)
-    status, kept = _ending(found, valid, jnp.any(event & (weights > 0)))
+    maximised = maximum(
+        Likelihood(log_likelihood, solve), (columns, jnp.log(jnp.where(time > 0, time, 1.0)), weights), event
+    )
+    status, kept = _ending(maximised, valid, jnp.any(event & (weights > 0)))
     in_units = jnp.diag(jnp.append(1.0, 1 / scale)).at[0, 1:].set(-centre / scale)
-    covariance = in_units @ found.covariance[:size, :size] @ in_units.T
+    covariance = in_units @ maximised.covariance[:size, :size] @ in_units.T
     return AftSolution(
-        in_units @ found.estimate[:size] * kept, covariance * kept, status, found.estimate[size:].sum() * kept
+        in_units @ maximised.estimate[:size] * kept, covariance * kept, status, maximised.estimate[size:].sum() * kept
     )

@@ -73,7 +73,7 @@ def cox_log_likelihood(
 
 
 @partial(jax.jit, static_argnames="ties")
-def _cox_log_likelihood(score: Array, rows: check.CoxRows, ties: Ties) -> Array:
+def _cox_log_likelihood(score: Array, rows: check.CheckedRows, ties: Ties) -> Array:
     # A score that is not finite would otherwise pass for a row that is absent.
     sound = jnp.all(jnp.isfinite(score))
     return partial_likelihood(score, rows.weights, rows.copies, rows.risk(), ties) * check.nan_unless(sound)

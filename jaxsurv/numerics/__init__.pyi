@@ -9,14 +9,14 @@ from ._aft import neutral_start as neutral_start
 from ._aft import row_scores as row_scores
 from ._baseline import LATE_SHARE as LATE_SHARE
 from ._baseline import Baseline as Baseline
-from ._baseline import Clock as Clock
+from ._baseline import RowTimes as RowTimes
 from ._baseline import jump_of_one_event as jump_of_one_event
 from ._baseline import late_rate as late_rate
 from ._baseline import product_limit_jumps as product_limit_jumps
 from ._baseline import stratum_effects as stratum_effects
 from ._buckley_james import EXACT as EXACT
 from ._buckley_james import RESAMPLE as RESAMPLE
-from ._buckley_james import BuckleyJames as BuckleyJames
+from ._buckley_james import BuckleyJamesLine as BuckleyJamesLine
 from ._buckley_james import Effort as Effort
 from ._buckley_james import fit_buckley_james as fit_buckley_james
 from ._causes import cause_chances as cause_chances
@@ -43,7 +43,7 @@ from ._cox import cox_data as cox_data
 from ._cox import fit_cox as fit_cox
 from ._cox import influence as influence
 from ._cox import trend_information as trend_information
-from ._curves import LogRank as LogRank
+from ._curves import LogRankTotals as LogRankTotals
 from ._curves import ProductLimit as ProductLimit
 from ._curves import areas_after as areas_after
 from ._curves import kaplan_meier as kaplan_meier
@@ -145,8 +145,8 @@ from ._weighting import LARGEST_LOG_WEIGHT as LARGEST_LOG_WEIGHT
 from ._weighting import NODES as NODES
 from ._weighting import Augmented as Augmented
 from ._weighting import Blocks as Blocks
+from ._weighting import CensoringWeights as CensoringWeights
 from ._weighting import CoxCensoring as CoxCensoring
-from ._weighting import Weights as Weights
 from ._weighting import aft_weights as aft_weights
 from ._weighting import augmented_curve as augmented_curve
 from ._weighting import cox_hazard as cox_hazard

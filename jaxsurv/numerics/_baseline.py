@@ -31,7 +31,7 @@ class Baseline(NamedTuple):
     last_event: Float[Array, " slots"]
 
 
-class Clock(NamedTuple):
+class RowTimes(NamedTuple):
     """The times behind a data set's risk sets."""
 
     slot: Float[Array, " slots"]
@@ -81,7 +81,7 @@ def jump_of_one_event(risks: Array, events: Array, counts: Array, risk: RiskSets
     return take(jnp.where(total > 0, _over(hazard, total), _over(jnp.ones(()), most_at_risk)), stratum)
 
 
-def _late_window(risk: RiskSets, clock: Clock, stratum: Array) -> tuple[Array, Array]:
+def _late_window(risk: RiskSets, clock: RowTimes, stratum: Array) -> tuple[Array, Array]:
     """Return, by stratum, the time after which the late events fall, and the time of the last."""
     events = event_sums(clock.observed, risk)
     total = take(segment_sums(events, stratum, stratum.size), stratum)
@@ -95,15 +95,15 @@ def _late_window(risk: RiskSets, clock: Clock, stratum: Array) -> tuple[Array, A
     return latest(early), latest(events > 0)
 
 
-def late_rate(risks: Array, events: Array, risk: RiskSets, clock: Clock) -> tuple[Array, Array]:
+def late_rate(risks: Array, events: Array, risk: RiskSets, clock: RowTimes) -> tuple[Array, Array]:
     """Return, by slot, the stratum's late `events` over the time lived meanwhile at `risks`, and its last event."""
     stratum = _strata_of(risk)
     begin, last_event = _late_window(risk, clock, stratum)
-    own = take(stratum, risk.exit)
-    since = take(begin, own) if clock.entry is None else jnp.maximum(take(begin, own), clock.entry)
+    row_stratum = take(stratum, risk.exit)
+    since = take(begin, row_stratum) if clock.entry is None else jnp.maximum(take(begin, row_stratum), clock.entry)
     lived = jnp.maximum(clock.exit - since, 0.0)
-    late = jnp.where(risk.event & (take(clock.slot, risk.exit) > take(begin, own)), events, 0.0)
-    sums = segment_sums(jnp.stack([late, risks * lived], axis=1), own, stratum.size)
+    late = jnp.where(risk.event & (take(clock.slot, risk.exit) > take(begin, row_stratum)), events, 0.0)
+    sums = segment_sums(jnp.stack([late, risks * lived], axis=1), row_stratum, stratum.size)
     return take(_over(sums[:, 0], sums[:, 1]), stratum), take(last_event, stratum)
 
 

@@ -26,7 +26,7 @@ FOLLOWING = Effort(1e-2, 2, 12)
 """For a fit that starts from one to nearly the same data."""
 
 
-class BuckleyJames(NamedTuple):
+class BuckleyJamesLine(NamedTuple):
     """The estimate at which the Buckley-James iteration stopped, and how it stopped."""
 
     estimate: Float[Array, " 1+terms"]
@@ -68,7 +68,7 @@ def fit_buckley_james(
     counts: Float[Array, " rows"],
     effort: Effort,
     start: Float[Array, " terms"] | None = None,
-) -> BuckleyJames:
+) -> BuckleyJamesLine:
     """Iterate from least squares, or from slopes to `start` with, on columns of variance about 1.
 
     A column that others explain gets a slope of 0. Only the slopes are compared: they fix the next intercept.
@@ -95,4 +95,4 @@ def fit_buckley_james(
     )
     cycle = ((jnp.arange(effort.memory) < period) | (period == 0))[:, None]
     span = jnp.max(history, 0, where=cycle, initial=-jnp.inf) - jnp.min(history, 0, where=cycle, initial=jnp.inf)
-    return BuckleyJames(jnp.mean(history, axis=0, where=cycle), period, span, informed)
+    return BuckleyJamesLine(jnp.mean(history, axis=0, where=cycle), period, span, informed)

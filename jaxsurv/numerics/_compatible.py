@@ -94,8 +94,8 @@ def _own_model(
 def first_link(key: PRNGKeyArray, data: Chained, observed: Sequence[Array]) -> Link:
     """Each gap takes the value of a subject who has one. `observed` holds those values' places in each support."""
     keys, chosen, odds = jax.random.split(key, len(observed)), [], []
-    for own, variable, places in zip(keys, data.variables, observed, strict=True):
-        chosen.append(jax.random.choice(own, places, variable.rows.shape))
+    for variable_key, variable, places in zip(keys, data.variables, observed, strict=True):
+        chosen.append(jax.random.choice(variable_key, places, variable.rows.shape))
         width = data.fixed.shape[1] + variable.others.size
         odds.append(jnp.zeros(width * (variable.changes.shape[1] - 1) if variable.support is None else 0))
     return Link(chosen, jnp.zeros((len(data.events), data.matrix.shape[1])), odds, jnp.bool_(False))
@@ -106,11 +106,11 @@ def next_link(key: PRNGKeyArray, data: Chained, link: Link, ties: Ties) -> Link:
     matrix, keys = _matrix(data, link.chosen), jax.random.split(key, 1 + 2 * len(data.variables))
 
     def outcome(key: PRNGKeyArray, event: Array, start: Array) -> tuple[Fit, Array, Array]:
-        own = cox_data(matrix, data.risk._replace(event=event), data.real, data.weights, data.offset)
-        fit = fit_cox(own, start, ties, _TOLERANCE)
+        sample = cox_data(matrix, data.risk._replace(event=event), data.real, data.weights, data.offset)
+        fit = fit_cox(sample, start, ties, _TOLERANCE)
         beta = _perturbed(key, fit)
-        jumps = hazard_jumps(linear_predictor(beta, own), own, ties)
-        return fit, beta, sums_while_at_risk(jumps, own.risk, jumps)
+        jumps = hazard_jumps(linear_predictor(beta, sample), sample, ties)
+        return fit, beta, sums_while_at_risk(jumps, sample.risk, jumps)
 
     fits, betas, hazards = jax.vmap(outcome)(jax.random.split(keys[0], len(data.events)), data.events, link.betas)
     chosen, odds = list(link.chosen), list(link.odds)

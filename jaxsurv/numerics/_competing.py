@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.numerics._curves import LogRank, product_limit
+from jaxsurv.numerics._curves import LogRankTotals, product_limit
 from jaxsurv.numerics._newton import Derivatives, Fit, cross_product, newton
 from jaxsurv.numerics._risk_sets import RiskSets, risk_set_sums, running_sums, segment_sums, take
 
@@ -105,15 +105,15 @@ def aalen_johansen(
         curve = running_sums(share * own_events, risk.opens)
         any_jump = jnp.stack([per_survivor, curve * per_survivor], axis=1)
         own_jump = jnp.stack([0 * share, share], axis=1)
-        each = -hazard[:, None] * any_jump - quotient(own_events, at_risk)[:, None] * own_jump
+        accrual = -hazard[:, None] * any_jump - quotient(own_events, at_risk)[:, None] * own_jump
         if robust:
             jumps = risk.event[:, None] * take(any_jump, risk.exit) + own[:, None] * take(own_jump, risk.exit)
-            totals = _jackknife_totals(risk, scale, begins, each, jumps)
+            totals = _jackknife_totals(risk, scale, begins, accrual, jumps)
         else:
             fates = (
-                (at_risk - events, each),
-                (events - own_events, each + any_jump),
-                (own_events, each + any_jump + own_jump),
+                (at_risk - events, accrual),
+                (events - own_events, accrual + any_jump),
+                (own_events, accrual + any_jump + own_jump),
             )
             parts = jnp.stack([size[:, None] * _products(step, step) for size, step in fates])
             totals = running_sums(parts.sum(axis=0), risk.opens)
@@ -131,7 +131,7 @@ def gray_scores(
     group: Int[Array, " rows"],
     rho: Float[Array, ""],
     groups: int,
-) -> tuple[LogRank, Bool[Array, ""]]:
+) -> tuple[LogRankTotals, Bool[Array, ""]]:
     """Weighted totals by group, summed over the strata, and whether they are defined.
 
     `risk.event` marks an event of any cause, and `own` one of the cause under test. Nobody enters late. Each time
@@ -173,7 +173,7 @@ def gray_scores(
 
     covariance = lax.scan(add_group, jnp.zeros((groups, groups)), jnp.arange(groups))[0]
     defined = jnp.all(~compared | (free_before > 1e-12)) & jnp.isfinite(covariance).all()
-    return LogRank(weight @ events, expected, covariance), defined
+    return LogRankTotals(weight @ events, expected, covariance), defined
 
 
 class FineGrayData(NamedTuple):

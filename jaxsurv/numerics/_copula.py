@@ -55,7 +55,7 @@ def margins(risk: RiskSets, failed: Bool[Array, " rows"], counts: Array, theta: 
     steps = jnp.where(shares < 1, jnp.log1p(-jnp.where(shares < 1, shares, 0.0)), _LEAST_LOG_SHARE)
     after = running_sums(steps[:, 0], risk.opens)
     before = jnp.where(risk.opens, 0.0, jnp.roll(after, 1))
-    first, between, last = (generator(each, theta, family) for each in (before, before + steps[:, 1], after))
+    first, between, last = (generator(logs, theta, family) for logs in (before, before + steps[:, 1], after))
     jumps = jnp.maximum(jnp.stack([between - first, last - between], axis=1), 0.0)
     jumps = jnp.where(jnp.stack([leaving[:, 1], leaving[:, 0] - leaving[:, 1]], axis=1) > 0, jumps, 0.0)
     totals = running_sums(jumps, risk.opens)

@@ -18,8 +18,8 @@ from jaxsurv.numerics._newton import (
     BATCH_TOLERANCE,
     MAX_ITERATIONS,
     Derivatives,
-    Design,
     Fit,
+    GramDesign,
     cross_product,
     gram,
     make_design,
@@ -144,7 +144,7 @@ class CoxData(NamedTuple):
     """The mean sampling weight of those events."""
     event_covariates: Float[Array, " terms"]
     """The weighted sum of the covariates over all events."""
-    design: Design
+    design: GramDesign
     offset: Float[Array, " rows"] | None = None
     """A known part of each row's log hazard ratio."""
 

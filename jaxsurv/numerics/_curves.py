@@ -67,7 +67,7 @@ def mixture(values: AnyArray, variances: AnyArray, sizes: AnyArray) -> tuple[Any
     return mean, variances @ shares**2 + (values - mean[..., None]) ** 2 @ shares / sizes.sum()
 
 
-class LogRank(NamedTuple):
+class LogRankTotals(NamedTuple):
     """Weighted totals by group, summed over the strata."""
 
     observed: Float[Array, " groups"]
@@ -77,7 +77,7 @@ class LogRank(NamedTuple):
 
 def log_rank(
     risk: RiskSets, counts: Float[Array, " rows"], group: Int[Array, " rows"], rho: Float[Array, ""], groups: int
-) -> LogRank:
+) -> LogRankTotals:
     """Harrington and Fleming's Gᵖ family: each time weighs S(t−)^rho, with S the pooled curve of its stratum."""
     members = jnp.where(group[:, None] == jnp.arange(groups), counts[:, None], 0.0)
     return log_rank_of_sums(*risk_set_sums(members, risk), risk.opens, rho)
@@ -88,11 +88,13 @@ def log_rank_of_sums(
     events: Float[Array, "slots groups"],
     opens: Bool[Array, " slots"],
     rho: Float[Array, ""],
-) -> LogRank:
+) -> LogRankTotals:
     """The same from the numbers at risk and of events, which may be fractions."""
     everyone, deaths = at_risk.sum(axis=1), events.sum(axis=1)
     before = jnp.where(opens, 1.0, jnp.roll(product_limit(everyone, deaths, opens).survival, 1))
     weight = jnp.where((deaths > 0) & (before > 0), jnp.where(before > 0, before, 1.0) ** rho, 0.0)
     share = at_risk / jnp.where(everyone > 0, everyone, 1.0)[:, None]
     spread = weight**2 * deaths * (everyone - deaths) / jnp.maximum(everyone - 1, 1.0)
-    return LogRank(weight @ events, (weight * deaths) @ share, jnp.diag(spread @ share) - (share.T * spread) @ share)
+    return LogRankTotals(
+        weight @ events, (weight * deaths) @ share, jnp.diag(spread @ share) - (share.T * spread) @ share
+    )

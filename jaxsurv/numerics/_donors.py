@@ -29,7 +29,7 @@ class Points(NamedTuple):
     """The two scores, each times the square root of its weight."""
 
 
-class Donors(NamedTuple):
+class DonorSample(NamedTuple):
     """The bootstrap sample, in order of position, with events first at a tie."""
 
     points: Points
@@ -80,7 +80,9 @@ def _draw_among_all(weights: Array, event: Array, uniform: Array) -> Array:
     return by_platform(looped, parallel)
 
 
-def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " recipients"], neighbors: int) -> DonorDraw:
+def draw_donors(
+    donors: DonorSample, recipients: Points, uniform: Float[Array, " recipients"], neighbors: int
+) -> DonorDraw:
     """Draw from the Kaplan-Meier curve of the nearest donors, keeping all who tie at the last distance.
 
     Past the curve's end the last donor is drawn. If every donor counts as an event, the draw is uniform.
@@ -113,7 +115,7 @@ def draw_donors(donors: Donors, recipients: Points, uniform: Float[Array, " reci
 
 
 def draw_until_settled(
-    donors: Donors,
+    donors: DonorSample,
     recipients: Points,
     wanted: Bool[Array, " recipients"],
     limit: Float[Array, " recipients"],
@@ -131,12 +133,12 @@ def draw_until_settled(
         # The first in the queue: each block is full until the queue runs out, whatever round its members are in.
         queued = lax.top_k(jnp.where(waiting, -jnp.arange(rows, dtype=jnp.float32), -jnp.inf), block)[1]
         active, round_, so_far = take(waiting, queued), take(done, queued), take(drawn.donor, queued)
-        own = Points(*(take(values, queued) for values in recipients))
-        position = jnp.where(so_far >= 0, take(donors.points.position, jnp.maximum(so_far, 0)), own.position)
-        own = own._replace(position=jnp.where(active, position, jnp.inf))
-        new = draw_donors(donors, own, uniform[queued, round_], neighbors)
-        found, chosen = new.donor >= 0, jnp.maximum(new.donor, 0)
-        again = found & ~take(donors.event, chosen) & (take(donors.points.position, chosen) < take(limit, queued))
+        waiting_points = Points(*(take(values, queued) for values in recipients))
+        position = jnp.where(so_far >= 0, take(donors.points.position, jnp.maximum(so_far, 0)), waiting_points.position)
+        waiting_points = waiting_points._replace(position=jnp.where(active, position, jnp.inf))
+        new = draw_donors(donors, waiting_points, uniform[queued, round_], neighbors)
+        drew, chosen = new.donor >= 0, jnp.maximum(new.donor, 0)
+        again = drew & ~take(donors.event, chosen) & (take(donors.points.position, chosen) < take(limit, queued))
 
         def put(values: Array, changes: Array, where: Array) -> Array:
             return values.at[jnp.where(where, queued, rows)].set(changes, mode="drop")
@@ -146,7 +148,7 @@ def draw_until_settled(
             put(waiting, again & (round_ + 1 < rounds), active),
             put(done, jnp.minimum(round_ + 1, rounds - 1), active),
             DonorDraw(
-                put(drawn.donor, new.donor, found),
+                put(drawn.donor, new.donor, drew),
                 put(drawn.size, new.size, first),
                 put(drawn.radius, new.radius, first),
             ),

@@ -33,14 +33,14 @@ class Spread(NamedTuple):
 
     def dying(self, values: Array, slots: int) -> Array:
         """Sum `values` over these dropouts' events in each slot."""
-        own = (self._lanes() * take(values, self.rows)[:, None]).reshape(self.rows.size, -1)
-        return segment_sums(self.masses.spread(own).reshape(-1, values.shape[1]), self.slot.ravel(), slots)
+        weighed = (self._lanes() * take(values, self.rows)[:, None]).reshape(self.rows.size, -1)
+        return segment_sums(self.masses.spread(weighed).reshape(-1, values.shape[1]), self.slot.ravel(), slots)
 
     def expect(self, at_event: Array, rows: int) -> Array:
         """Each row's share of what an event in each slot pays."""
-        found = self.masses.expect(take(at_event, self.slot).reshape(len(self.slot), -1))
+        expected = self.masses.expect(take(at_event, self.slot).reshape(len(self.slot), -1))
         return segment_sums(
-            (found.reshape(self.rows.size, -1, at_event.shape[1]) * self._lanes()).sum(1), self.rows, rows
+            (expected.reshape(self.rows.size, -1, at_event.shape[1]) * self._lanes()).sum(1), self.rows, rows
         )
 
 
@@ -112,10 +112,10 @@ class Fractional(NamedTuple):
 
     def if_staying(self, payoffs: Float[Array, "fates slots columns"]) -> Float[Array, "rows columns"]:
         """What each row gets if it is as `risk` says."""
-        own = payoffs[self.risk.event.astype(jnp.int32), self.risk.exit]
+        staying = payoffs[self.risk.event.astype(jnp.int32), self.risk.exit]
         if self.share is None:
-            return own
-        return own + (self.risk.event * (1 - self.share))[:, None] * (payoffs[2, self.risk.exit] - own)
+            return staying
+        return staying + (self.risk.event * (1 - self.share))[:, None] * (payoffs[2, self.risk.exit] - staying)
 
     def expect(self, payoffs: Float[Array, "fates slots columns"]) -> Float[Array, "rows columns"]:
         """What each row gets on average, were it at risk from the origin."""
@@ -160,8 +160,8 @@ class Staying(NamedTuple):
 
     def pay(self, slopes: Sums) -> Sums:
         """From the slopes in the widened sums to those in the plain ones."""
-        each = self.observed * slopes.at_risk
-        return slopes._replace(rivals=self._over_observed(running_sums(each, self.opens, reverse=True) - each))
+        weighed = self.observed * slopes.at_risk
+        return slopes._replace(rivals=self._over_observed(running_sums(weighed, self.opens, reverse=True) - weighed))
 
 
 def _pull(size: Array, events: Array) -> Array:

@@ -52,13 +52,13 @@ def _baseline(hazard: HazardParameters, data: Exposure) -> Array:
     if hazard.shape is not None:
         return take(rate[:, 0], data.stratum) * data.time ** take(hazard.shape, data.stratum)
     lines = jnp.stack([_at_starts(rate, starts) - rate * starts, rate], axis=2).reshape(-1, 2)
-    own = take(lines, data.stratum * starts.size + data.interval)
-    return own[:, 0] + own[:, 1] * data.time
+    line = take(lines, data.stratum * starts.size + data.interval)
+    return line[:, 0] + line[:, 1] * data.time
 
 
 def _predictor(hazard: HazardParameters, data: Exposure) -> Array:
-    found = data.covariates @ hazard.beta + (0.0 if data.offset is None else data.offset)
-    return found if hazard.offset is None else found + take(hazard.offset, data.place)
+    predictor = data.covariates @ hazard.beta + (0.0 if data.offset is None else data.offset)
+    return predictor if hazard.offset is None else predictor + take(hazard.offset, data.place)
 
 
 def cumulative_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:

@@ -35,7 +35,7 @@ class Masses(Protocol):
         """For each dropout, the sum of the points' payoffs times the chances of failing there."""
 
 
-class _Table(NamedTuple):
+class _Chances(NamedTuple):
     hazard: Array
     chances: Array
 
@@ -54,17 +54,17 @@ def _positive(accrued: Array) -> Array:
 class _Blocks:
     """The table is made again for each use, a block of dropouts at a time."""
 
-    def __init__(self, table: Callable[[Array], _Table], dropouts: int, points: int) -> None:
+    def __init__(self, table: Callable[[Array], _Chances], dropouts: int, points: int) -> None:
         self._table, self._dropouts, size = table, dropouts, max(MOST_DENSE // (4 * points), 1)
         self._places = jnp.arange(-(-dropouts // size) * size).reshape(-1, size)
         self.hazard = self._by_block(lambda table: table.hazard)
 
-    def _of(self, places: Array) -> _Table:
+    def _of(self, places: Array) -> _Chances:
         return self._table(jnp.minimum(places, self._dropouts - 1))
 
-    def _by_block(self, read: Callable[[_Table], Array]) -> Array:
-        found = lax.map(jax.checkpoint(lambda places: read(self._of(places))), self._places)
-        return found.reshape(-1, *found.shape[2:])[: self._dropouts]
+    def _by_block(self, read: Callable[[_Chances], Array]) -> Array:
+        blocks = lax.map(jax.checkpoint(lambda places: read(self._of(places))), self._places)
+        return blocks.reshape(-1, *blocks.shape[2:])[: self._dropouts]
 
     def spread(self, values: Array) -> Array:
         def part(places: Array) -> Array:
@@ -97,7 +97,7 @@ class Accrual(NamedTuple):
         for each kind. A cell's events are shared among the causes in proportion to their hazards in it.
         """
 
-        def table(places: Array) -> _Table:
+        def table(places: Array) -> _Chances:
             if multiple.ndim == 2:
                 accrued = multiple[:, places, None] * _positive(self.accrued(take(rows, places)))
             else:
@@ -106,10 +106,12 @@ class Accrual(NamedTuple):
             survival = jnp.exp(-accrued.sum(axis=0))
             hazard, chances = accrued[..., -1].sum(axis=0), survival[:, :-1] - survival[:, 1:]
             if kinds is None:
-                return _Table(hazard, chances)
+                return _Chances(hazard, chances)
             rises = jnp.diff(accrued, axis=2)
             per_hazard = chances / jnp.where(rises.sum(axis=0) > 0, rises.sum(axis=0), 1.0)
-            return _Table(hazard, jnp.hstack([jnp.sum(kind[:, None, None] * rises, 0) * per_hazard for kind in kinds]))
+            return _Chances(
+                hazard, jnp.hstack([jnp.sum(kind[:, None, None] * rises, 0) * per_hazard for kind in kinds])
+            )
 
         if rows.size * self.points <= MOST_DENSE or not self.divisible:
             return table(jnp.arange(rows.size))
@@ -127,8 +129,8 @@ class ProportionalSteps(NamedTuple):
 
     def masses(self, rows: Int[Array, " dropouts"], multiple: Float[Array, "1 dropouts"], kinds: None) -> Masses:
         """Return the chances when each dropout's hazard is multiplied. There is only one cause."""
-        rate, own, last = multiple[0] * take(self.rate, rows), take(self.own, rows), take(self.last, rows)
-        steps = ProportionalSteps(rate, self.jumps, self.cumulative, own, last)
+        rate, left, last = multiple[0] * take(self.rate, rows), take(self.own, rows), take(self.last, rows)
+        steps = ProportionalSteps(rate, self.jumps, self.cumulative, left, last)
         return _Nodes(steps) if rows.size * self.jumps.size > MOST_DENSE else _StepTable(steps)
 
 
@@ -138,10 +140,10 @@ class _StepTable:
     def __init__(self, steps: ProportionalSteps) -> None:
         self._steps, self._since = steps, take(steps.cumulative, steps.own)
         self.hazard = steps.rate * _positive(take(steps.cumulative, steps.last) - self._since)
-        rate, jumps, cumulative, own, last = lax.stop_gradient(steps)
+        rate, jumps, cumulative, left, last = lax.stop_gradient(steps)
         slots = jnp.arange(jumps.size)
-        within = (slots > own[:, None]) & (slots <= last[:, None])
-        accrued = jnp.where(within, rate[:, None] * (cumulative - take(cumulative, own)[:, None]), 0.0)
+        within = (slots > left[:, None]) & (slots <= last[:, None])
+        accrued = jnp.where(within, rate[:, None] * (cumulative - take(cumulative, left)[:, None]), 0.0)
         survival = jnp.exp(-accrued)
         self._chances = jnp.where(
             within, jnp.pad(survival, ((0, 0), (1, 0)), constant_values=1.0)[:, :-1] - survival, 0.0
@@ -202,14 +204,14 @@ class _Nodes:
         def in_panel(panel: Array) -> Array:
             rates = jnp.exp(self._low + self._width * (panel + (1 + np.cos(_ANGLES)) / 2))
             members = self._panel == panel
-            each = jax.checkpoint(lambda column: one(column, rates, members))
-            return lax.cond(members.any(), lambda: lax.map(each, columns.T), lambda: empty)
+            of_column = jax.checkpoint(lambda column: one(column, rates, members))
+            return lax.cond(members.any(), lambda: lax.map(of_column, columns.T), lambda: empty)
 
         panels = jnp.arange(_PANELS, dtype=jnp.float64)
         return lax.scan(lambda total, panel: (total + in_panel(panel), None), empty, panels)[0].T
 
     def spread(self, values: Array) -> Array:
-        _, jumps, _, own, last = self._steps
+        _, jumps, _, left, last = self._steps
 
         def one(column: Array, rates: Array, members: Array) -> Array:
             def advance(alive: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -218,7 +220,7 @@ class _Nodes:
 
             entering = jnp.where(members, column, 0.0)[:, None] * self._basis
             leaving = entering * jnp.exp(-rates * self._lived[:, None])
-            changes = segment_sums(entering, own, jumps.size).at[last].add(-leaving, mode="promise_in_bounds")
+            changes = segment_sums(entering, left, jumps.size).at[last].add(-leaving, mode="promise_in_bounds")
 
             def parallel() -> Array:
                 dying = -jnp.expm1(-rates * jumps[:, None])
@@ -229,7 +231,7 @@ class _Nodes:
         return self._over_panels(one, values, jumps.size)
 
     def expect(self, payoffs: Array) -> Array:
-        _, jumps, _, own, last = self._steps
+        _, jumps, _, left, last = self._steps
 
         def one(column: Array, rates: Array, members: Array) -> Array:
             def retreat(later: Array, slot: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -242,7 +244,7 @@ class _Nodes:
             after = by_platform(
                 lambda: lax.scan(retreat, jnp.zeros(_NODES), (jumps, column), reverse=True)[1], parallel
             )
-            at_nodes = take(after, own) - jnp.exp(-rates * self._lived[:, None]) * take(after, last)
+            at_nodes = take(after, left) - jnp.exp(-rates * self._lived[:, None]) * take(after, last)
             return jnp.where(members, jnp.sum(self._basis * at_nodes, axis=1), 0.0)
 
-        return self._over_panels(one, payoffs, own.size)
+        return self._over_panels(one, payoffs, left.size)

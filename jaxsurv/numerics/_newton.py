@@ -29,7 +29,7 @@ def standardise(covariates: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     return centred, centre, scale
 
 
-class Design(NamedTuple):
+class GramDesign(NamedTuple):
     """Covariates laid out for many weighted cross-products."""
 
     columns: Float[Array, "rows 1+terms"]
@@ -38,13 +38,13 @@ class Design(NamedTuple):
     """Each pair of columns multiplied, so that a whole batch needs one matrix product. None unless it is small."""
 
 
-def make_design(covariates: Float[Array, "rows terms"]) -> Design:
+def make_design(covariates: Float[Array, "rows terms"]) -> GramDesign:
     """Prepare `covariates` for `gram`. Call it outside the loop that iterates."""
     rows = covariates.shape[0]
     columns = jnp.concatenate([jnp.ones((rows, 1), covariates.dtype), covariates], axis=1)
     first, second = np.triu_indices(columns.shape[1])
     small = rows * first.size <= _LARGEST_PRODUCT_TABLE
-    return Design(columns, columns[:, first] * columns[:, second] if small else None)
+    return GramDesign(columns, columns[:, first] * columns[:, second] if small else None)
 
 
 def cross_product(columns: Float[Array, "rows size"], weights: Float[Array, " rows"]) -> Float[Array, "size size"]:
@@ -63,7 +63,7 @@ def cross_product(columns: Float[Array, "rows size"], weights: Float[Array, " ro
     return by_platform(in_blocks, whole, columns, weights)
 
 
-def gram(design: Design, weights: Float[Array, " rows"]) -> Float[Array, "1+terms 1+terms"]:
+def gram(design: GramDesign, weights: Float[Array, " rows"]) -> Float[Array, "1+terms 1+terms"]:
     """Zᵀ diag(weights) Z, where Z is the design's columns."""
     if design.products is None:
         return cross_product(design.columns, weights)

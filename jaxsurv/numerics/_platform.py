@@ -47,7 +47,7 @@ def recurrence(
     def double(state: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
         source = index + reach if reverse else index - reach
         factor, term = state
-        earlier = [each.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False) for each in state]
+        earlier = [values.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False) for values in state]
         return (factor * earlier[0], term + factor * jnp.where(factor != 0, earlier[1], 0)), None
 
     reaches = 2 ** jnp.arange(max(size - 1, 1).bit_length(), dtype=jnp.int32)

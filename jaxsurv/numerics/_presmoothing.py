@@ -14,8 +14,8 @@ from jaxsurv.arrays import Tree
 from jaxsurv.numerics._newton import (
     BATCH_TOLERANCE,
     Derivatives,
-    Design,
     Fit,
+    GramDesign,
     Status,
     gram,
     invert,
@@ -40,7 +40,7 @@ def _log1p(x: Array) -> Array:
 
 
 def fit_logistic(
-    design: Design,
+    design: GramDesign,
     outcome: Float[Array, " rows"],
     weights: Float[Array, " rows"],
     start: Float[Array, " 1+terms"],
@@ -61,7 +61,7 @@ def fit_logistic(
     return newton(derivatives, start, jnp.maximum(weights.sum(), 1.0), tolerance, longest_step=1e6)
 
 
-def fitted_probabilities(design: Design, fit: Fit) -> Float[Array, " rows"]:
+def fitted_probabilities(design: GramDesign, fit: Fit) -> Float[Array, " rows"]:
     """Return the logistic model's probabilities. Under separation they are at their limit, exactly 0 or 1."""
     odds = design.columns @ fit.estimate
     return jnp.where(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxsurv.arrays import AnyArray, Tree
 from jaxsurv.numerics._buckley_james import FOLLOWING, WORKING, fit_buckley_james
 from jaxsurv.numerics._cox import cox_data, fit_cox
-from jaxsurv.numerics._donors import DonorDraw, Donors, Points, draw_until_settled
+from jaxsurv.numerics._donors import DonorDraw, DonorSample, Points, draw_until_settled
 from jaxsurv.numerics._newton import Status, standardise
 from jaxsurv.numerics._resampling import one_pool, resample
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, RiskSets, cut_at, events_first_order, rank_times, take
@@ -112,7 +112,7 @@ class Placed(NamedTuple):
     points: Points
     shift: Float[Array, " rows"]
     """The corrected method's prediction of log time; 0 for the others."""
-    donors: Donors
+    donors: DonorSample
     order: Int[Array, " rows"]
     """The row of each donor."""
 
@@ -140,7 +140,7 @@ def place(
         order = events_first_order(_log(time) - shift, event)
     weighted = scores[0] * jnp.sqrt(1 - censoring_weight), scores[1] * jnp.sqrt(censoring_weight)
     points = Points(jnp.log(time) - shift, *weighted)
-    donors = Donors(points, event | (rule.method == "rsi"), counts)
+    donors = DonorSample(points, event | (rule.method == "rsi"), counts)
     return Placed(points, shift, jax.tree.map(lambda values: take(values, order), donors), order)
 
 
@@ -169,9 +169,9 @@ def draw_placed(
         for cause, donors in enumerate(samples)
     ]
     earliest = xp.min(xp.stack([drawn.donor for drawn in draws]), axis=0)
-    donor, found = placed.order[xp.maximum(earliest, 0)], earliest >= 0
-    new_time = xp.where(found, time[donor] * xp.exp(own_shift - placed.shift[donor]), own_time)
-    return Imputed(new_time, xp.where(found, status[donor], status[recipients]), draws[0].size, draws[0].radius)
+    donor, drew = placed.order[xp.maximum(earliest, 0)], earliest >= 0
+    new_time = xp.where(drew, time[donor] * xp.exp(own_shift - placed.shift[donor]), own_time)
+    return Imputed(new_time, xp.where(drew, status[donor], status[recipients]), draws[0].size, draws[0].radius)
 
 
 class History(NamedTuple):

@@ -115,9 +115,9 @@ def _running_cells(increments: Array, at_own_event: Array, opens: Array) -> Floa
 
     # The loop writes both cells itself: XLA would repeat any later arithmetic on the table for each row that reads it.
     def add(total: Array, slot: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        value, own, restart = slot
+        value, at_event, restart = slot
         before = jnp.where(restart, 0.0, total)
-        return before + value, jnp.stack([before + value, before + own])
+        return before + value, jnp.stack([before + value, before + at_event])
 
     def looped(value: Array, own: Array, restart: Array) -> Array:
         return lax.scan(add, jnp.zeros(value.shape[1:], value.dtype), (value, own, restart))[1]

@@ -22,7 +22,7 @@ NODES = 12
 _CHEBYSHEV = np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES)
 
 
-class Weights(NamedTuple):
+class CensoringWeights(NamedTuple):
     """Row j's probability of being uncensored just before slot t is a function of offset[j] + rate[j] × position[t].
 
     The function is exp(−u) for a Cox model, and the survival function of the errors for an AFT model.
@@ -49,7 +49,7 @@ def _weight(argument: Array, dist: Distribution | None, log_cap: Array | float =
     return jnp.exp(jnp.minimum(argument if dist is None else -log_survival(argument, dist), log_cap))
 
 
-def weights_at(model: Weights, slot: Int[Array, "..."], log_cap: Array, dist: Distribution | None) -> Array:
+def weights_at(model: CensoringWeights, slot: Int[Array, "..."], log_cap: Array, dist: Distribution | None) -> Array:
     """Each row's weight in one slot, or in a slot of its own."""
     return _weight(model.offset + model.rate * take(model.position, slot), dist, log_cap)
 
@@ -69,24 +69,26 @@ def cox_hazard(
     return jnp.exp(predictor), hazard_jumps(predictor, cox_data(covariates, risk, counts, weights), "efron")
 
 
-def cox_weights(rate: Array, jumps: Array, risk: RiskSets, opens: Bool[Array, " rows"] | None) -> Weights:
+def cox_weights(rate: Array, jumps: Array, risk: RiskSets, opens: Bool[Array, " rows"] | None) -> CensoringWeights:
     """Return the weights from a censoring model's `cox_hazard`. With visits, `opens` marks each subject's first row."""
     position = running_sums(jumps, risk.opens)
     if opens is None or risk.entry is None:
-        return Weights(jnp.zeros_like(rate), rate, position)
+        return CensoringWeights(jnp.zeros_like(rate), rate, position)
     before = rate * take(position, risk.entry)
     earlier = jnp.where(opens, 0.0, jnp.roll(running_sums(rate * take(position, risk.exit) - before, opens), 1))
-    return Weights(earlier - before, rate, position)
+    return CensoringWeights(earlier - before, rate, position)
 
 
-def aft_weights(parameters: Array, covariates: Array, log_time: Float[Array, " slots"], dist: Distribution) -> Weights:
+def aft_weights(
+    parameters: Array, covariates: Array, log_time: Float[Array, " slots"], dist: Distribution
+) -> CensoringWeights:
     """Return the weights from an AFT model of censoring. `log_time` is finite and ascending."""
     offset, shape = error_line(parameters, covariates, dist)
-    return Weights(offset, jnp.ones_like(offset), shape * log_time)
+    return CensoringWeights(offset, jnp.ones_like(offset), shape * log_time)
 
 
 def _exact_totals(
-    model: Weights, counts: Array, entry: Array, exit: Array, dist: Distribution | None, until: Array | None
+    model: CensoringWeights, counts: Array, entry: Array, exit: Array, dist: Distribution | None, until: Array | None
 ) -> Array:
     def total(slot: Array) -> Array:
         present = (entry < slot) & (slot <= exit)
@@ -104,7 +106,7 @@ def _exact_totals(
 
 
 def _interpolated_totals(
-    model: Weights, counts: Array, entry: Array, exit: Array, dist: Distribution | None, blocks: Blocks
+    model: CensoringWeights, counts: Array, entry: Array, exit: Array, dist: Distribution | None, blocks: Blocks
 ) -> Array:
     """The same in time linear in the rows: weights are summed at each block's Chebyshev nodes, and not at each slot."""
     low, high = model.position[blocks.first], model.position[blocks.last]
@@ -133,7 +135,7 @@ def _interpolated_totals(
 
 
 def weighted_hazard(
-    model: Weights,
+    model: CensoringWeights,
     risk: RiskSets,
     counts: Float[Array, " rows"],
     log_cap: Float[Array, ""],
@@ -170,7 +172,7 @@ class CoxCensoring(NamedTuple):
     subject: Int[Array, " rows"] | None
     """With visits, whose each row is."""
 
-    def weights(self, counts: Array, emphasis: Array | None = None) -> Weights:
+    def weights(self, counts: Array, emphasis: Array | None = None) -> CensoringWeights:
         """Under sampling weights `emphasis` near 1, the coefficients take the Newton step that those call for."""
         beta = self.beta
         if emphasis is not None and beta.size:
@@ -255,7 +257,7 @@ class Augmented(NamedTuple):
 
 def augmented_curve(
     failure: tuple[Float[Array, " rows"], Float[Array, " slots"]],
-    model: Weights,
+    model: CensoringWeights,
     risk: RiskSets,
     counts: Float[Array, " rows"],
     log_cap: Float[Array, ""],
@@ -294,6 +296,6 @@ def augmented_curve(
         heights = recurrence(factor, term.at[0].add(factor[0]))
         return jax.vmap(moments)(heights, jnp.cumsum(previous(heights, 1) * gaps[:, None], axis=0))
 
-    found = by_platform(looped, parallel) if slots.size * counts.size <= _MOST_AT_ONCE else looped()
-    survival = lax.cummin(jnp.minimum(found[:, 0], 1.0))
-    return Augmented(jnp.where(survival < 1e-13, 0.0, survival), *found[:, 1:].T)
+    weighted = by_platform(looped, parallel) if slots.size * counts.size <= _MOST_AT_ONCE else looped()
+    survival = lax.cummin(jnp.minimum(weighted[:, 0], 1.0))
+    return Augmented(jnp.where(survival < 1e-13, 0.0, survival), *weighted[:, 1:].T)

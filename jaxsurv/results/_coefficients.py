@@ -62,8 +62,8 @@ def wald_tests(blocks: Blocks, estimates: Floats, covariance: Floats) -> pd.Data
     """bᵀ V⁻¹ b for each term, which is chi-squared."""
     rows = {}
     for term, places in blocks.items():
-        own, block = estimates[list(places)], covariance[np.ix_(places, places)]
-        statistic = own @ np.linalg.solve(block, own) if _is_testable(term, block) else np.nan
+        values, block = estimates[list(places)], covariance[np.ix_(places, places)]
+        statistic = values @ np.linalg.solve(block, values) if _is_testable(term, block) else np.nan
         rows[term] = {"statistic": statistic, "df": len(places), "p_value": special.chdtrc(len(places), statistic)}
     return _table(rows)
 
@@ -124,19 +124,19 @@ def term_places(term: str, terms: Sequence[str]) -> list[int]:
     bare = str(term).replace("`", "")
     calls = ("C", "factor", "as.factor", "ordered", "relevel", "relevel(factor", "relevel(as.factor")
     starts = (f"{bare}[", *(f"{call}({bare}{mark}" for call in calls for mark in "),"))
-    found = [k for k, name in enumerate(terms) if name.replace("`", "").startswith(starts) and "]:" not in name]
+    places = [k for k, name in enumerate(terms) if name.replace("`", "").startswith(starts) and "]:" not in name]
     level = re.compile(rf"[^:]*(\[T\.{re.escape(bare)}\]| = {re.escape(bare)} (minus|over|against) .*)")
-    if not (found := found or [k for k, name in enumerate(terms) if level.fullmatch(name)]):
+    if not (places := places or [k for k, name in enumerate(terms) if level.fullmatch(name)]):
         raise DataError(f"There is no term {term!r}. {suggestion(str(term), terms)}")
-    return found
+    return places
 
 
 def find_term(term: str, terms: Sequence[str]) -> int:
     """Return the place of the one coefficient that a term names, and refuse a term that has several."""
-    found = term_places(term, terms)
-    if len(found) > 1:
-        raise DataError(f"{term} has several coefficients. Name one of {', '.join(terms[k] for k in found)}.")
-    return found[0]
+    places = term_places(term, terms)
+    if len(places) > 1:
+        raise DataError(f"{term} has several coefficients. Name one of {', '.join(terms[k] for k in places)}.")
+    return places[0]
 
 
 def reference_note(references: Mapping[str, object]) -> tuple[str, ...]:
@@ -280,5 +280,7 @@ def pooled_coefficients(
     full = variances.ndim == 3
     pooled = pool_estimates(estimates, np.diagonal(variances, axis1=1, axis2=2) if full else variances, complete_df)
     total = variances.mean(axis=0) + (1 + 1 / len(estimates)) * between_covariance(estimates) if full else None
-    each = estimates, variances
-    return Coefficients(_estimates=pooled, _covariance=total, _imputations=each, _complete_df=complete_df, **fields)
+    imputations = estimates, variances
+    return Coefficients(
+        _estimates=pooled, _covariance=total, _imputations=imputations, _complete_df=complete_df, **fields
+    )

@@ -87,9 +87,11 @@ class Curves(Result):
 
     def _band(self, estimates: Estimates, level: float) -> Columns:
         """Return the band for quantiles and pictures. It is plain where a log-log one would span 0 to 1."""
-        own, plain = (survival_columns(estimates, level, interval) for interval in (self.interval, "plain"))
-        slight = (self._pooling is not None) & (own["std_error"] > 2 * (1 - own["estimate"]))
-        return own | {name: np.where(slight, plain[name], own[name]) for name in ("conf_low", "conf_high")}
+        transformed, plain = (survival_columns(estimates, level, interval) for interval in (self.interval, "plain"))
+        slight = (self._pooling is not None) & (transformed["std_error"] > 2 * (1 - transformed["estimate"]))
+        return transformed | {
+            name: np.where(slight, plain[name], transformed[name]) for name in ("conf_low", "conf_high")
+        }
 
     def _line(self, curve: StepCurve) -> tuple[Floats, Estimates]:
         """What a picture shows."""

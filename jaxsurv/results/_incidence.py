@@ -104,7 +104,9 @@ class IncidenceCurves(Result):
             unseen = unobserved(grid, curve.first_entry, curve.horizon, name_group(self._labels, group))
             for place in range(len(self.causes)):
                 columns = self._columns(curve, place, grid, level)
-                parts.append({"time": grid} | {name: np.where(unseen, np.nan, each) for name, each in columns.items()})
+                parts.append(
+                    {"time": grid} | {name: np.where(unseen, np.nan, values) for name, values in columns.items()}
+                )
         return self._table(parts)
 
     def at_risk(self, times: ArrayLike) -> pd.DataFrame:

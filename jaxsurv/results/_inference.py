@@ -32,8 +32,8 @@ class Mixture(NamedTuple):
 
     def quantile(self, probability: float) -> Floats:
         """By bisection between the lowest and the highest of the components' own quantiles."""
-        own = self.means + special.ndtri(probability) * self.errors
-        low, high = own.min(axis=-1), own.max(axis=-1)
+        quantiles = self.means + special.ndtri(probability) * self.errors
+        low, high = quantiles.min(axis=-1), quantiles.max(axis=-1)
         for _ in range(30):
             middle = (low + high) / 2
             short = self.below(middle) < probability

@@ -78,12 +78,12 @@ class ProportionalHazardsCheck(Result):
         chosen = self._chosen(term)
         axes = panels(len(chosen), ax)
         shown = thinned(np.arange(self._time.size, dtype=float), _MOST_POINTS).astype(int)
-        for each, place in zip(axes, chosen, strict=True):
+        for panel, place in zip(axes, chosen, strict=True):
             residuals = self._residuals[:, place]
             grid, fitted, error = smooth(self._time, residuals, self._counts)
-            each.plot(self._time[shown], residuals[shown], ".", color=GREY, alpha=0.45, markersize=4)
-            each.fill_between(grid, fitted - 2 * error, fitted + 2 * error, color=COLOURS[0], alpha=0.2, linewidth=0)
-            each.plot(grid, fitted, color=COLOURS[0])
-            each.axhline(self._estimate[place], color=COLOURS[1], linestyle="--", linewidth=1)
-            each.set(xlabel=literal(self._time_name), ylabel=f"β(t) for {literal(self._terms[place])}")
+            panel.plot(self._time[shown], residuals[shown], ".", color=GREY, alpha=0.45, markersize=4)
+            panel.fill_between(grid, fitted - 2 * error, fitted + 2 * error, color=COLOURS[0], alpha=0.2, linewidth=0)
+            panel.plot(grid, fitted, color=COLOURS[0])
+            panel.axhline(self._estimate[place], color=COLOURS[1], linestyle="--", linewidth=1)
+            panel.set(xlabel=literal(self._time_name), ylabel=f"β(t) for {literal(self._terms[place])}")
         return one_or_all(axes)

@@ -158,7 +158,7 @@ def replicate_sums(time: Floats, survival: Floats, replicates: Floats) -> Floats
     heights = replicates - survival
     areas = np.zeros_like(heights)
     np.cumsum(heights[:, :-1] * np.diff(time), axis=1, out=areas[:, 1:])
-    return np.stack([each.sum(axis=0) for each in (heights, areas, heights**2, areas**2, heights * areas)])
+    return np.stack([values.sum(axis=0) for values in (heights, areas, heights**2, areas**2, heights * areas)])
 
 
 def bootstrap_curve(time: Floats, survival: Floats, exits: Floats, sums: Floats, count: int) -> MomentCurve:
@@ -182,12 +182,12 @@ def first_time(holds: Callable[[Floats], Flags], times: Floats, detail: int = _S
     """The first of `times` at which a condition holds, or NaN. A long list is narrowed down on coarser grids."""
     while times.size:
         grid = thinned(times, detail)
-        found = np.flatnonzero(holds(grid))
-        if found.size == 0:
+        holding = np.flatnonzero(holds(grid))
+        if holding.size == 0:
             break
-        if grid.size == times.size or found[0] == 0:
-            return float(grid[found[0]])
-        times = times[(times > grid[found[0] - 1]) & (times <= grid[found[0]])]
+        if grid.size == times.size or holding[0] == 0:
+            return float(grid[holding[0]])
+        times = times[(times > grid[holding[0] - 1]) & (times <= grid[holding[0]])]
     return np.nan
 
 

@@ -65,7 +65,9 @@ def interpolated(evaluate: Callable[[Floats], tuple[Floats, Floats]], pairs: Flo
         series = np.einsum("ai,bj,ijv->abv", inverse, inverse, values[order].reshape(side, side, -1), optimize=True)
         last = np.maximum(np.abs(series[-2:]).max(axis=(0, 1)), np.abs(series[:, -2:]).max(axis=(0, 1)))
         if (last <= _LARGEST_ERROR * scales).all():
-            first, second = (chebyshev.chebvander(each, side - 1) for each in (2 * (pairs - low) / (high - low) - 1).T)
+            first, second = (
+                chebyshev.chebvander(coordinate, side - 1) for coordinate in (2 * (pairs - low) / (high - low) - 1).T
+            )
             return np.einsum("pb,pbv->pv", second, np.tensordot(first, series, 1))
     return None
 
@@ -78,8 +80,8 @@ def _gauss_nodes(points: Floats, most: int) -> Floats:
     for _ in range(most):
         diagonal.append(basis[-1] @ (points * basis[-1]))
         rest = points * basis[-1]
-        for each in basis:
-            rest -= each * (each @ rest)
+        for vector in basis:
+            rest -= vector * (vector @ rest)
         beside.append(np.linalg.norm(rest))
         basis.append(rest / beside[-1])
     return linalg.eigvalsh_tridiagonal(diagonal, beside[:-1])
@@ -150,7 +152,7 @@ class AnalyticEngine:
         answer, cohort, real = solved.answer, self.subjects.cohort, slice(len(self.subjects))
         kept = real if estimator.subjects.rows is None else estimator.subjects.rows
         seen, chance = estimator.counted(cohort.event, cohort.status)[kept], 1 - solved.stay[kept]
-        variances = [np.diag(each) for each in (answer.covariance, solved.sampling)]
+        variances = [np.diag(covariance) for covariance in (answer.covariance, solved.sampling)]
         cause = None
         if not np.isfinite([answer.estimate, *variances]).all():
             cause = estimator.explain(answer, seen | (chance > 0))
@@ -165,20 +167,21 @@ class AnalyticEngine:
         """In runs of neighbours, each of which starts from the one before."""
         unbounded = np.isinf(shift.offset).any() or np.isinf(shift.loadings).any()
         instants = [
-            (unbounded or np.isinf(each).any()) and bool((shift.gammas(each) == np.inf).any()) for each in scenarios
+            (unbounded or np.isinf(scenario).any()) and bool((shift.gammas(scenario) == np.inf).any())
+            for scenario in scenarios
         ]
         problems = {kind: self.problem(estimator, kind, shift.profile) for kind in set(instants)}
 
         def task(chunk: Chunk) -> list[Solved]:
-            found, start = [], None
+            solutions, start = [], None
             for place in chunk.members[: chunk.size].tolist():
                 solved = problems[instants[place]].solve(shift.gammas(scenarios[place]), shift.offset, start, wanted)
                 solved = to_host(solved if len(scenarios) == 1 else solved._replace(effects=None))
                 self._require_answer(estimator, solved, f" at γ = {listing(scenarios[place])}" if shift.swept else "")
-                found.append(solved if len(scenarios) == 1 else solved._replace(stay=None))
+                solutions.append(solved if len(scenarios) == 1 else solved._replace(stay=None))
                 start = solved.answer.start
                 step_done(1 / chunk.size)
-            return found
+            return solutions
 
         run = min(-(-len(scenarios) // 2), _LONGEST_RUN) if len(self.subjects) <= _MOST_SIDE_BY_SIDE else len(scenarios)
         every = [solved for part in map_chunks(task, len(scenarios), run, self._label) for solved in part]
@@ -204,9 +207,9 @@ class AnalyticEngine:
 
     def _on_a_fine_map(self, estimator: Estimator, shift: Shift, pairs: Floats) -> _Numbers | None:
         def evaluate(nodes: Floats) -> tuple[Floats, Floats]:
-            found = self._numbers(self._solve(estimator, shift, nodes, "variances"))
-            scales = np.sqrt(found.total), *[found.total] * 3, np.full_like(found.events, np.inf)
-            return np.hstack(found), np.hstack(scales).min(axis=0)
+            numbers = self._numbers(self._solve(estimator, shift, nodes, "variances"))
+            scales = np.sqrt(numbers.total), *[numbers.total] * 3, np.full_like(numbers.events, np.inf)
+            return np.hstack(numbers), np.hstack(scales).min(axis=0)
 
         values = interpolated(evaluate, pairs) if estimator.smooth and pairs.shape[1] == 2 else None
         return None if values is None else _Numbers(*np.split(values, 5, axis=1))
@@ -229,14 +232,20 @@ class AnalyticEngine:
             return self._evaluated(estimator, numbers)
         joint = not shift.swept and self.variance == "rubin" and 1 < len(estimator.quantity.terms) <= _MOST_JOINT
         every = self._solve(estimator, shift, scenarios, "covariances" if joint else "variances")
-        found = self._evaluated(estimator, self._numbers(every))
+        evaluated = self._evaluated(estimator, self._numbers(every))
         if (effects := every[0].effects) is None:
-            return found
+            return evaluated
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
-        own = jax.tree.map(lambda values: values.T[real], effects)
+        by_subject = jax.tree.map(lambda values: values.T[real], effects)
         chance = 1 - np.asarray(every[0].stay)[real]
-        fates = Fates(own.analysis + own.model, np.asarray(effects.slope).T, own.if_staying, own.variance, chance)
-        return found._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
+        fates = Fates(
+            by_subject.analysis + by_subject.model,
+            np.asarray(effects.slope).T,
+            by_subject.if_staying,
+            by_subject.variance,
+            chance,
+        )
+        return evaluated._replace(covariance=covariance if np.isfinite(covariance).all() else None, fates=fates)
 
     def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
         (solved,) = self._solve(estimator, shift, ONCE, "variances")
@@ -248,10 +257,10 @@ class AnalyticEngine:
         if shift.spread:
             raise DataError(f"`spread` draws a γ for each subject. Use {spelt('engine', 'imputation')}.")
         scenarios, weights = quadrature(prior)
-        found = self._numbers(self._solve(estimator, shift, scenarios, "variances"))
-        doubt = (found.estimate - weights @ found.estimate) ** 2
-        found = found._replace(rubins=found.rubins + doubt, total=found.total + doubt)
-        return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in found)))
+        numbers = self._numbers(self._solve(estimator, shift, scenarios, "variances"))
+        doubt = (numbers.estimate - weights @ numbers.estimate) ** 2
+        numbers = numbers._replace(rubins=numbers.rubins + doubt, total=numbers.total + doubt)
+        return self._evaluated(estimator, _Numbers(*(weights[None] @ values for values in numbers)))
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
         return self._prepared.effects(cause)

@@ -154,7 +154,7 @@ def fractional(layout: Layout, laws: Sequence[Linearised], weights: Array, gamma
     """
     instant, causes = layout.imputed & (gamma == jnp.inf).any(axis=0), layout.causes
     hazard, spreads = jnp.zeros_like(weights), []
-    for model, (members, own, rows, real, pieces) in zip(laws, layout.placements, strict=True):
+    for model, (members, dropouts, rows, real, pieces) in zip(laws, layout.placements, strict=True):
         law, theirs = model.law, slice(None) if members is None else members
         fitted = model.fit(weights[theirs] * law.cohort.weight, gamma[:, theirs])
         form, accrued = law.hazard(fitted), jnp.zeros(rows.size)
@@ -164,7 +164,7 @@ def fractional(layout: Layout, laws: Sequence[Linearised], weights: Array, gamma
             if piece.profile is not None:
                 scale = jnp.where(jnp.isfinite(shift), shift - offset[:, rows], 0.0)
                 multiple = multiples_of(shift[..., None] + scale[..., None] * (piece.profile - 1)) * active[:, None]
-            masses = run.masses(own, multiple, layout.kinds)  # type: ignore[arg-type]
+            masses = run.masses(dropouts, multiple, layout.kinds)  # type: ignore[arg-type]
             spreads.append(Spread(masses, rows, jnp.exp(-accrued), piece.lane, piece.slot))
             accrued += masses.hazard
         hazard = hazard.at[rows].add(accrued)
@@ -235,8 +235,8 @@ def solve(
             return _covariance_of_fates(data, first, second).sum()
 
         above = np.triu_indices(terms.size, 1)
-        found = jax.lax.map(joint, np.column_stack(above))
-        fates = fates.at[above].set(found).at[above[::-1]].set(found)
+        joined = jax.lax.map(joint, np.column_stack(above))
+        fates = fates.at[above].set(joined).at[above[::-1]].set(joined)
     if robust:
         answer = answer._replace(covariance=effects.analysis @ effects.analysis.T + fates)
     # A score grows with the total weight, which no other sample of the same size would change.

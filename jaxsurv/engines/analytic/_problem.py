@@ -74,11 +74,11 @@ def _dropouts(subjects: Subjects, model: Model) -> Placement:
     imputed, members = model.subjects.cohort.imputed, model.subjects.rows
     if subjects.sample is None:
         return Placement(None, np.arange(imputed.size), np.arange(imputed.size), imputed, ())
-    own = np.flatnonzero(imputed).astype(np.int32)
-    real = pad(np.ones(own.size, bool), padded_slots(own.size))
-    own = pad(own, real.size, own[0] if own.size else 0)
+    dropouts = np.flatnonzero(imputed).astype(np.int32)
+    real = pad(np.ones(dropouts.size, bool), padded_slots(dropouts.size))
+    dropouts = pad(dropouts, real.size, dropouts[0] if dropouts.size else 0)
     members = None if members is None else pad(members.astype(np.int32), imputed.size)
-    return Placement(members, own, own if members is None else members[own], real, ())
+    return Placement(members, dropouts, dropouts if members is None else members[dropouts], real, ())
 
 
 def _lanes(subjects: Subjects, support: Cells, strata: Grouping, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -136,12 +136,12 @@ def pose(
     placements = [_dropouts(subjects, model) for model in models]
     runs = [model.cells(estimator.landmark, profiled=profile is not None) for model in models]
     pieces = [
-        [(cells, *_lanes(subjects, cells, strata, placement.rows)) for cells in own]
-        for own, placement in zip(runs, placements, strict=True)
+        [(cells, *_lanes(subjects, cells, strata, placement.rows)) for cells in cells_of_model]
+        for cells_of_model, placement in zip(runs, placements, strict=True)
     ]
     # The slots are those of the observed events, and of an event at every point in every lane.
     times, codes, marks = [cohort.time], [strata.codes], [cohort.event | (cohort.imputed & instants)]
-    for support, _, stratum in (piece for own in pieces for piece in own):
+    for support, _, stratum in (piece for runs in pieces for piece in runs):
         points, lanes = xp.repeat(support.times, stratum.shape[1]), stratum.ravel()
         if support.unobserved is not None and not strata.by and kept is None:
             points, lanes = support.unobserved, xp.zeros(support.unobserved.size, np.int32)
@@ -157,8 +157,8 @@ def pose(
         return Piece(cells.edges, lane, slot, values)
 
     placements = [
-        placement._replace(pieces=[piece(model, placement, *run) for run in own])
-        for model, placement, own in zip(models, placements, pieces, strict=True)
+        placement._replace(pieces=[piece(model, placement, *run) for run in runs_of_model])
+        for model, placement, runs_of_model in zip(models, placements, pieces, strict=True)
     ]
     left = grid.risk.exit[: cohort.time.size]
     risk = grid.risk._replace(

@@ -31,11 +31,11 @@ from jaxsurv.core import (
     Terms,
 )
 from jaxsurv.data import is_later, plural
-from jaxsurv.engines.bayes._idata import InferenceData, Target, inference_data
+from jaxsurv.engines.bayes._idata import EstimandDraws, InferenceData, inference_data
 from jaxsurv.engines.bayes._prior import GammaPrior
 from jaxsurv.engines.bayes._rows import exposure, recorded
 from jaxsurv.engines.bayes._sampling import Sampled
-from jaxsurv.engines.imputation import Batch, Draws, ImputationEngine, Question, Ready, Run
+from jaxsurv.engines.imputation import Batch, Draws, Imputation, ImputationEngine, Question, Run
 from jaxsurv.errors import DataError, spelt
 from jaxsurv.numerics import Exposure, HazardParameters, cumulative_hazards, log_hazards, replicate_key, time_to_accrue
 from jaxsurv.runtime import Chunk, compiled
@@ -79,15 +79,17 @@ def _hazard(drawn: HazardParameters, cohort: Cohort) -> Continuous:
 
 
 @compiled("shape")
-def ready_batch(draws: HazardParameters, numbers: Array, seed: Array, turn: Array, shape: tuple[int, int]) -> Ready:
+def ready_batch(
+    draws: HazardParameters, numbers: Array, seed: Array, turn: Array, shape: tuple[int, int]
+) -> Imputation:
     """Give each posterior draw its (rows, draws) random numbers.
 
     The uniforms are moved round the unit circle by `turn`, so that repeats of one draw are evenly spaced.
     """
 
-    def one(draw: HazardParameters, number: Array) -> Ready:
+    def one(draw: HazardParameters, number: Array) -> Imputation:
         uniform = jax.random.uniform(replicate_key(seed, number, 0 * number), shape, np.float64, 2.0**-60)
-        return Ready(
+        return Imputation(
             Fitted(draw), -jnp.log(jnp.maximum((uniform + turn * (1 + 6 * np.arange(shape[1]))) % 1, 2.0**-60))
         )
 
@@ -174,7 +176,7 @@ class BayesianEngine(ImputationEngine):
     def __init__(
         self, subjects: FrameSubjects, assumed: Sequence[Proportional], fitted: Sampled, m: int, chunk_size: int | None
     ) -> None:
-        prepared = Prepared([posterior_model(each, fitted) for each in assumed])
+        prepared = Prepared([posterior_model(model, fitted) for model in assumed])
         super().__init__(
             subjects, prepared, m=m, seed=fitted.seed, variance="posterior", within=(),
             chunk_size=chunk_size, progress=fitted.progress,
@@ -224,15 +226,15 @@ class BayesianEngine(ImputationEngine):
             betas = self.fitted.hazards(np.arange(self.m), self.m).beta.reshape(
                 self.m, model.subjects.cohort.causes, -1
             )
-            own, whole = estimator.in_model(model.layout.terms, np.asarray(betas)), []
-            if own is None:
+            value, whole = estimator.in_model(model.layout.terms, np.asarray(betas)), []
+            if value is None:
                 everyone = from_the_start(self._kept, estimator.landmark)
                 whole = self._unshifted(question, everyone, (np.arange(REPEATS) / REPEATS).tolist())
-                own = np.mean([run.estimates[:, 0] for run in whole], axis=0)
+                value = np.mean([run.estimates[:, 0] for run in whole], axis=0)
             (plain,) = self._unshifted(question, self._kept, [None])
             self._anchors.clear()
             details = [(-1.0, plain.details), *((1 / REPEATS, run.details) for run in whole)]
-            self._anchors[key] = own[:, None] - plain.estimates, details
+            self._anchors[key] = value[:, None] - plain.estimates, details
         return self._anchors[key]
 
     def _drawn(self, question: Question, label: str | None) -> tuple[Run, list[Tally] | None]:
@@ -258,12 +260,12 @@ class BayesianEngine(ImputationEngine):
         return [(1.0, run.details[0]), *run.details[1]] if self.anchored else super()._details(run)
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
-        found = super().evaluate(estimator, shift, scenarios)
-        if not self.anchored or (pooled := found.estimates.pooled) is None:
-            return found
+        evaluated = super().evaluate(estimator, shift, scenarios)
+        if not self.anchored or (pooled := evaluated.estimates.pooled) is None:
+            return evaluated
         # The model's own draws do not divide into what complete data would leave open and what dropout adds.
         pooled = pooled._replace(missing_information=np.full_like(pooled.estimate, np.nan))
-        return found._replace(estimates=found.estimates._replace(pooled=pooled))
+        return evaluated._replace(estimates=evaluated.estimates._replace(pooled=pooled))
 
     def draws(self, shift: Shift, scenario: Floats) -> tuple[Draws, list[Tally]]:
         return super().draws(shift, scenario if self._gammas is None else self._gammas)
@@ -289,26 +291,26 @@ class BayesianEngine(ImputationEngine):
     def report(self, tallies: Sequence[Tally] | None) -> Report:
         fitted, cohort = self.fitted, self.subjects.cohort
         whose = "your own model" if fitted.own else "a model"
-        each = " for each cause" if cohort.causes > 1 else ""
-        notes = [f"The hazard is from the posterior of {whose} with a {fitted.model.describe()} baseline{each}."]
+        per_cause = " for each cause" if cohort.causes > 1 else ""
+        notes = [f"The hazard is from the posterior of {whose} with a {fitted.model.describe()} baseline{per_cause}."]
         notes += self.model_notes()
         last = min(cohort.time[cohort.status == 1 + cause].max() for cause in range(cohort.causes))
         followed = [model.subjects.cohort.imputed & is_later(np.asarray(model.reach), last) for model in self._models]
         if past := int(np.sum(followed)):
-            event = "a cause's last event" if each else "the last event"
+            event = "a cause's last event" if per_cause else "the last event"
             notes.append(
                 f"After {event} the model's hazard goes on. That touches {plural(past, 'imputed subject')} whose "
                 "follow-up ends later."
             )
-        entries, own = fitted.report()
-        return Report(entries, (*notes, *own))
+        entries, sampler_notes = fitted.report()
+        return Report(entries, (*notes, *sampler_notes))
 
     def inference_data(
         self, estimator: Estimator, shift: Shift, prior: GammaPrior | None, name: str = "estimate"
     ) -> InferenceData:
         """Complete the data under every draw, and take one draw from each analysis's own normal approximation."""
 
-        def target() -> Target:
+        def target() -> EstimandDraws:
             every, seed = copy.copy(self), self.fitted.seed
             every.m = self.fitted.total
             gammas = ONCE[0] if prior is None else prior.draw(every.m, seed)
@@ -318,6 +320,6 @@ class BayesianEngine(ImputationEngine):
             covariances += (1e-12 * covariances + 1e-300) * np.eye(estimates.shape[1])
             noise = np.random.default_rng([seed % 2**64, 1]).normal(size=(*estimates.shape, 1))
             values = estimates + (np.linalg.cholesky(covariances) @ noise)[..., 0]
-            return Target(name, estimator.quantity.terms, values, prior)
+            return EstimandDraws(name, estimator.quantity.terms, values, prior)
 
         return inference_data(self.fitted, target)

@@ -255,22 +255,22 @@ class ExpertPool(dist.MixtureGeneral):
     def __repr__(self) -> str:
         shares, priors = self.mixing_distribution.probs, self.component_distributions
         parts = (
-            f"{_number(shares[k])} × {each if isinstance(each, ExpertPool) else _written(each)}"
-            for k, each in enumerate(priors)
+            f"{_number(shares[k])} × {prior if isinstance(prior, ExpertPool) else _written(prior)}"
+            for k, prior in enumerate(priors)
         )  # type: ignore[index]
         return f"ExpertPool({' + '.join(parts)})"
 
     def _library(self, value: ArrayLike) -> ModuleType:
         ours = all(
-            isinstance(each, _Elicited) or (isinstance(each, ExpertPool) and each._library(value) is np)
-            for each in self.component_distributions
+            isinstance(component, _Elicited) or (isinstance(component, ExpertPool) and component._library(value) is np)
+            for component in self.component_distributions
         )
         return np if ours and _on_host(self, value) else jnp
 
     def cdf(self, samples: ArrayLike) -> AnyArray:  # type: ignore[override]
         xp = self._library(samples)
-        each = xp.stack([prior.cdf(samples) for prior in self.component_distributions], -1)
-        return each @ xp.asarray(self.mixing_distribution.probs)
+        shares = xp.stack([prior.cdf(samples) for prior in self.component_distributions], -1)
+        return shares @ xp.asarray(self.mixing_distribution.probs)
 
     def icdf(self, q: ArrayLike) -> AnyArray:  # type: ignore[override]
         return _invert_cdf(self, q, self._library(q))

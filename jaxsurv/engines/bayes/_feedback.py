@@ -93,14 +93,14 @@ class PriorFeedback(Result):
         axes[0].axvline(1, color=GREY, linewidth=0.8, linestyle=":")
         axes[0].set(xlabel="Hazard ratio after dropping out", ylabel="Probability that it is lower")
         ratio_axis(axes[0], "x")
-        for each in axes[1:]:
+        for panel in axes[1:]:
             table = self.survival(np.linspace(0.01, 0.99, 99))
-            each.fill_between(table["stayed"], table["low"], table["high"], color=COLOURS[0], alpha=0.18, linewidth=0)
-            each.plot(table["stayed"], table["median"], color=COLOURS[0], label="Median, with its 90% range")
-            each.plot([0, 1], [0, 1], ":", color=GREY, label="No difference")
-            each.set(xlabel="Survival of a subject who stays", ylabel="Survival of a like subject who drops out")
-        for each in axes:
-            each.legend(frameon=False, fontsize="small")
+            panel.fill_between(table["stayed"], table["low"], table["high"], color=COLOURS[0], alpha=0.18, linewidth=0)
+            panel.plot(table["stayed"], table["median"], color=COLOURS[0], label="Median, with its 90% range")
+            panel.plot([0, 1], [0, 1], ":", color=GREY, label="No difference")
+            panel.set(xlabel="Survival of a subject who stays", ylabel="Survival of a like subject who drops out")
+        for panel in axes:
+            panel.legend(frameon=False, fontsize="small")
         return one_or_all(axes)
 
 

@@ -88,7 +88,7 @@ _MOST_LOG_LIKELIHOODS = 2**27
 _PRIOR_DRAWS, _AT_ONCE = 500, 100
 
 
-class Target(NamedTuple):
+class EstimandDraws(NamedTuple):
     """An estimand under every draw."""
 
     name: str
@@ -108,9 +108,9 @@ def _times(model: SurvivalModel) -> Floats:
 def _baseline_hazard(model: SurvivalModel, hazard: HazardParameters) -> Floats:
     """In events for each unit of the user's time, where every column, offset and departure is 0."""
     data, terms, strata = model.inputs.data, model.layout.terms, np.arange(model.inputs.strata.size)
-    own = model.inputs.baseline
-    used = np.array([data.covariates[own[data.stratum] == stratum].any(axis=0) for stratum in strata])
-    cells = (own == strata[:, None]) / np.bincount(own)[:, None]
+    baselines = model.inputs.baseline
+    used = np.array([data.covariates[baselines[data.stratum] == stratum].any(axis=0) for stratum in strata])
+    cells = (baselines == strata[:, None]) / np.bincount(baselines)[:, None]
     at_zero = hazard.beta @ (used * np.tile(terms.centre / terms.scale, model.subjects.cohort.causes)).T
     logs = cells @ hazard.log_rate - at_zero[..., None] - model.subjects.design().offset_centre - np.log(model.unit)
     if hazard.shape is not None:
@@ -160,7 +160,7 @@ def _groups(fitted: Sampled) -> dict[str, Group]:
     return groups
 
 
-def inference_data(fitted: Sampled, target: Callable[[], Target] | None = None) -> InferenceData:
+def inference_data(fitted: Sampled, target: Callable[[], EstimandDraws] | None = None) -> InferenceData:
     """The model before censoring, and any estimand."""
     import arviz
 
@@ -182,11 +182,11 @@ def inference_data(fitted: Sampled, target: Callable[[], Target] | None = None) 
         (name, terms, values, prior), shape = target(), (fitted.sampler.chains, fitted.sampler.draws)
         added, coords["term"], dims[name] = {name: values.reshape(*shape, -1)}, list(terms), ["term"]
         if prior is not None:
-            each = () if prior.by is None else (-1,)
-            added["gamma"] = prior.draw(fitted.total, fitted.seed).reshape(*shape, *each)
-            coords["level"], dims["gamma"] = [show(level) for level in prior.levels], ["level"] * len(each)
+            per_level = () if prior.by is None else (-1,)
+            added["gamma"] = prior.draw(fitted.total, fitted.seed).reshape(*shape, *per_level)
+            coords["level"], dims["gamma"] = [show(level) for level in prior.levels], ["level"] * len(per_level)
             if "prior" in groups:
-                groups["prior"]["gamma"] = prior.draw(_PRIOR_DRAWS, fitted.seed).reshape(1, _PRIOR_DRAWS, *each)
+                groups["prior"]["gamma"] = prior.draw(_PRIOR_DRAWS, fitted.seed).reshape(1, _PRIOR_DRAWS, *per_level)
         for clash in added.keys() & groups["posterior"].keys():
             raise DataError(f"`model` has a site named {clash!r}, which `idata` needs for its own. Rename it.")
         groups["posterior"] = added | groups["posterior"]

@@ -77,10 +77,10 @@ def _sample_hazard(inputs: Inputs) -> HazardParameters:
     data, priors, strata = inputs.data, inputs.priors, inputs.strata.size
     standard: dist.Distribution = dist.Normal(0.0, 2.5).expand(inputs.scale.shape).to_event(1)
     if "coefficients" in priors:
-        own = priors["coefficients"]
-        domain = dist.constraints.real if own.event_shape else own.support
-        own = own if own.event_shape else own.expand(inputs.scale.shape)
-        standard = dist.TransformedDistribution(own, dist.transforms.AffineTransform(0.0, inputs.scale, domain))
+        prior = priors["coefficients"]
+        domain = dist.constraints.real if prior.event_shape else prior.support
+        prior = prior if prior.event_shape else prior.expand(inputs.scale.shape)
+        standard = dist.TransformedDistribution(prior, dist.transforms.AffineTransform(0.0, inputs.scale, domain))
         standard = standard.to_event()
     beta: AnyArray = numpyro.sample("beta_standardised", standard) if inputs.scale.size else jnp.zeros(0)
     numpyro.deterministic("beta", beta / inputs.scale)
@@ -151,19 +151,19 @@ def proportional_hazards(inputs: Inputs) -> HazardParameters:
 
 
 def _read_priors(priors: object, baseline: Baseline, terms: int) -> dict[str, Any]:
-    own = {"log_shape": dist.Normal(0.0, 1.0)} if baseline == "weibull" else {"smoothing": 0.5}
-    found: dict[str, Any] = {"log_rate": dist.Normal(0.0, 3.0), **own}
+    shaped = {"log_shape": dist.Normal(0.0, 1.0)} if baseline == "weibull" else {"smoothing": 0.5}
+    defaults: dict[str, Any] = {"log_rate": dist.Normal(0.0, 3.0), **shaped}
     if priors is not None and not isinstance(priors, Mapping):
         raise DataError("`priors` must be a dict, such as {'coefficients': dist.Normal(0, 1)}. γ's own is `prior`.")
     for name, prior in (priors or {}).items():
-        one_of("a key of priors", name, ("coefficients", *own, "log_rate"))
+        one_of("a key of priors", name, ("coefficients", *shaped, "log_rate"))
         shapes = [(), (terms,)] if name == "coefficients" else [()]
         if name == "smoothing" and not isinstance(prior, dist.Distribution):
             prior = prior if isinstance(prior, jax.Array) else real_number("smoothing", prior, 0)
         elif not isinstance(prior, dist.Distribution) or prior.shape() not in shapes or prior.is_discrete:
             raise DataError(f"priors[{name!r}] must be a continuous NumPyro distribution of shape {shapes[-1]}.")
-        found[name] = prior
-    return found
+        defaults[name] = prior
+    return defaults
 
 
 Call = tuple["SurvivalModel", HazardParameters]
@@ -203,7 +203,7 @@ class SurvivalModel:
         strata = np.zeros(causes * layout.baselines.separate().count * layout.baselines.levels().count)
         priors = _read_priors(priors, baseline, scale.size)
         cells = _cells(layout, priors, clock.starts.size > 1)
-        arms, small = (0 if each is None else each.size.size for each in cells[1:])
+        arms, small = (0 if members is None else members.size.size for members in cells[1:])
         if (size := (strata.size + arms) * max(clock.starts.size, 2) + small + scale.size) > MOST_PARAMETERS:
             weibull = in_python("use baseline='weibull', ")
             raise DataError(
@@ -241,10 +241,10 @@ class SurvivalModel:
     def pointwise(self, hazard: HazardParameters) -> Array:
         """Return each subject's log likelihood, in the order of their last rows."""
         cohort, final = self.subjects.cohort, self.subjects.final
-        own = log_likelihoods(hazard, self.inputs.data).reshape(-1, cohort.time.size).sum(axis=0)[: final.size]
+        terms = log_likelihoods(hazard, self.inputs.data).reshape(-1, cohort.time.size).sum(axis=0)[: final.size]
         if cohort.subject is None:
-            return own
-        return jax.ops.segment_sum(own, cohort.subject[: final.size], final.size)[np.flatnonzero(final)]
+            return terms
+        return jax.ops.segment_sum(terms, cohort.subject[: final.size], final.size)[np.flatnonzero(final)]
 
     def _read_offset(self, offset: ArrayLike) -> Array:
         cohort, kept = self.subjects.cohort, self.subjects.sample.table.positions

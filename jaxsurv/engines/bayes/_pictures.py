@@ -28,26 +28,28 @@ def draw_effect(
 ) -> Panels:
     """A panel for each γ: the estimate given that γ, its average over the prior, and the prior beneath."""
     axes = panels(len(curves), ax, (6.4 if len(curves) == 1 else 4.8, 4.6))
-    for each, (name, table, draws) in zip(axes, curves, strict=True):
-        each.fill_between(table.index, table["conf_low"], table["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0)
-        each.plot(table.index, table["estimate"], ".-", color=COLOURS[0], label="Given γ, with its band")
+    for panel, (name, table, draws) in zip(axes, curves, strict=True):
+        panel.fill_between(
+            table.index, table["conf_low"], table["conf_high"], color=COLOURS[0], alpha=0.18, linewidth=0
+        )
+        panel.plot(table.index, table["estimate"], ".-", color=COLOURS[0], label="Given γ, with its band")
         reach = [[overall["estimate"] - overall["conf_low"]], [overall["conf_high"] - overall["estimate"]]]
-        each.errorbar(
+        panel.errorbar(
             np.median(draws), overall["estimate"], reach, fmt="s", color="black", capsize=3, label="Over the prior"
         )
         if null is not None:
-            each.axhline(null, color=GREY, linewidth=0.8, linestyle=":")
-        each.set(xlabel=literal(f"{name}, the log hazard ratio after censoring"), ylabel=literal(label))
+            panel.axhline(null, color=GREY, linewidth=0.8, linestyle=":")
+        panel.set(xlabel=literal(f"{name}, the log hazard ratio after censoring"), ylabel=literal(label))
         shown = [table["conf_low"].min(), table["conf_high"].max(), *([] if null is None else [null])]
         low, high = min(shown), max(shown)
         if ratio:
-            each.set_ylim(low * (low / high) ** 0.35, high * (high / low) ** 0.3)
-            ratio_axis(each, "y")
+            panel.set_ylim(low * (low / high) ** 0.35, high * (high / low) ** 0.3)
+            ratio_axis(panel, "y")
         else:
-            each.set_ylim(low - 0.35 * (high - low), high + 0.3 * (high - low))
+            panel.set_ylim(low - 0.35 * (high - low), high + 0.3 * (high - low))
         density, edges = np.histogram(draws, 41, (table.index[0], table.index[-1]))
-        beneath = {"transform": each.get_xaxis_transform(), "fill": True, "color": COLOURS[1], "alpha": 0.5}
-        each.stairs(0.17 * density / density.max(), edges, label="Prior", **beneath)  # type: ignore[arg-type]
+        beneath = {"transform": panel.get_xaxis_transform(), "fill": True, "color": COLOURS[1], "alpha": 0.5}
+        panel.stairs(0.17 * density / density.max(), edges, label="Prior", **beneath)  # type: ignore[arg-type]
     axes[0].legend(frameon=False, fontsize="small", loc="upper left")
     return one_or_all(axes)
 

@@ -145,7 +145,7 @@ class GammaPrior:
         seeds = random.integers(2**62, size=len(self.levels))
         if self._joint:
             return sample_prior(self.parts[0], count, seeds[0])
-        margins = [_even_sample(part, count, own) for part, own in zip(self.parts, seeds, strict=True)]
+        margins = [_even_sample(part, count, seed) for part, seed in zip(self.parts, seeds, strict=True)]
         return self._joined(margins, random.normal(size=(count, len(self.levels))))
 
     def spread(self, count: int) -> Floats:

@@ -98,7 +98,7 @@ def _with_baselines_of(model: SurvivalModel, assumed: Proportional) -> Proportio
 
 
 def _alike(first: SurvivalModel, second: SurvivalModel) -> bool:
-    ours, theirs = (jax.tree.leaves(each.inputs.data) for each in (first, second))
+    ours, theirs = (jax.tree.leaves(model.inputs.data) for model in (first, second))
     same = first.settings.baseline == second.settings.baseline and len(ours) == len(theirs)
     return same and all(map(np.array_equal, ours, theirs))
 
@@ -123,16 +123,16 @@ def read_engine(
 ) -> Bayesian:
     """A `survival_model` by itself lends its terms and its settings to any assumption."""
     _refuse_shapes(subjects)
-    own, drawn = None, subjects
+    users, drawn = None, subjects
     if model is not None and not isinstance(model, Settings | SurvivalModel):
         if not callable(model):
             raise DataError(f"`model` must be a NumPyro model of no arguments, not {type(model).__name__}.")
         if sampler.inference == "svi":
             raise DataError("A `model` of your own is sampled by NUTS. Leave out inference='svi'.")
-        own = _Own(model)
+        users = _Own(model)
         with float64(), users_code("`model`", rules=_RULES):
-            jax.eval_shape(lambda: free_sites(own, None))
-    base = own.model if own else model
+            jax.eval_shape(lambda: free_sites(users, None))
+    base = users.model if users else model
     if isinstance(base, SurvivalModel):
         _require_same_rows(subjects, base.subjects)
         drawn = subjects.with_terms_of(base.subjects)
@@ -140,27 +140,27 @@ def read_engine(
             raise DataError(f"The assumption changes {arm}, which must then be a term in the formula of `model`.")
     settings = base.settings if isinstance(base, SurvivalModel) else base or Settings()
     assert isinstance(settings, Settings)
-    if own:  # its priors may come from its own sites, and are of no use outside it
+    if users:  # its priors may come from its own sites, and are of no use outside it
         settings = settings._replace(priors=None)
     assumed = assumption._proportional(drawn)
-    if isinstance(base, SurvivalModel) and (own or base.layout.proportional):
-        assumed = [_with_baselines_of(base, each) for each in assumed]
-    first, *others = (SurvivalModel.of(drawn, each.layout, _settings_for(each, settings)) for each in assumed)
+    if isinstance(base, SurvivalModel) and (users or base.layout.proportional):
+        assumed = [_with_baselines_of(base, assumed_model) for assumed_model in assumed]
+    first, *others = (SurvivalModel.of(drawn, model.layout, _settings_for(model, settings)) for model in assumed)
     if not all(_alike(first, other) for other in others):
         raise DataError(
             "A posterior is of one model before censoring, and the entries of `assume` fit different ones. Independent "
             "and JumpToReference share one if they have the same `by`; CopyIncrements shares that of "
             f"Parametric('weibull', by=arm). Or use {spelt('engine', 'imputation')}."
         )
-    if own and not _alike(first, own.model):
+    if users and not _alike(first, users.model):
         raise DataError(
             f"This assumption fits a model that `model` is not: {assumption.describe()}. With a model of your own, "
             "use Independent or JumpToReference, with no `by`."
         )
-    program: Program = own or proportional_hazards
-    fitted = Sampled(first, model if own else None, program, sampler, seed, progress)  # type: ignore[arg-type]
+    program: Program = users or proportional_hazards
+    fitted = Sampled(first, model if users else None, program, sampler, seed, progress)  # type: ignore[arg-type]
     modelled = assumption._modelled(drawn.sample)
-    if own and own.has_offset:  # which may carry the formula's other terms
+    if users and users.has_offset:  # which may carry the formula's other terms
         modelled += assumption._modelled(subjects.sample)
     return Bayesian(
         BayesianEngine(subjects, assumed, fitted, m, chunk_size), modelled if isinstance(base, SurvivalModel) else None

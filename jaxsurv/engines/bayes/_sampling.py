@@ -180,29 +180,29 @@ def _approximate(inputs: Inputs, mode: Array, root: Array, key: Array, chains: i
 
 def sample_posterior(program: Program, inputs: Inputs, sampler: Sampler, seed: int, progress: bool) -> Posterior:
     """Chains run in threads."""
-    (inference, chains, warmup, draws, accept), own = sampler, program is not proportional_hazards
-    adapt = own or any(
+    (inference, chains, warmup, draws, accept), users = sampler, program is not proportional_hazards
+    adapt = users or any(
         name == "coefficients" or (name == "smoothing" and not np.isscalar(prior))
         for name, prior in inputs.priors.items()
     )
-    parameters = inputs.scale.size + inputs.strata.size * (inputs.data.starts.size + 1) + own * inputs.data.time.size
+    parameters = inputs.scale.size + inputs.strata.size * (inputs.data.starts.size + 1) + users * inputs.data.time.size
     require_memory(
         80 * chains * (warmup + draws) * parameters, f"Keeping {chains * draws:,} draws", f"Lower {spelt('draws')}."
     )
     inputs = on_device(inputs)
-    found = to_host(_laplace(inputs, program=program))
-    if not np.isfinite(found.log_likelihood):
+    laplace = to_host(_laplace(inputs, program=program))
+    if not np.isfinite(laplace.log_likelihood):
         suspect = in_python(
-            "`model` for a missing offset" if own else "`priors`", "the times and the terms for extreme values"
+            "`model` for a missing offset" if users else "`priors`", "the times and the terms for extreme values"
         )
         raise ConvergenceError(f"The model's density is 0 or undefined where the search starts. Check {suspect}.")
-    spreads, directions = np.linalg.eigh(found.covariance)
+    spreads, directions = np.linalg.eigh(laplace.covariance)
     root = directions * np.sqrt(np.abs(spreads)) @ directions.T
     keys = np.random.default_rng(seed % 2**64).integers(2**32, size=(chains, 2), dtype=np.uint32)
     if inference == "svi":
-        return to_host(_approximate(inputs, found.estimate, root, keys[0], chains=chains, draws=draws))
+        return to_host(_approximate(inputs, laplace.estimate, root, keys[0], chains=chains, draws=draws))
 
-    start = inputs, found.estimate, root, np.float64(accept)
+    start = inputs, laplace.estimate, root, np.float64(accept)
     # NumPyro's handlers are global, so the model is traced here and not in the threads.
     run = run_chain.ready(keys[0], *start, warmup, draws, adapt, program)
 

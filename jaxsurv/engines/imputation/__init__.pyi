@@ -12,5 +12,5 @@ from ._engine import ImputationEngine as ImputationEngine
 from ._engine import Question as Question
 from ._imputations import Imputations as Imputations
 from ._resampler import Batch as Batch
-from ._resampler import Ready as Ready
+from ._resampler import Imputation as Imputation
 from ._traced import TracedImputer as TracedImputer

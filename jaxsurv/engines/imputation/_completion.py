@@ -41,11 +41,11 @@ def merged(subjects: Subjects, models: Sequence[Model], draws: Sequence[Drawn], 
         return draws[0]
     xp, cohort = subjects.xp, subjects.cohort
     outcome = [
-        xp.tile(each, (batch, 1)) for each in (cohort.time, cohort.event, cohort.status)[: 2 + (cohort.causes > 1)]
+        xp.tile(values, (batch, 1)) for values in (cohort.time, cohort.event, cohort.status)[: 2 + (cohort.causes > 1)]
     ]
     for model, drawn in zip(models, draws, strict=True):
-        rows, own = model.subjects.rows, model.subjects.cohort
-        imputed = own.imputed | (own.status < 0) & (own.weight > 0)
+        rows, part = model.subjects.rows, model.subjects.cohort
+        imputed = part.imputed | (part.status < 0) & (part.weight > 0)
         for place, values in enumerate(concrete((drawn.time, drawn.event, drawn.status)[: len(outcome)])):
             if rows is None:
                 outcome[place] = xp.where(imputed, values, outcome[place])
@@ -184,8 +184,8 @@ def evaluated(
     first, second, size = units - units.mean(axis=0), shares - shares.mean(axis=0), len(units)
     moments = (np.sum(product, axis=0) / (size * (size - 1)) for product in (first**2, first * second, second**2))
     mixture = Mixture.of(estimates, variances) if variance == "posterior" else None
-    found = Estimates(pooled.estimate, pooled.variance, pooled, mixture)
-    return Evaluated(found, Noise(*moments), events.mean(axis=0), covariance)
+    pooled_estimates = Estimates(pooled.estimate, pooled.variance, pooled, mixture)
+    return Evaluated(pooled_estimates, Noise(*moments), events.mean(axis=0), covariance)
 
 
 class Starts:

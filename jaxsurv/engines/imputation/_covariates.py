@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxsurv.arrays import Codes, Flags, Floats, Rows, Tree
 from jaxsurv.core import Estimator, FrameSubjects, Prepared, Report, Shift, Tally, is_weighted
 from jaxsurv.data import RightSide, Table, as_value, columns_read, factor_columns, listing, missing_in, plural, quote
-from jaxsurv.engines.imputation._engine import ImputationEngine, Piece, Question
+from jaxsurv.engines.imputation._engine import ChunkResult, ImputationEngine, Question
 from jaxsurv.engines.imputation._resampler import Resampler
 from jaxsurv.errors import ConvergenceError, DataError, gathering_warnings, warn
 from jaxsurv.estimators.standard import Outcomes, member_bytes
@@ -43,10 +43,10 @@ _BEYOND = 2.0
 def incomplete_columns(right: RightSide, others: Sequence[str], table: Table) -> list[str]:
     """Return the columns of the terms that have gaps, unless strata, an offset or `others` read them too."""
     fixed = {name for text in (*right.strata, *right.offsets, *others) for name in columns_read(text, table)}
-    found = [name for name, gaps in missing_in([right], (), table).items() if gaps.any() and name not in fixed]
-    for name in found:
+    incomplete = [name for name, gaps in missing_in([right], (), table).items() if gaps.any() and name not in fixed]
+    for name in incomplete:
         _require_values(name, table.column(name))
-    return found
+    return incomplete
 
 
 def _require_values(name: str, column: pd.Series) -> None:
@@ -87,9 +87,11 @@ class Gap(NamedTuple):
 
 def _scale(name: str, readings: Sequence[str]) -> tuple[bool, bool]:
     """Whether the formula reads only its log; and whether values beyond those observed are surely valid."""
-    own = "|".join(map(re.escape, {name, quote(name)}))
-    logged = all(re.fullmatch(rf"(np\.)?log(2|10)?\(({own})\)", text) for text in readings)
-    return logged, logged or all(re.fullmatch(rf"{own}|I\(({own}) ?(\^|\*\*) ?\d\)", text) for text in readings)
+    spelling = "|".join(map(re.escape, {name, quote(name)}))
+    logged = all(re.fullmatch(rf"(np\.)?log(2|10)?\(({spelling})\)", text) for text in readings)
+    return logged, logged or all(
+        re.fullmatch(rf"{spelling}|I\(({spelling}) ?(\^|\*\*) ?\d\)", text) for text in readings
+    )
 
 
 def _support(
@@ -184,7 +186,7 @@ def _advance(
 
         def sweep(link: Link, number: Array) -> tuple[Link, Array]:
             link = next_link(jax.random.fold_in(key, number), data, link, ties)
-            return link, jnp.concatenate([link.betas.ravel(), jnp.stack([own.mean() for own in link.chosen])])
+            return link, jnp.concatenate([link.betas.ravel(), jnp.stack([places.mean() for places in link.chosen])])
 
         return jax.lax.scan(sweep, link, done + 1 + jnp.arange(SWEEPS))
 
@@ -195,7 +197,7 @@ def _unsettled(trace: Floats) -> Sequence[int]:
     """Of (chains, sweeps, quantities): those that move between the second quarter and the last, or mix too slowly."""
     chains, sweeps = trace.shape[:2]
     change = trace[:, 3 * sweeps // 4 :].mean(axis=1) - trace[:, sweeps // 4 : sweeps // 2].mean(axis=1)
-    middle, last = (each - each.mean(axis=0) for each in (trace[:, sweeps // 2], trace[:, -1]))
+    middle, last = (values - values.mean(axis=0) for values in (trace[:, sweeps // 2], trace[:, -1]))
     drift = np.abs(change.mean(axis=0)) > np.maximum(4 * change.std(axis=0) / np.sqrt(chains), 0.1 * last.std(axis=0))
     memory = (middle * last).mean(axis=0) > (0.2 + 2.5 / np.sqrt(chains)) * middle.std(axis=0) * last.std(axis=0)
     return np.flatnonzero((drift | memory) & (last.std(axis=0) > 1e-9)).tolist()
@@ -225,8 +227,10 @@ def run_chains(filled: FrameSubjects, gaps: Sequence[Gap], m: int, seed: int, la
     links = jax.tree.map(lambda leaf: np.zeros((total, *leaf.shape), leaf.dtype), shapes)
 
     def task(chunk: Chunk) -> tuple[Link, Floats]:
-        own, done = jax.tree.map(lambda leaf: leaf[chunk.members], links), np.int64(SWEEPS * len(traces))
-        return to_host(_advance(data, observed, own, np.int64(seed), chunk.members, done, ties=filled.ties), chunk.size)
+        links_of_chunk, done = jax.tree.map(lambda leaf: leaf[chunk.members], links), np.int64(SWEEPS * len(traces))
+        return to_host(
+            _advance(data, observed, links_of_chunk, np.int64(seed), chunk.members, done, ties=filled.ties), chunk.size
+        )
 
     while True:
         for _ in range(max(len(traces), 1)):
@@ -269,18 +273,18 @@ class CovariateEngine(ImputationEngine):
     def _engines(self) -> list[ImputationEngine]:
         every = [self.subjects.with_columns(self.covariates()(j)) for j in range(self.m)]
         with gathering_warnings():  # the stand-ins have given these already
-            return [ImputationEngine(each, self._prepare(each), **self._options) for each in every]
+            return [ImputationEngine(subjects, self._prepare(subjects), **self._options) for subjects in every]
 
-    def _task(self, question: Question) -> Callable[[Chunk], Piece]:
-        asked, own = self._estimators
+    def _task(self, question: Question) -> Callable[[Chunk], ChunkResult]:
+        asked, estimators = self._estimators
         if asked is not question.estimator:
             engines = self._engines
             with gathering_warnings():
-                own = [question.estimator.again(engine.subjects) for engine in engines]
-            self._estimators = question.estimator, own
-        return lambda chunk: self._engines[chunk.members[0]]._task(question._replace(estimator=own[chunk.members[0]]))(
-            chunk
-        )
+                estimators = [question.estimator.again(engine.subjects) for engine in engines]
+            self._estimators = question.estimator, estimators
+        return lambda chunk: self._engines[chunk.members[0]]._task(
+            question._replace(estimator=estimators[chunk.members[0]])
+        )(chunk)
 
     def _begin(self) -> None:
         for engine in self._engines:
@@ -295,24 +299,24 @@ class CovariateEngine(ImputationEngine):
         return [engine._resampler for engine in self._engines]
 
     def effects(self, cause: int | None) -> pd.DataFrame | None:
-        every = [found for engine in self._engines if (found := engine.effects(cause)) is not None]
+        every = [table for engine in self._engines if (table := engine.effects(cause)) is not None]
         if not every:
             return None
-        return every[0].assign(log_hazard_ratio=np.mean([each["log_hazard_ratio"] for each in every], axis=0))
+        return every[0].assign(log_hazard_ratio=np.mean([table["log_hazard_ratio"] for table in every], axis=0))
 
     def report(self, tallies: Sequence[Tally] | None) -> Report:
         (entries, notes), chains, table = super().report(tallies), self._chains, patterns(self.gaps)
-        each = listing([f"{gap.name} ({gap.arrays.rows.size:,}; {gap.method})" for gap in self.gaps], 12)
+        methods = listing([f"{gap.name} ({gap.arrays.rows.size:,}; {gap.method})" for gap in self.gaps], 12)
         incomplete = int(table.iloc[:, -1] @ table.iloc[:, :-1].any(axis=1))
         state = f"had not settled after {chains.sweeps}" if chains.unsettled else f"settled within {chains.sweeps}"
         note = (
             f"Covariates are imputed for {plural(incomplete, 'subject')}, as missing at random and compatibly with the "
-            f"Cox model: {each}. The chains {state} sweeps."
+            f"Cox model: {methods}. The chains {state} sweeps."
         )
         if chains.unsettled:
             warn(
                 f"The chains for the missing covariates {state} sweeps, in {listing(chains.unsettled)}: the data say "
                 "too little about them, and the result may be biased. Remove a covariate that is mostly missing."
             )
-        found = {"missing_patterns": table, "chain_sweeps": chains.sweeps, "chains_settled": not chains.unsettled}
-        return Report({**entries, **found}, (note, *notes))
+        counts = {"missing_patterns": table, "chain_sweeps": chains.sweeps, "chains_settled": not chains.unsettled}
+        return Report({**entries, **counts}, (note, *notes))

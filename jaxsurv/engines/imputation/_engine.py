@@ -36,7 +36,7 @@ from jaxsurv.engines.imputation._completion import (
     merged,
     own_rows,
 )
-from jaxsurv.engines.imputation._resampler import Batch, Ready, Resampler, redraw_entries
+from jaxsurv.engines.imputation._resampler import Batch, Imputation, Resampler, redraw_entries
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.estimators.standard import DataSets, Outcomes, member_bytes, read_chunk_size
 from jaxsurv.results import require_several
@@ -65,7 +65,7 @@ def _require_room(m: int, imputed: int) -> None:
     require_memory(60 * m * imputed, f"Imputing {imputed:,} subjects {m:,} times", f"Lower {spelt('m')}.")
 
 
-class Piece(NamedTuple):
+class ChunkResult(NamedTuple):
     """What one chunk gives."""
 
     run: Run
@@ -126,7 +126,7 @@ class ImputationEngine:
         return anywhere + int(np.sum((gamma == np.inf).any(axis=0)))
 
     def _draw(
-        self, models: Sequence[Model], ready: Sequence[Ready], shift: Shift, scenario: Floats, chunk: Chunk
+        self, models: Sequence[Model], ready: Sequence[Imputation], shift: Shift, scenario: Floats, chunk: Chunk
     ) -> tuple[Drawn, list[Drawn], Floats]:
         """Return the completed data, each model's part in them, and each subject's γ."""
         gamma, draws = np.atleast_2d(shift.gammas(scenario)), []
@@ -138,11 +138,11 @@ class ImputationEngine:
             return rows.reshape(-1, shift.causes, rows.shape[1])
 
         for model, (fits, exponentials) in zip(models, ready, strict=True):
-            own = by_cause(model, gamma)
-            if model.unshiftable and ((own != 0) & np.isfinite(own) & model.subjects.cohort.imputed).any():
+            own_gamma = by_cause(model, gamma)
+            if model.unshiftable and ((own_gamma != 0) & np.isfinite(own_gamma) & model.subjects.cohort.imputed).any():
                 raise DataError(model.unshiftable)
             if shift.profile is None:
-                draws.append(model.complete(fits, exponentials, own))
+                draws.append(model.complete(fits, exponentials, own_gamma))
             else:
                 offset, scale = (by_cause(model, part)[0] for part in (shift.offset, shift.scaled(scenario)))
                 draws.append(model.complete_with_profile(fits, exponentials, offset, scale, shift.profile))
@@ -152,7 +152,7 @@ class ImputationEngine:
     def _tally(self, draws: Sequence[Drawn], chunk: Chunk) -> list[Tally]:
         return [model.tally(drawn, chunk.size) for model, drawn in zip(self._models, draws, strict=True)]
 
-    def _task(self, question: Question) -> Callable[[Chunk], Piece]:
+    def _task(self, question: Question) -> Callable[[Chunk], ChunkResult]:
         estimator, shift, scenarios, detailed = question
         self._begin()
         models = self._models
@@ -160,33 +160,36 @@ class ImputationEngine:
         guess = models[0].start_for(terms) if len(models) == 1 else None
         guess = None if guess is None else np.tile(guess, (self._batch, 1))
 
-        def analyse(chunk: Chunk, ready: list[Ready], counts: Floats | None, share: float) -> Piece:
-            starts, found, doubts = Starts(guess), [], set[str]()
+        def analyse(chunk: Chunk, ready: list[Imputation], counts: Floats | None, share: float) -> ChunkResult:
+            starts, results, doubts = Starts(guess), [], set[str]()
             for scenario in scenarios:
-                own = scenario if scenario.ndim == 1 else scenario[chunk.members]
-                drawn, draws, gamma = self._draw(models, ready, shift, own, chunk)
+                drawn_scenario = scenario if scenario.ndim == 1 else scenario[chunk.members]
+                drawn, draws, gamma = self._draw(models, ready, shift, drawn_scenario, chunk)
                 data = arrange(drawn, counts, self._observed_times + self._new_times(models, gamma))
                 answer = estimator.analyse(data, starts.at(scenario))
                 where = f" at γ = {listing(scenario)}" if shift.swept and scenario.ndim == 1 else ""
                 variances = checked_variances(estimator, answer, data, chunk, where)
                 starts.record(scenario, answer.start)
                 doubts.update(estimator.doubts(answer))
-                found.append((answer.estimate, variances, count_events(estimator, drawn)))
+                results.append((answer.estimate, variances, count_events(estimator, drawn)))
                 step_done(share)
-            estimates, variances, events = (np.stack(part, axis=1) for part in zip(*found, strict=True))
+            estimates, variances, events = (np.stack(part, axis=1) for part in zip(*results, strict=True))
             kept = answer.covariance if single else None, answer.detail if detailed else None
-            return Piece(
+            return ChunkResult(
                 Run(estimates, variances, events, *kept), self._tally(draws, chunk) if single else None, doubts
             )
 
-        def task(chunk: Chunk) -> Piece:
+        def task(chunk: Chunk) -> ChunkResult:
             batch = self._sampled(chunk)
             counts, repeats = batch.counts, len(batch.imputations)
             runs, tallies, doubts = zip(
-                *(analyse(chunk, each, counts, 1 / (len(scenarios) * repeats)) for each in batch.imputations),
+                *(
+                    analyse(chunk, imputation, counts, 1 / (len(scenarios) * repeats))
+                    for imputation in batch.imputations
+                ),
                 strict=True,
             )
-            return Piece(jax.tree.map(partial(_interleaved, chunk), *runs), tallies[0], set[str]().union(*doubts))
+            return ChunkResult(jax.tree.map(partial(_interleaved, chunk), *runs), tallies[0], set[str]().union(*doubts))
 
         return task
 
@@ -217,10 +220,12 @@ class ImputationEngine:
             needed, f"{self.m:,} imputations at {len(scenarios):,} values of γ", f"Lower {spelt('m')}, or use fewer."
         )
         run, tallies = self._run(Question(estimator, shift, scenarios), self.m, self._label)
-        found = evaluated(run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity)
-        if found.covariance is not None and run.covariances is not None and self.variance == "rubin":
-            found = found._replace(each=(run.estimates[:, 0], run.covariances))
-        return found._replace(tallies=tallies)
+        pooled_result = evaluated(
+            run.estimates, run.variances, run.covariances, run.events, self.variance, estimator.quantity
+        )
+        if pooled_result.covariance is not None and run.covariances is not None and self.variance == "rubin":
+            pooled_result = pooled_result._replace(each=(run.estimates[:, 0], run.covariances))
+        return pooled_result._replace(tallies=tallies)
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         return self.evaluate(estimator, shift, prior(self.m)[None])
@@ -228,8 +233,10 @@ class ImputationEngine:
     def _outcomes(
         self, chunk: Chunk, shift: Shift, scenario: Floats, rows: Rows, keep: bool = True
     ) -> tuple[Outcomes, list[Tally]]:
-        own = scenario if scenario.ndim == 1 else scenario[chunk.members]
-        drawn, draws, _ = self._draw(self._models, self._sampled(chunk, keep).imputations[0], shift, own, chunk)
+        drawn_scenario = scenario if scenario.ndim == 1 else scenario[chunk.members]
+        drawn, draws, _ = self._draw(
+            self._models, self._sampled(chunk, keep).imputations[0], shift, drawn_scenario, chunk
+        )
         kinds = drawn.event if drawn.status is None else drawn.status
         time, event = (np.asarray(part)[: chunk.size, rows] for part in (drawn.time, kinds))
         return (time, event), self._tally(draws, chunk)
@@ -267,8 +274,8 @@ class ImputationEngine:
         def task(chunk: Chunk) -> list[Floats]:
             batch = self._resampler.batch(chunk)
             pair = [
-                (*self._draw(self._models, each, shift, ONCE[0], chunk)[0][:2], batch.counts)
-                for each in batch.imputations
+                (*self._draw(self._models, imputation, shift, ONCE[0], chunk)[0][:2], batch.counts)
+                for imputation in batch.imputations
             ]
             return [
                 own_rows(subjects, _interleaved(chunk, *parts))[:, : len(subjects)] for parts in zip(*pair, strict=True)

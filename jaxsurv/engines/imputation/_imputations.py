@@ -40,7 +40,7 @@ from jaxsurv.estimators.standard import (
     groups_to_compare,
     log_rank_test,
 )
-from jaxsurv.numerics import TIES, Distribution, LogRank, Ties
+from jaxsurv.numerics import TIES, Distribution, LogRankTotals, Ties
 from jaxsurv.results import (
     Coefficients,
     Curves,
@@ -218,8 +218,8 @@ class Imputations(Result):
     ) -> tuple[Estimator, Run, str]:
         """Analyse every data set as an engine would, and say how large they are."""
         require_several(self.m)
-        own = self._subjects_of if self._covariates else None
-        data = CompletedData(self._subjects, self._with_status, self.m, self._event_times, self._progress, own)
+        subjects_of = self._subjects_of if self._covariates else None
+        data = CompletedData(self._subjects, self._with_status, self.m, self._event_times, self._progress, subjects_of)
         estimator, run = data.analyse(lay_out, detailed)
         assert estimator.subjects.sample is not None
         return estimator, run, DataSets(estimator.subjects.sample, self._completed, self.m).describe(run.events.mean())
@@ -364,7 +364,7 @@ class Imputations(Result):
         self._warn_of_omitted(grouping_columns(right.groupings(), self._sample.table))
         groups = groups_to_compare(self._subjects.complete_in(terms, ()).sample, right)[0]
         _, run, size = self._analysed(lambda subjects: joint_log_rank(subjects, right, rho, cause), detailed=True)
-        test = log_rank_test(LogRank._make([*run.details, run.covariances]), groups, right, rho, size, pooling)
+        test = log_rank_test(LogRankTotals._make([*run.details, run.covariances]), groups, right, rho, size, pooling)
         return self._derived(dataclasses.replace(test, notes=test.notes + (self._any_cause if cause is None else ())))
 
     @keeps_warnings

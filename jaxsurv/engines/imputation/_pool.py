@@ -35,7 +35,7 @@ def _numbers(name: str, values: Any) -> NDArray[np.float64]:
 
 def _in_order(variances: Any, labels: list[Any] | None) -> Any:
     """Put labelled variances or covariances in the order of the estimates."""
-    matrices = isinstance(variances, list | tuple) and all(isinstance(each, pd.DataFrame) for each in variances)
+    matrices = isinstance(variances, list | tuple) and all(isinstance(table, pd.DataFrame) for table in variances)
     tables = list(variances) if matrices else [variances]
     if labels is None or not all(isinstance(table, pd.DataFrame) for table in tables):
         return variances

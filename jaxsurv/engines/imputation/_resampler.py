@@ -18,7 +18,7 @@ _MOST_KEPT = 2**24
 """Imputations × subjects. Beyond it the fits are not kept, and each question makes them again."""
 
 
-class Ready(NamedTuple):
+class Imputation(NamedTuple):
     """All that is random in one model's part of a chunk of imputations. It serves every γ."""
 
     fits: Fitted
@@ -29,7 +29,7 @@ class Ready(NamedTuple):
 class Batch(NamedTuple):
     """A chunk of bootstrap samples."""
 
-    imputations: list[list[Ready]]
+    imputations: list[list[Imputation]]
     """For each imputation of a sample, and then for each model."""
     counts: AnyArray | None
 
@@ -79,17 +79,19 @@ class Resampler:
         def fit_all(counts: AnyArray) -> tuple[list[Fitted], dict[int, str]]:
             every, causes = [], dict[int, str]()
             for model in self._models:
-                own = own_rows(model.subjects, counts)
-                fits, failed = model.fit_samples(own, chunk.members, self._seed)
+                model_counts = own_rows(model.subjects, counts)
+                fits, failed = model.fit_samples(model_counts, chunk.members, self._seed)
                 every.append(fits)
-                causes |= {place: model.why(fits, np.asarray(own), place) for place in np.flatnonzero(failed).tolist()}
+                causes |= {
+                    place: model.why(fits, np.asarray(model_counts), place) for place in np.flatnonzero(failed).tolist()
+                }
             return every, causes
 
         counts, uniform, fits, redraws = self._bootstrap.draw(chunk, fit_all)
         imputations = [
             [
-                Ready(own, on_device(own_rows(model.subjects, exponentials[..., : model.draws], 1.0)))
-                for model, own in zip(self._models, fits, strict=True)
+                Imputation(fitted, on_device(own_rows(model.subjects, exponentials[..., : model.draws], 1.0)))
+                for model, fitted in zip(self._models, fits, strict=True)
             ]
             for exponentials in np.split(-np.log(np.asarray(uniform)), self._repeats, axis=2)
         ]

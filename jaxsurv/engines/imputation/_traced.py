@@ -28,7 +28,7 @@ def _refuse_gradient(primals: Tree, tangents: Tree) -> NoReturn:
     )
 
 
-class Sample(NamedTuple):
+class Attempt(NamedTuple):
     """One bootstrap sample, with each model's fit to it."""
 
     counts: Array
@@ -57,7 +57,7 @@ class TracedImputer:
             self._pools = pools_of(codes, groups.count + 1)
         self._hopeless = jnp.array([model.begin(1) for model in models]).any()
 
-    def sample(self, key: PRNGKeyArray, number: Array) -> Sample:
+    def sample(self, key: PRNGKeyArray, number: Array) -> Attempt:
         """Make one attempt at the sample of the imputation with this number."""
         counts, uniform = resample(key, self._pools, self._repeats * max(model.draws for model in self._models))
         counts = counts if self._subjects.cohort.subject is None else counts[self._subjects.cohort.subject]
@@ -65,19 +65,19 @@ class TracedImputer:
         fits, failed = zip(
             *(model.fit_samples(counts[None], number[None], seed) for model in self._models), strict=True
         )
-        return Sample(counts, -jnp.log(uniform), list(fits), jnp.array(failed).any())
+        return Attempt(counts, -jnp.log(uniform), list(fits), jnp.array(failed).any())
 
-    def _usable(self, key: PRNGKeyArray, number: Array) -> Sample:
-        def attempt(state: tuple[Array, Sample]) -> tuple[Array, Sample]:
+    def _usable(self, key: PRNGKeyArray, number: Array) -> Attempt:
+        def attempt(state: tuple[Array, Attempt]) -> tuple[Array, Attempt]:
             return state[0] + 1, self.sample(jax.random.fold_in(key, state[0]), number)
 
-        def wanted(state: tuple[Array, Sample]) -> Array:
+        def wanted(state: tuple[Array, Attempt]) -> Array:
             return (state[0] == 0) | (state[1].failed & ~self._hopeless & (state[0] < MAX_ATTEMPTS))
 
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(self.sample, key, number))
         return jax.lax.while_loop(wanted, attempt, (jnp.int32(0), blank))[1]
 
-    def draw(self, sample: Sample, gamma: Array, repeat: int = 0) -> Drawn:
+    def draw(self, sample: Attempt, gamma: Array, repeat: int = 0) -> Drawn:
         """Return a batch of one completed data set."""
         exponentials = jnp.split(sample.exponentials, self._repeats, axis=1)[repeat]
         gamma = _without_gradient(gamma).reshape(1, -1, sample.counts.size)
@@ -88,14 +88,14 @@ class TracedImputer:
         return merged(self._subjects, self._models, draws, 1)
 
     def map(
-        self, analyse: Callable[[Drawn, Sample], tuple[Array, Array]], gamma: Array, key: PRNGKeyArray, m: int
+        self, analyse: Callable[[Drawn, Attempt], tuple[Array, Array]], gamma: Array, key: PRNGKeyArray, m: int
     ) -> tuple[Array, Array]:
         """Estimates and variances, with the data sets on the first axis."""
 
         def one(own: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array]:
             sample = self._usable(*own)
-            found = [analyse(self.draw(sample, gamma, repeat), sample) for repeat in range(self._repeats)]
-            estimates, variances = (jnp.stack(part) for part in zip(*found, strict=True))
+            analysed = [analyse(self.draw(sample, gamma, repeat), sample) for repeat in range(self._repeats)]
+            estimates, variances = (jnp.stack(part) for part in zip(*analysed, strict=True))
             return jnp.where(sample.failed, jnp.nan, estimates), variances
 
         estimates, variances = for_each(one, (jax.random.split(key, m), jnp.arange(m, dtype=jnp.int32)), 10)
@@ -107,7 +107,7 @@ class TracedImputer:
         arrange, terms = Arranger(self._models, estimator, 1), estimator.cox_terms
         start = self._models[0].start_for(terms) if len(self._models) == 1 else None
 
-        def analyse(drawn: Drawn, sample: Sample) -> tuple[Array, Array]:
+        def analyse(drawn: Drawn, sample: Attempt) -> tuple[Array, Array]:
             counts = sample.counts[None] if self._variance == "sampling" else None
             answer = estimator.analyse(
                 arrange(drawn, counts, drawn.time.shape[1]), None if start is None else start[None]

@@ -121,8 +121,8 @@ def presmoothed_kaplan_meier(
     parts = [
         Presmoother(sample, rows, choices, columns, groups.name(k), seed) for k, rows in enumerate(groups.members())
     ]
-    found = [_curve(part, resamples, group_seed(seed, group), label) for group, part in enumerate(parts)]
-    redraws = Redraws.total([each for _, some in found for each in some], resamples * len(parts))
+    estimated = [_curve(part, resamples, group_seed(seed, group), label) for group, part in enumerate(parts)]
+    redraws = Redraws.total([redraws for _, some in estimated for redraws in some], resamples * len(parts))
     return PresmoothedCurves(
         title=f"Kaplan-Meier estimate with {choices.describe()}",
         notes=(
@@ -131,7 +131,7 @@ def presmoothed_kaplan_meier(
         ),
         interval=interval,
         _labels=groups.labels,
-        _curves=tuple(curve for curve, _ in found),
+        _curves=tuple(curve for curve, _ in estimated),
         _time_name=sample.outcome.time,
         diagnostics=Diagnostics({"missing_share": float(sample.unknown.mean())} | redraws.entries()),
         _parts=tuple(parts),

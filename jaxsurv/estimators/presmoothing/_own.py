@@ -69,10 +69,10 @@ class OwnPresmoother:
     def refit(self, counts: AnyArray) -> tuple[Floats, dict[int, str]]:
         """The probabilities in each bootstrap sample, and the samples that must be drawn again."""
         size = self.fitted.size
-        found = np.tile(self.fitted, (len(counts), 1))
+        probabilities = np.tile(self.fitted, (len(counts), 1))
         causes: dict[int, str] = {}
         if self._function is None:
-            return found, causes
+            return probabilities, causes
         for place, copies in enumerate(np.asarray(counts)[:, self._order].astype(int)):
             drawn = np.repeat(np.arange(size), copies)
             try:
@@ -88,5 +88,5 @@ class OwnPresmoother:
                     "The function `presmoother` gave the same numbers for a bootstrap sample as for the data, so they "
                     "belong to other rows. Use the frame that it is given, or pass the probabilities themselves."
                 )
-            found[place, self._order] = np.bincount(drawn, values, size) / np.maximum(copies, 1)
-        return found, causes
+            probabilities[place, self._order] = np.bincount(drawn, values, size) / np.maximum(copies, 1)
+        return probabilities, causes

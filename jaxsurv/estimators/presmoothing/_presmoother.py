@@ -76,13 +76,13 @@ class Choices:
         if method == "kaplan_meier" and presmoother is not None:
             raise DataError(f"Kaplan-Meier weights use no presmoother. Remove it, or choose another {spelt('method')}.")
         kernel = isinstance(presmoother, str) and presmoother.strip() == "kernel"
-        terms, own = (presmoother, None) if isinstance(presmoother, str) else (None, presmoother)
+        terms, supplied = (presmoother, None) if isinstance(presmoother, str) else (None, presmoother)
         right = None if kernel or terms is None else parse_right_side(terms, spelt("presmoother"))
         if right is not None:
             right.require_plain("The presmoother")
         keep_known = method == "imputed" and impute == "missing"
         shift = real_number("shift", shift, -100, 100, closed=True)
-        return cls(method, right, kernel, whole_number("draws", draws, 1, 1000), keep_known, shift, own)
+        return cls(method, right, kernel, whole_number("draws", draws, 1, 1000), keep_known, shift, supplied)
 
     def sample(self, formula: str, data: Frame, by: tuple[str, ...] = ()) -> Sample:
         """The rows, with those whose indicator is missing kept."""
@@ -117,8 +117,8 @@ class Choices:
             return "Kaplan-Meier (Stute) weights"
         shift = f", the unknown log odds shifted by {self.shift:g}" if self.shift else ""
         weights = f"weights from {self.draws} imputations" if self.method == "imputed" else "presmoothed weights"
-        own = "your own presmoother" if callable(self.own) else "supplied probabilities"
-        return f"{weights} ({own if self.own is not None else 'kernel' if self.kernel else 'logistic'}){shift}"
+        described = "your own presmoother" if callable(self.own) else "supplied probabilities"
+        return f"{weights} ({described if self.own is not None else 'kernel' if self.kernel else 'logistic'}){shift}"
 
     def caveats(self) -> tuple[str, ...]:
         """What the intervals leave out, for a result's notes."""
@@ -238,8 +238,8 @@ class Presmoother:
 
         So the observed fit needs no compiled program of its own.
         """
-        own = None if self._own is None else np.tile(pad(self.fitted, self.counts.size), (size, 1))
-        return np.tile(self.counts, (size, 1)), own
+        supplied = None if self._own is None else np.tile(pad(self.fitted, self.counts.size), (size, 1))
+        return np.tile(self.counts, (size, 1)), supplied
 
     def resampled(self, counts: AnyArray) -> tuple[Floats | None, dict[int, str]]:
         """Any probabilities of the user's in a chunk of bootstrap samples, and why some samples cannot be used."""
@@ -248,8 +248,8 @@ class Presmoother:
             return None, blind
         if blind:
             return self.observed(len(counts))[1], blind
-        own, causes = self._own.refit(counts)
-        return pad(own, self.counts.size), causes
+        supplied, causes = self._own.refit(counts)
+        return pad(supplied, self.counts.size), causes
 
     def _blind_samples(self, counts: AnyArray) -> dict[int, str]:
         if self.known.sum() >= 50:

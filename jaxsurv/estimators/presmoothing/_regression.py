@@ -147,8 +147,8 @@ class Line:
         start = self._start if self._function is None else observed.estimate
 
         def refit(counts: AnyArray) -> tuple[NonlinearFit, dict[int, str]]:
-            own, unusable = part.resampled(counts)
-            fits = self._fit(counts, own, start, indicators)[0]
+            probabilities, unusable = part.resampled(counts)
+            fits = self._fit(counts, probabilities, start, indicators)[0]
             failed = ~(np.asarray(fits.converged) & np.asarray(fits.informed).all(axis=1))
             causes = {k: str(self._fault(member(fits, k))) for k in np.flatnonzero(failed).tolist()}
             return fits, causes | unusable
@@ -200,12 +200,12 @@ class IndicatorSensitivity(Result):
 
         chosen = self.terms if term is None else [self.terms[find_term(term, self.terms)]]
         axes, table = panels(len(chosen), ax), self.summary(level)
-        for each, name in zip(axes, chosen, strict=True):
+        for panel, name in zip(axes, chosen, strict=True):
             rows = table[table["term"] == name]
-            each.fill_between(self.deltas, rows["conf_low"], rows["conf_high"], color=COLOURS[0], alpha=0.18, lw=0)
-            each.plot(self.deltas, rows["estimate"], ".-", color=COLOURS[0])
-            each.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
-            each.set(title=literal(name), xlabel="δ, added to the unknown log odds", ylabel="Estimate")
+            panel.fill_between(self.deltas, rows["conf_low"], rows["conf_high"], color=COLOURS[0], alpha=0.18, lw=0)
+            panel.plot(self.deltas, rows["estimate"], ".-", color=COLOURS[0])
+            panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
+            panel.set(title=literal(name), xlabel="δ, added to the unknown log odds", ylabel="Estimate")
         return one_or_all(axes)
 
 

@@ -24,13 +24,13 @@ from jaxsurv.data import (
 from jaxsurv.errors import ConvergenceError, keeps_warnings, warn
 from jaxsurv.estimators.standard._bootstrap import Bootstrap, Redraws, read_resamples
 from jaxsurv.estimators.standard._data_sets import DataSets, member_bytes
-from jaxsurv.numerics import EXACT, RESAMPLE, BuckleyJames, Effort, fit_buckley_james
+from jaxsurv.numerics import EXACT, RESAMPLE, BuckleyJamesLine, Effort, fit_buckley_james
 from jaxsurv.results import Coefficients, Diagnostics, Estimates, after_intercept
 from jaxsurv.runtime import choose_chunk_size, compiled, member, on_device, pad, padded_rows
 
 
 @compiled("effort")
-def fit_batch(covariates: Array, response: Array, event: Array, counts: Array, effort: Effort) -> BuckleyJames:
+def fit_batch(covariates: Array, response: Array, event: Array, counts: Array, effort: Effort) -> BuckleyJamesLine:
     """Fit each row of `counts`."""
     return jax.vmap(lambda each: fit_buckley_james(covariates, response, event, each, effort))(counts)
 
@@ -50,7 +50,7 @@ class BuckleyJamesModel:
     ) -> tuple[Floats, list[Redraws]]:
         """The coefficients of bootstrap samples, in the user's units."""
 
-        def refit(counts: AnyArray) -> tuple[BuckleyJames, dict[int, str]]:
+        def refit(counts: AnyArray) -> tuple[BuckleyJamesLine, dict[int, str]]:
             counts = np.asarray(counts) * self._used
             fits = fit_batch(*self._data, counts, effort=RESAMPLE)
             blind = np.flatnonzero((self.fit.informed & ~np.asarray(fits.informed)).any(axis=1)).tolist()

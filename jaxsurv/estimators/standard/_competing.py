@@ -66,16 +66,18 @@ class Histories:
         subjects = read_groups(subject, sample.table)
         refuse_overlaps(subjects, sample.start, sample.time, "Give each row its own (entry, exit].")
         order = np.lexsort((sample.time, subjects.codes))
-        found = cls(sample.keep(order), weights[order], counted, np.diff(subjects.codes[order], prepend=-1) != 0)
-        refuse = found.sample.table.refuse
+        histories = cls(sample.keep(order), weights[order], counted, np.diff(subjects.codes[order], prepend=-1) != 0)
+        refuse = histories.sample.table.refuse
         refuse(
-            ~found.begins & np.roll(found.sample.event, 1),
+            ~histories.begins & np.roll(histories.sample.event, 1),
             "Follow-up goes on after the subject's event",
             "With competing risks the first event ends it. Drop the later rows.",
         )
         if counted:
-            refuse(found.changes(found.weights), "A frequency weight changes", "Give a subject's rows one count.")
-        return found
+            refuse(
+                histories.changes(histories.weights), "A frequency weight changes", "Give a subject's rows one count."
+            )
+        return histories
 
     def changes(self, values: np.ndarray) -> Flags:
         """The rows whose value differs from that in the subject's row before."""
@@ -159,24 +161,24 @@ def cumulative_incidence(
     groups = read_groups((*sample.right.groupings(), *sample.right.strata), sample.table)
     warn_of_empty_risk_sets(sample, groups)
     slots, size = member(assign_slots(sample.time, sample.event, groups.codes, start=sample.start), 0), len(sample)
-    columns = [pad(each, padded_rows(size)) for each in (sample.status, histories.weights, histories.scale)]
+    columns = [pad(values, padded_rows(size)) for values in (sample.status, histories.weights, histories.scale)]
     begins = None
     if not histories.begins.all():
         # A subject who moves between groups has a history in each.
         order = pad(np.argsort(groups.codes, kind="stable"), padded_rows(size), -1)
         order[size:] = np.arange(size, order.size)
         unit = (np.cumsum(histories.begins) * len(groups) + groups.codes)[order[:size]]
-        begins, columns = pad(np.diff(unit, prepend=-1) != 0, order.size, True), [each[order] for each in columns]
+        begins, columns = pad(np.diff(unit, prepend=-1) != 0, order.size, True), [values[order] for values in columns]
         by_row = {name: getattr(slots.risk, name)[order] for name in ("exit", "event", "entry")}
         slots = slots._replace(risk=slots.risk._replace(**by_row))
-    found = to_host(_aalen_johansen(slots.risk, *columns, begins, causes=len(causes), robust=robust))
+    incidence = to_host(_aalen_johansen(slots.risk, *columns, begins, causes=len(causes), robust=robust))
 
-    eventful = np.flatnonzero(found.events > 0)
+    eventful = np.flatnonzero(incidence.events > 0)
     by_group = np.split(eventful, np.searchsorted(slots.stratum[eventful], np.arange(1, len(groups))))
     curves = []
     for group, (rows, steps) in enumerate(zip(groups.members(), by_group, strict=True)):
         entries = None if sample.start is None else sample.start[rows]
-        emptied = slots.time[steps][found.survival[steps] == 0]
+        emptied = slots.time[steps][incidence.survival[steps] == 0]
         if emptied.size and is_later(sample.time[rows].max(), emptied[0]):
             warn(
                 f"Everyone at risk in {groups.name(group)} has an event at {show(emptied[0])}, before later entries, "
@@ -185,8 +187,8 @@ def cumulative_incidence(
         curves.append(
             IncidenceSteps(
                 time=slots.time[steps],
-                incidence=found.incidence[:, steps],
-                variance=found.variance[:, steps],
+                incidence=incidence.incidence[:, steps],
+                variance=incidence.variance[:, steps],
                 horizon=np.inf if emptied.size else float(sample.time[rows].max()),
                 exits=sample.time[rows],
                 entries=entries,
@@ -241,8 +243,8 @@ def gray_test(formula: str, data: Frame, *, cause: object = None, rho: float = 0
     sample.require_events()
     require_memory(150 * len(sample) * len(groups), f"Comparing {len(groups):,} groups", "Merge some of them.")
     risk, counts = member(assign_slots(sample.time, sample.event, strata.codes).risk, 0), row_counts(len(sample))
-    own = sample.status == number
-    arrays = pad(own, counts.size), counts, pad(groups.codes, counts.size)
+    of_cause = sample.status == number
+    arrays = pad(of_cause, counts.size), counts, pad(groups.codes, counts.size)
     totals, defined = to_host(_gray_scores(risk, *arrays, rho, groups=len(groups)))
     if not defined or np.linalg.eigvalsh(totals.covariance)[0] < -1e-9 * max(np.abs(totals.covariance).max(), 1):
         raise DataError(
@@ -258,7 +260,7 @@ def gray_test(formula: str, data: Frame, *, cause: object = None, rho: float = 0
         title="Gray's test of equal cumulative incidence" + (f", rho = {rho:g}" if rho else ""),
         notes=(
             *describe_cause(sample, number, "Other causes compete with it."),
-            f"{plural(len(sample), 'subject')}, {plural(int(own.sum()), 'event')}.",
+            f"{plural(len(sample), 'subject')}, {plural(int(of_cause.sum()), 'event')}.",
             *([f"Stratified by {listing(right.strata)}."] if right.strata else []),
         ),
         statistic=statistic,

@@ -107,11 +107,13 @@ class CoxState:
 
 def _accumulated(state: CoxState, stratum: int, times: Floats | None) -> tuple[Floats, Floats, Floats, Floats]:
     """The times, and at the mean covariates the cumulative hazard, its variance and minus its derivative in β."""
-    found = state.influence
-    chosen = np.flatnonzero((state.slots.stratum == stratum) & (found.hazard > 0))
+    influence = state.influence
+    chosen = np.flatnonzero((state.slots.stratum == stratum) & (influence.hazard > 0))
     steps = state.slots.time[chosen]
     times = steps if times is None else times
-    jumps = np.column_stack([found.hazard[chosen], found.hazard_variance[chosen], found.hazard_mean[chosen]])
+    jumps = np.column_stack(
+        [influence.hazard[chosen], influence.hazard_variance[chosen], influence.hazard_mean[chosen]]
+    )
     totals = np.vstack([np.zeros(jumps.shape[1]), jumps.cumsum(axis=0)])
     totals = totals[np.searchsorted(steps, times * (1 + TIE_TOLERANCE), side="right")]
     sample, members = state.sample, state.design.strata.codes == stratum
@@ -250,23 +252,23 @@ class CoxFit(Coefficients):
         """
         one_of("kind", kind, _RESIDUALS)
         state = self._finite_state()
-        sample, found, scale = state.sample, state.influence, state.design.scale
+        sample, influence, scale = state.sample, state.influence, state.design.scale
         index = sample.table.frame.index
         if kind in ("martingale", "deviance"):
-            values = sample.event - found.expected
+            values = sample.event - influence.expected
             if kind == "deviance":
-                squares = -2 * (values + special.xlogy(sample.event, found.expected))
+                squares = -2 * (values + special.xlogy(sample.event, influence.expected))
                 values = np.sign(values) * np.sqrt(np.maximum(squares, 0))
             return pd.Series(values, index=index, name=kind)
         if kind == "score":
-            values = found.score * scale
+            values = influence.score * scale
         elif kind == "dfbeta":
-            values = (found.score * state.weights[:, None]) @ state.covariance / scale
+            values = (influence.score * state.weights[:, None]) @ state.covariance / scale
         else:
             rows = self._event_rows()
-            index, values = index[rows], found.schoenfeld[rows] * scale
+            index, values = index[rows], influence.schoenfeld[rows] * scale
             if kind == "scaled_schoenfeld":
-                values = (state.beta + self.events * found.schoenfeld[rows] @ state.covariance / state.unit) / scale
+                values = (state.beta + self.events * influence.schoenfeld[rows] @ state.covariance / state.unit) / scale
         return pd.DataFrame(values, index=index, columns=list(self.terms))
 
     def _event_rows(self) -> np.ndarray:

@@ -94,24 +94,24 @@ def fine_gray(
         _refuse_early_ends(sample, slots.risk.exit, slots.risk.entry, slots.time.size, design.strata)
         warn_of_empty_risk_sets(sample, design.strata)
 
-    rows, own = padded_rows(len(sample)), sample.status == number
+    rows, of_cause = padded_rows(len(sample)), sample.status == number
     event, own_event, censored, row_weights, scale = (
-        pad(each, rows)
-        for each in (sample.event, own, np.roll(begins, -1) & ~sample.event, histories.weights, histories.scale)
+        pad(flags, rows)
+        for flags in (sample.event, of_cause, np.roll(begins, -1) & ~sample.event, histories.weights, histories.scale)
     )
     arrays = FineGrayData(design.matrix, slots.risk._replace(event=event), own_event, censored, row_weights)  # type: ignore[arg-type]
     owner = None if begins.all() else pad(np.cumsum(begins) - 1, rows)
     order = np.sort(slots.risk.exit.astype(np.int64) << 32 | np.arange(rows)).astype(np.int32)
     fit, sandwich = to_host(_fit(arrays, scale, owner, order, late=late))
     if fit.status != Status.CONVERGED:
-        accept_limit(fit, "Fine-Gray model", design.explain(fit, own), "gray_test")
+        accept_limit(fit, "Fine-Gray model", design.explain(fit, of_cause), "gray_test")
     estimates, covariance = at_limit(*design.in_units(fit.estimate, sandwich), infinite_terms(fit))
     errors = "take the weights for censoring and late entry as known" if late else "allow for the estimated censoring"
     return Coefficients(
         title="Fine-Gray model: log subdistribution hazard ratios",
         notes=(
             *describe_cause(sample, number, "Other causes compete with it."),
-            histories.describe(own),
+            histories.describe(of_cause),
             f"{design.describe()} Sandwich errors, which {errors}.",
         ),
         terms=design.terms,
@@ -138,7 +138,7 @@ def _enter_late(histories: Histories, start: Floats, strata: Groups) -> bool:
 def _refuse_early_ends(sample: Sample, exits: Codes, entries: Codes, slots: int, strata: Groups) -> None:
     """Once everyone at risk has had an event, the weight of a later entry is infinite."""
     exits, entries = exits[: len(sample)], entries[: len(sample)]
-    entering, failing = (np.bincount(each, minlength=slots) for each in (entries, exits[sample.event]))
+    entering, failing = (np.bincount(times, minlength=slots) for times in (entries, exits[sample.event]))
     change = entering - np.bincount(exits, minlength=slots)
     survivors = np.cumsum(change) - change - failing
     last = np.zeros(len(strata), exits.dtype)

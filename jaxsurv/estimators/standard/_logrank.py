@@ -71,7 +71,7 @@ def compare_groups(sample: Sample, right: RightSide, rho: float) -> HypothesisTe
 def log_rank_test(
     totals: Tree, groups: Groups, right: RightSide, rho: float, size: str, pooling: ScorePooling | None = None
 ) -> HypothesisTest:
-    """Test the `LogRank` totals of one data set, or with `pooling` of each completed one. `size` describes them."""
+    """Test the `LogRankTotals` of one data set, or with `pooling` of each completed one. `size` describes them."""
     free = comparable(totals.covariance.mean(axis=0), groups)
     score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
     name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")

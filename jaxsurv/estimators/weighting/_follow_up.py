@@ -6,7 +6,7 @@ from jaxsurv.arrays import AnyArray, Flags, Rows
 from jaxsurv.data import MODEL_NAMES, Auxiliaries, Predictors, assign_slots, distinct_times, row_counts
 from jaxsurv.errors import ConvergenceError, warn
 from jaxsurv.estimators.standard import explain_failure, fit_one
-from jaxsurv.numerics import EXACT_TOLERANCE, NODES, Blocks, CoxCensoring, Distribution, Status, Weights
+from jaxsurv.numerics import EXACT_TOLERANCE, NODES, Blocks, CensoringWeights, CoxCensoring, Distribution, Status
 from jaxsurv.runtime import member, pad, to_host
 
 _MOST_EXACT_PAIRS = 2**21
@@ -62,7 +62,7 @@ class FollowedGroup:
                 warn(f"{where} {cause}. The fit is taken at its limit.")
         return CoxCensoring(beta, covariance, matrix, risk, self.owner)  # type: ignore[arg-type]
 
-    def blocks(self, model: Weights, dist: Distribution | None) -> Blocks | None:
+    def blocks(self, model: CensoringWeights, dist: Distribution | None) -> Blocks | None:
         """For large data, runs of slots over which no log weight changes by more than about 2."""
         slots = model.position.size
         if self.counts.size * slots <= _MOST_EXACT_PAIRS:

@@ -31,10 +31,10 @@ from jaxsurv.numerics import (
     TIE_TOLERANCE,
     Augmented,
     Blocks,
+    CensoringWeights,
     CoxCensoring,
     Distribution,
     RiskSets,
-    Weights,
     aft_weights,
     areas_after,
     augmented_curve,
@@ -224,7 +224,7 @@ MOST_ROWS = 100_000
 @compiled()
 def _augmented(
     failure: CoxCensoring, censoring: CoxCensoring, counts: Array, log_cap: Array, gaps: Array
-) -> tuple[Augmented, Weights]:
+) -> tuple[Augmented, CensoringWeights]:
     model, hazard = censoring.weights(counts), cox_hazard(failure.beta, failure.covariates, failure.risk, counts)
     return augmented_curve(hazard, model, failure.risk, counts, log_cap, gaps), model
 
@@ -270,9 +270,11 @@ def aipcw(
     for index, rows in enumerate(auxiliaries.groups.members()):
         group = FollowedGroup(auxiliaries, index, rows, dropout)
         models, gaps = (group.fit_cox(FAILURE), group.fit_cox(CENSORING)), np.diff(group.slot_time, prepend=0.0)
-        found, weights = to_host(_augmented(*models, group.counts, log_cap, gaps))
-        moments = {name: values[None, group.steps] for name, values in found._asdict().items() if name != "survival"}
-        curve = MomentCurve(**single_curve(group.step_time, found.survival[group.steps], group.time), **moments)
+        augmented, weights = to_host(_augmented(*models, group.counts, log_cap, gaps))
+        moments = {
+            name: values[None, group.steps] for name, values in augmented._asdict().items() if name != "survival"
+        }
+        curve = MomentCurve(**single_curve(group.step_time, augmented.survival[group.steps], group.time), **moments)
         fitted.append((group, curve, largest_weights(group, weights, None)))
     failure_terms, censoring_terms = (right.text for right in auxiliaries.rights)
     note = f"Cox models for the event on {failure_terms}, and for censoring on {censoring_terms}."

@@ -12,7 +12,7 @@ from jaxsurv.data import Auxiliaries, plural, real_number
 from jaxsurv.errors import DataError, in_python, one_of, spelt, warn
 from jaxsurv.estimators.standard import DataSets
 from jaxsurv.estimators.weighting._follow_up import FollowedGroup
-from jaxsurv.numerics import LARGEST_LOG_WEIGHT, Distribution, Weights, weights_at
+from jaxsurv.numerics import LARGEST_LOG_WEIGHT, CensoringWeights, Distribution, weights_at
 from jaxsurv.results import INTERVALS, Curves, Diagnostics, Interval, StepCurve, labelled_table
 from jaxsurv.runtime import compiled
 
@@ -45,7 +45,7 @@ def read_weighting(auxiliaries: Auxiliaries, truncate: float | None, interval: I
     return np.minimum(np.log(real_number("truncate", truncate, 1, closed=True)), LARGEST_LOG_WEIGHT)
 
 
-def largest_weights(group: FollowedGroup, model: Weights, dist: Distribution | None) -> Floats:
+def largest_weights(group: FollowedGroup, model: CensoringWeights, dist: Distribution | None) -> Floats:
     """Each subject's weight, before any truncation, at the last event time at which they are at risk."""
     slot = group.steps[np.searchsorted(group.steps, group.risk.exit, side="right") - 1].astype(np.int32)
     weights = np.asarray(_weights_at(model, slot, np.float64(LARGEST_LOG_WEIGHT), dist=dist))

@@ -38,7 +38,7 @@ class MixtureCurve(StepCurve):
 
 
 def _mix(parts: Sequence[StepCurve], found: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
-    values, variances = (np.stack(each, axis=-1) for each in zip(*found, strict=True))
+    values, variances = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
     return mixture(values, variances, np.array([part.exits.size for part in parts], float))
 
 

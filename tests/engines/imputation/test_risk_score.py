@@ -8,7 +8,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv.assumptions import _risk_score
 from jaxsurv.core import _model
-from jaxsurv.numerics._donors import Donors, Points, draw_donors
+from jaxsurv.numerics._donors import DonorSample, Points, draw_donors
 from tests.support import MODEL, PBC_MODEL, close, lowers_for_cuda, quietly, refused, simulated, warned
 
 
@@ -19,7 +19,7 @@ def test_donors_match_a_plain_loop(neighbors, x64):
     event = event[np.lexsort((~event, time))]
     scores, counts = random.integers(0, 4, (2, 50)) * 0.3, random.poisson(1, 50) * 1.0
     points, uniform = Points(time, *scores), random.random(50)
-    drawn = jax.jit(draw_donors, static_argnums=3)(Donors(points, event, counts), points, uniform, neighbors)
+    drawn = jax.jit(draw_donors, static_argnums=3)(DonorSample(points, event, counts), points, uniform, neighbors)
     for row in range(50):
         later = np.repeat(np.arange(50), (counts * (time > time[row])).astype(int))
         distance = np.hypot(*(scores[:, later] - scores[:, [row]]))
