@@ -26,7 +26,7 @@ from jaxsurv.core import (
     Shift,
     read_profile,
 )
-from jaxsurv.data import Columns, read_columns, real_number
+from jaxsurv.data import Columns, read_columns, read_switch, real_number
 from jaxsurv.engines.imputation import Imputations
 from jaxsurv.errors import keeps_warnings
 from jaxsurv.estimands import Estimand
@@ -119,6 +119,7 @@ class Analysis(Result):
         gamma_offset: ByCause = 0,
         profile: ProfileFunction | None = None,
         clock: Clock | None = None,
+        extremes: bool = False,
     ) -> Sweep:
         """The estimand at each γ, where dropout i gets `gamma_offset[i] + γ * applies_to[i]`.
 
@@ -127,9 +128,10 @@ class Analysis(Result):
             applies_to: Who takes the shift: 1 does, and 0 does not, even at an infinite γ. Any other number scales it.
             gammas: The values to try, which may be infinite; by default from −3 to 3 in steps of a half.
             gamma_offset: A fixed part of each dropout's γ.
-            profile: A function from an array of times to an array, which multiplies γ and not the offset. It needs a
-                Cox model's hazard.
+            profile: A function from an array of times to an array, which multiplies γ and not the offset.
             clock: The time that `profile` is given: "since_censoring" or "study".
+            extremes: Whether the result also offers the `standard` analysis and the `extremes`, and shows them in its
+                picture. They are computed on first use, so it then keeps this analysis's fits.
 
         Returns:
             The estimates, each of which is what `estimate` gives at that γ.
@@ -143,7 +145,7 @@ class Analysis(Result):
         """
         (study, estimator), grid = self._study.asked(estimand), read_gammas(_SWEEP_GAMMAS if gammas is None else gammas)
         shift = Shift.read(study.subjects, [applies_to], gamma_offset, read_profile(profile, clock))
-        return sweep_of(study, estimand, estimator, shift, grid)
+        return sweep_of(study, estimand, estimator, shift, grid, read_switch("extremes", extremes))
 
     @keeps_warnings
     def tipping_point(
@@ -247,7 +249,7 @@ class Analysis(Result):
 
         Returns:
             A row for each contrast. The interval is symmetric whatever the prior's shape, unless it is a posterior's.
-            It can be asked again under other priors.
+            A posterior can be asked again under other priors.
 
         Example:
             >>> import jaxsurv as js

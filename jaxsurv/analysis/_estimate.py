@@ -205,7 +205,9 @@ class Estimate(Coefficients):
 
     def _believed(self) -> Belief:
         if self._belief is None:
-            raise DataError("This estimate has no prior on γ. Use Analysis.average.")
+            raise DataError(
+                "This needs a posterior over a prior on γ. Use js.analyse(..., engine='bayesian').average(...)."
+            )
         return self._belief
 
     @property
@@ -215,7 +217,7 @@ class Estimate(Coefficients):
         return sampled.own or sampled.model
 
     def with_prior(self, prior: Priors, *, correlation: float | None = None, spread: float | None = None) -> Estimate:
-        """The same average under another prior on γ, with the same fits or posterior draws, and random numbers.
+        """From the Bayesian engine's `average`: the same under another prior on γ, with the same posterior draws.
 
         Args:
             prior: As in `Analysis.average`, with the same `prior_by`.
@@ -238,13 +240,10 @@ class Estimate(Coefficients):
         """Return one contrast as people read it, which for a ratio is not its log."""
         return self.summary(level, exponentiate=self._quantity.ratio).iloc[self._place(term)]
 
-    def _interval(self, level: float) -> str:
-        return f"{100 * level:g}% {'interval' if self._estimates.mixture is None else 'credible interval'}"
-
     def compare_priors(
         self, priors: Mapping[str, Priors], term: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """One contrast under each of several priors on γ. A ratio is given as such, and not as its log.
+        """From the Bayesian engine's `average`: one contrast under each of several priors on γ.
 
         Args:
             priors: A dict from names to priors, each as in `with_prior`.
@@ -252,7 +251,8 @@ class Estimate(Coefficients):
             level: Of the intervals.
 
         Returns:
-            A row for each prior. A posterior adds the probability of a ratio `below_1`, or of a difference `below_0`.
+            A row for each prior, with the probability of a ratio `below_1`, or of a difference `below_0`. A ratio is
+            given as such, and not as its log.
         """
         if not isinstance(priors, Mapping) or not priors:
             raise DataError(
@@ -262,8 +262,7 @@ class Estimate(Coefficients):
         for label, prior in priors.items():
             estimate = self.with_prior(prior)
             rows[label] = dict(estimate._row(term, level))
-            if estimate._estimates.mixture is not None:
-                rows[label][f"below_{int(self._quantity.ratio)}"] = estimate.probability(term, below=0)
+            rows[label][f"below_{int(self._quantity.ratio)}"] = estimate.probability(term, below=0)
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("prior")
 
     @keeps_warnings
@@ -290,7 +289,7 @@ class Estimate(Coefficients):
         who: str = "censored subjects",
         contrast: str | None = None,
     ) -> str:
-        """An average over a prior, for one contrast, in words fit for a paper.
+        """From the Bayesian engine's `average`: the result for one contrast, in words fit for a paper.
 
         Args:
             term: Which contrast, if there are several.
@@ -310,9 +309,9 @@ class Estimate(Coefficients):
             premise = f"There are no {who} for the prior to act on, so this tests nothing about them. With no shift"
         said = (
             f"{premise}, the {quantity.noun} for {contrast or row.name} is {shown(row['estimate'])} "
-            f"({self._interval(level)} {shown(row['conf_low'])} to {shown(row['conf_high'])})"
+            f"({100 * level:g}% credible interval {shown(row['conf_low'])} to {shown(row['conf_high'])})"
         )
-        if self._estimates.mixture is None or quantity.null is None:
+        if quantity.null is None:
             return f"{said}."
         below = self.probability(term, below=quantity.null, ratio=False if quantity.ratio else None)
         side, chance = ("below", below) if below >= 0.5 else ("above", 1 - below)
@@ -324,7 +323,7 @@ class Estimate(Coefficients):
     def plot(
         self, ax: Panels | None = None, *, level: float = 0.95, term: str | None = None, contrast: str | None = None
     ) -> Panels:
-        """A forest plot; or, for an average over a prior, one contrast against each γ, with the prior beneath.
+        """A forest plot; or, for the Bayesian engine's `average`, one contrast against each γ, above its prior.
 
         Args:
             ax: Matplotlib axes, one for each γ; by default a new figure.
@@ -369,7 +368,8 @@ class Estimate(Coefficients):
         """
         from jaxsurv.results import forest, literal
 
-        label = f"{capitalised(self._quantity.noun)} for {self.terms[self._place(term)]} ({self._interval(level)})"
+        name = self.terms[self._place(term)]
+        label = f"{capitalised(self._quantity.noun)} for {name} ({100 * level:g}% credible interval)"
         return forest(self.compare_priors(priors, term, level), literal(label), self._quantity.ratio, ax)
 
     def plot_fit(self, by: Columns | None = None, ax: Axes | None = None) -> Axes:
@@ -426,7 +426,7 @@ def estimate_of(
         _strata=model.strata.by if model is not None and model.names == quantity.terms else None,
         title=capitalised(quantity.scale) + ("" if belief is None else ", averaged over a prior on γ") + approximate,
         _idata=partial(study.bayesian.inference_data, estimator, shift, *over) if posterior else None,
-        _belief=belief,
+        _belief=belief if posterior else None,
         shifted=shift.shifted,
         terms=quantity.terms,
         _quantity=quantity,

@@ -299,10 +299,15 @@ def gamma_sensitivity(
         True
     """
     estimand = HazardRatio(None, _right_side(analysis), cause=cause)
-    sweep = _independent(formula, data, m=m, **options).sweep(
-        estimand, applies_to=applies_to, gammas=gammas, gamma_offset=gamma_offset, profile=profile, clock=clock
+    return _independent(formula, data, m=m, **options).sweep(
+        estimand,
+        applies_to=applies_to,
+        gammas=gammas,
+        gamma_offset=gamma_offset,
+        profile=profile,
+        clock=clock,
+        extremes=True,
     )
-    return dataclasses.replace(sweep, _shows_extremes=True)
 
 
 def check_test(test: Test, tau: float | None, margin: float | None) -> None:

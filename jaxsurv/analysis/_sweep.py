@@ -71,8 +71,12 @@ class Sweep(Result):
     _target: Target
     _upwards: bool
     """Whether a higher γ lowers nobody's hazard."""
-    _beside: "_Beside"
-    _shows_extremes: bool = False
+    _beside: _Beside | None
+
+    def _anchors(self) -> _Beside:
+        if self._beside is None:
+            raise DataError("This sweep keeps only its numbers. Ask for it with extremes=True.")
+        return self._beside
 
     def _places(self, term: str | None) -> list[int]:
         return list(range(len(self.terms))) if term is None else term_places(term, self.terms)
@@ -110,13 +114,13 @@ class Sweep(Result):
         Returns:
             Two rows for each term.
         """
-        return self._table(self._beside.extremes, _EXTREMES, level, exponentiate, term)
+        return self._table(self._anchors().extremes, _EXTREMES, level, exponentiate, term)
 
     @cached_property
     @keeps_warnings
     def standard(self) -> Coefficients:
         """The estimand in the observed data, which assumes independent censoring. A whole Cox model is a `CoxFit`."""
-        return self._beside.standard()
+        return self._anchors().standard()
 
     @property
     def imputed_events(self) -> pd.Series:
@@ -146,26 +150,25 @@ class Sweep(Result):
         term: str | None = None,
         level: float = 0.95,
         exponentiate: bool | None = None,
-        extremes: bool | None = None,
     ) -> Panels:
         """Each estimate with its band, against the multiple of the hazard. An infinite γ stands at the side.
+
+        A sweep with `extremes` shows those too, and the `standard` analysis at γ = 0.
 
         Args:
             ax: Matplotlib axes, one for each term; by default a new figure.
             term: Only this term.
             level: Of the band.
-            exponentiate: Whether to show a ratio in place of its log; by default, if it is one.
-            extremes: Whether to add the `standard` analysis and the `extremes`, which are computed on first use. By
-                default that is done for `gamma_sensitivity`, whose picture is on the log scale.
+            exponentiate: Whether to show a ratio in place of its log; by default if it is one, and has no extremes.
 
         Returns:
             The axes, or an array of them. Their x coordinate is γ.
         """
         from jaxsurv.analysis._pictures import draw_sweep
 
-        ratios = self._quantity.ratio and not self._shows_extremes if exponentiate is None else exponentiate
+        ratios = self._quantity.ratio and self._beside is None if exponentiate is None else exponentiate
         table, standard = self.summary(level, exponentiate=ratios, term=term), None
-        if self._shows_extremes if extremes is None else extremes:
+        if self._beside is not None:
             table = pd.concat([table, self.extremes(level, exponentiate=ratios, term=term)])
             table, standard = (
                 table.drop_duplicates(["gamma", "term"]),
@@ -217,7 +220,9 @@ class _Beside:
         )
 
 
-def sweep_of(study: Study, estimand: Estimand, estimator: Estimator, shift: Shift, gammas: Floats) -> Sweep:
+def sweep_of(
+    study: Study, estimand: Estimand, estimator: Estimator, shift: Shift, gammas: Floats, extremes: bool
+) -> Sweep:
     """Evaluate, and keep the numbers."""
     shift.require_finite(gammas)
     evaluated, quantity = study.engine.evaluate(estimator, shift, gammas[:, None]), estimator.quantity
@@ -234,7 +239,7 @@ def sweep_of(study: Study, estimand: Estimand, estimator: Estimator, shift: Shif
         _found=Evaluated(*evaluated[:3]),
         _observed_events=estimator.events_in(study.subjects.cohort),
         _target=target,
-        _beside=_Beside(study, estimand, estimator, shift),
+        _beside=_Beside(study, estimand, estimator, shift) if extremes else None,
         **study.context(estimator, shift)._asdict(),
     )
 

@@ -1,5 +1,6 @@
 """What every assumption and estimand gets from the protocol, against algebra, a general optimiser and a truth."""
 
+import pickle
 import re
 from pathlib import Path
 
@@ -160,13 +161,22 @@ def test_completed_data_with_weights_and_causes_pool_what_the_analysis_does():
 
 def test_a_sweep_of_any_estimand_has_its_standard_analysis_and_extremes():
     analysis, area = js.analyse("Surv(time, event) ~ arm", DATA, end="end", m=5), estimands.RMST(8, "arm")
-    sweep, columns = analysis.sweep(area, applies_to="arm", gammas=[0, 1]), ["estimate", "std_error"]
+    sweep, columns = analysis.sweep(area, applies_to="arm", gammas=[0, 1], extremes=True), ["estimate", "std_error"]
     close(
         sweep.standard.summary()[columns], js.kaplan_meier("Surv(time, event) ~ arm", DATA).rmst_difference(8)[columns]
     )
     close(
         sweep.extremes()[columns], analysis.sweep(area, applies_to="arm", gammas=[-np.inf, np.inf]).summary()[columns]
     )
+
+
+def test_results_hold_numbers_and_so_can_be_stored():
+    analysis, area = js.analyse("Surv(time, event) ~ arm", DATA, end="end", m=5), estimands.RMST(8, "arm")
+    sweep = analysis.sweep(area, applies_to="arm", gammas=[0, 1])
+    for result in (sweep, analysis.estimate(area), analysis.average(area, prior=1, applies_to="arm")):
+        assert len(stored := pickle.dumps(result)) < 10_000 and repr(pickle.loads(stored)) == repr(result)
+    with refused("extremes=True"):
+        sweep.extremes()
 
 
 def test_a_spread_between_subjects_mixes_their_chances():
