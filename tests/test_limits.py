@@ -17,7 +17,7 @@ from tests.support import MODEL, simulated
 from tests.simulation.toy import DESIGN, METHODS
 data, large = simulated(0), simulated(0, 120_000).assign(id=range(120_000), day=0)
 large = large.assign(a=large["id"] % 60, b=large["id"] % 97)
-js.gamma_sensitivity(MODEL, data, applies_to=1, m=2)
+js.gamma_sensitivity(MODEL, data, applies_to=1, end='end', m=2)
 js.compare_methods, js.tipping_map, js.presmoothed_regression, js.read_table
 with open(sys.argv[1], "wb") as file:
     file.truncate(2**32 + 1)
@@ -35,9 +35,9 @@ LIMITS = {
     "js.impute_risk_score(MODEL, large, m=10**6)": "GiB is at hand. Lower `m`",
     "js.impute_parametric(MODEL, large, m=10**6)": "GiB is at hand. Lower `m`",
     "js.impute_gamma(MODEL, large, gamma=0, chunk_size=10**5)": "Lower `chunk_size`",
-    "js.gamma_sensitivity(MODEL, data, applies_to=1, gammas=range(10**10))": "limit is",
-    "js.gamma_sensitivity(MODEL, data, applies_to=1, gammas=range(10**4), m=10**6)": "GiB is at hand",
-    "js.tipping_map(MODEL, data, term='x', applies_to=(1, 1), gammas=range(101))": "2 to 100",
+    "js.gamma_sensitivity(MODEL, data, applies_to=1, end='end', gammas=range(10**10))": "limit is",
+    "js.gamma_sensitivity(MODEL, data, applies_to=1, end='end', gammas=range(10**4), m=10**6)": "GiB is at hand",
+    "js.tipping_map(MODEL, data, term='x', applies_to=(1, 1), end='end', gammas=range(101))": "2 to 100",
     "js.cox('Surv(time, event) ~ C(id)', large)": "If it is an id",
     "js.cox('Surv(time, event) ~ C(a):C(b)', large)": "limit is 1,000",
     "js.cox('Surv(time, event) ~ bs(x, df=900)', large)": "GiB is at hand",
@@ -67,7 +67,7 @@ def test_a_second_data_set_of_a_similar_size_compiles_nothing(caplog):
     def analyse(data):
         js.cox(MODEL, data), js.aft(MODEL, data), js.ipcw(MODEL, data).summary(), js.presmoothed_regression(MODEL, data)
         (
-            js.gamma_sensitivity(MODEL, data, applies_to=1, m=len(data)),
+            js.gamma_sensitivity(MODEL, data, applies_to=1, end="end", m=len(data)),
             js.impute_risk_score(MODEL, data, m=5).kaplan_meier(),
         )
 
@@ -86,9 +86,9 @@ def test_a_second_data_set_of_a_similar_size_compiles_nothing(caplog):
 
 
 def test_imputations_too_large_to_keep_are_drawn_again_and_the_same(monkeypatch):
-    kept = js.impute_gamma(MODEL, simulated(0), gamma=1, m=60)
+    kept = js.impute_gamma(MODEL, simulated(0), gamma=1, end="end", m=60)
     monkeypatch.setattr(_engine, "_MOST_STORED", 0)
-    again = js.impute_gamma(MODEL, simulated(0), gamma=1, m=60)
+    again = js.impute_gamma(MODEL, simulated(0), gamma=1, end="end", m=60)
     close(again.dataset(-1)["imputed_time"], kept.time[-1], 0)
     close(again.cox().summary(), kept.cox().summary(), 1e-12)
 

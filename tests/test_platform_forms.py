@@ -89,7 +89,8 @@ def test_no_loop_over_rows_or_slots_is_lowered_for_cuda(name, monkeypatch):
     with mock.patch.dict(globals(), DATA=simulated(0, 900).assign(entry=0.0)):
         cpu, cuda = exported_for(module, kernel, call, "cpu", "cuda")
     looped, parallel = (longest_loop(each.mlir_module()) for each in (cpu, cuda))
-    assert parallel <= 200 < looped
+    # A profile is drawn by cumulative sums on every platform, so its form for CPUs has no such loop either.
+    assert parallel <= 200 and (looped > 200) == (name != "profile")
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -99,7 +99,7 @@ class Criterion:
         """What may be lost."""
         if self.margin is None:
             return f"significant at the {100 * (1 - self.level):.3g}% level"
-        return f"{'above' if self.side > 0 else 'below'} the margin {self.margin:g} at {100 * self.level:g}% confidence"
+        return f"{'above' if self.side > 0 else 'below'} the margin {self.margin:g} at the {100 * self.level:g}% level"
 
     def facing(self, unshifted: Evaluated) -> "Criterion":
         """Return the criterion with its side, which `side_of` takes from the estimate with no shift."""

@@ -135,18 +135,23 @@ class Estimator(ABC):
     def functional(self, lift: Lift) -> Functional:
         """Return the estimand as a function of the data."""
 
+    def _unlifted(self) -> Functional:
+        return self.functional(lambda values: values)
+
     @cached_property
-    def _own_rows(self) -> Functional:
-        return on_device(self.functional(lambda values: values))
+    def _on_device(self) -> Functional:
+        """The functional of a frame, which is moved once. One that was made under a trace must not outlive it."""
+        return on_device(self._unlifted())
 
     def analyse(self, data: Completed, start: AnyArray | None) -> Answer:
         """Analyse each whole data set of a batch."""
         cohort, terms = self.subjects.cohort, self.cox_terms
         start = np.zeros((len(data.time), 0 if terms is None else len(terms.names))) if start is None else start
+        functional = self._unlifted() if self.subjects.sample is None else self._on_device
         program, focus = analyse_batch if terms is None else fit_batch, self.kinds
         shapes = cohort.weighting, cohort.subject, None if focus is None else focus[0]
         with users_code(f"Differentiating {self.users}", bool(self.users)):
-            return concrete(program(self._own_rows, data, start, shapes, robust=self.robust))
+            return concrete(program(functional, data, start, shapes, robust=self.robust))
 
     def explain(self, answer: Answer, event: Flags) -> str:
         """Why one data set, with these events, has no estimate; and what to do about it."""

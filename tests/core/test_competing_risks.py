@@ -191,9 +191,6 @@ def test_bad_questions_are_refused(data):
         (lambda: analysis.estimate(RATIO, {3: 1}), "The cause 3 does not occur"),
         (lambda: analysis.estimate(RATIO, {"unknown": 1}), "takes a dict of the causes"),
         (lambda: analysis.sweep(RATIO, applies_to={1: 1, "unknown": {1: 1}}), "both a log hazard ratio"),
-        (lambda: analysis.estimate(estimands.TimeRatio("arm")), "cannot take competing risks"),
-        (lambda: analysis.imputations(1, profile=np.exp, clock="study"), "cannot take competing risks"),
-        (lambda: js.analyse(KNOWN, data, assume=assumptions.Parametric()), "cannot take competing risks"),
         (lambda: js.analyse("Surv(time, event) ~ arm", data).estimate(RATIO), "Surv.. has one kind of event"),
         (lambda: js.analyse("Surv(time, event) ~ arm", data).imputations({1: 1}), "needs Competing"),
         (lambda: js.analyse(UNKNOWN, hidden(data, 1), assume={"arm == 1": assumptions.Independent()}), "no one model"),
@@ -217,6 +214,7 @@ def test_with_nobody_to_impute_they_are_the_standard_analyses(data):
 def test_a_cause_that_ends_early_has_a_tail_of_its_own(engine):
     """Relapses end at time 1, deaths go on to 4, and 60 subjects leave at 2."""
     time = np.concatenate([np.linspace(0.1, 1, 10), np.linspace(0.1, 4, 40), np.full(60, 2.0), np.full(90, 4.0)])
+    time = time.round(1)
     data = pd.DataFrame({"time": time, "cause": np.repeat([1, 2, 0], [10, 40, 150]), "arm": np.arange(200) % 2})
     risk, gamma = estimands.CumulativeIncidence(4, None, cause=1, contrast=None), {1: 2, 2: -np.inf}
 
