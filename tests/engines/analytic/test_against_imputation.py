@@ -10,8 +10,8 @@ import pytest
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from jaxsurv.simulation import Design, methods, run
-from tests.assumptions.test_coverage import END, JUMP, RMST, generate
 from tests.analysis.test_every_pair import ASSUMPTIONS, ESTIMANDS, FORMULA
+from tests.assumptions.test_coverage import END, JUMP, RMST, generate
 from tests.support import PBC_MODEL, quietly, simulated
 
 
