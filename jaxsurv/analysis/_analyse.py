@@ -109,7 +109,7 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
         later = np.maximum(sample.time * (1 + 4 * TIE_TOLERANCE), TINY)
         sample = dataclasses.replace(sample, time=np.where(instant, later, sample.time))
     subjects = FrameSubjects(sample, follow_up, rowwise, given.ties, Table.of(given.data).frame, stayed)
-    subjects.named = tuple({**given.named, **assumption._references()})
+    subjects.named = {**given.named, **assumption._references(), **given.named}
     subjects.missing, subjects.planned = given.missing, given.end is not None
     subjects = assumption.selected(subjects) if isinstance(assumption, BySubject) else subjects
     if not assumption._ignorable:

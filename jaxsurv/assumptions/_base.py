@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -32,7 +34,7 @@ from jaxsurv.core import (
 from jaxsurv.data import Frame, RightSide, Sample, listing, plural, read_columns, read_switch
 from jaxsurv.errors import DataError, one_of, spelt
 from jaxsurv.numerics import DISTRIBUTIONS, Fit, Status
-from jaxsurv.runtime import member
+from jaxsurv.runtime import float64, member
 
 _NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
     (WEIGHTS, UNKNOWN), "The inverse information is then not the estimate's variance. Use parameters='bootstrap'."
@@ -199,8 +201,25 @@ class Assumption:
         return Needs(formula, data, by=self._by + self._columns)
 
     def _modelled(self, sample: Sample) -> Modelled:
-        """The effects that its draws carry."""
-        return modelled_columns([sample.right], self._by + self._columns, sample.table)
+        """Return the effects that its draws carry."""
+        rights = [] if self._ignores_formula(max(len(sample.causes), 1)) else [sample.right]
+        return modelled_columns(rights, self._by + self._columns, sample.table)
+
+    def _ignores_formula(self, causes: int) -> bool:
+        """Tell whether a class of the user's can be traced on a cohort that has neither covariates nor strata."""
+
+        def hazard(time: Array, codes: Array) -> Array:
+            outcome = {"time": time, "status": codes, "weight": time, "end": time, "imputed": codes > 0}
+            columns = dict.fromkeys(self._columns, time)
+            cohort = Cohort(**outcome, group=codes, groups=2, columns=columns, causes=causes)  # type: ignore[arg-type]
+            return self.hazard_after_censoring(self.fit(cohort), cohort).mix(cohort)
+
+        if type(self).lay_out is not Assumption.lay_out:
+            return False
+        with contextlib.suppress(Exception), float64():
+            jax.eval_shape(hazard, np.ones(8), np.ones(8, np.int32))
+            return True
+        return False
 
     def _for(self, subjects: Subjects) -> Prepared:
         """Lay it out, unless it cannot take the shape of these data."""

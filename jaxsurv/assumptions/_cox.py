@@ -316,7 +316,7 @@ class CoxBased(Assumption):
         if self.proportional:
             return ()
         arms = self._arms_among(subjects)
-        asked = subjects.compared or subjects.named or (() if arms else subjects.presumed_arm())
+        asked = subjects.compared or tuple(subjects.named) or (() if arms else subjects.presumed_arm())
         others = [name for name in asked if not any(subjects.reads(name, arm) for arm in arms)]
         return tuple(name for name in (*arms, *others) if name not in self._by)
 

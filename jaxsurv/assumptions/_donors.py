@@ -14,6 +14,9 @@ from jaxsurv.data import is_later
 from jaxsurv.numerics import Arrays, Rule, Scored, draw_scored, draw_until_settled
 from jaxsurv.runtime import to_host
 
+_LOWEST = 1e-6
+"""Under a negative γ, a donors' curve falls no lower than this. No power could lift one that has reached 0."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class Donors(Hazard):
         if pool.order is not None:
             back = jnp.argsort(pool.order)
             imputed = jax.tree.map(lambda values: values[back], imputed)
-        chances = (imputed.status == 1 + np.arange(causes)[:, None]) * multiples
+        spared = (multiples < 1) & (-np.log(_LOWEST) * multiples < by_cause.min(axis=2).T)
+        chances = (imputed.status == 1 + np.arange(causes)[:, None]) * multiples * ~spared
         return Draw(imputed.time, chances.any(axis=0), chances, detail=(imputed, tally))
 
     def mix(self, cohort: Cohort) -> Array:

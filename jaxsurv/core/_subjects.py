@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from types import ModuleType
+from types import MappingProxyType, ModuleType
 from typing import NamedTuple, Self
 
 from jaxsurv.arrays import AnyArray, Rows
@@ -48,8 +48,8 @@ class Subjects(ABC):
     """The columns whose groups the question in hand compares."""
     reads_curves = False
     """Whether that question needs each group's own curve, however few are left in it."""
-    named: tuple[str, ...] = ()
-    """The columns whose control level the user has named."""
+    named: Mapping[str, object] = MappingProxyType({})
+    """The control levels that the user has named, by column."""
 
     @abstractmethod
     def numbers(self, name: str, option: PerSubject, needed: AnyArray) -> AnyArray:
@@ -134,7 +134,7 @@ class Subjects(ABC):
 
     def presumed_arm(self) -> tuple[str, ...]:
         """Return the columns that stand for the compared groups until a question names some."""
-        named = self.named or self.first_factor(list(self.terms().places))
+        named = tuple(self.named) or self.first_factor(list(self.terms().places))
         return named or tuple(name for name in self.strata if self.groups([name]).count <= _MOST_ARMS)[:1]
 
     @abstractmethod
@@ -151,8 +151,9 @@ class Subjects(ABC):
         return narrowed
 
     def described(self, by: Sequence[str], columns: Sequence[str]) -> Cohort:
-        """The cohort, with all that a user's own class may read."""
-        terms, groups, real = self.terms(), self.groups(by), self.cohort.weight > 0
+        """Return the cohort with all that a user's own class may read. Group 0 is at any named control level."""
+        terms, real = self.terms(), self.cohort.weight > 0
+        groups = self.with_references({name: self.named[name] for name in by if name in self.named}).groups(by)
         return dataclasses.replace(
             self.cohort,
             stratum=terms.strata.codes,

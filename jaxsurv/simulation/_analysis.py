@@ -215,7 +215,7 @@ class Analysis(Ready):
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         subjects, gammas = self._subjects(data)
         assumption = read_assumption(self.assume)
-        subjects.named = tuple(dict(self.reference))
+        subjects.named = dict(self.reference)
         asked = subjects.comparing(self.estimand._compares(subjects), self.estimand._reads_curves)
         modelled = {*assumption._apart(asked), *assumption._by, *asked.strata, *asked.terms().places}
         if assumption._fits_formula and (lacking := [name for name in self.estimand._groups if name not in modelled]):

@@ -210,3 +210,37 @@ def test_imputed_covariates_follow_the_weights():
     whole = js.cox(formula, data, weights="weight").summary()
     assert (np.abs(table["estimate"] - whole["estimate"]) < 2 * table["std_error"]).all()
     assert (whole["std_error"] < table["std_error"]).all() and table["std_error"]["z"] < dropped["std_error"]["z"]
+
+
+@pytest.mark.parametrize("treated", ["Active", "Treated"])
+def test_group_0_of_ones_own_assumption_is_the_named_reference(treated):
+    data, control = DATA.assign(arm=np.where(DATA["arm"], treated, "Placebo")), DATA[DATA["arm"] == 0]
+    options = {"assume": from_the_manual("ControlRate"), "reference": {"arm": "Placebo"}, "engine": "analytic"}
+    estimate = js.analyse("Surv(time, event) ~ arm", data, end="end", **options).estimate(estimands.HazardRatio("arm"))
+    expected = -np.expm1(-control["event"].sum() / control["time"].sum() * (DROPOUTS["end"] - DROPOUTS["time"]))
+    close(estimate.key_dropouts(None)["chance_of_event"][DROPOUTS.index], expected)
+
+
+def test_ones_own_assumption_is_held_to_the_terms_that_it_reads():
+    class Adjusted(type(from_the_manual("CauseRates"))):
+        def cumulative_hazard(self, rates, cohort, time):
+            return rates[:, None] * time * jnp.exp(0.1 * cohort.covariates[:, 0])
+
+    def ask(assume):
+        return js.analyse(CAUSES, DATA, assume=assume, end="end", m=2).estimate(estimands.HazardRatio("arm", cause=1))
+
+    with warned("pulled towards zero"):
+        ask(from_the_manual("CauseRates"))
+    assert not ask(Adjusted()).warnings
+
+
+@pytest.mark.parametrize(("formula", "gamma"), [("Surv(time, event) ~ x", -20), (CAUSES, {1: -20})])
+def test_a_negative_gamma_spares_those_whose_last_donor_fails(formula, gamma):
+    data = DATA[DATA["time"] < DATA["end"]]
+    analysis, left = js.analyse(formula, data, assume=assumptions.RiskScore(), end=20, m=5), ~data["event"].to_numpy()
+
+    def added(imputations):
+        return np.sum((imputations.cause if formula == CAUSES else imputations.event)[:, left] == 1)
+
+    with quietly():
+        assert added(analysis.imputations()) > 100 and added(analysis.imputations(gamma)) == 0
