@@ -31,7 +31,7 @@ SLOW = {
     "tests/assumptions": ["coverage"],
     "tests/engines/imputation": ["reference", "visits"],
     "tests/kernels": ["public", "single_precision"],
-    "tests/estimators/standard": ["competing", "long_rows"],
+    "tests/estimators/standard": ["competing"],
     "tests/estimators/presmoothing": ["presmoothing"],
     "tests/reference": ["competing", "informative_censoring"],
     "tests/report": ["report"],

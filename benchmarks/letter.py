@@ -5,22 +5,15 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
-import jaxsurv as js
 from benchmarks import timing
 from examples.letter.simulate import write_adam
 
 
-def _letter(subjects: int) -> float:
+def _letter(subjects: int, package: Path = timing.HERE.parent) -> float:
     with tempfile.TemporaryDirectory() as folder:
         write_adam(Path(folder), subjects)
         shutil.copy(timing.HERE.parent / "examples/letter/plan.toml", folder)
-        return timing.uncached(["-m", "jaxsurv", "run", "plan.toml"], folder, timing.HERE.parent)
-
-
-def _one_comparison(package: Path) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        js.datasets.trial().to_csv(Path(folder, "trial.csv"), index=False)
-        return timing.uncached(["-m", "jaxsurv", "report", "trial.csv"], folder, package)
+        return timing.uncached(["-m", "jaxsurv", "run", "plan.toml"], folder, package)
 
 
 def main(sizes: Sequence[int] = (900, 3000, 30_000)) -> None:
@@ -32,6 +25,6 @@ def main(sizes: Sequence[int] = (900, 3000, 30_000)) -> None:
     if len(sizes) > 1:
         timing.ratio(f"{sizes[-1]:,} subjects over {sizes[-2]:,}", seconds[sizes[-1]], seconds[sizes[-2]])
     with timing.released() as release:
-        one = _one_comparison(release)
-    timing.row("one comparison's default report, by the last release", one)
-    timing.ratio(f"that over the letter on {sizes[0]:,}", one, seconds[sizes[0]])
+        before = _letter(sizes[0], release)
+    timing.row(f"{sizes[0]:,} subjects, by the last release", before)
+    timing.ratio("  against the last release", before, seconds[sizes[0]])

@@ -34,17 +34,16 @@ def _on_every_core(function: Any, calls: list[Any]) -> float:
 
 
 def main() -> None:
-    data, fit = simulated_trial(), _estimator.fit_batch
+    data, fit = simulated_trial(), _estimator.analyse_batch
     spy = mock.Mock(wraps=fit)
-    with mock.patch.object(_estimator, "fit_batch", spy):
+    with mock.patch.object(_estimator, "analyse_batch", spy):
         sweep(data)
     iterations = np.array([fit(*call.args, **call.kwargs).detail.iterations for call in spy.call_args_list])
     terms, evaluations = spy.call_args.args[0].matrix.shape[1], int(iterations.sum())
     print(f"\nThe γ sweep against the machine: {iterations.size:,} fits, {evaluations:,} likelihood evaluations")
     timing.row("the whole sweep", whole := timing.warm(lambda: sweep(data), repeats=30)[1])
     fits = _on_every_core(lambda call: fit(*call.args, **call.kwargs), spy.call_args_list)
-    idle = 1 - iterations.mean() / iterations.max(axis=1).mean()
-    timing.row("its Cox fits alone", fits, f"{idle:.0%} of it in fits that wait for the rest of their chunk")
+    timing.row("its Cox fits alone", fits)
 
     random = np.random.default_rng(0)
     flop = _on_every_core(_product, [on_device(random.random((_SIDE, _SIDE)))] * 8) / (8 * 2 * _SIDE**3)

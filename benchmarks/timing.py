@@ -17,8 +17,8 @@ from typing import Any
 import pandas as pd
 
 HERE = Path(__file__).parent
-RELEASE = "557dcbc"
-"""Version 0.1.0."""
+RELEASE = "8b9865f"
+"""Version 0.2.0."""
 
 
 def _once(call: Callable[[], object]) -> float:

@@ -1,11 +1,19 @@
-"""A tipping point and a 15 × 15 map against the 14-γ sweep: 1,000 simulated subjects, m = 200."""
+"""A tipping point and a 15 × 15 map against the 14-γ sweep on 1,000 simulated subjects, and a count on 20,000."""
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxsurv as js
 from benchmarks import timing
+
+
+def count() -> pd.DataFrame:
+    """The trial 25 times over, with its times moved a little so that they do not tie."""
+    data = pd.concat([js.datasets.trial().drop(columns="id")] * 25, ignore_index=True)
+    data[["time", "end"]] = data[["time", "end"]].mul(np.random.default_rng(0).uniform(1, 1.01, len(data)), axis=0)
+    return js.tipping_count("Surv(time, event) ~ arm + severity", data, arm="arm", reference=0, end="end").summary()
 
 
 def main() -> None:
@@ -21,3 +29,6 @@ def main() -> None:
         )
         timing.row(f"{name}, warm", warm, timing.compiling(first, warm))
         timing.ratio("  its cost, against the sweep's", warm, sweep)
+    ours, before = timing.beside_release(count, "from benchmarks.tipping import count", "count()", 1)
+    timing.row("`tipping_count` on 20,000 rows, warm", ours)
+    timing.ratio("  against the last release", before, ours)

@@ -105,7 +105,9 @@ def exported_for(module, name, call, *platforms):
         call()
     with float64():
         arguments, keywords = spy.call_args
-        return [jax.export.export(kernel.portable, platforms=[each])(*arguments, **keywords) for each in platforms]
+        ours = [jax.export.DisabledSafetyCheck.custom_call("jaxsurv_fit_cox")]
+        exports = [jax.export.export(kernel.portable, platforms=[each], disabled_checks=ours) for each in platforms]
+        return [export(*arguments, **keywords) for export in exports]
 
 
 def lowers_for_cuda(module, name, call):
@@ -115,7 +117,7 @@ def lowers_for_cuda(module, name, call):
     """
     (exported,) = exported_for(module, name, call, "cuda")
     program = exported.mlir_module()
-    on_the_host = re.findall(r"custom_call @(\w*(?:lapack|callback|cpu)\w*)", program)
+    on_the_host = re.findall(r"custom_call @(\w*(?:lapack|callback|cpu|jaxsurv)\w*)", program)
     return not on_the_host and all(each.dtype == float for each in exported.out_avals if each.dtype.kind == "f")
 
 

@@ -12,6 +12,7 @@ import jaxsurv
 ROOMS = [
     "errors",
     "arrays",
+    "native",
     "numerics",
     "runtime",
     "data",

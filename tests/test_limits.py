@@ -102,8 +102,9 @@ def test_normal_draws_of_beta_agree_with_the_bootstrap(trial):
     assert "baseline hazard's uncertainty is left out" in " ".join(repr(short).split())
 
 
-def test_the_path_for_many_events_gives_the_same_fit(monkeypatch):
-    data = simulated(0, tied=True)
-    usual = js.cox(f"{MODEL} + strata(site)", data, weights="end")
-    monkeypatch.setattr("jaxsurv.estimators.standard._cox._MANY_EVENTS", 0)
-    close(js.cox(f"{MODEL} + strata(site)", data, weights="end").summary(), usual.summary(), 1e-6)
+def test_the_path_for_many_rows_gives_the_same_fit(monkeypatch):
+    data = simulated(0, tied=True).assign(entry=lambda frame: frame["time"] * (frame.index % 2) / 2)
+    formula = "Surv(entry, time, event) ~ arm + x + strata(site)"
+    usual = js.cox(formula, data, weights="end")
+    monkeypatch.setattr("jaxsurv.estimators.standard._cox_design._MANY_ROWS", 0)
+    close(js.cox(formula, data, weights="end").summary(), usual.summary(), 1e-6)

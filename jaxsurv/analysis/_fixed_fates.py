@@ -8,17 +8,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal, get_args
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsurv.arrays import Flags, Floats, Rows
-from jaxsurv.core import FollowUp, FrameSubjects, Rowwise, read_follow_up, read_shapes, without_end
+from jaxsurv.core import FollowUp, FrameSubjects, Grouping, Rowwise, read_follow_up, read_shapes, without_end
 from jaxsurv.data import (
     Frame,
     PerSubject,
     Sample,
+    Slots,
     as_factor,
+    assign_slots,
     factor_source,
     find_level,
     is_later,
@@ -34,7 +37,7 @@ from jaxsurv.engines.imputation import CompletedData
 from jaxsurv.errors import DataError, keeps_warnings, one_of, spelt
 from jaxsurv.estimands import HazardRatio
 from jaxsurv.estimators.standard import CoxDesign, Outcomes, fit_sample
-from jaxsurv.numerics import TIES, Ties
+from jaxsurv.numerics import TIES, RiskSets, Ties
 from jaxsurv.results import Coefficients, Result, find_term, pooled_coefficients
 
 if TYPE_CHECKING:
@@ -53,6 +56,21 @@ def require_one_effect(sample: Sample, arm: str) -> None:
         raise DataError(
             f"{spelt('formula')} must have {arm} as a term of its own, and in no other, so that it has one effect."
         )
+
+
+class _OwnTimeOrEnd(FrameSubjects):
+    """Subjects who fail only at their own time, and otherwise may reach `end`. One grid then serves every data set."""
+
+    @cached_property
+    def _slots(self) -> Slots:
+        sample, follow_up, strata = self.sample, self.follow_up, self.terms().strata.codes[: len(self)]
+        may_fail = sample.event | follow_up.imputed
+        return assign_slots(sample.time, may_fail, strata, start=sample.start, marks=follow_up.end)
+
+    def risk_sets(self, time: Floats, event: Flags, strata: Grouping, most: int) -> tuple[RiskSets, Floats]:
+        slots: Slots = jax.tree.map(lambda values: np.repeat(values, len(time), axis=0), self._slots)
+        exit = np.where(time > self.cohort.time, slots.marks, slots.risk.exit)  # type: ignore[arg-type]
+        return slots.risk._replace(exit=exit, event=event), slots.time  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -114,15 +132,16 @@ class TwoArms:
         """The model of one completed data set."""
         return fit_sample(dataclasses.replace(self.sample, time=time, event=event), self.design)
 
-    @cached_property
-    def _subjects(self) -> FrameSubjects:
+    def subjects(self, own_times: bool) -> FrameSubjects:
+        """Return the subjects, for data sets in which every new event is at the dropout's own time, or else at any."""
         follow_up, frame = FollowUp(self.dropout, self.end), self.sample.table.frame
-        return FrameSubjects(self.sample, follow_up, Rowwise(), self.design.ties, frame, np.zeros_like(self.dropout))
+        kind = _OwnTimeOrEnd if own_times else FrameSubjects
+        return kind(self.sample, follow_up, Rowwise(), self.design.ties, frame, np.zeros_like(self.dropout))
 
-    def pooled(self, completed: Callable[[Rows], Outcomes], m: int) -> Coefficients:
-        """Pool the Cox model by Rubin's rules. A new time must be the subject's own, or their `end`."""
+    def pooled(self, subjects: FrameSubjects, completed: Callable[[Rows], Outcomes], m: int) -> Coefficients:
+        """Pool the Cox model by Rubin's rules. A new event must be at the time of an event or of a dropout."""
         most = np.unique(self.sample.time[self.sample.event | self.dropout]).size
-        estimator, run = CompletedData(self._subjects, completed, m, most).analyse(HazardRatio(None).lay_out)
+        estimator, run = CompletedData(subjects, completed, m, most).analyse(HazardRatio(None).lay_out)
         return pooled_coefficients(run.estimates[:, 0], run.covariances, title="", terms=estimator.quantity.terms)
 
     def row(self, fit: Coefficients, level: float) -> pd.Series:

@@ -95,6 +95,7 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
             margin, -1 if below else 1, observed["conf_low"] > null if below else observed["conf_high"] < null
         )
     claim = f"{'below' if below else 'above'} the margin {margin:g}" if null else "significant"
+    subjects = arms.subjects(own_times=key == "count")
 
     def holds(row: pd.Series) -> bool:
         return bool(row["conf_high"] < null if below else row["conf_low"] > null)
@@ -115,7 +116,7 @@ def _search(arms: TwoArms, key: str, rule: Rule, margin: float | None, level: fl
             def completed(members: Rows) -> Outcomes:
                 return rule(whom, worse, value, uniform[members])
 
-            return arms.row(arms.pooled(completed, m), level)
+            return arms.row(arms.pooled(subjects, completed, m), level)
 
         values, who = range(1, size + 1) if key == "count" else range(100, 0, -1), f"the {plural(size, 'dropout')}"
         if (value := _first_lost(values, lambda value: holds(at(value)))) is None:

@@ -44,7 +44,10 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(f"jaxsurv {js.__version__}")
+        from jaxsurv.native import obstacle
+
+        form = f"JAX, without the native kernel: {reason}" if (reason := obstacle()) else "the native kernel"
+        typer.echo(f"jaxsurv {js.__version__}\nOn a CPU, Cox models are fitted by {form}.")
         raise typer.Exit
 
 
@@ -52,7 +55,13 @@ def _show_version(wanted: bool) -> None:
 def _root(
     context: typer.Context,
     _: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        bool,
+        typer.Option(
+            "--version",
+            callback=_show_version,
+            is_eager=True,
+            help="Show the version, and whether the native kernel is in use.",
+        ),
     ] = False,
 ) -> None:
     """Survival analysis when censoring cannot be trusted. Start with `jaxsurv demo`."""

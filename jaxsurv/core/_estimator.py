@@ -148,10 +148,10 @@ class Estimator(ABC):
         cohort, terms = self.subjects.cohort, self.cox_terms
         start = np.zeros((len(data.time), 0 if terms is None else len(terms.names))) if start is None else start
         functional = self._unlifted() if self.subjects.sample is None else self._on_device
-        program, focus = analyse_batch if terms is None else fit_batch, self.kinds
+        focus = self.kinds
         shapes = cohort.weighting, cohort.subject, None if focus is None else focus[0]
         with users_code(f"Differentiating {self.users}", bool(self.users)):
-            return concrete(program(functional, data, start, shapes, robust=self.robust))
+            return concrete(analyse_batch(functional, data, start, shapes, robust=self.robust))
 
     def explain(self, answer: Answer, event: Flags) -> str:
         """Why one data set, with these events, has no estimate; and what to do about it."""
@@ -162,7 +162,8 @@ class Estimator(ABC):
         return []
 
 
-def _analyse_each(
+@compiled("robust")
+def analyse_batch(
     functional: Functional,
     batch: Completed,
     start: Array,
@@ -192,8 +193,3 @@ def _analyse_each(
         return answer._replace(covariance=(changes * whole.weight) @ changes.T)
 
     return jax.vmap(one)(batch, start)
-
-
-analyse_batch = compiled("robust")(_analyse_each)
-fit_batch = compiled("robust", effort="most")(_analyse_each)
-"""The same for a Cox model, which a sweep fits thousands of times."""

@@ -78,6 +78,7 @@ class FrameSubjects(Subjects):
         )
         self.unknown_causes = bool((sample.status < 0).any())
         self._models: dict[str, tuple[CoxDesign, Terms]] = {}
+        self._groupings: dict[tuple[str, ...], Grouping] = {}
 
     def __len__(self) -> int:
         return len(self.sample)
@@ -124,8 +125,10 @@ class FrameSubjects(Subjects):
         return self._padded(per_subject_flag(name, option, self.sample.table, needed[: len(self)]))
 
     def groups(self, by: Sequence[str]) -> Grouping:
-        groups = read_groups(by, self.sample.table)
-        return Grouping(tuple(by), self._padded(groups.codes), len(groups), groups.name)
+        if (key := tuple(by)) not in self._groupings:
+            groups = read_groups(by, self.sample.table)
+            self._groupings[key] = Grouping(key, self._padded(groups.codes), len(groups), groups.name)
+        return self._groupings[key]
 
     def level(self, column: str, value: object) -> int:
         levels = read_groups([column], self.sample.table).labels.iloc[:, 0].tolist()
@@ -231,7 +234,7 @@ class FrameSubjects(Subjects):
         """Return the same subjects with other values in these columns."""
         other, table = copy.copy(self), self.sample.table
         table = dataclasses.replace(table, frame=table.frame.assign(**changed))
-        other.sample, other._models = dataclasses.replace(self.sample, table=table), {}
+        other.sample, other._models, other._groupings = dataclasses.replace(self.sample, table=table), {}, {}
         return other
 
     def with_terms_of(self, other: "FrameSubjects") -> Self:

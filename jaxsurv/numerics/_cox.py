@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsurv.native import fit_cox as fused_fit
+from jaxsurv.native import obstacle
 from jaxsurv.numerics._newton import (
     BATCH_TOLERANCE,
     MAX_ITERATIONS,
@@ -25,6 +27,7 @@ from jaxsurv.numerics._newton import (
     make_design,
     newton,
 )
+from jaxsurv.numerics._platform import by_platform
 from jaxsurv.numerics._risk_sets import RiskSets, at_risk_sums, event_sums, risk_set_sums, sums_while_at_risk, take
 
 Ties = Literal["efron", "breslow"]
@@ -136,6 +139,7 @@ class CoxData(NamedTuple):
 
     covariates: Float[Array, "rows terms"]
     risk: RiskSets
+    counts: Float[Array, " rows"]
     weights: Float[Array, " rows"]
     """Counts times sampling weights."""
     events: Float[Array, " slots"]
@@ -164,7 +168,8 @@ def cox_data(
         weights = counts * sampling_weights
         event_weight = event_sums(weights, risk) / jnp.maximum(events, 1.0)
     event_covariates = jnp.where(risk.event, weights, 0.0) @ covariates
-    return CoxData(covariates, risk, weights, events, event_weight, event_covariates, make_design(covariates), offset)
+    design = make_design(covariates)
+    return CoxData(covariates, risk, counts, weights, events, event_weight, event_covariates, design, offset)
 
 
 def linear_predictor(beta: Float[Array, " terms"], data: CoxData) -> Float[Array, " rows"]:
@@ -251,9 +256,24 @@ def fit_cox(
     tolerance: Float[Array, ""] | float = BATCH_TOLERANCE,
     max_iterations: int = MAX_ITERATIONS,
 ) -> Fit:
-    """Maximise the partial likelihood. The covariates must be centred and scaled."""
-    size = jnp.sum(data.events * data.event_weight)
-    return newton(lambda beta: derivatives(beta, data, ties), start, size, tolerance, max_iterations)
+    """Maximise the partial likelihood. The covariates must be centred and scaled.
+
+    On a CPU the native kernel takes the same steps, if it is there. Any derivative is that of the JAX form.
+    """
+
+    def defined(data: CoxData, start: Array, tolerance: Array) -> Fit:
+        size = jnp.sum(data.events * data.event_weight)
+        return newton(lambda beta: derivatives(beta, data, ties), start, size, tolerance, max_iterations)
+
+    @jax.custom_jvp
+    def fused(data: CoxData, start: Array, tolerance: Array) -> Fit:
+        arrays = data.covariates, data.risk, data.counts, data.weights, data.offset, start, tolerance
+        return Fit(*fused_fit(*arrays, efron=ties == "efron", max_iterations=max_iterations))
+
+    fused.defjvp(partial(jax.jvp, defined))
+    if obstacle() or data.covariates.dtype != jnp.float64:
+        return defined(data, start, tolerance)
+    return by_platform(fused, defined, data, start, tolerance)
 
 
 class Influence(NamedTuple):

@@ -145,8 +145,6 @@ def _effort_for(asked: Effort, arguments: Tree) -> Effort:
     """Raise the effort for large arguments. It follows from shapes, so a rerun gives the same digits."""
     if jax.config.read("jax_disable_most_optimizations"):
         return "least"
-    if asked == "most":
-        return asked
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
     return asked if size <= _SMALL else "usual" if size <= _LARGE else "most"
 
@@ -189,7 +187,7 @@ class Program:
 def compiled(*static: str, effort: Effort = "usual") -> Callable[[Callable[..., Tree]], Program]:
     """Return a decorator like `jax.jit`, with these arguments static, whose function is called in float64.
 
-    Ask the least `effort` for a program that runs a few times in an analysis, with work in proportion to its arguments,
-    and the most for one that a sweep runs hundreds of times. Large arguments raise it.
+    Ask the least `effort` for a program that runs a few times in an analysis, with work in proportion to its arguments.
+    Large arguments raise it.
     """
     return lambda function: Program(function, static, effort)

@@ -1,5 +1,6 @@
 """Sharing a study's tasks among the local devices or an executor's workers, and gathering what they give."""
 
+import copy
 import dataclasses
 import itertools
 import json
@@ -99,8 +100,11 @@ class Collector:
 def _submitter(job: Job, executor: Any, stack: ExitStack) -> tuple[Callable[[Task], "Future[TaskOutcome]"], int]:
     """Return a way to start a task, and how many to have started at once."""
     if executor is not None:
-        pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        return lambda task: pool.submit(compute_remotely, job, task), _MOST_REMOTE
+        sent = job
+        if hasattr(executor, "get_executor"):
+            # The job goes to Dask once, as the result of a task, which is run again if its worker is lost.
+            sent, executor = executor.submit(copy.copy, job, pure=False), executor.get_executor(pure=False)
+        return lambda task: executor.submit(compute_remotely, sent, task), _MOST_REMOTE
     devices = local_devices()
     # A plain Python method need not be safe in threads.
     count = max(len(devices), workers()) if np.all(job.batches) else 1

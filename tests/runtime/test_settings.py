@@ -44,7 +44,7 @@ def test_new_data_of_a_similar_size_compiles_nothing():
     [
         (_bootstrap, "_resample_batch"),
         (_model, "fit_batch"),
-        (_estimator, "fit_batch"),
+        (_estimator, "analyse_batch"),
         (_model, "complete_batch"),
     ],
 )

@@ -62,9 +62,11 @@ def test_two_devices_give_the_same_numbers():
     close(pd.read_csv(io.StringIO(done.stdout))["estimate"], estimates(run(DESIGN, METHODS, 120)), 1e-9)
 
 
-def test_dask_gives_the_same_numbers_after_a_worker_is_killed(tmp_path):
+def test_dask_gives_the_same_numbers_after_a_worker_is_killed(tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
+    copies = []
+    monkeypatch.setattr(_job.Job, "__getstate__", lambda job: copies.append(1) or job.__dict__, raising=False)
     (order := tmp_path / "kill").touch()
     options = {
         "host": "127.0.0.1",
@@ -75,8 +77,8 @@ def test_dask_gives_the_same_numbers_after_a_worker_is_killed(tmp_path):
         LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
         Client(cluster) as client,
     ):
-        remote = run(DESIGN, WITH_FATAL, 200, executor=client)
-    assert not order.exists()
+        remote = run(DESIGN, WITH_FATAL, 200, executor=client, chunk_size=5)
+    assert not order.exists() and 0 < len(copies) < 10, "The job is not sent with each of the 40 or more tasks."
     close(estimates(remote), estimates(run(DESIGN, WITH_FATAL, 200)), 1e-9)
 
 

@@ -29,7 +29,6 @@ from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infini
 from jaxsurv.numerics import Status, Ties
 from jaxsurv.runtime import member, pad, padded_rows
 
-_MANY_EVENTS = 100_000
 _SPECIALS: tuple[Special, ...] = ("offset", "cluster")
 
 
@@ -116,11 +115,7 @@ def fit_sample(
     # The convergence tests count on weights of about 1; the fit is put back on the user's scale below.
     unit = 1.0 if sampling is None else float(sampling.mean())
     padded_weights = None if sampling is None else pad(sampling / unit, rows)
-    fit: Tree
-    if sample.event.sum() > _MANY_EVENTS:
-        fit = design.fit_long(slots.risk, padded_counts, padded_weights)
-    else:
-        fit = design.fit(member(slots.risk, 0), padded_counts, padded_weights)
+    fit: Tree = design.fit(member(slots.risk, 0), padded_counts, padded_weights)
     if fit.status != Status.CONVERGED:
         accept_limit(fit, "Cox model", design.explain(fit, sample.event))
     state = CoxState(

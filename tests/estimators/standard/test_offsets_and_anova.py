@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
-from jaxsurv.estimators.standard import _cox
+from jaxsurv.estimators.standard import _cox_design
 from tests.data.from_r import DATA, OUTCOME, ROWS, R
 from tests.support import close, quietly, refused, warned
 
@@ -36,7 +36,7 @@ def test_an_offset_reaches_everything_in_a_cox_model(monkeypatch):
     close(predicted[["estimate", "std_error"]].T, [wanted["survival"], wanted["survival_error"]], 1e-6)
     close(fit.baseline_hazard(TIMES)["cumulative_hazard"], wanted["baseline"], 1e-6)
     close(fit.anova("likelihood")["statistic"], 2 * np.diff(wanted["logliks"]), 1e-6)
-    monkeypatch.setattr(_cox, "_MANY_EVENTS", 0)
+    monkeypatch.setattr(_cox_design, "_MANY_ROWS", 0)
     close(js.cox(formula, DATA).estimates, wanted["estimate"], 1e-6)
 
 

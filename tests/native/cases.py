@@ -1,0 +1,48 @@
+"""Random arguments for a Cox fit, awkward ones among them."""
+
+import numpy as np
+
+from jaxsurv.numerics import RiskSets
+
+KINDS = (
+    "plain",
+    "ties",
+    "copies",
+    "strata",
+    "entry",
+    "weights",
+    "offset",
+    "huge",
+    "separated",
+    "collinear",
+    "eventless",
+)
+
+
+def case(seed, kind, rows, terms):
+    """Return the arguments of `cox_data`, with every optional one given, and a start."""
+    random, slots = np.random.default_rng(seed), 2 * rows + 6
+    x = random.normal(size=(rows, terms))
+    strata = 3 if kind == "strata" else 1
+    each = slots // (strata + 1)  # the last stratum is empty
+    opens, first = np.arange(slots) % each == 0, each * random.integers(strata, size=rows)
+    time = random.exponential(np.exp(-(2.5 if kind == "huge" else 0.4) * x[:, :1].sum(axis=1)))
+    steps = min(3 if kind in ("ties", "copies") else rows, each - 1)
+    exit = first + 1 + time.argsort().argsort() * steps // rows
+    event = random.random(rows) < (0 if kind == "eventless" else 0.7)
+    counts = np.ones(rows) if kind == "plain" else random.poisson(1, rows).astype(float)
+    if kind == "copies":
+        counts *= 10 ** random.integers(0, 5, rows)
+    if kind == "huge":
+        x[counts == 0] = 1e6
+    if kind == "separated" and terms:
+        x[:, -1] = ~event & (random.random(rows) < 0.5)
+    if kind == "collinear" and terms > 1:
+        x[:, -1] = x[:, 0]
+    entry = first + (random.random(rows) * (exit - first) * 0.6 * (kind == "entry")).astype(int)
+    weights = random.uniform(0.2, 3, rows) * (random.random(rows) < 0.9) if kind == "weights" else np.ones(rows)
+    if kind == "weights":
+        counts *= weights > 0
+    offset = random.normal(size=rows) * (kind == "offset") + 100 * (kind == "huge")
+    start = random.normal(size=terms) * (3 if kind == "huge" else 0.1) / np.sqrt(max(terms, 1))
+    return (x, RiskSets(exit.astype(np.int32), event, opens, entry.astype(np.int32)), counts, weights, offset), start
