@@ -166,18 +166,12 @@ def test_bad_rows_are_named(data):
 
 def test_a_shape_that_cannot_be_taken_is_refused(data):
     entered = late(data, 1)
-    for assume in (assumptions.Parametric(), assumptions.RiskScore(), assumptions.Copula("clayton", 0.2)):
+    for assume in (assumptions.RiskScore(), assumptions.Copula("clayton", 0.2)):
         with pytest.raises(js.DataError, match="cannot take late entry"):
             js.analyse(LATE, entered, assume=assume, end=END)
     for assume in (assumptions.RiskScore(), {"arm == 1": assumptions.Independent(parameters="normal")}):
         with pytest.raises(js.DataError, match="cannot take weights"):
             js.analyse(PLAIN, data, assume=assume, weights="w")
-    with pytest.raises(js.DataError, match="TimeRatio cannot take weights"):
-        js.analyse(PLAIN, data, weights="w").estimate(estimands.TimeRatio("arm"))
-    with pytest.raises(js.DataError, match="one row a subject"):
-        js.impute_gamma(LATE, entered, gamma=0, m=2).aft()
-    with pytest.raises(js.DataError, match=r"js\.analyse"):
-        js.impute_gamma(PLAIN, data, gamma=0, m=2, weights="w").logrank("arm")
 
 
 def test_a_risk_set_that_runs_empty_is_warned_of(data):

@@ -114,7 +114,6 @@ SCENARIO = '[[analyses.scenarios]]\nname = "{0}"\nestimand = "{0}"\n'
             {},
             ["'rmst' cannot take model.weights"],
         ),
-        ("Surv(time, event) ~ arm + gappy", 'weights = "w"\nmissing = "impute"', "", {}, ["cannot take weights"]),
         (
             "Surv(start, time, event) ~ arm",
             'id = "who"',

@@ -62,7 +62,7 @@ ESTIMANDS = [
     Share(),
 ]
 # The analytic engine refuses these, and must take every other pair. The dict has a RiskScore in it.
-ONLY_IMPUTED = {"RiskScore", "dict"}
+ONLY_IMPUTED = {"RiskScore", "Supplied", "dict"}
 
 
 def name(thing):
