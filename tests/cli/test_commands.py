@@ -81,7 +81,7 @@ def test_the_other_commands_give_the_librarys_numbers(here, trial, options, caps
         ("--variance sampling", "A posterior has no sampling variance. For that, use --engine analytic"),
         ("--tail zero", "--tail cannot be zero with --engine bayesian"),
         ("--bootstrap-by site", "Leave out --bootstrap-by"),
-        ("--weights age", "cannot take weights. Use --engine imputation"),
+        ("--weights age", "no likelihood. Use --engine imputation"),
     ],
 )
 def test_the_bayesian_engine_refuses_what_it_would_ignore(here, options, fact, capsys):
