@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Codes, Floats
 from jaxsurv.assumptions._tail import Tail
 from jaxsurv.core import Cohort, Grouping, Subjects, Terms, is_weighted, last_rows
 from jaxsurv.data import MOST_TERMS, Level, estimable, listing
@@ -56,7 +57,7 @@ class Baselines(NamedTuple):
         """Cross each subject's stratum with their group after censoring."""
         return stratum[: self.after.size] * self.groups.count + self.after
 
-    def kinds(self) -> AnyArray:
+    def kinds(self) -> Codes:
         """Number the strata so that the small ones are all 0, and each other has a number of its own."""
         if self.small is None:
             return np.arange(self.strata.count, dtype=np.int32)
@@ -245,7 +246,7 @@ def lay_out(
         for group in np.flatnonzero(np.bincount(groups.codes, cohort.event, groups.count) == 0).tolist():
             kept[group] = []
 
-    def blocks(matrix: AnyArray, codes: AnyArray) -> AnyArray:
+    def blocks(matrix: Floats, codes: Codes) -> Array:
         parts = [matrix[:, np.array(places, int)] * (codes == group)[:, None] for group, places in enumerate(kept)]
         return on_device(xp.concatenate(parts, axis=1))
 

@@ -25,7 +25,7 @@ class DonorPool:
 
     arrays: Arrays
     censoring_weight: AnyArray
-    order: AnyArray | None
+    order: Array | None
     rule: Rule = field(metadata={"static": True})
     indexed: bool = field(metadata={"static": True})
     """Whether donors come from an index on the host, and not from a comparison of every pair."""

@@ -10,8 +10,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Rows
+from jaxsurv.arrays import Rows
 from jaxsurv.assumptions._base import Assumption, Needs
 from jaxsurv.assumptions._donors import DonorPool, Donors, tally_donors
 from jaxsurv.assumptions._working_models import MOST_COMPARED, RiskScoreGroup, WorkingModels, shared_rooms
@@ -160,7 +161,12 @@ class RiskScore(Assumption):
         return Donors(cohort.design, fitted.derived)
 
     def _model(
-        self, subjects: Subjects, arrays: Arrays, within: Sequence[str], order: AnyArray = None, indexed: bool = False
+        self,
+        subjects: Subjects,
+        arrays: Arrays,
+        within: Sequence[str],
+        order: Array | None = None,
+        indexed: bool = False,
     ) -> Model:
         """Return the model of one group."""
         rule, corrected = Rule(self.method, self.model, int(self.neighbors)), self.method == "corrected"

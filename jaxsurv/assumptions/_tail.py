@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from jaxsurv.arrays import AnyArray, Flags
+from jaxsurv.arrays import AnyArray, Codes, Flags
 from jaxsurv.core import Cohort, Grid, Grouping, Report, Subjects
 from jaxsurv.data import is_later, plural, show
 from jaxsurv.numerics import group_maxima
@@ -77,7 +77,7 @@ class Reach(NamedTuple):
         xp, horizon = after.__array_namespace__(), self.horizon[after]
         return xp.where(is_later(cohort.end, horizon), xp.maximum(horizon, cohort.time), cohort.end)
 
-    def first_tail(self, subjects: Subjects, after: AnyArray) -> AnyArray:
+    def first_tail(self, subjects: Subjects, after: Codes) -> AnyArray:
         """Return a time before which no dropout's constant tail begins."""
         if subjects.sample is None:
             return 0.0
@@ -104,12 +104,12 @@ class Reach(NamedTuple):
         unseen = widths(begin, xp.maximum(begin, thin)) / xp.where(is_later(seen, begin), seen - begin, np.inf)
         return Stretch(~is_later(grid.time, thin), _EVENTS / parts * unseen, widths(thin, self.horizon[stratum]))
 
-    def past_last_event(self, cohort: Cohort, after: AnyArray) -> tuple[Flags, Flags]:
+    def past_last_event(self, cohort: Cohort, after: Codes) -> tuple[Flags, Flags]:
         """Mark the dropouts who left after the last event of some cause, and those who are followed past it."""
         limit = self.last_event.min(axis=0)[after]
         return cohort.imputed & ~is_later(limit, cohort.time), cohort.imputed & is_later(cohort.end, limit)
 
-    def report(self, cohort: Cohort, after: AnyArray, tail: Tail) -> Report:
+    def report(self, cohort: Cohort, after: Codes, tail: Tail) -> Report:
         """Count the dropouts whom the tail touches, and say what becomes of them."""
         censored, followed = (int(mask.sum()) for mask in self.past_last_event(cohort, after))
         entries = {"subjects_followed_past_last_event": followed, "subjects_censored_after_last_event": censored}

@@ -115,7 +115,7 @@ class Estimator(ABC):
         """Whether the variance of complete data is a sandwich."""
         return is_weighted(self.subjects.cohort) or not self.has_variance
 
-    def counted(self, event: AnyArray, status: AnyArray | None) -> AnyArray:
+    def counted(self, event: Flags, status: AnyArray | None) -> Flags:
         """Mark those of these events that are of the estimator's cause."""
         return event if self.cause is None or status is None else status == self.cause
 

@@ -43,7 +43,7 @@ class Draw(NamedTuple):
     event: AnyArray
     chances: AnyArray = None
     """With several causes, (causes, rows) weights in proportion to which an event is of each."""
-    slot: AnyArray = None
+    slot: Array | None = None
     """The time as a position among the steps, if the form has them."""
     detail: Tree = None
     """Anything that the assumption counts for its diagnostics."""
@@ -304,8 +304,8 @@ def bounded(cohort: Cohort, drawn: Draw, gamma: PerCause, reach: AnyArray) -> tu
 
 
 def drawn_causes(
-    hazard: Hazard, cohort: Cohort, drawn: Draw, gamma: PerCause, shares: PerCause, uniform: AnyArray
-) -> AnyArray:
+    hazard: Hazard, cohort: Cohort, drawn: Draw, gamma: PerCause, shares: PerCause, uniform: Array
+) -> Array:
     """Return the cause, from 1, of each row's event, if it has one. `shares` are those of the observed events."""
     xp = drawn.time.__array_namespace__()
     chances = xp.where(gamma.max(axis=0) == xp.inf, chances_on_leaving(hazard, cohort, gamma), drawn.chances)

@@ -69,7 +69,7 @@ class Drawn(NamedTuple):
 
     time: AnyArray
     event: AnyArray
-    slot: AnyArray | None = None
+    slot: Array | None = None
     """The same times as positions on the analysis's grid, if they all lie on it."""
     detail: Tree = None
     status: AnyArray | None = None
@@ -292,7 +292,7 @@ class Model:
         reach, placing = cohort.end if self.reach is None else self.reach, self.timeline and self.timeline.placing
         self.law = on_device(Law(cohort, reach, self.start, odds, features, placing, Static(self.fit, self.hazard)))
 
-    def _features(self) -> AnyArray | None:
+    def _features(self) -> Floats | None:
         """Return the columns of the model for an unknown cause: an intercept for each stratum, log time, the terms."""
         subjects, cohort, xp = self.subjects, self.subjects.cohort, self.subjects.xp
         if not subjects.unknown_causes:
@@ -368,7 +368,7 @@ class Model:
             raise DataError(f"`profile` multiplies a hazard at each time, so it cannot take {self.draws_only}.")
         return cells_of(self.subjects, self.timeline, landmark, each_step, profiled)
 
-    def complete(self, fits: Fitted, exponentials: AnyArray, gamma: AnyArray) -> Drawn:
+    def complete(self, fits: Fitted, exponentials: Array, gamma: AnyArray) -> Drawn:
         """Complete a batch of data sets. `gamma` has shape (1, causes, rows) or (batch, causes, rows)."""
         if not self.on_host:
             return complete_batch(self.law, fits, exponentials, gamma)
@@ -378,7 +378,7 @@ class Model:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
 
     def complete_with_profile(
-        self, fits: Fitted, exponentials: AnyArray, offset: Floats, scale: Floats, profile: Profile
+        self, fits: Fitted, exponentials: Array, offset: Floats, scale: Floats, profile: Profile
     ) -> Drawn:
         """Complete a batch when γₖᵢ(t) = offsetₖᵢ + scaleₖᵢ × profile(t). Dropouts go in blocks, to save memory."""
         cohort, runs = self.subjects.cohort, self.cells(None, each_step=True, profiled=True)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags
+from jaxsurv.arrays import Flags, Rows
 from jaxsurv.core import (
     Answer,
     Cohort,
@@ -184,7 +184,7 @@ def contrast_names(groups: Grouping, word: str) -> tuple[str, ...]:
     return tuple(f"{groups.name(group)} {word} {groups.name(0)}" for group in range(1, groups.count))
 
 
-def sides_of(groups: Grouping, place: int) -> AnyArray:
+def sides_of(groups: Grouping, place: int) -> Rows:
     """Return `Estimator.sides` for the contrast of a later group with the first."""
     return 1 * (groups.codes == place + 1) - (groups.codes == 0)
 
@@ -221,7 +221,7 @@ class _OwnEstimator(RowEstimator):
         self._groups = groups if size == groups.count - 1 else None
         self.quantity = Quantity(label=label, terms=names, ratio=estimand.ratio, null=estimand.null)
 
-    def sides(self, place: int) -> AnyArray | None:
+    def sides(self, place: int) -> Rows | None:
         return None if self._groups is None else sides_of(self._groups, place)
 
     def explain(self, answer: Answer, event: Flags) -> str:

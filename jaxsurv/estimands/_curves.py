@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv.arrays import AnyArray, Flags, Floats
+from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
 from jaxsurv.core import Answer, Estimator, Grouping, Lift, Quantity, Subjects, SumPayoffs
 from jaxsurv.data import is_later, listing, show
 from jaxsurv.errors import DataError, one_of, spelt, warn
@@ -101,7 +101,7 @@ class SumsEstimator(Estimator):
         self.subjects, self.groups, self.quantity, self.strata = subjects, groups, quantity, subjects.groups(strata)
         self._rule, self._setting = rule, np.asarray(setting, float)
 
-    def sides(self, place: int) -> AnyArray | None:
+    def sides(self, place: int) -> Rows | None:
         return sides_of(self.groups, place) if len(self.quantity.terms) == self.groups.count - 1 else None
 
     def functional(self, lift: Lift) -> SumsFunctional:

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsurv.arrays import AnyArray
 from jaxsurv.numerics._newton import Derivatives, Fit, newton
 
 _TOLERANCE = 1e-16
@@ -50,7 +49,7 @@ def fit_causes(
     return newton(derivatives, start, jnp.minimum(known.sum(), 1e6), _TOLERANCE)
 
 
-def draw_cause(weights: AnyArray, uniform: AnyArray) -> AnyArray:
+def draw_cause(weights: Array, uniform: Array) -> Array:
     """Draw a kind for each row, from 0, in proportion to its (rows, kinds) weights. NumPy arrays stay on the host."""
     xp = weights.__array_namespace__()
     totals = xp.cumsum(weights, axis=1)

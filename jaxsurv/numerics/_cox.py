@@ -261,7 +261,7 @@ def fit_cox(
     On a CPU the native kernel takes the same steps, if it is there. Any derivative is that of the JAX form.
     """
 
-    def defined(data: CoxData, start: Array, tolerance: Array) -> Fit:
+    def defined(data: CoxData, start: Array, tolerance: Array | float) -> Fit:
         size = jnp.sum(data.events * data.event_weight)
         return newton(lambda beta: derivatives(beta, data, ties), start, size, tolerance, max_iterations)
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.numerics._risk_sets import segment_sums, take
 
 
@@ -107,7 +107,7 @@ def bootstrap_pairs(estimates: AnyArray, variances: AnyArray) -> Pooled:
     return Pooled(xp.mean(means, axis=0), total, complete, within, df, xp.sqrt(across / (2 * samples)), missing)
 
 
-def between_covariance(estimates: AnyArray) -> AnyArray:
+def between_covariance(estimates: Floats) -> Floats:
     """The covariance of (m, terms) estimates between imputations."""
     shifts = estimates - estimates[0]
     shifts = shifts - shifts.mean(axis=0)
@@ -118,7 +118,7 @@ class PooledWald(NamedTuple):
     """An F test that every element of a pooled vector is 0."""
 
     statistic: AnyArray
-    df_denominator: AnyArray
+    df_denominator: Floats
     missing_information: AnyArray
     mc_error: AnyArray
 
@@ -131,7 +131,7 @@ def wald_df(increase: AnyArray, k: int, m: int) -> AnyArray:
     return xp.where(increase > 0, df, xp.inf)
 
 
-def pooled_wald(estimates: AnyArray, covariances: AnyArray) -> PooledWald:
+def pooled_wald(estimates: Floats, covariances: Floats) -> PooledWald:
     """Li, Raghunathan and Rubin's (1991) test, from (m, k) estimates and their (m, k, k) covariances."""
     xp = estimates.__array_namespace__()
     m, k = estimates.shape

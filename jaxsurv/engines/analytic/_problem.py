@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Tree
+from jaxsurv.arrays import AnyArray, Floats, Rows, Tree
 from jaxsurv.core import (
     CELLS,
     FEWEST_CELLS,
@@ -53,7 +53,7 @@ class Problem(NamedTuple):
     users: str
     """The names of the user's classes that it differentiates."""
 
-    def solve(self, gamma: AnyArray, offset: AnyArray, start: AnyArray | None, wanted: Wanted) -> Solved:
+    def solve(self, gamma: AnyArray, offset: AnyArray, start: Floats | None, wanted: Wanted) -> Solved:
         """Solve it with a γ for each cause and subject, of which the `offset` is the part that no profile changes."""
         start = self.start if start is None else start
         with users_code(f"Differentiating {self.users}, which engine='imputation' does not need,", bool(self.users)):
@@ -81,7 +81,7 @@ def _dropouts(subjects: Subjects, model: Model) -> Placement:
     return Placement(members, dropouts, dropouts if members is None else members[dropouts], real, ())
 
 
-def _lanes(subjects: Subjects, support: Cells, strata: Grouping, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _lanes(subjects: Subjects, support: Cells, strata: Grouping, rows: Rows) -> tuple[AnyArray, AnyArray]:
     """Each dropout's lane, and the analysis's stratum for each point in each lane."""
     xp, single = subjects.xp, subjects.xp.zeros_like(rows)
     if not strata.by:

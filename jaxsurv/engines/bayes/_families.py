@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 from scipy import special
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.runtime import compiled, float64
 
 _CORNER = 0.25
@@ -87,7 +87,7 @@ class _Elicited(dist.Distribution):
     def _in_units(self, x: AnyArray, xp: ModuleType) -> AnyArray:
         return xp.asarray(self.loc) + xp.asarray(self.scale) * x
 
-    def _from_normal(self, z: AnyArray) -> AnyArray:
+    def _from_normal(self, z: AnyArray) -> Floats:
         xp = _libraries(self, z)[0]
         return self._in_units(self._bend(xp.asarray(z), xp), xp)
 
@@ -240,7 +240,7 @@ class ExpertPool(dist.MixtureGeneral):
     """A linear pool of priors."""
 
     @classmethod
-    def of(cls, priors: list[dist.Distribution], shares: AnyArray) -> "ExpertPool":
+    def of(cls, priors: list[dist.Distribution], shares: Floats) -> "ExpertPool":
         """The support reaches as far as that of any expert who has a share."""
         support: constraints.Constraint = constraints.real
         if _on_host(priors):

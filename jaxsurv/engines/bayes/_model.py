@@ -15,7 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Codes
 from jaxsurv.assumptions import CoxLayout, lay_out
 from jaxsurv.core import FollowUp, FrameSubjects, name_cause, read_shapes
 from jaxsurv.data import Frame, Table, read_sample, read_switch, real_number
@@ -82,9 +82,9 @@ def _sample_hazard(inputs: Inputs) -> HazardParameters:
         prior = prior if prior.event_shape else prior.expand(inputs.scale.shape)
         standard = dist.TransformedDistribution(prior, dist.transforms.AffineTransform(0.0, inputs.scale, domain))
         standard = standard.to_event()
-    beta: AnyArray = numpyro.sample("beta_standardised", standard) if inputs.scale.size else jnp.zeros(0)
+    beta: Array = numpyro.sample("beta_standardised", standard) if inputs.scale.size else jnp.zeros(0)
     numpyro.deterministic("beta", beta / inputs.scale)
-    log_rate: AnyArray = numpyro.sample("log_rate", priors["log_rate"].expand([strata]).to_event(1))
+    log_rate: Array = numpyro.sample("log_rate", priors["log_rate"].expand([strata]).to_event(1))
     log_rate, shape = jnp.asarray(log_rate)[:, None], None
     if "log_shape" in priors:
         shape = jnp.exp(numpyro.sample("log_shape", priors["log_shape"].expand([strata]).to_event(1)))
@@ -127,9 +127,7 @@ def _largest_step(priors: Mapping[str, Any], layout: CoxLayout) -> ArrayLike:
     return jnp.sqrt(jnp.nan_to_num(variances.max(), nan=jnp.inf)) if of_arms.any() else np.inf
 
 
-def _cells(
-    layout: CoxLayout, priors: Mapping[str, Any], departs: bool
-) -> tuple[AnyArray, Members | None, Members | None]:
+def _cells(layout: CoxLayout, priors: Mapping[str, Any], departs: bool) -> tuple[Codes, Members | None, Members | None]:
     """Return the last three fields of `Inputs`."""
     baselines, causes = layout.baselines, layout.cohort.causes
     strata, levels, arms = baselines.strata.count, baselines.levels().count, baselines.arms.count

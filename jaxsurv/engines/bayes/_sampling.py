@@ -21,7 +21,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import constrain_fn, potential_energy
 from scipy import special
 
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray, Floats, Rows
 from jaxsurv.core import Report
 from jaxsurv.data import real_number, whole_number
 from jaxsurv.engines.bayes._model import SITES, Inputs, OwnModel, SurvivalModel, proportional_hazards
@@ -261,7 +261,7 @@ class Sampled:
         """The draws of all the chains."""
         return self.sampler.chains * self.sampler.draws
 
-    def hazards(self, members: AnyArray, count: int) -> HazardParameters:
+    def hazards(self, members: Rows, count: int) -> HazardParameters:
         """Return some of `count` draws, which are evenly spaced along the chains."""
         chosen = divmod(members.astype(int) * self.total // count, self.sampler.draws)
         return jax.tree.map(lambda leaf: leaf[chosen], self.posterior.hazard)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
 from jaxsurv.core import Fitted, FrameSubjects, Model, Subjects
@@ -22,7 +23,7 @@ class Imputation(NamedTuple):
     """All that is random in one model's part of a chunk of imputations. It serves every γ."""
 
     fits: Fitted
-    exponentials: AnyArray
+    exponentials: Array
     """Of shape (chunk, rows, draws)."""
 
 

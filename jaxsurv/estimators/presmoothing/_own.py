@@ -6,9 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxsurv.arrays import AnyArray, Floats, Rows
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data import Table
 from jaxsurv.errors import DataError
 
@@ -41,7 +42,7 @@ def _one_a_row(values: object, index: pd.Index, what: str) -> Floats:
     return array
 
 
-def _improper(probabilities: Floats) -> AnyArray:
+def _improper(probabilities: Floats) -> Flags:
     return ~((probabilities >= 0) & (probabilities <= 1))
 
 
@@ -66,7 +67,7 @@ class OwnPresmoother:
         with self._lock:
             return _one_a_row(function(frame), index, "The function `presmoother` returned")
 
-    def refit(self, counts: AnyArray) -> tuple[Floats, dict[int, str]]:
+    def refit(self, counts: Array) -> tuple[Floats, dict[int, str]]:
         """The probabilities in each bootstrap sample, and the samples that must be drawn again."""
         size = self.fitted.size
         probabilities = np.tile(self.fitted, (len(counts), 1))

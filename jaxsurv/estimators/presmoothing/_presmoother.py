@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
+from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data import (
     Frame,
     RightSide,
@@ -241,7 +241,7 @@ class Presmoother:
         supplied = None if self._own is None else np.tile(pad(self.fitted, self.counts.size), (size, 1))
         return np.tile(self.counts, (size, 1)), supplied
 
-    def resampled(self, counts: AnyArray) -> tuple[Floats | None, dict[int, str]]:
+    def resampled(self, counts: Array) -> tuple[Floats | None, dict[int, str]]:
         """Any probabilities of the user's in a chunk of bootstrap samples, and why some samples cannot be used."""
         blind = self._blind_samples(counts)
         if self._own is None:
@@ -251,7 +251,7 @@ class Presmoother:
         supplied, causes = self._own.refit(counts)
         return pad(supplied, self.counts.size), causes
 
-    def _blind_samples(self, counts: AnyArray) -> dict[int, str]:
+    def _blind_samples(self, counts: Array) -> dict[int, str]:
         if self.known.sum() >= 50:
             return {}
         blind = ~np.asarray(counts)[:, np.flatnonzero(self.known)].any(axis=1)

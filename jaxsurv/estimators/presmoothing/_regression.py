@@ -71,7 +71,7 @@ def fit_batch(
 
 
 def _read_start(
-    function: Regression | None, start: ArrayLike | Mapping[str, float] | None, x: AnyArray
+    function: Regression | None, start: ArrayLike | Mapping[str, float] | None, x: Floats
 ) -> tuple[tuple[str, ...], Floats]:
     """The parameters' names and starting values, once the function is known to work on them."""
     if not callable(function) or start is None:
@@ -122,7 +122,7 @@ class Line:
         self._size = part.chunk_size(size, 0 if function is None else len(self.terms), resamples)
 
     def _fit(
-        self, counts: AnyArray, own: Floats | None, start: AnyArray, indicators: Indicators
+        self, counts: AnyArray, own: Floats | None, start: Floats, indicators: Indicators
     ) -> tuple[NonlinearFit, Array]:
         part = self.part
         return fit_batch(
@@ -146,7 +146,7 @@ class Line:
             raise ConvergenceError(f"The regression cannot be fitted: {fault}{reached}. {remedy}")
         start = self._start if self._function is None else observed.estimate
 
-        def refit(counts: AnyArray) -> tuple[NonlinearFit, dict[int, str]]:
+        def refit(counts: Array) -> tuple[NonlinearFit, dict[int, str]]:
             probabilities, unusable = part.resampled(counts)
             fits = self._fit(counts, probabilities, start, indicators)[0]
             failed = ~(np.asarray(fits.converged) & np.asarray(fits.informed).all(axis=1))

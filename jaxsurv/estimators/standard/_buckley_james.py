@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags, Floats
+from jaxsurv.arrays import Flags, Floats
 from jaxsurv.data import (
     Frame,
     Level,
@@ -50,7 +50,7 @@ class BuckleyJamesModel:
     ) -> tuple[Floats, list[Redraws]]:
         """The coefficients of bootstrap samples, in the user's units."""
 
-        def refit(counts: AnyArray) -> tuple[BuckleyJamesLine, dict[int, str]]:
+        def refit(counts: Array) -> tuple[BuckleyJamesLine, dict[int, str]]:
             counts = np.asarray(counts) * self._used
             fits = fit_batch(*self._data, counts, effort=RESAMPLE)
             blind = np.flatnonzero((self.fit.informed & ~np.asarray(fits.informed)).any(axis=1)).tolist()
