@@ -74,6 +74,7 @@ class TestImputeGamma:
         close(event[3], (EVENT == 1) | (TIME < END))
 
     def test_a_failed_fit_cannot_pass_for_a_draw(self):
-        time, _, status = kernels.impute_gamma(jax.random.key(0), X, TIME, EVENT * (1 - X[:, 0]), 0.0, END)
+        one_arms = EVENT * (1 - X[:, 0])
+        time, _, status = kernels.impute_gamma(jax.random.key(0), X, TIME, one_arms, 0.0, END, proportional=True)
         assert status == kernels.Status.SINGULAR
         assert np.isnan(time[X[:, 0] == 1]).all()
