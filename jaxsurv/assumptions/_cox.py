@@ -65,7 +65,7 @@ from jaxsurv.numerics import (
     running_sums,
     stratum_effects,
 )
-from jaxsurv.runtime import compiled, concrete, to_host
+from jaxsurv.runtime import compiled, concrete, pad, padded_slots, to_host
 
 Parameters = Literal["bootstrap", "normal"]
 _LARGEST_LOG_RATE = 400.0
@@ -360,6 +360,8 @@ def _effects(subjects: Subjects, layout: CoxLayout, cause: int | None) -> pd.Dat
         return None
     rows, terms = dataclasses.replace(layout.cohort, status=layout.cohort.status == (cause or 1)), layout.terms
     risk = subjects.grid(rows, layout.baselines.strata.cross(layout.baselines.levels())).risk
+    # With a slot for each row, this is the program that `js.cox` compiles on small data.
+    risk = risk._replace(opens=pad(np.asarray(risk.opens), max(risk.opens.size, padded_slots(risk.exit.size))))  # type: ignore[arg-type]
     data = terms.matrix, risk, rows.weighting.counted(rows.weight), rows.weighting.scale, np.float64(BATCH_TOLERANCE)
     fit = to_host(fit_one(*data, ties=subjects.ties if layout.proportional else "efron", offset=terms.offset))
     return layout.effects(subjects.cohort, np.where(fit.status == Status.CONVERGED, fit.estimate, np.nan))

@@ -120,6 +120,7 @@ class LogTimeBased(Assumption):
             start=blank_fit(np.tile(neutral_start(len(aft.terms), dist), (groups.count, causes, 1))),
             ends_positive=dist != "exponential",
             width=causes * len(aft.terms),
+            costly=True,
             explain=explain,
             remedy="Use fewer terms.",
             **fields,

@@ -15,7 +15,6 @@
 namespace {
 
 namespace ffi = xla::ffi;
-using Doubles = std::vector<double>;
 
 constexpr int64_t kBlock = 128;  // So many rows stay in the first cache.
 constexpr int64_t kFewestToShare = 1 << 18;  // A fit with more covariate values than this takes two cores.
@@ -92,8 +91,11 @@ class Likelihood {
     }
     keep_slots();
     observed_offset = 0;
-    std::fill(observed.begin(), observed.end(), 0.0);
-    add_rows(0, rows, risks.data(), observed.data());
+    for (int64_t j = 0; j < width; j += 4) {
+      Four total = {};
+      for (int64_t i = 0; i < rows; i++) total += risks[i] * four(covariates + i * width + j);
+      four(&observed[j]) = total;
+    }
     for (int64_t i = 0; data.offset && i < rows; i++) observed_offset += risks[i] * data.offset[i];
     for (int64_t i = 0; i < rows; i++) {
       const int64_t place = cell_of_slot[data.exit[i]];
@@ -160,16 +162,15 @@ class Likelihood {
     totals.resize(cells), moment_weights.resize(cells), moments.resize(cells * width);
   }
 
-  // Adds the weighted covariates of `count` rows to `total`.
-  INLINE void add_rows(int64_t begin, int64_t count, const double* weights, double* total) {
-    for (int64_t j = 0; j < width; j += 4) {
-      const double* row = covariates + begin * width + j;
-      Four even = {}, odd = {};
-      int64_t i = 0;
-      for (; i + 1 < count; i += 2, row += 2 * width) {
-        even += weights[i] * four(row), odd += weights[i + 1] * four(row + width);
-      }
-      four(total + j) += i < count ? even + odd + weights[i] * four(row) : even + odd;
+  // Adds each row's covariates, times its risk and a sign, to the `moments` of a cell.
+  INLINE void add_to_cells(const uint32_t* cells, double sign) {
+    const int64_t count = rows, stride = width;
+    const double *row = covariates, *risk = risks.data();
+    double* const table = moments.data();
+    for (int64_t i = 0; i < count; i++, row += stride) {
+      const Four weight = all(sign * risk[i]);
+      double* const total = table + cells[i] * stride;
+      for (int64_t j = 0; j < stride; j += 4) four(total + j) += weight * four(row + j);
     }
   }
 
@@ -248,8 +249,7 @@ class Likelihood {
         const double before_entry = data.entry ? totals[entry_cell[begin + i]] : 0.0;
         expected[i] = risks[begin + i] * (totals[cell[begin + i]] - before_entry);
       }
-      add_rows(begin, count, expected, score.data());
-      add_outer_products(covariates + begin * width, expected, count, terms, information.data());
+      Moments{covariates + begin * width, expected, count, width, score.data(), information.data()}.add(terms);
     }
   }
 
@@ -258,12 +258,8 @@ class Likelihood {
   HOT void sum_between() {
     double* const table = moments.data();
     const int64_t stride = width;
-    for (int64_t i = 0, count = rows; i < count; i++) {
-      const double risk = risks[i], *row = covariates + i * stride;
-      double *leaving = table + cell[i] * stride, *entering = data.entry ? table + entry_cell[i] * stride : nullptr;
-      for (int64_t j = 0; j < stride; j += 4) four(leaving + j) += risk * four(row + j);
-      for (int64_t j = 0; entering && j < stride; j += 4) four(entering + j) -= risk * four(row + j);
-    }
+    add_to_cells(cell.data(), 1);
+    if (data.entry) add_to_cells(entry_cell.data(), -1);
     std::fill(between.begin(), between.end(), 0.0);
     std::fill(running.begin(), running.end(), 0.0);
     for (int64_t end = kept; end > 0; end -= kBlock) {
@@ -286,8 +282,9 @@ class Likelihood {
         moment_weights[first[k + 1] - 1] = spread[k];
         moment_weights[first[k]] = event_weight[k] * events[k];
       }
-      add_outer_products(table + first[begin] * stride, &moment_weights[first[begin]], cells, terms, between.data());
-      std::fill_n(table + first[begin] * stride, cells * stride, 0.0);
+      double* const block = table + first[begin] * stride;
+      Moments{block, &moment_weights[first[begin]], cells, stride, nullptr, between.data()}.add(terms);
+      std::fill_n(block, cells * stride, 0.0);
     }
   }
 };

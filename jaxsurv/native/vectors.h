@@ -3,6 +3,8 @@
 
 #include <cstdint>
 #include <limits>
+#include <new>
+#include <vector>
 
 // A HOT function is compiled for every x86-64 processor, and again for those with AVX and fused multiply-adds. The
 // loader picks one. What it calls must be INLINE, so that it is compiled in both ways too.
@@ -20,6 +22,17 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity(), kNaN = std
 constexpr double kLog2High = 0x1.62e42fee00000p-1, kLog2Low = 0x1.a39ef35793c76p-33;
 // Adding this rounds a number to a whole one, and leaves that in the low bits of the sum.
 constexpr double kRounder = 0x1.8p52;
+
+// Arrays begin on a cache line, so that no vector lies across two.
+template <typename T>
+struct Aligned {
+  using value_type = T;
+  T* allocate(size_t size) { return static_cast<T*>(::operator new(size * sizeof(T), std::align_val_t(64))); }
+  void deallocate(T* values, size_t) { ::operator delete(values, std::align_val_t(64)); }
+  bool operator==(const Aligned&) const { return true; }
+  bool operator!=(const Aligned&) const { return false; }
+};
+using Doubles = std::vector<double, Aligned<double>>;
 
 INLINE int64_t padded(int64_t size) { return (size + 3) / 4 * 4; }
 INLINE Four& four(double* values) { return *reinterpret_cast<Four*>(values); }
@@ -56,33 +69,41 @@ INLINE Four log4(Four x) {
   return x >= std::numeric_limits<double>::min() ? value + 0 * x : all(kNaN);
 }
 
-// Adds Σᵢ weights[i] · rows[i][first + j] · rows[i][column ... column + 3] to total[first + j], for each j < height.
-template <int height>
-INLINE void add_tile(const double* rows, const double* weights, int64_t count, int64_t width, int64_t first,
-                     int64_t column, double* total) {
-  Four sums[height] = {};
-  for (int64_t i = 0; i < count; i++, rows += width) {
-    Four weighted = weights[i] * four(rows + column);
-#pragma GCC unroll 8
-    for (int j = 0; j < height; j++) sums[j] += rows[first + j] * weighted;
-  }
-  for (int j = 0; j < height; j++) four(total + (first + j) * width + column) += sums[j];
-}
+// Sums of weighted rows, which are `width` apart, as are the rows of `products`.
+struct Moments {
+  const double *rows, *weights;
+  int64_t count, width;
+  double *totals, *products;
 
-// Adds the lower triangle of Σᵢ weights[i] · rows[i] rows[i]ᵀ to `total`. The rows of both are padded(terms) apart.
-INLINE void add_outer_products(const double* rows, const double* weights, int64_t count, int64_t terms, double* total) {
-  const int64_t width = padded(terms);
-  for (int64_t column = 0; column < terms; column += 4) {
-    int64_t first = column;
-    for (; first + 8 <= terms; first += 8) add_tile<8>(rows, weights, count, width, first, column, total);
-    switch (terms - first) {
-      case 1: add_tile<1>(rows, weights, count, width, first, column, total); break;
-      case 2: add_tile<2>(rows, weights, count, width, first, column, total); break;
-      case 3: add_tile<3>(rows, weights, count, width, first, column, total); break;
-      case 4: add_tile<4>(rows, weights, count, width, first, column, total); break;
-      case 5: add_tile<5>(rows, weights, count, width, first, column, total); break;
-      case 6: add_tile<6>(rows, weights, count, width, first, column, total); break;
-      case 7: add_tile<7>(rows, weights, count, width, first, column, total); break;
+  // Adds `height` rows of the products in four columns, and the totals of those columns if the tile is their first.
+  template <int height>
+  INLINE void add_tile(int64_t first, int64_t column) const {
+    Four sums[height] = {}, total = {};
+    const double* row = rows;
+    for (int64_t i = 0; i < count; i++, row += width) {
+      const Four weighted = weights[i] * four(row + column);
+      total += weighted;
+#pragma GCC unroll 8
+      for (int j = 0; j < height; j++) sums[j] += row[first + j] * weighted;
+    }
+    for (int j = 0; j < height; j++) four(products + (first + j) * width + column) += sums[j];
+    if (totals && first == column) four(totals + column) += total;
+  }
+
+  // Adds Σᵢ weights[i] · rows[i] to any `totals`, and the lower triangle of Σᵢ weights[i] · rows[i] rows[i]ᵀ.
+  INLINE void add(int64_t terms) const {
+    for (int64_t column = 0; column < terms; column += 4) {
+      int64_t first = column;
+      for (; first + 8 <= terms; first += 8) add_tile<8>(first, column);
+      switch (terms - first) {
+        case 1: add_tile<1>(first, column); break;
+        case 2: add_tile<2>(first, column); break;
+        case 3: add_tile<3>(first, column); break;
+        case 4: add_tile<4>(first, column); break;
+        case 5: add_tile<5>(first, column); break;
+        case 6: add_tile<6>(first, column); break;
+        case 7: add_tile<7>(first, column); break;
+      }
     }
   }
-}
+};

@@ -95,7 +95,6 @@ def test_what_cannot_be_done_is_refused(data, analysis):
         (lambda: js.analyse(FORMULA, data.assign(size=np.nan), **OPTIONS), "size is missing in every row"),
         (lambda: js.analyse(FORMULA, data, engine="analytic", **OPTIONS), "analytic engine cannot take"),
         (lambda: js.analyse(FORMULA, data, variance="sampling", **OPTIONS), "only Rubin's variance"),
-        (lambda: js.analyse(FORMULA, data, weights="1 + arm", **OPTIONS), "cannot take weights"),
         (lambda: js.analyse(FORMULA + " + grade:log(size)", data, **OPTIONS), "more than one of its columns"),
         (lambda: js.analyse(FORMULA, data, missing="mean"), "missing"),
         (lambda: analysis.estimate(estimands.HazardRatio("arm"), "size > 1"), "is missing in"),

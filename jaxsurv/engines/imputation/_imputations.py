@@ -383,7 +383,8 @@ class Imputations(Result):
 
         Example:
             >>> import jaxsurv as js
-            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", js.datasets.trial(), gamma=1, m=10)
+            >>> trial = js.datasets.trial()
+            >>> imputations = js.impute_gamma("Surv(time, event) ~ arm + severity", trial, gamma=1, end="end", m=10)
             >>> def share_failed(data):
             ...     return data["imputed_event"].mean(), data["imputed_event"].var() / len(data)
             >>> imputations.apply(share_failed).terms
