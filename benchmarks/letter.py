@@ -12,7 +12,7 @@ from examples.letter.simulate import write_adam
 def _letter(subjects: int, package: Path = timing.HERE.parent) -> float:
     with tempfile.TemporaryDirectory() as folder:
         write_adam(Path(folder), subjects)
-        shutil.copy(timing.HERE.parent / "examples/letter/plan.toml", folder)
+        shutil.copy(package / "examples/letter/plan.toml", folder)
         return timing.uncached(["-m", "jaxsurv", "run", "plan.toml"], folder, package)
 
 

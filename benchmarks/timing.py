@@ -63,7 +63,7 @@ def released() -> Iterator[Path]:
     """A folder from which Python imports the last release, and these benchmarks."""
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.run(
-            ["git", "archive", RELEASE, "jaxsurv"], cwd=HERE.parent, capture_output=True, check=True
+            ["git", "archive", RELEASE, "jaxsurv", "examples"], cwd=HERE.parent, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
         shutil.copytree(HERE, Path(folder, "benchmarks"))
