@@ -363,5 +363,6 @@ def _effects(subjects: Subjects, layout: CoxLayout, cause: int | None) -> pd.Dat
     # With a slot for each row, this is the program that `js.cox` compiles on small data.
     risk = risk._replace(opens=pad(np.asarray(risk.opens), max(risk.opens.size, padded_slots(risk.exit.size))))  # type: ignore[arg-type]
     data = terms.matrix, risk, rows.weighting.counted(rows.weight), rows.weighting.scale, np.float64(BATCH_TOLERANCE)
-    fit = to_host(fit_one(*data, ties=subjects.ties if layout.proportional else "efron", offset=terms.offset))
+    ties = subjects.ties if layout.proportional else "efron"
+    fit = to_host(fit_one(*data, ties=ties, offset=terms.offset, order=None))
     return layout.effects(subjects.cohort, np.where(fit.status == Status.CONVERGED, fit.estimate, np.nan))
