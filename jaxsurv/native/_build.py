@@ -17,7 +17,8 @@ _FLAGS = ("-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=fast", "-fvisi
 def library() -> Path:
     """Return the path of the compiled kernel. It is named after its source, so an outdated one is never loaded."""
     source = b"".join((FOLDER / name).read_bytes() for name in ("cox.cc", "vectors.h"))
-    return FOLDER / f"cox-{hashlib.sha256(source).hexdigest()[:12]}.so"
+    # The dot keeps Python from taking it for an extension module.
+    return FOLDER / f"cox.{hashlib.sha256(source).hexdigest()[:12]}.so"
 
 
 def compile_kernel(target: Path, flags: Sequence[str] = ()) -> None:
@@ -34,7 +35,7 @@ def get_build_hook() -> type:
 
     class Hook(BuildHookInterface):
         def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-            for earlier in FOLDER.glob("cox-*.so"):
+            for earlier in FOLDER.glob("cox.*.so"):
                 earlier.unlink()
             try:
                 compile_kernel(library())
