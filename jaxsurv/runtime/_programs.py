@@ -145,6 +145,8 @@ def _effort_for(asked: Effort, arguments: Tree) -> Effort:
     """Raise the effort for large arguments. It follows from shapes, so a rerun gives the same digits."""
     if jax.config.read("jax_disable_most_optimizations"):
         return "least"
+    if asked == "most":
+        return asked
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
     return asked if size <= _SMALL else "usual" if size <= _LARGE else "most"
 
