@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Codes, Floats
+from jaxsurv.arrays import AnyArray, Codes
 from jaxsurv.assumptions._tail import Tail
 from jaxsurv.core import Cohort, Grouping, Subjects, Terms, is_weighted, last_rows
 from jaxsurv.data import MOST_TERMS, Level, estimable, listing
@@ -246,7 +246,7 @@ def lay_out(
         for group in np.flatnonzero(np.bincount(groups.codes, cohort.event, groups.count) == 0).tolist():
             kept[group] = []
 
-    def blocks(matrix: Floats, codes: Codes) -> Array:
+    def blocks(matrix: AnyArray, codes: AnyArray) -> Array:
         parts = [matrix[:, np.array(places, int)] * (codes == group)[:, None] for group, places in enumerate(kept)]
         return on_device(xp.concatenate(parts, axis=1))
 

@@ -77,7 +77,7 @@ class Reach(NamedTuple):
         xp, horizon = after.__array_namespace__(), self.horizon[after]
         return xp.where(is_later(cohort.end, horizon), xp.maximum(horizon, cohort.time), cohort.end)
 
-    def first_tail(self, subjects: Subjects, after: Codes) -> AnyArray:
+    def first_tail(self, subjects: Subjects, after: AnyArray) -> AnyArray:
         """Return a time before which no dropout's constant tail begins."""
         if subjects.sample is None:
             return 0.0

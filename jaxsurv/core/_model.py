@@ -292,7 +292,7 @@ class Model:
         reach, placing = cohort.end if self.reach is None else self.reach, self.timeline and self.timeline.placing
         self.law = on_device(Law(cohort, reach, self.start, odds, features, placing, Static(self.fit, self.hazard)))
 
-    def _features(self) -> Floats | None:
+    def _features(self) -> AnyArray | None:
         """Return the columns of the model for an unknown cause: an intercept for each stratum, log time, the terms."""
         subjects, cohort, xp = self.subjects, self.subjects.cohort, self.subjects.xp
         if not subjects.unknown_causes:

@@ -80,7 +80,7 @@ class Likelihood {
 
   // Lays out a data set. Returns false if one of its rows lies outside the slots.
   HOT bool read(const Data& next) {
-    data = next, covariates = next.covariates;
+    data = next;
     std::fill(tallies.begin(), tallies.end(), 0.0);
     for (int64_t i = 0; i < rows; i++) {
       if (uint64_t(data.exit[i]) >= uint64_t(slots)) return false;
@@ -93,7 +93,7 @@ class Likelihood {
     observed_offset = 0;
     for (int64_t j = 0; j < width; j += 4) {
       Four total = {};
-      for (int64_t i = 0; i < rows; i++) total += risks[i] * four(covariates + i * width + j);
+      for (int64_t i = 0; i < rows; i++) total += risks[i] * four(data.covariates + i * width + j);
       four(&observed[j]) = total;
     }
     for (int64_t i = 0; data.offset && i < rows; i++) observed_offset += risks[i] * data.offset[i];
@@ -120,7 +120,6 @@ class Likelihood {
  private:
   const bool efron;
   Data data = {};
-  const double* covariates = nullptr;
   int64_t kept = 0;
   double observed_offset = 0;
   Doubles beta, observed, between, running, risks, tallies;
@@ -165,7 +164,7 @@ class Likelihood {
   // Adds each row's covariates, times its risk and a sign, to the `moments` of a cell.
   INLINE void add_to_cells(const uint32_t* cells, double sign) {
     const int64_t count = rows, stride = width;
-    const double *row = covariates, *risk = risks.data();
+    const double *row = data.covariates, *risk = risks.data();
     double* const table = moments.data();
     for (int64_t i = 0; i < count; i++, row += stride) {
       const Four weight = all(sign * risk[i]);
@@ -176,6 +175,7 @@ class Likelihood {
 
   // Weight times exp(xβ + offset), for the rows from `begin`, which is a multiple of 4.
   HOT void set_risks(int64_t begin, int64_t end) {
+    const double* const covariates = data.covariates;
     for (int64_t i = begin; i < end; i += 4) {
       const int64_t a = i, b = std::min(i + 1, end - 1), c = std::min(i + 2, end - 1), d = std::min(i + 3, end - 1);
       Four p = {}, q = {}, r = {}, s = {};
@@ -249,7 +249,7 @@ class Likelihood {
         const double before_entry = data.entry ? totals[entry_cell[begin + i]] : 0.0;
         expected[i] = risks[begin + i] * (totals[cell[begin + i]] - before_entry);
       }
-      Moments{covariates + begin * width, expected, count, width, score.data(), information.data()}.add(terms);
+      Moments{data.covariates + begin * width, expected, count, width, score.data(), information.data()}.add(terms);
     }
   }
 

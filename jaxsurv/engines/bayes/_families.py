@@ -87,7 +87,7 @@ class _Elicited(dist.Distribution):
     def _in_units(self, x: AnyArray, xp: ModuleType) -> AnyArray:
         return xp.asarray(self.loc) + xp.asarray(self.scale) * x
 
-    def _from_normal(self, z: AnyArray) -> Floats:
+    def _from_normal(self, z: AnyArray) -> AnyArray:
         xp = _libraries(self, z)[0]
         return self._in_units(self._bend(xp.asarray(z), xp), xp)
 
