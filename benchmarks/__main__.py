@@ -21,6 +21,7 @@ NAMES = (
     "papers",
     "start_up",
     "scale",
+    "engines",
     "competing",
     "missing",
     "gpu",

@@ -1,7 +1,6 @@
-"""The analytic engine on a fine map, and at registry sizes. Its sweep is in gamma_sweep.py, beside the peer."""
+"""The analytic engine on a fine map. Its sweep is in gamma_sweep.py, and its registry sizes are in engines.py."""
 
 import functools
-import os
 import warnings
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 import jaxsurv as js
 from benchmarks import timing
-from benchmarks.scale import FORMULA, simulated_registry
+from benchmarks.scale import FORMULA
 
 
 def tipping_map(size: int, **options: Any) -> pd.DataFrame:
@@ -35,12 +34,3 @@ def main() -> None:
     timing.row("a 100 × 100 map on 800 rows, warm", warm, timing.compiling(first, warm))
     timing.row("the last release's 15 × 15 map, m = 200", before)
     timing.ratio("  warm, against the last release", before, warm)
-    last = None
-    for rows in (int(float(size)) for size in os.environ.get("SCALE_ROWS", "1e4,1e5,1e6").split(",")):
-        data = simulated_registry(rows)
-        first, warm = timing.warm(lambda data=data: estimate(data), 1 if rows > 1e5 else 3)
-        growth = "" if last is None else f"; {warm / last:.1f} times the last size"
-        timing.row(f"an estimate on {rows:,} rows, warm", warm, f"{timing.compiling(first, warm)}{growth}")
-        last = warm
-    seconds, memory = timing.cold(f"from benchmarks.analytic import *; estimate(simulated_registry({rows}))", 1)
-    timing.row("the largest, from a cold process", seconds, f"peak memory {memory:,.0f} MiB")

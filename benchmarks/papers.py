@@ -1,9 +1,10 @@
-"""Hsu's two studies at 100 replicates, by a new process, beside the last release."""
+"""The papers' studies, by a new process, beside the last release."""
 
 from benchmarks.first_run import compare
 
 
 def main() -> None:
-    print("\n`jaxsurv reproduce`, with 100 replicates")
+    print("\n`jaxsurv reproduce`")
+    compare("jackson2014", ["-m", "jaxsurv", "reproduce", "jackson2014"], 1)
     for paper in ("hsu2006", "hsu2015"):
-        compare(paper, ["-m", "jaxsurv", "reproduce", paper, "--replicates", "100"], 1)
+        compare(f"{paper}, 100 replicates", ["-m", "jaxsurv", "reproduce", paper, "--replicates", "100"], 1)

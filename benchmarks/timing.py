@@ -103,7 +103,7 @@ def run_r(script: str, **tables: pd.DataFrame) -> Mapping[str, float]:
 
 def row(label: str, seconds: float, note: str = "") -> None:
     """One timing."""
-    print(f"  {label:<52}{seconds:>12.4g} s  {note}".rstrip())
+    print(f"  {label:<52}{seconds:>12.4g} s  {note}".rstrip(), flush=True)
 
 
 def compiling(first: float, warm: float) -> str:

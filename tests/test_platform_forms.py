@@ -15,7 +15,7 @@ from jaxsurv.engines.analytic import _problem
 from jaxsurv.estimators.presmoothing import _regression
 from jaxsurv.estimators.standard import _buckley_james, _cox_design, _kaplan_meier, _logrank
 from jaxsurv.estimators.weighting import _ipcw
-from jaxsurv.numerics import _masses, _platform
+from jaxsurv.numerics import _decay, _platform
 from jaxsurv.simulation import Design, generators, methods, run
 from tests.support import MODEL, close, exported_for, quietly, simulated
 
@@ -84,19 +84,19 @@ def longest_loop(program):
 @pytest.mark.parametrize("name", NAMES)
 def test_no_loop_over_rows_or_slots_is_lowered_for_cuda(name, monkeypatch):
     """On these 900 rows only such a loop has over 200 steps. The analytic engine sums at nodes, as on larger data."""
-    monkeypatch.setattr(_masses, "MOST_DENSE", 2**16)
+    monkeypatch.setattr(_decay, "MOST_IN_TABLE", 2**16)
     module, kernel, call = CALLS[name]
     with mock.patch.dict(globals(), DATA=simulated(0, 900).assign(entry=0.0)):
         cpu, cuda = exported_for(module, kernel, call, "cpu", "cuda")
     looped, parallel = (longest_loop(each.mlir_module()) for each in (cpu, cuda))
     # A profile is drawn by cumulative sums on every platform, so its form for CPUs has no such loop either.
     assert looped > 200 or name == "profile" or "jaxsurv_fit_cox" in cpu.mlir_module()
-    assert parallel <= 200 and "jaxsurv_fit_cox" not in cuda.mlir_module()
+    assert parallel <= 200 and "@jaxsurv_" not in cuda.mlir_module()
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_parallel_form_gives_the_same_numbers(name, monkeypatch):
-    monkeypatch.setattr(_masses, "MOST_DENSE", 500)
+    monkeypatch.setattr(_decay, "MOST_IN_TABLE", 500)
     looped = CALLS[name][2]()
     with parallel_forms():
         close(CALLS[name][2](), looped, 1e-8)

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
-from scipy import optimize
+import scipy
 
 from jaxsurv.arrays import Floats
 from jaxsurv.core import Engine, Estimator, Evaluated, Quantity, Shift
@@ -167,7 +167,9 @@ class Search:
         for way in (1, -1):
             try:
                 if self._room(way * outer) <= 0:
-                    roots.append(optimize.brentq(self._room, way * inner, way * outer, xtol=self._engine.precision))
+                    roots.append(
+                        scipy.optimize.brentq(self._room, way * inner, way * outer, xtol=self._engine.precision)
+                    )
             except ConvergenceError as error:
                 failures.append(error)
         if failures and not roots:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import ArrayLike
-from scipy import interpolate, optimize
 
 from jaxsurv.analysis._criterion import Criterion
 from jaxsurv.analysis._study import Study
@@ -38,7 +38,7 @@ def _crossings(grid: Floats, rooms: Floats, exact: Callable[[float], float] | No
     if exact is None:
         return list(grid[places] + np.diff(grid)[places] * rooms[places] / (rooms[places] - rooms[places + 1]))
     return [
-        optimize.brentq(
+        scipy.optimize.brentq(
             lambda gamma: known[gamma] if gamma in known else exact(gamma), *grid[place : place + 2], xtol=1e-7
         )
         for place in places
@@ -48,7 +48,7 @@ def _crossings(grid: Floats, rooms: Floats, exact: Callable[[float], float] | No
 def boundary_of(grid: Floats, rooms: Floats, exact: Room | None, smooth: bool) -> Floats:
     """Sorted pairs of γ. They are solved for if `exact` is given, and otherwise interpolated linearly."""
     if exact is not None and smooth and grid.size > 6 and np.diff(grid).max() <= _FINE:
-        exact = interpolate.RectBivariateSpline(grid, grid, rooms, kx=5, ky=5).ev
+        exact = scipy.interpolate.RectBivariateSpline(grid, grid, rooms, kx=5, ky=5).ev
     points = []
     for line, fixed in enumerate(grid.tolist()):
         down = None if exact is None else partial(exact, fixed)
@@ -62,7 +62,7 @@ def refined(grid: Floats, *tables: Floats) -> tuple[Floats, ...]:
     """A grid and its smooth tables, with so many points that their contours look smooth."""
     fine, degree = np.linspace(grid[0], grid[-1], 200), min(3, grid.size - 1)
     return fine, *(
-        interpolate.RectBivariateSpline(grid, grid, table, kx=degree, ky=degree)(fine, fine) for table in tables
+        scipy.interpolate.RectBivariateSpline(grid, grid, table, kx=degree, ky=degree)(fine, fine) for table in tables
     )
 
 

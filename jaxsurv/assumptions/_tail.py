@@ -61,12 +61,11 @@ class Reach(NamedTuple):
         One event there would be copied to a great many dropouts, and could decide an estimand that weighs all times.
         """
         xp, watched, waiting = after.__array_namespace__(), _THIN * rows.weight, 1.0 * cohort.imputed
-        codes = xp.concatenate([strata.codes, strata.codes, after, after])
-        times = xp.concatenate(
-            [0 * rows.time if rows.entry is None else rows.entry, rows.time, cohort.time, cohort.end]
-        )
-        changes = xp.concatenate([watched, -watched, -waiting, waiting])
-        order = xp.lexsort((-changes, times, codes))
+        entry = 0 * rows.time if rows.entry is None else rows.entry
+        codes = xp.concatenate([strata.codes, after, strata.codes, after])
+        times = xp.concatenate([entry, cohort.end, rows.time, cohort.time])
+        changes = xp.concatenate([watched, waiting, -watched, -waiting])
+        order = xp.lexsort((times, codes))  # it is stable, so at a tie the rises come first
         balance = xp.cumsum(changes[order])  # it is back at 0 at the end of each stratum
         thins = (balance < 0) & (balance >= changes[order])
         begins = group_maxima(xp.where(thins, times[order], 0.0), codes[order], strata.count)

@@ -28,6 +28,7 @@ from jaxsurv.data import (
     estimable,
     factor_columns,
     factor_source,
+    has_two_values,
     listing,
     missing_in,
     parse_right_side,
@@ -211,7 +212,10 @@ class FrameSubjects(Subjects):
 
         def locate(stratum: Codes, time: Floats) -> Codes:
             wanted = stratum + 1j * (time * (1 + TIE_TOLERANCE))
-            return (np.searchsorted(keys, wanted, side="right") - 1).astype(np.int32)
+            order, slot = np.argsort(wanted.imag, axis=None), np.empty(wanted.shape, np.int32)
+            # In order of time, each search finds its keys in the cache.
+            slot.ravel()[order] = np.searchsorted(keys, wanted.ravel()[order], side="right") - 1
+            return slot
 
         return Grid(risk, slots.time, locate)
 
@@ -255,7 +259,7 @@ class FrameSubjects(Subjects):
         model, table = self.terms(text), self.sample.table
         for term in (term for term in self.right(text).terms if str(term) in terms and len(term.factors) == 1):
             factor, column = term.factors[0], np.asarray(model.matrix)[: len(self), model.places[str(term)][0]]
-            if factor.expr in model.references or ((column == column.min()) | (column == column.max())).all():
+            if factor.expr in model.references or has_two_values(column):
                 read = factor_columns(factor, table)
                 for source in (*(read if len(read) == 1 else ()), factor_source(factor.expr)):
                     if self.groups([source]).count <= _MOST_LEVELS:

@@ -6,6 +6,7 @@ applied here, for every assumption alike. Jackson's draw is `Steps.draw`.
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -109,9 +110,12 @@ class Steps(Hazard):
         cause is k in proportion to exp(γₖ) times the jump of Hₖ at T.
         """
         span, accrued = self.span, self.since_censoring(slice(None))
-        slot, failed = first_slot(
-            lambda slot: jnp.sum(multiples * accrued(slot), axis=0), exponentials[:, 0], span.left, span.last
-        )
+
+        def of_all_causes(slot: Array) -> Array:
+            # Adding them one by one leaves each step of the search as one loop, where XLA's sum would split it.
+            return functools.reduce(jnp.add, multiples * accrued(slot))
+
+        slot, failed = first_slot(of_all_causes, exponentials[:, 0], span.left, span.last)
         jumps = multiples * (accrued(slot) - accrued(jnp.maximum(slot - 1, span.left)))
         return Draw(jnp.where(failed, take(span.slot_time, slot), jnp.inf), failed, jumps, slot)
 

@@ -10,6 +10,7 @@ from ._covariates import Covariates as Covariates
 from ._covariates import Level as Level
 from ._covariates import Standardised as Standardised
 from ._covariates import estimable as estimable
+from ._covariates import has_two_values as has_two_values
 from ._covariates import read_covariates as read_covariates
 from ._covariates import standardised as standardised
 from ._expressions import as_value as as_value

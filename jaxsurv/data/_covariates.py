@@ -41,6 +41,11 @@ class Level(NamedTuple):
     rows: Flags
 
 
+def has_two_values(column: Floats) -> bool:
+    """Tell whether a column has at most two values. Its first few usually show that it has more."""
+    return all(np.all((part == part.min()) | (part == part.max())) for part in (column[:16], column))
+
+
 @dataclass(frozen=True)
 class Covariates:
     """The columns of a model, without an intercept."""
@@ -64,16 +69,16 @@ class Covariates:
         """Return the rows of each level of a factor, and of both values of any other column that has two."""
         levels = []
         for term, places in self.terms.items():
-            block = self.matrix[:, places]
             if term in self.references and len(places) == len(self._factor_levels[term]) - 1:
+                block = self.matrix[:, places]
                 name, others = factor_source(term), [x for x in self._factor_levels[term] if x != self.references[term]]
                 levels.append(Level(f"{name} = {show(self.references[term])}", ~np.asarray(block.any(axis=1))))
                 levels += [Level(f"{name} = {show(level)}", block[:, k] == 1) for k, level in enumerate(others)]
                 continue
-            for place, column in zip(places, block.T, strict=True):
-                low, high = column.min(), column.max()
-                if np.all((column == low) | (column == high)):
-                    levels += [Level(f"{self.names[place]} = {show(value)}", column == value) for value in (low, high)]
+            for place in places:
+                if has_two_values(column := self.matrix[:, place]):
+                    ends = column.min(), column.max()
+                    levels += [Level(f"{self.names[place]} = {show(value)}", column == value) for value in ends]
         return levels
 
     def encode(self, table: Table) -> Floats:

@@ -1,4 +1,4 @@
-"""A fused kernel for the Cox fit on a CPU. Everything also runs without it, on the JAX form that defines it."""
+"""Fused loops for a CPU: the Cox fit, and the analytic engine's sums. Each has a JAX form that defines it."""
 
 import ctypes
 import os
@@ -11,7 +11,9 @@ from jaxtyping import Array
 
 from jaxsurv.native._build import library
 
-_TARGET = "jaxsurv_fit_cox"
+_TARGETS = {"jaxsurv_fit_cox": "FitCox", "jaxsurv_decay_sums": "DecaySums"}
+NODES = 24
+"""On each panel of log rates. It is `kNodes` in `decay.h`."""
 
 
 @cache
@@ -22,7 +24,8 @@ def obstacle() -> str | None:
     if not library().exists():
         return "it was not built; install jaxsurv again where there is a C++ compiler"
     try:
-        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(ctypes.CDLL(str(library())).FitCox), platform="cpu")
+        for target, symbol in _TARGETS.items():
+            jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(ctypes.CDLL(str(library()))[symbol]), platform="cpu")
     except (OSError, RuntimeError) as error:
         return f"it does not load: {error}"
     return None
@@ -56,7 +59,8 @@ def fit_cox(
         (vector, bool),
         (vector, float),
     )
-    call = jax.ffi.ffi_call(_TARGET, [jax.ShapeDtypeStruct(*field) for field in fields], vmap_method="expand_dims")
+    shapes = [jax.ShapeDtypeStruct(*field) for field in fields]
+    call = jax.ffi.ffi_call("jaxsurv_fit_cox", shapes, vmap_method="expand_dims")
     arguments = (
         jnp.pad(covariates.astype(float), ((0, 0), (0, -terms % 4))),
         *(by_row(values, float) for values in (counts, weights, offset)),
@@ -67,3 +71,22 @@ def fit_cox(
         jnp.reshape(jnp.asarray(tolerance, float), ()),
     )
     return list(call(*arguments, efron=np.bool_(efron), max_iterations=np.int64(max_iterations)))
+
+
+def decay_sums(nodes: tuple[Array, ...], values: Array, *, failing: bool, by_slot: bool) -> Array:
+    """Return `Nodes.sums`, from the fields of a `Nodes`. Each is brought to the shape that the kernel will read."""
+    logs_of_nodes, *by_dropout, jumps = nodes
+    dropouts, slots, columns = by_dropout[0].size, jumps.size, values.shape[1]
+    given, wanted = (dropouts, slots) if by_slot else (slots, dropouts)
+    call = jax.ffi.ffi_call(
+        "jaxsurv_decay_sums", jax.ShapeDtypeStruct((wanted, columns), float), vmap_method="expand_dims"
+    )
+    types = np.int32, float, float, np.int32, np.int32
+    return call(
+        logs_of_nodes.reshape(-1, NODES),
+        *(part.reshape(dropouts).astype(dtype) for part, dtype in zip(by_dropout, types, strict=True)),
+        jumps.ravel(),
+        values.reshape(given, columns),
+        failing=np.bool_(failing),
+        by_slot=np.bool_(by_slot),
+    )

@@ -50,14 +50,15 @@ INLINE Four polynomial(const double (&c)[size], Four x) {
   return even + odd * x;
 }
 
-// exp x = 2ᵏ exp r, where |r| ≤ log √2 and Taylor's series is exact to rounding. As in XLA, there are no subnormals.
-INLINE Four exp4(Four x) {
-  static constexpr double series[] = {1., 1., 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320,
-                                      1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
-  Four rounded = x * 1.4426950408889634 + kRounder, k = rounded - kRounder;
+// exp x − less, where `less` is 0 or 1. It is 2ᵏ (exp r − 1) + 2ᵏ − less, where |r| ≤ log √2 and Taylor's series is
+// exact to rounding. As in XLA, there are no subnormals.
+INLINE Four exp4(Four x, double less = 0) {
+  static constexpr double series[] = {1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
+                                      1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800};
+  Four rounded = x * 1.4426950408889634 + kRounder, k = rounded - kRounder, r = x - k * kLog2High - k * kLog2Low;
   Four half_power = (Four)(((Bits)rounded + 1022) << 52);
-  Four value = 2 * polynomial(series, x - k * kLog2High - k * kLog2Low) * half_power;
-  return x > 710 ? all(kInfinity) : x < -708 ? all(0) : value;
+  Four value = 2 * ((r + r * r * polynomial(series, r)) * half_power + (half_power - less / 2));
+  return x > 710 ? all(kInfinity) : x < -708 ? all(-less) : value;
 }
 
 // log x = k log 2 + 2 artanh((m − 1) / (m + 1)), where x = 2ᵏ m and √½ ≤ m < √2. It is NaN unless x is a normal number.

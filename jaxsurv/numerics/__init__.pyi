@@ -52,6 +52,7 @@ from ._curves import log_rank_of_sums as log_rank_of_sums
 from ._curves import mixture as mixture
 from ._curves import product_limit as product_limit
 from ._curves import restricted_mean as restricted_mean
+from ._decay import ProportionalSteps as ProportionalSteps
 from ._donors import NO_DISTANCE as NO_DISTANCE
 from ._donors import SAME_DISTANCE as SAME_DISTANCE
 from ._donors import WIDE_BLOCK as WIDE_BLOCK
@@ -73,7 +74,6 @@ from ._hazards import log_hazards as log_hazards
 from ._hazards import log_likelihoods as log_likelihoods
 from ._hazards import time_to_accrue as time_to_accrue
 from ._masses import Accrual as Accrual
-from ._masses import ProportionalSteps as ProportionalSteps
 from ._newton import BATCH_TOLERANCE as BATCH_TOLERANCE
 from ._newton import EXACT_TOLERANCE as EXACT_TOLERANCE
 from ._newton import MAX_ITERATIONS as MAX_ITERATIONS

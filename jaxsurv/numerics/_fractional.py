@@ -128,7 +128,8 @@ class Fractional(NamedTuple):
 
 
 _TOLERANCE = 1e-16
-_DIGAMMA_SERIES = (1 / 12, -1 / 120, 1 / 252, -1 / 240, 1 / 132, -691 / 32760)
+_EXACT_TERMS, _DIGAMMA_SERIES = 16, (1 / 12, -1 / 120, 1 / 252, -1 / 240)
+"""After so many terms, this series gives the rest of a difference of digammas to 1e-14."""
 
 
 class Staying(NamedTuple):
@@ -167,8 +168,9 @@ class Staying(NamedTuple):
 def _pull(size: Array, events: Array) -> Array:
     """a [ψ(a + 1) − ψ(a + 1 − d)] / d for a at risk and d events, without cancellation. It is 1 if d = 1."""
     low = size + 1 - events
-    total = sum(1 / ((low + k) * (low + k + events)) for k in range(8))
-    near, far = 1 / (low + 8), 1 / (low + 8 + events)
+    first = low + jnp.arange(_EXACT_TERMS)[:, None]
+    total = jnp.sum(1 / (first * (first + events)), axis=0)
+    near, far = 1 / (low + _EXACT_TERMS), 1 / (low + _EXACT_TERMS + events)
     series, powers, power = jnp.zeros_like(near), jnp.zeros_like(near), jnp.ones_like(near)
     for coefficient in _DIGAMMA_SERIES:
         powers, power = powers * far**2 + power, power * near**2

@@ -202,7 +202,7 @@ def only_slope(values: Array) -> Array:
     return jnp.zeros_like(values)
 
 
-only_slope.defjvp(lambda values, tangents: (jnp.zeros_like(values[0]), tangents[0]))
+only_slope.defjvp(lambda values, tangents: (only_slope(values[0]), tangents[0]))
 
 
 def at_root(fit: Fit, score: Float[Array, "*fits terms"]) -> Fit:

@@ -211,12 +211,14 @@ def _run(plan: Plan, text: str, source: dict[str, object], folder: Path) -> Writ
     )
 
 
-def _compile_for_the_sections(trial: Trial) -> None:
-    """Run what the sections will run, to compile it. Whatever goes wrong is met again, and reported, by them."""
-    model = trial.plan.model
+def _compile_ahead(trials: list[Trial]) -> None:
+    """Run what later steps will run, to compile it. Whatever goes wrong is met again, and reported, by them."""
     with gathering_warnings(), contextlib.suppress(DataError):
-        trial.analysis(trial.assumption("independent")).curves(model.arm)
-        cox(model.formula, trial.frame, ties=model.ties).check_ph()
+        for trial in reversed(trials):  # one whose small strata share a baseline has programs of its own
+            analysis = trial.analysis(trial.assumption("independent"))
+            analysis.curves(trial.plan.model.arm)
+            analysis.estimate(trial.estimand("hazard_ratio"))
+        cox(trial.plan.model.formula, trial.frame, ties=trial.plan.model.ties).check_ph()
 
 
 def _draw_survival(trial: Trial) -> tuple[Picture, list[str]]:
@@ -230,7 +232,7 @@ def _draw_survival(trial: Trial) -> tuple[Picture, list[str]]:
 def _working_ahead(comparisons: list[Comparison], alike: bool) -> Iterator[None]:
     """Give each comparison its Kaplan-Meier picture. Matplotlib is for one thread at a time, so draw nothing within.
 
-    If the comparisons are padded `alike`, the smallest one's programs serve all, and are compiled too.
+    If the comparisons are padded `alike`, they share their programs, which are compiled too.
     """
     trials = [
         comparison.trial
@@ -241,7 +243,7 @@ def _working_ahead(comparisons: list[Comparison], alike: bool) -> Iterator[None]
     # Reading a formula sets and restores the warning filters, which two threads at once can leave wrong.
     with warnings.catch_warnings(), ThreadPoolExecutor(1) as compiler, ThreadPoolExecutor(1) as painter:
         if tipped and alike:
-            compiler.submit(_compile_for_the_sections, min(tipped, key=lambda trial: len(trial.sample)))
+            compiler.submit(_compile_ahead, tipped)
         for comparison in comparisons:
             if comparison.trial and comparison.trial.has_survival_curves:
                 comparison.survival = painter.submit(contextvars.copy_context().run, _draw_survival, comparison.trial)

@@ -5,6 +5,7 @@ reuse the program of an earlier one.
 """
 
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -116,10 +117,16 @@ def padded_slots(slots: int) -> int:
 
 
 def pad(values: NDArray[Any], size: int, fill: object = 0, axis: int = -1) -> NDArray[Any]:
-    """Lengthen one axis to `size`, by appending `fill`."""
+    """Lengthen one axis to `size`, by appending `fill`. The new array is aligned, so that a CPU need not copy it."""
     shape = list(values.shape)
-    shape[axis] = size - shape[axis]
-    return np.concatenate([values, np.full(shape, fill, values.dtype)], axis=axis) if shape[axis] else values
+    if shape[axis] == size:
+        return values
+    shape[axis] = size
+    memory = np.empty(math.prod(shape) * values.itemsize + 64, np.uint8)
+    padded: NDArray[Any] = np.ndarray(shape, values.dtype, memory, -memory.ctypes.data % 64)
+    along, length = padded.swapaxes(0, axis), values.shape[axis]
+    along[:length], along[length:] = values.swapaxes(0, axis), fill
+    return padded
 
 
 Effort = Literal["least", "usual", "most"]
@@ -148,6 +155,8 @@ def _effort_for(asked: Effort, arguments: Tree) -> Effort:
     if asked == "most":
         return asked
     size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+    if size <= _SMALL and _least.rows:  # a report of many comparisons calls each program only some hundred times
+        return "least"
     return asked if size <= _SMALL else "usual" if size <= _LARGE else "most"
 
 

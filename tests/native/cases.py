@@ -1,8 +1,10 @@
-"""Random arguments for a Cox fit, awkward ones among them."""
+"""Random arguments for the kernels, awkward ones among them."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsurv.numerics import RiskSets
+from jaxsurv.numerics import RiskSets, _decay
 
 KINDS = (
     "plain",
@@ -46,3 +48,12 @@ def case(seed, kind, rows, terms):
     offset = random.normal(size=rows) * (kind == "offset") + 100 * (kind == "huge")
     start = random.normal(size=terms) * (3 if kind == "huge" else 0.1) / np.sqrt(max(terms, 1))
     return (x, RiskSets(exit.astype(np.int32), event, opens, entry.astype(np.int32)), counts, weights, offset), start
+
+
+def dropout_case(seed, dropouts, slots, span):
+    """Return the `Nodes` of dropouts whose log rates cover this span. Some slots have no jump."""
+    random = np.random.default_rng(seed)
+    jumps = random.exponential(2 / slots, slots) * (random.random(slots) < 0.8)
+    own, last = np.sort(random.integers(0, slots, (2, dropouts), np.int32), axis=0)
+    rate = np.exp(random.uniform(-span / 2, span / 2, dropouts))
+    return jax.jit(_decay.Nodes.of)(_decay.ProportionalSteps(rate, jumps, jnp.cumsum(jumps), own, last))

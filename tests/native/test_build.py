@@ -1,5 +1,6 @@
 """The kernel under the sanitisers, and the library without it."""
 
+import itertools
 import os
 import pickle
 import shlex
@@ -12,11 +13,11 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from jaxsurv import native
+from jaxsurv import kernels, native
 from jaxsurv.cli._app import app
 from jaxsurv.native import _build
 from jaxsurv.numerics import Status, cox_data, fit_cox
-from tests.native.cases import KINDS, case
+from tests.native.cases import KINDS, case, dropout_case
 
 ROOT = Path(__file__).parents[2]
 needs_the_kernel = pytest.mark.skipif(bool(native.obstacle()), reason="No kernel is in use")
@@ -31,12 +32,38 @@ def fits():
         return [jax.device_get(fit(*jax.tree.map(lambda *leaves: np.stack(leaves), *batch))) for batch in batches]
 
 
+def sums():
+    """Each kind of sum, also over dropouts whose slots lie outside the grid."""
+    results = []
+    with jax.enable_x64(True):
+        for dropouts, slots, columns in [(1, 2, 1), (37, 5, 3), (90, 131, 0)]:
+            nodes = dropout_case(0, dropouts, slots, 30)
+            astray = nodes._replace(own=nodes.own - 3, last=nodes.last + 3, panel=nodes.panel + 12)
+            for places, failing, by_slot in itertools.product((nodes, astray), (True, False), (True, False)):
+                values = np.ones((dropouts if by_slot else slots, columns))
+                results.append(np.asarray(native.decay_sums(places, values, failing=failing, by_slot=by_slot)))
+    return results
+
+
+def statuses_of_bad_arrays():
+    """Under `jit` the public kernel cannot refuse a value, so every one of these reaches the native fit."""
+    random, bad = np.random.default_rng(0), [np.nan, np.inf, -np.inf, -1e300]
+    good = {"covariates": random.normal(size=37), "time": 1 + random.random(37), "event": np.arange(37) % 2.0}
+    good |= {"weights": np.ones(37), "strata": np.arange(37) % 3.0, "entry": random.random(37)}
+    fit = jax.jit(lambda arrays: kernels.fit_cox(**arrays).status)
+    with jax.enable_x64(True):
+        return [
+            int(fit(good | {name: np.where(random.random(37) < share, value, good[name])}))
+            for name, value, share in itertools.product(good, bad, (0.3, 1))
+        ]
+
+
 @needs_the_kernel
 @pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="The sanitiser is preloaded as on Linux")
 def test_it_is_clean_under_the_sanitisers_and_the_same_on_a_processor_without_avx(tmp_path):
     flags = ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-D_GLIBCXX_SANITIZE_VECTOR"]
-    _build.compile_kernel(tmp_path / "cox.so", [*flags, "-DJAXSURV_PLAIN"])
+    _build.compile_kernel(tmp_path / "kernels.so", [*flags, "-DJAXSURV_PLAIN"])
     compiler = shlex.split(os.environ.get("CXX") or "c++")
     runtimes = [
         subprocess.check_output([*compiler, f"-print-file-name={name}"], text=True).strip()
@@ -44,15 +71,19 @@ def test_it_is_clean_under_the_sanitisers_and_the_same_on_a_processor_without_av
     ]
     code = (
         "import pathlib, pickle, sys, jaxsurv.native as native\n"
-        f"native.library = lambda: pathlib.Path({str(tmp_path / 'cox.so')!r})\n"
+        f"native.library = lambda: pathlib.Path({str(tmp_path / 'kernels.so')!r})\n"
         "assert not native.obstacle(), native.obstacle()\n"
-        "from tests.native.test_build import fits\n"
-        "pickle.dump(fits(), sys.stdout.buffer)"
+        "from tests.native.test_build import fits, statuses_of_bad_arrays, sums\n"
+        "pickle.dump((fits(), sums(), statuses_of_bad_arrays()), sys.stdout.buffer)"
     )
     environment = os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, check=False)
     assert done.returncode == 0, done.stderr.decode()
-    for checked, usual in zip(pickle.loads(done.stdout), fits(), strict=True):
+    checked_fits, checked_sums, statuses = pickle.loads(done.stdout)
+    assert statuses == statuses_of_bad_arrays() and statuses.count(Status.INVALID) >= 34
+    for checked, usual in zip(checked_sums, sums(), strict=True):
+        np.testing.assert_allclose(checked, usual, 1e-9, 1e-9)
+    for checked, usual in zip(checked_fits, fits(), strict=True):
         np.testing.assert_array_equal(checked.status, usual.status)
         finite = usual.status == Status.CONVERGED
         np.testing.assert_allclose(checked.estimate[finite], usual.estimate[finite], 1e-9, 1e-9)

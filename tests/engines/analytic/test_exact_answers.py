@@ -9,7 +9,7 @@ import pytest
 import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from jaxsurv.engines.analytic import _problem
-from jaxsurv.numerics import _masses
+from jaxsurv.numerics import _decay, _masses
 from tests.by_hand.expected import default_hazard, expected_estimates, published_hazard
 from tests.support import MODEL, close, lowers_for_cuda, quietly, simulated
 
@@ -122,19 +122,44 @@ def test_influence_is_the_effect_of_one_more_copy_among_many(name):
         assert abs((more - fewer) / 2 - influence.iloc[row]) < 0.01 * influence.std()
 
 
-@pytest.mark.parametrize("span", [0, 3, 12, 40])
-def test_the_fast_sums_are_the_dense_ones(span, x64):
+@pytest.mark.parametrize(("span", "most"), [(0, 0), (3, 0), (12, 0), (40, 0), (40, 10**6)])
+def test_the_fast_sums_and_two_orders_of_their_slopes_are_the_dense_ones(span, most, x64, monkeypatch):
     random, rows, slots = np.random.default_rng(span), 300, 200
     jumps = random.exponential(0.01, slots) * (random.random(slots) < 0.9)
     own, last = np.sort(random.integers(0, slots, (2, rows)), axis=0)
     rate = np.exp(random.uniform(-span / 2, span / 2, rows))
-    steps = jax.tree.map(jnp.asarray, _masses.ProportionalSteps(rate, jumps, jumps.cumsum(), own, last))
-    fast, dense = _masses._Nodes(steps), steps.masses(jnp.arange(rows), jnp.ones((1, rows)), None)
-    assert isinstance(dense, _masses._StepTable)
     values, payoffs = jnp.asarray(random.random((rows, 2))), jnp.asarray(random.normal(size=(slots, 2)))
-    close(fast.hazard, dense.hazard)
-    close(fast.spread(values), dense.spread(values), 1e-7)
-    close(fast.expect(payoffs), dense.expect(payoffs), 1e-7)
+    monkeypatch.setattr(_decay, "MOST_IN_TABLE", most)
+
+    def fast(rate, jumps):
+        return _decay.ProportionalSteps(rate, jumps, jumps.cumsum(), jnp.array(own), jnp.array(last))
+
+    def dense(rate, jumps):
+        hazards = jumps.cumsum()[np.clip(np.arange(-1, slots), own[:, None], last[:, None])]
+        return _masses.Accrual(lambda rows: (rate[:, None] * (hazards - hazards[:, :1]))[None, rows], slots)
+
+    def numbers(form):
+        def sums(shifts):
+            """The slopes are in the logs of the rates and of the jumps, and in the values."""
+            masses = form(rate * jnp.exp(shifts[0]), jumps * jnp.exp(shifts[1])).masses(
+                jnp.arange(rows), jnp.ones((1, rows)), None
+            )
+            spread, expected = masses.spread(values + shifts[0][:, None]), masses.expect(payoffs + shifts[1][:, None])
+            return jnp.sum(spread * payoffs + spread**2 / 9) + jnp.sum(jnp.sin(expected)), (spread, expected)
+
+        def length_of_slope(shifts):
+            slopes, both = jax.grad(sums, has_aux=True)(shifts)
+            return sum(jnp.sum(jnp.sin(slope)) for slope in slopes), (*slopes, *both)
+
+        return jax.jit(jax.grad(length_of_slope, has_aux=True))((jnp.zeros(rows), jnp.zeros(slots)))
+
+    (second, (*first, spread, expected)), (dense_second, (*dense_first, dense_spread, dense_expected)) = map(
+        numbers, (fast, dense)
+    )
+    close(spread, dense_spread, 1e-7)
+    close(expected, dense_expected, 1e-7)
+    close(np.concatenate(first), np.concatenate(dense_first), 1e-6)
+    close(np.concatenate(second), np.concatenate(dense_second), 1e-4)
 
 
 @pytest.mark.long
@@ -150,6 +175,7 @@ def test_a_whole_analysis_is_the_same_by_the_fast_sums(assume, monkeypatch):
 
     dense = numbers()
     monkeypatch.setattr(_masses, "MOST_DENSE", 5000)
+    monkeypatch.setattr(_decay, "MOST_IN_TABLE", 5000)
     fast = numbers()
     jax.clear_caches()
     close(fast, dense, 1e-7)

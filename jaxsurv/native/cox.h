@@ -1,20 +1,15 @@
-// A batch of whole Cox fits as one call from XLA.
+// A whole Cox fit.
 //
 // `numerics/_cox.py` and `numerics/_newton.py` are the definition. This file takes the same steps by the same rules,
 // and only fuses their loops, so the names here are theirs.
+#pragma once
 
 #include <algorithm>
 #include <cmath>
 #include <future>
-#include <new>
 #include <vector>
 
 #include "vectors.h"
-#include "xla/ffi/api/ffi.h"
-
-namespace {
-
-namespace ffi = xla::ffi;
 
 constexpr int64_t kBlock = 128;  // So many rows stay in the first cache.
 constexpr int64_t kFewestToShare = 1 << 18;  // A fit with more covariate values than this takes two cores.
@@ -355,52 +350,3 @@ void newton(Likelihood& model, double tolerance, int64_t max_iterations, Fit fit
     }
   }
 }
-
-// Under `vmap` every argument gains leading axes, which have length 1 where the members share it.
-template <typename Buffer>
-auto member(const Buffer& buffer, ffi::Span<const int64_t> batch, int64_t number) -> decltype(buffer.typed_data()) {
-  if (buffer.element_count() == 0) return nullptr;
-  int64_t place = 0, stride = 1;
-  for (int64_t axis = int64_t(batch.size()) - 1; axis >= 0; number /= batch[axis--]) {
-    const int64_t length = buffer.dimensions()[axis];
-    place += number % batch[axis] % length * stride, stride *= length;
-  }
-  return buffer.typed_data() + place * (buffer.element_count() / stride);
-}
-
-using Floats = ffi::Buffer<ffi::F64>;
-using Codes = ffi::Buffer<ffi::S32>;
-using Flags = ffi::Buffer<ffi::PRED>;
-
-// `fit_cox` in `__init__.py` has checked the shapes. An entry or an offset that is absent has no elements.
-ffi::Error fit_batch(Floats covariates, Floats counts, Floats weights, Floats offset, Codes exit, Codes entry,
-                     Flags event, Flags opens, Floats start, Floats tolerance, bool efron, int64_t max_iterations,
-                     ffi::Result<Floats> estimate, ffi::Result<Floats> covariance, ffi::Result<Floats> log_likelihood,
-                     ffi::Result<Codes> status, ffi::Result<Codes> iterations, ffi::Result<Flags> informed,
-                     ffi::Result<Floats> drift) try {
-  const int64_t terms = start.dimensions().back();
-  Likelihood model(exit.dimensions().back(), opens.dimensions().back(), terms, efron);
-  for (int64_t b = 0; b < int64_t(status->element_count()); b++) {
-    auto of = [&](const auto& buffer) { return member(buffer, status->dimensions(), b); };
-    Fit fit = {of(*estimate), of(*covariance), *of(*log_likelihood), *of(*status), *of(*iterations), of(*informed),
-               of(*drift)};
-    std::copy_n(of(start), terms, fit.estimate);
-    std::fill_n(fit.covariance, terms * terms, 0.0), std::fill_n(fit.drift, terms, 0.0);
-    std::fill_n(fit.informed, terms, true);
-    fit.log_likelihood = -kInfinity, fit.iterations = 0;
-    const Data data = {of(covariates), of(counts), of(weights), of(offset), of(exit), of(entry), of(event), of(opens)};
-    fit.status = model.read(data) ? kNotConverged : kInvalid;
-    newton(model, *of(tolerance), max_iterations, fit);
-  }
-  return ffi::Error::Success();
-} catch (const std::bad_alloc&) {
-  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "There is not enough memory for this Cox model.");
-}
-
-}  // namespace
-
-extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* FitCox(XLA_FFI_CallFrame*);
-XLA_FFI_DEFINE_HANDLER_SYMBOL(FitCox, fit_batch, ffi::Ffi::Bind()
-    .Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Floats>().Arg<Codes>().Arg<Codes>().Arg<Flags>().Arg<Flags>()
-    .Arg<Floats>().Arg<Floats>().Attr<bool>("efron").Attr<int64_t>("max_iterations")
-    .Ret<Floats>().Ret<Floats>().Ret<Floats>().Ret<Codes>().Ret<Codes>().Ret<Flags>().Ret<Floats>());
