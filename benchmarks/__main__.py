@@ -23,6 +23,7 @@ NAMES = (
     "scale",
     "engines",
     "competing",
+    "visits",
     "missing",
     "gpu",
 )
@@ -33,6 +34,7 @@ STUDIES = (
     "accuracy_bayes",
     "accuracy_analytic",
     "accuracy_shapes",
+    "accuracy_visits",
 )
 """Simulations behind the figures in the manual. They run only when named."""
 

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -51,23 +51,14 @@ def _competing(engine: str, rows: int) -> Callable[[], object]:
     return functools.partial(competing.CALLS[name], competing.simulated_registry(rows))
 
 
-def _growth(label: str, call_for: Callable[[int], Callable[[], object]], sizes: Sequence[int]) -> None:
-    before = None
-    for rows in sizes:
-        first, warm = timing.warm(call_for(rows), 1 if rows > 50_000 or "bayes" in label else 3)
-        growth = "" if before is None else f"; {warm / before:.1f} times the last size"
-        timing.row(f"{label}, {rows:,} rows", warm, timing.compiling(first, warm) + growth)
-        before = warm
-
-
 def main() -> None:
     warnings.simplefilter("ignore", js.JaxsurvWarning)
     print("\nTen times the rows, warm")
     for engine in ("imputation", "analytic"):
-        _growth(engine, functools.partial(_analysis, engine), (10**4, 10**5, 10**6))
-        _growth(f"{engine}, two causes", functools.partial(_competing, engine), (10**4, 10**5))
-        _growth(f"{engine}, 100 replicates", functools.partial(_study, engine), (200, 2000, 20_000))
-    _growth("bayesian", functools.partial(_analysis, "bayesian"), (1000, 10_000))
+        timing.growth(engine, functools.partial(_analysis, engine), (10**4, 10**5, 10**6))
+        timing.growth(f"{engine}, two causes", functools.partial(_competing, engine), (10**4, 10**5))
+        timing.growth(f"{engine}, 100 replicates", functools.partial(_study, engine), (200, 2000, 20_000))
+    timing.growth("bayesian", functools.partial(_analysis, "bayesian"), (1000, 10_000))
     print("\nA million rows, warm")
     for label, (imports, call) in _LARGE.items():
         setup, names = f"{imports}; data = simulated_registry(10**6)", dict[str, object]()

@@ -9,7 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -114,3 +114,13 @@ def compiling(first: float, warm: float) -> str:
 def ratio(label: str, peer: float, ours: float) -> None:
     """How many times faster we are."""
     print(f"  {label:<52}{peer / ours:>12,.{0 if peer / ours > 100 else 1}f} times")
+
+
+def growth(label: str, call_for: Callable[[int], Callable[[], object]], sizes: Sequence[int]) -> None:
+    """Print the warm time at each size, beside that at the size before."""
+    before = None
+    for rows in sizes:
+        first, later = warm(call_for(rows), 1 if rows > 50_000 or "bayes" in label else 3)
+        grown = "" if before is None else f"; {later / before:.1f} times the last size"
+        row(f"{label}, {rows:,} rows", later, compiling(first, later) + grown)
+        before = later

@@ -12,6 +12,7 @@ from jaxsurv.estimators.standard import (
     _buckley_james,
     _competing,
     _fine_gray,
+    _intervals,
     _kaplan_meier,
     _logrank,
 )
@@ -21,6 +22,7 @@ from tests.support import MODEL, lowers_for_cuda, quietly, simulated, simulated_
 
 DATA = simulated(0).assign(id=range(60))
 VISITS = {"visits": simulated_visits(DATA), "id": "id", "visit_time": "day"}
+INTERVALS = "Interval(left, right) ~ arm"
 PATHS = {
     "aft": (_aft, "fit_batch", lambda: js.aft(MODEL, DATA)),
     "buckley_james": (_buckley_james, "fit_batch", lambda: js.buckley_james(MODEL, DATA, resamples=10)),
@@ -33,6 +35,8 @@ PATHS = {
     ),
     "gray_test": (_competing, "_gray_scores", lambda: js.gray_test("Surv(time, event) ~ arm", DATA)),
     "fine_gray": (_fine_gray, "_fit", lambda: js.fine_gray(MODEL, DATA)),
+    "interval_cox": (_intervals, "_fit", lambda: js.cox(INTERVALS, js.datasets.pfs())),
+    "interval_model": (_model, "fit_batch", lambda: js.impute_gamma(INTERVALS, js.datasets.pfs(), gamma=0, m=2)),
     "normal": (
         _model,
         "perturb_batch",

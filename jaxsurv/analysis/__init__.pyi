@@ -5,8 +5,9 @@ from ._criterion import side_of as side_of
 from ._estimate import Estimate as Estimate
 from ._fixed_fates import Cases as Cases
 from ._fixed_fates import TwoArms as TwoArms
-from ._fixed_fates import extreme_outcomes as extreme_outcomes
-from ._fixed_fates import next_visit_outcomes as next_visit_outcomes
+from ._fixed_fates import due_visits as due_visits
+from ._fixed_fates import extreme_times as extreme_times
+from ._fixed_fates import next_visit_times as next_visit_times
 from ._fixed_fates import require_one_effect as require_one_effect
 from ._shortcuts import bayesian_sensitivity as bayesian_sensitivity
 from ._shortcuts import check_test as check_test

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsurv.analysis._analysis import Analysis
 from jaxsurv.analysis._study import Study
-from jaxsurv.assumptions import Assume, Assumption, BySubject, Independent, read_assumption
+from jaxsurv.assumptions import Assume, Assumption, Independent, read_assumption
 from jaxsurv.core import (
     ENGINES,
     VARIANCES,
@@ -19,6 +19,7 @@ from jaxsurv.core import (
     FrameSubjects,
     Prepared,
     Variance,
+    read_event_by,
     read_follow_up,
     read_imputations,
     read_shapes,
@@ -48,6 +49,7 @@ from jaxsurv.engines.imputation import (
 )
 from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, one_of, spelt
 from jaxsurv.numerics import TIE_TOLERANCE, TINY, Ties
+from jaxsurv.runtime import pad
 
 if TYPE_CHECKING:
     from jaxsurv.engines.bayes import OwnModel, Sampler, Settings
@@ -72,6 +74,7 @@ class Given(NamedTuple):
     data: Frame
     where: PerSubject | None
     end: PerSubject | None
+    event_by: PerSubject | None
     weights: PerSubject | None
     id: str | None
     missing: Missing
@@ -92,12 +95,14 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
         data = table.frame.assign(**stand_ins(names, table))
     options: dict[str, Any] = {"honours": ["offset"], "competing": True, "unknown_cause": True, "keep_empty": True}
     refusal = unless_dropped(given.missing, bool(imputable))
-    sample = read_sample(needs.formula, data, also=needs.rights, by=by, refusal=refusal, **options)
+    sample = read_sample(needs.formula, data, also=needs.rights, by=by, refusal=refusal, intervals=True, **options)
     if names:
         sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
     sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table)
     names, final = [name for name in names if sample.table.column(name).isna().any()], rowwise.final(sample.time)
-    follow_up = read_follow_up(sample, given.where, given.end, final, bool(names or (sample.status < 0).any()))
+    sample, known = (sample, None) if given.event_by is None else read_event_by(given.event_by, sample)
+    gaps = bool(names or (sample.status < 0).any() or sample.seen_free is not None)
+    follow_up = read_follow_up(sample, given.where, given.end, final, gaps)
     sample.require_events()
     stayed = np.zeros(len(sample), bool)
     if given.end is not None:
@@ -111,7 +116,9 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     subjects = FrameSubjects(sample, follow_up, rowwise, given.ties, Table.of(given.data).frame, stayed)
     subjects.named = {**given.named, **assumption._references(), **given.named}
     subjects.missing, subjects.planned = given.missing, given.end is not None
-    subjects = assumption.selected(subjects) if isinstance(assumption, BySubject) else subjects
+    if known is not None:
+        subjects = subjects.failing_by(pad(known, subjects.cohort.time.size))
+    subjects = assumption._settled(subjects, subjects.cohort.imputed)
     if not assumption._ignorable:
         subjects.require_end()
     return subjects, names
@@ -127,6 +134,7 @@ def _refuse_with_gaps(subjects: FrameSubjects, engine: EngineName, variance: str
     for shape, present, reason in (
         ("several rows a subject", subjects.cohort.subject is not None, "It has no model of a covariate's course"),
         ("events of unknown cause", subjects.unknown_causes, "It draws each value given the subject's cause"),
+        ("Interval()", subjects.cohort.seen_free is not None, "It draws each value given the subject's exact time"),
     ):
         if present:
             raise DataError(
@@ -192,6 +200,7 @@ def analyse(
     assume: Assume = _INDEPENDENT,
     where: PerSubject | None = None,
     end: PerSubject | None = None,
+    event_by: PerSubject | None = None,
     weights: PerSubject | None = None,
     id: str | None = None,
     missing: Missing = "refuse",
@@ -217,7 +226,8 @@ def analyse(
 
     Args:
         formula: The outcome and the model before censoring, such as `"Surv(time, event) ~ arm + age"`. Late entry is
-            `Surv(entry, time, event)`, and competing risks are `Competing(time, cause, censored=0)`.
+            `Surv(entry, time, event)`, and competing risks are `Competing(time, cause, censored=0)`. With
+            `Interval(left, right)`, each event is placed within its interval, and a dropout left at their last visit.
         data: A row for each subject; or with `id`, for each interval.
         assume: One of `js.assumptions`, or a dict from conditions to those. Each dropout then takes the entry that
             selects them, and one whom none selects stays censored.
@@ -225,6 +235,8 @@ def analyse(
         end: The end of each subject's planned follow-up, which tells dropouts from those who completed the study. Any
             γ needs it, as does an assumption that departs from independent censoring. If everyone who was censored
             dropped out, give `"max(time)"`. For a horizon, give `where="time < 60", end=60`.
+        event_by: A time by which the event is known to have happened, such as a later death; missing where none is
+            known. A dropout who has not failed by then fails then, whatever γ. One after `end` bounds nothing.
         weights: Sampling or propensity weights, for the assumption's model and for the estimand. They are taken as
             known, and the errors are a sandwich. Subjects of weight 0 are left out.
         id: The column that names the subject of each (start, stop] row. The last row's values hold after censoring.
@@ -268,7 +280,17 @@ def analyse(
     one_of("missing", missing, MISSING)
     assumption, named, seed = read_assumption(assume), read_references(reference), read_seed(seed)
     given = Given(
-        formula, data, where, end, weights, id, missing, ties, read_columns("bootstrap_by", bootstrap_by), named
+        formula,
+        data,
+        where,
+        end,
+        event_by,
+        weights,
+        id,
+        missing,
+        ties,
+        read_columns("bootstrap_by", bootstrap_by),
+        named,
     )
     bayesian = None
     if engine == "bayesian":

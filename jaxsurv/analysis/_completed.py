@@ -273,7 +273,8 @@ def _read_through_engine(
         return dataclasses.replace(
             estimate_curves(engine.resampled(shift, subjects), groups, interval), _pooling="sampling"
         )
-    observed = estimate_curves(DataSets(subjects.sample), groups, interval)
+    sample = subjects.sample
+    observed = estimate_curves(DataSets(sample.with_outcome(sample.time, sample.event)), groups, interval)
     return read_curves(observed, engine, subjects, compared_groups(subjects, groups, least=1), shift, cause)
 
 

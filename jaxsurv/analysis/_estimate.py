@@ -400,7 +400,7 @@ def _ranked_dropouts(subjects: FrameSubjects, fates: Fates, place: int) -> pd.Da
         "end": follow_up.end,
         "chance_of_event": chance,
         "if_event": if_event,
-        "if_no_event": if_staying,
+        "if_no_event": np.where(subjects.cohort.must_fail[: len(sample)], np.nan, if_staying),
         "uncertainty": np.sqrt(variance),
         "share": variance / (variance.sum() or 1.0),
         "influence": fates.influence[:, place],

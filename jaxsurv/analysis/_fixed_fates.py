@@ -2,50 +2,42 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Literal, get_args
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
-import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.arrays import Flags, Floats, Rows
-from jaxsurv.core import FollowUp, FrameSubjects, Grouping, Rowwise, read_follow_up, read_shapes, without_end
+from jaxsurv.analysis._analyse import analyse
+from jaxsurv.analysis._analysis import Analysis
+from jaxsurv.analysis._shortcuts import Options
+from jaxsurv.arrays import Flags, Floats
+from jaxsurv.assumptions import Event, NoEvent
+from jaxsurv.core import FrameSubjects, standard_cox
 from jaxsurv.data import (
     Frame,
-    PerSubject,
     Sample,
-    Slots,
+    Table,
     as_factor,
-    assign_slots,
     factor_source,
     find_level,
     is_later,
     listing,
     plural,
     read_numbers,
-    read_sample,
     show,
-    unless_dropped,
     with_first,
 )
-from jaxsurv.engines.imputation import CompletedData
-from jaxsurv.errors import DataError, keeps_warnings, one_of, spelt
+from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, spelt
 from jaxsurv.estimands import HazardRatio
-from jaxsurv.estimators.standard import CoxDesign, Outcomes, fit_sample
-from jaxsurv.numerics import TIES, RiskSets, Ties
-from jaxsurv.results import Coefficients, Result, find_term, pooled_coefficients
+from jaxsurv.estimators.standard import Outcomes
+from jaxsurv.results import Coefficients, Result, find_term
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-Incomplete = Literal["refuse", "drop"]
-"""What becomes of a row that lacks a value, in an analysis that cannot impute it."""
 
 
 def require_one_effect(sample: Sample, arm: str) -> None:
@@ -58,95 +50,76 @@ def require_one_effect(sample: Sample, arm: str) -> None:
         )
 
 
-class _OwnTimeOrEnd(FrameSubjects):
-    """Subjects who fail only at their own time, and otherwise may reach `end`. One grid then serves every data set."""
+class Case(NamedTuple):
+    """The Cox model under one rule, and how many events of its cause the completed data have."""
 
-    @cached_property
-    def _slots(self) -> Slots:
-        sample, follow_up, strata = self.sample, self.follow_up, self.terms().strata.codes[: len(self)]
-        may_fail = sample.event | follow_up.imputed
-        return assign_slots(sample.time, may_fail, strata, start=sample.start, marks=follow_up.end)
-
-    def risk_sets(self, time: Floats, event: Flags, strata: Grouping, most: int) -> tuple[RiskSets, Floats]:
-        slots: Slots = jax.tree.map(lambda values: np.repeat(values, len(time), axis=0), self._slots)
-        exit = np.where(time > self.cohort.time, slots.marks, slots.risk.exit)  # type: ignore[arg-type]
-        return slots.risk._replace(exit=exit, event=event), slots.time  # type: ignore[arg-type]
+    fit: Coefficients
+    events: float
+    analysis: Analysis
+    outcomes: Outcomes | None
+    """The times and statuses of the one completed data set; None if some are still unknown, and are imputed."""
 
 
 @dataclass(frozen=True)
 class TwoArms:
-    """The reference is the arm's first level. `end` is a dropout's planned end, and anyone else's own time."""
+    """Subjects whose arm has the reference as its first level, and a way to analyse them under any assumption."""
 
-    sample: Sample
-    design: CoxDesign
+    subjects: FrameSubjects
+    under: Callable[..., Analysis]
     term: str
     names: tuple[str, str]
     treated: Flags
-    dropout: Flags
-    end: Floats
+    cause: object
 
     @classmethod
     def read(
-        cls,
-        formula: str,
-        data: Frame,
-        arm: str,
-        reference: object,
-        where: PerSubject | None,
-        end: PerSubject | None,
-        ties: Ties,
-        missing: Incomplete = "refuse",
-    ) -> "TwoArms":
-        one_of("ties", ties, TIES)
-        one_of("missing", missing, get_args(Incomplete))
+        cls, formula: str, data: Frame, arm: str, control: object, cause: object = None, **options: Any
+    ) -> TwoArms:
+        """The `options` are those of `analyse`."""
         if not isinstance(arm, str):
             raise DataError(f"{spelt('arm')} must be a column's name.")
-        sample = read_sample(formula, data, by=[arm], honours=["offset"], refusal=unless_dropped(missing, False))
-        column = as_factor(sample.table.column(arm)).cat.remove_unused_categories()
+        table = Table.of(data)
+        table.require(arm)
+        column = as_factor(table.column(arm)).cat.remove_unused_categories()
         if len(levels := list(column.cat.categories)) != 2:
             raise DataError(f"This analysis compares two arms, and {arm} has {listing(levels, 12)}. Keep two.")
-        follow_up, control = read_follow_up(sample, where, end), find_level(spelt("reference"), reference, levels)
-        read_shapes(sample, None, None, sample.table)
-        if end is None and follow_up.imputed.any():
-            raise DataError(without_end(sample))
-        frame = sample.table.frame.assign(**{arm: with_first(column, control)})
-        sample = dataclasses.replace(sample, table=dataclasses.replace(sample.table, frame=frame))
-        require_one_effect(sample, arm)
-        design, treated = CoxDesign.of(sample.right, sample.table, ties, ["offset"]), (column != control).to_numpy()
-        term = design.terms[find_term(arm, design.terms)]
-        names = show(control), show(levels[1 - levels.index(control)])
-        if not term.endswith(f"[T.{column[treated].iloc[0]}]"):
-            raise DataError(f"{spelt('formula')} gives {arm} another reference than {names[0]}. Write {arm} alone.")
-        return cls(sample, design, term, names, treated, follow_up.imputed, follow_up.end)
+        control = find_level(spelt("reference"), control, levels)
+        under = partial(analyse, formula, table.frame.assign(**{arm: with_first(column, control)}), **options)
+        subjects, treatment = under(assume=NoEvent())._parts.compared, levels[1 - levels.index(control)]
+        require_one_effect(subjects.sample, arm)
+        terms = subjects.terms().names
+        if not (term := terms[find_term(arm, terms)]).endswith(f"[T.{treatment}]"):
+            raise DataError(
+                f"{spelt('formula')} gives {arm} another reference than {show(control)}. Write {arm} alone."
+            )
+        treated = (subjects.sample.table.column(arm) != control).to_numpy()
+        return cls(subjects, under, term, (show(control), show(treatment)), treated, cause)
+
+    @property
+    def dropout(self) -> Flags:
+        return self.subjects.follow_up.imputed
 
     def describe(self) -> str:
         """Count each arm's dropouts, for a result's notes."""
         left = [plural(int(np.sum(self.dropout & side)), "dropout") for side in (self.treated, ~self.treated)]
         return f"{self.names[1]}, with {left[0]}, against {self.names[0]}, with {left[1]}."
 
-    def completed(self, failing: Flags, free: Flags) -> Outcomes:
-        """Some dropouts fail as they leave, and some stay free of the event until their end."""
-        return np.where(free, self.end, self.sample.time), self.sample.event | failing
-
-    def fit(self, time: Floats, event: Flags) -> Coefficients:
-        """The model of one completed data set."""
-        return fit_sample(dataclasses.replace(self.sample, time=time, event=event), self.design)
-
-    def subjects(self, own_times: bool) -> FrameSubjects:
-        """Return the subjects, for data sets in which every new event is at the dropout's own time, or else at any."""
-        follow_up, frame = FollowUp(self.dropout, self.end), self.sample.table.frame
-        kind = _OwnTimeOrEnd if own_times else FrameSubjects
-        return kind(self.sample, follow_up, Rowwise(), self.design.ties, frame, np.zeros_like(self.dropout))
-
-    def pooled(self, subjects: FrameSubjects, completed: Callable[[Rows], Outcomes], m: int) -> Coefficients:
-        """Pool the Cox model by Rubin's rules. A new event must be at the time of an event or of a dropout."""
-        most = np.unique(self.sample.time[self.sample.event | self.dropout]).size
-        estimator, run = CompletedData(subjects, completed, m, most).analyse(HazardRatio(None).lay_out)
-        return pooled_coefficients(run.estimates[:, 0], run.covariances, title="", terms=estimator.quantity.terms)
-
-    def row(self, fit: Coefficients, level: float) -> pd.Series:
-        """The treatment's log hazard ratio."""
-        return fit.summary(level).loc[self.term]
+    def case(self, at: Floats | float) -> Case:
+        """Fit the model when each dropout fails at this time. At infinity they never do; at NaN they are censored."""
+        table = self.subjects.sample.table
+        times = np.full(len(table.given_index), np.nan)
+        times[table.positions] = at
+        with gathering_warnings():  # reading the arms has given them
+            analysis = self.under(assume=Event(times, cause=self.cause))
+        subjects, number = analysis._parts.compared, self.subjects.cause(self.cause)[0]
+        cohort, real = subjects.cohort, slice(len(subjects))
+        placed = cohort.seen_free is not None and cohort.imputed.any()
+        if placed or subjects.unknown_causes or hasattr(analysis._parts.engine, "gaps"):
+            estimate = analysis.estimate(HazardRatio(None, cause=self.cause))
+            return Case(estimate, estimate.events, analysis, None)
+        outcomes = cohort.end[None, real], np.where(cohort.must_fail, number, cohort.status)[None, real]
+        fit = standard_cox(subjects, None, self.cause, outcomes if cohort.imputed.any() else None)
+        return Case(fit, int(np.sum(outcomes[1] == number)), analysis, outcomes if cohort.seen_free is None else None)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -159,7 +132,7 @@ class Cases(Result):
 
     term: str
     _fits: Mapping[str, Coefficients]
-    _outcomes: Mapping[str, Outcomes]
+    _events: Mapping[str, float]
 
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """The cases as a table.
@@ -173,7 +146,7 @@ class Cases(Result):
         """
         rows = [fit.summary(level, exponentiate=exponentiate).loc[self.term] for fit in self._fits.values()]
         table = pd.DataFrame(rows).set_axis(pd.Index(list(self._fits), name="case"))
-        return table.assign(events=[int(event.sum()) for _, event in self._outcomes.values()])
+        return table.assign(events=list(self._events.values()))
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """A forest plot of the cases.
@@ -190,17 +163,17 @@ class Cases(Result):
         return forest(self.summary(level, exponentiate=True), "Hazard ratio", True, ax)
 
 
-def _cases(arms: TwoArms, title: str, note: str, outcomes: Mapping[str, Outcomes]) -> Cases:
-    every = {"observed": (arms.sample.time, arms.sample.event), **outcomes}
-    fits = {name: arms.fit(*outcome) for name, outcome in every.items()}
+def _cases(arms: TwoArms, title: str, note: str, times: Mapping[str, Floats]) -> Cases:
+    cases = {"observed": arms.case(np.nan)} | {name: arms.case(at) for name, at in times.items()}
+    fits, events = ({name: case[field] for name, case in cases.items()} for field in (0, 1))
     notes = (arms.describe(), note)
-    return Cases(title=f"{title}: log hazard ratios", notes=notes, term=arms.term, _fits=fits, _outcomes=every)
+    return Cases(title=f"{title}: log hazard ratios", notes=notes, term=arms.term, _fits=fits, _events=events)  # type: ignore[arg-type]
 
 
-def extreme_outcomes(arms: TwoArms) -> dict[str, Outcomes]:
-    """The completed data of the worst case and of the best."""
-    treated, controls = arms.dropout & arms.treated, arms.dropout & ~arms.treated
-    return {"worst_case": arms.completed(treated, controls), "best_case": arms.completed(controls, treated)}
+def extreme_times(arms: TwoArms) -> dict[str, Floats]:
+    """Return when each dropout fails in the worst case and in the best."""
+    sides = {"worst_case": arms.treated, "best_case": ~arms.treated}
+    return {name: np.where(failing, arms.subjects.sample.time, np.inf) for name, failing in sides.items()}
 
 
 @keeps_warnings
@@ -210,12 +183,11 @@ def extreme_cases(
     *,
     arm: str,
     reference: object,
-    where: PerSubject | None = None,
-    end: PerSubject | None = None,
-    ties: Ties = "efron",
-    missing: Incomplete = "refuse",
+    cause: object = None,
+    id: str | None = None,
+    **options: Unpack[Options],
 ) -> Cases:
-    """The Cox model in the worst and the best case for the treatment, which are γ = ±∞ by arm.
+    """The Cox model in the worst and the best case for the treatment, which are `Event` and `NoEvent` by arm.
 
     In the worst, the treated dropouts fail when they leave, and the reference arm's are free of the event until `end`.
     In the best, the arms change places.
@@ -225,8 +197,9 @@ def extreme_cases(
         data: A row for each subject of two arms.
         arm: The column of the arms.
         reference: The control level.
-        where, end, ties: As in `analyse`.
-        missing: A row that lacks a value is refused, or left out with "drop".
+        cause: With competing risks, the one that is compared, and of which the dropouts fail.
+        id: As in `analyse`.
+        **options: Any other keyword of `analyse`, such as `end`.
 
     Returns:
         The cases "observed", "worst_case" and "best_case".
@@ -238,9 +211,9 @@ def extreme_cases(
         >>> cases.summary()["estimate"].idxmax()
         'worst_case'
     """
-    arms = TwoArms.read(formula, data, arm, reference, where, end, ties, missing)
+    arms = TwoArms.read(formula, data, arm, reference, cause, id=id, **options)
     note = "In the worst case treated dropouts fail as they leave, and controls never do. The best is the reverse."
-    return _cases(arms, "The worst and the best case", note, extreme_outcomes(arms))
+    return _cases(arms, "The worst and the best case", note, extreme_times(arms))
 
 
 def _next_visits(visits: ArrayLike, time: Floats) -> Floats:
@@ -254,17 +227,22 @@ def _next_visits(visits: ArrayLike, time: Floats) -> Floats:
     return np.append(schedule, np.inf)[np.searchsorted(schedule, after, side="right")]
 
 
-def next_visit_outcomes(arms: TwoArms, visits: ArrayLike) -> dict[str, Outcomes]:
-    """The completed data if both arms' dropouts fail at their next visit, and if only the treated do."""
-    visit, sample = _next_visits(visits, arms.sample.time), arms.sample
-    due = arms.dropout & np.isfinite(visit) & ~is_later(np.where(np.isfinite(visit), visit, 0.0), arms.end)
-    if arms.dropout.any() and not due.any():
+def due_visits(visits: ArrayLike, subjects: FrameSubjects) -> Floats:
+    """Return each dropout's first visit after leaving, or NaN if there is none by their planned end."""
+    visit, (dropout, end, _) = _next_visits(visits, subjects.sample.time), subjects.follow_up
+    due = dropout & ~is_later(visit, end if subjects.planned_end is None else subjects.planned_end[: end.size])
+    if dropout.any() and not due.any():
         raise DataError(
             f"No dropout has a visit after leaving and by {spelt('end')}. Check that {spelt('visits')} is in the unit "
             "of the times."
         )
-    whom = {"next_visit": due, "next_visit_treated": due & arms.treated}
-    return {name: (np.where(fails, visit, sample.time), sample.event | fails) for name, fails in whom.items()}
+    return np.where(due, visit, np.nan)
+
+
+def next_visit_times(arms: TwoArms, visits: ArrayLike) -> dict[str, Floats]:
+    """Return when each dropout fails if those of both arms do so at their next visit, and if only the treated do."""
+    due = due_visits(visits, arms.subjects)
+    return {"next_visit": due, "next_visit_treated": np.where(arms.treated, due, np.nan)}
 
 
 @keeps_warnings
@@ -275,18 +253,18 @@ def event_at_next_visit(
     arm: str,
     reference: object,
     visits: ArrayLike,
-    where: PerSubject | None = None,
-    end: PerSubject | None = None,
-    ties: Ties = "efron",
-    missing: Incomplete = "refuse",
+    cause: object = None,
+    id: str | None = None,
+    **options: Unpack[Options],
 ) -> Cases:
     """The Cox model if each dropout had the event at the first scheduled visit after they left.
 
     A dropout with no such visit by their `end` stays censored.
 
     Args:
-        formula, data, arm, reference, where, end, ties, missing: As in `extreme_cases`.
+        formula, data, arm, reference, cause, id: As in `extreme_cases`.
         visits: The time between visits, counted from time 0, or a list of their times.
+        **options: Any other keyword of `analyse`, such as `end`.
 
     Returns:
         The cases "observed", "next_visit" for both arms' dropouts, and "next_visit_treated" for the treated alone.
@@ -298,6 +276,6 @@ def event_at_next_visit(
         >>> cases.summary()["events"].idxmax()
         'next_visit'
     """
-    arms = TwoArms.read(formula, data, arm, reference, where, end, ties, missing)
+    arms = TwoArms.read(formula, data, arm, reference, cause, id=id, **options)
     note = "A dropout fails at the first visit after they left, and stays censored if there is none by their end."
-    return _cases(arms, "An event at the next scheduled visit", note, next_visit_outcomes(arms, visits))
+    return _cases(arms, "An event at the next scheduled visit", note, next_visit_times(arms, visits))

@@ -46,6 +46,7 @@ class Options(TypedDict, total=False):
 
     where: PerSubject | None
     end: PerSubject | None
+    event_by: PerSubject | None
     weights: PerSubject | None
     missing: Missing
     engine: EngineName

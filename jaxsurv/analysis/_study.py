@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from jaxsurv.assumptions import Assumption, BySubject
+from jaxsurv.assumptions import Assumption, BySubject, groups_apart
 from jaxsurv.core import (
     Engine,
     Estimator,
@@ -85,7 +85,8 @@ class Study:
     def _model_of(self, subjects: FrameSubjects) -> object:
         """Return all that the model depends on and that a question may change."""
         parts = self.assumption.distinct if isinstance(self.assumption, BySubject) else [self.assumption]
-        return subjects.sample.right.text, *(frozenset(assumption._apart(subjects)) for assumption in parts)
+        placing = () if subjects.cohort.seen_free is None else groups_apart(subjects, [])
+        return subjects.sample.right.text, *map(frozenset, (placing, *(part._apart(subjects) for part in parts)))
 
     def _widened(self, asked: Mapping[str, frozenset[str]], apart: Sequence[str]) -> list[str]:
         """Return the terms that are `asked` about and that the draws would ignore, if the model can take them."""
@@ -191,8 +192,15 @@ class Study:
 
     @property
     def shape_notes(self) -> tuple[str, ...]:
-        """How late entry, changing covariates and weights are taken."""
+        """How intervals, known events, late entry, changing covariates and weights are taken."""
         cohort, notes = self.subjects.cohort, []
+        if cohort.seen_free is not None:
+            notes.append(
+                f"Each of {plural(cohort.in_interval.sum(), 'event')} is placed within its interval, by a smooth model "
+                "of the hazard. The visits are taken as independent of the event."
+            )
+        if cohort.must_fail.any():
+            notes.append(f"For {plural(cohort.must_fail.sum(), 'dropout')}, the event comes by a stated time at any γ.")
         if cohort.subject is not None:
             notes.append("After censoring, a subject keeps the values of their last row.")
         elif cohort.entry is not None:
@@ -208,8 +216,9 @@ class Study:
 
     def beyond_end(self, time: float | None) -> tuple[str, ...]:
         """Say so if a curve is read after the time at which every dropout's completed follow-up ends."""
-        cohort = self.subjects.cohort
-        if time is None or not self.imputed or time <= (last := cohort.end[cohort.imputed].max()):
+        cohort, ends = self.subjects.cohort, self.subjects.planned_end
+        ends = cohort.end if ends is None else ends
+        if time is None or not self.imputed or time <= (last := ends[cohort.imputed].max()):
             return ()
         return (f"No dropout is followed past {show(last)}: from there to {show(time)} they count as censored.",)
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.analysis._study import Study
 from jaxsurv.arrays import Floats
-from jaxsurv.core import Estimator, Evaluated, Quantity, Shift, Target, standard_cox
+from jaxsurv.core import ONCE, Estimator, Evaluated, Quantity, Shift, Target, standard_cox
 from jaxsurv.data import listing, read_numbers, show, three_digits
 from jaxsurv.engines.imputation import CompletedData
 from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, spelt, warn
@@ -206,15 +206,22 @@ class _Beside:
         if type(estimand) is HazardRatio and estimand.term is None:
             return standard_cox(complete, terms, estimand.cause)
         complete.refuse(complete.cohort.status < 0, "The standard analysis needs every cause, and one is unknown", "")
-        observed = CompletedData(complete, lambda _: (sample.time[None], sample.status[None]), 1, len(sample))
-        estimator, run = observed.analyse(estimand.lay_out)
+        if sample.seen_free is None:
+            observed = CompletedData(complete, lambda _: (sample.time[None], sample.status[None]), 1, len(sample))
+            estimator, run = observed.analyse(estimand.lay_out)
+            estimates, covariance = Estimates(run.estimates[0, 0], run.variances[0, 0]), run.covariances[0]
+        else:  # the events are placed in their intervals, and every dropout stays censored
+            placed = self.study.build(self.study.engine.subjects.only(np.False_))
+            estimator = placed.estimator(estimand)
+            evaluated = placed.engine.evaluate(estimator, Shift.fixed(placed.subjects, 0), ONCE)
+            estimates, covariance = jax.tree.map(lambda values: values[0], evaluated.estimates), evaluated.covariance
         quantity = estimator.quantity
         return Coefficients(
             title=f"{capitalised(quantity.scale)}, in the observed data",
             notes=quantity.notes,
             terms=quantity.terms,
-            _estimates=Estimates(run.estimates[0, 0], run.variances[0, 0]),
-            _covariance=run.covariances[0] if np.isfinite(run.covariances).all() else None,
+            _estimates=estimates,
+            _covariance=covariance if covariance is not None and np.isfinite(covariance).all() else None,
             _references=quantity.references,
             _ratio=capitalised(quantity.label) if quantity.ratio else None,
         )

@@ -202,6 +202,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _competing=shift.causes > 1,
         _untested=(
             *(["The other dropouts were not shifted."] if others else []),
+            *(["Those who are known to have had the event keep it."] if study.subjects.cohort.must_fail.any() else []),
             *study.beyond_end(estimator.landmark),
         ),
         _effects=None if target.odds else study.engine.effects(target.number),

@@ -9,12 +9,15 @@ from jaxsurv.assumptions._copy_increments import CopyIncrements as CopyIncrement
 from jaxsurv.assumptions._cox import Parameters as Parameters
 from jaxsurv.assumptions._cox_layout import CoxLayout as CoxLayout
 from jaxsurv.assumptions._cox_layout import Proportional as Proportional
+from jaxsurv.assumptions._cox_layout import groups_apart as groups_apart
 from jaxsurv.assumptions._cox_layout import lay_out as lay_out
 from jaxsurv.assumptions._independent import Independent as Independent
 from jaxsurv.assumptions._jump_to_reference import JumpToReference as JumpToReference
 from jaxsurv.assumptions._parametric import Parametric as Parametric
 from jaxsurv.assumptions._retrieved_dropout import RetrievedDropout as RetrievedDropout
 from jaxsurv.assumptions._risk_score import RiskScore as RiskScore
+from jaxsurv.assumptions._rules import Event as Event
+from jaxsurv.assumptions._rules import NoEvent as NoEvent
 from jaxsurv.assumptions._supplied import Supplied as Supplied
 from jaxsurv.assumptions._tail import TAILS as TAILS
 from jaxsurv.assumptions._tail import Reach as Reach

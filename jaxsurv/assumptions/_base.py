@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import Flags, Floats, Tree
-from jaxsurv.assumptions._cox_layout import Proportional
+from jaxsurv.arrays import AnyArray, Flags, Floats, Tree
+from jaxsurv.assumptions._cox_layout import Proportional, groups_apart, lay_out
+from jaxsurv.assumptions._intervals import placement
 from jaxsurv.assumptions._tail import TAILS
 from jaxsurv.core import (
     UNKNOWN,
@@ -36,6 +37,7 @@ from jaxsurv.errors import DataError, one_of, spelt
 from jaxsurv.numerics import DISTRIBUTIONS, Fit, Status
 from jaxsurv.runtime import float64, member
 
+_Subjects = TypeVar("_Subjects", bound=Subjects)
 _NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
     (WEIGHTS, UNKNOWN), "The inverse information is then not the estimate's variance. Use parameters='bootstrap'."
 )
@@ -171,6 +173,8 @@ class Assumption:
     """Whether at γ = 0 dropouts fare as like subjects who stayed, so that it does no harm to impute completers too."""
     _fits_formula: ClassVar[bool] = False
     """Whether it fits the formula's terms, and so can take one more."""
+    _takes_intervals: ClassVar[bool] = False
+    """Whether its `fit` allows for events that are known only to lie in an interval."""
 
     @property
     def _by(self) -> tuple[str, ...]:
@@ -221,8 +225,26 @@ class Assumption:
             return True
         return False
 
+    def _settled(self, subjects: _Subjects, chosen: AnyArray) -> _Subjects:
+        """Return the subjects with what it decides of these dropouts before any model: who is imputed, how far."""
+        return subjects
+
     def _for(self, subjects: Subjects) -> Prepared:
+        """Return the models of the dropouts, and then of any events that are to be placed in their intervals."""
+        prepared = self._for_dropouts(subjects)
+        if subjects.cohort.seen_free is None:
+            return prepared
+        apart = groups_apart(subjects, list(dict.fromkeys([*self._arms(), *self._by])))
+        layout = lay_out(subjects, (), None if getattr(self, "proportional", False) is True else apart)
+        return Prepared([*prepared.models, placement(subjects, layout)], prepared.report, prepared.picture)
+
+    def _for_dropouts(self, subjects: Subjects) -> Prepared:
         """Lay it out, unless it cannot take the shape of these data."""
+        if subjects.cohort.seen_free is not None and not self._takes_intervals:
+            raise DataError(
+                f"{type(self).__name__} needs exact times, and cannot take Interval(). Independent, Parametric, the "
+                "reference-based assumptions, Event and NoEvent can."
+            )
         refuse_shapes(subjects, self._cannot_take, type(self).__name__)
         if getattr(self, "parameters", None) == "normal":
             refuse_shapes(subjects, _NOT_NORMAL, "parameters='normal'")

@@ -44,6 +44,7 @@ class BySubject(Assumption):
     """Each dropout by the entry whose condition selects them."""
 
     entries: tuple[tuple[str, Assumption], ...]
+    _takes_intervals = True
 
     @property
     def distinct(self) -> list[Assumption]:
@@ -69,13 +70,15 @@ class BySubject(Assumption):
             )
         return masks
 
-    def selected(self, subjects: _Subjects) -> _Subjects:
+    def _settled(self, subjects: _Subjects, chosen: AnyArray) -> _Subjects:
         """Whom no entry selects stays censored."""
         masks = self.selections(subjects)
         if subjects.sample is not None:
             for (condition, _), mask in zip(self.entries, masks, strict=True):
                 if not mask.any():
                     warn(f"In `assume`, ({condition}) selects no dropout, so that assumption changes nothing.")
+        for (_, assumption), mask in zip(self.entries, masks, strict=True):
+            subjects = assumption._settled(subjects, mask)
         return subjects.only(functools.reduce(subjects.xp.logical_or, masks))
 
     def _references(self) -> dict[str, object]:
@@ -132,7 +135,7 @@ class BySubject(Assumption):
             "A dict of assumptions has no one model for an unknown cause, as",
             "Give one assumption, and a γ for each reason.",
         )
-        parts = [assumption._for(chosen) for assumption, chosen in self._shares(subjects)]
+        parts = [assumption._for_dropouts(chosen) for assumption, chosen in self._shares(subjects)]
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:
             entries: dict[str, object] = {}

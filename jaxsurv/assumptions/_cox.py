@@ -19,7 +19,8 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.assumptions._base import Assumption, explain_causes
-from jaxsurv.assumptions._cox_layout import CoxLayout, Move, Proportional, lay_out, within_cells
+from jaxsurv.assumptions._cox_layout import CoxLayout, Move, Proportional, groups_apart, lay_out, within_cells
+from jaxsurv.assumptions._intervals import after_last_visit
 from jaxsurv.assumptions._tail import Reach, Stretch, Tail
 from jaxsurv.core import (
     Cohort,
@@ -208,7 +209,7 @@ class CoxBased(Assumption):
     tail: Tail
     proportional: bool
     parameters: Parameters = "bootstrap"
-    _fits_formula = True
+    _fits_formula = _takes_intervals = True
 
     @staticmethod
     def fit(cohort: Cohort) -> Estimated:
@@ -231,6 +232,8 @@ class CoxBased(Assumption):
     def lay_out(self, subjects: Subjects) -> Prepared:
         """The bootstrap stays within the assumption's own arms, and within the strata unless some are small."""
         layout, xp, cohort = self._layout(subjects), subjects.xp, subjects.cohort
+        if cohort.seen_free is not None:
+            return after_last_visit(subjects, layout, self.tail, parameters=self.parameters)
         rows, baselines, followed = layout.cohort, layout.baselines, self.tail == "followed"
         strata, stratum = baselines.cells()
         terms, absorbed = within_cells(subjects, rows, layout.terms, strata)
@@ -261,7 +264,11 @@ class CoxBased(Assumption):
         timeline = Timeline(grid=grid, strata=dataclasses.replace(strata, by=kept), later=points[0], scaled=True)
         if self.tail == "constant":
             timeline = dataclasses.replace(timeline, tail_begins=reach.first_tail(subjects, stratum))
-        elif baselines.small is None and (layout.move is None or layout.move.arm not in subjects.strata):
+        elif (
+            baselines.small is None
+            and cohort.ends_in_event is None
+            and (layout.move is None or layout.move.arm not in subjects.strata)
+        ):
             timeline = _with_placing(timeline, subjects, strata, points[1], until)
 
         def explain(fit: Fit, event: Flags) -> str:
@@ -315,10 +322,7 @@ class CoxBased(Assumption):
     def _apart(self, subjects: Subjects) -> tuple[str, ...]:
         if self.proportional:
             return ()
-        arms = self._arms_among(subjects)
-        asked = subjects.compared or tuple(subjects.named) or (() if arms else subjects.presumed_arm())
-        others = [name for name in asked if not any(subjects.reads(name, arm) for arm in arms)]
-        return tuple(name for name in (*arms, *others) if name not in self._by)
+        return tuple(name for name in groups_apart(subjects, self._arms_among(subjects)) if name not in self._by)
 
     def _layout(self, subjects: Subjects, move: Move | None = None) -> CoxLayout:
         return lay_out(subjects, self._by, None if self.proportional else self._apart(subjects), move)

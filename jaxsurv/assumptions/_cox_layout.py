@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Codes
 from jaxsurv.assumptions._tail import Tail
-from jaxsurv.core import Cohort, Grouping, Subjects, Terms, is_weighted, last_rows
+from jaxsurv.core import Cohort, Grouping, Model, Subjects, Terms, is_weighted, last_rows
 from jaxsurv.data import MOST_TERMS, Level, estimable, listing
 from jaxsurv.errors import DataError, in_python, spelt
 from jaxsurv.numerics import group_maxima, group_sums
@@ -172,6 +172,8 @@ class Proportional(NamedTuple):
     continuous: bool = False
     """Whether the hazard after censoring is scaled to meet the subject's own as they leave."""
     tail: Tail = "constant"
+    rule: Model | None = None
+    """If the dropouts follow a rule that no posterior changes, its model."""
 
 
 class Move(NamedTuple):
@@ -179,6 +181,12 @@ class Move(NamedTuple):
 
     arm: str
     level: int
+
+
+def groups_apart(subjects: Subjects, arms: Sequence[str]) -> tuple[str, ...]:
+    """Return the columns whose groups get baselines of their own: an assumption's `arms`, and the compared ones."""
+    asked = subjects.compared or tuple(subjects.named) or (() if arms else subjects.presumed_arm())
+    return (*arms, *(name for name in asked if not any(subjects.reads(name, arm) for arm in arms)))
 
 
 def _groups_after(subjects: Subjects, by: Sequence[str], move: Move | None) -> tuple[Grouping, AnyArray]:
@@ -289,6 +297,9 @@ def split_at_stopping(
         end=xp.concatenate([cohort.end, since]),
         imputed=xp.concatenate([cohort.imputed, nothing > 0]),
         causes=cohort.causes,
+        seen_free=None
+        if cohort.seen_free is None
+        else xp.append(xp.maximum(cohort.seen_free, since), xp.minimum(cohort.seen_free, since)),
         weighting=jax.tree.map(lambda values: xp.tile(values, 2), cohort.weighting),
     )
 

@@ -70,7 +70,7 @@ class LogTimes:
 class LogTimeBased(Assumption):
     """An assumption that rests on such models."""
 
-    _fits_formula = True
+    _fits_formula = _takes_intervals = True
 
     @staticmethod
     def fit(cohort: Cohort) -> Estimated:
@@ -82,12 +82,15 @@ class LogTimeBased(Assumption):
             covariates, time = jnp.tile(covariates, (2, 1)), jnp.append(time, cohort.entry)
             events, weights = jnp.hstack([events, 0 * events]), jnp.hstack([weights, -weights])
         logs, weights = design.scale.standardised(time), weights * (time > 0)
+        seen_free = None if cohort.seen_free is None else design.scale.seen_free(cohort.seen_free, time)
 
         def search(weight: Array, event: Array, start: Array) -> Fit:
-            return fit_aft(covariates, logs, event, weight, start, design.scale.dist, late_entry=late)
+            return fit_aft(
+                covariates, logs, event, weight, start, design.scale.dist, late_entry=late, seen_free=seen_free
+            )
 
         def score(weight: Array, event: Array, estimate: Array) -> Array:
-            scores = row_scores(estimate, covariates, logs, event, design.scale.dist)
+            scores = row_scores(estimate, covariates, logs, event, design.scale.dist, seen_free)
             return weight @ jnp.where(weight[:, None] != 0, scores, 0.0)
 
         def for_each(function: Callable[[Array, Array, Array], Tree]) -> Callable[[Array], Tree]:

@@ -62,7 +62,9 @@ class Parametric(LogTimeBased):
             return {"past": np.sum((np.asarray(drawn.event) & late)[:size])}
 
         def report(tallies: Sequence[Tally] | None, m: int) -> Report:
-            return Report({} if tallies is None else {"draws_past_last_event": sum(int(t["past"]) for t in tallies)})
+            return Report(
+                {} if tallies is None else {"draws_past_last_event": sum(int(t.get("past", 0)) for t in tallies)}
+            )
 
         models = [
             self._model(

@@ -47,6 +47,7 @@ from ._hazard import Hazard as Hazard
 from ._hazard import ScaledSteps as ScaledSteps
 from ._hazard import Span as Span
 from ._hazard import Steps as Steps
+from ._hazard import Truncated as Truncated
 from ._hazard import chances_on_leaving as chances_on_leaving
 from ._hazard import multiples_of as multiples_of
 from ._model import Drawn as Drawn
@@ -61,15 +62,14 @@ from ._reading import ENTRY as ENTRY
 from ._reading import UNKNOWN as UNKNOWN
 from ._reading import WEIGHTS as WEIGHTS
 from ._reading import FollowUp as FollowUp
-from ._reading import Rowwise as Rowwise
 from ._reading import Shape as Shape
 from ._reading import is_weighted as is_weighted
 from ._reading import name_cause as name_cause
+from ._reading import read_event_by as read_event_by
 from ._reading import read_follow_up as read_follow_up
 from ._reading import read_imputations as read_imputations
 from ._reading import read_shapes as read_shapes
 from ._reading import refuse_shapes as refuse_shapes
-from ._reading import without_end as without_end
 from ._shift import ONCE as ONCE
 from ._shift import ByCause as ByCause
 from ._shift import Shift as Shift

@@ -78,6 +78,9 @@ class ArraySubjects(Subjects):
         self.refuse(needed & jnp.isnan(values), f"`{name}` is missing", "")
         return jnp.broadcast_to(values, needed.shape)
 
+    def times(self, name: str, option: PerSubject) -> Array:
+        return self.numbers(name, option, self.cohort.weight < 0)
+
     def flags(self, name: str, option: PerSubject, needed: Array) -> Array:
         values = self.numbers(name, option, needed)
         self.refuse(needed & (values != 0) & (values != 1), f"`{name}` is neither true nor false", "")

@@ -80,6 +80,9 @@ class Cohort:
         weighting: The sampling weights. In a sample, the counts are among its `copies`, and `weight` is its product.
         subject: If a subject may have several rows, the place of their last one.
         shares: If some causes are unknown, how much of each row's event is of each cause.
+        seen_free: If some events are known only to lie in an interval up to `time`, where it begins. For the other rows
+            it is `time`.
+        ends_in_event: Marks the imputed whose event is known to happen by their `end`; None if there are none.
         replicate: Which sample this is.
 
     Example:
@@ -105,12 +108,24 @@ class Cohort:
     weighting: Weights = field(default_factory=Weights)
     subject: AnyArray | None = None
     shares: AnyArray | None = None
+    seen_free: AnyArray | None = None
+    ends_in_event: AnyArray | None = None
     replicate: Replicate = field(default_factory=lambda: Replicate(None, None))
 
     @property
     def event(self) -> AnyArray:
         """Whether follow-up ended in an event."""
         return self.status != 0
+
+    @property
+    def in_interval(self) -> AnyArray:
+        """Whether a row's event is known only to lie in an interval."""
+        return (self.time if self.seen_free is None else self.seen_free) < self.time
+
+    @property
+    def must_fail(self) -> AnyArray:
+        """Whether an imputed row has the event at its `end`, if not before."""
+        return self.imputed & (False if self.ends_in_event is None else self.ends_in_event)
 
     @property
     def events(self) -> AnyArray:
@@ -136,7 +151,7 @@ def with_outcomes(cohort: Cohort, time: Array, status: Array, weight: Array) -> 
     tiled |= {"time": time.ravel(), "status": status.ravel(), "weight": weight.ravel(), "entry": None}
     tiled["imputed"] &= jnp.arange(time.size) < cohort.time.size
     tiled["end"] = jnp.where(tiled["imputed"], tiled["end"], tiled["time"])
-    return replace(cohort, **tiled, weighting=Weights(), subject=None, shares=None)
+    return replace(cohort, **tiled, weighting=Weights(), subject=None, shares=None, seen_free=None, ends_in_event=None)
 
 
 def plain_rows(cohort: Cohort) -> Cohort:

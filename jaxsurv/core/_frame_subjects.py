@@ -76,6 +76,8 @@ class FrameSubjects(Subjects):
             causes=max(len(sample.causes), 1),
             weighting=jax.tree.map(self._padded, rowwise.weighting),
             subject=None if rowwise.ids is None else self._padded(rowwise.last(sample.time)),
+            seen_free=jax.tree.map(self._padded, sample.seen_free),
+            ends_in_event=jax.tree.map(self._padded, follow_up.ends_in_event),
         )
         self.unknown_causes = bool((sample.status < 0).any())
         self._models: dict[str, tuple[CoxDesign, Terms]] = {}
@@ -90,7 +92,8 @@ class FrameSubjects(Subjects):
     @property
     def follow_up(self) -> FollowUp:
         """Without the padding."""
-        return FollowUp(self.cohort.imputed[: len(self)], self.cohort.end[: len(self)])
+        whole = FollowUp(self.cohort.imputed, self.cohort.end, self.cohort.ends_in_event)
+        return jax.tree.map(lambda values: values[: len(self)], whole)
 
     @property
     def final(self) -> Flags:
@@ -99,8 +102,8 @@ class FrameSubjects(Subjects):
 
     @property
     def completed_rows(self) -> Rows:
-        """The dropouts, and the events of unknown cause."""
-        return np.flatnonzero(self.cohort.imputed | (self.cohort.status < 0))
+        """The dropouts, and the events whose time or cause is unknown."""
+        return np.flatnonzero(self.cohort.imputed | self.cohort.in_interval | (self.cohort.status < 0))
 
     @property
     def censored(self) -> int:
@@ -109,10 +112,11 @@ class FrameSubjects(Subjects):
 
     def keep(self, rows: Rows) -> Self:
         """These rows, in this order."""
-        follow_up = FollowUp(self.cohort.imputed[rows], self.cohort.end[rows])
+        follow_up = jax.tree.map(lambda values: values[rows], self.follow_up)
         sample, rowwise = self.sample.keep(rows), self.rowwise.keep(rows)
         kept = type(self)(sample, follow_up, rowwise, self.ties, self.given, self.stayed[rows])
         kept.rows, kept.named, kept.missing, kept.planned = rows, self.named, self.missing, self.planned
+        kept.planned_end = None if self.planned_end is None else self._padded(self.planned_end[rows])
         return kept
 
     def right(self, text: str | None) -> RightSide:
@@ -121,6 +125,10 @@ class FrameSubjects(Subjects):
 
     def numbers(self, name: str, option: PerSubject, needed: Flags) -> Floats:
         return self._padded(per_subject(name, option, self.sample.table, needed[: len(self)]))
+
+    def times(self, name: str, option: PerSubject) -> Floats:
+        values = per_subject(name, option, self.sample.table, np.zeros(len(self), bool), np.nan)
+        return pad(values, self.cohort.time.size, np.nan)
 
     def flags(self, name: str, option: PerSubject, needed: Flags) -> Flags:
         return self._padded(per_subject_flag(name, option, self.sample.table, needed[: len(self)]))
@@ -303,7 +311,7 @@ def standard_cox(subjects: FrameSubjects, terms: str | None, cause: object, outc
     sample = complete.sample.of_cause(number)
     if outcomes is not None:
         rows = slice(None) if complete is subjects else complete.rows
-        sample = dataclasses.replace(sample, time=outcomes[0][0][rows], event=outcomes[1][0][rows] == number)
+        sample = sample.with_outcome(outcomes[0][0][rows], outcomes[1][0][rows] == number)
     weights = weighting.weighed(np.ones(len(complete))) if is_weighted(complete.cohort) else None
     clusters = None if ids is None else read_groups(["id"], Table.of(pd.DataFrame({"id": ids})))
     fit = fit_sample(sample, complete.design(terms), None, weights, weights is not None, clusters)

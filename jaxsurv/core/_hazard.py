@@ -31,6 +31,8 @@ from jaxsurv.numerics import (
 )
 
 LARGEST_GAMMA = 200.0
+_CERTAIN = 40.0
+"""A hazard that leaves no chance of surviving, to rounding error."""
 _HALVINGS, _HALVINGS_FOR_CAUSE = 64, 24
 """A time is found to rounding error. Its cause is read off a wider bracket, in which the hazards can be measured."""
 PerCause = Float[Array, "causes rows"]
@@ -267,6 +269,35 @@ class Continuous(Hazard):
         return [Accrual(accrued, times.size - 1, self.divisible)]
 
 
+@dataclass(frozen=True)
+class Truncated(Hazard):
+    """One cause's hazard, given that the event happens by `end`. No γ shifts it.
+
+    With A the whole hazard until then, the chance of surviving a part a of it is (exp(−a) − exp(−A)) / (1 − exp(−A)).
+    """
+
+    inner: Hazard
+
+    def draw(self, cohort: Cohort, exponentials: Array, multiples: PerCause) -> Draw:
+        chance = -jnp.expm1(-self.mix(cohort).T)
+        return self.inner.draw(cohort, -jnp.log1p(chance * jnp.expm1(-exponentials)), multiples)
+
+    def mix(self, cohort: Cohort) -> PerCause:
+        return self.inner.mix(cohort)
+
+    def pieces(self, cohort: Cohort, edges: Sequence[Array | None]) -> list[Accrual | ProportionalSteps]:
+        (cells,) = self.inner.pieces(cohort, edges)
+        assert isinstance(cells, Accrual)
+
+        def accrued(rows: Array) -> Array:
+            so_far = cells.accrued(rows)
+            rest = so_far[..., -1:] - so_far
+            logs = jnp.log(-jnp.expm1(-jnp.where(rest > 0, rest, 1.0)))
+            return jnp.where(rest > 0, so_far + logs[..., :1] - logs, _CERTAIN * (so_far > 0))
+
+        return [cells._replace(accrued=accrued)]
+
+
 def multiples_of(gamma: AnyArray) -> AnyArray:
     """Return exp γ, which is kept finite, and is 0 at γ = −∞."""
     xp = gamma.__array_namespace__()
@@ -274,8 +305,11 @@ def multiples_of(gamma: AnyArray) -> AnyArray:
 
 
 def chances_on_leaving(hazard: Hazard, cohort: Cohort, gamma: PerCause) -> PerCause:
-    """Return the chance of each cause for a dropout who fails on leaving. Only those with the largest γ can occur."""
-    weights = (gamma == gamma.max(axis=0)) * (hazard.mix(cohort) + TINY**0.25)
+    """Return the chance of each cause for a dropout who fails on leaving. Only those with the largest γ can occur.
+
+    It serves for a dropout who must fail too, whose cause no γ changes.
+    """
+    weights = ((gamma == gamma.max(axis=0)) | cohort.must_fail) * (hazard.mix(cohort) + TINY**0.25)
     return weights / weights.sum(axis=0)
 
 
@@ -298,12 +332,15 @@ def bounded(cohort: Cohort, drawn: Draw, gamma: PerCause, reach: AnyArray) -> tu
     """Return the completed times and events, after the rules that every draw keeps.
 
     Nothing happens before a dropout leaves or after their `reach`. At γ = +∞ they fail on leaving, and at γ = −∞ they
-    are free of the event until `end`. Whoever is not imputed stays as observed.
+    are free of the event until `end`. Whoever must fail, and has not, does so at `end`. Whoever is not imputed stays as
+    observed.
     """
     xp, largest = drawn.time.__array_namespace__(), gamma.max(axis=0)
     time, event = cut_at(reach, xp.maximum(drawn.time, cohort.time), drawn.event)
     time = xp.where(largest == xp.inf, cohort.time, xp.where(largest == -xp.inf, cohort.end, time))
     event = (event | (largest == xp.inf)) & (largest != -xp.inf)
+    if cohort.ends_in_event is not None:
+        time, event = xp.where(cohort.must_fail & ~event, cohort.end, time), event | cohort.must_fail
     return xp.where(cohort.imputed, time, cohort.time), xp.where(cohort.imputed, event, cohort.event)
 
 
@@ -312,5 +349,7 @@ def drawn_causes(
 ) -> Array:
     """Return the cause, from 1, of each row's event, if it has one. `shares` are those of the observed events."""
     xp = drawn.time.__array_namespace__()
-    chances = xp.where(gamma.max(axis=0) == xp.inf, chances_on_leaving(hazard, cohort, gamma), drawn.chances)
+    chances = xp.where(
+        (gamma.max(axis=0) == xp.inf) | cohort.must_fail, chances_on_leaving(hazard, cohort, gamma), drawn.chances
+    )
     return 1 + draw_cause(xp.where(cohort.imputed, chances, shares).T, uniform)

@@ -12,6 +12,7 @@ from jaxsurv.arrays import Codes, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Weights
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data import (
+    ANOTHER_UNIT,
     PerSubject,
     Sample,
     Table,
@@ -23,6 +24,7 @@ from jaxsurv.data import (
     quote,
     read_groups,
     read_time,
+    refuse_another_unit,
     refuse_overlaps,
     show,
     whole_number,
@@ -31,8 +33,6 @@ from jaxsurv.errors import DataError, if_settable, in_python, spelt, warn
 from jaxsurv.estimators.standard import weighted_rows
 
 MOST_IMPUTATIONS = 1_000_000
-_ANOTHER_UNIT = 3
-"""Ends this many times the largest time are probably in a smaller unit: a month is over four weeks."""
 _WITH_LATE_ENTRY = " js.analyse takes late entry. There, γ = +∞ is an event on leaving, and γ = −∞ is none until `end`."
 
 
@@ -42,6 +42,8 @@ class FollowUp(NamedTuple):
     imputed: NDArray[np.bool_]
     end: NDArray[np.float64]
     """The end of follow-up; for a subject who is not imputed, their own time."""
+    ends_in_event: NDArray[np.bool_] | None = None
+    """See `Cohort`."""
 
     def of_imputed(self, name: str, option: PerSubject, sample: Sample) -> NDArray[np.float64]:
         """A per-subject option, which only those imputed need. It is 0 for the others."""
@@ -70,7 +72,7 @@ def _read_ends(end: PerSubject, sample: Sample, chosen: NDArray[np.bool_], every
         )
     # One distant end for everyone who is censored is a way to ask for no end.
     unlimited = everyone and np.unique(ends[chosen]).size == 1
-    if chosen.any() and not unlimited and (usual := np.median(ends[chosen])) > _ANOTHER_UNIT * longest:
+    if chosen.any() and not unlimited and (usual := np.median(ends[chosen])) > ANOTHER_UNIT * longest:
         warn(
             f"{name} is typically {usual:.4g}, and the largest time is only {longest:.4g}. Check that both have the "
             "same unit: a difference of dates is in days."
@@ -112,6 +114,28 @@ def read_follow_up(
         cause = "is censored" if not censored.any() else f"chosen by {spelt('where')} is censored before {spelt('end')}"
         warn(f"There is nothing to impute: no subject {cause}. Every completed data set is the observed one.")
     return FollowUp(imputed, np.where(imputed, ends, sample.time))
+
+
+def read_event_by(event_by: PerSubject, sample: Sample) -> tuple[Sample, Floats]:
+    """Check the times by which events are known to have happened, and let them shorten any intervals."""
+    name, table = label("event_by", event_by), sample.table
+    if len(sample.causes) > 1:
+        raise DataError(f"{spelt('event_by')} does not say which cause an event had, so it cannot take Competing().")
+    known = per_subject("event_by", event_by, table, np.zeros(len(sample), bool), np.nan)
+    seen_free = sample.time if sample.seen_free is None else sample.seen_free
+    table.refuse(
+        is_later(seen_free, known),
+        f"{name} is before the last time at which the subject was seen free of the event",
+        "Check its unit and origin. Where no such time is known, leave it missing.",
+    )
+    refuse_another_unit(sample.time, known, ANOTHER_UNIT * sample.time.max(), f"the outcome's time and {name}", table)
+    if sample.seen_free is not None:
+        time = np.where(sample.in_interval, np.fmin(sample.time, known), sample.time)
+        shortened = dataclasses.replace(
+            sample, time=time, seen_free=np.where(is_later(time, seen_free), seen_free, time)
+        )
+        sample = shortened.keep(np.ones(len(sample), bool))
+    return sample, known
 
 
 def read_loading(applies_to: PerSubject, sample: Sample, follow_up: FollowUp) -> NDArray[np.float64]:

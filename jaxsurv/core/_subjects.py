@@ -12,7 +12,7 @@ from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms
 from jaxsurv.data import PerSubject, RightSide, Sample, Table, columns_read, grouping_column, listing
 from jaxsurv.errors import warn
 from jaxsurv.estimators.standard import AftDesign
-from jaxsurv.numerics import Distribution, RiskSets, Ties
+from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties
 
 _MOST_ARMS = 3
 """A stratum with more levels is not taken for the arm, even where the formula has no other factor."""
@@ -50,10 +50,16 @@ class Subjects(ABC):
     """Whether that question needs each group's own curve, however few are left in it."""
     named: Mapping[str, object] = MappingProxyType({})
     """The control levels that the user has named, by column."""
+    planned_end: AnyArray | None = None
+    """The cohort's `end` as it was, if a known event has brought some of it forward."""
 
     @abstractmethod
     def numbers(self, name: str, option: PerSubject, needed: AnyArray) -> AnyArray:
-        """A per-subject option. It may be missing, and is then NaN, where it is not `needed`."""
+        """A per-subject option. It may be missing where it is not `needed`."""
+
+    @abstractmethod
+    def times(self, name: str, option: PerSubject) -> AnyArray:
+        """Read a per-subject time, which is NaN where it is missing."""
 
     @abstractmethod
     def flags(self, name: str, option: PerSubject, needed: AnyArray) -> AnyArray:
@@ -149,6 +155,24 @@ class Subjects(ABC):
             cohort, imputed=imputed, end=self.xp.where(imputed, cohort.end, cohort.time)
         )
         return narrowed
+
+    def failing_by(self, time: AnyArray) -> Self:
+        """Return the subjects, whose dropouts have the event by these times. NaN, or one after `end`, says nothing."""
+        xp, cohort, known = self.xp, self.cohort, copy.copy(self)
+        bounded = cohort.imputed & (time <= cohort.end * (1 + TIE_TOLERANCE))
+        if self.sample is not None and not bounded.any():
+            return self
+        end = xp.where(bounded, xp.clip(time, cohort.time, cohort.end), cohort.end)
+        known.cohort = dataclasses.replace(cohort, end=end, ends_in_event=cohort.must_fail | bounded)
+        known.planned_end = cohort.end if self.planned_end is None else self.planned_end
+        return known
+
+    def in_intervals(self) -> Self:
+        """Return the same subjects as a model that places events sees them: last seen free, and bound to fail."""
+        cohort, placing, placed = self.cohort, copy.copy(self), self.cohort.in_interval
+        known = {"time": cohort.seen_free, "status": cohort.status * ~placed, "end": cohort.time, "seen_free": None}
+        placing.cohort = dataclasses.replace(cohort, **known, imputed=placed, ends_in_event=placed)
+        return placing
 
     def described(self, by: Sequence[str], columns: Sequence[str]) -> Cohort:
         """Return the cohort with all that a user's own class may read. Group 0 is at any named control level."""

@@ -49,11 +49,13 @@ from ._options import read_times as read_times
 from ._options import real_number as real_number
 from ._options import whole_number as whole_number
 from ._options import with_reference as with_reference
+from ._outcome import ANOTHER_UNIT as ANOTHER_UNIT
 from ._outcome import distinct_times as distinct_times
 from ._outcome import is_later as is_later
 from ._outcome import place_of as place_of
 from ._outcome import read_event as read_event
 from ._outcome import read_time as read_time
+from ._outcome import refuse_another_unit as refuse_another_unit
 from ._outcome import refuse_overlaps as refuse_overlaps
 from ._sample import Sample as Sample
 from ._sample import complete_rows as complete_rows

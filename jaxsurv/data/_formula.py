@@ -141,17 +141,19 @@ _HONOURED_BY = {"offset": "cox() and aft() take one", "cluster": "cox() and aft(
 
 @dataclass(frozen=True)
 class Outcome:
-    """The expressions inside `Surv()` or `Competing()`."""
+    """The expressions inside `Surv()`, `Competing()` or `Interval()`."""
 
     time: str
+    """In `Interval()`, the left end."""
     event: str
-    """In `Competing()`, the cause."""
+    """In `Competing()`, the cause; and in `Interval()`, the right end."""
     start: str | None = None
     competing: bool = False
     censored: tuple[object, ...] = ()
     """The codes of the cause that mean censored."""
     unknown: tuple[object, ...] = ()
     """The codes that mean an event whose cause is unknown."""
+    interval: bool = False
 
 
 @dataclass(frozen=True)
@@ -236,11 +238,28 @@ def parse_formula(formula: object) -> tuple[Outcome, RightSide]:
     if not isinstance(formula, str):
         raise DataError(f"The formula comes first and is text, such as {_EXAMPLE}; got {type(formula).__name__}.")
     sides = split_outside_brackets(formula, "~")
-    arguments = call_arguments(sides[0], "Surv", "Competing")
+    arguments = call_arguments(sides[0], "Surv", "Competing", "Interval")
     if len(sides) != 2 or arguments is None or not sides[1]:
         raise DataError(f"Cannot read the formula {formula!r}. Write it as {_EXAMPLE}, or with '~ 1' for no terms.")
     parse_outcome = _parse_competing if call_arguments(sides[0], "Competing") is not None else _parse_outcome
+    ends = [argument for argument in arguments if not re.fullmatch(r"type\s*=\s*(['\"])interval2\1", argument)]
+    if len(ends) < len(arguments) or call_arguments(sides[0], "Interval") is not None:
+        return _parse_interval(ends), parse_right_side(sides[1])
     return parse_outcome(arguments), parse_right_side(sides[1])
+
+
+def _parse_interval(arguments: list[str]) -> Outcome:
+    """Read the two ends of Interval(), by position, by their names, or by R's names for them."""
+    names, ends = {"left": 0, "time": 0, "right": 1, "time2": 1}, {}
+    for place, argument in enumerate(arguments):
+        keyword = re.fullmatch(r"(\w+)\s*=(?!=)\s*(.*)", argument, re.DOTALL)
+        ends[names.get(keyword[1]) if keyword else place] = unquote(keyword[2] if keyword else argument)
+    if len(arguments) != 2 or set(ends) != {0, 1}:
+        raise DataError(
+            f"Cannot read Interval({', '.join(arguments)}). Write Interval(left, right), with the last time at which "
+            "the subject was seen free of the event, and the first at which it was seen."
+        )
+    return Outcome(ends[0], ends[1], interval=True)
 
 
 def _parse_competing(arguments: list[str]) -> Outcome:
@@ -298,7 +317,8 @@ def _parse_outcome(arguments: list[str]) -> Outcome:
     if len(arguments) not in (2, 3) or set(by_role) != set(roles):
         raise DataError(
             f"Cannot read Surv({', '.join(arguments)}). Write Surv(time, event) or Surv(start, stop, event). "
-            "To state the event's code, compare with two signs: Surv(time, status == 2)."
+            "To state the event's code, compare with two signs: Surv(time, status == 2). "
+            "For events between visits, write Interval(left, right)."
         )
     return Outcome(by_role["time"], by_role["event"], by_role.get("start"))
 

@@ -76,8 +76,8 @@ def _fill_in(option: object, table: Table) -> str:
     return f"Give it a value there: in the file, or as in ifelse(is.na({text}), VALUE, {text})."
 
 
-def per_subject(name: str, option: object, table: Table, needed: Flags | None = None) -> Floats:
-    """Return an option as a number for each row. It may be missing only where it is not `needed`, and is then 0."""
+def per_subject(name: str, option: object, table: Table, needed: Flags | None = None, fill: float = 0.0) -> Floats:
+    """Return an option as a number for each row. Where it is not `needed` it may be missing, and is `fill`."""
     if option is None:
         raise DataError(f"{spelt(name)} is None. Give a number, an array, a column or an expression.")
     if isinstance(option, str):
@@ -99,7 +99,7 @@ def per_subject(name: str, option: object, table: Table, needed: Flags | None = 
     if isinstance(option, str) and option not in table and value.kind == "logical":
         remedy = f"Give it a value there. To count those as false, write ({option}).fillna(False)."
     table.refuse(missing if needed is None else missing & needed, f"{label(name, option)} is missing", remedy)
-    return np.where(missing, 0.0, value.data)
+    return np.where(missing, fill, value.data)
 
 
 def per_subject_flag(name: str, option: object, table: Table, needed: Flags) -> Flags:

@@ -18,6 +18,8 @@ from jaxsurv.errors import DataError, in_python
 from jaxsurv.numerics import TIE_TOLERANCE
 
 _UNKNOWN = re.compile(r"n/?a|nan|null|unk(?:nown)?|not (?:known|available|recorded)|missing|[?.]", re.IGNORECASE)
+ANOTHER_UNIT = 3
+"""Times that are this many times others are probably in a smaller unit: a month is over four weeks."""
 _OWN_INTERVALS = "Give each row its own (start, stop]; or, for related subjects, pass `cluster` in place of `id`."
 
 
@@ -33,8 +35,8 @@ def distinct_times(time: Floats) -> tuple[Floats, Rows]:
     return values[new], (np.cumsum(new) - 1)[place]
 
 
-def read_time(text: str, table: Table) -> Floats:
-    """Return the times that an expression gives, with NaN where they are missing."""
+def read_time(text: str, table: Table, endless: bool = False) -> Floats:
+    """Return the times that an expression gives, with NaN where they are missing. They are finite unless `endless`."""
     value = evaluate(text, table)
     if value.kind == "date":
         name = quote(text) if text in table else text
@@ -47,8 +49,39 @@ def read_time(text: str, table: Table) -> Floats:
     if value.kind == "logical":
         raise DataError(f"The time {text} is true or false. The order is Surv(time, event).")
     table.refuse(value.data < 0, f"Column {text} has a negative time", "Correct or drop it: time runs from 0.")
-    table.refuse(np.isinf(value.data), f"Column {text} has an infinite time", "Censor it at the end of follow-up.")
+    infinite = np.isinf(value.data) & (not endless)
+    table.refuse(infinite, f"Column {text} has an infinite time", "Censor it at the end of follow-up.")
     return value.data + 0.0
+
+
+def refuse_another_unit(earlier: Floats, later: Floats, longest: float, names: str, table: Table) -> None:
+    """Refuse later times that are all several times the earlier ones, and typically beyond the `longest` of those."""
+    both = (earlier > 0) & np.isfinite(later)
+    if both.sum() >= 5 and (later[both] > ANOTHER_UNIT * earlier[both]).all() and np.median(later[both]) > longest:
+        ratio = np.median(later[both] / earlier[both])
+        table.refuse(
+            both,
+            f"In {names}, the second is always over {ANOTHER_UNIT} times the first, and typically {ratio:.3g} times,",
+            "Give both in one unit, and from one origin: a difference of dates is in days.",
+        )
+
+
+def read_interval(outcome: Outcome, table: Table) -> tuple[Floats, Floats, Floats]:
+    """Return when follow-up ended, 1 for an event by then, and the last time at which the subject was free of it.
+
+    As in R, a missing left end stands for the origin, and a row with neither end has no outcome.
+    """
+    names = f"Interval({outcome.time}, {outcome.event})"
+    left, right = read_time(outcome.time, table), read_time(outcome.event, table, endless=True)
+    table.refuse(
+        is_later(left, right),
+        f"In {names}, the right end is before the left",
+        "Check their order and their unit. For a subject with no event, leave the right end missing.",
+    )
+    refuse_another_unit(left, right, np.nanmax(left, initial=0.0), names, table)
+    event = np.isfinite(right)
+    time = np.where(event, right, left)
+    return time, 1.0 * event, np.where(is_later(time, np.nan_to_num(left)), np.nan_to_num(left), time)
 
 
 def read_event(text: str, table: Table) -> Floats:

@@ -17,6 +17,7 @@ from jaxsurv.data._outcome import (
     place_of,
     read_causes,
     read_event,
+    read_interval,
     read_time,
     refuse_stacked_endpoints,
 )
@@ -48,6 +49,22 @@ class Sample:
     """The labels of the competing causes that occur. `Surv()` has none."""
     cause: Codes | None = None
     """The `status` of each row, if the outcome is `Competing()`."""
+    seen_free: Floats | None = None
+    """If some events are known only to lie in an interval up to `time`, where it begins. Otherwise it is `time`."""
+
+    @property
+    def in_interval(self) -> Flags:
+        """Mark the events whose time is not known exactly."""
+        return np.zeros(len(self), bool) if self.seen_free is None else self.seen_free < self.time
+
+    @property
+    def time_name(self) -> str:
+        """What an axis calls the time."""
+        return "time" if self.outcome.interval else self.outcome.time
+
+    def with_outcome(self, time: Floats, event: Flags) -> "Sample":
+        """Return the same rows with these exact times and events."""
+        return replace(self, time=time, event=event, seen_free=None)
 
     @property
     def status(self) -> Codes:
@@ -62,7 +79,8 @@ class Sample:
         start = None if self.start is None else self.start[rows]
         outcome = self.time[rows], self.event[rows], start, self.unknown[rows]
         cause = None if self.cause is None else self.cause[rows]
-        return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, self.causes, cause)
+        seen_free = self.seen_free[rows] if self.seen_free is not None and self.in_interval[rows].any() else None
+        return Sample(self.table.keep(rows), self.outcome, self.right, *outcome, self.causes, cause, seen_free)
 
     def cause_number(self, value: object) -> int:
         """Return the status of the cause with this label, which may be None if there is only one cause."""
@@ -102,6 +120,8 @@ class Sample:
         """Refuse a sample with no event, to which no model can be fitted."""
         if self.outcome.competing and not (self.status > 0).any():
             raise DataError(f"There are no events of a known cause in {self.outcome.event}. Check its codes.")
+        if self.outcome.interval and not self.event.any():
+            raise DataError(f"There are no events: the right end, {self.outcome.event}, is missing in every row.")
         if not self.event.any():
             raise DataError(f"There are no events: {self.outcome.event} is false in every row. Check the event's code.")
 
@@ -199,23 +219,30 @@ def read_sample(
     unknown_cause: bool = False,
     refusal: str | None = None,
     keep_empty: bool = False,
+    intervals: bool = False,
 ) -> Sample:
     """Check the outcome, and drop the rows with a missing value in the formula, in `also` or in `by`.
 
     offset() and cluster() are refused in the formula unless the caller `honours` them. So is Competing(), unless
-    it takes `competing` risks, and its `unknown=`, unless it takes an `unknown_cause`. With a `refusal`, which says
-    what to do instead, no row is dropped. A row of no length is left out, unless the caller will `keep_empty`.
+    it takes `competing` risks, and its `unknown=`, unless it takes an `unknown_cause`. So is Interval(), unless it
+    takes `intervals`. With a `refusal`, which says what to do instead, no row is dropped. A row of no length is left
+    out, unless the caller will `keep_empty`.
     """
     outcome, right = parse_formula(formula)
     right.refuse_specials(honours)
     _refuse_shapes(outcome, competing, unknown_cause)
     table = Table.of(data)
-    time = read_time(outcome.time, table)
-    if outcome.competing:
-        cause, causes, blank = read_causes(outcome, table)
+    if outcome.interval and not intervals:
+        others = in_python(" See kaplan_meier(), logrank(), cox(), aft() and analyse(), which do.")
+        raise DataError(f"This analysis needs exact times, and does not take Interval().{others}")
+    cause, causes, seen_free = None, tuple[object, ...](), None
+    if outcome.interval:
+        time, event, seen_free = read_interval(outcome, table)
+    elif outcome.competing:
+        time, (cause, causes, blank) = read_time(outcome.time, table), read_causes(outcome, table)
         event = np.where(blank, np.nan, cause != 0)
     else:
-        cause, causes, event = None, (), read_event(outcome.event, table)
+        time, event = read_time(outcome.time, table), read_event(outcome.event, table)
     start = None if outcome.start is None else read_time(outcome.start, table)
     missing, advice = {outcome.time: np.isnan(time)}, ""
     if not keep_unknown and np.isnan(event).any():
@@ -230,7 +257,8 @@ def read_sample(
     if start is not None:
         missing[str(outcome.start)] = np.isnan(start)
     complete = complete_rows(missing | missing_in([right, *also], by, table), table, refusal, advice)
-    sample = Sample(table, outcome, right, time, event == 1, start, np.isnan(event), causes, cause).keep(complete)
+    sample = Sample(table, outcome, right, time, event == 1, start, np.isnan(event), causes, cause, seen_free)
+    sample = sample.keep(complete)
     if sample.cause is not None:
         cause, causes = occurring(sample.cause, causes)
         sample = replace(sample, cause=cause, causes=causes)

@@ -4,9 +4,9 @@ from importlib import resources
 
 import pandas as pd
 
-from jaxsurv.datasets._trial import trial
+from jaxsurv.datasets._trial import pfs, trial
 
-__all__ = ["mgus2", "pbc", "pbcseq", "trial"]
+__all__ = ["mgus2", "pbc", "pbcseq", "pfs", "trial"]
 
 _MAYO = (
     "Mayo Clinic trial in primary biliary cirrhosis, 1974-1984{visits}; Therneau and Grambsch (2000), Modeling "

@@ -1,9 +1,10 @@
-"""A simulated two-arm trial."""
+"""Two simulated trials."""
 
 import numpy as np
 import pandas as pd
 
 _SUBJECTS = 800
+_SOURCE = "Simulated by jaxsurv. No row describes a real person."
 
 
 def trial() -> pd.DataFrame:
@@ -54,5 +55,60 @@ def trial() -> pd.DataFrame:
             "end": end,
         }
     )
-    frame.attrs["source"] = "Simulated by jaxsurv. No row describes a real person."
+    frame.attrs["source"] = _SOURCE
+    return frame
+
+
+def pfs() -> pd.DataFrame:
+    """A **simulated** trial of progression-free survival, with scans every 6 weeks in one arm and 12 in the other.
+
+    Nobody in it is real. The treatment's true hazard ratio is 0.8, and dropping out is independent of progression.
+
+    | Column | Meaning |
+    |---|---|
+    | `arm` | "Control", which is scanned more often, or "Active" |
+    | `ecog` | Performance status at entry, 0 or 1 |
+    | `time`, `event` | Weeks to the scan that showed progression or to death (1), or to the last scan (0) |
+    | `left`, `right` | The event lies between these. They are equal for a death, and `right` is missing with no event |
+    | `reason` | "progressed", "died", "ongoing", "withdrew" or "new therapy" |
+    | `death` | Weeks to death, if that came before the data cut-off |
+    | `end` | Weeks to the last scan that was planned before the cut-off |
+
+    Returns:
+        A new frame with a row for each of 600 subjects, which is the same at every call.
+    """
+    random, size = np.random.RandomState(0), 600
+    active, ecog = random.permutation(np.arange(size) % 2), random.binomial(1, 0.4, size)
+    due = np.where(active, 12, 6)[:, None] * np.arange(1, 17)
+    scans, cutoff = np.round(due + random.uniform(-1, 1, due.shape), 1), random.uniform(50, 90, size)
+    failure = np.round(40 * (random.exponential(size=size) / np.exp(np.log(0.8) * active + 0.4 * ecog)) ** 0.8, 1)
+    sudden = random.uniform(size=size) < 0.1
+    death = failure + np.round(~sudden * (12 + random.exponential(25, size)), 1)
+    leaving = random.exponential(220, size)
+
+    def last(before: np.ndarray) -> np.ndarray:
+        return np.where(scans < before[:, None], scans, 0.0).max(axis=1)
+
+    left, end = last(np.minimum.reduce([failure, leaving, cutoff])), last(cutoff)
+    right = np.minimum(np.where(scans >= failure[:, None], scans, np.inf).min(axis=1), death)
+    event = (right < leaving) & (right <= end)
+    left = np.where(event & sudden, right, left)
+    why_left = random.choice(["withdrew", "new therapy"], size)
+    frame = pd.DataFrame(
+        {
+            "id": np.arange(1, size + 1),
+            "arm": pd.Categorical.from_codes(active, ["Control", "Active"]),
+            "ecog": ecog,
+            "time": np.where(event, right, left),
+            "event": event.astype(int),
+            "left": left,
+            "right": np.where(event, right, np.nan),
+            "reason": np.select(
+                [event & (right == death), event, left == end], ["died", "progressed", "ongoing"], why_left
+            ),
+            "death": np.where(death < cutoff, death, np.nan),
+            "end": end,
+        }
+    )
+    frame.attrs["source"] = _SOURCE
     return frame

@@ -1,6 +1,7 @@
 from ._adam import ReadOptions as ReadOptions
 from ._adam import labels as labels
 from ._adam import read_adam as read_adam
+from ._adam_end import as_aval as as_aval
 from ._adam_end import ends_by_column as ends_by_column
 from ._adam_end import stated_unit as stated_unit
 from ._columns import VARIABLE_LABELS as VARIABLE_LABELS

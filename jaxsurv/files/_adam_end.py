@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsurv.data import Table, as_value, listing, suggestion
+from jaxsurv.data import Table, as_value, listing, read_time, suggestion
 from jaxsurv.errors import DataError, spelt, warn
 from jaxsurv.files._columns import DAY
 
@@ -199,6 +199,23 @@ def ends(table: Table, time: Numbers, cutoff: str | datetime.date) -> Numbers:
     )
     # Whoever was seen at the cut-off has no time left, however AVAL was rounded.
     return np.where((rule.observed >= rule.last) & np.isfinite(time), time, np.fmax(end, time))
+
+
+def as_aval(table: Table, name: str) -> Numbers:
+    """Return a column of dates, such as DTHDT, as times that are counted as AVAL is. A missing date stays missing."""
+    time, dates = read_time("AVAL", table), np.floor(_days(table, name))
+    start, observed = (np.floor(np.fmin(_days(table, day), _days(table, f"{day}M"))) for day in ("STARTDT", "ADT"))
+    rule = _fitted([(start, observed, np.nan)], time) if np.isfinite(start + observed + time).any() else None
+    if rule is None:
+        raise DataError(
+            f"{name} holds dates, and AVAL is not a count from STARTDT to ADT by which to turn them into times. Give "
+            f"an expression in AVAL's unit: in days, it is {name} - STARTDT + 1."
+        )
+    table.refuse(np.isnan(start) & ~np.isnan(dates), "STARTDT is missing", f"It is needed to turn {name} into a time.")
+    # However AVAL was rounded, the dates keep their order with it.
+    counted = np.where(dates < observed, np.fmin(rule.aval(dates), time), rule.aval(dates))
+    counted = np.where(dates > observed, np.fmax(counted, time), np.where(dates == observed, time, counted))
+    return np.where(np.isnan(dates), np.nan, counted)
 
 
 def ends_by_column(table: Table, time: Numbers, name: str) -> Numbers:

@@ -1,5 +1,6 @@
 from ._aft import DISTRIBUTIONS as DISTRIBUTIONS
 from ._aft import Distribution as Distribution
+from ._aft import SeenFree as SeenFree
 from ._aft import contributions as contributions
 from ._aft import error_line as error_line
 from ._aft import fit_aft as fit_aft
@@ -88,6 +89,9 @@ from ._newton import newton as newton
 from ._newton import standardise as standardise
 from ._partial_likelihood import partial_likelihood as partial_likelihood
 from ._partial_likelihood import rank_rows as rank_rows
+from ._piecewise import PiecewiseModel as PiecewiseModel
+from ._piecewise import piece_starts as piece_starts
+from ._piecewise import time_in_pieces as time_in_pieces
 from ._platform import for_each as for_each
 from ._platform import only_for_cpu as only_for_cpu
 from ._presmoothing import Indicators as Indicators
@@ -141,6 +145,10 @@ from ._risk_sets import risk_set_sums as risk_set_sums
 from ._risk_sets import running_sums as running_sums
 from ._risk_sets import segment_sums as segment_sums
 from ._risk_sets import take as take
+from ._semiparametric import Brackets as Brackets
+from ._semiparametric import Semiparametric as Semiparametric
+from ._semiparametric import efficient_scores as efficient_scores
+from ._semiparametric import fit_semiparametric as fit_semiparametric
 from ._weighting import LARGEST_LOG_WEIGHT as LARGEST_LOG_WEIGHT
 from ._weighting import NODES as NODES
 from ._weighting import Augmented as Augmented

@@ -110,6 +110,26 @@ def neutral_start(coefficients: int, dist: Distribution) -> AnyArray:
     return np.append(np.zeros(coefficients), [] if dist == "exponential" else [1.0])
 
 
+class SeenFree(NamedTuple):
+    """Where the intervals begin, for the events that are known only to lie in one."""
+
+    in_interval: Bool[Array, " rows"]
+    log_time: Float[Array, " rows"]
+    ever: Bool[Array, " rows"]
+    """False if the interval begins at 0."""
+
+
+def _with_intervals(
+    parameters: Array, covariates: Array, log_time: Array, event: Array, seen_free: SeenFree, dist: Distribution
+) -> Float[Array, " rows"]:
+    """Return each row's log likelihood, which is log(S(left) − S(right)) for an event in an interval."""
+    line, shape = error_line(parameters, covariates, dist)
+    z, inside = line + shape * log_time, seen_free.in_interval
+    before = jnp.where(seen_free.ever, log_survival(line + shape * seen_free.log_time, dist), 0.0)
+    within = before + jnp.log(-jnp.expm1(jnp.where(inside, log_survival(z, dist) - before, -1.0)))
+    return jnp.where(inside, within, contributions(z, event, dist).value + event * jnp.log(shape))
+
+
 def fit_aft(
     covariates: Float[Array, "rows terms"],
     log_time: Float[Array, " rows"],
@@ -119,6 +139,7 @@ def fit_aft(
     dist: Distribution,
     tolerance: Float[Array, ""] | float = BATCH_TOLERANCE,
     late_entry: bool = False,
+    seen_free: SeenFree | None = None,
 ) -> Fit:
     """Estimate (θ₀, θ, a) from centred and scaled columns. The likelihood is that of `log_time`, not of time.
 
@@ -142,7 +163,17 @@ def fit_aft(
             information = jnp.where(concave, information, information_of(jnp.maximum(weights, 0.0)))
         return Derivatives(weights @ rows.value + events * jnp.log(full[-1]), score[:size], information)
 
-    return newton(derivatives, start, jnp.maximum(events, 1.0), tolerance)
+    def total(parameters: Array) -> Array:
+        assert seen_free is not None
+        return weights @ _with_intervals(
+            parameters, covariates * (weights != 0)[:, None], log_time, event, seen_free, dist
+        )
+
+    def by_differentiation(parameters: Array) -> Derivatives:
+        (value, score), along = jax.linearize(jax.value_and_grad(total), parameters)
+        return Derivatives(value, score, -jax.vmap(along)(jnp.eye(size))[1])
+
+    return newton(derivatives if seen_free is None else by_differentiation, start, jnp.maximum(events, 1.0), tolerance)
 
 
 def row_scores(
@@ -151,8 +182,11 @@ def row_scores(
     log_time: Float[Array, " rows"],
     event: Bool[Array, " rows"],
     dist: Distribution,
+    seen_free: SeenFree | None = None,
 ) -> Float[Array, "rows parameters"]:
     """The gradient of each row's log likelihood."""
+    if seen_free is not None:
+        return jax.jacfwd(_with_intervals)(parameters, covariates, log_time, event, seen_free, dist)
     full = _with_shape(parameters, dist)
     columns = jnp.column_stack([jnp.ones_like(log_time), covariates, log_time])
     scores = contributions(columns @ full, event, dist).slope[:, None] * columns

@@ -76,23 +76,27 @@ class LogRankTotals(NamedTuple):
 
 
 def log_rank(
-    risk: RiskSets, counts: Float[Array, " rows"], group: Int[Array, " rows"], rho: Float[Array, ""], groups: int
+    risk: RiskSets, counts: Float[Array, " rows"], group: Int[Array, " rows"], powers: Float[Array, " 2"], groups: int
 ) -> LogRankTotals:
-    """Harrington and Fleming's Gᵖ family: each time weighs S(t−)^rho, with S the pooled curve of its stratum."""
+    """Fleming and Harrington's family: a time weighs S^rho (1 − S)^late, with S its stratum's curve just before.
+
+    The `powers` are rho and late.
+    """
     members = jnp.where(group[:, None] == jnp.arange(groups), counts[:, None], 0.0)
-    return log_rank_of_sums(*risk_set_sums(members, risk), risk.opens, rho)
+    return log_rank_of_sums(*risk_set_sums(members, risk), risk.opens, powers)
 
 
 def log_rank_of_sums(
     at_risk: Float[Array, "slots groups"],
     events: Float[Array, "slots groups"],
     opens: Bool[Array, " slots"],
-    rho: Float[Array, ""],
+    powers: Float[Array, " 2"],
 ) -> LogRankTotals:
     """The same from the numbers at risk and of events, which may be fractions."""
     everyone, deaths = at_risk.sum(axis=1), events.sum(axis=1)
     before = jnp.where(opens, 1.0, jnp.roll(product_limit(everyone, deaths, opens).survival, 1))
-    weight = jnp.where((deaths > 0) & (before > 0), jnp.where(before > 0, before, 1.0) ** rho, 0.0)
+    weight = jnp.where((deaths > 0) & (before > 0), jnp.where(before > 0, before, 1.0) ** powers[0], 0.0)
+    weight *= jnp.where(before < 1, jnp.where(before < 1, 1 - before, 1.0) ** powers[1], powers[1] == 0)
     share = at_risk / jnp.where(everyone > 0, everyone, 1.0)[:, None]
     spread = weight**2 * deaths * (everyone - deaths) / jnp.maximum(everyone - 1, 1.0)
     return LogRankTotals(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.numerics._risk_sets import take
+from jaxsurv.numerics._risk_sets import segment_sums, take
 
 
 class HazardParameters(NamedTuple):
@@ -36,6 +36,8 @@ class Exposure(NamedTuple):
     entry: Float[Array, " rows"] | None = None
     offset: Float[Array, " rows"] | None = None
     """The formula's."""
+    until: Float[Array, " rows"] | None = None
+    """If events lie in intervals, where each ends. It begins at `time`, and is not among the exact `event`s."""
 
     def at(self, time: Array) -> "Exposure":
         """Return the same rows, ending at these times."""
@@ -76,9 +78,16 @@ def log_hazards(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows
 
 
 def log_likelihoods(hazard: HazardParameters, data: Exposure) -> Float[Array, " rows"]:
-    """Return each row's δ log h(t) − H(t) + H(entry), which is 0 for padding."""
+    """Return each row's δ log h(t) − H(t) + H(entry), with the chance of failing within any interval."""
     before = 0.0 if data.entry is None else cumulative_hazards(hazard, data.at(data.entry))
-    return data.counts * (data.event * log_hazards(hazard, data) - cumulative_hazards(hazard, data) + before)
+    so_far = cumulative_hazards(hazard, data)
+    terms = data.event * log_hazards(hazard, data) - so_far + before
+    if data.until is not None:
+        # A subject's interval may span two rows, of which the first stands for them.
+        within = segment_sums(cumulative_hazards(hazard, data.at(data.until)) - so_far, data.place, data.place.size)
+        placed = (data.until > data.time) & (data.place == jnp.arange(data.place.size))
+        terms += placed * jnp.log(-jnp.expm1(-jnp.where(placed, within, 1.0)))
+    return data.counts * terms
 
 
 def time_to_accrue(hazard: HazardParameters, data: Exposure, amount: Float[Array, " rows"]) -> Float[Array, " rows"]:

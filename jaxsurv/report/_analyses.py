@@ -19,6 +19,7 @@ from jaxsurv.report._comparisons import BAYESIAN_DATA_SETS, NO_DROPOUT, PRIMARY,
 from jaxsurv.report._observed import primary_fit, primary_test, rule_steps
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import facing, margin_for, standing
+from jaxsurv.report._visits import dating_steps
 from jaxsurv.report._words import as_given, scenario_in_words, three_digits
 from jaxsurv.results import Curves
 
@@ -244,6 +245,7 @@ class _Analyst:
         for arm in arms if asked.tipping_unknown else ():
             name = f"Tipping point for the unknown causes in {trial.name(arm)}"
             yield "tipping_unknown", name, partial(self.tip_unknown, arm, name)
+        yield from dating_steps(trial, self.findings)
         if not trial.dropout.any():
             return
         self._offer("independent", lambda: self._completed)

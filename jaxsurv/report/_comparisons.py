@@ -146,6 +146,8 @@ class Findings:
     """On the odds of each arm's unknown causes, with the more fragile arm first."""
     sentences: list[str] = field(default_factory=list)
     """The tipping points by count and by percentile."""
+    schedules: list[str] = field(default_factory=list)
+    """The signs that the arms were not assessed alike."""
     tipping_map: TippingMap | None = None
     bayesian: "Estimate | None" = None
     diagnostics: dict[str, Diagnostics | Mapping[str, float]] = field(default_factory=dict)

@@ -51,7 +51,7 @@ def _stacked(trial: Trial, completed: Outcomes | Imputations, labels: dict[str, 
     if "USUBJID" not in given:
         given = given.assign(USUBJID=frame[ids[0]] if ids else frame.index)
     stacked = given.iloc[np.tile(np.arange(len(frame)), len(time))].reset_index(drop=True)
-    changed = (time != sample.time) | (event != sample.event)
+    changed = (time != sample.time) | (event != sample.event) | sample.in_interval
     if isinstance(completed, Imputations) and (filled := [*trial.gaps, *(["imputed_cause"] if trial.cause else [])]):
         stacked[filled] = pd.concat([completed.dataset(j)[filled] for j in range(completed.m)], ignore_index=True)
         changed |= trial.unknown | frame[trial.gaps].isna().any(axis=1).to_numpy()

@@ -61,6 +61,22 @@ def _without_dropout(trial: Trial, findings: Findings) -> Iterator[str]:
     )
 
 
+def unlike_schedules(findings: Findings) -> str:
+    """Return the warning that the arms were not assessed alike, or nothing if the data show no sign of that."""
+    if not findings.schedules:
+        return ""
+    said, allowed = " ".join(findings.schedules), findings.find("intervals")
+    if findings.find("scan_dates"):
+        return f"{said} The primary analysis allows for that, since it takes each event as lying in its interval."
+    said += (
+        " Dating events at the visit that showed them favours the arm that is seen less often, so the primary result "
+        "may be biased, and no analysis of the dropouts corrects that."
+    )
+    if allowed is None or not allowed.is_fitted:
+        return f"{said} To allow for it, give the visit before each event as model.previous_visit."
+    return f"{said} With each event in its interval the hazard ratio is {allowed.shown}, {p_is(allowed.p_value)}."
+
+
 def _primary(trial: Trial, findings: Findings) -> list[str]:
     """Return the paragraphs on the primary analysis, and on what it assumes and leaves out."""
     model, first, margin = trial.plan.model, findings.rows[0], facing(trial.plan.margin, findings.rows[0])
@@ -83,6 +99,7 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
     ]
     if trial.shape_notes:
         said.append(" ".join(trial.shape_notes))
+    said += filter(None, [unlike_schedules(findings)])
     said += _without_dropout(trial, findings)
     if trial.left_out:
         said.append(

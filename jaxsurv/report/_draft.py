@@ -6,10 +6,12 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from jaxsurv.data import Table, as_factor, find_level, listing, other_spellings, place_of, show
+from jaxsurv.data import Table, as_factor, find_level, is_later, listing, other_spellings, place_of, read_time, show
 from jaxsurv.errors import DataError, warn
+from jaxsurv.files import as_aval
 from jaxsurv.report._dropouts import DISPOSITIONS, REASONS, Guess, guess_dropouts, quoted
 from jaxsurv.report._keys import DataKeys
 
@@ -31,6 +33,8 @@ _WORDS = {
 }
 _CONTROLS = ("placebo", "[ck]ontr[oô]l", r"standard|usual|\bsoc\b|sham|comparator|reference|observation")
 """The first that exactly one arm's name has marks the reference."""
+_COMPOSITE = r"(?i)(?<![a-z])[ir]?[pder]fs|(?:progression|disease|event|relapse|recurrence).free"
+"""The names of endpoints of which death is one event."""
 _TEMPLATE = """\
 # A plan for `jaxsurv run`. Check every line: its choices were guessed from the file's columns.
 version = 3
@@ -54,12 +58,14 @@ formula = {formula}  # add the prespecified covariates, and any strata(site)
 arm = {arm}  # its levels: {levels}
 reference = {reference}
 {treatment}
+# previous_visit = "last_scan"  # if events are seen only at visits, the last one before each
 {missing}  # "drop" or "impute"; without it, a subject who lacks a value is refused
 
 [dropout]
 who = {who}  # which of the censored dropped out; the others stay as they are
 {reason}
 end = {end}  # each subject's planned end of follow-up: a column, an expression or a number
+{event_by}  # a later time by which the event is known to have happened, such as a death
 {proportional}  # one baseline hazard for the arms, and not one each
 
 """
@@ -89,6 +95,10 @@ test = "cox"  # or "logrank", or "rmst" with tau; add margin for non-inferiority
 _OPTIONAL = """\
 [analyses.reference]
 methods = ["jump_to_reference"]  # also "copy_increments", and "retrieved_dropout" with stopped
+
+# [[analyses.scenarios]]  # a censoring rule
+# name = "Dropouts fail on leaving"
+# assume = "event"  # or "event_at_next_visit", "event_when_known", "no_event" or "censored"
 
 # [analyses.risk_score]
 # auxiliary = "age + severity"  # what predicts the event and dropping out
@@ -179,6 +189,25 @@ def _dropouts(frame: pd.DataFrame, outcome: tuple[str, str], data: DataKeys, giv
     return guess_dropouts(table, outcome, reasons, given.get("dropouts"), end, from_cutoff)
 
 
+def _death_date(frame: pd.DataFrame, time: str) -> str | None:
+    """Return ADSL's date of death, if death is one of this endpoint's several events, and a censored subject died."""
+    table = Table.of(frame)
+    titles = [title for name in ("PARAMCD", "PARAM") if name in table for title in table.column(name).dropna().unique()]
+    if (
+        time not in ("time", "AVAL")
+        or "DTHDT" not in table
+        or not any(re.search(_COMPOSITE, str(title)) for title in titles)
+    ):
+        return None
+    try:
+        death = as_aval(table, "DTHDT")
+        table.refuse(is_later(read_time("AVAL", table), death), "It is before ADT", "Check those dates.")
+    except DataError as error:
+        warn(f"DTHDT is not taken as a time by which the event is known to have happened. {error}")
+        return None
+    return "DTHDT" if np.isfinite(death[(table.column("CNSR") != 0).to_numpy()]).any() else None
+
+
 def _each_endpoint(
     endpoints: Sequence[Endpoint], outcome: tuple[str, str], data: DataKeys, given: Given
 ) -> tuple[Guess, str]:
@@ -192,6 +221,7 @@ def _each_endpoint(
         differing = {
             key: value for key, value in guess._asdict().items() if value and value != getattr(guesses[0], key)
         }
+        differing |= {"event_by": death} if (death := _death_date(frame, outcome[0])) else {}
         lines += [
             "[[endpoints]]",
             *(f"{key} = {_toml(value)}" for key, value in {"name": name, **keys, **differing}.items()),
@@ -224,6 +254,7 @@ def draft_plan(frame: pd.DataFrame, data: DataKeys, given: Given, endpoints: Seq
     (who, reason, end), tables = (
         _each_endpoint(endpoints, outcome, data, given) if endpoints else (_dropouts(frame, outcome, data, given), "")
     )
+    death = None if endpoints else _death_date(frame, outcome[0])
     missing, variance = given.get("missing"), given.get("variance")
     return (_TEMPLATE + (_LETTER if letter else _ONE_COMPARISON) + _OPTIONAL).format(
         title=_toml(f"Sensitivity to dropout: {data.file.replace(chr(92), '/').rpartition('/')[2]}"),
@@ -246,4 +277,5 @@ def draft_plan(frame: pd.DataFrame, data: DataKeys, given: Given, endpoints: Seq
         missing=f"missing = {_toml(missing)}" if missing else '# missing = "drop"',
         proportional="proportional = true" if given.get("proportional") else "# proportional = true",
         endpoints=tables,
+        event_by=f"event_by = {_toml(death)}" if death else '# event_by = "death_time"',
     )

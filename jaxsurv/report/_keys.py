@@ -22,9 +22,29 @@ Label = str | int | float | bool
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Name = Annotated[str, Field(min_length=1)]
+Visits = Positive | Annotated[list[Positive], Field(min_length=1)]
 AssumptionName = Literal[
-    "independent", "parametric", "jump_to_reference", "copy_increments", "retrieved_dropout", "risk_score", "copula"
+    "independent",
+    "parametric",
+    "jump_to_reference",
+    "copy_increments",
+    "retrieved_dropout",
+    "risk_score",
+    "copula",
+    "event",
+    "event_at_next_visit",
+    "event_when_known",
+    "no_event",
+    "censored",
 ]
+RULES = {
+    "event": "an event on leaving",
+    "event_at_next_visit": "an event at the next scheduled visit",
+    "event_when_known": "an event when one became known, and otherwise censoring",
+    "no_event": "no event before the planned end",
+    "censored": "censoring",
+}
+"""The assumptions that are censoring rules, in words."""
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
@@ -115,6 +135,8 @@ class ModelKeys(_Table):
     weights: Name | None = None
     id: Name | None = None
     missing: Literal["drop", "impute", "impute_or_drop"] | None = None
+    previous_visit: Name | None = None
+    second_reader_of: Name | None = None
 
     @property
     def imputes(self) -> bool:
@@ -143,6 +165,7 @@ class DropoutKeys(_Table):
     who: str
     reason: str | None = None
     end: str | Finite
+    event_by: Name | None = None
     tail: Literal["followed", "zero", "constant"] = "followed"
     proportional: bool = False
     windows: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
@@ -206,7 +229,7 @@ class Asked(_Table):
 class NextVisitKeys(_Table):
     """The time between visits, or a list of their times."""
 
-    visits: Positive | Annotated[list[Positive], Field(min_length=1)]
+    visits: Visits
 
 
 class Scenario(_Table):
@@ -230,6 +253,7 @@ class Scenario(_Table):
     stopped: str | None = None
     family: Literal["clayton", "frank", "gumbel"] = "clayton"
     kendall_tau: Finite | None = None
+    visits: Visits | None = None
     tipping_point: bool | None = None
     margin: Finite | None = None
 
@@ -237,6 +261,11 @@ class Scenario(_Table):
     def assumed(self) -> set[AssumptionName]:
         """The name of every assumption that it makes."""
         return {self.assume, *self.by_reason.values()}
+
+    @property
+    def is_a_rule(self) -> bool:
+        """Whether it only fixes the dropouts' fates, with no model of their hazard."""
+        return self.assumed <= RULES.keys()
 
 
 class Analyses(_Table):
@@ -337,8 +366,13 @@ class Plan(_Table):
         return self.engine if takes[self.engine] else "imputation"
 
     def tips(self, scenario: Scenario) -> bool:
-        """Return whether a scenario gets tipping points, as it does by default if the plan has them."""
-        return self.analyses.tipping_point is not None if scenario.tipping_point is None else scenario.tipping_point
+        """Return whether a scenario gets tipping points. By default all but the rules do, if the plan has them."""
+        by_default = self.analyses.tipping_point is not None and not scenario.is_a_rule
+        return by_default if scenario.tipping_point is None else scenario.tipping_point
+
+    def visits_in(self, scenario: Scenario) -> float | list[float] | None:
+        """Return a scenario's own schedule of visits, or else the plan's."""
+        return scenario.visits or getattr(self.analyses.next_visit, "visits", None)
 
     def margin_of(self, scenario: Scenario) -> float | None:
         """Return a scenario's own margin, or else the plan's if that is for the same estimand."""

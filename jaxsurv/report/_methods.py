@@ -63,6 +63,11 @@ _METHODS = {
         "With visits {visits}, dropouts failed at the first after they left, if there was one by the end of follow-up.",
         "",
     ),
+    ("intervals",): (
+        "With each event in the interval since the visit before, the Cox model was fitted by maximum likelihood with a "
+        "free baseline hazard (Finkelstein 1986), and its errors are from the profile likelihood.",
+        "Finkelstein DM (1986). Biometrics 42:845–854.",
+    ),
     ("tipping_count",): (
         "For the tipping point by count, dropouts of one arm were chosen at random {m:,} times, and pooled by Rubin's "
         "rules; all others stayed censored.",
@@ -92,10 +97,11 @@ _METHODS = {
 
 def _opening(plan: Plan) -> str:
     """Describe the outcome, the primary analysis and the dropouts."""
-    who = dropouts_in_words(plan)
+    who, by_intervals = dropouts_in_words(plan), parse_formula(plan.model.formula)[0].interval
+    fitted = "by the likelihood of the intervals" if by_intervals else f"with {plan.model.ties.title()}'s rule for ties"
     return (
         f"The outcome had {outcome_in_words(plan)}. The primary analysis was a Cox model of the arm, "
-        f"{adjustment(plan)}, with {plan.model.ties.title()}'s rule for ties. The dropouts were {who}, if they left "
+        f"{adjustment(plan)}, {fitted}. The dropouts were {who}, if they left "
         f"before the end of follow-up: {end_in_words(plan)}."
     )
 
@@ -185,7 +191,8 @@ def _hazard_model(plan: Plan) -> Iterator[str]:
         )
         if parse_formula(plan.model.formula)[1].strata:
             yield "Strata with few events shared their arm's baseline, each with a shrunken effect of its own."
-    yield (_POSTERIOR_TAILS if plan.engine == "bayesian" else _TAILS)[plan.dropout.tail]
+    piecewise = plan.engine == "bayesian" or parse_formula(plan.model.formula)[0].interval
+    yield (_POSTERIOR_TAILS if piecewise else _TAILS).get(plan.dropout.tail, "")
 
 
 def _shapes(done: list[Fitted]) -> Iterator[str]:
@@ -208,12 +215,27 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     if left_out := (whole := done[0][0].whole).left_out:
         sentences.append(f"Every analysis left out {plural(left_out, 'subject')}, for {whole.why_left_out}.")
     sentences += _shapes(done)
+    if plan.dropout.event_by is not None:
+        sentences.append(
+            f"A dropout whose event was known to have happened by {plan.dropout.event_by}, within their follow-up, "
+            "failed by then in every completed data set."
+        )
     if (alpha := plan.model.one_sided_alpha) is not None:
         sentences.append(
             f"Tests of benefit are one-sided at {percent(alpha)}, to match two-sided "
             f"{percent(plan.model.confidence)} intervals."
         )
-    if ran - {"bayesian", "rmst", "extremes", "next_visit", "tipping_count", "tipping_percentile"}:
+    if ran - {
+        "bayesian",
+        "rmst",
+        "intervals",
+        "midpoints",
+        "scan_dates",
+        "extremes",
+        "next_visit",
+        "tipping_count",
+        "tipping_percentile",
+    }:
         sentences += _engine(plan, ran)
     if ran & {"independent", "gamma", "tipping_point", "tipping_map"}:
         sentences += _hazard_model(plan)

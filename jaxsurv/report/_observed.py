@@ -11,16 +11,17 @@ import pandas as pd
 from jaxsurv.analysis import (
     Analysis,
     TwoArms,
-    extreme_outcomes,
-    next_visit_outcomes,
+    extreme_times,
+    next_visit_times,
     tipping_count,
     tipping_percentile,
 )
+from jaxsurv.arrays import Floats
 from jaxsurv.assumptions import Independent
 from jaxsurv.data import Sample, parse_right_side, quote, show, split_outside_brackets
 from jaxsurv.errors import DataError, gathering_warnings
 from jaxsurv.estimands import HazardRatio
-from jaxsurv.estimators.standard import Outcomes, compare_groups, cox, cumulative_incidence
+from jaxsurv.estimators.standard import Weighting, compare_groups, cox, cumulative_incidence
 from jaxsurv.report._comparisons import Findings, Number
 from jaxsurv.report._trial import Trial
 from jaxsurv.results import Coefficients
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_BY_IMPUTATION = {"engine": "imputation", "variance": "rubin"}
+"""A rule leaves nothing to draw, unless times, causes or covariates are unknown too."""
 _CASES = {
     "worst_case": "Worst case",
     "best_case": "Best case",
@@ -48,7 +51,7 @@ def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
     groups = replace(parse_right_side(f"`{trial.plan.model.arm}`"), strata=sample.right.strata)
     name = f"{'Stratified log' if groups.strata else 'Log'}-rank test"
     try:
-        test = compare_groups(sample, groups, 0)
+        test = compare_groups(sample, groups, Weighting())
     except DataError as error:
         return Number(analysis, "logrank", name, outcome="not_fitted", note=str(error))
     score = test.counts["observed"].iloc[-1] - test.counts["expected"].iloc[-1]
@@ -69,9 +72,13 @@ def primary_test(trial: Trial) -> Number:
     model, sample = trial.plan.model, trial.among([trial.reference, trial.treatment])
     if model.weights is None and not sample.outcome.unknown:
         return log_rank("primary", trial, sample.of_cause(sample.cause_number(model.cause)))
-    number = Number("primary", "logrank", f"{'Stratified log' if sample.right.strata else 'Log'}-rank test")
+    return _pooled_test("primary", trial, _as_observed(trial))
+
+
+def _pooled_test(key: str, trial: Trial, analysis: Analysis) -> Number:
+    number = Number(key, "logrank", f"{'Stratified log' if trial.sample.right.strata else 'Log'}-rank test")
     try:
-        test = _as_observed(trial).estimate(trial.estimand("logrank"))
+        test = analysis.estimate(trial.estimand("logrank"))
     except DataError as error:
         return number._replace(outcome="not_fitted", note=str(error))
     return number.filled(test.summary().iloc[0][["estimate", "p_value"]])
@@ -90,23 +97,24 @@ def draw_incidence(trial: Trial) -> "Axes":
     return axes
 
 
-def _two_arms(trial: Trial) -> TwoArms:
+def _cases(trial: Trial, findings: Findings, times: Callable[[TwoArms], Mapping[str, Floats]]) -> None:
+    """Add the Cox model and the log-rank test under each rule, which gives the `times` at which the dropouts fail."""
     model = trial.plan.model
-    return TwoArms.read(
-        model.formula, trial.frame, model.arm, trial.reference, trial.chosen, trial.plan.dropout.end, model.ties
-    )
-
-
-def _cases(trial: Trial, findings: Findings, complete: Callable[[TwoArms], Mapping[str, Outcomes]]) -> None:
-    """Add the Cox model and the log-rank test of each data set that a rule completes."""
-    arms = _two_arms(trial)
-    for key, (time, event) in complete(arms).items():
-        row = arms.fit(time, event).summary(trial.plan.model.confidence, exponentiate=True).loc[arms.term]
-        number = Number(key, "hazard_ratio", _CASES[key], extra_events=event.sum() - trial.sample.event.sum())
-        findings.add(number.filled(row), key == "next_visit_treated" and not trial.dropouts_in(trial.treatment).any())
-        test = log_rank(key, trial, replace(arms.sample, time=time, event=event))
+    with gathering_warnings():  # the data's have been given
+        arms = TwoArms.read(
+            model.formula, trial.frame, model.arm, trial.reference, model.cause, **trial.settings | _BY_IMPUTATION
+        )
+    for key, at in times(arms).items():
+        fit, events, analysis, outcomes = arms.case(at)
+        number = Number(key, "hazard_ratio", _CASES[key], extra_events=events - trial.event.sum())
+        idle = key == "next_visit_treated" and not trial.dropouts_in(trial.treatment).any()
+        findings.add(number.filled(fit.summary(model.confidence, exponentiate=True).loc[arms.term]), idle)
+        if outcomes is None or trial.shaped:
+            test, findings.completed[key] = _pooled_test(key, trial, analysis), analysis.imputations
+        else:
+            test = log_rank(key, trial, trial.sample.with_outcome(outcomes[0][0], outcomes[1][0] > 0))
+            findings.completed[key] = partial(lambda time, status: (time, status > 0), *outcomes)
         findings.add(test._replace(description=f"{test.description}, {_CASES[key].lower()}"))
-        findings.completed[key] = partial(lambda *outcome: outcome, time[None], event[None])
 
 
 def _rule_in_words(key: str, row: pd.Series, arm: str) -> str | None:
@@ -147,9 +155,9 @@ def rule_steps(trial: Trial, findings: Findings) -> Iterator[tuple[str, str, Cal
     """Yield the key and the name of each rule that the plan asks for, and a way to run it."""
     asked = trial.plan.analyses
     if asked.extremes:
-        yield "extremes", "Worst and best case", partial(_cases, trial, findings, extreme_outcomes)
+        yield "extremes", "Worst and best case", partial(_cases, trial, findings, extreme_times)
     if asked.next_visit:
-        complete = partial(next_visit_outcomes, visits=asked.next_visit.visits)
+        complete = partial(next_visit_times, visits=asked.next_visit.visits)
         yield "next_visit", "Event at the next visit", partial(_cases, trial, findings, complete)
     for key in ("count", "percentile"):
         if getattr(asked, f"tipping_{key}"):

@@ -161,9 +161,17 @@ def _conflicts(plan: Plan) -> Iterator[str]:
                 yield f"{place} {key} is missing, and is needed for {user}."
             if key in given and not used:
                 yield f"{place} {key} is only for {user}."
+        if "event_at_next_visit" in scenario.assumed and plan.visits_in(scenario) is None:
+            yield f"{place} visits is missing: the time between visits, or a list of their times."
+        if "visits" in given and "event_at_next_visit" not in scenario.assumed:
+            yield f"{place} visits is only for event_at_next_visit."
+        if "event_when_known" in scenario.assumed and plan.dropout.event_by is None:
+            yield f"{place} event_when_known needs dropout.event_by."
+        if scenario.is_a_rule and scenario.tipping_point:
+            yield f"{place} every dropout follows a rule, so there is no hazard for a tipping point to shift."
         if scenario.estimand == "quantile" and (scenario.at or 0) >= 1:
             yield f"{place} at is the share who have had the event, such as 0.5 for the median."
-        if scenario.margin is not None and not plan.tips(scenario):
+        if scenario.margin is not None and not plan.tips(scenario) and not scenario.is_a_rule:
             yield f"{place} margin is for its tipping points. Add tipping_point = true."
         if scenario.margin is not None and scenario.estimand == "logrank":
             yield f"{place} the log-rank test has no margin."
@@ -258,6 +266,9 @@ def _read(keys: Keys, name: str) -> Plan:
     whole = plans[0].model_copy()
     if "endpoints" in keys:
         whole._endpoints = {table["name"]: plan for table, plan in zip(keys["endpoints"], plans, strict=True)}
+    for label, plan in whole.endpoints.items():
+        if (first := plan.model.second_reader_of) is not None and (first == label or first not in whole.endpoints):
+            raise DataError(f"{name} cannot be run:\n  second_reader_of is {first!r}, and must name another endpoint.")
     return whole
 
 

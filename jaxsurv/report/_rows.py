@@ -1,7 +1,7 @@
 """The rows that a report analyses, and what a plan refuses and says of their shape.
 
-Nobody is left out unless the plan says so. The shapes are competing risks, late entry, several rows for a subject,
-weights and missing covariates.
+Nobody is left out unless the plan says so. The shapes are competing risks, intervals, late entry, several rows for a
+subject, weights and missing covariates.
 """
 
 from collections.abc import Iterator
@@ -22,7 +22,8 @@ def never_imputed(model: ModelKeys, table: Table) -> dict[str, Flags]:
     """Return the rows that lack each of the values that no plan can impute: the arm, the outcome and the strata."""
     outcome, right = parse_formula(model.formula)
     gaps = {name: table.column(name).isna().to_numpy() for name in filter(None, (model.arm, model.id))}
-    gaps |= {text: evaluate(text, table).missing for text in filter(None, (outcome.start, outcome.time, outcome.event))}
+    blank = {text: evaluate(text, table).missing for text in filter(None, (outcome.start, outcome.time, outcome.event))}
+    gaps |= {" and ".join(blank): np.all(list(blank.values()), axis=0)} if outcome.interval else blank
     return gaps | missing_in([], (*right.strata, *right.offsets), table)
 
 
@@ -43,7 +44,7 @@ def require_values(model: ModelKeys, table: Table) -> None:
         _refuse(covariates, table, f'Keep them with model.missing = "impute", or {dropping}')
 
 
-_PLAIN_ONLY = ("risk_score", "bayesian", "extremes", "next_visit", "tipping_count", "tipping_percentile")
+_PLAIN_ONLY = ("risk_score", "bayesian", "tipping_count", "tipping_percentile")
 _OF_ONE_CAUSE = ("hazard_ratio", "logrank", "cumulative_incidence", "subdistribution_hazard_ratio")
 
 
@@ -52,6 +53,7 @@ def shapes_of(plan: Plan) -> list[str]:
     model, outcome = plan.model, parse_formula(plan.model.formula)[0]
     shapes = {
         "Competing()": outcome.competing,
+        "Interval()": outcome.interval,
         "an entry time in model.formula": outcome.start is not None,
         "model.weights": model.weights is not None,
         'model.missing = "impute"': model.imputes,
@@ -67,6 +69,10 @@ def _problems(plan: Plan) -> Iterator[str]:
             yield f"{key} needs Competing(time, cause, censored=0) in model.formula."
     if asked.tipping_unknown and not outcome.unknown:
         yield "analyses.tipping_unknown needs Competing(time, cause, unknown=...) in model.formula."
+    if model.previous_visit and (outcome.interval or outcome.competing or outcome.start or model.imputes):
+        yield "model.previous_visit goes with Surv(time, event), and with no imputed covariates."
+    if plan.dropout.event_by and outcome.competing:
+        yield "dropout.event_by does not say which cause an event had, so it cannot take Competing()."
     if outcome.competing and model.cause is None:
         yield "model.cause is missing. With Competing(), it names the cause that is compared."
     if plan.engine == "bayesian":
@@ -158,6 +164,11 @@ def shapes_in_words(plan: Plan, rows: AnalysedRows, cause: str | None, shifted: 
         yield f"γ multiplies a dropout's hazard of {shifted} alone: shifting other causes too may tip a result sooner."
     if unknown := int((sample.status < 0).sum()):
         yield f"The cause of {plural(unknown, 'event')} is unknown, and is filled in from like events of known cause."
+    if sample.seen_free is not None:
+        yield (
+            f"The time of {plural(sample.in_interval.sum(), 'event')} is known only to lie between two visits. The "
+            "primary analysis is by the likelihood of those intervals, and the others place each event within its own."
+        )
     if not rows.final.all():
         yield f"Counts are of subjects ({model.id}), and a dropout keeps the values of their last row."
     if sample.start is not None and rows.final.all():

@@ -26,6 +26,7 @@ from jaxsurv.report._document import WRITERS, Document, Picture, Section, requir
 from jaxsurv.report._keys import Plan
 from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
+from jaxsurv.report._readers import readers_sections
 from jaxsurv.report._sections import details
 from jaxsurv.report._summary import fitted, headlines, results, summary
 from jaxsurv.report._trial import Trial
@@ -38,7 +39,8 @@ _CONVERTED = "converted_plan.toml"
 _MOST_PADDED = 5000
 _TABLES = (
     "results subjects censoring censoring_windows dropout_model primary medians sensitivity tipping_point "
-    "tipping_point_reference tipping_unknown benchmarks tipping_map proportional_hazards diagnostics"
+    "tipping_point_reference tipping_unknown benchmarks tipping_map proportional_hazards diagnostics "
+    "assessments readers"
 )
 _FIGURES = (
     "dropout survival incidence forest bayesian tipping_point tipping_point_reference tipping_curves tipping_map "
@@ -149,6 +151,9 @@ def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dic
                 tables.setdefault(name, []).append(table.assign(**keys)[[*keys, *table.columns]])
         if plan.output.completed:
             files |= completed_files(comparison, comparison.trial, comparison.findings, plan.output.completed, suffix)
+    for part in readers_sections(comparisons):
+        sections.append(part)
+        tables.setdefault("readers", []).append(part.tables["readers"])
     files |= {f"{name}.csv": as_csv(pd.concat(parts, ignore_index=True)) for name, parts in tables.items()}
     return sections, files | {"results.csv": as_csv(results(comparisons))}
 

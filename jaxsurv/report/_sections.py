@@ -17,6 +17,7 @@ from jaxsurv.report._keys import WHOLE
 from jaxsurv.report._observed import draw_incidence, log_rank
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing_in_words
+from jaxsurv.report._visits import visits_section
 from jaxsurv.report._words import (
     COUNTS,
     adjustment,
@@ -105,7 +106,7 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         picture, said = comparison.survival.result()
         for message in said:
             warn(message)
-        section.figure("survival", "Kaplan-Meier curves, with the numbers at risk.", picture)
+        section.figure("survival", f"{trial.curve_name} curves, with the numbers at risk.", picture)
     else:
         caption = (
             f"The cumulative incidence of {trial.cause or 'the event'} (Aalen-Johansen), with the numbers at risk."
@@ -208,7 +209,7 @@ def _curves_at(section: Section, trial: Trial, tip: Tip) -> None:
         f"{f', for {trial.shifted_cause}' if trial.cause else ''}."
     )
     if trial.has_survival_curves:
-        caption += " The thin dotted lines are the observed Kaplan-Meier curves."
+        caption += f" The thin dotted lines are the observed {trial.curve_name} curves."
     section.figure("tipping_curves", caption, axes)
 
 
@@ -340,6 +341,7 @@ def details(comparison: Comparison, trial: Trial, findings: Findings, alone: boo
     parts: dict[str, Callable[[Section, Trial, Findings], None]] = {
         "Censoring": partial(censoring, brief=comparison.subgroup != WHOLE, alone=alone),
         "Primary analysis": partial(_primary, comparison=comparison),
+        "Visits and censoring rules": visits_section,
         "Sensitivity analyses": _sensitivity,
         "Tipping point": partial(_tipping, alone=alone),
         "Diagnostics": partial(_diagnostics, alone=alone),

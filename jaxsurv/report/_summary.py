@@ -130,6 +130,8 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
             )
         if trial.cause and judged[0].standing and findings.tips:
             openings.append("One cause's hazard alone was shifted, and several may tip it sooner, in")
+        if findings.schedules and not findings.find("scan_dates"):
+            openings.append("The arms were not assessed alike, which can make a difference where there is none, in")
         if findings.failures:
             openings.append("Some analyses could not be computed for")
         for opening in dict.fromkeys(openings):
@@ -143,7 +145,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     said += [f"{lead} {_in_brief(*entry)}" for lead, entry in zip((first, "Next is"), tipped, strict=False)]
     if len(tipped) > 2:
         said[-1] += f" Larger shifts tip: {_named([comparison for comparison, *_ in tipped[2:]])}."
-    losses_first = sorted(groups, key=lambda opening: "is lost" not in opening)
+    losses_first = sorted(groups, key=lambda opening: ("assessed" not in opening, "is lost" not in opening))
     said += [f"{opening}: {_named(groups[opening])}." for opening in losses_first]
     said += _nearest_scenario(done)
     for comparison, trial, findings in done:
@@ -179,6 +181,8 @@ def _verdict_cells(trial: Trial, findings: Findings, verdict: Verdict) -> list[s
     said = [standing_in_words(number, level, verdict.margin)]
     if verdict.margin is not None and standing(number, level) < 0:
         said.append(standing_in_words(number, level))
+    if findings.schedules and not findings.find("scan_dates"):
+        said.append("May be biased: the arms were not assessed alike")
     said += [f"Not computed: {name}" for name in findings.failures]
     lost, held = ([check.words for check in verdict.checks if check.held == wanted] for wanted in (False, True))
     if not verdict.standing:

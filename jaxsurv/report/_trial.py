@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsurv import assumptions, estimands
-from jaxsurv.analysis import Analysis, analyse, check_test, require_one_effect
+from jaxsurv.analysis import Analysis, analyse, check_test, due_visits, require_one_effect
 from jaxsurv.core import ByCause, name_cause, read_follow_up
 from jaxsurv.data import (
     Sample,
@@ -19,21 +19,23 @@ from jaxsurv.data import (
     check_formula,
     check_terms,
     chosen_rows,
+    evaluate,
     find_level,
     grouping_column,
     listing,
     match_case,
     missing_in,
     parse_right_side,
+    per_subject,
     per_subject_flag,
     read_covariates,
     show,
     suggestion,
     with_first,
 )
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.standard import DataSets, estimate_curves
-from jaxsurv.files import stated_unit
+from jaxsurv.files import as_aval, stated_unit
 from jaxsurv.report._dropouts import warn_of_doubts
 from jaxsurv.report._keys import AssumptionName, Plan, Scenario, is_adam
 from jaxsurv.report._rows import (
@@ -102,7 +104,8 @@ class Trial:
 
     def with_event(self, event: NDArray[np.bool_]) -> Sample:
         """Return the sample with this as its only kind of event."""
-        return replace(self.sample, event=event, causes=(), cause=None)
+        seen_free = self.sample.seen_free if np.array_equal(event, self.sample.event) else None
+        return replace(self.sample, event=event, causes=(), cause=None, seen_free=seen_free)
 
     @property
     def shaped(self) -> bool:
@@ -202,11 +205,29 @@ class Trial:
     @property
     def time_label(self) -> str:
         """The label of a figure's axis of time."""
-        return literal(f"Time ({self.unit})" if self.unit else self.sample.outcome.time)
+        return literal(f"Time ({self.unit})" if self.unit else self.sample.time_name)
+
+    @property
+    def curve_name(self) -> str:
+        """Whose estimate its `curves` are."""
+        return "Kaplan-Meier" if self.sample.seen_free is None else "Turnbull"
+
+    def times_in(self, key: str, text: str) -> NDArray[np.float64]:
+        """Read a key's times, with NaN where they are missing. In ADaM a column of dates is counted as AVAL is."""
+        table = self.sample.table
+        is_dated = text in table and (text.upper().endswith(("DT", "DTM")) or evaluate(text, table).kind == "date")
+        if is_dated and is_adam(self.frame) and np.array_equal(self.frame["AVAL"], self.sample.time):
+            return as_aval(table, text)
+        return per_subject(key, text, table, np.zeros(len(table), bool), np.nan)
+
+    @cached_property
+    def event_by(self) -> NDArray[np.float64] | None:
+        """The time by which each event is known to have happened, if the plan gives it."""
+        return None if (text := self.plan.dropout.event_by) is None else self.times_in("event_by", text)
 
     @property
     def curves(self) -> Curves:
-        """Each arm's Kaplan-Meier curve, as observed."""
+        """Each arm's curve, as observed."""
         return estimate_curves(DataSets(self.sample), [self.plan.model.arm], "log-log")
 
     def among(self, arms: list[object]) -> Sample:
@@ -222,7 +243,7 @@ class Trial:
     @property
     def options(self) -> dict[str, Any]:
         """The options that say whom to complete, how far, and with which random numbers."""
-        return {"where": self.chosen, "end": self.plan.dropout.end, "seed": self.plan.seed}
+        return {"where": self.chosen, "end": self.plan.dropout.end, "event_by": self.event_by, "seed": self.plan.seed}
 
     def assumption(
         self, name: AssumptionName, stopped: str | None = None, scenario: Scenario = _PLAIN
@@ -244,6 +265,18 @@ class Trial:
                 return assumptions.RiskScore(arm, administrative=~self.dropout)
             case "copula":
                 return assumptions.Copula(scenario.family, scenario.kendall_tau or 0.0, arm)
+            case "no_event":
+                return assumptions.NoEvent()
+        return assumptions.Event(self._when_by_rule(name, scenario), cause=self.plan.model.cause)
+
+    def _when_by_rule(self, name: AssumptionName, scenario: Scenario) -> NDArray[np.float64] | float | None:
+        """Return `Event`'s time for a censoring rule. A known date after the planned end is as none, and censors."""
+        if name in ("event", "censored"):
+            return None if name == "event" else np.nan
+        subjects = self.analysis(assumptions.NoEvent())._parts.subjects
+        if name == "event_at_next_visit":
+            return due_visits(self.plan.visits_in(scenario) or [], subjects)
+        return np.where(subjects.cohort.must_fail[: len(self.sample)], subjects.follow_up.end, np.nan)
 
     def estimand(self, name: str, at: float | None = None, scenario: Scenario = _PLAIN) -> estimands.Estimand:
         """Return the comparison of the arms that a plan calls by this name, at a time or a quantile if it needs one."""
@@ -262,23 +295,27 @@ class Trial:
         of_curves = {"rmst": estimands.RMST, "survival": estimands.SurvivalAt, "quantile": estimands.Quantile}
         return of_curves[name](setting, arm)
 
-    def analysis(self, assume: assumptions.Assume, **changes: Any) -> Analysis:
-        """Call `js.analyse` under an assumption, with the plan's options apart from these `changes`."""
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The plan's options for `js.analyse`."""
         plan = self.plan
-        options = {
-            "formula": plan.model.formula,
-            "data": self.frame,
+        return {
             "engine": plan.engine,
             "variance": plan.variance,
             "m": plan.imputations,
             "ties": plan.model.ties,
             "bootstrap_by": plan.resampled_within or None,
-            "reference": {plan.model.arm: self.reference},
+            "progress": False,
             **self.options,
             **plan.model.shapes,
             **plan.sampler.model_dump(),
         }
-        return analyse(assume=assume, progress=False, **options | changes)
+
+    def analysis(self, assume: assumptions.Assume, **changes: Any) -> Analysis:
+        """Call `js.analyse` under an assumption, with the plan's options apart from these `changes`."""
+        model = self.plan.model
+        given = {"formula": model.formula, "data": self.frame, "reference": {model.arm: self.reference}}
+        return analyse(assume=assume, **given | self.settings | changes)
 
     @classmethod
     def read(cls, plan: Plan, folder: Path) -> "Trial":
@@ -330,6 +367,8 @@ class Trial:
         if not self.dropout.any() and alone and not analyses.tipping_unknown:
             raise DataError(f"dropout.who ({plan.dropout.who}) chooses no subject who is censored before dropout.end.")
         warn_of_doubts(plan, self.reasons(), self.censored, self.chosen, self.dropout)
+        if self.event_by is not None:
+            self.analysis(assumptions.NoEvent())  # which checks those times
         pairwise = [key for key in _PAIRWISE if getattr(analyses, key)]
         if analyses.tipping_point and analyses.tipping_point.test != "cox":
             pairwise.append(f"tipping_point.test = {analyses.tipping_point.test!r}")
@@ -341,6 +380,15 @@ class Trial:
                 raise DataError(
                     f"In the scenario {scenario.name!r}, nobody is censored for the reason {unknown[0]!r}. "
                     f"{suggestion(unknown[0], dict.fromkeys(held[self.dropout]))}"
+                )
+            if idle := [
+                reason
+                for reason, name in scenario.by_reason.items()
+                if name != "censored" and reason not in set(held[self.dropout])
+            ]:
+                warn(
+                    f"In the scenario {scenario.name!r}, nobody censored for {idle[0]!r} is a dropout by "
+                    "dropout.who and dropout.end, so they stay censored."
                 )
         if analyses.risk_score:
             auxiliary = parse_right_side(analyses.risk_score.auxiliary)
@@ -382,7 +430,14 @@ def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
     check_terms(auxiliary, "analyses.risk_score.auxiliary")
     texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
     texts += [asked.stopped for asked in (analyses.reference, *analyses.scenarios) if asked]
-    texts += [model.weights, model.id, *plan.resampled_within, *(subgroup.rows for subgroup in plan.subgroups)]
+    texts += [
+        dropout.event_by,
+        model.previous_visit,
+        model.weights,
+        model.id,
+        *plan.resampled_within,
+        *(subgroup.rows for subgroup in plan.subgroups),
+    ]
     frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
     require_values(model, Table.of(frame))
     return frame

@@ -14,7 +14,7 @@ from jaxsurv.report._words import as_given, as_multiple, as_ratio
 
 _OF_TIME = ("time_ratio", "rmst", "survival", "quantile")
 """The estimands that are higher when events come later."""
-_NOT_ESTIMATES = ("primary", "observed", "gamma", "scenario", "scenario_tipping_point")
+_NOT_ESTIMATES = ("primary", "observed", "scan_dates", "gamma", "scenario", "scenario_tipping_point")
 _DIRECTIONS = {
     "hazard_ratio": ("lower hazard", "higher hazard"),
     "subdistribution_hazard_ratio": ("lower incidence", "higher incidence"),

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsurv.assumptions import RiskScore
 from jaxsurv.data import Covariates, factor_source, listing, parse_formula, show
-from jaxsurv.report._keys import RATIOS, Plan, Scenario
+from jaxsurv.report._keys import RATIOS, RULES, Plan, Scenario
 from jaxsurv.report._plan import largest_time
 
 _MOST_DECIMALS = 6
@@ -277,6 +277,11 @@ def choices_in_words(plan: Plan) -> list[str]:
             f"Arms: {treatment}, against the control {show(model.reference)}",
             f"Dropouts{f' in {name}' if name else ''}: {dropouts_in_words(endpoint)}",
             f"End of follow-up: {end_in_words(endpoint)}",
+            *(
+                [f"Known to have had the event{f' in {name}' if name else ''}: by {known}"]
+                if (known := endpoint.dropout.event_by)
+                else []
+            ),
         ]
     return list(dict.fromkeys(lines))
 
@@ -288,13 +293,15 @@ def outcome_in_words(plan: Plan) -> str:
         f"the column {text}" if text.isidentifier() else expression_in_words(text)
         for text in (outcome.time, outcome.event)
     )
+    if outcome.interval:
+        return f"events between {time} and {event}"
     source = "where" if " is " in event else "from"
     return f"times from {time}, and {'causes' if outcome.competing else 'events'} {source} {event}"
 
 
 def scenario_in_words(scenario: Scenario) -> str:
     """Return what a scenario assumes, for each reason if that differs."""
-    words = {
+    words = RULES | {
         "independent": "independent censoring",
         "parametric": f"independent censoring by a {scenario.dist} model",
         "risk_score": "risk-score imputation on the model's terms",

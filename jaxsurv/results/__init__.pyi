@@ -43,6 +43,7 @@ from ._schoenfeld import ProportionalHazardsCheck as ProportionalHazardsCheck
 from ._steps import KaplanMeierCurve as KaplanMeierCurve
 from ._steps import MomentCurve as MomentCurve
 from ._steps import StepCurve as StepCurve
+from ._steps import TurnbullCurve as TurnbullCurve
 from ._steps import WeightedRows as WeightedRows
 from ._steps import bootstrap_curve as bootstrap_curve
 from ._steps import replicate_sums as replicate_sums

@@ -130,7 +130,7 @@ class HypothesisTest(Result):
 
     @property
     def counts(self) -> pd.DataFrame:
-        """Observed and expected events by group: weighted if `rho` is not 0, and averaged over any imputations."""
+        """Observed and expected events by group: weighted if the test is, and averaged over any imputations."""
         return self._counts.copy()
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

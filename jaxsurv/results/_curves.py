@@ -24,7 +24,7 @@ from jaxsurv.results._inference import (
     survival_columns,
     wald_columns,
 )
-from jaxsurv.results._steps import KaplanMeierCurve, StepCurve, crossing, first_time, thinned
+from jaxsurv.results._steps import KaplanMeierCurve, StepCurve, first_time, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -105,7 +105,7 @@ class Curves(Result):
         return 100 if self._pooling == "posterior" else curve.detail
 
     def _default_times(self, curve: StepCurve) -> Floats:
-        steps = curve.step_times()
+        steps = curve.falls_by()
         return (
             steps
             if self._pooling is None and isinstance(curve, KaplanMeierCurve)
@@ -191,8 +191,7 @@ class Curves(Result):
             return lambda times: self._band(self._at(curve, times), level)[name]
 
         estimate, low, high = (
-            crossing(line(name), height, steps, curve.last_time, self._detail(curve))
-            for name in ("estimate", "conf_low", "conf_high")
+            curve.crossing(line(name), height, self._detail(curve)) for name in ("estimate", "conf_low", "conf_high")
         )
         there = self._columns(curve, np.array([np.nan_to_num(estimate)]), level)
         if np.isnan(estimate):

@@ -53,6 +53,16 @@ class StepCurve(ABC):
         """Every time at which some data set's curve steps."""
         return np.unique(self.time[np.isfinite(self.time) & (self.time <= self.horizon)])
 
+    def falls_by(self) -> Floats:
+        """The times at which a table shows it by default."""
+        return self.step_times()
+
+    def crossing(self, line: Callable[[Floats], Floats], height: float, detail: int) -> float:
+        """When it, or a bound of its band, falls to `height`: the midpoint if it runs flat there, and NaN if never."""
+        reached = first_time(lambda grid: line(grid) <= height + 1e-11, self.step_times(), detail)
+        passed = first_time(lambda grid: line(grid) < height - 1e-11, self.step_times(), detail)
+        return (reached + (max(self.last_time, reached) if np.isnan(passed) else passed)) / 2
+
     def _look_up(self, values: Floats, times: Floats, before: float) -> Floats:
         sets, width = len(self.time), times.size + 1
         reached_at = np.searchsorted(times * (1 + TIE_TOLERANCE), self.time) + width * np.arange(sets)[:, None]
@@ -140,6 +150,60 @@ class MomentCurve(StepCurve):
         return areas_after(self.time, self.survival, tau)[0], np.maximum(area + since * (2 * cross + since * height), 0)
 
 
+@dataclass(frozen=True)
+class TurnbullCurve(StepCurve):
+    """A curve that is straight between its times. Where a time repeats, it steps."""
+
+    refits: Floats
+    """The heights of each bootstrap sample's curve."""
+
+    @classmethod
+    def through(cls, time: Floats, heights: Floats, exits: Floats) -> "TurnbullCurve":
+        """The first row of the heights is the estimate, and the others are its refits."""
+        fields = single_curve(np.append(0.0, time), np.append(1.0, heights[0]), exits)
+        refits = np.pad(heights[1:], ((0, 0), (1, 0)), constant_values=1.0)
+        return cls(**fields, variance=np.nan * fields["survival"], refits=refits)
+
+    def _along(self, heights: Floats, times: Floats) -> Floats:
+        knots = self.time[0]
+        before = np.searchsorted(knots, times * (1 + TIE_TOLERANCE), side="right") - 1
+        after = np.minimum(before + 1, knots.size - 1)
+        share = np.clip((times - knots[before]) / np.where(after > before, knots[after] - knots[before], np.inf), 0, 1)
+        return heights[:, before] + share * (heights[:, after] - heights[:, before])
+
+    def heights(self, times: Floats) -> Floats:
+        return self._along(self.survival, times)
+
+    def variances(self, times: Floats) -> Floats:
+        return self._along(self.refits, times).var(axis=0, ddof=1)[None]
+
+    def falls_by(self) -> Floats:
+        return np.unique(self.time[0, np.diff(self.survival[0], prepend=1.0) < -1e-6])
+
+    def step_times(self) -> Floats:
+        """Return its corners, and enough times between them for steps to look straight."""
+        corners = self.time[0, np.abs(np.diff(self.survival[0], 2, prepend=1.0, append=self.survival[0, -1])) > 1e-6]
+        return np.union1d(corners, np.linspace(0, self.last_time, _SEARCH_GRID // 2))
+
+    def crossing(self, line: Callable[[Floats], Floats], height: float, detail: int) -> float:
+        ends, grid = [], self.step_times()
+        for bound in (height + 1e-7, height - 1e-7):
+            time = first_time(lambda times, bound=bound: line(times) <= bound, grid, detail)  # type: ignore[misc]
+            for _ in range(0 if np.isnan(time) else 4):
+                earlier = grid[max(int(np.searchsorted(grid, time)) - 1, 0)]
+                grid = np.union1d(grid, finer := np.linspace(earlier, time, 200))
+                time = finer[np.argmax(line(finer) <= bound)]
+            ends.append(time)
+        return (ends[0] + (max(self.last_time, ends[0]) if np.isnan(ends[1]) else ends[1])) / 2
+
+    def area(self, tau: float) -> tuple[Floats, Floats]:
+        kept, heights = self.time[0] < tau, np.vstack([self.survival, self.refits])
+        # Just before τ, since a step at τ itself takes no area away.
+        last = self._along(heights, np.array([tau * (1 - 4 * TIE_TOLERANCE)]))
+        areas = np.trapezoid(np.hstack([heights[:, kept], last]), np.append(self.time[0, kept], tau))
+        return areas[:1], areas[1:].var(ddof=1, keepdims=True)
+
+
 def single_curve(time: Floats, survival: Floats, exits: Floats) -> dict[str, Any]:
     """The fields that every `StepCurve` of one data set has, apart from its variance."""
     last = float(exits.max())
@@ -189,10 +253,3 @@ def first_time(holds: Callable[[Floats], Flags], times: Floats, detail: int = _S
             return float(grid[holding[0]])
         times = times[(times > grid[holding[0] - 1]) & (times <= grid[holding[0]])]
     return np.nan
-
-
-def crossing(curve: Callable[[Floats], Floats], height: float, times: Floats, last_time: float, detail: int) -> float:
-    """When a step curve falls to `height`: the midpoint if it runs flat there, and NaN if it never does."""
-    reached = first_time(lambda grid: curve(grid) <= height + 1e-11, times, detail)
-    passed = first_time(lambda grid: curve(grid) < height - 1e-11, times, detail)
-    return (reached + (max(last_time, reached) if np.isnan(passed) else passed)) / 2

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.assumptions import Assume, BySubject, Independent, read_assumption
+from jaxsurv.assumptions import Assume, Independent, read_assumption
 from jaxsurv.core import (
     ENGINES,
     VARIANCES,
@@ -33,6 +33,7 @@ from jaxsurv.simulation._method import Data, Ready, column_names, covariates, ou
 from jaxsurv.simulation._targets import Targets, from_estimand
 
 _INDEPENDENT = Independent()
+_SHAPES_WITHOUT_VISITS = {"at_risk_from", "of_cause"}
 Gamma = float | str
 Shift = Gamma | Mapping[int | str, Gamma | Mapping[int, Gamma]]
 
@@ -80,8 +81,11 @@ def _entries(data: Data) -> tuple[dict[str, Array], list[str]]:
 
 
 def _shapes(data: Data) -> dict[str, Any]:
-    """Return the fields of the cohort that late entry, split rows, weights and competing risks set."""
+    """Return the fields of the cohort that late entry, split rows, intervals, weights and competing risks set."""
     fields: dict[str, Any] = {"entry": data.get("at_risk_from"), "subject": data.get("last_row")}
+    fields["seen_free"] = data.get("seen_free")
+    if "seen_free" in data and _SHAPES_WITHOUT_VISITS & data.keys():
+        raise DataError("Events in intervals cannot be combined with late entry, split rows or competing risks.")
     if "sampling_weight" in data:
         fields["weighting"] = Weights(scale=data["sampling_weight"] / data["sampling_weight"].mean())
     if "of_cause" in data and (causes := data["of_cause"].shape[1]) > 1:
@@ -101,7 +105,7 @@ class Analysis(Ready):
 
     A name in the estimand or the assumption is an entry of the data set with a value for each subject, or x0, x1 and
     so on for the columns of "covariates". One that makes groups holds 0, 1 and so on. It takes the shapes that
-    `generators` make: competing risks, unknown causes, late entry, weights and two rows a subject.
+    `generators` make: competing risks, unknown causes, late entry, weights, two rows a subject and visits.
 
     Args:
         estimand: One of `js.estimands`, or your own. It gives a value for each of the design's estimands.
@@ -115,6 +119,7 @@ class Analysis(Ready):
         levels: How many levels an entry has, if it is not two. A data set with a value beyond them fails.
         applies_to: The entry that multiplies each subject's γ, such as the arm; by default γ is for every dropout.
         most_events: A bound on the number of distinct event times, to shorten every fit. A data set with more fails.
+        event_by: The entry with a time by which each event is known to have happened; infinite or NaN where none is.
 
     Example:
         >>> import jaxsurv as js
@@ -136,6 +141,7 @@ class Analysis(Ready):
     levels: Mapping[str, int] | tuple[tuple[str, int], ...] = ()
     applies_to: str | None = None
     most_events: int | None = None
+    event_by: str | None = None
     choices: ClassVar = {"engine": ENGINES, "variance": VARIANCES}
 
     def __post_init__(self) -> None:
@@ -196,7 +202,11 @@ class Analysis(Ready):
         )
         if self.where is not None:
             subjects = subjects.only(subjects.flags("where", self.where, subjects.cohort.imputed))
-        subjects = self.assume.selected(subjects) if isinstance(self.assume, BySubject) else subjects
+        if self.event_by is not None:
+            known = subjects.times("event_by", self.event_by)
+            subjects.refuse((known < subjects.cohort.time) & subjects.cohort.imputed, "It is before the last visit", "")
+            subjects = subjects.failing_by(known)
+        subjects = read_assumption(self.assume)._settled(subjects, subjects.cohort.imputed)
         cohort, gamma = subjects.cohort, jnp.zeros((len(self._shifts), subjects.cohort.causes, *shape))
         for place, odds, cause, values in parts:
             rows = cohort.status < 0 if odds else cohort.imputed

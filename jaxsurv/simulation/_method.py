@@ -41,7 +41,7 @@ Places = tuple[int, ...] | None
 _CHOICES = {"ties": TIES, "dist": DISTRIBUTIONS, "presmoother": ("logistic", "kernel"), "clock": ("log", "plain")}
 _LEAST = {"m": 2, "neighbors": 1, "categories": 1, "most_events": 1, "resamples": 0}
 _RANGES = {"censoring_weight": (0.0, 1.0), "truncate": (1.0, math.inf)}
-_SHAPE_ENTRIES = {"at_risk_from", "of_cause", "sampling_weight", "last_row"}
+_SHAPE_ENTRIES = {"at_risk_from", "of_cause", "sampling_weight", "last_row", "seen_free"}
 
 
 @dataclass(frozen=True)
@@ -218,11 +218,12 @@ def column_names(data: Data, columns: Places = None) -> list[str]:
 def outcome(data: Data, uncensored: bool = False, shapes: bool = False) -> tuple[Array, Array, Array]:
     """Return each subject's time, event and end of follow-up; if `uncensored`, as if nobody had dropped out.
 
-    Late entry, causes, weights and split rows are refused, unless the caller says that it reads those `shapes` too.
+    Late entry, causes, weights, split rows and intervals are refused, unless the caller reads those `shapes` too.
     """
-    if not shapes and (ignored := sorted(_SHAPE_ENTRIES & data.keys())):
+    if not shapes and (ignored := sorted(_SHAPE_ENTRIES & data.keys() - ({"seen_free"} if uncensored else set()))):
+        dating = " To take the times as exact, apply generators.dated first." if "seen_free" in ignored else ""
         raise DataError(
-            f"The simulated data have {ignored[0]!r}, which this method would ignore. Use methods.Analysis."
+            f"The simulated data have {ignored[0]!r}, which this method would ignore. Use methods.Analysis.{dating}"
         )
     time = data["full_time" if uncensored else "time"]
     end = jnp.broadcast_to(data.get("end", jnp.inf), time.shape)

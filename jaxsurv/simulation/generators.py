@@ -1,6 +1,6 @@
 """Pieces from which to build a design. All are pure JAX functions, with an element for each subject.
 
-Those from `competing_risks` on make the shapes that registries have. Each marks its shape with an entry that
+Those from `competing_risks` on make the shapes that registries and scans give. Each marks its shape with an entry that
 `methods.Analysis` reads.
 """
 
@@ -18,18 +18,21 @@ from jaxsurv.numerics import DISTRIBUTIONS, Distribution, inverse_log_survival
 __all__ = [
     "accelerated_times",
     "competing_risks",
+    "dated",
     "dependent_censoring",
     "enter_late",
     "hide_causes",
     "hide_indicators",
     "marker_paths",
     "observe",
+    "observe_at_visits",
     "proportional_times",
     "sample_unequally",
     "shift_after",
     "split_rows",
     "times_from_hazards",
     "uncensored",
+    "visit_times",
 ]
 
 Entries = dict[str, Array]
@@ -370,6 +373,70 @@ def split_rows(data: Entries, change: ArrayLike) -> Entries:
     }
 
 
+def visit_times(
+    key: PRNGKeyArray, gap: Array, count: int, *, jitter: ArrayLike = 0.0, missed: ArrayLike = 0.0
+) -> Array:
+    """Draw the times of regular visits.
+
+    Args:
+        key: A JAX random key.
+        gap: The planned time between each subject's visits.
+        count: How many each is to have.
+        jitter: A visit is early or late by up to this, evenly.
+        missed: The chance that a visit is missed.
+
+    Returns:
+        The times, of shape (subjects, count). That of a missed visit is infinite.
+    """
+    early, absent = jax.random.uniform(key, (2, len(gap), whole_number("count", count, 1)))
+    times = gap[:, None] * (1 + jnp.arange(count)) + jnp.asarray(jitter)[..., None] * (2 * early - 1)
+    return jnp.where(absent < jnp.asarray(missed)[..., None], jnp.inf, times)
+
+
+def observe_at_visits(
+    failure: Array, visits: Array, censoring: ArrayLike = math.inf, end: ArrayLike = math.inf
+) -> Entries:
+    """Return what a study sees of these times, when it looks only at visits.
+
+    Args:
+        failure, censoring, end: As in `observe`. No visit after either of the last two takes place.
+        visits: Of shape (subjects, visits), as from `visit_times`.
+
+    Returns:
+        The entries of `observe`, in which "time" is the visit that showed the event, or else the last; and "seen_free",
+        the last visit with no event. For a γ that acts from a dropout's last visit, give `shift_after` the "time" that
+        this returns for a failure at infinity.
+
+    Example:
+        >>> import jax, jax.numpy as jnp
+        >>> from jaxsurv.simulation import generators
+        >>> visits = generators.visit_times(jax.random.key(0), jnp.array([6.0, 12.0]), 4)
+        >>> data = generators.observe_at_visits(jnp.array([13.0, 13.0]), visits, censoring=20.0)
+        >>> data["seen_free"].tolist(), data["time"].tolist(), data["event"].tolist()
+        ([12.0, 12.0], [18.0, 12.0], [True, False])
+    """
+    held = (visits <= jnp.minimum(censoring, end)[..., None]) & (visits < jnp.inf)
+    seen_free = jnp.max(jnp.where(held & (visits < failure[:, None]), visits, 0.0), axis=1)
+    shown = jnp.min(jnp.where(held & (visits >= failure[:, None]), visits, jnp.inf), axis=1)
+    seen = {"time": jnp.where(shown < jnp.inf, shown, seen_free), "event": shown < jnp.inf, "seen_free": seen_free}
+    return observe(failure, censoring, end) | seen
+
+
+def dated(data: Mapping[str, Array], share: float = 1.0) -> Entries:
+    """Return data from `observe_at_visits` as if each event's time were known, as a usual analysis takes it.
+
+    Args:
+        data: With "seen_free".
+        share: How far through its interval an event is put: 1 at the visit that showed it, and 0.5 at the midpoint.
+
+    Returns:
+        The other entries, which any method takes.
+    """
+    exact = dict(data)
+    seen_free = exact.pop("seen_free")
+    return exact | {"time": seen_free + share * (data["time"] - seen_free)}
+
+
 def uncensored(data: Mapping[str, Array]) -> Entries:
     """Return a data set as it would be had nobody dropped out, and nothing been hidden.
 
@@ -404,5 +471,6 @@ def uncensored(data: Mapping[str, Array]) -> Entries:
     if "of_cause" in data:
         cause = data["full_cause"] * event
         complete |= {"cause": cause, "of_cause": cause[:, None] == 1 + jnp.arange(data["of_cause"].shape[1])}
+    complete.pop("seen_free", None)
     shown = {"known": jnp.ones_like(event), "cause_hidden": jnp.zeros_like(event)}
     return complete | {name: entry for name, entry in shown.items() if name in data}

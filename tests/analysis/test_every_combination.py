@@ -139,7 +139,7 @@ def test_the_cases_cover_every_estimand_and_assumption():
     asked = {type(estimand(turn, False)).__name__ for turn in range(len(CASES))}
     assert asked >= set(estimands.__all__) - {"Estimand"}
     assumed = {type(assume).__name__ for assume, _ in ASSUMPTIONS.values()}
-    assert assumed >= set(assumptions.__all__) - {"Assumption", "Continuous"}
+    assert assumed >= set(assumptions.__all__) - {"Assumption", "Continuous", "Event", "NoEvent"}  # see test_visits.py
 
 
 @pytest.mark.parametrize(

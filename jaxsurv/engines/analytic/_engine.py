@@ -12,6 +12,7 @@ from scipy import linalg
 from jaxsurv.arrays import Floats, Tree
 from jaxsurv.core import (
     ONCE,
+    Cohort,
     Details,
     Estimator,
     Evaluated,
@@ -120,6 +121,11 @@ class _Numbers(NamedTuple):
     events: Floats
 
 
+def _chances(cohort: Cohort, solved: Solved) -> Floats:
+    """Return each subject's chance of an event after censoring."""
+    return np.where(cohort.must_fail, 1.0, 1 - np.asarray(solved.stay))
+
+
 class AnalyticEngine:
     """The `Engine` that fits the estimand to the expected completed data, and differentiates it for the errors."""
 
@@ -151,7 +157,7 @@ class AnalyticEngine:
     def _require_answer(self, estimator: Estimator, solved: Solved, where: str) -> None:
         answer, cohort, real = solved.answer, self.subjects.cohort, slice(len(self.subjects))
         kept = real if estimator.subjects.rows is None else estimator.subjects.rows
-        seen, chance = estimator.counted(cohort.event, cohort.status)[kept], 1 - solved.stay[kept]
+        seen, chance = estimator.counted(cohort.event, cohort.status)[kept], _chances(cohort, solved)[kept]
         variances = [np.diag(covariance) for covariance in (answer.covariance, solved.sampling)]
         cause = None
         if not np.isfinite([answer.estimate, *variances]).all():
@@ -237,7 +243,7 @@ class AnalyticEngine:
             return evaluated
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
         by_subject = jax.tree.map(lambda values: values.T[real], effects)
-        chance = 1 - np.asarray(every[0].stay)[real]
+        chance = _chances(self.subjects.cohort, every[0])[real]
         fates = Fates(
             by_subject.analysis + by_subject.model,
             np.asarray(effects.slope).T,

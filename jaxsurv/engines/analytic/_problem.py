@@ -40,6 +40,8 @@ from jaxsurv.runtime import on_device, pad, padded_slots, require_memory
 
 _MOST_COPIED = 10_000
 """Up to so many rows, copying the arrays in at each call costs less than placing them on the device."""
+_MOST_SLOPES = 2**27
+"""If so many numbers give the parameters' slopes in the weights, they are found once, and not in each scenario."""
 
 
 class Problem(NamedTuple):
@@ -99,7 +101,8 @@ def _lanes(subjects: Subjects, support: Cells, strata: Grouping, rows: Rows) -> 
 
 def _linearised(model: Model) -> Linearised:
     law = model.law
-    return Linearised(law, slopes_of_maximum(law) if isinstance(law.start, Fit) and law.features is None else None)
+    few = isinstance(law.start, Fit) and law.start.estimate.size * model.width * law.cohort.time.size <= _MOST_SLOPES
+    return Linearised(law, slopes_of_maximum(law) if few and law.features is None else None)
 
 
 def _require_room(models: Sequence[Model], estimator: Estimator, profiled: bool) -> None:
@@ -141,6 +144,8 @@ def pose(
     ]
     # The slots are those of the observed events, and of an event at every point in every lane.
     times, codes, marks = [cohort.time], [strata.codes], [cohort.event | (cohort.imputed & instants)]
+    if cohort.ends_in_event is not None:
+        times, codes, marks = [*times, cohort.end], [*codes, strata.codes], [*marks, cohort.must_fail]
     for support, _, stratum in (piece for runs in pieces for piece in runs):
         points, lanes = xp.repeat(support.times, stratum.shape[1]), stratum.ravel()
         if support.unobserved is not None and not strata.by and kept is None:
@@ -163,7 +168,7 @@ def pose(
     left = grid.risk.exit[: cohort.time.size]
     risk = grid.risk._replace(
         exit=xp.where(cohort.imputed, grid.locate(strata.codes, cohort.end), left),
-        event=cohort.event,
+        event=cohort.event | cohort.must_fail,
         entry=None if cohort.entry is None else grid.locate(strata.codes, cohort.entry),
     )
     weight = lift(estimator.subjects.cohort.weight)
@@ -171,7 +176,7 @@ def pose(
     shapes: Tree = cohort.weighting, cohort.subject, kinds, focus, None if kinds is None else cohort.events
     reach = cohort.end
     for model in (model for model in models if model.reach is not None):
-        reach = xp.where(model.subjects.cohort.imputed, model.reach, reach)
+        reach = xp.where(model.subjects.cohort.imputed & ~cohort.must_fail, model.reach, reach)
     reached = xp.where(cohort.imputed, grid.locate(strata.codes, reach), left)
     rows = cohort.weight, cohort.time, cohort.end, reach, reached, left, cohort.imputed
     layout = Layout(risk, grid.time, weight, *rows, placements, *shapes)

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.assumptions import Proportional, Reach
 from jaxsurv.core import (
     ONCE,
@@ -23,12 +23,15 @@ from jaxsurv.core import (
     Evaluated,
     Fitted,
     FrameSubjects,
+    Hazard,
     Model,
     Prepared,
     Report,
     Shift,
+    Subjects,
     Tally,
     Terms,
+    Truncated,
 )
 from jaxsurv.data import is_later, plural
 from jaxsurv.engines.bayes._idata import EstimandDraws, InferenceData, inference_data
@@ -96,10 +99,23 @@ def ready_batch(
     return jax.vmap(one)(draws, numbers)
 
 
-def posterior_model(assumed: Proportional, sampled: Sampled) -> Model:
-    """Return the model of one assumption's dropouts. The engine gives it its parameters, so it is never fitted."""
+def _within_interval(drawn: HazardParameters, cohort: Cohort) -> Truncated:
+    return Truncated(_hazard(drawn, cohort))
+
+
+def posterior_models(assumed: Sequence[Proportional], sampled: Sampled) -> list[Model]:
+    """Return the models of the assumptions' dropouts, and then of any events that lie in intervals."""
+    models = [entry.rule or _posterior_model(entry, sampled, _hazard) for entry in assumed]
+    if (subjects := assumed[0].subjects).cohort.seen_free is not None:
+        placing = as_they_were(assumed[0], subjects.in_intervals())._replace(tail="constant")
+        models.append(_posterior_model(placing, sampled, _within_interval))
+    return models
+
+
+def _posterior_model(assumed: Proportional, sampled: Sampled, hazard: Callable[[Tree, Cohort], Hazard]) -> Model:
+    """The engine gives the model its parameters, so it is never fitted."""
     subjects, layout, clock = assumed.subjects, assumed.layout, sampled.model.clock
-    cohort, (strata, later) = dataclasses.replace(subjects.cohort, entry=None), layout.baselines.cells()
+    cohort, (strata, later) = dataclasses.replace(subjects.cohort, entry=None, seen_free=None), layout.baselines.cells()
     reach = cohort.end
     # A Weibull or a constant hazard is a parametric model, which the user has chosen to extrapolate.
     if assumed.tail == "followed" and clock.starts.size > 1:
@@ -112,14 +128,14 @@ def posterior_model(assumed: Proportional, sampled: Sampled) -> Model:
 
     design = _Dropouts(np.float64(clock.unit), after, before if assumed.continuous else None, clock.visits)
     width = cohort.causes * len(layout.terms.names)
-    return Model(subjects=subjects, fit=None, hazard=_hazard, design=design, reach=reach, width=width, effects=effects)
+    return Model(subjects=subjects, fit=None, hazard=hazard, design=design, reach=reach, width=width, effects=effects)
 
 
 REPEATS = 16
 """How many cohorts are simulated from each draw. Their uniforms are evenly spaced, so little noise is left."""
 
 
-def as_they_were(assumed: Proportional, subjects: FrameSubjects) -> Proportional:
+def as_they_were(assumed: Proportional, subjects: Subjects) -> Proportional:
     """Return the assumption that all these dropouts keep the hazard that they had."""
     layout = assumed.layout
     baselines = layout.baselines._replace(after=layout.baselines.groups.codes[: subjects.cohort.time.size])
@@ -139,7 +155,8 @@ def from_the_start(kept: Proportional, landmark: float | None) -> Proportional:
         )
     real, last = cohort.weight > 0, max(cohort.time.max(), landmark or 0.0)
     time = 0 * cohort.time if cohort.entry is None else cohort.entry
-    subjects.cohort = dataclasses.replace(cohort, time=time, status=0 * cohort.status, end=last * real, imputed=real)
+    unknown: Tree = {"status": 0 * cohort.status, "seen_free": None, "ends_in_event": None}
+    subjects.cohort = dataclasses.replace(cohort, time=time, end=last * real, imputed=real, **unknown)
     return kept._replace(subjects=subjects, tail="constant")
 
 
@@ -176,13 +193,17 @@ class BayesianEngine(ImputationEngine):
     def __init__(
         self, subjects: FrameSubjects, assumed: Sequence[Proportional], fitted: Sampled, m: int, chunk_size: int | None
     ) -> None:
-        prepared = Prepared([posterior_model(model, fitted) for model in assumed])
+        prepared = Prepared(posterior_models(assumed, fitted))
         super().__init__(
             subjects, prepared, m=m, seed=fitted.seed, variance="posterior", within=(),
             chunk_size=chunk_size, progress=fitted.progress,
         )  # fmt: skip
         self.fitted, self.anchored = fitted, bool(fitted.own or fitted.model.settings.priors)
-        self._kept = as_they_were(assumed[0], subjects)
+        unbounded, cohort = copy.copy(subjects), subjects.cohort
+        if subjects.planned_end is not None:
+            end = np.where(cohort.imputed, subjects.planned_end, cohort.time)
+            unbounded.cohort = dataclasses.replace(cohort, end=end, ends_in_event=None)
+        self._kept = as_they_were(assumed[0], unbounded)
         self._gammas: Floats | None = None
         self._turn: float | None = None
         self._anchors: dict[tuple[Estimator, int, bool], tuple[Floats, Details]] = {}
@@ -205,12 +226,8 @@ class BayesianEngine(ImputationEngine):
 
     def _unshifted(self, question: Question, assumed: Proportional, turns: Sequence[float | None]) -> list[Run]:
         """Analyse the data that another assumption completes at γ = 0, from the same draws and uniforms."""
-        other, model, nothing = (
-            copy.copy(self),
-            posterior_model(assumed, self.fitted),
-            np.zeros_like(question.shift.offset),
-        )
-        other._models = [model]
+        other, nothing = copy.copy(self), np.zeros_like(question.shift.offset)
+        other._models = posterior_models([assumed], self.fitted)
         shift = Shift(nothing, nothing[None], swept=False, causes=question.shift.causes)
         runs = []
         for turn in turns:
@@ -295,7 +312,8 @@ class BayesianEngine(ImputationEngine):
         notes = [f"The hazard is from the posterior of {whose} with a {fitted.model.describe()} baseline{per_cause}."]
         notes += self.model_notes()
         last = min(cohort.time[cohort.status == 1 + cause].max() for cause in range(cohort.causes))
-        followed = [model.subjects.cohort.imputed & is_later(np.asarray(model.reach), last) for model in self._models]
+        sampled = [model for model in self._models if model.reach is not None]
+        followed = [model.subjects.cohort.imputed & is_later(np.asarray(model.reach), last) for model in sampled]
         if past := int(np.sum(followed)):
             event = "a cause's last event" if per_cause else "the last event"
             notes.append(

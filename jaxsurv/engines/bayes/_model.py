@@ -26,6 +26,8 @@ from jaxsurv.numerics import Exposure, HazardParameters, log_likelihoods
 
 Baseline = Literal["piecewise", "weibull"]
 MOST_PARAMETERS = 2000
+_LARGEST_UNSEEN_STEP = 0.25
+"""Of an arm's departure, with events in intervals. An arm that is seen less often then borrows its shape."""
 SITES = (
     "beta_standardised",
     "log_rate",
@@ -134,9 +136,11 @@ def _cells(layout: CoxLayout, priors: Mapping[str, Any], departs: bool) -> tuple
     cause, stratum, level, arm = np.indices((causes, strata, levels, arms), np.int32).reshape(4, -1)
     baseline = (cause * baselines.separate().count + baselines.kinds()[stratum]) * levels + level
     sizes, small = np.ones((causes, arms)), baselines.small
+    largest = _largest_step(priors, layout)
+    largest = largest if layout.cohort.seen_free is None else jnp.minimum(largest, _LARGEST_UNSEEN_STEP)
     return (
         baseline,
-        Members(sizes * _largest_step(priors, layout), cause * arms + arm) if departs and arms > 1 else None,
+        Members(sizes * largest, cause * arms + arm) if departs and arms > 1 else None,
         None if small is None else Members(np.tile(1.0 * small, (causes, 1)), cause * strata + stratum),
     )
 
@@ -313,7 +317,9 @@ def survival_model(
         ('arm', 'severity')
     """
     with jax.ensure_compile_time_eval():
-        sample = read_sample(formula, data, by=[id] if id else [], honours=["offset"], competing=True, keep_empty=True)
+        sample = read_sample(
+            formula, data, by=[id] if id else [], honours=["offset"], competing=True, keep_empty=True, intervals=True
+        )
         sample, rowwise = read_shapes(sample, None, id, Table.of(data))
         nobody = np.zeros(len(sample), bool)
         subjects = FrameSubjects(sample, FollowUp(nobody, sample.time), rowwise, "efron", data, nobody)

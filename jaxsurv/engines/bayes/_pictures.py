@@ -70,6 +70,7 @@ def draw_fit(fitted: Sampled, by: tuple[str, ...], ax: Axes | None) -> Axes:
     model, sample = fitted.model, fitted.model.subjects.sample
     groups, curves = read_groups(by, sample.table), estimate_curves(DataSets(sample), by, "log-log")
     (ax,), data, hazards = panels(1, ax, (7.0, 4.4)), model.inputs.data, fitted.hazards(np.arange(200), 200)
+    observed = "Kaplan-Meier" if sample.seen_free is None else "Turnbull"
     for group, curve in enumerate(curves._curves):
         name, colour = f", {groups.name(group)}" if by else "", style(group)["color"]
         steps, times = np.unique([0, *curve.step_times(), curve.last_time]), np.linspace(0, curve.last_time, 60)
@@ -79,7 +80,7 @@ def draw_fit(fitted: Sampled, by: tuple[str, ...], ax: Axes | None) -> Axes:
         )
         ax.fill_between(times, low, high, color=colour, alpha=0.15, linewidth=0)
         ax.plot(times, middle, "--", color=colour, label=literal(f"Model{name}"))
-        ax.step(steps, curve.heights(steps)[0], where="post", color=colour, lw=1, label=literal(f"Kaplan-Meier{name}"))
-    ax.set(xlabel=literal(sample.outcome.time), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
+        ax.step(steps, curve.heights(steps)[0], where="post", color=colour, lw=1, label=literal(f"{observed}{name}"))
+    ax.set(xlabel=literal(sample.time_name), ylabel="Survival probability", ylim=(0, 1.02), xlim=(0, None))
     ax.legend(frameon=False)
     return finished(ax)

@@ -59,7 +59,9 @@ def _only(calls: Sequence[Call]) -> Call:
 
 def _require_same_rows(subjects: FrameSubjects, theirs: FrameSubjects) -> None:
     ours, other = subjects.cohort, theirs.cohort
-    if not all(np.array_equal(getattr(ours, name), getattr(other, name)) for name in ("time", "status", "entry")):
+    if not all(
+        np.array_equal(getattr(ours, name), getattr(other, name)) for name in ("time", "status", "entry", "seen_free")
+    ):
         problem = f"has other outcomes: {len(theirs):,} rows and {other.event.sum():,} events, "
         problem += f"against {len(subjects):,} and {ours.event.sum():,}"
         if np.array_equal(np.sort(ours.time), np.sort(other.time)) and ours.event.sum() == other.event.sum():
@@ -142,10 +144,11 @@ def read_engine(
     assert isinstance(settings, Settings)
     if users:  # its priors may come from its own sites, and are of no use outside it
         settings = settings._replace(priors=None)
-    assumed = assumption._proportional(drawn)
+    assumed = sorted(assumption._proportional(drawn), key=lambda entry: entry.rule is not None)
     if isinstance(base, SurvivalModel) and (users or base.layout.proportional):
         assumed = [_with_baselines_of(base, assumed_model) for assumed_model in assumed]
-    first, *others = (SurvivalModel.of(drawn, model.layout, _settings_for(model, settings)) for model in assumed)
+    sampled = [entry for entry in assumed if entry.rule is None] or assumed[:1]
+    first, *others = (SurvivalModel.of(drawn, model.layout, _settings_for(model, settings)) for model in sampled)
     if not all(_alike(first, other) for other in others):
         raise DataError(
             "A posterior is of one model before censoring, and the entries of `assume` fit different ones. Independent "

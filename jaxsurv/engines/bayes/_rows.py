@@ -7,7 +7,7 @@ import numpy as np
 from jaxsurv.arrays import AnyArray
 from jaxsurv.core import Cohort, Terms
 from jaxsurv.data import Sample, distinct_times, whole_number
-from jaxsurv.numerics import TIE_TOLERANCE, Exposure
+from jaxsurv.numerics import TIE_TOLERANCE, Exposure, piece_starts
 
 _HEAVY_SHARE, _HEAVY_COUNT = 0.05, 5
 """Ties are heavy if one time has this share of the events, and at least so many."""
@@ -33,6 +33,9 @@ class Clock(NamedTuple):
         events = int(sample.event.sum())
         count = 20 if events >= 1000 else min(10, max(events // 5, 1))
         count = count if intervals is None else whole_number("intervals", intervals, 1, 200)
+        if sample.seen_free is not None:
+            starts = piece_starts(sample.seen_free, sample.time, 1.0 * sample.event, count)
+            return cls(float(sample.time.sum() / events), starts)
         times, place = distinct_times(sample.time[sample.event])
         after, deaths = np.unique(np.sort(place)[np.arange(1, count) * events // count]), np.bincount(place)
         after, entry = after[after > 0], np.zeros(len(sample)) if sample.start is None else sample.start
@@ -71,6 +74,7 @@ def recorded(visits: AnyArray | None, time: AnyArray) -> AnyArray:
 def exposure(rows: Cohort, terms: Terms, clock: Clock, size: int) -> Exposure:
     """The rows once for each cause, in its own columns and strata. A cohort of `size` may have two rounds."""
     causes, count, time = rows.causes, rows.time.size, clock.known_until(rows.time, rows.event)
+    time = time if rows.seen_free is None else rows.seen_free
     cause = np.repeat(np.arange(causes, dtype=np.int32), count)
 
     def each(values: AnyArray) -> AnyArray:
@@ -80,7 +84,7 @@ def exposure(rows: Cohort, terms: Terms, clock: Clock, size: int) -> Exposure:
     return Exposure(
         covariates=blocks,
         time=each(time) / clock.unit,
-        event=each(rows.status) == cause + 1,
+        event=each(rows.status * ~rows.in_interval) == cause + 1,
         counts=each(rows.weight),
         stratum=(cause * terms.strata.count + each(terms.strata.codes)).astype(np.int32),
         interval=each(np.searchsorted(clock.starts, time, side="right") - 1).astype(np.int32),
@@ -88,4 +92,5 @@ def exposure(rows: Cohort, terms: Terms, clock: Clock, size: int) -> Exposure:
         place=cause * size + each(np.arange(count, dtype=np.int32) % size),
         entry=None if rows.entry is None else each(clock.known_until(rows.entry, False)) / clock.unit,
         offset=None if terms.offset is None else each(terms.offset),
+        until=None if rows.seen_free is None else each(rows.time) / clock.unit,
     )

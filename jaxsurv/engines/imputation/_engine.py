@@ -123,7 +123,7 @@ class ImputationEngine:
     def _new_times(self, models: Sequence[Model], gamma: Floats) -> int:
         """A bound on the event times of one data set that are not observed ones."""
         anywhere = sum(min(model.new_times, int(model.subjects.cohort.imputed.sum())) for model in models)
-        return anywhere + int(np.sum((gamma == np.inf).any(axis=0)))
+        return anywhere + int(self.subjects.cohort.must_fail.sum() + np.sum((gamma == np.inf).any(axis=0)))
 
     def _draw(
         self, models: Sequence[Model], ready: Sequence[Imputation], shift: Shift, scenario: Floats, chunk: Chunk
@@ -261,9 +261,8 @@ class ImputationEngine:
 
         parts, events, tallies = zip(*map_chunks(task, self.m, self._batch, self._label), strict=True)
         take = partial(_stored, *join(parts)) if stored else partial(self._again, shift, scenario, rows)
-        new = min(
-            self._new_times(self._models, shift.gammas(np.atleast_2d(scenario)[:1])), int(np.concatenate(events).max())
-        )
+        most = int(np.concatenate(events).max() + self.subjects.cohort.in_interval.sum())
+        new = min(self._new_times(self._models, shift.gammas(np.atleast_2d(scenario)[:1])), most)
         return Draws(take, np.concatenate(events), new), _added(tallies)
 
     def resampled(self, shift: Shift, subjects: FrameSubjects) -> DataSets:

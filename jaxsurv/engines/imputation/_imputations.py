@@ -23,7 +23,7 @@ from jaxsurv.core import (
     standard_cox,
     warn_of_omitted,
 )
-from jaxsurv.data import Columns, Sample, parse_right_side, read_columns, real_number, whole_number
+from jaxsurv.data import Columns, Sample, parse_right_side, read_columns, whole_number
 from jaxsurv.engines.imputation._completion import CompletedData, Run
 from jaxsurv.engines.imputation._engine import Draws
 from jaxsurv.engines.imputation._pool import pool
@@ -36,6 +36,7 @@ from jaxsurv.estimators.standard import (
     Outcomes,
     ScorePooling,
     Transform,
+    Weighting,
     estimate_curves,
     groups_to_compare,
     log_rank_test,
@@ -67,7 +68,8 @@ _Analysis = TypeVar("_Analysis", bound=Result)
 class Imputations(Result):
     """m completed versions of the data, which differ only in what was imputed.
 
-    That is the dropouts' outcomes, any causes that were unknown, and with missing="impute" the missing covariates.
+    That is the dropouts' outcomes, the time of any event in an interval, any causes that were unknown, and with
+    missing="impute" the missing covariates.
     """
 
     diagnostics: Diagnostics
@@ -346,25 +348,27 @@ class Imputations(Result):
 
     @keeps_warnings
     def logrank(
-        self, terms: str, *, rho: float = 0, pooling: ScorePooling = "score", cause: object = None
+        self, terms: str, *, rho: float = 0, late: float = 0, pooling: ScorePooling = "score", cause: object = None
     ) -> HypothesisTest:
         """The pooled log-rank test, as an F test (Li, Raghunathan and Rubin 1991).
 
         Args:
             terms: The groups and any strata, such as `"arm + strata(site)"`.
-            rho: 0 for the log-rank test, and 1 for Peto and Peto's Wilcoxon test.
+            rho, late: As in `js.logrank`.
             pooling: "score" pools observed minus expected with its variance; "z" pools two groups' Z statistics.
             cause: With competing risks, whose hazard to test; by default that of any event.
 
         Returns:
             The test, with the mean observed and expected events as `.counts`.
         """
-        right, rho = parse_right_side(terms, "`terms`"), real_number("rho", rho, 0, closed=True)
+        right, weighting = parse_right_side(terms, "`terms`"), Weighting.read(rho, late)
         one_of("pooling", pooling, ("score", "z"))
         self._warn_of_omitted(grouping_columns(right.groupings(), self._sample.table))
         groups = groups_to_compare(self._subjects.complete_in(terms, ()).sample, right)[0]
-        _, run, size = self._analysed(lambda subjects: joint_log_rank(subjects, right, rho, cause), detailed=True)
-        test = log_rank_test(LogRankTotals._make([*run.details, run.covariances]), groups, right, rho, size, pooling)
+        _, run, size = self._analysed(lambda subjects: joint_log_rank(subjects, right, weighting, cause), detailed=True)
+        test = log_rank_test(
+            LogRankTotals._make([*run.details, run.covariances]), groups, right, weighting, size, pooling
+        )
         return self._derived(dataclasses.replace(test, notes=test.notes + (self._any_cause if cause is None else ())))
 
     @keeps_warnings

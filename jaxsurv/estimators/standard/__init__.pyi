@@ -25,6 +25,7 @@ from ._failures import infinite_terms as infinite_terms
 from ._failures import remedy_for as remedy_for
 from ._kaplan_meier import estimate_curves as estimate_curves
 from ._logrank import ScorePooling as ScorePooling
+from ._logrank import Weighting as Weighting
 from ._logrank import compare_groups as compare_groups
 from ._logrank import groups_to_compare as groups_to_compare
 from ._logrank import log_rank_test as log_rank_test

@@ -31,12 +31,14 @@ from jaxsurv.estimators.standard._bootstrap import Fitter
 from jaxsurv.estimators.standard._cox_fit import clustered
 from jaxsurv.estimators.standard._data_sets import DataSets
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, explain_failure, infinite_terms, maximum_of
+from jaxsurv.estimators.standard._intervals import describe_intervals
 from jaxsurv.numerics import (
     BATCH_TOLERANCE,
     DISTRIBUTIONS,
     EXACT_TOLERANCE,
     Distribution,
     Fit,
+    SeenFree,
     Status,
     fit_aft,
     neutral_start,
@@ -50,11 +52,18 @@ NAMES = {"weibull": "Weibull", "exponential": "Exponential", "lognormal": "Log-n
 
 @compiled("dist")
 def fit_batch(
-    covariates: Array, log_time: Array, event: Array, counts: Array, start: Array, tolerance: Array, dist: Distribution
+    covariates: Array,
+    log_time: Array,
+    event: Array,
+    counts: Array,
+    start: Array,
+    tolerance: Array,
+    dist: Distribution,
+    seen_free: SeenFree | None = None,
 ) -> Fit:
     """Fit each member of a batch. Outcomes or counts with no leading axis are shared by all the members."""
     axes = tuple(0 if values.ndim == 2 else None for values in (log_time, event, counts))
-    fit = partial(fit_aft, covariates, start=start, dist=dist, tolerance=tolerance)
+    fit = partial(fit_aft, covariates, start=start, dist=dist, tolerance=tolerance, seen_free=seen_free)
     return jax.vmap(fit, axes)(log_time, event, counts)
 
 
@@ -77,6 +86,10 @@ class LogScale:
         xp = time.__array_namespace__()
         logs = xp.log(xp.where(time > 0, time, 1.0)) - offset
         return xp.where(time > 0, (logs - self.log_centre) / self.log_unit, 0.0)
+
+    def seen_free(self, earlier: AnyArray, time: AnyArray, offset: AnyArray = 0.0) -> SeenFree:
+        """Return where the intervals begin, from each subject's last time free of the event, and their own `time`."""
+        return SeenFree(earlier < time, self.standardised(earlier, offset), earlier > 0)
 
     def transform(self, estimate: AnyArray) -> tuple[Floats, Floats]:
         """The intercept, the slopes and log σ, and their derivatives in the fitted parameters."""
@@ -108,6 +121,8 @@ class AftDesign:
     scale: LogScale
     offset: Floats | float = 0.0
     """A known part of each row's log time, padded."""
+    seen_free: SeenFree | None = None
+    """If the events that it is fitted to lie in intervals."""
 
     @classmethod
     def of(
@@ -154,7 +169,14 @@ class AftDesign:
         rows = len(self.matrix)
         counts = concrete(counts) * pad(time > 0, rows)
         return fit_batch(
-            self.matrix, self.log_time(time), pad(event, rows), counts, start, np.float64(tolerance), dist=self.dist
+            self.matrix,
+            self.log_time(time),
+            pad(event, rows),
+            counts,
+            start,
+            np.float64(tolerance),
+            dist=self.dist,
+            seen_free=self.seen_free,
         )
 
     def fit_one(self, time: Floats, event: Flags) -> Fit:
@@ -164,13 +186,19 @@ class AftDesign:
     def changes(self, fit: Fit, time: Floats, event: Flags) -> Floats:
         """The change in the fitted parameters that is due to each row."""
         scores = _row_scores(
-            fit.estimate, self.matrix, self.log_time(time), pad(event, len(self.matrix)), dist=self.dist
+            fit.estimate,
+            self.matrix,
+            self.log_time(time),
+            pad(event, len(self.matrix)),
+            dist=self.dist,
+            seen_free=self.seen_free,
         )
         return concrete(scores)[: time.size] @ fit.covariance
 
     def log_likelihood(self, fit: Fit, time: Floats, event: Flags) -> float:
         """That of the times in the user's unit, which has a limit even where a coefficient is infinite."""
-        return maximum_of(fit) - float(event.sum() * np.log(self.scale.log_unit) + np.log(time[event]).sum())
+        exact = event if self.seen_free is None else event & ~self.seen_free.in_interval[: event.size]
+        return maximum_of(fit) - float(exact.sum() * np.log(self.scale.log_unit) + np.log(time[exact]).sum())
 
     def fitter(self, time: Floats, event: Flags, model: str) -> tuple[Fit, Fitter]:
         """The fit to the observed data, which must succeed, and a way to refit it to a chunk of bootstrap counts."""
@@ -248,7 +276,11 @@ def _design(
     right.require_plain("An accelerated failure time model")
     covariates = read_covariates(right, sample.table, honours)
     columns = standardised(covariates)
-    return AftDesign.of(columns, covariates.names, covariates.levels, sample.time, dist, covariates.offset), covariates
+    design = AftDesign.of(columns, covariates.names, covariates.levels, sample.time, dist, covariates.offset)
+    if sample.seen_free is not None:
+        earlier, time = (pad(times, len(design.matrix)) for times in (sample.seen_free, sample.time))
+        design = replace(design, seen_free=design.scale.seen_free(earlier, time, design.offset))
+    return design, covariates
 
 
 @keeps_warnings
@@ -257,7 +289,7 @@ def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
 
     Args:
         formula: Such as `"Surv(time, event) ~ arm + age"`, or `"~ 1"`. `offset(x)` adds x to xβ, and
-            `cluster(site)` gives sandwich errors.
+            `cluster(site)` gives sandwich errors. The outcome may be `Interval(left, right)`.
         data: A row for each subject.
         dist: That of T: "weibull", "exponential" (σ = 1), "lognormal" or "loglogistic".
 
@@ -270,7 +302,7 @@ def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
         >>> fit.terms, bool(fit.estimates["log(bili)"] < 0)
         (('Intercept', 'log(bili)'), True)
     """
-    sample = read_sample(formula, data, honours=("offset", "cluster")).with_logs()
+    sample = read_sample(formula, data, honours=("offset", "cluster"), intervals=True).with_logs()
     sample.require_events()
     design, covariates = _design(sample.right, sample, dist, ("offset", "cluster"))
     fit = design.fit_one(sample.time, sample.event)
@@ -285,9 +317,10 @@ def aft(formula: str, data: Frame, *, dist: Distribution = "weibull") -> AftFit:
     values, covariance = design.scale.in_units(fit.estimate, covariance)
     estimates, finite_covariance = at_limit(values[:-1], covariance[:-1, :-1], infinite_terms(design.by_term(fit)))
     events = int(sample.event.sum())
+    size = DataSets(sample).describe(events) if sample.seen_free is None else describe_intervals(sample)
     return AftFit(
         title=f"{NAMES[dist]} accelerated failure time model: log time ratios",
-        notes=(f"{DataSets(sample).describe(events)} Scale {np.exp(values[-1]):.4g}.{note}",),
+        notes=(f"{size} Scale {np.exp(values[-1]):.4g}.{note}",),
         terms=design.terms,
         _estimates=estimates,
         _covariance=finite_covariance,

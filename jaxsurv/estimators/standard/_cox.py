@@ -26,6 +26,7 @@ from jaxsurv.estimators.standard._cox_design import CoxDesign
 from jaxsurv.estimators.standard._cox_fit import CoxFit, CoxState
 from jaxsurv.estimators.standard._data_sets import DataSets, WeightType, weighted_rows
 from jaxsurv.estimators.standard._failures import accept_limit, at_limit, infinite_terms
+from jaxsurv.estimators.standard._interval_cox import interval_cox
 from jaxsurv.numerics import Status, Ties
 from jaxsurv.runtime import member, pad, padded_rows
 
@@ -50,7 +51,8 @@ def cox(
     Args:
         formula: Such as `"Surv(time, status == 2) ~ arm + log(bili) + C(stage) + strata(site)"`, or with
             `Surv(start, stop, event)` for late entry and changing covariates. `offset(x)` adds x to xβ, and
-            `cluster(site)` is the same as `cluster="site"`.
+            `cluster(site)` is the same as `cluster="site"`. With `Interval(left, right)`, the fit is by the full
+            likelihood, with a free baseline.
         data: A row for each subject, or for each interval.
         cause: With `Competing(time, cause, censored=0)`, the cause whose hazard is modelled. The others count as
             censored. It may be left out where there is only one.
@@ -74,7 +76,7 @@ def cox(
     if robust is not None and not isinstance(robust, bool | np.bool_):
         raise DataError(f"`robust` must be True, False or None, not {robust!r}.")
     subject, related = read_columns("id", id), read_columns("cluster", cluster)
-    sample = read_sample(formula, data, by=subject + related, honours=_SPECIALS, competing=True)
+    sample = read_sample(formula, data, by=subject + related, honours=_SPECIALS, competing=True, intervals=True)
     if related and sample.right.clusters and related != sample.right.clusters:
         raise DataError(f"The formula has cluster({sample.right.clusters[0]}), and `cluster` is {cluster!r}. Keep one.")
     related = related or sample.right.clusters
@@ -109,6 +111,8 @@ def fit_sample(
     """Fit checked data. A coefficient that is infinite is reported as such, with the others at their limit."""
     sample.require_events()
     design.require_terms()
+    if sample.seen_free is not None:
+        return interval_cox(sample, design, counts, sampling, robust, clusters)
     rows = padded_rows(len(sample))
     slots = DataSets(sample).slots(sample.time, sample.event, design.strata.codes)
     padded_counts = row_counts(len(sample)) if counts is None else pad(counts, rows)

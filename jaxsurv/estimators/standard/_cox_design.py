@@ -112,8 +112,12 @@ class CoxDesign:
 
     def describe(self) -> str:
         """The conventions of a fit, for a result's notes."""
+        return f"Ties by {self.ties.title()}'s rule.{self.describe_terms()}"
+
+    def describe_terms(self) -> str:
+        """Return sentences on any strata and offset, each after a space."""
         strata = f" Stratified by {listing(self.right.strata)}." if self.right.strata else ""
-        return f"Ties by {self.ties.title()}'s rule.{strata}{self.right.describe_offset()}"
+        return strata + self.right.describe_offset()
 
     def explain(self, fit: Fit, event: Flags) -> str:
         """Why one fit failed. `event` marks the events that it saw."""

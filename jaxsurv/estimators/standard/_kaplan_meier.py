@@ -9,9 +9,22 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import Codes, Flags, Floats
-from jaxsurv.data import Frame, Groups, PerSubject, Slots, read_columns, read_groups, read_sample, refuse_overlaps, show
+from jaxsurv.data import (
+    Frame,
+    Groups,
+    PerSubject,
+    Slots,
+    read_columns,
+    read_groups,
+    read_sample,
+    read_seed,
+    refuse_overlaps,
+    show,
+)
 from jaxsurv.errors import keeps_warnings, one_of, spelt, warn
+from jaxsurv.estimators.standard._bootstrap import read_resamples
 from jaxsurv.estimators.standard._data_sets import DataSets, Outcomes, WeightType, weighted_rows
+from jaxsurv.estimators.standard._intervals import RESAMPLES, turnbull
 from jaxsurv.numerics import ProductLimit, RiskSets, aalen_johansen
 from jaxsurv.numerics import kaplan_meier as kaplan_meier_kernel
 from jaxsurv.results import INTERVALS, Curves, Interval, KaplanMeierCurve, WeightedRows
@@ -50,18 +63,22 @@ def kaplan_meier(
     weight_type: WeightType = "sampling",
     id: str | None = None,
     interval: Interval = "log-log",
+    resamples: int = RESAMPLES,
+    seed: int = 0,
 ) -> Curves:
     """The Kaplan-Meier curve S(t) = Π (1 − events / at risk) of each group, with Greenwood's variance.
 
     Args:
         formula: Such as `"Surv(time, event) ~ arm"`, or `"~ 1"` for one curve. Every combination of the variables on
-            the right is a group. `Surv(start, stop, event)` allows late entry.
+            the right is a group. `Surv(start, stop, event)` allows late entry, and `Interval(left, right)` gives
+            Turnbull's curve.
         data: A row for each subject, or for each interval.
         weights: A weight for each row. Rows of weight 0 are left out.
         weight_type: "sampling" weights have the infinitesimal jackknife's errors, as in R's `survfit` with
             `robust=TRUE`. "frequency" weights equal repeated rows.
         id: The column that names the subject of each row, whose rows then count together in those errors.
         interval: The scale on which intervals are symmetric: "log-log", "log" (R's default) or "plain".
+        resamples, seed: Of the bootstrap that gives the errors of Turnbull's curve.
 
     Returns:
         The curves, with their medians and restricted means.
@@ -73,7 +90,7 @@ def kaplan_meier(
         [3282.0, 3428.0]
     """
     subject = read_columns("id", id)
-    sample, given = weighted_rows(read_sample(formula, data, by=subject), weights, weight_type)
+    sample, given = weighted_rows(read_sample(formula, data, by=subject, intervals=True), weights, weight_type)
     subjects = read_groups(subject, sample.table) if subject else None
     if subjects is not None:
         refuse_overlaps(subjects, sample.start, sample.time, "Give each row its own (start, stop].")
@@ -81,13 +98,18 @@ def kaplan_meier(
         sets = DataSets(sample, counts=None if given is None else given[None])
     else:
         sets = DataSets(sample, weights=given / given.mean(), subjects=None if subjects is None else subjects.codes)
-    return estimate_curves(sets, (*sample.right.groupings(), *sample.right.strata), interval)
+    by = (*sample.right.groupings(), *sample.right.strata)
+    return estimate_curves(sets, by, interval, read_resamples(resamples), read_seed(seed))
 
 
-def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Curves:
+def estimate_curves(
+    sets: DataSets, by: Sequence[str], interval: Interval, resamples: int = RESAMPLES, seed: int = 0
+) -> Curves:
     """The curves of the observed data, or pooled over completed data sets."""
     one_of("interval", interval, INTERVALS)
     sample = sets.observed
+    if sample.seen_free is not None and not sets.pooled:
+        return turnbull(sets, by, interval, resamples, seed)
     groups = read_groups(by, sample.table)
     members = groups.members()
     steps = min(len(sample), len(groups) * (sets.event_times or len(sample)))
@@ -144,7 +166,7 @@ def estimate_curves(sets: DataSets, by: Sequence[str], interval: Interval) -> Cu
         _labels=groups.labels,
         _curves=tuple(curves),
         _pooling="rubin" if sets.pooled else None,
-        _time_name=sample.outcome.time,
+        _time_name=sample.time_name,
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +12,9 @@ from jaxsurv.arrays import Floats, Rows, Tree
 from jaxsurv.data import Frame, Groups, RightSide, Sample, listing, read_groups, read_sample, real_number, row_counts
 from jaxsurv.errors import DataError, in_python, keeps_warnings, warn
 from jaxsurv.estimators.standard._data_sets import DataSets
+from jaxsurv.estimators.standard._intervals import describe_intervals, interval_scores
 from jaxsurv.numerics import log_rank, pooled_wald
-from jaxsurv.results import HypothesisTest, labelled_table
+from jaxsurv.results import HypothesisTest, capitalised, labelled_table
 from jaxsurv.runtime import compiled, member, pad, to_host
 
 ScorePooling = Literal["score", "z"]
@@ -23,14 +24,36 @@ _MOST_GROUPS = 200
 _log_rank = compiled("groups", effort="least")(log_rank)
 
 
+class Weighting(NamedTuple):
+    """The powers in Fleming and Harrington's weight, S^rho (1 − S)^late."""
+
+    rho: float = 0.0
+    late: float = 0.0
+
+    @classmethod
+    def read(cls, rho: float, late: float) -> Weighting:
+        """Refuse a negative power."""
+        return cls(real_number("rho", rho, 0, closed=True), real_number("late", late, 0, closed=True))
+
+    @property
+    def name(self) -> str:
+        """The test's, as it stands within a sentence."""
+        if self.late:
+            return f"Fleming-Harrington test (rho = {self.rho:g}, late = {self.late:g})"
+        named = {0.0: "log-rank test", 1.0: "Peto-Peto Wilcoxon test"}
+        return named.get(self.rho, f"Harrington-Fleming test (rho = {self.rho:g})")
+
+
 @keeps_warnings
-def logrank(formula: str, data: Frame, *, rho: float = 0) -> HypothesisTest:
+def logrank(formula: str, data: Frame, *, rho: float = 0, late: float = 0) -> HypothesisTest:
     """Test that groups share one hazard: (O − E)ᵀ V⁻¹ (O − E), which is chi-squared.
 
     Args:
-        formula: Such as `"Surv(time, event) ~ arm + strata(site)"`. Every combination of the terms is a group.
+        formula: Such as `"Surv(time, event) ~ arm + strata(site)"`. Every combination of the terms is a group. With
+            `Interval(left, right)` it is the score test of the Cox model for those data.
         data: A row for each subject, or for each (start, stop] interval.
-        rho: Each time weighs S(t−)^rho. 0 is the log-rank test, and 1 is Peto and Peto's Wilcoxon test.
+        rho, late: Each time weighs S^rho (1 − S)^late, with S the pooled curve just before it. With both 0 it is the
+            log-rank test. `rho=1` is Peto and Peto's Wilcoxon test, and `late=1` suits a delayed effect.
 
     Returns:
         The test, with each group's observed and expected events.
@@ -40,8 +63,8 @@ def logrank(formula: str, data: Frame, *, rho: float = 0) -> HypothesisTest:
         >>> round(js.logrank("Surv(time, status == 2) ~ trt", js.datasets.pbc()).p_value, 4)
         0.7498
     """
-    sample = read_sample(formula, data)
-    return compare_groups(sample, sample.right, rho)
+    sample = read_sample(formula, data, intervals=True)
+    return compare_groups(sample, sample.right, Weighting.read(rho, late))
 
 
 def groups_to_compare(sample: Sample, right: RightSide) -> tuple[Groups, Groups]:
@@ -57,24 +80,28 @@ def groups_to_compare(sample: Sample, right: RightSide) -> tuple[Groups, Groups]
     return groups, strata
 
 
-def compare_groups(sample: Sample, right: RightSide, rho: float) -> HypothesisTest:
+def compare_groups(sample: Sample, right: RightSide, weighting: Weighting) -> HypothesisTest:
     """Test the observed data."""
-    rho, counts = real_number("rho", rho, 0, closed=True), row_counts(len(sample))
     groups, strata = groups_to_compare(sample, right)
     sample.require_events()
-    risk = member(DataSets(sample).slots(sample.time, sample.event, strata.codes).risk, 0)
-    totals = to_host(_log_rank(risk, counts, pad(groups.codes, counts.size), rho, groups=len(groups)))
-    size = DataSets(sample).describe(sample.event.sum())
-    return log_rank_test(jax.tree.map(lambda values: values[None], totals), groups, right, rho, size)
+    if sample.seen_free is None:
+        risk = member(DataSets(sample).slots(sample.time, sample.event, strata.codes).risk, 0)
+        rows = row_counts(len(sample)), pad(groups.codes, risk.exit.size)
+        totals = to_host(_log_rank(risk, *rows, np.array(weighting), groups=len(groups)))
+        size = DataSets(sample).describe(sample.event.sum())
+    else:
+        totals = interval_scores(sample, groups, strata, *weighting)
+        size = f"{describe_intervals(sample)} The expected events are the observed ones less the group's score."
+    return log_rank_test(jax.tree.map(lambda values: values[None], totals), groups, right, weighting, size)
 
 
 def log_rank_test(
-    totals: Tree, groups: Groups, right: RightSide, rho: float, size: str, pooling: ScorePooling | None = None
+    totals: Tree, groups: Groups, right: RightSide, weighting: Weighting, size: str, pooling: ScorePooling | None = None
 ) -> HypothesisTest:
     """Test the `LogRankTotals` of one data set, or with `pooling` of each completed one. `size` describes them."""
     free = comparable(totals.covariance.mean(axis=0), groups)
     score, covariance = (totals.observed - totals.expected)[:, free], totals.covariance[:, free][:, :, free]
-    name = {0.0: "Log-rank test", 1.0: "Peto-Peto Wilcoxon test"}.get(rho, f"Harrington-Fleming test, rho = {rho:g}")
+    name = capitalised(weighting.name)
     by_group = zip(np.bincount(groups.codes), totals.observed.mean(0), totals.expected.mean(0), strict=True)
     counts = [{"subjects": rows, "observed": observed, "expected": expected} for rows, observed, expected in by_group]
     common: dict[str, Any] = {
