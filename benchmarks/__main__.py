@@ -24,6 +24,7 @@ NAMES = (
     "engines",
     "competing",
     "visits",
+    "adjusted",
     "missing",
     "gpu",
 )
@@ -35,6 +36,7 @@ STUDIES = (
     "accuracy_analytic",
     "accuracy_shapes",
     "accuracy_visits",
+    "accuracy_adjusted",
 )
 """Simulations behind the figures in the manual. They run only when named."""
 

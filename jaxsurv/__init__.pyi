@@ -11,6 +11,8 @@ from .analysis._estimate import Estimate as Estimate
 from .analysis._fixed_fates import Cases as Cases
 from .analysis._fixed_fates import event_at_next_visit as event_at_next_visit
 from .analysis._fixed_fates import extreme_cases as extreme_cases
+from .analysis._robustness import Bounds as Bounds
+from .analysis._robustness import Robustness as Robustness
 from .analysis._shortcuts import bayesian_sensitivity as bayesian_sensitivity
 from .analysis._shortcuts import gamma_sensitivity as gamma_sensitivity
 from .analysis._shortcuts import impute_gamma as impute_gamma

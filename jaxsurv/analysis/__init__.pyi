@@ -9,6 +9,8 @@ from ._fixed_fates import due_visits as due_visits
 from ._fixed_fates import extreme_times as extreme_times
 from ._fixed_fates import next_visit_times as next_visit_times
 from ._fixed_fates import require_one_effect as require_one_effect
+from ._robustness import Bounds as Bounds
+from ._robustness import Robustness as Robustness
 from ._shortcuts import bayesian_sensitivity as bayesian_sensitivity
 from ._shortcuts import check_test as check_test
 from ._tipping import TippingPoint as TippingPoint

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from jaxsurv.analysis._analysis import Analysis
+from jaxsurv.analysis._completed import RUBIN_WITH_CLUSTERS
 from jaxsurv.analysis._study import Study
 from jaxsurv.assumptions import Assume, Assumption, Independent, read_assumption
 from jaxsurv.core import (
@@ -31,10 +32,12 @@ from jaxsurv.data import (
     Table,
     is_later,
     parse_formula,
+    parse_right_side,
     per_subject,
     read_columns,
     read_sample,
     read_seed,
+    split_outside_brackets,
     unless_dropped,
 )
 from jaxsurv.engines.analytic import AnalyticEngine
@@ -47,7 +50,7 @@ from jaxsurv.engines.imputation import (
     read_gaps,
     stand_ins,
 )
-from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, one_of, spelt
+from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, one_of, spelt, warn
 from jaxsurv.numerics import TIE_TOLERANCE, TINY, Ties
 from jaxsurv.runtime import pad
 
@@ -77,10 +80,22 @@ class Given(NamedTuple):
     event_by: PerSubject | None
     weights: PerSubject | None
     id: str | None
+    cluster: tuple[str, ...]
     missing: Missing
     ties: Ties
     within: tuple[str, ...]
     named: Mapping[str, object]
+
+
+def _without_clusters(formula: str, cluster: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+    """Return the formula without any cluster(), and the columns that make the clusters."""
+    if not (written := parse_formula(formula)[1].clusters):
+        return formula, cluster
+    if cluster and cluster != written:
+        raise DataError(f"{spelt('cluster')} and the formula's cluster() name different columns. Keep one.")
+    outcome, right = split_outside_brackets(formula, "~")
+    terms = [term for term in split_outside_brackets(right, "+") if not parse_right_side(term).clusters]
+    return f"{outcome}~{'+'.join(terms) or ' 1'}", written
 
 
 def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
@@ -88,7 +103,7 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     needs, ids = assumption._needs(given.formula, given.data), read_columns("id", given.id)
     if len(ids) > 1:
         raise DataError(f"{spelt('id')} must be one column's name.")
-    table, by, data, names = Table.of(needs.data), needs.by + given.within + ids, needs.data, []
+    table, by, data, names = Table.of(needs.data), needs.by + given.within + ids + given.cluster, needs.data, []
     others = [*by, *assumption._references(), *(factor.expr for each in needs.rights for factor in each.factors)]
     imputable = incomplete_columns(parse_formula(needs.formula)[1], others, table)
     if given.missing == "impute" and (names := imputable):
@@ -98,7 +113,7 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     sample = read_sample(needs.formula, data, also=needs.rights, by=by, refusal=refusal, intervals=True, **options)
     if names:
         sample = dataclasses.replace(sample, table=table.keep(sample.table.positions))
-    sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table)
+    sample, rowwise = read_shapes(sample, given.weights, next(iter(ids), None), table, given.cluster)
     names, final = [name for name in names if sample.table.column(name).isna().any()], rowwise.final(sample.time)
     sample, known = (sample, None) if given.event_by is None else read_event_by(given.event_by, sample)
     gaps = bool(names or (sample.status < 0).any() or sample.seen_free is not None)
@@ -203,9 +218,10 @@ def analyse(
     event_by: PerSubject | None = None,
     weights: PerSubject | None = None,
     id: str | None = None,
+    cluster: Columns | None = None,
     missing: Missing = "refuse",
     engine: EngineName = "imputation",
-    variance: Variance = "rubin",
+    variance: Variance | None = None,
     m: int = 200,
     ties: Ties = "efron",
     seed: int = 0,
@@ -240,6 +256,8 @@ def analyse(
         weights: Sampling or propensity weights, for the assumption's model and for the estimand. They are taken as
             known, and the errors are a sandwich. Subjects of weight 0 are left out.
         id: The column that names the subject of each (start, stop] row. The last row's values hold after censoring.
+        cluster: The column of the units that were randomised or sampled, such as sites. The bootstrap and the
+            sandwiches go by those. `cluster()` in the formula means the same.
         missing: A row that lacks a value is refused, or left out with "drop". With "impute", each imputation first
             draws the formula's missing covariates, compatibly with its Cox model.
         engine: "imputation" completes the data m times, each from a fit to a bootstrap sample. "analytic" fits the
@@ -247,7 +265,8 @@ def analyse(
             `seed`, `bootstrap_by` and `chunk_size`. "bayesian" samples a proportional-hazards model with a smooth
             baseline by NUTS, and completes the data under m of its draws. It has no use for `bootstrap_by`.
         variance: "rubin", or "sampling" for the estimate's spread over repeated trials. For that, imputation
-            completes each bootstrap sample twice, and analyses it in place of the data.
+            completes each bootstrap sample twice, and analyses it in place of the data. The default is Rubin's, or with
+            clusters the sampling variance.
         m: The number of imputations; with the sampling variance, of bootstrap samples.
         ties: "efron" or "breslow", for every Cox model and its baseline hazard.
         seed: The same seed gives the same fits and uniforms, whatever γ, `m` and `chunk_size`.
@@ -276,7 +295,11 @@ def analyse(
         ('arm = 1 minus arm = 0',)
     """
     one_of("engine", engine, ENGINES)
+    formula, clusters = _without_clusters(formula, read_columns("cluster", cluster))
+    variance = variance or ("sampling" if clusters and engine != "bayesian" else "rubin")
     one_of("variance", variance, VARIANCES)
+    if clusters and (engine, variance) == ("imputation", "rubin"):
+        warn(RUBIN_WITH_CLUSTERS)
     one_of("missing", missing, MISSING)
     assumption, named, seed = read_assumption(assume), read_references(reference), read_seed(seed)
     given = Given(
@@ -287,6 +310,7 @@ def analyse(
         event_by,
         weights,
         id,
+        clusters,
         missing,
         ties,
         read_columns("bootstrap_by", bootstrap_by),

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from jaxsurv.analysis._completed import curves_of, imputations_of
 from jaxsurv.analysis._criterion import Criterion
 from jaxsurv.analysis._estimate import Belief, Estimate, estimate_of
+from jaxsurv.analysis._robustness import LIMITS, Bounds, Robustness, bounds_of, read_limits, robustness_of
 from jaxsurv.analysis._study import Study
 from jaxsurv.analysis._sweep import Sweep, read_gammas, sweep_of
 from jaxsurv.analysis._tipping import TippingPoint, tipping_point_of
@@ -27,9 +29,10 @@ from jaxsurv.core import (
     read_profile,
 )
 from jaxsurv.data import Columns, read_columns, read_switch, real_number
+from jaxsurv.engines.analytic import AnalyticEngine
 from jaxsurv.engines.imputation import Imputations
-from jaxsurv.errors import keeps_warnings
-from jaxsurv.estimands import Estimand
+from jaxsurv.errors import DataError, keeps_warnings, spelt
+from jaxsurv.estimands import Estimand, Method, lacking_terms
 from jaxsurv.results import Curves, Interval, Result
 
 if TYPE_CHECKING:
@@ -184,6 +187,79 @@ class Analysis(Result):
         return tipping_point_of(study, estimator, shift, Criterion.read(estimator.quantity, term, margin, level))
 
     @keeps_warnings
+    def robustness(
+        self,
+        estimand: Estimand,
+        *,
+        applies_to: ByCause = 1,
+        margin: float | None = None,
+        level: float = 0.95,
+        term: str | None = None,
+    ) -> Robustness:
+        """The least multiple of the hazard at which any pattern among the dropouts loses the conclusion.
+
+        Each dropout's hazard of each cause may be multiplied by anything from 1 / limit to limit, in their own way.
+
+        Args:
+            estimand: One of `js.estimands`.
+            applies_to: Who may differ, as in `sweep`; by default every dropout.
+            margin, level, term: As in `tipping_point`.
+
+        Returns:
+            That limit, and the pattern that reaches it.
+
+        Example:
+            >>> import jaxsurv as js
+            >>> analysis = js.analyse("Surv(time, event) ~ arm + severity", js.datasets.trial(), end="end")
+            >>> round(analysis.robustness(js.estimands.HazardRatio("arm")).limit, 1)
+            1.1
+        """
+        study, estimator = self._study.asked(estimand)
+        return robustness_of(study, estimator, applies_to, Criterion.read(estimator.quantity, term, margin, level))
+
+    @keeps_warnings
+    def bounds(
+        self,
+        estimand: Estimand,
+        *,
+        limit: ArrayLike = LIMITS,
+        applies_to: ByCause = 1,
+        level: float = 0.95,
+        term: str | None = None,
+    ) -> Bounds:
+        """The range of the estimate when each dropout's hazard may be multiplied by anything within a limit.
+
+        Args:
+            estimand: One of `js.estimands`.
+            limit: The multiples run from 1 / limit to limit. It may be a list, and an infinite one assumes nothing.
+            applies_to: Who may differ, as in `sweep`; by default every dropout.
+            level, term: As in `tipping_point`.
+
+        Returns:
+            The range at each limit, and the widest reach of the intervals.
+        """
+        limits, (study, estimator) = read_limits(limit), self._study.asked(estimand)
+        return bounds_of(study, estimator, applies_to, Criterion.of_term(estimator.quantity, term, level), limits)
+
+    def function(self, estimand: Estimand) -> Callable[[ArrayLike], tuple[Array, Array]]:
+        """From the analytic engine: the whole analysis as a pure JAX function, for `jit`, `vmap` and `grad`.
+
+        Those need float64, as within `jax.enable_x64(True)`. Derivatives are of the first order, in reverse mode.
+
+        Args:
+            estimand: One of `js.estimands`.
+
+        Returns:
+            A function from γ to the estimates and their variances, with an element for each contrast. γ is a number,
+            or has an element for each row of the data, or a row of those for each cause. Only the dropouts' count.
+        """
+        study, estimator = self._study.asked(estimand)
+        if not isinstance(study.engine, AnalyticEngine):
+            raise DataError(f"Imputed times are step functions of γ. Use {spelt('engine', 'analytic')}.")
+        study.subjects.require_end()
+        return study.engine.function(estimator)  # type: ignore[return-value]
+
+    @keeps_warnings
     def tipping_map(
         self,
         estimand: Estimand,
@@ -300,7 +376,14 @@ class Analysis(Result):
 
     @keeps_warnings
     def curves(
-        self, by: Columns | None = None, gamma: ByCause = 0, *, interval: Interval = "log-log", cause: object = None
+        self,
+        by: Columns | None = None,
+        gamma: ByCause = 0,
+        *,
+        interval: Interval = "log-log",
+        cause: object = None,
+        adjust: bool | str | None = None,
+        method: Method = "standardised",
     ) -> Curves:
         """The survival curves that would have been seen with no dropout.
 
@@ -309,9 +392,10 @@ class Analysis(Result):
             gamma: As in `estimate`.
             interval: The scale on which intervals are symmetric: "log-log", "log" or "plain".
             cause: With competing risks, this cause's cumulative incidence, in place of survival free of them all.
+            adjust, method: As in `estimands.RMST`, for the curve that all the subjects would have had in each group.
 
         Returns:
             The pooled curve of each group, which also gives medians and restricted means.
         """
-        study = self._study.comparing(read_columns("by", by))
-        return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval, cause)
+        study = self._study.comparing(read_columns("by", by), lacking_terms(adjust, self._parts.subjects.sample))
+        return curves_of(study, Shift.fixed(study.subjects, gamma), by, interval, cause, adjust, method)

@@ -1,5 +1,6 @@
 """The questions that are answered with whole completed data sets, or with their curves."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,17 +30,24 @@ from jaxsurv.core import (
 )
 from jaxsurv.data import Columns, read_columns
 from jaxsurv.engines.imputation import CovariateEngine, ImputationEngine, Imputations
-from jaxsurv.errors import DataError, spelt
+from jaxsurv.errors import DataError, gathering_warnings, spelt, warn
 from jaxsurv.estimands import (
+    AdjustedEstimator,
+    Adjustment,
     Contrasted,
+    CumulativeIncidence,
     Curve,
+    CurveRule,
     GroupSums,
+    Method,
     Rule,
     SumsEstimator,
+    SurvivalAt,
     area,
     chosen_cause,
     common_start,
     compared_groups,
+    count_clusters,
     group_curves,
     group_curves_of_cause,
     height,
@@ -55,6 +63,7 @@ from jaxsurv.results import (
     Interval,
     Result,
     StepCurve,
+    capitalised,
     require_several,
     thinned,
 )
@@ -64,16 +73,19 @@ if TYPE_CHECKING:
 
 
 _DETAIL, _TIMES_AT_ONCE = 100, 8
+RUBIN_WITH_CLUSTERS = (
+    "Imputed dropouts do not share their cluster's luck, so Rubin's variance is too small if many are imputed. The "
+    "sampling variance, and the analytic engine, allow for that."
+)
 
 
 @dataclass(frozen=True)
-class _Heights:
+class _Heights(CurveRule):
     """A `Rule` for each group's height at some times, even beyond its follow-up. Its detail is the curves."""
 
     curves: Callable[[GroupSums], Curve]
 
-    def __call__(self, sums: GroupSums, times: Array) -> Answer:
-        curves = self.curves(sums)
+    def of_curves(self, curves: Curve, times: Array) -> Answer:
         heights = jax.vmap(jax.vmap(height, in_axes=(0, None)), in_axes=(None, 0))
         values, variances = heights(curves._replace(last=curves.last + jnp.inf), times)
         return Answer(values.ravel(), jnp.diag(variances.ravel()), detail=curves)
@@ -82,29 +94,43 @@ class _Heights:
 class _Reader:
     """It reads all the groups together, since they share a model and so are not independent."""
 
-    def __init__(self, engine: Engine, subjects: Subjects, groups: Grouping, shift: Shift, cause: int | None) -> None:
-        self._engine, self._subjects, self._groups, self._shift, self._cause = engine, subjects, groups, shift, cause
-        self._variances: dict[float, Floats] = {}
+    def __init__(
+        self, engine: Engine, subjects: Subjects, by: Grouping, shift: Shift, cause: int | None, how: Adjustment | None
+    ) -> None:
+        self._engine, self._subjects, self._groups, self._shift, self._cause = engine, subjects, by, shift, cause
+        self._adjustment, self._variances = how, dict[float, Floats]()
 
-    def _estimator(self, rule: Rule, setting: float | Floats, terms: int) -> SumsEstimator:
-        quantity = Quantity(label="survival curve", terms=("a group",) * terms)
-        estimator = SumsEstimator(self._subjects, self._groups, quantity, rule, setting)
-        estimator.cause, estimator.has_variance, estimator.again = self._cause, self._cause is None, lambda _: estimator
+    def _estimator(self, rule: Rule, setting: float | Floats, terms: int, tau: float | None = None) -> Estimator:
+        """Curves that are adjusted, or whose areas up to `tau` are wanted, begin together."""
+
+        def lay_out(subjects: Subjects) -> Estimator:
+            quantity, adjustment = Quantity(label="survival curve", terms=("a group",) * terms), self._adjustment
+            subjects = subjects.complete_in(adjustment.text, self._groups.by) if adjustment else self._subjects
+            plain = SumsEstimator(subjects, self._groups, quantity, rule, setting)
+            plain.cause, plain.has_variance, plain.landmark = self._cause, self._cause is None, tau
+            plain.quantity = dataclasses.replace(quantity, clusters=count_clusters(plain))
+            if adjustment or tau is not None:
+                plain.start = common_start(subjects, self._groups)
+            return AdjustedEstimator(plain, adjustment) if adjustment else plain
+
+        estimator = lay_out(self._subjects)
+        estimator.again = lay_out
         return estimator
 
-    def _at(self, times: Floats) -> Estimator:
+    def at(self, times: Floats) -> Estimator:
+        """Return the estimator of the curves' heights at a few times."""
         rule = _Heights(group_curves if self._cause is None else group_curves_of_cause)
         return self._estimator(rule, np.resize(times, _TIMES_AT_ONCE), _TIMES_AT_ONCE * self._groups.count)
 
     def curves(self) -> list[tuple[Floats, Floats, float]]:
         """Each group's steps and heights, as a mean over the data sets; and how long it is followed in all of them."""
-        parts, curves = self._engine.read(self._at(np.zeros(1)), self._shift, detailed=True)[0], []
+        parts, curves = self._engine.read(self.at(np.zeros(1)), self._shift, detailed=True)[0], []
         for group in range(self._groups.count):
             times, falls = [], []
             for weight, batch in parts:
                 steps = np.diff(batch.survival[:, group], prepend=1.0)
-                times.append(batch.time[:, group][steps < -1e-13])
-                falls.append(steps[steps < -1e-13] * weight / len(steps))
+                times.append(batch.time[:, group][np.abs(steps) > 1e-13])
+                falls.append(steps[np.abs(steps) > 1e-13] * weight / len(steps))
             time, place = np.unique(np.concatenate(times), return_inverse=True)
             mean = np.minimum.accumulate(1 + np.cumsum(np.bincount(place, np.concatenate(falls), time.size)))
             completed = parts[0][1]
@@ -117,14 +143,13 @@ class _Reader:
         new = np.array([time for time in times.tolist() if time not in self._variances])
         for first in range(0, new.size, _TIMES_AT_ONCE):
             part = new[first : first + _TIMES_AT_ONCE]
-            found = self._engine.read(self._at(part), self._shift, detailed=False)[1].reshape(_TIMES_AT_ONCE, -1)
+            found = self._engine.read(self.at(part), self._shift, detailed=False)[1].reshape(_TIMES_AT_ONCE, -1)
             self._variances.update(zip(part.tolist(), found, strict=False))
         return np.reshape([self._variances[time] for time in times.tolist()], (times.size, self._groups.count))
 
     def areas(self, tau: float, differences: bool) -> Estimates:
         rule = Contrasted(area, "difference" if differences else None)
-        estimator = self._estimator(rule, tau, self._groups.count - differences)
-        estimator.landmark, estimator.start = tau, common_start(self._subjects, self._groups)
+        estimator = self._estimator(rule, tau, self._groups.count - differences, tau)
         return jax.tree.map(lambda values: values[0], self._engine.evaluate(estimator, self._shift, ONCE).estimates)
 
 
@@ -208,11 +233,9 @@ class ReadIncidence(ReadCurves):
         return ["For other times, use .summary(times=[...]).", *Result._footer(self)]
 
 
-def read_curves(
-    observed: Curves, engine: Engine, subjects: Subjects, groups: Grouping, shift: Shift, cause: int | None
-) -> ReadCurves:
+def _read_curves(observed: Curves, reader: _Reader) -> ReadCurves:
     """With the labels, the words and the numbers at risk of the `observed` curves."""
-    reader, curves = _Reader(engine, subjects, groups, shift, cause), []
+    curves = []
     for group, (seen, (time, survival, last)) in enumerate(zip(observed._curves, reader.curves(), strict=True)):
         horizon, last = (
             np.inf if (survival == 0).any() else last,
@@ -239,6 +262,8 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
     entries, notes = engine.report(tallies)
     if engine.variance == "sampling":
         notes = (*notes, "What these pool has Rubin's variance, and not the sampling variance of their analysis.")
+    if engine.variance == "sampling" and study.subjects.cohort.cluster is not None:
+        warn(RUBIN_WITH_CLUSTERS)
     if engine.variance == "posterior":
         notes = (*notes, "These are posterior predictive draws. What they pool, by Rubin's rules, is not a posterior.")
     return Imputations(
@@ -257,45 +282,79 @@ def imputations_of(study: Study, shift: Shift) -> Imputations:
 
 
 def _read_through_engine(
-    study: Study, shift: Shift, groups: tuple[str, ...], interval: Interval, cause: int | None
+    study: Study, shift: Shift, groups: tuple[str, ...], interval: Interval, cause: int | None, how: Adjustment | None
 ) -> Curves:
     """Return curves whose variances the engine finds: by its bootstrap samples if it can, or else time by time."""
-    engine, subjects = study.engine, study.compared.complete_in(None, groups)
+    engine, subjects = study.engine, study.compared.complete_in(how and how.text, groups)
     asked = grouping_columns(groups, subjects.sample.table)
     for gap in (gap for gap in getattr(engine, "gaps", ()) if any(gap.name in read for read in asked.values())):
         raise DataError(f"{gap.name} is imputed, so its groups differ by imputation. Use SurvivalAt or RMST by it.")
     warn_of_changing_groups(subjects, subjects.groups(groups))
     if study.imputed:
         warn_of_omitted(asked, study.modelled)
-    whole = cause is None and not is_weighted(subjects.cohort) and not study.anchored
-    if whole and isinstance(engine, ImputationEngine):
+    if _are_plain(study, cause, how) and not is_weighted(subjects.cohort) and isinstance(engine, ImputationEngine):
         require_several(engine.m)
         return dataclasses.replace(
             estimate_curves(engine.resampled(shift, subjects), groups, interval), _pooling="sampling"
         )
     sample = subjects.sample
     observed = estimate_curves(DataSets(sample.with_outcome(sample.time, sample.event)), groups, interval)
-    return read_curves(observed, engine, subjects, compared_groups(subjects, groups, least=1), shift, cause)
+    reader = _Reader(engine, subjects, compared_groups(subjects, groups, least=1 + bool(how)), shift, cause, how)
+    adjusted = reader.at(np.zeros(1))
+    notes = (*adjusted.quantity.notes, adjusted.overlap()) if isinstance(adjusted, AdjustedEstimator) else ()
+    return dataclasses.replace(_read_curves(observed, reader), notes=notes)
 
 
-def curves_of(study: Study, shift: Shift, by: Columns | None, interval: Interval, cause: object = None) -> Curves:
+def _are_plain(study: Study, cause: object, how: Adjustment | None) -> bool:
+    """Tell whether the curves are Kaplan-Meier's of each completed data set, with independent subjects."""
+    return cause is None and how is None and not study.anchored and study.subjects.cohort.cluster is None
+
+
+def _warn_of_confounding(study: Study, groups: tuple[str, ...], cause: object) -> None:
+    """Judge unadjusted curves at the median time of the events, or sooner if a group's follow-up ends."""
+    subjects = study.compared.complete_in(None, groups)
+    time, codes = subjects.sample.time, subjects.groups(groups).codes[: len(subjects)]
+    at = min(np.median(time[subjects.sample.event]), *(time[codes == code].max() for code in np.unique(codes)))
+    estimand = SurvivalAt(at, groups) if cause is None else CumulativeIncidence(at, groups, cause=cause)
+    with contextlib.suppress(DataError):  # the curves may be fine though this contrast cannot be had
+        if estimand._less_confounded(subjects):
+            with gathering_warnings():
+                estimator = study.estimator(estimand)
+            study.warn_of_confounding(estimand, estimator)
+
+
+def curves_of(
+    study: Study,
+    shift: Shift,
+    by: Columns | None,
+    interval: Interval,
+    cause: object = None,
+    adjust: bool | str | None = None,
+    method: Method = "standardised",
+) -> Curves:
     """Return the completed data's curves, with the analysis's own engine and variance."""
     engine, groups = study.engine, read_columns("by", by)
     number, of = (None, "") if cause is None else chosen_cause(study.subjects, cause)
-    unadjusted = [unadjusted_note(ignored)] if groups and (ignored := terms_besides(study.subjects, groups)) else []
-    drawn = isinstance(engine, ImputationEngine) and cause is None and not study.anchored
+    how = Adjustment.read(study.subjects, groups, adjust, method)
+    ignored = terms_besides(study.subjects, groups) if groups and not how else []
+    unadjusted = [unadjusted_note(ignored)] if ignored else []
+    if ignored:
+        _warn_of_confounding(study, groups, cause)
+    drawn = isinstance(engine, ImputationEngine) and _are_plain(study, cause, how)
     if drawn and engine.variance == "rubin":
         curves = imputations_of(study, shift).kaplan_meier(by, interval=interval)
         return dataclasses.replace(curves, notes=(*curves.notes, *study.added_notes, *unadjusted))
     if drawn and engine.variance == "posterior":
         curves = dataclasses.replace(imputations_of(study, shift)._curves(groups, "plain"), _pooling="posterior")
     else:
-        curves = _read_through_engine(study, shift, groups, interval, number)
+        curves = _read_through_engine(study, shift, groups, interval, number, how)
     notes = [study.describe(shift), f"{study.assumed}.", study.variance_note, *study.shape_notes]
-    notes += [*engine.report(None).notes, *study.added_notes, *unadjusted]
+    notes += [*engine.report(None).notes, *study.added_notes, *(curves.notes if how else unadjusted)]
     if study.subjects.cohort.causes > 1 and cause is None:
         notes.append("An event of any cause counts.")
     survival = "Posterior survival curves" if engine.variance == "posterior" else "Kaplan-Meier estimate"
     title = survival if cause is None else f"Cumulative incidence{of}"
+    if how:
+        title = capitalised(f"{how.words} {'survival' if cause is None else f'cumulative incidence{of}'}")
     curves = dataclasses.replace(curves, title=f"{title}, with no dropout", notes=tuple(notes), warnings=study.warnings)
     return curves if cause is None else ReadIncidence(**vars(curves), _label=title)

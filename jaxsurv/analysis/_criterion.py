@@ -61,12 +61,19 @@ class Criterion:
     side: float = 1.0
 
     @classmethod
-    def read(cls, quantity: Quantity, term: str | None, margin: float | None, level: float) -> "Criterion":
-        """A margin of no difference is no margin."""
+    def of_term(cls, quantity: Quantity, term: str | None, level: float) -> "Criterion":
+        """Choose one contrast, with no margin."""
         if term is None and len(quantity.terms) > 1:
             raise DataError(
                 f"There are several contrasts: {listing(map(repr, quantity.terms), 12)}. Choose with {spelt('term')}."
             )
+        place = 0 if term is None else find_term(term, quantity.terms)
+        return cls(quantity, place, None, real_number("level", level, 0, 1))
+
+    @classmethod
+    def read(cls, quantity: Quantity, term: str | None, margin: float | None, level: float) -> "Criterion":
+        """A margin of no difference is no margin."""
+        chosen = cls.of_term(quantity, term, level)
         if margin is not None and quantity.score:
             raise DataError(f"The {quantity.label} has no margin. Use a hazard ratio or a restricted mean.")
         if margin is None and quantity.null is None:
@@ -76,8 +83,7 @@ class Criterion:
         if margin is not None:
             margin = real_number("margin", margin, 0 if quantity.ratio else -np.inf)
             margin = None if quantity.null is not None and margin == quantity.readable(quantity.null) else margin
-        place = 0 if term is None else find_term(term, quantity.terms)
-        return cls(quantity, place, margin, real_number("level", level, 0, 1))
+        return dataclasses.replace(chosen, margin=margin)
 
     @property
     def term(self) -> str:
@@ -92,7 +98,8 @@ class Criterion:
 
     def subject(self, contrast: str | None = None) -> str:
         """Name what is tested, such as "hazard ratio for arm"."""
-        return f"{'unadjusted ' if self.quantity.unadjusted else ''}{self.quantity.label} for {contrast or self.term}"
+        kind = "unadjusted" if self.quantity.unadjusted else self.quantity.adjusted
+        return f"{kind} {self.quantity.label} for {contrast or self.term}".lstrip()
 
     @property
     def claim(self) -> str:
@@ -200,8 +207,7 @@ class Search:
         estimator, shift = self._estimator, self._shift
         if (own := estimator.sides(self.criterion.place)) is None:
             return None
-        sides, rows = np.zeros(shift.offset.size // shift.causes), estimator.subjects.rows
-        sides[slice(None) if rows is None else rows] = own if rows is None else own[: rows.size]
+        sides = estimator.lifted(own, shift.offset.size // shift.causes)
         return np.abs(shift.loadings) * np.tile(sides, shift.causes)
 
     def _tips_if_opposed(self, opposed: Floats | None) -> bool:

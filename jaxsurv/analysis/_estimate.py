@@ -424,7 +424,9 @@ def estimate_of(
     model = estimator.cox_terms
     return Estimate(
         _strata=model.strata.by if model is not None and model.names == quantity.terms else None,
-        title=capitalised(quantity.scale) + ("" if belief is None else ", averaged over a prior on γ") + approximate,
+        title=capitalised(f"{quantity.adjusted} {quantity.scale}".lstrip())
+        + ("" if belief is None else ", averaged over a prior on γ")
+        + approximate,
         _idata=partial(study.bayesian.inference_data, estimator, shift, *over) if posterior else None,
         _belief=belief if posterior else None,
         shifted=shift.shifted,

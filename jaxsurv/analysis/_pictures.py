@@ -149,6 +149,37 @@ def draw_tipping_point(
     return finished(ax)
 
 
+def draw_bounds(
+    table: pd.DataFrame, criterion: Criterion, value: float | None, contrast: str | None, ax: Axes | None
+) -> Axes:
+    """Draw the bounds against the limit, with an infinite one at the side, and mark any robustness `value`."""
+    (ax,), quantity = panels(1, ax, (6.4, 4.4)), criterion.quantity
+    ends, sizes = table.drop(columns="limit").map(quantity.readable), np.log(table["limit"].to_numpy())
+    finite, reach = np.isfinite(sizes), sizes[np.isfinite(sizes)].max(initial=0.0)
+    places, labels = _multiples(0.0, reach) if reach else ([0.0], ["1"])
+    if quantity.null is not None or criterion.margin is not None:
+        ax.axhline(quantity.readable(criterion.null), color=GREY, linewidth=0.8, linestyle=":")
+    alone, aside = ~finite | (finite.sum() == 1), np.where(finite, sizes, 1.15 * reach or 1.0)
+    for low, high, alpha, label in (
+        ("conf_low", "conf_high", 0.18, f"Their {100 * criterion.level:g}% intervals"),
+        ("low", "high", 0.55, "The estimates"),
+    ):
+        look: dict = {"color": COLOURS[0], "alpha": alpha}
+        ax.fill_between(sizes[finite], ends[low][finite], ends[high][finite], linewidth=0, label=label, **look)
+        ax.vlines(aside[alone], ends[low][alone], ends[high][alone], linewidth=8, **look)
+    if value is not None:
+        ax.axvline(np.log(value), color=COLOURS[1], linestyle="--", label=f"Robustness value {three_digits(value)}")
+    ax.set_xticks([*places, *aside[~finite]], [*labels, *["∞"] * int(np.sum(~finite))])
+    ax.set(
+        xlabel="Limit on each dropout's hazard multiple, either way",
+        ylabel=literal(capitalised(f"{quantity.noun} for {contrast or criterion.term}")),
+    )
+    if quantity.ratio:
+        ratio_axis(ax, "y")
+    _legend_below(ax)
+    return finished(ax)
+
+
 def draw_tipping_map(
     tables: Sequence[Floats],
     criterion: Criterion,

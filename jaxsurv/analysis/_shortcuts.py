@@ -48,9 +48,10 @@ class Options(TypedDict, total=False):
     end: PerSubject | None
     event_by: PerSubject | None
     weights: PerSubject | None
+    cluster: Columns | None
     missing: Missing
     engine: EngineName
-    variance: Variance
+    variance: Variance | None
     ties: Ties
     seed: int
     bootstrap_by: Columns | None

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from jaxsurv.assumptions import Assumption, BySubject, groups_apart
+from jaxsurv.assumptions import Assumption, BySubject, Independent, groups_apart
 from jaxsurv.core import (
+    ONCE,
     Engine,
     Estimator,
     Evaluated,
@@ -18,11 +19,13 @@ from jaxsurv.core import (
     grouping_columns,
     is_weighted,
     omitted_terms,
+    standing_for_units,
     warn_of_omitted,
 )
-from jaxsurv.data import as_factor_term, columns_read, listing, plural, show
-from jaxsurv.errors import DataError, JaxsurvWarning, gathering_warnings, spelt
-from jaxsurv.estimands import read_estimand
+from jaxsurv.data import as_factor_term, columns_read, listing, plural, show, three_digits
+from jaxsurv.engines.analytic import AnalyticEngine
+from jaxsurv.errors import DataError, JaxsurvWarning, gathering_warnings, in_python, spelt, warn
+from jaxsurv.estimands import Estimand, read_estimand
 from jaxsurv.results import Diagnostics
 
 if TYPE_CHECKING:
@@ -65,6 +68,8 @@ class Study:
     """If the draws come from a NumPyro model of the user's, whose terms cannot change."""
     added: tuple[str, ...] = ()
     """The terms that the question in hand has added to the formula."""
+    confounding: dict[str, str] = field(default_factory=dict)
+    """What has been found of each unadjusted estimand, so that it is standardised only once."""
 
     @property
     def imputed(self) -> int:
@@ -146,7 +151,47 @@ class Study:
         with gathering_warnings():  # of rows that are dropped, which the next step says again
             groups = checked._compares(reading)
         study = self.comparing(groups, terms, checked._reads_curves)
-        return study, study.estimator(checked)
+        estimator = study.estimator(checked)
+        study.warn_of_confounding(checked, estimator)
+        return study, estimator
+
+    def warn_of_confounding(self, estimand: Estimand, estimator: Estimator) -> None:
+        """Say how far standardising would move an unadjusted estimate, if that is more than its standard error."""
+        if (adjusted := estimand._less_confounded(estimator.subjects)) is None:
+            return
+        if (key := repr(estimand)) not in self.confounding:
+            self.confounding[key] = self._confounding(estimator, adjusted)
+        if said := self.confounding[key]:
+            warn(said)
+
+    def _confounding(self, estimator: Estimator, adjusted: Estimand) -> str:
+        quantity, nothing = estimator.quantity, Shift.fixed(self.subjects, 0)
+        with gathering_warnings():
+            plain = self.engine.evaluate(estimator, nothing, ONCE).estimates
+            try:
+                moved = self.engine.evaluate(self.estimator(adjusted), nothing, ONCE).estimates.value[0]
+            except DataError as error:
+                return f"The groups differ in the formula's other terms, and cannot be standardised. {error}"
+        errors = np.abs(moved - plain.value[0]) / np.sqrt(np.maximum(plain.variance[0], 1e-300))
+        if errors[place := int(np.argmax(errors))] <= 1:
+            return ""
+        before, after = (three_digits(quantity.readable(values[place])) for values in (plain.value[0], moved))
+        return (
+            f"The groups differ in the formula's other terms. Standardising over those would move the {quantity.label} "
+            f"for {quantity.terms[place]} from {before} to {after}, which is {errors[place]:.1f} standard errors. For "
+            f"that, ask for {in_python('adjust=True', spelt('adjust'))}."
+        )
+
+    def differentiable(self) -> AnalyticEngine:
+        """Return the analytic engine of this model; or if it cannot take that, of independent censoring."""
+        if isinstance(self.engine, AnalyticEngine):
+            return self.engine
+        subjects = self.engine.subjects
+        with gathering_warnings():  # the analysis's own engine has given them
+            try:
+                return AnalyticEngine(subjects, self.assumption._for(subjects), variance="rubin", progress=False)
+            except DataError:
+                return AnalyticEngine(subjects, Independent()._for(subjects), variance="rubin", progress=False)
 
     @property
     def bayesian(self) -> "BayesianEngine":
@@ -192,7 +237,7 @@ class Study:
 
     @property
     def shape_notes(self) -> tuple[str, ...]:
-        """How intervals, known events, late entry, changing covariates and weights are taken."""
+        """How intervals, known events, late entry, changing covariates, weights and clusters are taken."""
         cohort, notes = self.subjects.cohort, []
         if cohort.seen_free is not None:
             notes.append(
@@ -208,6 +253,10 @@ class Study:
         if is_weighted(cohort):
             ties = "" if cohort.weighting.copies is None else " Being whole numbers, they count as copies in any ties."
             notes.append(f"The weights are taken as known, and the errors are a sandwich. Counts are unweighted.{ties}")
+        if cohort.cluster is not None:
+            notes.append(
+                f"The errors allow for {standing_for_units(cohort).sum():,} clusters, which are sampled whole."
+            )
         return tuple(notes)
 
     @property

@@ -16,6 +16,7 @@ from jaxsurv.assumptions._cox_layout import Proportional, groups_apart, lay_out
 from jaxsurv.assumptions._intervals import placement
 from jaxsurv.assumptions._tail import TAILS
 from jaxsurv.core import (
+    CLUSTERS,
     UNKNOWN,
     WEIGHTS,
     Cohort,
@@ -39,7 +40,8 @@ from jaxsurv.runtime import float64, member
 
 _Subjects = TypeVar("_Subjects", bound=Subjects)
 _NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
-    (WEIGHTS, UNKNOWN), "The inverse information is then not the estimate's variance. Use parameters='bootstrap'."
+    (WEIGHTS, UNKNOWN, CLUSTERS),
+    "The inverse information is then not the estimate's variance. Use parameters='bootstrap'.",
 )
 _CHOICES = {"tail": TAILS, "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
 

@@ -151,7 +151,7 @@ def _coefficients(cohort: Cohort) -> Fit:
         return fit_cox(whole_data(events, offset), start, rows.ties)
 
     def score(events: Array, offset: Array, beta: Array) -> Array:
-        if not whole:
+        if not whole or cohort.replicate.how == "smooth":
             predictor = rows.matrix @ beta + offset
             return fractional_scores(rows.fractional(weights, events), rows.matrix, predictor, rows.ties)
         data = whole_data(events, offset)

@@ -10,11 +10,13 @@ import pandas as pd
 import typer
 
 import jaxsurv as js
+from jaxsurv.assumptions import Independent
 from jaxsurv.cli._options import Reading
 from jaxsurv.cli._output import check_writable, draw_to_files, files_of_report, write_files
 from jaxsurv.core import ByCause
 from jaxsurv.data import check_formula, check_terms, chosen_rows, match_case, parse_formula, place_of, with_reference
 from jaxsurv.errors import DataError
+from jaxsurv.estimands import RMST, CumulativeIncidence, Estimand, HazardRatio, LogRank, SurvivalAt
 from jaxsurv.report import DataKeys
 from jaxsurv.results import HypothesisTest, IncidenceCurves, Result, as_csv, as_png, flat
 
@@ -48,6 +50,31 @@ def shifting(function: Callable[..., Result], formula: str, data: pd.DataFrame, 
             raise DataError("--engine bayesian draws no bootstrap sample. Leave out --bootstrap-by.")
     applies_to = _whom(formula, options)
     return function(formula, data, applies_to=applies_to, **options)
+
+
+def _named_estimand(name: str, term: str, at: float | None, cause: str | None, adjust: str | None) -> Estimand:
+    """Return the estimand that the flags of `jaxsurv robustness` ask for."""
+    of_curves = {"rmst": RMST, "survival": SurvivalAt, "cumulative_incidence": CumulativeIncidence}
+    if (at is None) == (name in of_curves) or (adjust and name not in of_curves):
+        raise DataError(f"--estimand {', '.join(of_curves)} need --at. They alone take that, and --adjust.")
+    if name in ("rmst", "survival") and cause is not None:
+        raise DataError(f"--estimand {name} is of any event. For one --cause, use cumulative_incidence.")
+    options: dict[str, Any] = {} if cause is None else {"cause": cause}
+    if at is None:
+        return (HazardRatio if name == "hazard_ratio" else LogRank)(term, **options)
+    options |= {"adjust": True, "method": adjust} if adjust else {}
+    return of_curves[name](at, term, **options)
+
+
+def under_limits(formula: str, data: pd.DataFrame, *, limits: list[float] | None, **options: Any) -> Result:
+    """Return the robustness value, or the bounds at some limits."""
+    estimand = _named_estimand(*map(options.pop, ("estimand", "term", "at", "cause", "adjust")))
+    assume = Independent(tail=options.pop("tail"), proportional=options.pop("proportional"))
+    margin, asked = options.pop("margin"), {name: options.pop(name) for name in ("applies_to", "level")}
+    analysis = js.analyse(formula, data, assume=assume, **options)
+    if limits:
+        return analysis.bounds(estimand, limit=limits, **asked)
+    return analysis.robustness(estimand, margin=margin, **asked)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)

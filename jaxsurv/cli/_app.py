@@ -37,7 +37,13 @@ from jaxsurv.cli._options import (
 from jaxsurv.cli._output import check_folder, check_new_file, check_writable
 from jaxsurv.errors import options_spelt
 
-_OWN_NAMES = {"m": "imputations", "methods": "method", "hazard_ratio": "hazard_ratios", "where": "dropouts"}
+_OWN_NAMES = {
+    "m": "imputations",
+    "methods": "method",
+    "hazard_ratio": "hazard_ratios",
+    "where": "dropouts",
+    "limit": "limits",
+}
 """The library's options that have another name in a command."""
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -202,6 +208,42 @@ def tipping(
     options |= {"test": test, "tau": tau, "margin": margin, "level": level, "analysis": analysis}
     search = functools.partial(shifting, js.tipping_point)
     run_on_file(search, file, reading, formula, options, ("tipping", out, form), reference or ())
+
+
+@app.command()
+@reads_a_file
+@takes_shapes
+@completes_follow_up
+def robustness(
+    file: File,
+    reading: Reading,
+    shapes: Shapes,
+    completing: Completing,
+    formula: Formula,
+    term: Annotated[str, typer.Option(help="The column whose groups are compared, such as the arm.")],
+    estimand: Literal["hazard_ratio", "logrank", "rmst", "survival", "cumulative_incidence"] = "hazard_ratio",
+    at: Annotated[float | None, typer.Option(help="The time at which a curve is read, or its area ends.")] = None,
+    adjust: Annotated[
+        Literal["standardised", "doubly_robust"] | None,
+        typer.Option(help="Adjust the curves for the formula's other terms, in this way."),
+    ] = None,
+    limits: Annotated[
+        list[str] | None, typer.Option(help="Give the bounds at these limits, as in 1 2 5, in place of the value.")
+    ] = None,
+    applies_to: Annotated[str, typer.Option(help="Who may differ; by default every dropout.")] = "1",
+    reference: Reference = None,
+    margin: Annotated[float | None, typer.Option(help="For non-inferiority: a hazard ratio, or a difference.")] = None,
+    level: Annotated[float, typer.Option(help="Of the two-sided interval.")] = 0.95,
+    out: Out = None,
+    form: Format = "table",
+) -> None:
+    """The least multiple of the hazard at which any pattern among the dropouts loses a conclusion."""
+    from jaxsurv.cli._analyses import run_on_file, shifting, under_limits
+
+    options = vars(shapes) | vars(completing) | {"term": term, "applies_to": applies_to, "estimand": estimand, "at": at}
+    options |= {"adjust": adjust, "limits": limits and numbers("limits", limits), "margin": margin, "level": level}
+    search = functools.partial(shifting, under_limits)
+    run_on_file(search, file, reading, formula, options, ("robustness", out, form), reference or ())
 
 
 @app.command()

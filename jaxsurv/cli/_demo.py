@@ -45,7 +45,9 @@ def _transplants() -> dict[str, bytes]:
     usual, extreme = table["estimate"].iloc[[0, -1]]
     say(
         f"So the ratio of {usual:.2f} could fall as far as {extreme:.2f}, and the data cannot say how far it does. "
-        + point.conclusion(who="transplanted", contrast="age")
+        + analysis.robustness(ratio).conclusion(who="transplanted", contrast="age")
+        + " With one shift for them all: "
+        + point.conclusion(who="transplanted", contrast="age").replace("The", "the", 1)
     )
     axes = sweep.plot()
     axes.set_title("PBC trial: aged 50 or more against younger,\nif the transplanted were closer to death")

@@ -12,7 +12,7 @@ import typer
 
 from jaxsurv.errors import DataError
 
-_LISTS = ("--gammas", "--times", "--hazard-ratios", "--probabilities")
+_LISTS = ("--limits", "--gammas", "--times", "--hazard-ratios", "--probabilities")
 _NUMBERS = re.compile(r"[-+]?(\d|\.\d|inf)[-+\d.e,:inf]*", re.IGNORECASE)
 _VARIANCE = "Rubin's, or the estimate's spread over repeated trials."
 
@@ -125,11 +125,17 @@ class Completing:
 
     where: Where = None
     end: End = None
+    event_by: Annotated[
+        str | None, typer.Option(help="A time by which the event is known to have happened, such as a later death.")
+    ] = None
     ties: Annotated[Literal["efron", "breslow"], typer.Option(help="The Cox model's rule for tied times.")] = "efron"
     tail: Tail = "followed"
     proportional: Proportional = False
     engine: Engine = "imputation"
-    variance: Annotated[Literal["rubin", "sampling"], typer.Option(help=_VARIANCE)] = "rubin"
+    variance: Annotated[
+        Literal["rubin", "sampling"] | None,
+        typer.Option(help=f"{_VARIANCE} By default Rubin's, except with --cluster."),
+    ] = None
     bootstrap_by: Annotated[
         list[str] | None, typer.Option(help="A column within whose levels to resample. Repeat it for more.")
     ] = None
@@ -138,7 +144,7 @@ class Completing:
 
 
 def _shape(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Competing risks, weights and missing covariates")
+    return typer.Option(help=text, rich_help_panel="Competing risks, weights, clusters and missing covariates")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -147,6 +153,7 @@ class Shapes:
 
     weights: Annotated[str | None, _shape("Sampling or propensity weights: a column or an expression.")] = None
     id: Annotated[str | None, _shape("The column that names the subject of each (start, stop] row.")] = None
+    cluster: Annotated[str | None, _shape("The column of the units that were randomised, such as sites.")] = None
     missing: Annotated[Literal["refuse", "drop", "impute"], _shape("What becomes of rows that lack a value.")] = (
         "refuse"
     )

@@ -15,6 +15,7 @@ from ._cohort import Terms as Terms
 from ._cohort import Weights as Weights
 from ._cohort import last_rows as last_rows
 from ._cohort import plain_rows as plain_rows
+from ._cohort import standing_for_units as standing_for_units
 from ._engine import ENGINES as ENGINES
 from ._engine import VARIANCES as VARIANCES
 from ._engine import Details as Details
@@ -57,8 +58,10 @@ from ._model import Law as Law
 from ._model import Model as Model
 from ._model import Prepared as Prepared
 from ._model import Tally as Tally
+from ._reading import CLUSTERS as CLUSTERS
 from ._reading import COMPETING as COMPETING
 from ._reading import ENTRY as ENTRY
+from ._reading import FEWEST_CLUSTERS as FEWEST_CLUSTERS
 from ._reading import UNKNOWN as UNKNOWN
 from ._reading import WEIGHTS as WEIGHTS
 from ._reading import FollowUp as FollowUp

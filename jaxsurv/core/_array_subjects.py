@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._subjects import Part, Subjects
-from jaxsurv.data import PerSubject, call_arguments, listing, parse_right_side, suggestion
+from jaxsurv.data import PerSubject, RightSide, call_arguments, listing, parse_right_side, suggestion
 from jaxsurv.errors import DataError
 from jaxsurv.estimators.standard import AftDesign, LogScale
 from jaxsurv.numerics import TIE_TOLERANCE, Distribution, RiskSets, Ties, rank_in_strata, standardise
@@ -111,6 +111,9 @@ class ArraySubjects(Subjects):
         if value not in causes and (value is not None or len(causes) > 1):
             raise DataError(f"`cause` is {value!r}. In this simulation the causes are {list(causes)}.")
         return (1, "the event") if value is None else (causes.index(value) + 1, f"cause {value}")  # type: ignore[arg-type]
+
+    def right(self, text: str | None) -> RightSide:
+        return parse_right_side(self._text if text is None else text)
 
     def _columns(self, text: str) -> dict[str, dict[str, Array]]:
         """Return the columns of a right-hand side, by term and then by name."""

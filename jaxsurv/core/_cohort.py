@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Floats, Tree
 from jaxsurv.data import Level
-from jaxsurv.numerics import Fit, RiskSets, at_root
+from jaxsurv.numerics import Fit, RiskSets, at_root, only_slope
 from jaxsurv.runtime import concrete
 
 
@@ -39,14 +39,20 @@ class Replicate:
     """That of the imputation."""
     start: Tree
     """Where the fit to the observed data ended."""
-    how: Literal["search", "root", "given"] = field(default="search", metadata={"static": True})
-    """A maximum is searched for from `start`; or it is `start`, differentiated as a root or taken as it is."""
+    how: Literal["search", "root", "smooth", "given"] = field(default="search", metadata={"static": True})
+    """A maximum is searched for from `start`; or it is `start`, with one order of slopes as a root, two, or none."""
 
     def maximum(self, search: Callable[[Array], Fit], score: Callable[[Array], Array]) -> Fit:
         """Return the maximum of a likelihood, given a search from a first guess and the score at any parameters."""
         if self.how == "search":
             return search(self.start.estimate)
-        return self.start if self.how == "given" else at_root(self.start, score(self.start.estimate))
+        if self.how == "given":
+            return self.start
+        fit = at_root(self.start, score(self.start.estimate))
+        if self.how == "root":
+            return fit
+        step = jnp.sum(fit.covariance * score(fit.estimate)[..., None, :], axis=-1)
+        return fit._replace(estimate=fit.estimate + only_slope(step))
 
 
 _BY_ROW = ("time", "status", "weight", "end", "imputed", "entry", "stratum", "covariates", "group", "columns")
@@ -79,6 +85,7 @@ class Cohort:
         entry: When they came under observation; None if everyone did at 0.
         weighting: The sampling weights. In a sample, the counts are among its `copies`, and `weight` is its product.
         subject: If a subject may have several rows, the place of their last one.
+        cluster: If subjects come in clusters, the place of one row that stands for theirs.
         shares: If some causes are unknown, how much of each row's event is of each cause.
         seen_free: If some events are known only to lie in an interval up to `time`, where it begins. For the other rows
             it is `time`.
@@ -107,6 +114,7 @@ class Cohort:
     entry: AnyArray | None = None
     weighting: Weights = field(default_factory=Weights)
     subject: AnyArray | None = None
+    cluster: AnyArray | None = None
     shares: AnyArray | None = None
     seen_free: AnyArray | None = None
     ends_in_event: AnyArray | None = None
@@ -116,6 +124,11 @@ class Cohort:
     def event(self) -> AnyArray:
         """Whether follow-up ended in an event."""
         return self.status != 0
+
+    @property
+    def unit(self) -> AnyArray | None:
+        """The row that stands for all those with which each is sampled; None if every row is sampled alone."""
+        return self.subject if self.cluster is None else self.cluster
 
     @property
     def in_interval(self) -> AnyArray:
@@ -151,7 +164,8 @@ def with_outcomes(cohort: Cohort, time: Array, status: Array, weight: Array) -> 
     tiled |= {"time": time.ravel(), "status": status.ravel(), "weight": weight.ravel(), "entry": None}
     tiled["imputed"] &= jnp.arange(time.size) < cohort.time.size
     tiled["end"] = jnp.where(tiled["imputed"], tiled["end"], tiled["time"])
-    return replace(cohort, **tiled, weighting=Weights(), subject=None, shares=None, seen_free=None, ends_in_event=None)
+    tiled |= dict.fromkeys(("subject", "cluster", "shares", "seen_free", "ends_in_event"))
+    return replace(cohort, **tiled, weighting=Weights())
 
 
 def plain_rows(cohort: Cohort) -> Cohort:
@@ -161,6 +175,11 @@ def plain_rows(cohort: Cohort) -> Cohort:
     chances = cohort.shares.at[0].add(~cohort.event)
     status = (1 + jnp.arange(cohort.causes)[:, None]) * cohort.event
     return with_outcomes(cohort, jnp.tile(cohort.time, (cohort.causes, 1)), status, cohort.weight * chances)
+
+
+def standing_for_units(cohort: Cohort) -> AnyArray:
+    """Mark one row of each subject, or of each cluster."""
+    return (cohort.weight > 0) & (True if cohort.unit is None else cohort.unit == np.arange(cohort.time.size))
 
 
 def last_rows(cohort: Cohort) -> AnyArray:

@@ -41,6 +41,10 @@ class Quantity:
     """If it is a Cox model's, all that model's columns and strata."""
     unadjusted: bool = False
     """Whether it compares groups as they are, although the formula has other terms."""
+    adjusted: str = ""
+    """How its curves are adjusted, such as "standardised"."""
+    clusters: AnyArray | None = None
+    """How many the subjects come in, if they do."""
     benefit: int = 0
     """+1 if fewer events in the later group raise it, −1 if they lower it, and 0 if that is not known."""
 
@@ -113,7 +117,8 @@ class Estimator(ABC):
     @property
     def robust(self) -> bool:
         """Whether the variance of complete data is a sandwich."""
-        return is_weighted(self.subjects.cohort) or not self.has_variance
+        cohort = self.subjects.cohort
+        return is_weighted(cohort) or cohort.cluster is not None or not self.has_variance
 
     def counted(self, event: Flags, status: AnyArray | None) -> Flags:
         """Mark those of these events that are of the estimator's cause."""
@@ -126,6 +131,27 @@ class Estimator(ABC):
     def sides(self, place: int) -> AnyArray | None:
         """Return +1 and −1 for the rows on the two sides of one contrast, whose events move it in opposite ways."""
         return None
+
+    def raising(self, place: int, surely: bool = True) -> AnyArray | None:
+        """Return +1 for the rows whose γ raises one estimate, and −1 for those whose γ lowers it.
+
+        It is None if only the slopes can tell. Unless it is to be known `surely`, the sides are a fair guess.
+        """
+        sides, benefit = self.sides(place), self.quantity.benefit
+        known = self.subjects.cohort.causes == 1 and (not surely or self.sides_decide(place))
+        return -benefit * sides if sides is not None and benefit and known else None
+
+    def sides_decide(self, place: int) -> bool:
+        """Tell whether a dropout's side alone says which way their events move one estimate."""
+        return False
+
+    def lifted(self, values: AnyArray, size: int) -> AnyArray:
+        """Spread values from the rows that the analysis keeps over the whole cohort, which has this size."""
+        if (kept := self.subjects.rows) is None or values is None:
+            return values
+        whole = np.zeros((size, *values.shape[1:]), values.dtype)
+        whole[kept] = np.asarray(values)[: kept.size]
+        return whole
 
     def events_in(self, cohort: Cohort) -> int:
         """How many of its cause were observed."""
@@ -149,7 +175,7 @@ class Estimator(ABC):
         start = np.zeros((len(data.time), 0 if terms is None else len(terms.names))) if start is None else start
         functional = self._unlifted() if self.subjects.sample is None else self._on_device
         focus = self.kinds
-        shapes = cohort.weighting, cohort.subject, None if focus is None else focus[0]
+        shapes = cohort.weighting, cohort.unit, None if focus is None else focus[0]
         with users_code(f"Differentiating {self.users}", bool(self.users)):
             return concrete(analyse_batch(functional, data, start, shapes, robust=self.robust))
 

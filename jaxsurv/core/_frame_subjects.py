@@ -76,6 +76,7 @@ class FrameSubjects(Subjects):
             causes=max(len(sample.causes), 1),
             weighting=jax.tree.map(self._padded, rowwise.weighting),
             subject=None if rowwise.ids is None else self._padded(rowwise.last(sample.time)),
+            cluster=jax.tree.map(self._padded, rowwise.first_of_cluster()),
             seen_free=jax.tree.map(self._padded, sample.seen_free),
             ends_in_event=jax.tree.map(self._padded, follow_up.ends_in_event),
         )
@@ -120,7 +121,6 @@ class FrameSubjects(Subjects):
         return kept
 
     def right(self, text: str | None) -> RightSide:
-        """These terms, or the formula's."""
         return self.sample.right if text is None else parse_right_side(text, "`terms`")
 
     def numbers(self, name: str, option: PerSubject, needed: Flags) -> Floats:
@@ -307,14 +307,15 @@ def _is_indicator(column: pd.Series) -> bool:
 def standard_cox(subjects: FrameSubjects, terms: str | None, cause: object, outcomes: Outcomes | None = None) -> CoxFit:
     """Fit `js.cox` to these subjects, or to one version of their times and statuses, with their weights."""
     complete = subjects.complete_in(terms or subjects.sample.right.text, ())
-    (number, name), (weighting, ids) = complete.cause(cause), complete.rowwise
+    (number, name), (weighting, ids, codes) = complete.cause(cause), complete.rowwise
     sample = complete.sample.of_cause(number)
     if outcomes is not None:
         rows = slice(None) if complete is subjects else complete.rows
         sample = sample.with_outcome(outcomes[0][0][rows], outcomes[1][0][rows] == number)
     weights = weighting.weighed(np.ones(len(complete))) if is_weighted(complete.cohort) else None
-    clusters = None if ids is None else read_groups(["id"], Table.of(pd.DataFrame({"id": ids})))
-    fit = fit_sample(sample, complete.design(terms), None, weights, weights is not None, clusters)
+    units = ids if codes is None else codes
+    clusters = None if units is None else read_groups(["id"], Table.of(pd.DataFrame({"id": units})))
+    fit = fit_sample(sample, complete.design(terms), None, weights, weights is not None or codes is not None, clusters)
     if complete.cohort.causes == 1:
         return fit
     return dataclasses.replace(fit, notes=(*fit.notes, f"The event is {name}. Any other or unknown cause is censored."))

@@ -33,6 +33,8 @@ class Answer(NamedTuple):
     start: AnyArray | None = None
     """Where to begin on similar data."""
     detail: Tree = None
+    models: Tree = None
+    """Any fits on which it rests, and which its payoffs need."""
 
 
 class Payoffs(Protocol):
@@ -57,12 +59,15 @@ class Functional(Protocol):
     def solve(self, data: Fractional, start: Array) -> Answer:
         """Analyse one data set, as if it were complete."""
 
+    def moved(self, answer: Answer, data: Fractional) -> Answer:
+        """Return the same answer with its slopes in the data, which a search does not give."""
+
     def payoffs(self, answer: Answer, term: Array, data: Fractional) -> Payoffs:
         """Return the linear part of one estimate."""
 
 
 def by_subject(values: Array, subject: Array | None) -> Array:
-    """Add up the rows, on the last axis, in each subject's last."""
+    """Add up the rows, on the last axis, in the row that stands for their subject or their cluster."""
     return values if subject is None else segment_sums(values.T, subject, subject.size).T
 
 
@@ -77,6 +82,8 @@ class SumPayoffs:
     """What one more tied event adds in each slot, whatever its weight."""
     exclusive: bool = field(metadata={"static": True})
     """Whether each row has at most one column that is not 0."""
+    in_any_fate: Float[Array, " rows"] | float = 0.0
+    """What a row adds besides. It is left out of the means, and `before_entry` gives it back."""
 
     @classmethod
     def of(cls, estimate: Callable[[Sums, Array], Array], columns: Array, data: Fractional, exclusive: bool) -> Self:
@@ -94,7 +101,7 @@ class SumPayoffs:
         return jnp.sum(self.columns * data.if_staying(self.table), axis=1)
 
     def before_entry(self, data: Fractional) -> Array:
-        return jnp.sum(self.columns * data.before_entry(self.table), axis=1)
+        return jnp.sum(self.columns * data.before_entry(self.table), axis=1) - self.in_any_fate
 
     def moment(self, other: Self, data: Fractional) -> Array:
         size = self.columns.shape[1]
@@ -170,12 +177,15 @@ class RowFunctional:
             failing, causes = chances[len(status) :], self.cohort.causes
             possible = failing > 1e-14
             cause = jnp.repeat(1 + jnp.arange(causes, dtype=jnp.int32), len(failing) // causes)
-            time = jnp.vstack([time, jnp.where(possible, _failing(data, data.slot_time) / failing, 0.0)])
+            time = jnp.vstack([time, possible * _failing(data, data.slot_time) / jnp.where(possible, failing, 1.0)])
             status = jnp.vstack([status, cause[:, None] * possible])
         return with_outcomes(self.cohort, time, status, data.weight * chances)
 
     def solve(self, data: Fractional, start: Array) -> Answer:
         return self.estimate.value[0](self._rows(data))
+
+    def moved(self, answer: Answer, data: Fractional) -> Answer:
+        return self.solve(data, answer.estimate)
 
     def payoffs(self, answer: Answer, term: Array, data: Fractional) -> RowPayoffs:
         """A payoff is the estimate's slope in a row's weight. If it has none in any, its variance is unknown."""

@@ -34,7 +34,7 @@ from jaxsurv.core._subjects import Subjects
 from jaxsurv.data import Level
 from jaxsurv.errors import ConvergenceError, DataError
 from jaxsurv.numerics import Accrual, Fit, Status, blank_fit, cause_chances, cause_score, fit_causes, replicate_key
-from jaxsurv.runtime import compiled, concrete, member, on_device, pad, repeated, to_host
+from jaxsurv.runtime import compiled, concrete, fixed, member, on_device, pad, repeated, to_host
 
 Tally = Mapping[str, AnyArray]
 """Counts that add up over imputations."""
@@ -337,7 +337,7 @@ class Model:
             if self.subjects.sample is not None and failed[0]:
                 cause = self.why(fits, np.asarray(counts), 0)
                 raise ConvergenceError(f"{self.name} cannot be fitted: {cause}. {self.remedy}".strip())
-            self.observed = jax.tree.map(lambda leaf: leaf[0], concrete(fits))
+            self.observed = jax.tree.map(lambda leaf: leaf[0], fixed(fits))
             self.law = on_device(self.law.restarted(self.observed))
             if self.refine and refinements:
                 design = self.refine(self.law.cohort.design, self.law.start)

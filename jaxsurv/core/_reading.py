@@ -1,7 +1,7 @@
 """Reading who is in an analysis: whom to impute and until when, their weights, and subjects with several rows."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -153,9 +153,12 @@ def read_loading(applies_to: PerSubject, sample: Sample, follow_up: FollowUp) ->
     return loading
 
 
-Shape = Literal["late entry, or several rows a subject", "weights", "competing risks", "events of unknown cause"]
-ENTRY, WEIGHTS, COMPETING, UNKNOWN = _SHAPES = get_args(Shape)
+Shape = Literal[
+    "late entry, or several rows a subject", "weights", "competing risks", "events of unknown cause", "clusters"
+]
+ENTRY, WEIGHTS, COMPETING, UNKNOWN, CLUSTERS = _SHAPES = get_args(Shape)
 _MOST_COPIES = 1e6
+FEWEST_CLUSTERS, _FEW_CLUSTERS = 6, 15
 
 
 def is_weighted(cohort: Cohort) -> bool:
@@ -166,7 +169,8 @@ def is_weighted(cohort: Cohort) -> bool:
 def refuse_shapes(subjects: Subjects, reasons: Mapping[Shape, str], name: str) -> None:
     """Refuse the first shape of these data for which there is a reason why something cannot take it."""
     cohort = subjects.cohort
-    shapes = cohort.entry is not None, is_weighted(cohort), cohort.causes > 1, subjects.unknown_causes
+    shapes: tuple[bool, ...] = cohort.entry is not None, is_weighted(cohort), cohort.causes > 1, subjects.unknown_causes
+    shapes += (cohort.cluster is not None,)
     for shape, present in zip(_SHAPES, shapes, strict=True):
         if present and shape in reasons:
             raise DataError(f"{name} cannot take {shape}. {reasons[shape]}")
@@ -186,11 +190,19 @@ class Rowwise(NamedTuple):
     weighting: Weights = Weights()
     ids: Codes | None = None
     """Each row's subject, numbered in the order of the ids, if any has several rows."""
+    clusters: Codes | None = None
 
     def keep(self, rows: Rows) -> "Rowwise":
         """These rows."""
         kept = (None if values is None else values[rows] for values in self.weighting)
-        return Rowwise(Weights(*kept), None if self.ids is None else self.ids[rows])
+        return Rowwise(Weights(*kept), *(None if codes is None else codes[rows] for codes in self[1:]))
+
+    def first_of_cluster(self) -> Codes | None:
+        """Return the place of the first row of each row's cluster."""
+        if self.clusters is None:
+            return None
+        _, first, place = np.unique(self.clusters, return_index=True, return_inverse=True)
+        return first[place].astype(np.int32)
 
     def last(self, time: Floats) -> Codes:
         """The place of each row's subject's last row."""
@@ -269,11 +281,27 @@ def _weighting(values: Floats) -> Weights:
     return Weights(copies=values) if whole else Weights(scale=values / values.mean())
 
 
-def read_shapes(sample: Sample, weights: PerSubject | None, id: str | None, given: Table) -> tuple[Sample, Rowwise]:
+def _read_clusters(sample: Sample, cluster: Sequence[str], rowwise: Rowwise) -> Codes:
+    clusters, name = read_groups(cluster, sample.table), f"{spelt('cluster')} ({listing(cluster)})"
+    if len(clusters) < FEWEST_CLUSTERS:
+        raise DataError(
+            f"{name} makes only {len(clusters)} clusters, and a variance between them needs {FEWEST_CLUSTERS}. "
+            "If each has subjects of every arm, make them strata."
+        )
+    moves = clusters.codes != clusters.codes[rowwise.last(sample.time)]
+    sample.table.refuse(moves, f"{name} changes within a subject", "Give each subject one cluster.")
+    if len(clusters) < _FEW_CLUSTERS:
+        warn(f"With only {len(clusters)} clusters the variance is itself uncertain, and intervals may be too narrow.")
+    return clusters.codes
+
+
+def read_shapes(
+    sample: Sample, weights: PerSubject | None, id: str | None, given: Table, cluster: Sequence[str] = ()
+) -> tuple[Sample, Rowwise]:
     """Subjects of weight 0 are left out. Entry at 0 for all, or weights of 1, are as none."""
-    if id is None:
+    if id is None and (sample.start is not None or sample.table.repeated_id() not in cluster):
         _refuse_rows_without_id(sample)
-    elif sample.start is not None:
+    elif id is not None and sample.start is not None:
         sample = _without_spare_rows(sample, id)
     rowwise = Rowwise(ids=None if id is None else _read_ids(sample, id, given))
     if weights is not None:
@@ -295,4 +323,4 @@ def read_shapes(sample: Sample, weights: PerSubject | None, id: str | None, give
             f"Only the cause {sample.causes[0]!r} is known to occur, so nothing tells what an unknown one might be. "
             "Leave out unknown=, to count it as a cause of its own."
         )
-    return sample, rowwise
+    return sample, rowwise._replace(clusters=_read_clusters(sample, cluster, rowwise) if cluster else None)

@@ -78,6 +78,10 @@ class Subjects(ABC):
         """The status of this cause, and its name. The value may be None where there is only one."""
 
     @abstractmethod
+    def right(self, text: str | None) -> RightSide:
+        """Parse these terms, or give the formula's."""
+
+    @abstractmethod
     def terms(self, text: str | None = None) -> Terms:
         """The columns of a right-hand side; by default the formula's."""
 

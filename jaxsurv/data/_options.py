@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -80,6 +81,11 @@ def per_subject(name: str, option: object, table: Table, needed: Flags | None = 
     """Return an option as a number for each row. Where it is not `needed` it may be missing, and is `fill`."""
     if option is None:
         raise DataError(f"{spelt(name)} is None. Give a number, an array, a column or an expression.")
+    if isinstance(option, jax.core.Tracer):
+        raise DataError(
+            f"{spelt(name)} is traced by JAX, and this call reads a frame. For jit, vmap or grad, use "
+            "js.analyse(..., engine='analytic').function(estimand)."
+        )
     if isinstance(option, str):
         value = evaluate(option, table, keep_blanks=True)
     else:

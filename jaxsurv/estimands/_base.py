@@ -8,10 +8,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import Flags, Rows
+from jaxsurv.arrays import AnyArray, Flags, Rows
 from jaxsurv.core import (
+    FEWEST_CLUSTERS,
     Answer,
     Cohort,
     Estimator,
@@ -24,9 +26,10 @@ from jaxsurv.core import (
     grouping_columns,
     is_weighted,
     plain_rows,
+    standing_for_units,
     users_code,
 )
-from jaxsurv.data import Sample, columns_read, listing, read_columns
+from jaxsurv.data import Sample, columns_read, listing, plural, read_columns
 from jaxsurv.errors import DataError
 from jaxsurv.runtime import float64
 
@@ -137,6 +140,10 @@ class Estimand:
         """Return the formula's terms for which it does not adjust."""
         return terms_besides(subjects, (*self._groups, *self._columns)) if self._groups else []
 
+    def _less_confounded(self, subjects: Subjects) -> Estimand | None:
+        """Return its standardised form, if it is unadjusted and the groups differ enough for that to matter."""
+        return None
+
     def _for(self, subjects: Subjects) -> Estimator:
         """Lay it out, and note what it leaves out of account."""
         estimator = self.lay_out(subjects)
@@ -146,9 +153,33 @@ class Estimand:
         if subjects.cohort.causes > 1 and estimator.cause is None and not isinstance(estimator, _OwnEstimator):
             notes.append("An event of any cause counts.")
         estimator.quantity = dataclasses.replace(
-            estimator.quantity, notes=tuple(notes), unadjusted=bool(ignored and self._groups), benefit=self._benefit
+            estimator.quantity,
+            notes=tuple(notes),
+            unadjusted=bool(ignored and self._groups and not estimator.quantity.adjusted),
+            benefit=self._benefit,
+            clusters=count_clusters(estimator),
         )
         return estimator
+
+
+def count_clusters(estimator: Estimator) -> AnyArray | None:
+    """Return how many clusters there are, if any. A sandwich sees no variation in a group that has one or two."""
+    subjects, cohort = estimator.subjects, estimator.subjects.cohort
+    if cohort.cluster is None:
+        return None
+    for place, term in enumerate(estimator.quantity.terms if subjects.sample is not None else ()):
+        sides = estimator.sides(place)
+        for side in () if sides is None else (1, -1):
+            if (
+                0
+                < (count := np.unique(cohort.cluster[(sides == side) & (cohort.weight > 0)]).size)
+                < FEWEST_CLUSTERS / 2
+            ):
+                raise DataError(
+                    f"One side of the contrast {term} lies in only {plural(count, 'cluster')}, which cannot show how "
+                    f"clusters vary. It needs at least {FEWEST_CLUSTERS // 2}."
+                )
+    return standing_for_units(cohort).sum()
 
 
 def terms_besides(subjects: Subjects, expressions: Sequence[str]) -> list[str]:

@@ -9,7 +9,8 @@ from jaxtyping import Array
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, in_days, real_number
 from jaxsurv.estimands._base import chosen_cause
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
+from jaxsurv.estimands._curves import Contrast, Curve, further_on
+from jaxsurv.estimands._each_curve import FromEachCurve
 from jaxsurv.estimands._survival_at import height
 
 
@@ -27,6 +28,7 @@ class CumulativeIncidence(FromEachCurve):
         by: The columns that make the groups.
         contrast: As in `RMST`.
         cause: Its label in `Competing()`. It may be left out where there is only one.
+        adjust, method: As in `RMST`.
 
     Example:
         >>> import jaxsurv as js

@@ -1,7 +1,8 @@
 """The estimands of each group's numbers at risk and events, among them those that are read off its curve."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import jax
@@ -9,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
+from jaxsurv.arrays import AnyArray, Floats, Rows
 from jaxsurv.core import Answer, Estimator, Grouping, Lift, Quantity, Subjects, SumPayoffs
 from jaxsurv.data import is_later, listing, show
-from jaxsurv.errors import DataError, one_of, spelt, warn
-from jaxsurv.estimands._base import Estimand, contrast_names, sides_of
+from jaxsurv.errors import DataError, spelt, warn
+from jaxsurv.estimands._base import sides_of
 from jaxsurv.numerics import NOTHING, TIE_TOLERANCE, Fractional, Sums, product_limit
 
 _MOST_GROUPS = 200
@@ -51,6 +52,11 @@ def compared_groups(subjects: Subjects, by: tuple[str, ...], least: int) -> Grou
     return groups
 
 
+def last_followed(data: Fractional, members: Array) -> Float[Array, " groups"]:
+    """Return how long each group was followed, or −1 if it has nobody."""
+    return jnp.max(jnp.where(members * data.weight[:, None] > 0, data.followed[:, None], -1.0), axis=0)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SumsFunctional:
@@ -73,11 +79,14 @@ class SumsFunctional:
 
     def _of_sums(self, data: Fractional, sums: Sums) -> Answer:
         at_risk, dying, rivals = jax.tree.map(lambda totals: jnp.where(sums.at_risk > NOTHING, totals, 0.0), sums)
-        last = jnp.max(jnp.where(self._members() * data.weight[:, None] > 0, data.followed[:, None], -1.0), axis=0)
+        last = last_followed(data, self._members())
         return self._read(GroupSums(at_risk, dying, data.risk.opens, data.slot_time, last, rivals))
 
     def solve(self, data: Fractional, start: Array) -> Answer:
         return self._of_sums(data, data.sums(self._members()))
+
+    def moved(self, answer: Answer, data: Fractional) -> Answer:
+        return self.solve(data, answer.estimate)
 
     def payoffs(self, answer: Answer, term: Array, data: Fractional) -> SumPayoffs:
         return SumPayoffs.of(lambda sums, _: self._of_sums(data, sums).estimate[term], self._members(), data, True)
@@ -215,69 +224,32 @@ def check_entry(subjects: Subjects, groups: Grouping, until: float | None, toget
     return (note,) if any(firsts) else ()
 
 
+class CurveRule(ABC):
+    """A `Rule` that reads the groups' curves, and so can be given adjusted ones."""
+
+    curves: Callable[[GroupSums], Curve]
+
+    @abstractmethod
+    def of_curves(self, curves: Curve, setting: Array) -> Answer:
+        """Read the curves, which have the groups on their first axis."""
+
+    def __call__(self, sums: GroupSums, setting: Array) -> Answer:
+        return self.of_curves(self.curves(sums), setting)
+
+
 @dataclass(frozen=True)
-class Contrasted:
+class Contrasted(CurveRule):
     """A `Rule` that reads each curve. Its detail is each group's own value, and how long it was followed."""
 
     read: Reading
     contrast: Contrast
     curves: Callable[[GroupSums], Curve] = group_curves
 
-    def __call__(self, sums: GroupSums, setting: Array) -> Answer:
-        values, variances = jax.vmap(self.read, in_axes=(0, None))(self.curves(sums), setting)
-        detail = values, sums.last
+    def of_curves(self, curves: Curve, setting: Array) -> Answer:
+        values, variances = jax.vmap(self.read, in_axes=(0, None))(curves, setting)
+        detail = values, curves.last
         if self.contrast is None:
             return Answer(values, jnp.diag(variances), detail=detail)
         if self.contrast == "ratio":
             values, variances = jnp.log(values), variances / values**2
         return Answer(values[1:] - values[0], jnp.diag(variances[1:]) + variances[0], detail=detail)
-
-
-class FromEachCurve(Estimand):
-    """A number from each group's curve. It has the fields `by` and `contrast`."""
-
-    contrast: Contrast
-    _at_a_time = True
-    """Whether the setting is a time, and not a height."""
-    _is_area = False
-    """Whether it counts the time before the curve begins, which must then be the same in every group."""
-    _benefit = 1
-
-    def __post_init__(self) -> None:
-        if self.contrast is not None:
-            one_of("contrast", self.contrast, ("difference", "ratio"))
-
-    def _estimator(
-        self, subjects: Subjects, name: str, read: Reading, setting: float, remedy: str, cause: int | None = None
-    ) -> Estimator:
-        """`name` is the number's, and `remedy` says what to do if a curve does not give it."""
-        subjects = subjects.complete_in(None, self._by)
-        groups = compared_groups(subjects, self._by, least=1 if self.contrast is None else 2)
-        if self.contrast is None:
-            quantity = Quantity(label=name, terms=tuple(map(groups.name, range(groups.count))), null=None)
-        elif self.contrast == "ratio":
-            quantity = Quantity(label=f"ratio of {name}", terms=contrast_names(groups, "over"), ratio=True)
-        else:
-            quantity = Quantity(label=f"difference in {name}", terms=contrast_names(groups, "minus"))
-        together, until = self.contrast is not None or self._is_area, setting if self._at_a_time else None
-        quantity = replace(quantity, notes=check_entry(subjects, groups, until, together))
-        rule = Contrasted(read, self.contrast, group_curves if cause is None else group_curves_of_cause)
-        estimator = _CurveEstimator(subjects, groups, quantity, rule, setting)
-        estimator.cause, estimator.has_variance = cause, cause is None
-        estimator.remedy, estimator.smooth, estimator.landmark = remedy, self._at_a_time, until
-        if together:
-            estimator.start = common_start(subjects, groups)
-        return estimator
-
-
-class _CurveEstimator(SumsEstimator):
-    remedy = ""
-
-    def explain(self, answer: Answer, event: Flags) -> str:
-        values, last = answer.detail
-        for group in np.flatnonzero(np.isnan(values)).tolist():
-            followed = f"is followed only to {show(last[group])}" if last[group] >= 0 else "has nobody"
-            return f"{self.groups.name(group)} {followed}, and its curve does not give it. {self.remedy}"
-        if self.quantity.ratio and (values == 0).any():
-            return f"it is 0 in {self.groups.name(int(np.argmin(values)))}, and has no log. Use a difference."
-        return "a curve has too few steps there to give its variance."

@@ -14,8 +14,11 @@ from jaxsurv.arrays import AnyArray, Flags
 from jaxsurv.core import Answer, Estimator, Quantity, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
-from jaxsurv.estimands._base import Estimand, sides_of
+from jaxsurv.estimands._adjustment import OfCurves
+from jaxsurv.estimands._base import sides_of
 from jaxsurv.estimands._curves import (
+    Curve,
+    CurveRule,
     GroupSums,
     SumsEstimator,
     check_entry,
@@ -31,7 +34,7 @@ CurveFunction = Callable[[Array, Array], Array | Mapping[str, Array]]
 
 
 @dataclass(frozen=True)
-class FromCurves(Estimand):
+class FromCurves(OfCurves):
     """A function of your own of the groups' Kaplan-Meier curves. Its variance comes by differentiation.
 
     Args:
@@ -39,6 +42,7 @@ class FromCurves(Estimand):
             (groups, times), with the reference group first, and is right-continuous. `times` runs from 0 to the end
             of follow-up; its length is padded, so a time may repeat. A test or a tipping point takes 0 as no effect.
         by: The columns that make the groups; None for one curve.
+        adjust, method: As in `RMST`.
 
     Example:
         >>> import jax.numpy as jnp, jaxsurv as js
@@ -57,7 +61,7 @@ class FromCurves(Estimand):
             raise DataError("`function` must be a function of (times, survival), such as lambda t, s: s[1, -1].")
 
     def lay_out(self, subjects: Subjects) -> Estimator:
-        return _FunctionEstimator(self, subjects.complete_in(None, self._by))
+        return self._adjusted(_FunctionEstimator(self, self._complete(subjects)))
 
 
 def _named(function: CurveFunction, times: Array, survival: Array) -> dict[str, Array]:
@@ -71,13 +75,13 @@ def _named(function: CurveFunction, times: Array, survival: Array) -> dict[str, 
 
 
 @dataclass(frozen=True)
-class _Differentiated:
+class _Differentiated(CurveRule):
     """A `Rule`. Its detail says which values have a slope, and whether any has one beyond a group's follow-up."""
 
     function: CurveFunction
+    curves: Callable[[GroupSums], Curve] = group_curves
 
-    def __call__(self, sums: GroupSums, setting: Array) -> Answer:
-        curves = group_curves(sums)
+    def of_curves(self, curves: Curve, setting: Array) -> Answer:
         times = jnp.minimum(jnp.append(curves.time[0], jnp.inf), curves.last.max())
         survival = jnp.pad(curves.survival, ((0, 0), (0, 1)), mode="edge")
 

@@ -15,7 +15,19 @@ from jaxsurv.data import Columns, listing
 from jaxsurv.estimands._base import chosen_cause
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
 from jaxsurv.estimators.standard import explain_failure, remedy_for
-from jaxsurv.numerics import Fractional, Staying, Sums, Ties, cox_data, fit_cox, fit_fractional_cox, fractional_score
+from jaxsurv.numerics import (
+    Fit,
+    Fractional,
+    Staying,
+    Sums,
+    Ties,
+    cox_data,
+    fit_cox,
+    fit_fractional_cox,
+    following,
+    fractional_likelihood,
+    fractional_score,
+)
 
 
 @dataclass(frozen=True)
@@ -90,6 +102,13 @@ class _CoxEstimator(Estimator):
     def sides(self, place: int) -> AnyArray:
         return sides_of_column(self._terms, self._places[place])
 
+    def sides_decide(self, place: int) -> bool:
+        """They do if the column's part that the others do not explain still keeps its two sides apart."""
+        real, place = self.subjects.cohort.weight > 0, self._places[place]
+        matrix = np.asarray(self._terms.matrix)[real]
+        own, sides = matrix @ np.linalg.pinv(matrix.T @ matrix)[place], matrix[:, place] > 0
+        return np.unique(matrix[:, place]).size == 2 and own[sides].min() > own[~sides].max()
+
     def functional(self, lift: Lift) -> "CoxFunctional":
         terms = self._terms
         offset = None if terms.offset is None else lift(terms.offset)
@@ -124,8 +143,20 @@ class CoxFunctional:
             counts = data.weight if data.counts is None else data.counts
             scale = None if data.counts is None else data.weight / jnp.maximum(counts, 1.0)
             fit = fit_cox(cox_data(self.matrix, risk, counts, scale, self.offset), start, self.ties)
+        return self._answer(fit)
+
+    def _answer(self, fit: Fit) -> Answer:
         covariance = fit.covariance / jnp.outer(self.scale, self.scale)
         return chosen_coefficients(fit, fit.estimate / self.scale, covariance, self.places)
+
+    def moved_fit(self, fit: Fit, data: Fractional) -> Fit:
+        """Give a fit to these data its slopes in them."""
+        offset = 0.0 if self.offset is None else self.offset
+        likelihood = fractional_likelihood(data, self.matrix, offset, self.ties, self.subdistribution)
+        return following(fit, lambda beta: likelihood(beta).score, lambda beta: likelihood(beta).information)
+
+    def moved(self, answer: Answer, data: Fractional) -> Answer:
+        return self._answer(self.moved_fit(answer.detail, data))
 
     def payoffs(self, answer: Answer, term: Array, data: Fractional) -> SumPayoffs:
         """To first order a coefficient is the score of one column: the terms, times their covariances with it."""

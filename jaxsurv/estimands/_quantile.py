@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, real_number
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve
+from jaxsurv.estimands._curves import Contrast, Curve
+from jaxsurv.estimands._each_curve import FromEachCurve
 from jaxsurv.estimands._survival_at import height
 
 _FLAT, _REACH = 1e-11, 0.05
@@ -43,6 +44,7 @@ class Quantile(FromEachCurve):
         p: The share who have had the event: 0.5 for the median.
         by: The columns that make the groups.
         contrast: As in `RMST`.
+        adjust, method: As in `RMST`.
 
     Example:
         >>> import jaxsurv as js

@@ -10,7 +10,8 @@ from jaxtyping import Array
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, real_number
 from jaxsurv.errors import spelt
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
+from jaxsurv.estimands._curves import Contrast, Curve, further_on
+from jaxsurv.estimands._each_curve import FromEachCurve
 from jaxsurv.numerics import restricted_mean
 
 
@@ -29,6 +30,10 @@ class RMST(FromEachCurve):
         by: The columns that make the groups.
         contrast: Each later group's "difference" from the reference, its log "ratio" to it, or None for each
             group's own value.
+        adjust: True to adjust each curve for the formula's other terms, or the terms as text, such as "age + sex".
+            It is then the curve that all the subjects would have had in that group.
+        method: "standardised" averages the predictions of a Cox model with a baseline for each group.
+            "doubly_robust" adds a logistic model of the group, and is right if either model is.
 
     Example:
         >>> import jaxsurv as js

@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from jaxsurv.core import Estimator, Subjects
 from jaxsurv.data import Columns, in_days, real_number
-from jaxsurv.estimands._curves import Contrast, Curve, FromEachCurve, further_on
+from jaxsurv.estimands._curves import Contrast, Curve, further_on
+from jaxsurv.estimands._each_curve import FromEachCurve
 
 
 def height(curve: Curve, time: Array) -> tuple[Array, Array]:
@@ -27,6 +28,7 @@ class SurvivalAt(FromEachCurve):
         time: Each group must be followed so long in the completed data.
         by: The columns that make the groups.
         contrast: As in `RMST`.
+        adjust, method: As in `RMST`.
 
     Example:
         >>> import jaxsurv as js

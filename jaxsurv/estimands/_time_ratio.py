@@ -17,7 +17,7 @@ from jaxsurv.errors import DataError, one_of
 from jaxsurv.estimands._base import RowEstimator
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
 from jaxsurv.estimators.standard import NAMES, LogScale, remedy_for
-from jaxsurv.numerics import DISTRIBUTIONS, Distribution, at_root, fit_aft, neutral_start, row_scores
+from jaxsurv.numerics import DISTRIBUTIONS, Distribution, fit_aft, following, neutral_start, row_scores
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,17 @@ def _estimate(cohort: Cohort) -> Answer:
         neutral_start(1 + covariates.shape[1], scale.dist),
     )
     fit = fit_aft(
-        covariates, logs, cohort.event, jax.lax.stop_gradient(weight), start, scale.dist, late_entry=design.late_entry
+        *jax.lax.stop_gradient((covariates, logs, cohort.event, weight)),
+        start,
+        scale.dist,
+        late_entry=design.late_entry,
     )
-    scores: Array = row_scores(fit.estimate, covariates, logs, cohort.event, scale.dist)
-    fit = at_root(fit, weight @ jnp.where(cohort.time[:, None] > 0, scores, 0.0))
+
+    def score(estimate: Array) -> Array:
+        scores = row_scores(estimate, covariates, logs, cohort.event, scale.dist)
+        return weight @ jnp.where(cohort.time[:, None] > 0, scores, 0.0)
+
+    fit = following(fit, score)
     answer = chosen_coefficients(fit, *scale.in_units(fit.estimate, fit.covariance), design.places)
     at_zero = (cohort.event & (cohort.time == 0) & (cohort.weight > 0)).any()
     return Answer(jnp.where(at_zero, jnp.nan, answer.estimate), answer.covariance, detail=(fit, at_zero))

@@ -64,8 +64,10 @@ from ._fractional import Fractional as Fractional
 from ._fractional import Spread as Spread
 from ._fractional import Staying as Staying
 from ._fractional import Sums as Sums
+from ._fractional import baseline_jumps as baseline_jumps
 from ._fractional import fit_fractional_cox as fit_fractional_cox
 from ._fractional import fractional_jumps as fractional_jumps
+from ._fractional import fractional_likelihood as fractional_likelihood
 from ._fractional import fractional_score as fractional_score
 from ._fractional import fractional_scores as fractional_scores
 from ._hazards import Exposure as Exposure
@@ -84,8 +86,10 @@ from ._newton import Status as Status
 from ._newton import at_root as at_root
 from ._newton import blank_fit as blank_fit
 from ._newton import excused as excused
+from ._newton import following as following
 from ._newton import make_design as make_design
 from ._newton import newton as newton
+from ._newton import only_slope as only_slope
 from ._newton import standardise as standardise
 from ._partial_likelihood import partial_likelihood as partial_likelihood
 from ._partial_likelihood import rank_rows as rank_rows
@@ -109,8 +113,10 @@ from ._presmoothing import smooth as smooth
 from ._resampling import MAX_ATTEMPTS as MAX_ATTEMPTS
 from ._resampling import Pooled as Pooled
 from ._resampling import Pools as Pools
+from ._resampling import among_clusters as among_clusters
 from ._resampling import between_covariance as between_covariance
 from ._resampling import bootstrap_pairs as bootstrap_pairs
+from ._resampling import inflation as inflation
 from ._resampling import one_pool as one_pool
 from ._resampling import pooled_wald as pooled_wald
 from ._resampling import pools_of as pools_of
@@ -149,6 +155,7 @@ from ._semiparametric import Brackets as Brackets
 from ._semiparametric import Semiparametric as Semiparametric
 from ._semiparametric import efficient_scores as efficient_scores
 from ._semiparametric import fit_semiparametric as fit_semiparametric
+from ._standardised import mean_incidence as mean_incidence
 from ._weighting import LARGEST_LOG_WEIGHT as LARGEST_LOG_WEIGHT
 from ._weighting import NODES as NODES
 from ._weighting import Augmented as Augmented

@@ -1,6 +1,6 @@
 """Data in which each dropout is spread over the times at which they might have failed, and their Cox model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -89,6 +89,13 @@ class Fractional(NamedTuple):
             leaving -= segment_sums(values, risk.entry, slots)
         at_risk = running_sums(leaving, risk.opens, reverse=True)
         return Sums(at_risk, ending[:slots], None if self.share is None else ending[slots:])
+
+    def of_rivals(self) -> "Fractional":
+        """Return the same data with the other causes as the one of interest."""
+        assert self.share is not None
+        slots = self.slot_time.size
+        spreads = [spread._replace(slot=(spread.slot + slots) % (2 * slots)) for spread in self.spreads]
+        return self._replace(share=1 - self.share, spreads=spreads)
 
     def totals(self) -> Sums:
         """The sums of the weights."""
@@ -214,10 +221,10 @@ def _risks(data: Fractional, predictor: Array) -> Array:
     return jnp.exp(jnp.where(data.weight > 0, predictor, 0.0))
 
 
-def fit_fractional_cox(
-    data: Fractional, covariates: Array, offset: Array | float, start: Array, ties: Ties, subdistribution: bool = False
-) -> Fit:
-    """Maximise the partial likelihood, with Efron's rule continued to any real number of events."""
+def fractional_likelihood(
+    data: Fractional, covariates: Array, offset: Array | float, ties: Ties, subdistribution: bool = False
+) -> Callable[[Array], Derivatives]:
+    """Return the partial likelihood of β, with Efron's rule continued to any real number of events."""
     design, totals = make_design(covariates), data.totals()
     weighed, staying = totals.dying[:, 0], Staying.of(totals, data.risk.opens) if subdistribution else None
     events = weighed if data.counts is None else data.tied()
@@ -238,7 +245,15 @@ def fit_fractional_cox(
         value = event_covariates @ beta - (count / slots.events) @ slots.log_denominators(ties)
         return Derivatives(value, event_covariates - raw[0, 1:], raw[1:, 1:] - between)
 
-    return newton(derivatives, start, jnp.sum(weighed), _TOLERANCE)
+    return derivatives
+
+
+def fit_fractional_cox(
+    data: Fractional, covariates: Array, offset: Array | float, start: Array, ties: Ties, subdistribution: bool = False
+) -> Fit:
+    """Maximise that likelihood."""
+    likelihood = fractional_likelihood(data, covariates, offset, ties, subdistribution)
+    return newton(likelihood, start, data.totals().dying.sum(), _TOLERANCE)
 
 
 def fractional_score(sums: Sums, events: Array, ties: Ties) -> Array:
@@ -264,8 +279,24 @@ def fractional_scores(data: Fractional, covariates: Array, predictor: Array, tie
     return jax.vmap(one, in_axes=1)(covariates) if covariates.shape[1] else jnp.zeros(0)
 
 
+def baseline_jumps(sums: Sums, tied: Array, kinds: int, ties: Ties) -> Float[Array, "kinds slots"]:
+    """Return the baseline hazards, from the sums of 1 and of each kind's risk.
+
+    Those of one kind belong to the rule for its `tied` events. Those of two give Aalen and Johansen's curves if all the
+    risks are equal.
+    """
+    at_risk, endings = sums.at_risk[:, 1 : 1 + kinds].T, jnp.stack(jax.tree.leaves(sums[1 : 1 + kinds]))
+    anyone = (endings[..., 0] > 0) & (at_risk > 0)
+    per_risk = anyone / jnp.where(anyone, at_risk, 1.0)
+    failing = sum(endings[kind, :, 1 + kind] * per_risk[kind] for kind in range(kinds))
+    if kinds > 1:
+        share = jnp.where(failing > 1e-100, jnp.minimum(failing, 0.999), 1e-100)
+        return endings[..., 0] * per_risk * -jnp.log1p(-share) / share
+    slots = _Slots.of(tied, jnp.ones_like(tied), failing)
+    return jnp.where(slots.occupied, endings[..., 0] * per_risk * slots.pull(ties)[0], 0.0)
+
+
 def fractional_jumps(data: Fractional, predictor: Array, ties: Ties) -> Float[Array, " slots"]:
     """The baseline hazard in each slot, in the form that belongs to `ties`."""
-    at_risk, dying, _ = data.sums(jnp.column_stack([jnp.ones_like(predictor), _risks(data, predictor)]))
-    slots = _Slots.of(data.tied(), at_risk[:, 1], dying[:, 1])
-    return jnp.where(slots.occupied, dying[:, 0] * slots.pull(ties)[0] / slots.at_risk, 0.0)
+    sums = data.sums(jnp.column_stack([jnp.ones_like(predictor), _risks(data, predictor)]))
+    return baseline_jumps(sums, data.tied(), 1, ties)[0]

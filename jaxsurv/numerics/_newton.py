@@ -211,6 +211,20 @@ def at_root(fit: Fit, score: Float[Array, "*fits terms"]) -> Fit:
     return fit._replace(estimate=fit.estimate + only_slope(jnp.sum(fit.covariance * score[..., None, :], axis=-1)))
 
 
+def following(fit: Fit, score: Callable[[Array], Array], information: Callable[[Array], Array] | None = None) -> Fit:
+    """Give a fit its slopes in whatever its score depends on: two orders for the estimate, and one for the covariance.
+
+    The information is by default minus the slope of the score.
+    """
+    fit = at_root(fit, score(lax.stop_gradient(fit.estimate)))
+    estimate, covariance = fit.estimate, fit.covariance
+    change = -jax.jacfwd(score)(estimate) if information is None else information(estimate)
+    return fit._replace(
+        estimate=estimate + only_slope(covariance @ score(estimate)),
+        covariance=covariance - only_slope(covariance @ change @ covariance),
+    )
+
+
 def excused(fit: Fit, unneeded: Bool[Array, " terms"]) -> Fit:
     """Count as converged a fit, or each of a batch, that lacks information only on terms that are not needed."""
     xp, informed = fit.status.__array_namespace__(), fit.informed | unneeded

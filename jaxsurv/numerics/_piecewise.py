@@ -84,12 +84,11 @@ class PiecewiseModel(NamedTuple):
 
         bend, through_beta = weights * odds * (1 + odds), jnp.sum(within.sum(axis=2)[..., None] * x, axis=0)
 
-        def with_piece(piece: tuple[Array, Array]) -> Array:
-            bent, own = (bend * piece[0])[:, None], jnp.sum(piece[1][..., None] * x, axis=0)
-            return segment_sums(jnp.hstack([bent * by_piece, bent * through_beta + own]), self.cell, cells)
+        def in_cell(cell: Array) -> tuple[Array, Array]:
+            bent, own = by_piece.T * (bend * (self.cell == cell)), x * (self.cell == cell)[:, None]
+            return bent @ by_piece, bent @ through_beta + jnp.einsum("rik,rip->kp", net, own)
 
-        blocks = lax.map(with_piece, (by_piece.T, jnp.moveaxis(net, 2, 0)))
-        square, crossed = jnp.split(jnp.moveaxis(blocks, 0, 1), [self.starts.size], axis=2)
+        square, crossed = lax.map(in_cell, jnp.arange(cells))
         flat = self.basis.reshape(-1, self.basis.shape[2])
         crossed = flat.T @ crossed.reshape(len(flat), -1)
         plain = jnp.einsum("rip,ri,riq->pq", x, net.sum(axis=2), x) + (through_beta.T * bend) @ through_beta

@@ -107,6 +107,18 @@ def bootstrap_pairs(estimates: AnyArray, variances: AnyArray) -> Pooled:
     return Pooled(xp.mean(means, axis=0), total, complete, within, df, xp.sqrt(across / (2 * samples)), missing)
 
 
+def inflation(clusters: AnyArray | None) -> AnyArray:
+    """Return G / (G − 2), by which a variance among only G clusters is multiplied."""
+    return 1.0 if clusters is None else clusters / (clusters - 2.0)
+
+
+def among_clusters(pooled: Pooled, clusters: AnyArray | None) -> Pooled:
+    """Inflate the variance, and give it at most G − 2 degrees of freedom."""
+    if clusters is None:
+        return pooled
+    return pooled._replace(variance=pooled.variance * inflation(clusters), df=1 / (1 / pooled.df + 1 / (clusters - 2)))
+
+
 def between_covariance(estimates: Floats) -> Floats:
     """The covariance of (m, terms) estimates between imputations."""
     shifts = estimates - estimates[0]

@@ -140,6 +140,26 @@ class _Analyst:
         self.findings.numbers += [tested] if self.point.test == "cox" else [tested, ratio]
         self.findings.tips.append(Tip(arm, point, tested, ratio, self._curves(analysis, gamma)))
 
+    def robustness(self, scenario: keys.Scenario | None) -> None:
+        """Add the robustness value of a scenario, or of the tipping point's test, in which every dropout may differ."""
+        if scenario is None:
+            analysis, estimand, margin = self.independent, self.tested, self.point.margin
+            number = Number("robustness", keys.TESTED[self.point.test], "Robustness value", at=self.point.tau or np.nan)
+        elif scenario.name in self._scenarios:
+            (analysis, estimand, number), margin = self._scenarios[scenario.name], self.plan.margin_of(scenario)
+            number = number._replace(analysis="scenario_robustness")
+        else:
+            return
+        value = analysis.robustness(estimand, margin=margin, level=self.level)
+        self.findings.robustness["" if scenario is None else scenario.name] = value
+        self.findings.numbers.append(
+            number._replace(hazard_multiple=value.limit, outcome=value.outcome, dropouts=value.shifted)
+        )
+
+    def bounds(self, limits: list[float]) -> None:
+        """Add the bounds on the tipping point's estimand."""
+        self.findings.bounds = self.independent.bounds(self.tested, limit=[1, *limits], level=self.level)
+
     def tip_unknown(self, arm: object, name: str) -> None:
         """Add the tipping point on the log odds that this arm's events of unknown cause were of the plan's cause."""
         analysis, whom = self.independent, self.trial.unknown & self.trial.in_arm(arm)
@@ -249,7 +269,17 @@ class _Analyst:
         if not trial.dropout.any():
             return
         self._offer("independent", lambda: self._completed)
-        if any((asked.gamma, asked.tipping_point, asked.tipping_map, asked.reference, asked.bayesian, asked.scenarios)):
+        if any(
+            (
+                asked.gamma,
+                asked.tipping_point,
+                asked.tipping_map,
+                asked.bounds,
+                asked.reference,
+                asked.bayesian,
+                asked.scenarios,
+            )
+        ):
             yield "independent", NO_DROPOUT, self.unshifted
         if gamma := asked.gamma:
             yield "gamma", "γ imputation", partial(self.sweep, trial.treatment, gamma.values)
@@ -257,6 +287,10 @@ class _Analyst:
             yield "gamma", "γ imputation in the reference arm", partial(self.sweep, trial.reference, mirrored)
         if self.point.tau is not None:
             yield "rmst", "Restricted mean", partial(self.rmst, self.point.tau)
+        if asked.tipping_point:
+            yield "robustness", "Robustness value", partial(self.robustness, None)
+        if asked.bounds:
+            yield "bounds", "Bounds", partial(self.bounds, asked.bounds.limits)
         for arm in arms if asked.tipping_point else ():
             yield "tipping_point", f"Tipping point in {trial.name(arm)}", partial(self.tip, arm)
         if asked.tipping_map:
@@ -276,6 +310,9 @@ class _Analyst:
             yield "bayesian", "Bayesian, elicited γ", partial(self.bayesian, "Bayesian, elicited γ", asked.bayesian)
         for place, scenario in enumerate(asked.scenarios, start=1):
             yield "scenario", scenario.name, partial(self.scenario, place, scenario)
+            if plan.tips(scenario):
+                name = f"Robustness value for the scenario {scenario.name}"
+                yield "robustness", name, partial(self.robustness, scenario)
             for arm in arms if plan.tips(scenario) else ():
                 name = f"Tipping point in {trial.name(arm)} for the scenario {scenario.name}"
                 yield "scenario_tipping_point", name, partial(self.scenario_tip, scenario, arm, name)

@@ -150,8 +150,8 @@ def ratio_table(section: Section, name: str, caption: str, table: pd.DataFrame, 
 def _dropout_model(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
     """Add a Cox model whose event is dropping out, and say what it shows."""
     model, level = trial.plan.model, trial.plan.model.confidence
-    if trial.gaps or model.weights is not None:
-        shape = "imputed covariates" if trial.gaps else "weights"
+    if trial.gaps or model.weights is not None or model.cluster is not None:
+        shape = "imputed covariates" if trial.gaps else "weights" if model.weights else "clusters"
         section.say(
             f"Whether dropout depends on the covariates is not tested: the report's model for it takes no {shape}."
         )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsurv.analysis import TippingMap, TippingPoint
+from jaxsurv.analysis import Bounds, Robustness, TippingMap, TippingPoint
 from jaxsurv.data import Table, listing, parse_right_side, per_subject_flag, show, split_outside_brackets
 from jaxsurv.engines.imputation import Imputations
 from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
@@ -19,7 +19,7 @@ from jaxsurv.report._document import Picture
 from jaxsurv.report._keys import RATIOS, WHOLE, Plan
 from jaxsurv.report._rows import require_constant
 from jaxsurv.report._trial import UNNAMED, Trial, read_frame, treatments_in
-from jaxsurv.report._words import as_given, condition_in_words, intervals, outcome_in_words, ratio_interval
+from jaxsurv.report._words import adjustment, as_given, condition_in_words, intervals, outcome_in_words, ratio_interval
 from jaxsurv.results import Coefficients, Curves, Diagnostics
 
 if TYPE_CHECKING:
@@ -94,6 +94,14 @@ def estimand_in_words(number: Number) -> str:
     return _ESTIMANDS[number.estimand].format(as_given(number.at))
 
 
+def adjustment_of(plan: Plan, number: Number) -> str:
+    """Return what a result allows for, which for a scenario of the curves may be its own terms."""
+    asked = next((scenario for scenario in plan.analyses.scenarios if scenario.name == number.description), None)
+    if asked is None or not asked.adjust:
+        return adjustment(plan, number.estimand)
+    return f"{asked.method.replace('_', ' ')} over {'the terms of the model' if asked.adjust is True else asked.adjust}"
+
+
 class Tip(NamedTuple):
     """One arm's tipping point, with the tested estimand and the hazard ratio there."""
 
@@ -139,6 +147,9 @@ class Findings:
     ran: set[str] = field(default_factory=set)
     """The keys of the methods that gave a result."""
     failures: dict[str, str] = field(default_factory=dict)
+    robustness: dict[str, Robustness] = field(default_factory=dict)
+    """By the scenario's name. That of the tipping point's own test has none."""
+    bounds: Bounds | None = None
     tips: list[Tip] = field(default_factory=list)
     scenario_tips: dict[str, list[Tip]] = field(default_factory=dict)
     """By the scenario's name, with the more fragile arm first. Their `ratio` is the scenario's own estimand."""

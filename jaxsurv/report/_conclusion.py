@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError
-from jaxsurv.report._comparisons import Findings, Number, Tip, estimand_in_words
+from jaxsurv.report._comparisons import Findings, Number, Tip, adjustment_of, estimand_in_words
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing, standing_in_words
 from jaxsurv.report._words import adjustment, as_given, as_ratio, p_is, percent
@@ -164,7 +164,7 @@ def _for_scale(trial: Trial, findings: Findings, tip: Tip) -> str:
 
 
 def _fragility(trial: Trial, findings: Findings) -> list[str]:
-    """Return a paragraph on each arm's tipping point, with the more fragile first."""
+    """Return a paragraph on the robustness value, and one on each arm's tipping point, with the more fragile first."""
     tips = [tip for tip in findings.by_fragility if tip.point.outcome != "nobody_shifted"]
     if not tips:
         return []
@@ -173,8 +173,9 @@ def _fragility(trial: Trial, findings: Findings) -> list[str]:
         lead = f"The result is most fragile to the dropouts from {trial.name(first.arm)}. " if len(tips) > 1 else ""
         said[0] = f"{lead}{said[0]} {_for_scale(trial, findings, first)}".strip()
     if len(tips) > 1 and first.point.outcome != "never_significant":
-        untested = "" if findings.ran & {"extremes", "tipping_map"} else ", and the plan does not test that"
-        said[-1] += f" Each arm was shifted alone: shifts in both at once can tip the result sooner{untested}."
+        said[-1] += " Each arm was shifted alone: shifts in both at once can tip the result sooner."
+    if (value := findings.robustness.get("")) and value.outcome != "never_significant":
+        said.insert(0, value.conclusion(contrast=contrast(trial)))
     return said
 
 
@@ -190,12 +191,14 @@ def _under_scenarios(trial: Trial, findings: Findings) -> Iterator[str]:
         value = p_is(number.p_value) if number.estimand == "logrank" else number.shown
         name = estimand_in_words(number)
         said = (
-            f"In the scenario {scenario.name}, the {name[0].lower()}{name[1:]}, {adjustment(plan, number.estimand)}, "
+            f"In the scenario {scenario.name}, the {name[0].lower()}{name[1:]}, {adjustment_of(plan, number)}, "
             f"{'gives' if number.estimand == 'logrank' else 'is'} {value}: "
             f"{standing_in_words(number, level, margin).lower()}."
         )
         if margin is not None:
             said += f" The margin is to rule out {margin.ruled_out}."
+        if (robust := findings.robustness.get(scenario.name)) and standing(number, level, margin):
+            said += f" {robust.conclusion(contrast=contrast(trial))}"
         for tip in findings.scenario_tips.get(scenario.name, [])[:1] if standing(number, level, margin) else ():
             said += f" {_at_point(trial, tip, f'dropouts from {trial.name(tip.arm)}')} One arm was shifted at a time."
         yield said

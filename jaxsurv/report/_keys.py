@@ -1,6 +1,7 @@
 """The keys of a plan."""
 
 import datetime
+import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, cast
 
@@ -134,6 +135,7 @@ class ModelKeys(_Table):
     cause: Label | None = None
     weights: Name | None = None
     id: Name | None = None
+    cluster: Name | None = None
     missing: Literal["drop", "impute", "impute_or_drop"] | None = None
     previous_visit: Name | None = None
     second_reader_of: Name | None = None
@@ -151,7 +153,8 @@ class ModelKeys(_Table):
     @property
     def shapes(self) -> dict[str, Any]:
         """As `analyse` takes them. The plan has already refused whatever it may not drop."""
-        return {"weights": self.weights, "id": self.id, "missing": "impute" if self.imputes else "drop"}
+        missing = "impute" if self.imputes else "drop"
+        return {"weights": self.weights, "id": self.id, "cluster": self.cluster, "missing": missing}
 
     @property
     def confidence(self) -> float:
@@ -195,6 +198,12 @@ class TippingMapKeys(_Table):
     """The γ that each arm takes in the map."""
 
     values: Annotated[list[Finite], Field(min_length=2, max_length=100)] | None = None
+
+
+class BoundsKeys(_Table):
+    """The limits on each dropout's hazard multiple under which the tipping point's estimand is bounded."""
+
+    limits: Annotated[list[Annotated[float, Field(ge=1)]], Field(min_length=1, max_length=20)] = [1.5, 2, 5, math.inf]
 
 
 class ReferenceKeys(_Table):
@@ -247,6 +256,8 @@ class Scenario(_Table):
         "subdistribution_hazard_ratio",
     ] = "hazard_ratio"
     at: Positive | None = None
+    adjust: bool | Name = False
+    method: Literal["standardised", "doubly_robust"] = "standardised"
     assume: AssumptionName = "independent"
     by_reason: dict[str, AssumptionName] = {}
     dist: Literal["weibull", "exponential", "lognormal", "loglogistic"] = "weibull"
@@ -274,6 +285,7 @@ class Analyses(_Table):
     gamma: GammaKeys | None = None
     tipping_point: TippingPointKeys | None = None
     tipping_map: TippingMapKeys | None = None
+    bounds: BoundsKeys | None = None
     reference: ReferenceKeys | None = None
     risk_score: RiskScoreKeys | None = None
     bayesian: BayesianKeys | None = None
@@ -405,6 +417,8 @@ _OTHER_NAMES = {
     "where": "dropout.who",
     "by": "model.arm",
     "gammas": "analyses.gamma.values",
+    "adjust": "analyses.scenarios.adjust",
+    "method": "analyses.scenarios.method",
     "stopped": "analyses.reference.stopped",
     "hazard_ratio": "analyses.bayesian.hazard_ratios",
 }

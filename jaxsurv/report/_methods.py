@@ -36,6 +36,11 @@ _METHODS = {
         "multiplied by exp γ.",
         _JACKSON,
     ),
+    ("robustness", "bounds"): (
+        "Under a limit, each dropout's hazard of each cause was multiplied by the limit or by its inverse, whichever "
+        "moved the estimate further. The robustness value is the least limit that lost the conclusion.",
+        "",
+    ),
     ("jump_to_reference",): (
         "Under jump to reference (Atkinson 2019), dropouts took the hazard of like subjects in the reference arm.",
         _ATKINSON,

@@ -61,7 +61,7 @@ def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
 def primary_fit(trial: Trial) -> Coefficients:
     """Fit the Cox model of the plan's cause."""
     model = trial.plan.model
-    if trial.gaps or trial.sample.outcome.unknown:
+    if trial.gaps or trial.sample.outcome.unknown or model.cluster:
         fit = _as_observed(trial).estimate(HazardRatio(None, cause=model.cause))
         return replace(fit, notes=fit.notes[1:])  # the first counts the imputed dropouts, and there are none
     return cox(model.formula, trial.frame, ties=model.ties, cause=model.cause, weights=model.weights, id=model.id)
@@ -70,7 +70,7 @@ def primary_fit(trial: Trial) -> Coefficients:
 def primary_test(trial: Trial) -> Number:
     """Return the log-rank test of the two arms, for the plan's cause."""
     model, sample = trial.plan.model, trial.among([trial.reference, trial.treatment])
-    if model.weights is None and not sample.outcome.unknown:
+    if model.weights is None and model.cluster is None and not sample.outcome.unknown:
         return log_rank("primary", trial, sample.of_cause(sample.cause_number(model.cause)))
     return _pooled_test("primary", trial, _as_observed(trial))
 
@@ -85,14 +85,17 @@ def _pooled_test(key: str, trial: Trial, analysis: Analysis) -> Number:
 
 
 def draw_incidence(trial: Trial) -> "Axes":
-    """Draw each arm's cumulative incidence."""
+    """Draw each arm's cumulative incidence; or with clusters and one cause, its survival."""
     model = trial.plan.model
-    if trial.sample.outcome.unknown:
-        axes = _as_observed(trial).curves(model.arm, cause=model.cause).plot(level=model.confidence)
-    else:
-        formula = f"{split_outside_brackets(model.formula, '~')[0]} ~ {quote(model.arm)}"
-        curves = cumulative_incidence(formula, trial.frame, weights=model.weights, id=model.id)
-        axes = curves.plot(cause=model.cause, level=model.confidence)
+    if trial.sample.outcome.unknown or model.cluster:
+        with gathering_warnings():  # that the curves are unadjusted is meant
+            curves = _as_observed(trial).curves(model.arm, cause=model.cause)
+        axes = curves.plot(level=model.confidence)
+        axes.set(xlabel=trial.time_label)
+        return axes
+    formula = f"{split_outside_brackets(model.formula, '~')[0]} ~ {quote(model.arm)}"
+    incidence = cumulative_incidence(formula, trial.frame, weights=model.weights, id=model.id)
+    axes = incidence.plot(cause=model.cause, level=model.confidence)
     axes.set(xlabel=trial.time_label, ylabel=axes.get_ylabel() if trial.cause else "Cumulative incidence")
     return axes
 

@@ -148,6 +148,8 @@ def _conflicts(plan: Plan) -> Iterator[str]:
         place, given = f"In the scenario {scenario.name!r},", scenario.model_fields_set
         needs = {
             "at": (f"the estimands {listing(_TIMED)}", scenario.estimand in _TIMED),
+            "adjust": (f"the estimands {listing(_TIMED)}", scenario.estimand in _TIMED),
+            "method": ("an estimand with adjust", bool(scenario.adjust)),
             "stopped": ("retrieved_dropout", "retrieved_dropout" in scenario.assumed),
             "kendall_tau": ("copula", "copula" in scenario.assumed),
             "family": ("copula", "copula" in scenario.assumed),
@@ -185,6 +187,8 @@ def _checked(keys: Keys, name: str) -> Plan:
     """Return the plan that has these keys, or refuse it with every fault at once."""
     try:
         plan = Plan.model_validate(keys)
+        if plan.model.cluster is not None and "variance" not in keys and plan.engine != "bayesian":
+            plan = plan.model_copy(update={"variance": "sampling"})
         problems = list(_conflicts(plan))
     except ValidationError as error:
         problems = list(reversed(dict(map(_explain, reversed(error.errors()))).values()))

@@ -1,7 +1,7 @@
 """The rows that a report analyses, and what a plan refuses and says of their shape.
 
 Nobody is left out unless the plan says so. The shapes are competing risks, intervals, late entry, several rows for a
-subject, weights and missing covariates.
+subject, weights, clusters and missing covariates.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from jaxsurv.report._keys import ModelKeys, Plan
 def never_imputed(model: ModelKeys, table: Table) -> dict[str, Flags]:
     """Return the rows that lack each of the values that no plan can impute: the arm, the outcome and the strata."""
     outcome, right = parse_formula(model.formula)
-    gaps = {name: table.column(name).isna().to_numpy() for name in filter(None, (model.arm, model.id))}
+    gaps = {name: table.column(name).isna().to_numpy() for name in filter(None, (model.arm, model.id, model.cluster))}
     blank = {text: evaluate(text, table).missing for text in filter(None, (outcome.start, outcome.time, outcome.event))}
     gaps |= {" and ".join(blank): np.all(list(blank.values()), axis=0)} if outcome.interval else blank
     return gaps | missing_in([], (*right.strata, *right.offsets), table)
@@ -56,6 +56,7 @@ def shapes_of(plan: Plan) -> list[str]:
         "Interval()": outcome.interval,
         "an entry time in model.formula": outcome.start is not None,
         "model.weights": model.weights is not None,
+        "model.cluster": model.cluster is not None,
         'model.missing = "impute"': model.imputes,
     }
     return [name for name, present in shapes.items() if present]
@@ -71,12 +72,20 @@ def _problems(plan: Plan) -> Iterator[str]:
         yield "analyses.tipping_unknown needs Competing(time, cause, unknown=...) in model.formula."
     if model.previous_visit and (outcome.interval or outcome.competing or outcome.start or model.imputes):
         yield "model.previous_visit goes with Surv(time, event), and with no imputed covariates."
+    if parse_formula(model.formula)[1].clusters:
+        yield "model.formula has cluster(). In a plan, name that column as model.cluster."
+    if model.previous_visit and model.cluster:
+        yield "model.previous_visit cannot take model.cluster. Write the outcome as Interval(left, right)."
     if plan.dropout.event_by and outcome.competing:
         yield "dropout.event_by does not say which cause an event had, so it cannot take Competing()."
     if outcome.competing and model.cause is None:
         yield "model.cause is missing. With Competing(), it names the cause that is compared."
     if plan.engine == "bayesian":
-        beyond = {"model.weights": model.weights, 'model.missing = "impute"': model.imputes}
+        beyond = {
+            "model.weights": model.weights,
+            "model.cluster": model.cluster,
+            'model.missing = "impute"': model.imputes,
+        }
         beyond["events of unknown cause"] = bool(outcome.unknown)
         for shape in filter(beyond.get, beyond):
             yield f'engine = "bayesian" cannot take {shape}. Use engine = "imputation".'
@@ -85,8 +94,9 @@ def _problems(plan: Plan) -> Iterator[str]:
     if asked.tipping_point and asked.tipping_point.test == "rmst":
         if outcome.competing:
             yield "analyses.tipping_point.test = 'rmst' cannot take Competing(). Try a cumulative_incidence scenario."
-        elif model.weights is not None:
-            yield "analyses.tipping_point.test = 'rmst' cannot take model.weights. Add a scenario of rmst, which can."
+        elif model.weights is not None or model.cluster is not None:
+            key = "model.weights" if model.cluster is None else "model.cluster"
+            yield f"analyses.tipping_point.test = 'rmst' cannot take {key}. Add a scenario of rmst, which can."
     for scenario in asked.scenarios:
         if outcome.competing and scenario.estimand not in _OF_ONE_CAUSE:
             others = " or ".join(_OF_ONE_CAUSE)
@@ -175,6 +185,8 @@ def shapes_in_words(plan: Plan, rows: AnalysedRows, cause: str | None, shifted: 
         yield "Subjects are at risk only from their entry, which is taken as independent of the outcome."
     if model.weights is not None:
         yield f"Estimates are weighted by {model.weights}, taken as known, with sandwich errors. Counts are unweighted."
+    if model.cluster is not None:
+        yield f"Errors allow for {sample.table.column(model.cluster).nunique():,} clusters ({model.cluster})."
     if gaps := imputed_columns(rows):
         columns = listing([f"{name} ({sample.table.column(name).isna().sum():,} subjects)" for name in gaps], 12)
         yield f"Missing values are imputed, as missing at random and compatibly with the Cox model, in {columns}."

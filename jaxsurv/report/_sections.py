@@ -10,11 +10,12 @@ import pandas as pd
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimators.standard import CoxFit
 from jaxsurv.report._censoring import arm_heads, by_arm, censoring, median_cells, medians, ratio_table
-from jaxsurv.report._comparisons import Comparison, Findings, Number, Tip, estimand_in_words
+from jaxsurv.report._comparisons import Comparison, Findings, Number, Tip, adjustment_of, estimand_in_words
 from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._document import Section
 from jaxsurv.report._keys import WHOLE
 from jaxsurv.report._observed import draw_incidence, log_rank
+from jaxsurv.report._robustness import robustness_section
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing_in_words
 from jaxsurv.report._visits import visits_section
@@ -82,7 +83,8 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         f"The log-rank test is {adjustment(trial.plan, 'logrank')}. A dash is a value not reached."
     )
     if not trial.has_survival_curves:
-        note += f" There is no median: Kaplan-Meier's would ignore the {'other causes' if trial.cause else 'weights'}."
+        ignored = "other causes" if trial.cause else "weights" if trial.plan.model.weights else "clusters"
+        note += f" There is no median: Kaplan-Meier's would ignore the {ignored}."
     if test := findings.find("primary", "logrank"):
         rows += [of_treatment(f"{test.description} of the two arms, {p_head(trial)}", p_cell(trial, test))]
     if rmst := findings.find("primary", "rmst"):
@@ -111,6 +113,8 @@ def _primary(section: Section, trial: Trial, findings: Findings, comparison: Com
         caption = (
             f"The cumulative incidence of {trial.cause or 'the event'} (Aalen-Johansen), with the numbers at risk."
         )
+        if trial.plan.model.cluster and not trial.cause:
+            caption = "Kaplan-Meier curves, whose bands allow for the clusters, with the numbers at risk."
         section.figure("incidence", caption, draw_incidence(trial))
 
 
@@ -165,7 +169,7 @@ def _sensitivity(section: Section, trial: Trial, findings: Findings) -> None:
         rows = [
             [
                 row.description,
-                f"{estimand_in_words(row)}, {adjustment(trial.plan, row.estimand)}",
+                f"{estimand_in_words(row)}, {adjustment_of(trial.plan, row)}",
                 str(row.note),
                 standing_in_words(row, level, margins[row.description]),
                 row.shown,
@@ -289,7 +293,7 @@ def _scenario_tips(section: Section, trial: Trial, findings: Findings) -> None:
     rows = [
         [
             name,
-            f"{estimand_in_words(tip.tested)}, {adjustment(trial.plan, tip.tested.estimand)}",
+            f"{estimand_in_words(tip.tested)}, {adjustment_of(trial.plan, tip.tested)}",
             "No difference" if (margin := margins[name]) is None else margin.ruled_out,
             f"{trial.name(tip.arm)} ({tip.point.shifted:,})",
             _multiple_of(tip),
@@ -311,7 +315,7 @@ def _diagnostics(section: Section, trial: Trial, findings: Findings, alone: bool
     """Add the tests of proportional hazards, and the counts from each analysis."""
     try:
         if trial.plan.model.weights is not None or not isinstance(findings.primary, CoxFit):
-            raise DataError("The report's test takes no weights, unknown causes or imputed covariates.")
+            raise DataError("The report's test takes no weights, clusters, unknown causes or imputed covariates.")
         check = findings.primary.check_ph()
         section.table("proportional_hazards", "Tests of proportional hazards in the primary model.", check.summary())
         if alone:
@@ -343,6 +347,7 @@ def details(comparison: Comparison, trial: Trial, findings: Findings, alone: boo
         "Primary analysis": partial(_primary, comparison=comparison),
         "Visits and censoring rules": visits_section,
         "Sensitivity analyses": _sensitivity,
+        "Robustness": partial(robustness_section, alone=alone),
         "Tipping point": partial(_tipping, alone=alone),
         "Diagnostics": partial(_diagnostics, alone=alone),
     }

@@ -19,7 +19,8 @@ Fitted = tuple[Comparison, Trial, Findings]
 _KEY = (
     "A verdict is from the observed data, and was tested only by the analyses in its row. They vary nobody but those "
     "counted as dropouts. A multiple (×) is of the hazard of like subjects who stayed: the nearer to 1, the more "
-    "fragile. It shifts one arm alone, and shifts in both at once can lose a conclusion sooner."
+    "fragile. The robustness value lets each dropout differ by that much, either way. Any other multiple shifts one "
+    "arm alone."
 )
 _EXTREMES = (
     "In the worst case treated dropouts fail as they leave and control dropouts never do, and the best case is the "
@@ -73,21 +74,28 @@ def _named(comparisons: list[Comparison]) -> str:
 
 
 def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
-    """Return two sentences on a comparison's result and on its more fragile tipping point."""
-    tip, verdict = findings.by_fragility[0], verdicts(trial, findings)[0]
-    point, events, number = tip.point, round(tip.point.extra_events), verdict.number
-    name = estimand_in_words(number).lower()
+    """Return the sentences on a comparison's result, its robustness value, and its more fragile arm."""
+    value, verdict = findings.robustness[""], verdicts(trial, findings)[0]
+    number, name = verdict.number, estimand_in_words(verdict.number).lower()
     result = f"{name}, {p_is(number.p_value)}" if number.estimand == "logrank" else f"{name} {number.shown}"
-    result += f" at the {percent(trial.plan.model.confidence)} level"
     lost = "being significant" if verdict.margin is None else f"clearing the margin of {as_given(verdict.margin.value)}"
-    error = f" (Monte Carlo error {point.hazard_ratio * point.mc_error:.2f})" if point.mc_error else ""
+    error = f" (Monte Carlo error {value.mc_error:.2f})" if value.mc_error else ""
+    said = (
+        f"{comparison.title}: {result} at the {percent(trial.plan.model.confidence)} level. Its robustness value is "
+        f"{three_digits(value.limit)}{error}: it can stop {lost} if the hazards of the "
+        f"{plural(value.shifted, 'dropout')} may each be that many times higher or lower than those of like subjects "
+        "who stayed."
+    )
+    if not findings.tips or (tip := findings.by_fragility[0]).point.outcome != "tips":
+        return f"{said} No finite shift of one arm alone tips it."
+    point = tip.point
     size = "smaller" if abs(point.gamma) < abs(np.log(findings.rows[0].estimate)) else "larger"
     scale = f", and a {size} shift than the treatment's own effect" if trial.shifted_cause == trial.cause else ""
-    counted = plural(abs(events), f"{'more' if point.extra_events > 0 else 'fewer'} event")
+    counted = plural(abs(round(point.extra_events)), f"{'more' if point.extra_events > 0 else 'fewer'} event")
     return (
-        f"{comparison.title}: {result}. It stops {lost} if the {plural(point.shifted, 'dropout')} from "
-        f"{trial.name(tip.arm)} had {three_digits(point.hazard_ratio)} times the {trial.shifted_hazard} of like "
-        f"subjects who stayed{error}: about {counted}{f' of {trial.cause}' if trial.cause else ''}{scale}."
+        f"{said} With one arm alone, it tips if the {plural(point.shifted, 'dropout')} from {trial.name(tip.arm)} had "
+        f"{three_digits(point.hazard_ratio)} times the {trial.shifted_hazard} of like subjects who stayed: about "
+        f"{counted}{f' of {trial.cause}' if trial.cause else ''}{scale}."
     )
 
 
@@ -109,7 +117,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
     done, groups, tipped, said = fitted(comparisons), dict[str, list[Comparison]](), list[Fitted](), list[str]()
     for comparison, trial, findings in done:
         judged, level = verdicts(trial, findings), trial.plan.model.confidence
-        outcome = findings.by_fragility[0].point.outcome if findings.tips else None
+        outcome = getattr(findings.robustness.get(""), "outcome", None)
         openings = [
             f"The conclusion is lost under {check.words} in"
             for verdict in judged
@@ -122,26 +130,22 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
             openings.append("The primary analysis has no conclusion to lose in")
         elif outcome == "tips":
             tipped.append((comparison, trial, findings))
-        elif outcome in ("tips_at_infinity", "never_tips") and len(findings.tips) == 2:
-            openings.append("No finite shift of one arm alone tips these, though shifts in both arms at once may")
+        elif outcome == "tips_at_infinity":
+            openings.append("The conclusion fails only if some dropouts fail at once and the others never do, in")
+        elif outcome == "never_tips":
+            openings.append("The conclusion holds whatever happened to those counted as dropouts in")
         elif outcome != "never_significant":
             openings.append(
                 "No tipping point for dropouts was sought or found, which is no evidence of robustness, for"
             )
-        if trial.cause and judged[0].standing and findings.tips:
-            openings.append("One cause's hazard alone was shifted, and several may tip it sooner, in")
         if findings.schedules and not findings.find("scan_dates"):
             openings.append("The arms were not assessed alike, which can make a difference where there is none, in")
         if findings.failures:
             openings.append("Some analyses could not be computed for")
         for opening in dict.fromkeys(openings):
             groups.setdefault(opening, []).append(comparison)
-    tipped.sort(key=lambda entry: entry[2].by_fragility[0].distance)
-    first = (
-        "Of the results with a tipping point, the most fragile is"
-        if len(tipped) > 1
-        else "One result has a tipping point:"
-    )
+    tipped.sort(key=lambda entry: entry[2].robustness[""].limit)
+    first = "Of the results that can be lost, the most fragile is" if len(tipped) > 1 else "One result can be lost:"
     said += [f"{lead} {_in_brief(*entry)}" for lead, entry in zip((first, "Next is"), tipped, strict=False)]
     if len(tipped) > 2:
         said[-1] += f" Larger shifts tip: {_named([comparison for comparison, *_ in tipped[2:]])}."

@@ -115,7 +115,7 @@ class Trial:
     @property
     def has_survival_curves(self) -> bool:
         """Whether plain Kaplan-Meier curves describe it."""
-        return not self.sample.outcome.competing and self.plan.model.weights is None
+        return not self.sample.outcome.competing and self.plan.model.weights is None and self.plan.model.cluster is None
 
     @cached_property
     def gaps(self) -> list[str]:
@@ -281,6 +281,7 @@ class Trial:
     def estimand(self, name: str, at: float | None = None, scenario: Scenario = _PLAIN) -> estimands.Estimand:
         """Return the comparison of the arms that a plan calls by this name, at a time or a quantile if it needs one."""
         arm, right, cause, setting = [self.plan.model.arm], self.sample.right, self.plan.model.cause, at or 0.0
+        adjusting: dict[str, Any] = {"adjust": scenario.adjust or None, "method": scenario.method}
         match name:
             case "hazard_ratio":
                 return estimands.HazardRatio(self.term, right.text, cause=cause)
@@ -291,9 +292,9 @@ class Trial:
             case "logrank":
                 return estimands.LogRank(arm, strata=right.strata, cause=cause)
             case "cumulative_incidence":
-                return estimands.CumulativeIncidence(setting, arm, cause=cause)
+                return estimands.CumulativeIncidence(setting, arm, cause=cause, **adjusting)
         of_curves = {"rmst": estimands.RMST, "survival": estimands.SurvivalAt, "quantile": estimands.Quantile}
-        return of_curves[name](setting, arm)
+        return of_curves[name](setting, arm, **adjusting)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -435,6 +436,8 @@ def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
         model.previous_visit,
         model.weights,
         model.id,
+        model.cluster,
+        *(scenario.adjust for scenario in analyses.scenarios),
         *plan.resampled_within,
         *(subgroup.rows for subgroup in plan.subgroups),
     ]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsurv.analysis import side_of
+from jaxsurv.analysis import Robustness, side_of
 from jaxsurv.data import listing, show
 from jaxsurv.report._comparisons import Findings, Number, Tip
 from jaxsurv.report._keys import RATIOS, TESTED, Scenario
@@ -14,7 +14,16 @@ from jaxsurv.report._words import as_given, as_multiple, as_ratio
 
 _OF_TIME = ("time_ratio", "rmst", "survival", "quantile")
 """The estimands that are higher when events come later."""
-_NOT_ESTIMATES = ("primary", "observed", "scan_dates", "gamma", "scenario", "scenario_tipping_point")
+_NOT_ESTIMATES = (
+    "primary",
+    "observed",
+    "scan_dates",
+    "gamma",
+    "scenario",
+    "scenario_tipping_point",
+    "robustness",
+    "scenario_robustness",
+)
 _DIRECTIONS = {
     "hazard_ratio": ("lower hazard", "higher hazard"),
     "subdistribution_hazard_ratio": ("lower incidence", "higher incidence"),
@@ -105,6 +114,16 @@ class Verdict(NamedTuple):
     checks: list[Check]
 
 
+def _of_robustness(value: Robustness | None, under: str = "") -> Iterator[Check]:
+    """Yield the check in which every dropout may differ. No other may say that a result holds whatever happened."""
+    if value and value.outcome == "tips":
+        yield Check(f"{under}robustness value {as_ratio(value.limit)}: any dropouts × or ÷ that", False, True)
+    elif value and value.outcome == "tips_at_infinity":
+        yield Check(f"{under}some dropouts fail at once, and the others never", False, True)
+    elif value and value.outcome == "never_tips":
+        yield Check(f"{under}whatever happened to the dropouts", True, True)
+
+
 def _of_tips(trial: Trial, tips: list[Tip], under: str = "") -> Iterator[Check]:
     """Yield a check for each arm's tipping point. `under` names any scenario that they belong to."""
     for tip in tips:
@@ -155,6 +174,7 @@ def _of_shifts(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[C
     """
     start = findings.find("independent", verdict.number.estimand)
     if start is None or standing(start, trial.plan.model.confidence, verdict.margin) == verdict.standing:
+        yield from _of_robustness(findings.robustness.get(""))
         yield from _of_tips(trial, findings.by_fragility)
         yield from _of_unknown_causes(trial, findings.unknown_tips)
         if findings.maps_a_loss:
@@ -200,6 +220,7 @@ def _of_scenarios(trial: Trial, findings: Findings, verdict: Verdict, scenarios:
         held = direction == (verdict.standing if margin is None and verdict.margin is None else 1)
         yield Check(name, held)
         if held:
+            yield from _of_robustness(findings.robustness.get(scenario.name), f"in {name}, ")
             yield from _of_tips(trial, findings.scenario_tips.get(scenario.name, []), f"in {name}, ")
 
 
@@ -241,4 +262,5 @@ def verdicts(trial: Trial, findings: Findings) -> list[Verdict]:
             if verdict is judged[-1 if scenario.estimand == "hazard_ratio" else 0]
         ]
         verdict.checks.extend([*_checks(trial, findings, verdict), *_of_scenarios(trial, findings, verdict, scenarios)])
+        verdict.checks.sort(key=lambda check: not check.words.startswith(("robustness", "whatever")))
     return judged

@@ -17,6 +17,7 @@ from ._programs import Program as Program
 from ._programs import Sizes as Sizes
 from ._programs import compiled as compiled
 from ._programs import concrete as concrete
+from ._programs import fixed as fixed
 from ._programs import float64 as float64
 from ._programs import member as member
 from ._programs import on_device as on_device
@@ -25,6 +26,7 @@ from ._programs import pad as pad
 from ._programs import padded_rows as padded_rows
 from ._programs import padded_slots as padded_slots
 from ._programs import repeated as repeated
+from ._programs import require_float64 as require_float64
 from ._programs import to_host as to_host
 from ._progress import progress_bar as progress_bar
 from ._progress import signs_of_life as signs_of_life

@@ -18,6 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import AnyArray, Tree
+from jaxsurv.errors import DataError
 from jaxsurv.numerics import only_for_cpu
 from jaxsurv.runtime._chunks import on_accelerator, workers
 
@@ -37,6 +38,15 @@ def float64() -> Iterator[None]:
         yield
 
 
+def require_float64(name: str) -> None:
+    """Refuse to be traced in single precision, which a scope of ours cannot change for the caller's transformation."""
+    if not jax.config.read("jax_enable_x64") and get_opaque_trace_state() != _UNTRACED:
+        raise DataError(
+            f"Under jit, vmap or grad, {name} needs float64. Work inside `with jax.enable_x64(True):`, or call "
+            "jax.config.update('jax_enable_x64', True) first."
+        )
+
+
 def on_device(tree: Tree) -> Tree:
     """Move NumPy arrays to the device once, for many calls."""
     with float64():
@@ -54,6 +64,13 @@ def concrete(tree: Tree) -> Tree:
     Code that follows therefore runs in NumPy on the host, and in JAX under `jit`.
     """
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf), tree)
+
+
+def fixed(tree: Tree) -> Tree:
+    """Return the tree as `concrete` does, with no gradient. That of a search is to be taken at its root instead."""
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, np.ndarray) else jax.lax.stop_gradient(leaf), concrete(tree)
+    )
 
 
 def repeated(tree: Tree, batch: int) -> Tree:

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, cast
 
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array
 from jaxsurv.assumptions import Assume, Independent, read_assumption
 from jaxsurv.core import (
     ENGINES,
+    FEWEST_CLUSTERS,
     VARIANCES,
     ArraySubjects,
     Drawn,
@@ -22,6 +23,7 @@ from jaxsurv.core import (
     Variance,
     Weights,
     require_refits,
+    standing_for_units,
 )
 from jaxsurv.data import read_columns
 from jaxsurv.engines.analytic import solve_traced
@@ -29,6 +31,7 @@ from jaxsurv.engines.imputation import Arranger, TracedImputer
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand, read_estimand
 from jaxsurv.numerics import Pooled, Ties
+from jaxsurv.runtime import float64, require_float64
 from jaxsurv.simulation._method import Data, Ready, column_names, covariates, outcome
 from jaxsurv.simulation._targets import Targets, from_estimand
 
@@ -106,6 +109,7 @@ class Analysis(Ready):
     A name in the estimand or the assumption is an entry of the data set with a value for each subject, or x0, x1 and
     so on for the columns of "covariates". One that makes groups holds 0, 1 and so on. It takes the shapes that
     `generators` make: competing risks, unknown causes, late entry, weights, two rows a subject and visits.
+    With the analytic engine, `jax.grad` gives the slopes of its estimates and errors in γ and in "sampling_weight".
 
     Args:
         estimand: One of `js.estimands`, or your own. It gives a value for each of the design's estimands.
@@ -120,19 +124,20 @@ class Analysis(Ready):
         applies_to: The entry that multiplies each subject's γ, such as the arm; by default γ is for every dropout.
         most_events: A bound on the number of distinct event times, to shorten every fit. A data set with more fails.
         event_by: The entry with a time by which each event is known to have happened; infinite or NaN where none is.
+        cluster: The entry that names each subject's cluster.
 
     Example:
         >>> import jaxsurv as js
         >>> jump = js.assumptions.JumpToReference("x0", reference=0)
-        >>> js.simulation.methods.Analysis(js.estimands.RMST(1.0, "x0"), assume=jump, m=20).variance
-        'rubin'
+        >>> js.simulation.methods.Analysis(js.estimands.RMST(1.0, "x0"), assume=jump, m=20).engine
+        'imputation'
     """
 
     estimand: Estimand
     assume: Assume = _INDEPENDENT
     gamma: Shift | Sequence[Shift] = 0
     engine: EngineName = "imputation"
-    variance: Variance = "rubin"
+    variance: Variance | None = None
     m: int = 10
     ties: Ties = "efron"
     terms: str | None = None
@@ -142,9 +147,12 @@ class Analysis(Ready):
     applies_to: str | None = None
     most_events: int | None = None
     event_by: str | None = None
+    cluster: str | None = None
     choices: ClassVar = {"engine": ENGINES, "variance": VARIANCES}
 
     def __post_init__(self) -> None:
+        if self.variance == "rubin" and self.cluster is None:  # it is then the default, and so the same method
+            object.__setattr__(self, "variance", None)
         super().__post_init__()
         if self.engine == "bayesian":
             raise DataError(
@@ -200,6 +208,11 @@ class Analysis(Ready):
             shapes=_shapes(data),
             unknown_causes="cause_hidden" in data,
         )
+        if self.cluster is not None:
+            codes = subjects.numbers("cluster", self.cluster, subjects.cohort.weight > 0)
+            order = jnp.argsort(codes)
+            subjects.cohort = replace(subjects.cohort, cluster=order[jnp.searchsorted(codes[order], codes)])
+            subjects.refuse(standing_for_units(subjects.cohort).sum() < FEWEST_CLUSTERS, "Too few clusters", "")
         if self.where is not None:
             subjects = subjects.only(subjects.flags("where", self.where, subjects.cohort.imputed))
         if self.event_by is not None:
@@ -223,6 +236,11 @@ class Analysis(Ready):
         return from_estimand(self.estimand, self._estimator(self._subjects(data)[0]).quantity)
 
     def __call__(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
+        require_float64("methods.Analysis")
+        with float64():
+            return self._analysed(key, jax.tree.map(jnp.asarray, dict(data)))
+
+    def _analysed(self, key: Array, data: Data) -> tuple[Array, Array, Array]:
         subjects, gammas = self._subjects(data)
         assumption = read_assumption(self.assume)
         subjects.named = dict(self.reference)
@@ -234,14 +252,13 @@ class Analysis(Ready):
         for model in models:
             if model.unshiftable and self._shifts != (0,):
                 raise DataError(model.unshiftable)
-        estimator = self._estimator(subjects)
+        estimator, variance = self._estimator(subjects), self.variance or ("sampling" if self.cluster else "rubin")
 
         def at(gamma: Array) -> tuple[Array, Array, Array]:
             if self.engine == "analytic":
-                estimate, error = solve_traced(subjects, models, estimator, gamma, self.variance)
-                return estimate, error, jnp.full_like(error, jnp.inf)
-            require_refits(self.variance, [model.refits for model in models])
-            return with_errors(TracedImputer(subjects, models, self.variance).pooled(estimator, gamma, key, self.m))
+                return solve_traced(subjects, models, estimator, gamma, variance)
+            require_refits(variance, [model.refits for model in models])
+            return with_errors(TracedImputer(subjects, models, variance).pooled(estimator, gamma, key, self.m))
 
         # `vmap` repeats only what depends on γ, which the bootstrap samples, the fits and the uniforms do not.
         return jax.vmap(at)(gammas) if isinstance(self.gamma, tuple) else at(gammas[0])

@@ -18,7 +18,12 @@ from jaxsurv.results import Coefficients, Curves, HypothesisTest, IncidenceCurve
 from jaxsurv.simulation._method import Plain, ResultRows, WrongShape
 from jaxsurv.simulation._targets import LOG_HAZARD_RATIO, SURVIVAL, TargetQuantity, Targets, coefficient, from_quantity
 
-_POINTS = {"gamma": "tipping γ", "count": "tipping count", "percentile": "tipping percentile"}
+_POINTS = {
+    "gamma": "tipping γ",
+    "count": "tipping count",
+    "percentile": "tipping percentile",
+    "limit": "robustness value",
+}
 
 
 def _summary(result: Result, times: Floats | None) -> pd.DataFrame:
@@ -123,9 +128,10 @@ def on_frame(analyse: Callable[..., object], formula: str | None = None, **optio
     """Make a method of any public function, which is called on one data set at a time.
 
     A table of coefficients or contrasts gives its rows: all of them, or those that the design's truth names. Curves are
-    read at the data set's "times". A tipping point gives its γ, count or percentile, and fails where there is none. A
-    test gives the normal deviate of its p-value, with an error of 1, so that `power` is how often it rejects. With a
-    tuple of names in `run`, the rows of a sweep, a map or a comparison are shared among them in order.
+    read at the data set's "times". A tipping point gives its γ, count or percentile, and `robustness` its limit; each
+    fails where there is none. A test gives the normal deviate of its p-value, with an error of 1, so that `power` is
+    how often it rejects. With a tuple of names in `run`, the rows of a sweep, a map or a comparison are shared among
+    them in order.
 
     Args:
         analyse: `analyse(frame, seed)` returns a result, a table with an `estimate` for each estimand, or numbers. The

@@ -126,7 +126,7 @@ class Ready:
             value = getattr(self, field.name)
             if isinstance(value, list | range):
                 object.__setattr__(self, field.name, tuple(value))
-            if allowed := (_CHOICES | self.choices).get(field.name):
+            if (allowed := (_CHOICES | self.choices).get(field.name)) and value is not field.default:
                 one_of(field.name, value, allowed)
             if field.name in _LEAST and value is not None:
                 whole_number(field.name, value, _LEAST[field.name])

@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, ArrayLike
 from numpy.polynomial import chebyshev
 from scipy import linalg
 
@@ -31,9 +33,9 @@ from jaxsurv.data import listing
 from jaxsurv.engines.analytic._evaluation import Solved, Wanted
 from jaxsurv.engines.analytic._problem import Problem, pose, require_laws
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
-from jaxsurv.numerics import Pooled
+from jaxsurv.numerics import Pooled, among_clusters, inflation
 from jaxsurv.results import Estimates
-from jaxsurv.runtime import Chunk, map_chunks, require_memory, step_done, to_host
+from jaxsurv.runtime import Chunk, float64, map_chunks, pad, require_float64, require_memory, step_done, to_host
 
 _SIDES = (25, 49)
 _LARGEST_ERROR = 1e-6
@@ -231,7 +233,8 @@ class AnalyticEngine:
             )
         nothing, share = np.zeros_like(total), (1 - within / np.where(rubins > 0, rubins, 1.0)) * (rubins > 0)
         pooled = Pooled(estimate, total, within, total - within, nothing + np.inf, nothing, share)
-        return Evaluated(Estimates(estimate, total, pooled), Noise(nothing, nothing, nothing), events[:, 0])
+        pooled = among_clusters(pooled, estimator.quantity.clusters)
+        return Evaluated(Estimates(estimate, pooled.variance, pooled), Noise(nothing, nothing, nothing), events[:, 0])
 
     def evaluate(self, estimator: Estimator, shift: Shift, scenarios: Floats) -> Evaluated:
         if (numbers := self._on_a_fine_map(estimator, shift, scenarios)) is not None:
@@ -242,6 +245,7 @@ class AnalyticEngine:
         if (effects := every[0].effects) is None:
             return evaluated
         covariance, real = self._covariance(every[0]), slice(len(self.subjects))
+        covariance = covariance * inflation(estimator.quantity.clusters)
         by_subject = jax.tree.map(lambda values: values.T[real], effects)
         chance = _chances(self.subjects.cohort, every[0])[real]
         fates = Fates(
@@ -255,9 +259,28 @@ class AnalyticEngine:
 
     def read(self, estimator: Estimator, shift: Shift, detailed: bool) -> tuple[Details, Floats]:
         (solved,) = self._solve(estimator, shift, ONCE, "variances")
-        return [(1.0, jax.tree.map(lambda values: values[None], solved.answer.detail))], np.diag(
-            self._covariance(solved)
+        details = jax.tree.map(lambda values: values[None], solved.answer.detail)
+        return [(1.0, details)], np.diag(self._covariance(solved)) * inflation(estimator.quantity.clusters)
+
+    def function(self, estimator: Estimator) -> Callable[[ArrayLike], tuple[Array, Array]]:
+        """Return the pure function of `Analysis.function`."""
+        problem, cohort, table = (
+            self.problem(estimator, instants=True),
+            self.subjects.cohort,
+            self.subjects.sample.table,
         )
+        shape, rows = (cohort.causes, len(table.given_index)), pad(table.positions, cohort.time.size)
+
+        def estimates_and_variances(gamma: ArrayLike) -> tuple[Array, Array]:
+            require_float64("`function`")
+            if np.shape(gamma) not in ((), shape[1:], shape):
+                raise DataError(f"γ has shape {np.shape(gamma)}. Give a number, or the shape {shape[1:]} or {shape}.")
+            with float64():
+                each = jnp.broadcast_to(jnp.asarray(gamma, jnp.float64), shape)[:, rows]
+                estimates, variances = problem.moments(jnp.where(cohort.imputed, each, 0.0), self.variance)
+                return estimates, variances * inflation(estimator.quantity.clusters)
+
+        return estimates_and_variances
 
     def average(self, estimator: Estimator, shift: Shift, prior: Callable[[int], Floats]) -> Evaluated:
         if shift.spread:

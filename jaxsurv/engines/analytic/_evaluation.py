@@ -7,6 +7,7 @@ and its variance is what their unknown fate adds.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Literal, NamedTuple
 
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsurv.arrays import AnyArray
+from jaxsurv.arrays import AnyArray, Tree
 from jaxsurv.core import (
     Answer,
     Fitted,
@@ -23,6 +24,7 @@ from jaxsurv.core import (
     Law,
     Payoffs,
     Replicate,
+    Variance,
     Weights,
     by_subject,
     chances_on_leaving,
@@ -45,15 +47,15 @@ class Linearised(NamedTuple):
 
     def shifted(self, gamma: Array) -> "Linearised":
         """Return the same at the fit that this γ gives, by its shift of any unknown causes."""
-        law = self.law
-        if law.features is None:
+        if self.law.features is None:
             return self
-        return self._replace(law=law.restarted(law.fit(law.cohort.weight, Replicate(None, law.start), gamma)))
+        law, gamma = jax.lax.stop_gradient((self.law, gamma))
+        return self._replace(law=self.law.restarted(law.fit(law.cohort.weight, Replicate(None, law.start), gamma)))
 
-    def fit(self, weights: Array, gamma: Array) -> Fitted:
-        """Return the fit under other weights, which need be right only to first order about the observed ones."""
-        law, replicate = self.law, Replicate(None, self.law.start, "root")
-        if self.changes is not None:
+    def fit(self, weights: Array, gamma: Array, smooth: bool = False) -> Fitted:
+        """Return the fit under other weights: to first order about the observed ones, or to second if `smooth`."""
+        law, replicate = self.law, Replicate(None, self.law.start, "smooth" if smooth else "root")
+        if self.changes is not None and not smooth:
             moved = law.start.estimate + self.changes @ (weights - law.cohort.weight)
             replicate = replace(replicate, start=law.start._replace(estimate=moved), how="given")
         return law.fit(law.cohort.weight, replicate, gamma, weights)
@@ -114,6 +116,7 @@ class Layout(NamedTuple):
     placements: Sequence[Placement]
     weighting: Weights
     subject: Int[Array, " rows"] | None
+    cluster: Int[Array, " rows"] | None
     kinds: Float[Array, "kinds causes"] | None
     """See `Estimator.kinds`."""
     focus: Float[Array, " causes"] | None
@@ -147,7 +150,9 @@ class Solved(NamedTuple):
     effects: Effects | None
 
 
-def fractional(layout: Layout, laws: Sequence[Linearised], weights: Array, gamma: Array, offset: Array) -> Fractional:
+def fractional(
+    layout: Layout, laws: Sequence[Linearised], weights: Array, gamma: Array, offset: Array, smooth: bool
+) -> Fractional:
     """Return the expected completed data, when the hazard's model has these weights.
 
     `gamma` has a row for each cause. A profile multiplies all of it but the `offset`.
@@ -156,7 +161,7 @@ def fractional(layout: Layout, laws: Sequence[Linearised], weights: Array, gamma
     hazard, spreads = jnp.zeros_like(weights), []
     for model, (members, dropouts, rows, real, pieces) in zip(laws, layout.placements, strict=True):
         law, theirs = model.law, slice(None) if members is None else members
-        fitted = model.fit(weights[theirs] * law.cohort.weight, gamma[:, theirs])
+        fitted = model.fit(weights[theirs] * law.cohort.weight, gamma[:, theirs], smooth)
         form, accrued = law.hazard(fitted), jnp.zeros(rows.size)
         shift, active = gamma[:, rows], real & ~take(instant, rows)
         for run, piece in zip(form.pieces(law.cohort, [piece.edges for piece in pieces]), pieces, strict=True):
@@ -202,21 +207,27 @@ def solve(
     start: Array,
     wanted: Wanted,
     robust: bool,
+    found: Answer | None = None,
 ) -> Solved:
-    """Off the diagonal, `between` is NaN unless covariances are wanted. So is a `robust` answer's own covariance."""
+    """Off the diagonal, `between` is NaN unless covariances are wanted. So is a `robust` answer's own covariance.
+
+    Given the answer that was `found` before, it searches for nothing, and the whole can be differentiated.
+    """
+    smooth = found is not None
     gamma, offset = (values.reshape(-1, layout.weight.size) for values in (gamma, offset))
     laws = [
         model.shifted(gamma if place.members is None else gamma[:, place.members])
         for model, place in zip(laws, layout.placements, strict=True)
     ]
-    data = fractional(layout, laws, layout.observed, gamma, offset)
-    answer, weight, events = functional.solve(data, start), data.weight, layout.observed @ data.chance()
+    data = fractional(layout, laws, layout.observed, gamma, offset, smooth)
+    answer = functional.solve(data, start) if found is None else functional.moved(found, data)
+    weight, events = data.weight, layout.observed @ data.chance()
 
     def linearised(term: Array) -> tuple[Effects, tuple[Payoffs, Array]]:
         payoffs = functional.payoffs(answer, term, data)
 
         def total(weights: Array, gamma: Array) -> tuple[Array, Array]:
-            return payoffs.expected(fractional(layout, laws, weights, gamma, offset))
+            return payoffs.expected(fractional(layout, laws, weights, gamma, offset, smooth))
 
         (model, slope), mean = jax.grad(total, argnums=(0, 1), has_aux=True)(layout.observed, gamma)
         variance = jnp.maximum(_covariance_of_fates(data, (payoffs, mean), (payoffs, mean)), 0.0)
@@ -226,7 +237,8 @@ def solve(
         return Effects(analysis, model, slope.ravel(), if_staying, variance), (payoffs, mean)
 
     terms = jnp.arange(answer.estimate.size)
-    effects, paid = jax.vmap(linearised)(terms) if weight.size <= _MOST_AT_ONCE else jax.lax.map(linearised, terms)
+    at_once = weight.size <= _MOST_AT_ONCE and not smooth  # JAX cannot differentiate `only_slope` after batching it
+    effects, paid = jax.vmap(linearised)(terms) if at_once else jax.lax.map(linearised, terms)
     fates = jnp.where(jnp.eye(terms.size, dtype=bool), effects.variance.sum(axis=1), jnp.nan)
     if wanted == "covariances" and terms.size > 1:
 
@@ -237,10 +249,40 @@ def solve(
         above = np.triu_indices(terms.size, 1)
         joined = jax.lax.map(joint, np.column_stack(above))
         fates = fates.at[above].set(joined).at[above[::-1]].set(joined)
+    analysis, model = (by_subject(values, layout.cluster) for values in effects[:2])
     if robust:
-        answer = answer._replace(covariance=effects.analysis @ effects.analysis.T + fates)
+        answer = answer._replace(covariance=analysis @ analysis.T + fates)
+    between = fates + model @ model.T
+    if layout.cluster is not None:  # the fates' variance stands for a subject's own cross product, but not for a pair's
+        crossed = analysis @ model.T - effects.analysis @ effects.model.T
+        between += crossed + crossed.T
     # A score grows with the total weight, which no other sample of the same size would change.
-    influence = effects.analysis + effects.model
-    units = 1.0 * (by_subject(layout.observed, layout.subject) > 0)
-    influence -= units * influence.sum(axis=1, keepdims=True) / units.sum()
-    return Solved(answer, data.stay, events, fates + effects.model @ effects.model.T, influence @ influence.T, effects)
+    influence, subjects = effects.analysis + effects.model, 1.0 * (by_subject(layout.observed, layout.subject) > 0)
+    influence = by_subject(influence - subjects * influence.sum(axis=1, keepdims=True) / subjects.sum(), layout.cluster)
+    return Solved(answer, data.stay, events, between, influence @ influence.T, effects)
+
+
+def _estimates_and_variances(solved: Solved, variance: Variance) -> tuple[Array, Array]:
+    total = solved.sampling if variance == "sampling" else solved.answer.covariance + solved.between
+    return solved.answer.estimate, jnp.diag(total)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def moments(arguments: tuple, robust: bool, variance: Variance) -> tuple[Array, Array]:
+    """Return the estimates and their variances, from the first arguments of `solve`. Both have gradients."""
+    return _moments_forward(arguments, robust, variance)[0]
+
+
+def _moments_forward(arguments: tuple, robust: bool, variance: Variance) -> tuple[tuple[Array, Array], Tree]:
+    solved = solve(*arguments, wanted="variances", robust=robust)
+    return _estimates_and_variances(solved, variance), (arguments, solved.answer)
+
+
+def _moments_backward(robust: bool, variance: Variance, kept: Tree, weights: tuple[Array, Array]) -> Tree:
+    def again(arguments: tuple) -> tuple[Array, Array]:
+        return _estimates_and_variances(solve(*arguments, wanted="variances", robust=robust, found=kept[1]), variance)
+
+    return jax.vjp(again, kept[0])[1](weights)
+
+
+moments.defvjp(_moments_forward, _moments_backward)

@@ -2,8 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -31,12 +33,13 @@ from jaxsurv.engines.analytic._evaluation import (
     Placement,
     Solved,
     Wanted,
+    moments,
     slopes_of_maximum,
     solve,
 )
 from jaxsurv.errors import DataError, spelt
-from jaxsurv.numerics import Fit, group_maxima
-from jaxsurv.runtime import on_device, pad, padded_slots, require_memory
+from jaxsurv.numerics import Fit, group_maxima, inflation
+from jaxsurv.runtime import fixed, on_device, pad, padded_slots, require_memory
 
 _MOST_COPIED = 10_000
 """Up to so many rows, copying the arrays in at each call costs less than placing them on the device."""
@@ -62,6 +65,12 @@ class Problem(NamedTuple):
             return solve(
                 self.layout, self.laws, self.functional, gamma, offset, start, wanted=wanted, robust=self.robust
             )
+
+    def moments(self, gamma: Array, variance: Variance) -> tuple[Array, Array]:
+        """Return the estimates and their variances, as a function that can be differentiated."""
+        arguments = self.layout, self.laws, self.functional, gamma, jnp.zeros_like(gamma), self.start
+        with users_code(f"Differentiating {self.users}, which engine='imputation' does not need,", bool(self.users)):
+            return moments(jax.tree.map(jnp.asarray, arguments), self.robust, variance)
 
 
 def require_laws(models: Sequence[Model]) -> None:
@@ -102,7 +111,7 @@ def _lanes(subjects: Subjects, support: Cells, strata: Grouping, rows: Rows) -> 
 def _linearised(model: Model) -> Linearised:
     law = model.law
     few = isinstance(law.start, Fit) and law.start.estimate.size * model.width * law.cohort.time.size <= _MOST_SLOPES
-    return Linearised(law, slopes_of_maximum(law) if few and law.features is None else None)
+    return Linearised(law, slopes_of_maximum(fixed(law)) if few and law.features is None else None)
 
 
 def _require_room(models: Sequence[Model], estimator: Estimator, profiled: bool) -> None:
@@ -123,15 +132,7 @@ def pose(
 ) -> Problem:
     """Lay out all that no scenario changes. With `instants`, each dropout gets a slot to fail in at γ = +∞."""
     xp, cohort, kept = subjects.xp, subjects.cohort, estimator.subjects.rows
-
-    def lift(values: AnyArray) -> AnyArray:
-        """Spread values from the rows that the analysis keeps over the whole cohort."""
-        if kept is None or values is None:
-            return values
-        whole = np.zeros((cohort.time.size, *values.shape[1:]), values.dtype)
-        whole[kept] = np.asarray(values)[: kept.size]
-        return whole
-
+    lift = partial(estimator.lifted, size=cohort.time.size)
     functional = estimator.functional(lift)
     _require_room(models, estimator, profile is not None)
     strata, kinds = estimator.strata or estimator.subjects.groups(()), estimator.kinds
@@ -173,7 +174,14 @@ def pose(
     )
     weight = lift(estimator.subjects.cohort.weight)
     focus = None if kinds is None or estimator.strata is None else kinds[0]
-    shapes: Tree = cohort.weighting, cohort.subject, kinds, focus, None if kinds is None else cohort.events
+    shapes: Tree = (
+        cohort.weighting,
+        cohort.subject,
+        cohort.cluster,
+        kinds,
+        focus,
+        None if kinds is None else cohort.events,
+    )
     reach = cohort.end
     for model in (model for model in models if model.reach is not None):
         reach = xp.where(model.subjects.cohort.imputed & ~cohort.must_fail, model.reach, reach)
@@ -190,10 +198,11 @@ def pose(
 
 def solve_traced(
     subjects: ArraySubjects, models: Sequence[Model], estimator: Estimator, gamma: Array, variance: Variance
-) -> tuple[Array, Array]:
-    """The estimates and their standard errors."""
+) -> tuple[Array, Array, Array]:
+    """Return the estimates, their standard errors and their degrees of freedom."""
     require_laws(models)
     hopeless = jnp.array([model.begin(1) for model in models]).any()
-    solved = pose(subjects, models, estimator, instants=False).solve(gamma, 0 * gamma, None, "variances")
-    total = solved.sampling if variance == "sampling" else solved.answer.covariance + solved.between
-    return jnp.where(hopeless | ~subjects.valid, jnp.nan, solved.answer.estimate), jnp.sqrt(jnp.diag(total))
+    estimate, total = pose(subjects, models, estimator, instants=False).moments(gamma, variance)
+    clusters = estimator.quantity.clusters
+    df = jnp.full_like(total, jnp.inf if clusters is None else clusters - 2)
+    return jnp.where(hopeless | ~subjects.valid, jnp.nan, estimate), jnp.sqrt(total * inflation(clusters)), df

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.assumptions import Assumption, Proportional, lay_out
-from jaxsurv.core import UNKNOWN, WEIGHTS, FrameSubjects, Modelled, refuse_shapes, users_code
+from jaxsurv.core import CLUSTERS, UNKNOWN, WEIGHTS, FrameSubjects, Modelled, refuse_shapes, users_code
 from jaxsurv.data import listing
 from jaxsurv.engines.bayes._engine import BayesianEngine
 from jaxsurv.engines.bayes._model import (
@@ -76,6 +76,7 @@ def _refuse_shapes(subjects: FrameSubjects) -> None:
     remedy = f"Use {spelt('engine', 'imputation')}."
     reasons = {
         WEIGHTS: f"Weighted data have no likelihood. {remedy}",
+        CLUSTERS: f"Its likelihood takes the subjects as independent. {remedy}",
         UNKNOWN: f"Each shift of their odds would need a posterior of its own. {remedy}",
     }
     refuse_shapes(subjects, reasons, "The Bayesian engine")

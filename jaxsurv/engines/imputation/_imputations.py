@@ -233,9 +233,11 @@ class Imputations(Result):
             frozenset().union(*asked.values())
         ):
             raise DataError(f"{name} is imputed, so its groups differ by imputation. Use SurvivalAt or RMST by it.")
+        if subjects.cohort.cluster is not None:
+            raise DataError("These curves' errors would ignore the clusters. Use js.analyse(...).curves(...).")
         self._warn_of_omitted(asked)
         warn_of_changing_groups(subjects, subjects.groups(groups))
-        rows, (weighting, ids) = slice(None) if subjects is self._subjects else subjects.rows, subjects.rowwise
+        rows, (weighting, ids, _) = slice(None) if subjects is self._subjects else subjects.rows, subjects.rowwise
 
         def completed(members: Rows) -> Outcomes:
             time, event = self._completed(members)

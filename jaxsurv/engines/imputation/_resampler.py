@@ -40,6 +40,9 @@ def _bootstrap(
 ) -> Bootstrap:
     assert subjects.sample is not None
     codes = subjects.groups(list(dict.fromkeys(pools))).codes[: len(subjects.sample)]
+    if isinstance(subjects, FrameSubjects) and subjects.rowwise.clusters is not None:
+        _, first, units = np.unique(subjects.rowwise.clusters, return_index=True, return_inverse=True)
+        return Bootstrap(codes[first], subjects.sample.event, levels, seed, uniforms, units, apart=True)
     if not isinstance(subjects, FrameSubjects) or subjects.rowwise.ids is None:
         return Bootstrap(codes, subjects.sample.event, levels, seed, uniforms)
     _, first, units = np.unique(subjects.rowwise.ids, return_index=True, return_inverse=True)
@@ -64,6 +67,10 @@ class Resampler:
         self._keeps, self.redraws = m * repeats * len(subjects) <= _MOST_KEPT, dict[int, Redraws]()
         self._begun, self._lock = False, threading.Lock()
         pools = [*(name for model in models for name in model.pools), *within]
+        if subjects.cohort.cluster is not None:  # whole clusters are drawn, so only the user's columns can hold them
+            pools, codes = list(within), subjects.groups(within).codes
+            crosses = codes != codes[subjects.cohort.cluster]
+            subjects.refuse(crosses, f"{spelt('bootstrap_by')} changes within a cluster", "Whole clusters are drawn.")
         levels = [_in_whole(level, model, len(subjects)) for model in models for level in model.levels]
         draws = repeats * max((model.draws for model in models), default=1)
         self._bootstrap = _bootstrap(subjects, pools, levels, seed, draws)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsurv.arrays import Tree
-from jaxsurv.core import ArraySubjects, Drawn, Estimator, Fitted, Model, Variance, last_rows
+from jaxsurv.core import ArraySubjects, Drawn, Estimator, Fitted, Model, Variance, standing_for_units
 from jaxsurv.engines.imputation._completion import Arranger, combined, merged
 from jaxsurv.errors import DataError
 from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, for_each, one_pool, pools_of, resample
@@ -50,17 +50,17 @@ class TracedImputer:
         self._subjects, self._models, self._variance = subjects, models, variance
         self._repeats = 2 if variance == "sampling" else 1
         names = [name for model in models for name in model.pools] if within is None else within
-        groups = subjects.groups(list(dict.fromkeys(names)))
+        groups = subjects.groups(list(dict.fromkeys(names)) if subjects.cohort.cluster is None else [])
         self._pools: Pools = pools_of(groups.codes, groups.count) if groups.by else one_pool(groups.codes.size)
-        if subjects.cohort.subject is not None:
-            codes = jnp.where(last_rows(subjects.cohort) > 0, groups.codes, groups.count)
+        if subjects.cohort.unit is not None:
+            codes = jnp.where(standing_for_units(subjects.cohort), groups.codes, groups.count)
             self._pools = pools_of(codes, groups.count + 1)
         self._hopeless = jnp.array([model.begin(1) for model in models]).any()
 
     def sample(self, key: PRNGKeyArray, number: Array) -> Attempt:
         """Make one attempt at the sample of the imputation with this number."""
         counts, uniform = resample(key, self._pools, self._repeats * max(model.draws for model in self._models))
-        counts = counts if self._subjects.cohort.subject is None else counts[self._subjects.cohort.subject]
+        counts = counts if self._subjects.cohort.unit is None else counts[self._subjects.cohort.unit]
         seed = jax.random.bits(jax.random.fold_in(key, 1), dtype=jnp.uint32).astype(jnp.int64)
         fits, failed = zip(
             *(model.fit_samples(counts[None], number[None], seed) for model in self._models), strict=True

@@ -87,12 +87,21 @@ class Bootstrap:
     """Draws samples within groups, each from a key of its own."""
 
     def __init__(
-        self, groups: Codes, event: Flags, levels: Sequence[Level], seed: int, draws: int = 1, units: Rows | None = None
+        self,
+        groups: Codes,
+        event: Flags,
+        levels: Sequence[Level],
+        seed: int,
+        draws: int = 1,
+        units: Rows | None = None,
+        apart: bool = False,
     ) -> None:
         """A sample is usable only if each of `levels` has an event in it. Each row also gets `draws` uniforms.
 
-        If rows are drawn together, `groups` are those of the subjects, and `units` give each row's subject.
+        If rows are drawn together, `groups` are those of the subjects, and `units` give each row's subject. Rows that
+        are `apart` are different subjects of one cluster, and each has uniforms of its own.
         """
+        self._rows = make_pools(np.zeros(event.size, np.int32)) if apart else None
         self._units = None if units is None else (pad(units, padded_rows(units.size)), row_counts(units.size))
         self._pools, self._seed, self._draws = make_pools(groups), np.int64(seed), draws
         # A level with 50 events loses them all once in 10^21 samples, and the fit would catch it then.
@@ -123,6 +132,8 @@ class Bootstrap:
             if self._units is not None:
                 units, real = self._units
                 counts, uniform = np.asarray(counts)[:, units] * real, np.asarray(uniform)[:, units]
+            if self._rows is not None:
+                uniform = _resample_batch(~self._seed, chunk.members, attempts, self._rows, draws=self._draws)[1]
             causes = self._lost_levels(np.asarray(counts))
             if not causes:
                 fits, causes = fit(counts)

@@ -1,0 +1,117 @@
+"""Bounds and the robustness value, against every pattern that the dropouts could have."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+import scipy
+
+import jaxsurv as js
+from jaxsurv.estimands import RMST, CumulativeIncidence, HazardRatio
+from tests.support import close, quietly, refused, simulated
+
+RATIO, TRIAL = HazardRatio("arm"), "Surv(time, event) ~ arm + severity"
+SIGNS = np.array(list(itertools.product([-1.0, 1.0], repeat=12)))
+
+
+def few_dropouts(count):
+    """The arm goes with x, so that it does not alone say which way a dropout moves the hazard ratio."""
+    data = simulated(3, 90).assign(x=lambda data: data["x"] + 1.5 * data["arm"])
+    data["time"] *= np.exp(0.45 * data["arm"])
+    data["end"] = 1.6 * data["end"]
+    data["cause"] = data["event"] * (1 + (np.arange(90) % 5 == 0))
+    left = np.flatnonzero((data["event"] == 0) & (data["time"] < 8))[:count]
+    assert left.size == count
+    return data.assign(left=np.isin(np.arange(90), left)), left
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("outcome", "estimand", "count"),
+    [
+        ("Surv(time, event)", RATIO, 12),
+        ("Surv(time, event)", RMST(10, "arm"), 12),
+        ("Competing(time, cause)", CumulativeIncidence(10, "arm", cause=1), 12),
+        ("Competing(time, cause)", CumulativeIncidence(10, "arm", cause=1, adjust=True), 6),
+    ],
+)
+def test_they_are_those_of_all_4096_patterns(outcome, estimand, count, x64):
+    """With two causes, 12 dropouts differ in the first, and 6 in both."""
+    data, left = few_dropouts(count)
+    causes = 1 + ("Competing" in outcome)
+    patterns = np.zeros((4096, causes, len(data)))
+    patterns[:, : 12 // count, left] = SIGNS.reshape(4096, -1, count)
+    whom = {"applies_to": {1: 1}} if (causes, count) == (2, 12) else {}
+    with quietly():
+        analysis = js.analyse(f"{outcome} ~ arm + x", data, where="left", end="end", engine="analytic")
+        function, bounds = analysis.function(estimand), analysis.bounds(estimand, limit=3, **whom).summary().iloc[0]
+    every = jax.jit(lambda gammas: jax.lax.map(function, gammas))
+
+    def ends(limit):
+        estimates, variances = (np.asarray(part)[:, 0] for part in every(np.log(limit) * patterns))
+        reach = scipy.special.ndtri(0.975) * np.sqrt(variances)
+        return [estimates.min(), estimates.max(), (estimates - reach).min(), (estimates + reach).max()]
+
+    close(bounds.iloc[1:], ends(3), 1e-7)
+    # A margin that the widest interval reaches at a limit of 3 has that as its robustness value.
+    side = "conf_high" if bounds["conf_high"] > 0 else "conf_low"
+    with quietly():
+        value = analysis.robustness(estimand, margin=np.exp(bounds[side]) if estimand.ratio else bounds[side], **whom)
+        again = analysis.estimate(estimand, value.pattern).summary().iloc[0]
+    close([value.limit, again[side], again["estimate"]], [3, bounds[side], value.estimate], 1e-6)
+
+
+@pytest.mark.parametrize("engine", ["imputation", "analytic"])
+def test_with_no_limit_the_bounds_hold_the_worst_and_the_best_case(trial, engine):
+    bounds = js.analyse(TRIAL, trial, end="end", engine=engine, m=20).bounds(RATIO, limit=[1, 2, np.inf])
+    table, cases = bounds.summary(), js.extreme_cases(TRIAL, trial, arm="arm", reference=0, end="end").summary()
+    best, worst = cases.loc[["best_case", "worst_case"], "estimate"]
+    assert table["low"].iloc[-1] <= best + 1e-8 and worst - 1e-8 <= table["high"].iloc[-1]
+    assert (
+        table["low"][0] == table["high"][0] and (np.diff(table["high"]) > 0).all() and (np.diff(table["low"]) < 0).all()
+    )
+    assert "Whatever happened" in bounds.conclusion() and bounds.plot().has_data()
+
+
+def test_both_arms_together_tip_the_trial_sooner_than_either(trial):
+    analysis = js.analyse(TRIAL, trial, end="end")
+    value, alone = analysis.robustness(RATIO), analysis.tipping_point(RATIO, applies_to="arm == 1")
+    opposed = analysis.tipping_point(RATIO, applies_to="2 * arm - 1")
+    assert value.outcome == "tips" and 1 < value.limit < alone.hazard_ratio
+    close(np.log(value.limit), opposed.gamma, 5e-3)
+    assert f"is {value.limit:.2f}" in value.conclusion() and value.plot().has_data()
+    assert analysis.robustness(RATIO, applies_to="arm == 1").conclusion().endswith("other dropouts were not shifted.")
+
+
+def test_the_outcomes_that_have_no_value(trial):
+    analysis = js.analyse(TRIAL, trial, end="end", m=20)
+    assert analysis.robustness(RATIO, level=0.99999).outcome == "never_significant"
+    firm = analysis.robustness(RATIO, margin=5)
+    assert (firm.outcome, firm.limit) == ("never_tips", np.inf) and "whatever happened" in firm.conclusion()
+    with quietly():
+        assert analysis.robustness(RATIO, applies_to=0).outcome == "nobody_shifted"
+
+
+def test_a_limit_under_1_is_refused(trial):
+    with refused("`limit` must be at least 1"):
+        js.analyse(TRIAL, trial, end="end").bounds(RATIO, limit=0.5)
+
+
+def test_a_gamma_that_varies_in_time_does_hardly_worse_than_the_worst_case(trial):
+    """Each treated dropout in turn takes the event time that adds most to the score. The specification quotes this."""
+    dropout = ((trial["event"] == 0) & (trial["time"] < trial["end"])).to_numpy()
+    treated = dropout & (trial["arm"] == 1).to_numpy()
+    data = trial.assign(time=trial["time"].mask(dropout & ~treated, trial["end"]), event=trial["event"] | treated)
+    worst = fit = js.cox("Surv(time, event) ~ arm", data)
+    for _ in range(3):
+        times = np.sort(data["time"][data["event"] == 1])
+        risks = (data["time"].to_numpy() >= times[:, None]) * np.exp(fit.estimates.item() * data["arm"].to_numpy())
+        controls = 1 - risks @ data["arm"].to_numpy() / risks.sum(axis=1)
+        score = controls - np.cumsum(controls * np.exp(fit.estimates.item()) / risks.sum(axis=1))
+        allowed = (times >= trial["time"].to_numpy()[treated, None]) & (times <= trial["end"].to_numpy()[treated, None])
+        data.loc[treated, "time"] = np.where(allowed.any(axis=1), times[np.argmax(np.where(allowed, score, -9), 1)], 0)
+        data["time"] = data["time"].clip(lower=trial["time"])
+        fit = js.cox("Surv(time, event) ~ arm", data)
+    assert -1e-4 < fit.estimates.item() - worst.estimates.item() < 1e-3
