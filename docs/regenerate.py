@@ -1,7 +1,7 @@
 """Rewrite the output and the pictures that the manual shows: `python docs/regenerate.py [PAGE ...]`.
 
-A page takes part if one of its `python` blocks is followed by an `output` block. Its code runs from top to bottom, each
-`output` block gets what the code above it printed, and each picture that the code saves goes into docs/.
+Each page's code runs from top to bottom. What a `python` block prints goes in an `output` block after it, and each
+picture that it saves goes into docs/.
 """
 
 import contextlib
@@ -22,9 +22,9 @@ BLOCK = re.compile(r"(?P<fence>```python\n(?P<code>.*?)```\n)(?P<output>\n```out
 
 
 def pages() -> list[Path]:
-    """Those that show output."""
+    """Those that have code."""
     every = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
-    return [page for page in every if "```output\n" in page.read_text(encoding="utf-8")]
+    return [page for page in every if "```python\n" in page.read_text(encoding="utf-8")]
 
 
 def regenerated(text: str) -> tuple[str, dict[str, bytes]]:

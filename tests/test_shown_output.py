@@ -22,7 +22,7 @@ def test_a_studys_prose_quotes_its_output(page):
     assert page in pages()
     parts = page.read_text(encoding="utf-8").split("```")
     prose, blocks = (set(re.findall(r"\d+\.\d+", " ".join(parts[first::2]))) for first in (0, 1))
-    assert prose and prose <= blocks
+    assert prose <= blocks
 
 
 def test_stale_output_is_replaced_and_a_warning_is_shown():

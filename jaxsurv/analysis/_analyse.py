@@ -197,7 +197,8 @@ def read_study(
             chosen = ImputationEngine(subjects, assumption._for(subjects), **options)
         else:
             settings = {name: options[name] for name in ("variance", "progress")}
-            chosen = AnalyticEngine(subjects, assumption._for(subjects), **settings)
+            needless = assumption == _INDEPENDENT and not subjects.completed_rows.size
+            chosen = AnalyticEngine(subjects, _NO_MODEL if needless else assumption._for(subjects), **settings)
         return Study(subjects, compare(whole), compare, assumption, chosen, build, built, own_modelled=modelled)
 
     built: dict[object, Study] = {}

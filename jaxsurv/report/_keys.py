@@ -321,7 +321,7 @@ class Output(_Table):
 
 
 class Plan(_Table):
-    """A whole plan. docs/report.md describes every key."""
+    """A whole plan. docs/plans.md describes every key."""
 
     version: int
     title: str = "Sensitivity to dropout"

@@ -1,4 +1,4 @@
-"""A folder of finished chunks. Its format is described in docs/simulation.md, and is at version 2."""
+"""A folder of finished chunks. Its format is described in docs/contributing.md, and is at version 2."""
 
 import ast
 import dataclasses

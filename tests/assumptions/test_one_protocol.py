@@ -21,7 +21,7 @@ DROPOUTS = DATA[~DATA["event"] & (DATA["time"] < DATA["end"])]
 
 def from_the_manual(name):
     """One of the manual's example classes, exactly as it is printed."""
-    manual, names = (Path(__file__).parents[2] / "docs/your-own.md").read_text("utf-8"), {"js": js, "jnp": jnp}
+    manual, names = (Path(__file__).parents[2] / "docs/research.md").read_text("utf-8"), {"js": js, "jnp": jnp}
     exec(re.search(rf"^class {name}\(.*?\n\n\n", manual, re.DOTALL | re.MULTILINE)[0], names)
     return names[name]()
 

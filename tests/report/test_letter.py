@@ -50,7 +50,7 @@ def test_the_letters_numbers_are_rs(folder):
     points = ratios.xs("tipping_point", level="analysis").query("subgroup != 'Nobody'")
     assert len(points) == 24 and points["hazard_multiple"].notna().equals(points["outcome"] == "tips")
     close(points.query("outcome == 'tips'")["conf_high"], 1, 1e-6)
-    manual = " ".join((ROOT / "docs/letter.md").read_text(encoding="utf-8").split())
+    manual = " ".join((ROOT / "docs/report.md").read_text(encoding="utf-8").split())
     assert [each for each in report.conclusion if "Nobody" not in each and each not in manual] == []
     follow_up = ours.query("endpoint == 'OS' and subgroup == 'All' and estimand == 'median_follow_up'")
     assert follow_up["estimate"].tolist() == [585, 626, 585, 631]  # R's survfit, with censoring as the event
