@@ -17,7 +17,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).resolve().parent
-WIDTH = 100
+WIDTH = 84
 BLOCK = re.compile(r"(?P<fence>```python\n(?P<code>.*?)```\n)(?P<output>\n```output\n.*?```\n)?", re.DOTALL)
 
 
@@ -36,7 +36,7 @@ def regenerated(text: str) -> tuple[str, dict[str, bytes]]:
             warnings.simplefilter("always", UserWarning)
             exec(block["code"], scope)
         lines = [*printed.getvalue().splitlines(), *(f"Warning: {each.message}" for each in given if _is_ours(each))]
-        shown = "\n".join(textwrap.fill(line, WIDTH) if len(line) > WIDTH else line.rstrip() for line in lines).rstrip()
+        shown = "\n".join(map(_wrapped, lines)).rstrip()
         return block["fence"] + (f"\n```output\n{shown}\n```\n" if shown else "")
 
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -44,6 +44,11 @@ def regenerated(text: str) -> tuple[str, dict[str, bytes]]:
             return BLOCK.sub(run, text), {path.name: path.read_bytes() for path in Path().glob("*.png")}
         finally:
             plt.close("all")
+
+
+def _wrapped(line: str) -> str:
+    """Wrap a sentence, and leave a row of a table as it is."""
+    return line.rstrip() if "  " in line else textwrap.fill(line, WIDTH)
 
 
 def _is_ours(warning: warnings.WarningMessage) -> bool:

@@ -47,7 +47,7 @@ def _entry(name: str, thing: Any) -> str:
     if re.match(r"js\.(assumptions|estimands|simulation\.methods)\.", name) and not name.endswith(
         ("Assumption", "Estimand")
     ):
-        options.append("members: false")
+        options += ["members: false", "inherited_members: false"]
     return f"::: {thing.__module__}.{thing.__qualname__}\n    options:\n" + "".join(f"      {one}\n" for one in options)
 
 
@@ -57,7 +57,8 @@ def _commands() -> Iterator[str]:
         yield f"## jaxsurv {name}\n\n{command.help}"
         rows, types = ["| Option | Meaning | Default |", "|---|---|---|"], get_type_hints(command.callback)
         for option in command.params:
-            choices = " or ".join(f"`{word}`" for word in re.findall(r"'(\w+)'", str(types[option.name])))
+            words = re.findall(r"(?<!class )'(\w+)'", str(types[option.name]))
+            choices = " or ".join(f"`{word}`" for word in words)
             meaning = " ".join(filter(None, [option.help, choices and f"It is {choices}."]))
             default = "" if option.default is None or option.default is False else f"`{option.default}`"
             rows.append(f"| `{'`, `'.join(option.opts)}` | {meaning} | {'Required' if option.required else default} |")

@@ -40,6 +40,8 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
+            merge_init_into_class: true
+            show_labels: false
             members_order: source
             separate_signature: true
             show_bases: false

@@ -114,7 +114,7 @@ class TwoArms:
         subjects, number = analysis._parts.compared, self.subjects.cause(self.cause)[0]
         cohort, real = subjects.cohort, slice(len(subjects))
         placed = cohort.seen_free is not None and cohort.imputed.any()
-        if placed or subjects.unknown_causes or hasattr(analysis._parts.engine, "gaps"):
+        if placed or cohort.cluster is not None or subjects.unknown_causes or hasattr(analysis._parts.engine, "gaps"):
             estimate = analysis.estimate(HazardRatio(None, cause=self.cause))
             return Case(estimate, estimate.events, analysis, None)
         outcomes = cohort.end[None, real], np.where(cohort.must_fail, number, cohort.status)[None, real]

@@ -16,8 +16,10 @@ from ._covariates import standardised as standardised
 from ._expressions import as_value as as_value
 from ._expressions import columns_read as columns_read
 from ._expressions import evaluate as evaluate
+from ._formula import Factor as Factor
 from ._formula import RightSide as RightSide
 from ._formula import Special as Special
+from ._formula import as_written as as_written
 from ._formula import check_formula as check_formula
 from ._formula import check_terms as check_terms
 from ._formula import factor_columns as factor_columns

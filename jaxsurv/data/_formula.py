@@ -26,6 +26,7 @@ from jaxsurv.data._syntax import (
     masked,
     names_read,
     parse,
+    quote,
     require_modest,
     respaced,
     split_outside_brackets,
@@ -208,6 +209,11 @@ class RightSide:
         """Return the terms as expressions whose values define groups."""
         self.refuse_specials()
         return tuple(factor.expr for factor in self.factors if factor.eval_method is not Factor.EvalMethod.LITERAL)
+
+
+def as_written(factor: Factor) -> str:
+    """Return a factor as text that a formula reads back as the same factor."""
+    return quote(factor.expr) if factor.eval_method is Factor.EvalMethod.LOOKUP else f"{{{factor.expr}}}"
 
 
 def factor_columns(factor: Factor, table: Table) -> list[str]:

@@ -7,12 +7,21 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, cast, get_args
 
 import numpy as np
-from formulaic.parser.types import Factor
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
 from jaxsurv.core import Answer, Estimator, Grouping, Lift, Subjects, Terms, grouping_columns, last_rows
-from jaxsurv.data import Sample, as_factor_term, factor_columns, factor_source, listing, parse_right_side, quote
+from jaxsurv.data import (
+    Factor,
+    Sample,
+    as_factor_term,
+    as_written,
+    factor_columns,
+    factor_source,
+    listing,
+    parse_right_side,
+    quote,
+)
 from jaxsurv.errors import DataError, one_of, spelt, warn
 from jaxsurv.estimands._base import Estimand, terms_besides
 from jaxsurv.estimands._curves import CurveRule, SumsEstimator
@@ -59,7 +68,7 @@ class Adjustment(NamedTuple):
         others += [f"{{{text}}}" for text in right.offsets]
         terms, varying = dict[str, None](), []
         for term in (*right.terms, *parse_right_side(" + ".join(others) or "1").terms):
-            rest = ":".join(_written(factor) for factor in term.factors if not is_the_group(factor))
+            rest = ":".join(as_written(factor) for factor in term.factors if not is_the_group(factor))
             if rest:
                 terms[rest] = None
                 varying += [rest] if any(map(is_the_group, term.factors)) else []
@@ -82,10 +91,6 @@ class Adjustment(NamedTuple):
     def words(self) -> str:
         """The method, as an adjective."""
         return self.method.replace("_", " ")
-
-
-def _written(factor: Factor) -> str:
-    return quote(factor.expr) if factor.eval_method is Factor.EvalMethod.LOOKUP else f"{{{factor.expr}}}"
 
 
 @compiled(effort="least")
@@ -237,7 +242,7 @@ def lacking_terms(adjust: object, sample: Sample) -> list[str]:
         return []
     right, read = parse_right_side(adjust, spelt("adjust")), set(sample.right.columns(sample.table))
     columns = right.term_columns(sample.table)
-    return [":".join(map(_written, term.factors)) for term in right.terms if not columns[str(term)] <= read]
+    return [":".join(map(as_written, term.factors)) for term in right.terms if not columns[str(term)] <= read]
 
 
 def _linear_shifts(subjects: Subjects, groups: Grouping, terms: Terms) -> Floats:
