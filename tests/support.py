@@ -105,7 +105,7 @@ def exported_for(module, name, call, *platforms):
         call()
     with float64():
         arguments, keywords = spy.call_args
-        ours = [jax.export.DisabledSafetyCheck.custom_call("jaxsurv_fit_cox")]
+        ours = [jax.export.DisabledSafetyCheck.custom_call(f"jaxsurv_{name}") for name in ("fit_cox", "decay_sums")]
         exports = [jax.export.export(kernel.portable, platforms=[each], disabled_checks=ours) for each in platforms]
         return [export(*arguments, **keywords) for export in exports]
 

@@ -29,6 +29,7 @@ from jaxsurv.data import (
     Columns,
     Frame,
     PerSubject,
+    Sample,
     Table,
     is_later,
     parse_formula,
@@ -50,7 +51,7 @@ from jaxsurv.engines.imputation import (
     read_gaps,
     stand_ins,
 )
-from jaxsurv.errors import DataError, gathering_warnings, keeps_warnings, one_of, spelt, warn
+from jaxsurv.errors import DataError, gathering_warnings, in_python, keeps_warnings, one_of, spelt, warn
 from jaxsurv.numerics import TIE_TOLERANCE, TINY, Ties
 from jaxsurv.runtime import pad
 
@@ -98,6 +99,16 @@ def _without_clusters(formula: str, cluster: tuple[str, ...]) -> tuple[str, tupl
     return f"{outcome}~{'+'.join(terms) or ' 1'}", written
 
 
+def _warn_of_wide_intervals(sample: Sample) -> None:
+    """Visits say little of the hazard's shape if most intervals take in half of the follow-up, as with one look."""
+    assert sample.seen_free is not None
+    if np.median((sample.time - sample.seen_free)[sample.event]) > np.quantile(sample.time, 0.95) / 2:
+        warn(
+            "Most intervals take in half of the follow-up, so the result leans on the model's smooth hazard, and may "
+            f"look surer than the data are.{in_python(' Compare it with js.cox, whose baseline is free.')}"
+        )
+
+
 def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
     """The rows that have all that is read, but for the covariates that are to be imputed; and those covariates."""
     needs, ids = assumption._needs(given.formula, given.data), read_columns("id", given.id)
@@ -133,6 +144,13 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     subjects.missing, subjects.planned = given.missing, given.end is not None
     if known is not None:
         subjects = subjects.failing_by(pad(known, subjects.cohort.time.size))
+        if (dated := follow_up.imputed & np.isfinite(known)).any() and not subjects.cohort.must_fail.any():
+            warn(
+                f"{spelt('event_by')} is after {spelt('end')} for all the dropouts who have one ({dated.sum():,}), "
+                "so it changes nothing. Check its unit and origin."
+            )
+    if sample.seen_free is not None:
+        _warn_of_wide_intervals(sample)
     subjects = assumption._settled(subjects, subjects.cohort.imputed)
     if not assumption._ignorable:
         subjects.require_end()
@@ -173,6 +191,8 @@ def read_study(
         return subjects.with_references(implied, implied=True).with_references(given.named)
 
     options |= {"within": given.within}
+    if given.cluster and engine == "imputation" and not (names or subjects.completed_rows.size):
+        options["variance"] = "rubin"  # with nothing to draw that is the sandwich, and a bootstrap would only add noise
     if names:
         _refuse_with_gaps(subjects, engine, options["variance"])
 

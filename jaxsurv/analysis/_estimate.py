@@ -206,7 +206,8 @@ class Estimate(Coefficients):
     def _believed(self) -> Belief:
         if self._belief is None:
             raise DataError(
-                "This needs a posterior over a prior on γ. Use js.analyse(..., engine='bayesian').average(...)."
+                "This needs a posterior over a prior on γ. Use js.analyse(..., engine='bayesian').average(...). "
+                "Any other estimate has .summary(), and a robustness value or a tipping point has a conclusion."
             )
         return self._belief
 

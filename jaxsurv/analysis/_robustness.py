@@ -198,9 +198,7 @@ class Robustness(_UnderLimits):
 
 def _common(study: Study, estimator: Estimator, shift: Shift, criterion: Criterion) -> dict:
     """Return the fields that both results have."""
-    cohort = study.subjects.cohort
     spared = ((shift.loadings[0].reshape(shift.causes, -1) == 0) & shift.takers[0]).any()
-    left_out = (cohort.imputed & ~shift.takers[0]).any()
     context = study.context(estimator, dataclasses.replace(shift, loadings=0 * shift.loadings, swept=False))
     return context._asdict() | {
         "term": criterion.term,
@@ -208,10 +206,8 @@ def _common(study: Study, estimator: Estimator, shift: Shift, criterion: Criteri
         "_criterion": criterion,
         "_baseline": study.assumption._baseline + (", for each cause" if shift.causes > 1 and not spared else ""),
         "_untested": (
-            *(["The other dropouts were not shifted."] if left_out else []),
             *(["The other causes were not shifted."] if spared else []),
-            *(["Those who are known to have had the event keep it."] if cohort.must_fail.any() else []),
-            *study.beyond_end(estimator.landmark),
+            *study.untested(shift, estimator.landmark),
         ),
     }
 

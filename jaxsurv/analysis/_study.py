@@ -263,6 +263,17 @@ class Study:
     def added_notes(self) -> tuple[str, ...]:
         return (f"The model has {listing(self.added)} too, which the question asks about.",) if self.added else ()
 
+    def untested(self, shift: Shift, time: float | None) -> tuple[str, ...]:
+        """Return sentences on the dropouts, and the times, that no γ reaches."""
+        subjects, cohort, said = self.subjects, self.subjects.cohort, []
+        if (cohort.imputed & ~shift.takers[0]).any():
+            said.append("The other dropouts were not shifted.")
+        if left := subjects.censored - self.imputed - int(subjects.stayed.sum()):
+            said.append(f"Another {left:,} stay censored and were not shifted, though they may have left early too.")
+        if cohort.must_fail.any():
+            said.append("Those who are known or assumed to have had the event keep it.")
+        return (*said, *self.beyond_end(time))
+
     def beyond_end(self, time: float | None) -> tuple[str, ...]:
         """Say so if a curve is read after the time at which every dropout's completed follow-up ends."""
         cohort, ends = self.subjects.cohort, self.subjects.planned_end

@@ -182,7 +182,6 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
     with np.errstate(invalid="ignore", over="ignore"):
         multiple = float(np.exp(own.mean()))
     of = "" if estimator.cause is None else f" of {name_cause(study.subjects.sample, estimator.cause)}"
-    others = (study.subjects.cohort.imputed & ~shift.takers[0]).any()
     return TippingPoint(
         title="Tipping point",
         outcome=outcome,
@@ -200,11 +199,7 @@ def tipping_point_of(study: Study, estimator: Estimator, shift: Shift, criterion
         _target=target,
         _counted=f"{of}, before weighting," if is_weighted(study.subjects.cohort) else of,
         _competing=shift.causes > 1,
-        _untested=(
-            *(["The other dropouts were not shifted."] if others else []),
-            *(["Those who are known to have had the event keep it."] if study.subjects.cohort.must_fail.any() else []),
-            *study.beyond_end(estimator.landmark),
-        ),
+        _untested=study.untested(shift, estimator.landmark),
         _effects=None if target.odds else study.engine.effects(target.number),
         **study.context(estimator, shift)._asdict(),
     )

@@ -72,9 +72,9 @@ def read_interval(outcome: Outcome, table: Table) -> tuple[Floats, Floats, Float
     As in R, a missing left end stands for the origin, and a row with neither end has no outcome.
     """
     names = f"Interval({outcome.time}, {outcome.event})"
-    left, right = read_time(outcome.time, table), read_time(outcome.event, table, endless=True)
+    left, right = (read_time(text, table, endless=True) for text in (outcome.time, outcome.event))
     table.refuse(
-        is_later(left, right),
+        is_later(left, right) | np.isinf(left),
         f"In {names}, the right end is before the left",
         "Check their order and their unit. For a subject with no event, leave the right end missing.",
     )

@@ -33,6 +33,8 @@ Method = Literal["standardised", "doubly_robust"]
 _CELLS = 128
 _SMALL_PROPENSITY, _MOST_EXTRAPOLATED = 0.01, 0.05
 """There is a warning if more than the second share of the subjects have less than the first chance of some group."""
+_SMALL_EFFECTIVE_SHARE = 0.25
+"""There is one too if weighting by the propensities leaves a group less than this share of its size."""
 _WORTH_A_LOOK = 0.6
 """Standardising is tried if a linear model says that it would move an estimate by so many standard errors."""
 
@@ -168,7 +170,7 @@ class AdjustedEstimator(Estimator):
         cohort, groups, terms = self.subjects.cohort, self.plain.groups, listing(self._terms.places, 12)
         weight, members = cohort.weighting.weighed(last_rows(cohort)), groups.codes[:, None] == np.arange(groups.count)
         chances = to_host(_propensities(self._terms.matrix, weight[:, None] * members))[weight > 0]
-        members, weight, said = members[weight > 0], weight[weight > 0], []
+        members, weight, said, thin = members[weight > 0], weight[weight > 0], [], []
         for group, (chance, inside) in enumerate(zip(chances.T, members.T, strict=True)):
             if chance[~inside].max() < chance[inside].min():
                 raise DataError(
@@ -177,15 +179,18 @@ class AdjustedEstimator(Estimator):
                 )
             balancing = weight[inside] / chance[inside]
             size = balancing.sum() ** 2 / (balancing @ balancing)
+            if size < _SMALL_EFFECTIVE_SHARE * weight[inside].sum() ** 2 / (weight[inside] @ weight[inside]):
+                thin.append(f"{groups.name(group)} is worth only {size:,.0f} of its {inside.sum():,} subjects")
             said.append(
                 f"{groups.name(group)}, {chance.min():.3f} to {chance.max():.3f}, with an effective size of "
                 f"{size:,.0f} out of {inside.sum():,}"
             )
         if (share := np.average(chances.min(axis=1) < _SMALL_PROPENSITY, weights=weight)) > _MOST_EXTRAPOLATED:
+            thin.append(f"{share:.0%} of the subjects have a propensity under {_SMALL_PROPENSITY} for some group")
+        if thin:
             warn(
-                f"The groups overlap poorly: given {terms}, {share:.0%} of the subjects have a propensity under "
-                f"{_SMALL_PROPENSITY} for one of them, so their outcome there is extrapolated, and the interval may "
-                "be too narrow. Keep the subjects who could have been in any group."
+                f"The groups overlap poorly: given {terms}, {listing(thin)}. So the result is partly extrapolated, and "
+                "its interval may be too narrow. Keep the subjects who could have been in any group."
             )
         return f"The propensities of each group are: {'; '.join(said)}."
 

@@ -40,9 +40,7 @@ def _with_arm_first(trial: Trial) -> str:
 
 def _assumed_in(trial: Trial, scenario: keys.Scenario) -> tuple[pd.DataFrame, Assume]:
     """Return the data and a scenario's assumption. If it has several, the data gain a column for the takers of each."""
-    names = pd.Series(trial.reason_labels(), trial.frame.index).map(
-        lambda reason: scenario.by_reason.get(reason, scenario.assume)
-    )
+    names = pd.Series(trial.reason_labels(), trial.frame.index).map(scenario.under)
     used = {name: trial.assumption(name, scenario.stopped, scenario) for name in names[trial.dropout].unique()}
     if len(used) == 1:
         return trial.frame, used.popitem()[1]
@@ -223,7 +221,8 @@ class _Analyst:
             self.findings.add(result := self._estimate(number, analysis, estimand))
         # A search from an estimate on the far side of a margin of superiority would test the opposite claim.
         margin = self.plan.margin_of(scenario)
-        if result.is_fitted and facing(margin, result) == margin_for(self.findings, margin, result):
+        modelled = {*map(scenario.under, self.trial.reason_labels()[self.trial.dropout])} - keys.RULES.keys()
+        if modelled and result.is_fitted and facing(margin, result) == margin_for(self.findings, margin, result):
             self._scenarios[scenario.name] = analysis, estimand, number
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:

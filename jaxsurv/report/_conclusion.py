@@ -55,6 +55,8 @@ def _without_dropout(trial: Trial, findings: Findings) -> Iterator[str]:
         else "The two differ when the hazards are not proportional: a hazard ratio is then an average over time, and "
         "completed follow-up gives more weight to late times."
     )
+    if trial.plan.dropout.event_by is not None:
+        why += " The completed follow-up also has the events that are known to have happened later."
     yield (
         f"With the dropouts' follow-up completed on that assumption (γ = 0), the hazard ratio is {completed.shown}, "
         f"against {as_ratio(findings.rows[0].estimate)} as observed. Every shift starts from there. {why}"

@@ -273,6 +273,10 @@ class Scenario(_Table):
         """The name of every assumption that it makes."""
         return {self.assume, *self.by_reason.values()}
 
+    def under(self, reason: str) -> AssumptionName:
+        """Return the assumption for one reason."""
+        return self.by_reason.get(reason, self.assume)
+
     @property
     def is_a_rule(self) -> bool:
         """Whether it only fixes the dropouts' fates, with no model of their hazard."""

@@ -188,7 +188,7 @@ def _checked(keys: Keys, name: str) -> Plan:
     try:
         plan = Plan.model_validate(keys)
         if plan.model.cluster is not None and "variance" not in keys and plan.engine != "bayesian":
-            plan = plan.model_copy(update={"variance": "sampling"})
+            plan = plan.model_copy(update={"variance": "sampling", "imputations": keys.get("imputations", 1000)})
         problems = list(_conflicts(plan))
     except ValidationError as error:
         problems = list(reversed(dict(map(_explain, reversed(error.errors()))).values()))

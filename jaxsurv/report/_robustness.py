@@ -8,7 +8,7 @@ from jaxsurv.data import three_digits
 from jaxsurv.report._comparisons import Findings
 from jaxsurv.report._conclusion import contrast
 from jaxsurv.report._document import Section
-from jaxsurv.report._keys import TippingPointKeys
+from jaxsurv.report._keys import RULES, TippingPointKeys
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import as_given, percent
 
@@ -24,15 +24,17 @@ _WITHOUT_A_VALUE = {
 }
 
 
-def _shown(value: Robustness) -> str:
-    return _WITHOUT_A_VALUE.get(value.outcome) or three_digits(value.limit)
+def _shown(value: Robustness, ruled: bool) -> str:
+    shown = _WITHOUT_A_VALUE.get(value.outcome) or three_digits(value.limit)
+    return f"{shown}, with those who follow a rule not varied" if ruled else shown
 
 
 def robustness_section(section: Section, trial: Trial, findings: Findings, alone: bool) -> None:
     """Add each robustness value, and the bounds with their picture."""
     if values := findings.robustness:
-        rows = [[name or "The tipping point's test", f"{one.shifted:,}", _shown(one)] for name, one in values.items()]
-        section.grid("The robustness values.", ["Conclusion of", "Dropouts", "Robustness value"], rows, note=_MEANING)
+        ruled = {asked.name for asked in trial.plan.analyses.scenarios if asked.assumed & RULES.keys()}
+        rows = [[name or "The tipping point's test", _shown(one, name in ruled)] for name, one in values.items()]
+        section.grid("The robustness values.", ["Conclusion of", "Robustness value"], rows, note=_MEANING)
         section.tables["robustness"] = pd.concat([one.summary().assign(scenario=name) for name, one in values.items()])
     if (bounds := findings.bounds) is not None:
         ratio = (trial.plan.analyses.tipping_point or TippingPointKeys()).test == "cox"

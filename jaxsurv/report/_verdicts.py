@@ -8,7 +8,7 @@ import numpy as np
 from jaxsurv.analysis import Robustness, side_of
 from jaxsurv.data import listing, show
 from jaxsurv.report._comparisons import Findings, Number, Tip
-from jaxsurv.report._keys import RATIOS, TESTED, Scenario
+from jaxsurv.report._keys import RATIOS, RULES, TESTED, Scenario
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import as_given, as_multiple, as_ratio
 
@@ -117,7 +117,7 @@ class Verdict(NamedTuple):
 def _of_robustness(value: Robustness | None, under: str = "") -> Iterator[Check]:
     """Yield the check in which every dropout may differ. No other may say that a result holds whatever happened."""
     if value and value.outcome == "tips":
-        yield Check(f"{under}robustness value {as_ratio(value.limit)}: any dropouts × or ÷ that", False, True)
+        yield Check(f"{under}robustness value {as_ratio(value.limit)}, with every dropout free to differ", False, True)
     elif value and value.outcome == "tips_at_infinity":
         yield Check(f"{under}some dropouts fail at once, and the others never", False, True)
     elif value and value.outcome == "never_tips":
@@ -220,8 +220,12 @@ def _of_scenarios(trial: Trial, findings: Findings, verdict: Verdict, scenarios:
         held = direction == (verdict.standing if margin is None and verdict.margin is None else 1)
         yield Check(name, held)
         if held:
-            yield from _of_robustness(findings.robustness.get(scenario.name), f"in {name}, ")
-            yield from _of_tips(trial, findings.scenario_tips.get(scenario.name, []), f"in {name}, ")
+            shifts = [
+                *_of_robustness(findings.robustness.get(scenario.name), f"in {name}, "),
+                *_of_tips(trial, findings.scenario_tips.get(scenario.name, []), f"in {name}, "),
+            ]
+            # No γ moves a dropout who follows a rule, so to hold under every γ is then no reassurance.
+            yield from (check for check in shifts if not (check.held and scenario.assumed & RULES.keys()))
 
 
 def _checks(trial: Trial, findings: Findings, verdict: Verdict) -> Iterator[Check]:

@@ -19,12 +19,13 @@ from jaxsurv.results._inference import (
     Columns,
     Estimates,
     Interval,
+    critical_value,
     pool_estimates,
     posterior_estimates,
     survival_columns,
     wald_columns,
 )
-from jaxsurv.results._steps import KaplanMeierCurve, StepCurve, first_time, thinned
+from jaxsurv.results._steps import KaplanMeierCurve, StepCurve, TurnbullCurve, first_time, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -170,7 +171,7 @@ class Curves(Result):
         """When a share of each group has had the event.
 
         The bounds are where the curve's bands cross (Brookmeyer and Crowley). The standard error is the curve's own
-        divided by its slope, taken between 0.05 above and 0.05 below.
+        divided by its slope, taken between 0.05 above and 0.05 below. That of Turnbull's is from the bounds.
 
         Args:
             probability: That share.
@@ -196,6 +197,9 @@ class Curves(Result):
         there = self._columns(curve, np.array([np.nan_to_num(estimate)]), level)
         if np.isnan(estimate):
             return dict.fromkeys(there, np.nan) | {"conf_low": low, "conf_high": high}
+        if isinstance(curve, TurnbullCurve):  # it falls in a few large steps, whose slope says nothing
+            error = (high - low) / (2 * critical_value(level))
+            return there | {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
         survival = line("estimate")
         falls = first_time(lambda times: survival(times) < min(height + 0.05, 1) - 1e-11, steps)
         ends = first_time(lambda times: survival(times) <= height - 0.05 + 1e-11, steps)

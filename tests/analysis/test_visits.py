@@ -8,7 +8,7 @@ import jaxsurv as js
 from jaxsurv import assumptions, estimands
 from jaxsurv.simulation import generators, methods, run
 from tests.simulation import visits
-from tests.support import MODEL, close, quietly, refused, simulated
+from tests.support import MODEL, close, quietly, refused, simulated, warned
 
 PFS, RATIO = js.datasets.pfs(), estimands.HazardRatio("arm")
 INTERVALS, DATED = "Interval(left, right) ~ arm + ecog", "Surv(time, event) ~ arm + ecog"
@@ -135,3 +135,19 @@ def test_intervals_that_are_all_points_give_the_analysis_of_exact_times():
         for formula in (MODEL, "Interval(time, right) ~ arm + x")
     )
     pd.testing.assert_frame_equal(exact, points)
+
+
+def test_a_single_look_and_a_known_date_that_bounds_nobody_give_warnings():
+    with warned("leans on the model's smooth hazard"):
+        js.analyse(
+            "Interval(left, right) ~ arm",
+            PFS.assign(left=PFS["left"] * (1 - PFS["event"]), right=PFS["end"].where(PFS["event"] == 1)),
+            end="end",
+        )
+    with warned("event_by", "changes nothing"):
+        js.analyse(DATED, PFS, end="end", event_by="death + 90")
+
+
+def test_robustness_names_those_whom_a_rule_leaves_censored():
+    analysis = js.analyse(DATED, PFS, assume={"reason == 'withdrew'": assumptions.Independent()}, end="end", m=10)
+    assert f"Another {np.sum(PFS['reason'] == 'new therapy')} stay censored" in analysis.robustness(RATIO).conclusion()

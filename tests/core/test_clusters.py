@@ -61,3 +61,9 @@ def test_the_curves_allow_for_clusters_or_refuse():
 def test_too_few_clusters_and_whatever_would_ignore_them_are_refused(options, facts):
     with refused(*facts):
         js.analyse(MODEL, DATA, end="end", **options).estimate(RATIO)
+
+
+def test_with_nobody_imputed_no_seed_moves_the_estimate():
+    with quietly():
+        found = js.analyse(MODEL, TRIPLETS, where=False, cluster="family", m=2).estimate(RATIO)
+    close(found.estimates, js.cox(MODEL, TRIPLETS).estimates[:1], 1e-6)

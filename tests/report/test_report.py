@@ -69,7 +69,7 @@ def test_the_report_opens_in_a_browser_with_no_network(folder):
             page.on(event, lambda error: errors.append(error))
         page.goto(address)
         widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-        assert len(widths) == len(list((folder / "out").glob("*.png"))) == 8 and min(widths) > 500
+        assert len(widths) == len(list((folder / "out").glob("*.png"))) == 9 and min(widths) > 500
         assert page.locator("table").count() >= 6 and page.title() == "<script>alert(1)</script> & co"
         assert page.evaluate("document.documentElement.scrollWidth <= window.innerWidth")
     assert [url for url in requests if not url.startswith("data:")] == [address] and errors == []

@@ -121,3 +121,13 @@ def test_a_draft_for_pfs_takes_the_date_of_death(code, taken):
 def test_a_rule_that_needs_a_known_date_says_so(tmp_path):
     with refused("event_when_known needs dropout.event_by"):
         reported(tmp_path, PLAN.replace(', event_by = "death"', "") + RULES)
+
+
+@pytest.mark.long
+def test_a_scenario_with_a_rule_is_never_said_to_hold_whatever_happened(tmp_path):
+    scenario = (
+        '[[analyses.scenarios]]\nname = "Ruled"\nby_reason = {withdrew = "censored"}\nmargin = 3\ntipping_point = true'
+    )
+    page, tables = reported(tmp_path, PLAN + scenario)
+    assert tables["robustness"]["outcome"].tolist() == ["never_tips"]
+    assert "whatever happened to the dropouts" not in page and "those who follow a rule not varied" in page
