@@ -44,13 +44,13 @@ def _truth(gamma: float, wrong_propensity: float, wrong_hazard: float) -> dict[s
     return {"risk difference": float(risks[1] - risks[0])}
 
 
-def by_cluster(key: Array) -> dict[str, Array]:
+def by_cluster(key: Array, treated: int) -> dict[str, Array]:
     """Clusters of 20 with a shared frailty, and no effect."""
     keys, site = jax.random.split(key, 3), jnp.arange(20 * CLUSTERS) // 20
     frailty = 0.4 * jax.random.normal(keys[0], (CLUSTERS,))[site]
     failure = generators.proportional_times(keys[1], frailty - 0.3)
     dropout = generators.proportional_times(keys[2], jnp.full(site.size, jnp.log(0.35)))
-    return generators.observe(failure, dropout, END) | {"covariates": 1.0 * (site % 2), "site": site}
+    return generators.observe(failure, dropout, END) | {"covariates": 1.0 * (site < treated), "site": site}
 
 
 def _show(label: str, design: Design, chosen: dict[str, methods.Analysis]) -> None:
@@ -62,7 +62,7 @@ def _show(label: str, design: Design, chosen: dict[str, methods.Analysis]) -> No
         )
 
 
-def main() -> None:
+def confounded() -> None:
     for gamma, wrong in ((1.0, [(0, 0), (1, 0)]), (0.0, [(1, 0), (0, 1)])):
         scenarios = [{"gamma": gamma, "wrong_propensity": 1.0 * a, "wrong_hazard": 1.0 * b} for a, b in wrong]
         risk = functools.partial(js.estimands.CumulativeIncidence, END, "x0", adjust=True)
@@ -75,6 +75,9 @@ def main() -> None:
             return cohort(key, **parameters) | {"gamma": jnp.asarray(parameters["gamma"])}
 
         _show(f"γ = {gamma:g}", Design(generate, _truth, scenarios, name="Confounded"), chosen)
+
+
+def clustered() -> None:
     method = functools.partial(methods.Analysis, js.estimands.HazardRatio("x0"), cluster="site")
     chosen = {
         "imputation": method(m=50),
@@ -83,4 +86,11 @@ def main() -> None:
         "analytic, Rubin's variance": method(engine="analytic", variance="rubin"),
         "clusters ignored": method(cluster=None),
     }
-    _show(f"{CLUSTERS} clusters", Design(by_cluster, {"arm": 0.0}, name="Clusters"), chosen)
+    for treated in (15, 3):
+        design = Design(functools.partial(by_cluster, treated=treated), {"arm": 0.0}, name="Clusters")
+        _show(f"{treated} of {CLUSTERS} clusters treated", design, chosen)
+
+
+def main() -> None:
+    confounded()
+    clustered()

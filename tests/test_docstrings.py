@@ -32,7 +32,7 @@ def results(base=Result):
     """Some are only returned, and have no public name. The command's own are printed, and never returned."""
     for each in base.__subclasses__():
         if each.__module__.startswith("jaxsurv.") and not each.__module__.startswith("jaxsurv.cli."):
-            yield from public(each.__name__, each)
+            yield from () if each.__name__.startswith("_") else public(each.__name__, each)
             yield from results(each)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsurv.analysis._analysis import Analysis
 from jaxsurv.analysis._completed import RUBIN_WITH_CLUSTERS
 from jaxsurv.analysis._study import Study
+from jaxsurv.arrays import Floats
 from jaxsurv.assumptions import Assume, Assumption, Independent, read_assumption
 from jaxsurv.core import (
     ENGINES,
@@ -35,6 +36,7 @@ from jaxsurv.data import (
     parse_formula,
     parse_right_side,
     per_subject,
+    plural,
     read_columns,
     read_sample,
     read_seed,
@@ -109,6 +111,21 @@ def _warn_of_wide_intervals(sample: Sample) -> None:
         )
 
 
+def _warn_of_unused_events(subjects: FrameSubjects, known: Floats, ends: Floats) -> None:
+    """`known` has the times by which those who left early had the event. One who is not imputed stays censored."""
+    dated, imputed = np.isfinite(known), subjects.follow_up.imputed
+    if lost := int(np.sum(dated & ~imputed & ~is_later(known, ends))):
+        warn(
+            f"{spelt('event_by')} shows an event within follow-up for {plural(lost, 'censored subject')} whom "
+            f"{spelt('where')} or the assumptions leave out, so it is not counted. Make them dropouts too."
+        )
+    elif (dated & imputed).any() and is_later(known, ends)[dated & imputed].all():
+        warn(
+            f"{spelt('event_by')} is after {spelt('end')} for all the dropouts who have one "
+            f"({np.sum(dated & imputed):,}), so it changes nothing. Check its unit and origin."
+        )
+
+
 def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects, list[str]]:
     """The rows that have all that is read, but for the covariates that are to be imputed; and those covariates."""
     needs, ids = assumption._needs(given.formula, given.data), read_columns("id", given.id)
@@ -130,7 +147,7 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     gaps = bool(names or (sample.status < 0).any() or sample.seen_free is not None)
     follow_up = read_follow_up(sample, given.where, given.end, final, gaps)
     sample.require_events()
-    stayed = np.zeros(len(sample), bool)
+    stayed, ends = np.zeros(len(sample), bool), np.full(len(sample), sample.time.max())
     if given.end is not None:
         ends = per_subject("end", given.end, sample.table, follow_up.imputed)
         stayed = final & ~sample.event & ~is_later(ends, sample.time) & (ends != 0)
@@ -142,16 +159,14 @@ def _read_subjects(given: Given, assumption: Assumption) -> tuple[FrameSubjects,
     subjects = FrameSubjects(sample, follow_up, rowwise, given.ties, Table.of(given.data).frame, stayed)
     subjects.named = {**given.named, **assumption._references(), **given.named}
     subjects.missing, subjects.planned = given.missing, given.end is not None
-    if known is not None:
-        subjects = subjects.failing_by(pad(known, subjects.cohort.time.size))
-        if (dated := follow_up.imputed & np.isfinite(known)).any() and not subjects.cohort.must_fail.any():
-            warn(
-                f"{spelt('event_by')} is after {spelt('end')} for all the dropouts who have one ({dated.sum():,}), "
-                "so it changes nothing. Check its unit and origin."
-            )
     if sample.seen_free is not None:
         _warn_of_wide_intervals(sample)
+    if known is not None:
+        subjects = subjects.failing_by(pad(known, subjects.cohort.time.size))
+        known = np.where(final & ~sample.event & ~stayed & ~assumption._ruled(subjects)[: len(sample)], known, np.nan)
     subjects = assumption._settled(subjects, subjects.cohort.imputed)
+    if known is not None:
+        _warn_of_unused_events(subjects, known, ends)
     if not assumption._ignorable:
         subjects.require_end()
     return subjects, names

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsurv.analysis._shortcuts import impute_parametric, impute_risk_score
+from jaxsurv.analysis._imputers import impute_parametric, impute_risk_score
 from jaxsurv.arrays import Floats
 from jaxsurv.core import read_imputations
 from jaxsurv.data import Columns, Frame, PerSubject, name_group, read_auxiliaries, read_columns, read_seed, read_times

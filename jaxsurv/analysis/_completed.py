@@ -47,7 +47,7 @@ from jaxsurv.estimands import (
     chosen_cause,
     common_start,
     compared_groups,
-    count_clusters,
+    few_clusters,
     group_curves,
     group_curves_of_cause,
     height,
@@ -72,7 +72,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_DETAIL, _TIMES_AT_ONCE = 100, 8
+_DETAIL, _TIMES_AT_ONCE, _FEW_DEGREES = 100, 8, 9
 RUBIN_WITH_CLUSTERS = (
     "Imputed dropouts do not share their cluster's luck, so Rubin's variance is too small if many are imputed. The "
     "sampling variance, and the analytic engine, allow for that."
@@ -108,7 +108,7 @@ class _Reader:
             subjects = subjects.complete_in(adjustment.text, self._groups.by) if adjustment else self._subjects
             plain = SumsEstimator(subjects, self._groups, quantity, rule, setting)
             plain.cause, plain.has_variance, plain.landmark = self._cause, self._cause is None, tau
-            plain.quantity = dataclasses.replace(quantity, clusters=count_clusters(plain))
+            plain.quantity = dataclasses.replace(quantity, clusters=few_clusters(plain, self._groups.by))
             if adjustment or tau is not None:
                 plain.start = common_start(subjects, self._groups)
             return AdjustedEstimator(plain, adjustment) if adjustment else plain
@@ -235,7 +235,11 @@ class ReadIncidence(ReadCurves):
 
 def _read_curves(observed: Curves, reader: _Reader) -> ReadCurves:
     """With the labels, the words and the numbers at risk of the `observed` curves."""
-    curves = []
+    curves, clusters = [], reader.at(np.zeros(1)).quantity.clusters
+    if clusters is not None and clusters.df.min() < _FEW_DEGREES:
+        warn(
+            "A group has so few clusters that its curve's normal intervals are too narrow. SurvivalAt allows for that."
+        )
     for group, (seen, (time, survival, last)) in enumerate(zip(observed._curves, reader.curves(), strict=True)):
         horizon, last = (
             np.inf if (survival == 0).any() else last,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxsurv.analysis._analyse import analyse
 from jaxsurv.analysis._analysis import Analysis
-from jaxsurv.analysis._shortcuts import Options
+from jaxsurv.analysis._imputers import Options
 from jaxsurv.arrays import Flags, Floats
 from jaxsurv.assumptions import Event, NoEvent
 from jaxsurv.core import FrameSubjects, standard_cox

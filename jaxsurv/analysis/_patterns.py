@@ -12,7 +12,7 @@ import scipy
 
 from jaxsurv.analysis._criterion import Criterion, Outcome
 from jaxsurv.analysis._study import Study
-from jaxsurv.arrays import Floats
+from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.core import ONCE, ByCause, Engine, Estimator, Evaluated, Shift
 from jaxsurv.engines.analytic import AnalyticEngine
 from jaxsurv.errors import DataError, spelt
@@ -38,16 +38,19 @@ class Patterns:
         self.shift = Shift.read(study.subjects, [applies_to])
         if self.shift.targets[0].odds:
             raise DataError(f"A limit is on the dropouts' hazards, so {spelt('applies_to')} cannot have 'unknown'.")
+        if not np.isin(self.shift.loadings, (0, 1)).all():
+            raise DataError(f"Under a limit, {spelt('applies_to')} only says who may differ, so it is true or false.")
         self._study, self._estimator, self._place = study, estimator, place
-        self._scales, self._known = np.abs(self.shift.loadings[0]), dict[tuple[float, bytes], Evaluated]()
+        self._free, self._known = self.shift.loadings[0], dict[tuple[float, bytes], Evaluated]()
         self._exact = isinstance(study.engine, AnalyticEngine)
+        self._sides = self._whole(estimator.sides(place))
         rising = None if self._exact else estimator.raising(place)
         self._guide = None if rising is not None else study.differentiable()
-        self.rising = self._slopes(0.0, self._scales) if rising is None else self._whole(rising) * self._scales
+        self.rising = self._slopes(0.0, self._free) if rising is None else self._whole(rising) * self._free
         """How fast each dropout's γ raises the estimate, at first."""
 
-    def _whole(self, values: Floats) -> Floats:
-        return self._estimator.lifted(values, self._scales.size)
+    def _whole(self, values: AnyArray) -> Floats:
+        return self._estimator.lifted(values, self._free.size)
 
     def gammas(self, size: float, signs: Floats) -> Floats:
         """Return each subject's γ at a limit of exp `size`."""
@@ -55,7 +58,7 @@ class Patterns:
 
     def along(self, signs: Floats) -> Shift:
         """Return the shift whose γ is the log of the limit."""
-        return dataclasses.replace(self.shift, loadings=(signs * self._scales)[None])
+        return dataclasses.replace(self.shift, loadings=(signs * self._free)[None])
 
     def _evaluate(self, engine: Engine, size: float, signs: Floats) -> Evaluated:
         """Evaluate one pattern, and keep the few numbers that the analysis's own engine gives."""
@@ -73,11 +76,11 @@ class Patterns:
         assert self._guide is not None
         fates = self._evaluate(self._guide, size, signs).fates
         assert fates is not None
-        return fates.slope[:, self._place] * self._scales
+        return fates.slope[:, self._place] * self._free
 
     def first(self, direction: float) -> Floats:
         """Return the pattern that moves the estimate in this direction under a small limit."""
-        return np.where(self.rising < 0, -direction, direction) * (self._scales > 0)
+        return np.where(self.rising < 0, -direction, direction) * (self._free > 0)
 
     def settled(self, size: float, signs: Floats, direction: float) -> Floats:
         """Return the pattern whose slopes would push each dropout no further, unless one on the way was worse."""
@@ -88,8 +91,8 @@ class Patterns:
             if any(np.array_equal(signs, earlier) for earlier in tried):
                 break
             tried.append(signs)
-        if size > near and (sides := self._estimator.raising(self._place, surely=False)) is not None:
-            tried.append(np.where(self._whole(sides) != 0, direction * self._whole(sides), signs))
+        if self._guide and size > near and self.shift.causes == 1 and self._sides is not None:
+            tried += [np.where(self._sides != 0, way * self._sides, signs) for way in (1, -1)]
         if len(tried) == 1:
             return signs
         return max(tried, key=lambda signs: direction * self.at(size, signs).estimates.value[0, self._place])
@@ -99,7 +102,7 @@ class Patterns:
 
         Only the analytic engine can tell such small differences.
         """
-        free = np.flatnonzero(self._scales if self._exact and size else [])
+        free = np.flatnonzero(self._free if self._exact and size else [])
         if free.size > _FEW:
             free = free[self.rising[free] != 0]
             free = free[np.argsort(np.abs(self.rising[free]))[:_MOST_FLIPS]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -56,8 +57,9 @@ class _UnderLimits(Result):
 
         return draw_bounds(self._table, self._criterion, mark, contrast, ax)
 
+    @abstractmethod
     def conclusion(self) -> str:
-        raise NotImplementedError
+        """The result in plain words."""
 
     def _footer(self) -> list[str]:
         return [self.conclusion(), *reference_note(self._criterion.quantity.references), *super()._footer()]

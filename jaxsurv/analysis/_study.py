@@ -246,6 +246,8 @@ class Study:
             )
         if cohort.must_fail.any():
             notes.append(f"For {plural(cohort.must_fail.sum(), 'dropout')}, the event comes by a stated time at any γ.")
+        if ruled := np.sum(self.assumption._ruled(self.subjects) & ~cohort.must_fail):
+            notes.append(f"For {plural(ruled, 'dropout')}, a rule allows no event at any finite γ.")
         if cohort.subject is not None:
             notes.append("After censoring, a subject keeps the values of their last row.")
         elif cohort.entry is not None:
@@ -270,6 +272,8 @@ class Study:
             said.append("The other dropouts were not shifted.")
         if left := subjects.censored - self.imputed - int(subjects.stayed.sum()):
             said.append(f"Another {left:,} stay censored and were not shifted, though they may have left early too.")
+        if ruled := np.sum(self.assumption._ruled(subjects) & shift.takers[0]):
+            said.append(f"For {ruled:,} of them a rule holds, which no finite γ changes.")
         if cohort.must_fail.any():
             said.append("Those who are known or assumed to have had the event keep it.")
         return (*said, *self.beyond_end(time))

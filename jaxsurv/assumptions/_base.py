@@ -231,6 +231,10 @@ class Assumption:
         """Return the subjects with what it decides of these dropouts before any model: who is imputed, how far."""
         return subjects
 
+    def _ruled(self, subjects: Subjects) -> AnyArray:
+        """Mark the dropouts who follow a rule, and so have no hazard for γ to multiply."""
+        return subjects.cohort.imputed & False
+
     def _for(self, subjects: Subjects) -> Prepared:
         """Return the models of the dropouts, and then of any events that are to be placed in their intervals."""
         prepared = self._for_dropouts(subjects)

@@ -81,6 +81,10 @@ class BySubject(Assumption):
             subjects = assumption._settled(subjects, mask)
         return subjects.only(functools.reduce(subjects.xp.logical_or, masks))
 
+    def _ruled(self, subjects: Subjects) -> AnyArray:
+        entries = zip(self.selections(subjects), self.entries, strict=True)
+        return functools.reduce(subjects.xp.logical_or, (mask & one._ruled(subjects) for mask, (_, one) in entries))
+
     def _references(self) -> dict[str, object]:
         named = [pair for assumption in self.distinct for pair in assumption._references().items()]
         # Entries that name different controls imply none.

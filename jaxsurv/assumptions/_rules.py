@@ -41,6 +41,9 @@ class _Rule(Assumption):
         """Return a hazard of 0."""
         return _NoHazard(lambda rows, time: jnp.zeros((cohort.causes, rows.size)), lambda amount: amount + jnp.inf)
 
+    def _ruled(self, subjects: Subjects) -> AnyArray:
+        return subjects.cohort.imputed
+
     def _causes(self, subjects: Subjects) -> AnyArray:
         return np.ones(subjects.cohort.causes)
 

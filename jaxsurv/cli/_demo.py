@@ -41,13 +41,10 @@ def _transplants() -> dict[str, bytes]:
     for name, row in zip(_MULTIPLES, table.itertuples(), strict=True):
         typer.echo(f"    {name:<36}{row.estimate:.2f}  ({row.conf_low:.2f} to {row.conf_high:.2f})")
     typer.echo()
-    point = analysis.tipping_point(ratio, applies_to="status == 1")
     usual, extreme = table["estimate"].iloc[[0, -1]]
     say(
-        f"So the ratio of {usual:.2f} could fall as far as {extreme:.2f}, and the data cannot say how far it does. "
+        f"So the ratio of {usual:.2f} could fall to {extreme:.2f}, and the data cannot say how far it does. "
         + analysis.robustness(ratio).conclusion(who="transplanted", contrast="age")
-        + " With one shift for them all: "
-        + point.conclusion(who="transplanted", contrast="age").replace("The", "the", 1)
     )
     axes = sweep.plot()
     axes.set_title("PBC trial: aged 50 or more against younger,\nif the transplanted were closer to death")

@@ -18,7 +18,7 @@ from jaxsurv.core._functional import Answer, Functional, by_subject
 from jaxsurv.core._reading import is_weighted
 from jaxsurv.core._static import users_code
 from jaxsurv.core._subjects import Subjects
-from jaxsurv.numerics import Fractional, RiskSets
+from jaxsurv.numerics import FewClusters, Fractional, RiskSets
 from jaxsurv.runtime import compiled, concrete, on_device
 
 
@@ -43,8 +43,8 @@ class Quantity:
     """Whether it compares groups as they are, although the formula has other terms."""
     adjusted: str = ""
     """How its curves are adjusted, such as "standardised"."""
-    clusters: AnyArray | None = None
-    """How many the subjects come in, if they do."""
+    clusters: FewClusters | None = None
+    """The correction of each term's variance, if the subjects come in clusters."""
     benefit: int = 0
     """+1 if fewer events in the later group raise it, −1 if they lower it, and 0 if that is not known."""
 
@@ -132,13 +132,10 @@ class Estimator(ABC):
         """Return +1 and −1 for the rows on the two sides of one contrast, whose events move it in opposite ways."""
         return None
 
-    def raising(self, place: int, surely: bool = True) -> AnyArray | None:
-        """Return +1 for the rows whose γ raises one estimate, and −1 for those whose γ lowers it.
-
-        It is None if only the slopes can tell. Unless it is to be known `surely`, the sides are a fair guess.
-        """
+    def raising(self, place: int) -> AnyArray | None:
+        """Return +1 for the rows whose γ raises one estimate, and −1 for the others; None if only slopes can tell."""
         sides, benefit = self.sides(place), self.quantity.benefit
-        known = self.subjects.cohort.causes == 1 and (not surely or self.sides_decide(place))
+        known = self.subjects.cohort.causes == 1 and self.sides_decide(place)
         return -benefit * sides if sides is not None and benefit and known else None
 
     def sides_decide(self, place: int) -> bool:

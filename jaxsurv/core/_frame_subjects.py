@@ -14,6 +14,7 @@ from jaxsurv.core._cohort import Cohort, Grid, Grouping, Terms, last_rows
 from jaxsurv.core._reading import FollowUp, Rowwise, is_weighted, name_cause, without_end
 from jaxsurv.core._subjects import Part, Subjects
 from jaxsurv.data import (
+    ANOTHER_UNIT,
     FAILURE,
     Auxiliaries,
     PerSubject,
@@ -29,6 +30,7 @@ from jaxsurv.data import (
     factor_columns,
     factor_source,
     has_two_values,
+    label,
     listing,
     missing_in,
     parse_right_side,
@@ -36,6 +38,7 @@ from jaxsurv.data import (
     per_subject_flag,
     place_of,
     read_groups,
+    refuse_another_unit,
     row_counts,
     unless_dropped,
     with_first,
@@ -128,6 +131,8 @@ class FrameSubjects(Subjects):
 
     def times(self, name: str, option: PerSubject) -> Floats:
         values = per_subject(name, option, self.sample.table, np.zeros(len(self), bool), np.nan)
+        time, names = self.sample.time, f"the outcome's time and {label(name, option)}"
+        refuse_another_unit(time, values, ANOTHER_UNIT * time.max(), names, self.sample.table)
         return pad(values, self.cohort.time.size, np.nan)
 
     def flags(self, name: str, option: PerSubject, needed: Flags) -> Flags:

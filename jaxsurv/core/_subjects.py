@@ -59,7 +59,7 @@ class Subjects(ABC):
 
     @abstractmethod
     def times(self, name: str, option: PerSubject) -> AnyArray:
-        """Read a per-subject time, which is NaN where it is missing."""
+        """Read a later time for each subject, which is NaN where it is missing."""
 
     @abstractmethod
     def flags(self, name: str, option: PerSubject, needed: AnyArray) -> AnyArray:

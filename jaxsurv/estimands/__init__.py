@@ -6,10 +6,10 @@ from jaxsurv.estimands._adjustment import Method as Method
 from jaxsurv.estimands._adjustment import lacking_terms as lacking_terms
 from jaxsurv.estimands._base import Estimand as Estimand
 from jaxsurv.estimands._base import chosen_cause as chosen_cause
-from jaxsurv.estimands._base import count_clusters as count_clusters
 from jaxsurv.estimands._base import read_estimand as read_estimand
 from jaxsurv.estimands._base import terms_besides as terms_besides
 from jaxsurv.estimands._base import unadjusted_note as unadjusted_note
+from jaxsurv.estimands._clusters import few_clusters as few_clusters
 from jaxsurv.estimands._cumulative_incidence import CumulativeIncidence as CumulativeIncidence
 from jaxsurv.estimands._curves import Contrasted as Contrasted
 from jaxsurv.estimands._curves import Curve as Curve

@@ -8,12 +8,10 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags, Rows
+from jaxsurv.arrays import Flags, Rows
 from jaxsurv.core import (
-    FEWEST_CLUSTERS,
     Answer,
     Cohort,
     Estimator,
@@ -26,11 +24,11 @@ from jaxsurv.core import (
     grouping_columns,
     is_weighted,
     plain_rows,
-    standing_for_units,
     users_code,
 )
-from jaxsurv.data import Sample, columns_read, listing, plural, read_columns
+from jaxsurv.data import Sample, columns_read, listing, read_columns
 from jaxsurv.errors import DataError
+from jaxsurv.estimands._clusters import few_clusters
 from jaxsurv.runtime import float64
 
 
@@ -157,29 +155,9 @@ class Estimand:
             notes=tuple(notes),
             unadjusted=bool(ignored and self._groups and not estimator.quantity.adjusted),
             benefit=self._benefit,
-            clusters=count_clusters(estimator),
+            clusters=few_clusters(estimator, self._groups),
         )
         return estimator
-
-
-def count_clusters(estimator: Estimator) -> AnyArray | None:
-    """Return how many clusters there are, if any. A sandwich sees no variation in a group that has one or two."""
-    subjects, cohort = estimator.subjects, estimator.subjects.cohort
-    if cohort.cluster is None:
-        return None
-    for place, term in enumerate(estimator.quantity.terms if subjects.sample is not None else ()):
-        sides = estimator.sides(place)
-        for side in () if sides is None else (1, -1):
-            if (
-                0
-                < (count := np.unique(cohort.cluster[(sides == side) & (cohort.weight > 0)]).size)
-                < FEWEST_CLUSTERS / 2
-            ):
-                raise DataError(
-                    f"One side of the contrast {term} lies in only {plural(count, 'cluster')}, which cannot show how "
-                    f"clusters vary. It needs at least {FEWEST_CLUSTERS // 2}."
-                )
-    return standing_for_units(cohort).sum()
 
 
 def terms_besides(subjects: Subjects, expressions: Sequence[str]) -> list[str]:

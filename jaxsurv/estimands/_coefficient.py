@@ -11,6 +11,7 @@ from jaxsurv.errors import DataError, in_python
 from jaxsurv.estimands._base import Estimand, terms_besides
 from jaxsurv.numerics import Fit, Status
 from jaxsurv.results import term_places
+from jaxsurv.runtime import concrete
 
 _MOST_CROSSED = 2
 """So many of the factors that are asked about have baselines of their own together."""
@@ -62,8 +63,14 @@ class Coefficient(Estimand):
 
 
 def sides_of_column(terms: Terms, place: int) -> AnyArray:
-    """Return `Estimator.sides` for a coefficient: whether a row lies above or below its column's mean."""
-    return np.sign(np.asarray(terms.matrix)[:, place])
+    """Return `Estimator.sides` for a coefficient: whether a row lies above or below its column's mean.
+
+    A factor's level is compared with the reference alone, so the rows at its other levels are on neither side.
+    """
+    matrix, own = concrete(terms.matrix), next((places for places in terms.places.values() if place in places), ())
+    others = np.array([other for other in own if other != place], int)
+    elsewhere = (abs(matrix[:, others] * terms.scale[others] + terms.centre[others] - 1) < 1e-9).any(axis=1)
+    return 1.0 * (matrix[:, place] > 0) - ((matrix[:, place] < 0) & ~elsewhere)
 
 
 def chosen_coefficients(fit: Fit, estimate: AnyArray, covariance: AnyArray, places: Rows) -> Answer:

@@ -103,8 +103,10 @@ class _CoxEstimator(Estimator):
         return sides_of_column(self._terms, self._places[place])
 
     def sides_decide(self, place: int) -> bool:
-        """They do if the column's part that the others do not explain still keeps its two sides apart."""
-        real, place = self.subjects.cohort.weight > 0, self._places[place]
+        """They do if all have a side, and the column's part that the others do not explain keeps the two apart."""
+        if not self.sides(place)[real := self.subjects.cohort.weight > 0].all():
+            return False
+        place = self._places[place]
         matrix = np.asarray(self._terms.matrix)[real]
         own, sides = matrix @ np.linalg.pinv(matrix.T @ matrix)[place], matrix[:, place] > 0
         return np.unique(matrix[:, place]).size == 2 and own[sides].min() > own[~sides].max()

@@ -111,11 +111,13 @@ from ._presmoothing import jumps as jumps
 from ._presmoothing import least_squares as least_squares
 from ._presmoothing import smooth as smooth
 from ._resampling import MAX_ATTEMPTS as MAX_ATTEMPTS
+from ._resampling import FewClusters as FewClusters
 from ._resampling import Pooled as Pooled
 from ._resampling import Pools as Pools
 from ._resampling import among_clusters as among_clusters
 from ._resampling import between_covariance as between_covariance
 from ._resampling import bootstrap_pairs as bootstrap_pairs
+from ._resampling import inflated as inflated
 from ._resampling import inflation as inflation
 from ._resampling import one_pool as one_pool
 from ._resampling import pooled_wald as pooled_wald

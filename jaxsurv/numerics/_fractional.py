@@ -288,7 +288,7 @@ def baseline_jumps(sums: Sums, tied: Array, kinds: int, ties: Ties) -> Float[Arr
     at_risk, endings = sums.at_risk[:, 1 : 1 + kinds].T, jnp.stack(jax.tree.leaves(sums[1 : 1 + kinds]))
     anyone = (endings[..., 0] > 0) & (at_risk > 0)
     per_risk = anyone / jnp.where(anyone, at_risk, 1.0)
-    failing = sum(endings[kind, :, 1 + kind] * per_risk[kind] for kind in range(kinds))
+    failing = jnp.stack([endings[kind, :, 1 + kind] * per_risk[kind] for kind in range(kinds)]).sum(axis=0)
     if kinds > 1:
         share = jnp.where(failing > 1e-100, jnp.minimum(failing, 0.999), 1e-100)
         return endings[..., 0] * per_risk * -jnp.log1p(-share) / share

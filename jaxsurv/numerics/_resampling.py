@@ -107,16 +107,28 @@ def bootstrap_pairs(estimates: AnyArray, variances: AnyArray) -> Pooled:
     return Pooled(xp.mean(means, axis=0), total, complete, within, df, xp.sqrt(across / (2 * samples)), missing)
 
 
-def inflation(clusters: AnyArray | None) -> AnyArray:
-    """Return G / (G − 2), by which a variance among only G clusters is multiplied."""
-    return 1.0 if clusters is None else clusters / (clusters - 2.0)
+class FewClusters(NamedTuple):
+    """For each term, what its variance among a few clusters is multiplied by, and its degrees of freedom."""
+
+    inflation: AnyArray
+    df: AnyArray
 
 
-def among_clusters(pooled: Pooled, clusters: AnyArray | None) -> Pooled:
-    """Inflate the variance, and give it at most G − 2 degrees of freedom."""
+def inflation(clusters: FewClusters | None) -> AnyArray:
+    """Return what each term's variance is multiplied by."""
+    return 1.0 if clusters is None else clusters.inflation
+
+
+def inflated(covariance: Floats, clusters: FewClusters | None) -> Floats:
+    """Return a covariance matrix with its variances inflated and its correlations kept."""
+    return covariance if clusters is None else covariance * (clusters.inflation[:, None] * clusters.inflation) ** 0.5
+
+
+def among_clusters(pooled: Pooled, clusters: FewClusters | None) -> Pooled:
+    """Inflate the variance, and give it no more degrees of freedom than the clusters do."""
     if clusters is None:
         return pooled
-    return pooled._replace(variance=pooled.variance * inflation(clusters), df=1 / (1 / pooled.df + 1 / (clusters - 2)))
+    return pooled._replace(variance=pooled.variance * clusters.inflation, df=1 / (1 / pooled.df + 1 / clusters.df))
 
 
 def between_covariance(estimates: Floats) -> Floats:

@@ -99,17 +99,17 @@ def _in_brief(comparison: Comparison, trial: Trial, findings: Findings) -> str:
     )
 
 
-def _nearest_scenario(done: list[Fitted]) -> Iterator[str]:
-    """Name the nearest tipping point of a scenario that is more fragile than its comparison's own."""
-    weaker = []
-    for comparison, trial, findings in done:
-        for name, (tip, *_) in findings.scenario_tips.items():
-            if tip.point.outcome == "tips" and all(tip.distance < other.distance for other in findings.tips):
-                multiple = three_digits(tip.point.hazard_ratio)
-                said = f"{comparison.title}, in the scenario {name}, at {multiple} times the hazard"
-                weaker.append((tip.distance, f"{said} that it gives the dropouts from {trial.name(tip.arm)}"))
+def _weakest_scenario(done: list[Fitted]) -> Iterator[str]:
+    """Name the least robustness value of a scenario that is more fragile than its comparison's own test."""
+    weaker = [
+        (value.limit, f"{comparison.title}, in the scenario {name}")
+        for comparison, _, findings in done
+        for name, value in findings.robustness.items()
+        if name and value.outcome == "tips" and not value.limit >= getattr(findings.robustness.get(""), "limit", np.inf)
+    ]
     if weaker:
-        yield f"The nearest tipping point that a scenario adds is for {min(weaker)[1]}."
+        limit, where = min(weaker)
+        yield f"The most fragile scenario is for {where}, with a robustness value of {three_digits(limit)}."
 
 
 def headlines(comparisons: list[Comparison]) -> list[str]:
@@ -151,7 +151,7 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
         said[-1] += f" Larger shifts tip: {_named([comparison for comparison, *_ in tipped[2:]])}."
     losses_first = sorted(groups, key=lambda opening: ("assessed" not in opening, "is lost" not in opening))
     said += [f"{opening}: {_named(groups[opening])}." for opening in losses_first]
-    said += _nearest_scenario(done)
+    said += _weakest_scenario(done)
     for comparison, trial, findings in done:
         lost = [tip for tip in findings.unknown_tips if tip.point.outcome in ("tips", "tips_at_infinity")]
         said += [f"{comparison.title}. {under_unknown(trial, tip)}" for tip in lost[:1]]

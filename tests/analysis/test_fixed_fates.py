@@ -51,7 +51,7 @@ def test_the_count_is_the_first_at_which_significance_is_lost(trial):
 def test_the_rules_on_six_rows():
     """After the dropout at 1.5, a quarter fail at each of 2, 3 and 4."""
     data = pd.DataFrame({"time": [1, 1.5, 2, 3, 4, 5], "event": [1, 0, 1, 1, 1, 0], "arm": [0, 1, 0, 1, 0, 1]})
-    arms = TwoArms.read("Surv(time, event) ~ arm", data, "arm", 0, None, 5, "efron")
+    arms = TwoArms.read("Surv(time, event) ~ arm", data, "arm", 0, end=5)
     uniform = np.array([[0.1], [0.4], [0.6], [0.9]])
     for worse, percent, times in ((True, 100, [2, 3, 4, 5]), (True, 50, [2, 2, 3, 3]), (False, 50, [5, 5, 4, 4])):
         time, event = _by_percentile(arms, arms.dropout, worse, percent, uniform)

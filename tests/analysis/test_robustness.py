@@ -115,3 +115,27 @@ def test_a_gamma_that_varies_in_time_does_hardly_worse_than_the_worst_case(trial
         data["time"] = data["time"].clip(lower=trial["time"])
         fit = js.cox("Surv(time, event) ~ arm", data)
     assert -1e-4 < fit.estimates.item() - worst.estimates.item() < 1e-3
+
+
+def test_a_scaled_limit_is_refused(trial):
+    with refused("`applies_to` only says who may differ"):
+        js.analyse(TRIAL, trial, end="end").robustness(RATIO, applies_to=0.5)
+
+
+def test_the_sentence_says_whom_a_rule_holds(trial):
+    rules = {"reason == 'withdrew'": js.assumptions.NoEvent(), "reason == 'lost'": js.assumptions.Independent()}
+    value = js.analyse(TRIAL, trial, assume=rules, end="end", m=20).robustness(RATIO)
+    assert f"For {np.sum(trial['reason'] == 'withdrew')} of them a rule holds" in value.conclusion()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("estimand", "limit"), [(js.estimands.LogRank("group", late=1), np.inf), (HazardRatio("group"), 5)]
+)
+def test_with_three_arms_the_bounds_hold_every_pattern_by_arm(trial, estimand, limit):
+    data = trial.assign(group=np.where(trial["arm"] == 0, 0, 1 + trial["id"] % 2).astype(str))
+    analysis = js.analyse("Surv(time, event) ~ group + severity", data, end="end", m=20)
+    found = analysis.bounds(estimand, limit=limit, term=analysis.estimate(estimand).terms[0]).summary().iloc[0]
+    for signs in itertools.product([-1, 1], repeat=3):
+        gamma = np.log(limit) * np.array(signs)[data["group"].astype(int)]
+        assert found["low"] - 1e-9 <= analysis.estimate(estimand, gamma).estimates.iloc[0] <= found["high"] + 1e-9

@@ -151,3 +151,17 @@ def test_a_single_look_and_a_known_date_that_bounds_nobody_give_warnings():
 def test_robustness_names_those_whom_a_rule_leaves_censored():
     analysis = js.analyse(DATED, PFS, assume={"reason == 'withdrew'": assumptions.Independent()}, end="end", m=10)
     assert f"Another {np.sum(PFS['reason'] == 'new therapy')} stay censored" in analysis.robustness(RATIO).conclusion()
+
+
+@pytest.mark.parametrize(
+    "whom", [{"where": "reason == 'withdrew'"}, {"assume": {"reason == 'withdrew'": assumptions.Independent()}}]
+)
+def test_a_known_event_of_someone_who_stays_censored_gives_a_warning(whom):
+    count = np.sum((PFS["reason"] == "new therapy") & (PFS["death"] <= PFS["end"]))
+    with warned(f"for {count} censored subjects", "not counted"):
+        js.analyse(DATED, PFS, end="end", event_by="death", **whom)
+
+
+def test_a_rules_time_in_another_unit_is_refused():
+    with refused("typically 30.4 times"):
+        js.analyse(DATED, PFS, assume=assumptions.Event("30.4 * time"), end="end")

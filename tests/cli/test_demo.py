@@ -37,7 +37,7 @@ def test_the_demo(tmp_path, pbc, monkeypatch):
     assert (done.returncode, done.stderr) == (0, "")
     programs = (tmp_path / "programs").read_text().split()
     assert "run_chain" in programs and len(programs) <= 25, programs
-    assert "The hazard ratio for age never tips" in " ".join(done.stdout.split())
+    assert "whatever happened to the 19 transplanted" in " ".join(done.stdout.split())
     assert len(done.stdout.splitlines()) < 60
     assert {"plan.toml", "simulated_trial.csv"} < {path.name for path in (tmp_path / "jaxsurv-demo").iterdir()}
     assert (tmp_path / "jaxsurv-demo/gamma_sensitivity.png").read_bytes().startswith(b"\x89PNG")

@@ -1,5 +1,6 @@
 """Subjects who are randomised or sampled in clusters."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,3 +68,47 @@ def test_with_nobody_imputed_no_seed_moves_the_estimate():
     with quietly():
         found = js.analyse(MODEL, TRIPLETS, where=False, cluster="family", m=2).estimate(RATIO)
     close(found.estimates, js.cox(MODEL, TRIPLETS).estimates[:1], 1e-6)
+
+
+def test_a_side_with_few_clusters_sets_the_correction():
+    """With 3 clusters against 12, the factor and the degrees of freedom are those of a difference of two means."""
+    data = DATA.assign(site=np.arange(60) // 4, arm=1 * (np.arange(60) < 12))
+    plain = js.cox(f"{MODEL} + cluster(site)", data).summary().loc["arm", "std_error"]
+    with quietly():
+        found = js.analyse(MODEL, data, where=False, cluster="site", engine="analytic").estimate(RATIO).summary()
+    variance = 1 / 3 + 1 / 12
+    factor, df = variance / (2 / 9 + 11 / 144), variance**2 / (1 / 18 + 1 / 1584)
+    close(found.loc["arm", ["std_error", "df"]], [plain * factor**0.5, df], 1e-6)
+
+
+def test_a_third_arm_does_not_hide_a_control_in_one_cluster():
+    site = np.maximum(np.arange(60) - 19, 0)
+    data = DATA.assign(site=site, arm=np.where(site == 0, "A", np.where(site % 2, "B", "C")))
+    with refused("lies in only 1 cluster"):
+        js.analyse(MODEL, data, end="end", cluster="site", engine="analytic").estimate(RATIO)
+
+
+@pytest.mark.long
+def test_a_simulation_corrects_as_a_frame_does():
+    data = DATA.assign(site=np.arange(60) // 3, arm=1 * (np.arange(60) < 15))
+    arrays = {name: data[name].to_numpy() for name in ("time", "event", "end", "site")}
+    method = js.simulation.methods.Analysis(HazardRatio("x0"), cluster="site", engine="analytic")
+    with jax.enable_x64(True), quietly():
+        traced = jax.jit(method)(jax.random.key(0), arrays | {"covariates": data[["arm", "x"]].to_numpy()})
+        found = js.analyse(MODEL, data, end="end", cluster="site", engine="analytic").estimate(RATIO).summary()
+    close(np.ravel(traced), found.loc["arm", ["estimate", "std_error", "df"]], 1e-5)
+
+
+def test_no_bootstrap_sample_lacks_an_arm_of_few_clusters():
+    data = TRIPLETS.assign(site=np.arange(180) // 10, arm=1 * (np.arange(180) < 30))
+    with quietly():
+        found = [
+            js.analyse(MODEL, data, end="end", cluster="site", engine=engine)
+            .estimate(RATIO)
+            .summary()["std_error"]
+            .item()
+            for engine in ("imputation", "analytic")
+        ]
+    assert found[0] == pytest.approx(found[1], rel=0.2)
+    with warned("normal intervals are too narrow"):
+        js.analyse(MODEL, data, end="end", cluster="site", engine="analytic").curves("arm")

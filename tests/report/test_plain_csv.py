@@ -63,8 +63,8 @@ def test_each_tipping_point_is_the_librarys(report, data, subgroup, rows):
 def test_the_first_page_has_a_scenario_that_is_more_fragile(report):
     points = table_of(report, "results").query("subgroup == 'All' and outcome == 'tips'")
     nearest = points.loc[np.log(points["hazard_multiple"]).abs().idxmin()]
-    assert nearest["analysis"] == "scenario_tipping_point"
-    said = f"all subjects, in the scenario Withdrawals as controls, at {nearest['hazard_multiple']:.3g} times"
+    assert nearest["analysis"] == "scenario_robustness"
+    said = f"scenario Withdrawals as controls, with a robustness value of {nearest['hazard_multiple']:.3g}"
     assert said in " ".join(report.conclusion)
     page = html.unescape(report.files["report.html"].decode())
     assert "In the scenario Withdrawals as controls, the hazard ratio" in page and "Endpoint: Relapse." in page

@@ -106,7 +106,7 @@ SCENARIO = '[[analyses.scenarios]]\nname = "{0}"\nestimand = "{0}"\n'
         ("Surv(time, event) ~ arm", CAUSE, "", {}, ["model.cause needs Competing"]),
         (COMPETING, CAUSE, "[analyses.tipping_unknown]", {}, ["unknown=..."]),
         (COMPETING, CAUSE, SCENARIO.format("survival") + "at = 5", {}, ["not of one cause", "cumulative_incidence"]),
-        ("Surv(time, event) ~ arm", 'weights = "w"', "[analyses.extremes]", {}, ["extremes cannot take model.weights"]),
+        ("Surv(time, event) ~ arm", 'weights = "w"', "[analyses.tipping_count]", {}, ["cannot take model.weights"]),
         (
             "Surv(time, event) ~ arm",
             'weights = "w"',

@@ -33,7 +33,7 @@ from jaxsurv.data import listing
 from jaxsurv.engines.analytic._evaluation import Solved, Wanted
 from jaxsurv.engines.analytic._problem import Problem, pose, require_laws
 from jaxsurv.errors import ConvergenceError, DataError, spelt, warn
-from jaxsurv.numerics import Pooled, among_clusters, inflation
+from jaxsurv.numerics import Pooled, among_clusters, inflated, inflation
 from jaxsurv.results import Estimates
 from jaxsurv.runtime import Chunk, float64, map_chunks, pad, require_float64, require_memory, step_done, to_host
 
@@ -244,8 +244,7 @@ class AnalyticEngine:
         evaluated = self._evaluated(estimator, self._numbers(every))
         if (effects := every[0].effects) is None:
             return evaluated
-        covariance, real = self._covariance(every[0]), slice(len(self.subjects))
-        covariance = covariance * inflation(estimator.quantity.clusters)
+        covariance, real = inflated(self._covariance(every[0]), estimator.quantity.clusters), slice(len(self.subjects))
         by_subject = jax.tree.map(lambda values: values.T[real], effects)
         chance = _chances(self.subjects.cohort, every[0])[real]
         fates = Fates(

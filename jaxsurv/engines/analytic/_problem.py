@@ -204,5 +204,5 @@ def solve_traced(
     hopeless = jnp.array([model.begin(1) for model in models]).any()
     estimate, total = pose(subjects, models, estimator, instants=False).moments(gamma, variance)
     clusters = estimator.quantity.clusters
-    df = jnp.full_like(total, jnp.inf if clusters is None else clusters - 2)
+    df = jnp.full_like(total, jnp.inf if clusters is None else clusters.df)
     return jnp.where(hopeless | ~subjects.valid, jnp.nan, estimate), jnp.sqrt(total * inflation(clusters)), df

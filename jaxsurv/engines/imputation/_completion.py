@@ -23,7 +23,16 @@ from jaxsurv.core import (
 )
 from jaxsurv.errors import ConvergenceError
 from jaxsurv.estimators.standard import Outcomes, member_bytes
-from jaxsurv.numerics import Pooled, among_clusters, between_covariance, bootstrap_pairs, inflation, rubin, wald_df
+from jaxsurv.numerics import (
+    Pooled,
+    among_clusters,
+    between_covariance,
+    bootstrap_pairs,
+    inflated,
+    inflation,
+    rubin,
+    wald_df,
+)
 from jaxsurv.results import Estimates, Mixture
 from jaxsurv.runtime import Chunk, choose_chunk_size, concrete, join, map_chunks, member, pad, repeated, to_host
 
@@ -168,13 +177,12 @@ def evaluated(
     """Pool (data sets, scenarios, terms) arrays. With one scenario there are whole covariance matrices too."""
     pooled = combined(estimates, variances, variance, quantity)
     require_a_test(quantity, pooled.within)
-    inflated = inflation(quantity.clusters)
     # Each independent unit's share in the estimate and in its variance.
     if variance == "sampling":
         units, noise = (estimates[0::2] + estimates[1::2]) / 2, (estimates[0::2] - estimates[1::2]) / 2
         shares = (1 + 1 / len(units)) * (units - pooled.estimate) ** 2 - noise**2
         total = (1 + 1 / len(units)) * between_covariance(units[:, 0]) - noise[:, 0].T @ noise[:, 0] / len(units)
-        agrees = np.allclose(inflated * np.diag(total), pooled.variance[0], rtol=1e-9, atol=0)
+        agrees = np.allclose(inflation(quantity.clusters) * np.diag(total), pooled.variance[0], rtol=1e-9, atol=0)
         covariance = total if covariances is not None and agrees else None
     else:
         units, m = estimates, len(estimates)
@@ -186,9 +194,8 @@ def evaluated(
     moments = (np.sum(product, axis=0) / (size * (size - 1)) for product in (first**2, first * second, second**2))
     mixture = Mixture.of(estimates, variances) if variance == "posterior" else None
     pooled_estimates = Estimates(pooled.estimate, pooled.variance, pooled, mixture)
-    return Evaluated(
-        pooled_estimates, Noise(*moments), events.mean(axis=0), None if covariance is None else inflated * covariance
-    )
+    covariance = None if covariance is None else inflated(covariance, quantity.clusters)
+    return Evaluated(pooled_estimates, Noise(*moments), events.mean(axis=0), covariance)
 
 
 class Starts:

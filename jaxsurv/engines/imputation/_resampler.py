@@ -1,5 +1,6 @@
 """Fitting an assumption's models to bootstrap samples, once."""
 
+import dataclasses
 import threading
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,11 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core import Fitted, FrameSubjects, Model, Subjects
+from jaxsurv.core import FEWEST_CLUSTERS, Fitted, FrameSubjects, Grouping, Model, Subjects, standing_for_units
 from jaxsurv.data import Level
 from jaxsurv.engines.imputation._completion import own_rows
 from jaxsurv.errors import if_settable, spelt
 from jaxsurv.estimators.standard import Bootstrap, Redraws
+from jaxsurv.numerics import group_sums
 from jaxsurv.runtime import Chunk, on_device
 
 _MOST_KEPT = 2**24
@@ -35,11 +37,24 @@ class Batch(NamedTuple):
     counts: AnyArray | None
 
 
-def _bootstrap(
-    subjects: Subjects, pools: Sequence[str], levels: Sequence[Level], seed: int, uniforms: int
-) -> Bootstrap:
+def sampled_within(subjects: Subjects, pools: Sequence[str], within: Sequence[str] = ()) -> Grouping:
+    """Return the groups within which the bootstrap stays: those of the models' `pools`, and of the user's columns.
+
+    With clusters, strata of a few each would make the variance too small. In place of the `pools` come the arms, if
+    those were given to whole clusters, so that no sample lacks one.
+    """
+    if (cohort := subjects.cohort).cluster is None:
+        return subjects.groups(list(dict.fromkeys([*pools, *within])))
+    arms = subjects.groups([name for name in subjects.compared or subjects.presumed_arm() if name not in within])
+    whole = ((arms.codes == arms.codes[cohort.cluster]) | (cohort.weight == 0)).all()
+    sizes = group_sums(1.0 * standing_for_units(cohort), arms.codes, arms.count)
+    kept = whole & ((sizes == 0) | (sizes >= FEWEST_CLUSTERS / 2)).all()
+    return subjects.groups(within).cross(dataclasses.replace(arms, codes=arms.codes * kept))
+
+
+def _bootstrap(subjects: Subjects, pools: Grouping, levels: Sequence[Level], seed: int, uniforms: int) -> Bootstrap:
     assert subjects.sample is not None
-    codes = subjects.groups(list(dict.fromkeys(pools))).codes[: len(subjects.sample)]
+    codes = pools.codes[: len(subjects.sample)]
     if isinstance(subjects, FrameSubjects) and subjects.rowwise.clusters is not None:
         _, first, units = np.unique(subjects.rowwise.clusters, return_index=True, return_inverse=True)
         return Bootstrap(codes[first], subjects.sample.event, levels, seed, uniforms, units, apart=True)
@@ -66,9 +81,9 @@ class Resampler:
         self._kept: dict[int, Batch] = {}
         self._keeps, self.redraws = m * repeats * len(subjects) <= _MOST_KEPT, dict[int, Redraws]()
         self._begun, self._lock = False, threading.Lock()
-        pools = [*(name for model in models for name in model.pools), *within]
-        if subjects.cohort.cluster is not None:  # whole clusters are drawn, so only the user's columns can hold them
-            pools, codes = list(within), subjects.groups(within).codes
+        pools = sampled_within(subjects, [name for model in models for name in model.pools], within)
+        if subjects.cohort.cluster is not None:
+            codes = subjects.groups(within).codes
             crosses = codes != codes[subjects.cohort.cluster]
             subjects.refuse(crosses, f"{spelt('bootstrap_by')} changes within a cluster", "Whole clusters are drawn.")
         levels = [_in_whole(level, model, len(subjects)) for model in models for level in model.levels]

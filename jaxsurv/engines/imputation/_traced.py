@@ -10,6 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsurv.arrays import Tree
 from jaxsurv.core import ArraySubjects, Drawn, Estimator, Fitted, Model, Variance, standing_for_units
 from jaxsurv.engines.imputation._completion import Arranger, combined, merged
+from jaxsurv.engines.imputation._resampler import sampled_within
 from jaxsurv.errors import DataError
 from jaxsurv.numerics import MAX_ATTEMPTS, Pooled, Pools, for_each, one_pool, pools_of, resample
 
@@ -50,7 +51,7 @@ class TracedImputer:
         self._subjects, self._models, self._variance = subjects, models, variance
         self._repeats = 2 if variance == "sampling" else 1
         names = [name for model in models for name in model.pools] if within is None else within
-        groups = subjects.groups(list(dict.fromkeys(names)) if subjects.cohort.cluster is None else [])
+        groups = sampled_within(subjects, names)
         self._pools: Pools = pools_of(groups.codes, groups.count) if groups.by else one_pool(groups.codes.size)
         if subjects.cohort.unit is not None:
             codes = jnp.where(standing_for_units(subjects.cohort), groups.codes, groups.count)

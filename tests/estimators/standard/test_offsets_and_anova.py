@@ -109,7 +109,8 @@ def test_pooled_models_take_an_offset_and_no_clusters():
 
 @pytest.mark.parametrize("special", ["offset(age)", "cluster(site)"])
 def test_other_analyses_refuse_them_by_name(special):
-    for analyse in (js.kaplan_meier, js.logrank, js.buckley_james, js.presmoothed_regression, js.impute_risk_score):
+    takes_clusters = [js.impute_risk_score] if special.startswith("offset") else []
+    for analyse in (js.kaplan_meier, js.logrank, js.buckley_james, js.presmoothed_regression, *takes_clusters):
         with refused(f"cannot use {special}"):
             analyse(f"{OUTCOME}trt + {special}", DATA)
     with refused(f"cannot use {special}"):
