@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv import native
 from jaxsurv.runtime import float64
 
 HERE = Path(__file__).parent
@@ -105,7 +106,7 @@ def exported_for(module, name, call, *platforms):
         call()
     with float64():
         arguments, keywords = spy.call_args
-        ours = [jax.export.DisabledSafetyCheck.custom_call(f"jaxsurv_{name}") for name in ("fit_cox", "decay_sums")]
+        ours = [jax.export.DisabledSafetyCheck.custom_call(name) for name in native._TARGETS]
         exports = [jax.export.export(kernel.portable, platforms=[each], disabled_checks=ours) for each in platforms]
         return [export(*arguments, **keywords) for export in exports]
 

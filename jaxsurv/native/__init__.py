@@ -1,7 +1,8 @@
-"""Fused loops for a CPU: the Cox fit, and the analytic engine's sums. Each has a JAX form that defines it."""
+"""Fused loops for a CPU: the Cox fit, the analytic engine's sums and the donors' draw. Each has a JAX form."""
 
 import ctypes
 import os
+from collections.abc import Sequence
 from functools import cache
 
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array
 
 from jaxsurv.native._build import library
 
-_TARGETS = {"jaxsurv_fit_cox": "FitCox", "jaxsurv_decay_sums": "DecaySums"}
+_TARGETS = {"jaxsurv_fit_cox": "FitCox", "jaxsurv_decay_sums": "DecaySums", "jaxsurv_draw_donors": "DrawDonors"}
 NODES = 24
 """On each panel of log rates. It is `kNodes` in `decay.h`."""
 
@@ -90,3 +91,29 @@ def decay_sums(nodes: tuple[Array, ...], values: Array, *, failing: bool, by_slo
         failing=np.bool_(failing),
         by_slot=np.bool_(by_slot),
     )
+
+
+def draw_donors(
+    donors: tuple[Sequence[Array], Array, Array],
+    recipients: Sequence[Array],
+    wanted: Array,
+    limit: Array,
+    uniform: Array,
+    *,
+    neighbors: int,
+    tied_time: float,
+) -> list[Array]:
+    """Return the fields of a `DonorDraw`. Each argument is brought to the shape that the kernel will read."""
+    (points, event, counts), (size, _) = donors, uniform.shape
+    shapes = [jax.ShapeDtypeStruct((size,), dtype) for dtype in (np.int32, float, float)]
+    arguments = (
+        jnp.stack(points).reshape(3, counts.size),
+        event.reshape(counts.size),
+        counts.ravel(),
+        jnp.stack(recipients).reshape(3, size),
+        wanted.reshape(size),
+        jnp.broadcast_to(limit, size),
+        uniform,
+    )
+    call = jax.ffi.ffi_call("jaxsurv_draw_donors", shapes, vmap_method="expand_dims")
+    return list(call(*jax.lax.stop_gradient(arguments), neighbors=np.int64(neighbors), tied_time=np.float64(tied_time)))

@@ -54,7 +54,9 @@ HOT void add_panel(const Decay decay, int32_t panel, const double* nodes, const 
         total += basis[j] = barycentric[j] / (gap == 0 ? all(1e-100) : gap);
       }
       const double scale = 1 / sum(total);
-      for (int64_t j = 0; j < kParts; j++) basis[j] *= item % 2 ? -scale * exp4(-decay.lived[i] * rates[j]) : all(scale);
+      for (int64_t j = 0; j < kParts; j++) {
+        basis[j] *= item % 2 ? -scale * exp4(-decay.lived[i] * rates[j]) : all(scale);
+      }
       for (int64_t c = 0; c < columns; c++) {
         double* const own = state + c * kNodes;
         Four part = {};

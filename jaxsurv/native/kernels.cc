@@ -5,6 +5,7 @@
 
 #include "cox.h"
 #include "decay.h"
+#include "donors.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace {
@@ -71,6 +72,39 @@ ffi::Error sum_batch(Floats nodes, Codes panel, Floats logs, Floats lived, Codes
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "There is not enough memory for these dropouts.");
 }
 
+// `draw_donors` in `__init__.py` has checked the shapes. It is `draw_until_settled` in `numerics/_donors.py`.
+ffi::Error draw_batch(Floats points, Flags event, Floats counts, Floats recipients, Flags wanted, Floats limit,
+                      Floats uniform, int64_t neighbors, double tied_time, ffi::Result<Codes> donor,
+                      ffi::Result<Floats> size, ffi::Result<Floats> radius) try {
+  const auto batch = donor->dimensions().first(donor->dimensions().size() - 1);
+  const int64_t rows = counts.dimensions().back(), count = limit.dimensions().back();
+  const int64_t rounds = uniform.dimensions().back();
+  Donors donors(neighbors, tied_time);
+  for (int64_t b = 0; b * count < int64_t(donor->element_count()); b++) {
+    auto of = [&](const auto& buffer) { return member(buffer, batch, b); };
+    const double *position = of(points), *own = of(recipients), *until = of(limit), *uniforms = of(uniform);
+    const bool *fails = of(event), *waits = of(wanted);
+    donors.read(rows, position, position + rows, position + 2 * rows, fails, of(counts));
+    for (int64_t i = 0; i < count; i++) {
+      Point recipient = {own[i], own[count + i], own[2 * count + i]};
+      Drawn kept;
+      for (int64_t round = 0; round < rounds && waits[i]; round++) {
+        const Drawn drawn = donors.draw(recipient, uniforms[i * rounds + round]);
+        if (round == 0) kept = drawn;
+        if (drawn.donor < 0) break;
+        kept.donor = drawn.donor, recipient.position = position[drawn.donor];
+        if (fails[drawn.donor] || !(recipient.position < until[i])) break;
+      }
+      const int64_t place = b * count + i;
+      donor->typed_data()[place] = kept.donor, size->typed_data()[place] = kept.size;
+      radius->typed_data()[place] = kept.radius;
+    }
+  }
+  return ffi::Error::Success();
+} catch (const std::bad_alloc&) {
+  return ffi::Error(ffi::ErrorCode::kResourceExhausted, "There is not enough memory for these donors.");
+}
+
 }  // namespace
 
 extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* FitCox(XLA_FFI_CallFrame*);
@@ -83,3 +117,8 @@ extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* DecaySums(XLA_F
 XLA_FFI_DEFINE_HANDLER_SYMBOL(DecaySums, sum_batch, ffi::Ffi::Bind()
     .Arg<Floats>().Arg<Codes>().Arg<Floats>().Arg<Floats>().Arg<Codes>().Arg<Codes>().Arg<Floats>().Arg<Floats>()
     .Attr<bool>("failing").Attr<bool>("by_slot").Ret<Floats>());
+
+extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* DrawDonors(XLA_FFI_CallFrame*);
+XLA_FFI_DEFINE_HANDLER_SYMBOL(DrawDonors, draw_batch, ffi::Ffi::Bind()
+    .Arg<Floats>().Arg<Flags>().Arg<Floats>().Arg<Floats>().Arg<Flags>().Arg<Floats>().Arg<Floats>()
+    .Attr<int64_t>("neighbors").Attr<double>("tied_time").Ret<Codes>().Ret<Floats>().Ret<Floats>());

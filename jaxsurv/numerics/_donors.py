@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsurv import native
 from jaxsurv.numerics._platform import by_platform, previous
 from jaxsurv.numerics._risk_sets import TIE_TOLERANCE, take
 
@@ -160,4 +161,8 @@ def draw_until_settled(
     def in_blocks(block: int) -> DonorDraw:
         return lax.while_loop(lambda state: state[0].any(), partial(serve, min(block, rows)), start)[2]
 
-    return by_platform(partial(in_blocks, _BLOCK), partial(in_blocks, WIDE_BLOCK))
+    def fused() -> DonorDraw:
+        arguments = donors, recipients, wanted, limit, uniform
+        return DonorDraw(*native.draw_donors(*arguments, neighbors=neighbors, tied_time=TIE_TOLERANCE))
+
+    return by_platform(partial(in_blocks, _BLOCK) if native.obstacle() else fused, partial(in_blocks, WIDE_BLOCK))

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsurv.numerics import RiskSets, _decay
+from jaxsurv.numerics._donors import DonorSample, Points
 
+DONOR_KINDS = ("plain", "ties", "fractions", "origin", "nobody")
 KINDS = (
     "plain",
     "ties",
@@ -57,3 +59,20 @@ def dropout_case(seed, dropouts, slots, span):
     own, last = np.sort(random.integers(0, slots, (2, dropouts), np.int32), axis=0)
     rate = np.exp(random.uniform(-span / 2, span / 2, dropouts))
     return jax.jit(_decay.Nodes.of)(_decay.ProportionalSteps(rate, jumps, jnp.cumsum(jumps), own, last))
+
+
+def donor_case(seed, rows, kind):
+    """The arguments of `draw_until_settled` but the last. Recipients are the donors' own rows, in another order."""
+    random = np.random.default_rng(seed)
+    position, scores = np.sort(random.normal(size=rows)), random.normal(size=(2, rows))
+    counts = random.poisson(1, rows) * (random.random(rows) if kind == "fractions" else 1.0)
+    if kind == "ties":
+        position, scores = position.round(1), np.sign(scores) * [[1], [seed % 2]]
+    if kind == "origin":
+        position[: rows // 4], counts[: rows // 4] = -np.inf, 0
+    if kind == "nobody":
+        counts = 0 * counts
+    points, order = Points(position, *scores), random.permutation(rows)
+    recipients = Points(*(values[order] for values in points))
+    donors, wanted = DonorSample(points, random.random(rows) < 0.6, counts), random.random(rows) < 0.8
+    return donors, recipients, wanted, random.normal(1, 1, rows), random.random((rows, 3))

@@ -17,7 +17,7 @@ from jaxsurv import kernels, native
 from jaxsurv.cli._app import app
 from jaxsurv.native import _build
 from jaxsurv.numerics import Status, cox_data, fit_cox
-from tests.native.cases import KINDS, case, dropout_case
+from tests.native.cases import DONOR_KINDS, KINDS, case, donor_case, dropout_case
 
 ROOT = Path(__file__).parents[2]
 needs_the_kernel = pytest.mark.skipif(bool(native.obstacle()), reason="No kernel is in use")
@@ -43,6 +43,17 @@ def sums():
                 values = np.ones((dropouts if by_slot else slots, columns))
                 results.append(np.asarray(native.decay_sums(places, values, failing=failing, by_slot=by_slot)))
     return results
+
+
+def draws():
+    """Donors of each kind, also with positions and scores that are not numbers."""
+    results = []
+    with jax.enable_x64(True):
+        for rows, kind, neighbors in itertools.product((1, 37), DONOR_KINDS, (0, 3, 100)):
+            arrays = donor_case(0, rows, kind)
+            spoilt = jax.tree.map(lambda v: np.where(v > 0.5, np.nan, -v) if v.dtype == float else v, arrays)
+            results += [native.draw_donors(*one, neighbors=neighbors, tied_time=1e-9)[0] for one in (arrays, spoilt)]
+    return np.concatenate(results)
 
 
 def statuses_of_bad_arrays():
@@ -73,13 +84,14 @@ def test_it_is_clean_under_the_sanitisers_and_the_same_on_a_processor_without_av
         "import pathlib, pickle, sys, jaxsurv.native as native\n"
         f"native.library = lambda: pathlib.Path({str(tmp_path / 'kernels.so')!r})\n"
         "assert not native.obstacle(), native.obstacle()\n"
-        "from tests.native.test_build import fits, statuses_of_bad_arrays, sums\n"
-        "pickle.dump((fits(), sums(), statuses_of_bad_arrays()), sys.stdout.buffer)"
+        "from tests.native.test_build import draws, fits, statuses_of_bad_arrays, sums\n"
+        "pickle.dump((fits(), sums(), draws(), statuses_of_bad_arrays()), sys.stdout.buffer)"
     )
     environment = os.environ | {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, env=environment, capture_output=True, check=False)
     assert done.returncode == 0, done.stderr.decode()
-    checked_fits, checked_sums, statuses = pickle.loads(done.stdout)
+    checked_fits, checked_sums, donors, statuses = pickle.loads(done.stdout)
+    np.testing.assert_array_equal(donors, draws())
     assert statuses == statuses_of_bad_arrays() and statuses.count(Status.INVALID) >= 34
     for checked, usual in zip(checked_sums, sums(), strict=True):
         np.testing.assert_allclose(checked, usual, 1e-9, 1e-9)
