@@ -48,7 +48,7 @@ def regenerated(text: str) -> tuple[str, dict[str, bytes]]:
 
 def _wrapped(line: str) -> str:
     """Wrap a sentence, and leave a row of a table as it is."""
-    return line.rstrip() if "  " in line else textwrap.fill(line, WIDTH)
+    return line.rstrip() if "  " in line else textwrap.fill(line, WIDTH, break_on_hyphens=False)
 
 
 def _is_ours(warning: warnings.WarningMessage) -> bool:
