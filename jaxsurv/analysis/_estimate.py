@@ -438,6 +438,7 @@ def estimate_of(
         _estimates=jax.tree.map(lambda values: values[0], found.estimates),
         _covariance=found.covariance,
         _imputations=found.each,
+        _clustered=quantity.clusters is not None,
         _references=quantity.references,
         _ratio=capitalised(quantity.label) if quantity.ratio else None,
         **context._asdict(),

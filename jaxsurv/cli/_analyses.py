@@ -68,10 +68,14 @@ def _named_estimand(name: str, term: str, at: float | None, cause: str | None, a
 
 def under_limits(formula: str, data: pd.DataFrame, *, limits: list[float] | None, **options: Any) -> Result:
     """Return the robustness value, or the bounds at some limits."""
+    if limits and options["margin"] is not None:
+        raise DataError("The bounds have no margin. Leave out --margin or --limits.")
     estimand = _named_estimand(*map(options.pop, ("estimand", "term", "at", "cause", "adjust")))
     assume = Independent(tail=options.pop("tail"), proportional=options.pop("proportional"))
     margin, asked = options.pop("margin"), {name: options.pop(name) for name in ("applies_to", "level")}
     analysis = js.analyse(formula, data, assume=assume, **options)
+    if analysis._parts.subjects.complete_in(None, estimand._groups).groups(estimand._groups).count > 2:
+        raise DataError("This --estimand compares two groups, and --term makes more. Keep two with --rows.")
     if limits:
         return analysis.bounds(estimand, limit=limits, **asked)
     return analysis.robustness(estimand, margin=margin, **asked)

@@ -33,6 +33,7 @@ from ._estimator import Completed as Completed
 from ._estimator import Estimator as Estimator
 from ._estimator import Lift as Lift
 from ._estimator import Quantity as Quantity
+from ._estimator import Regression as Regression
 from ._frame_subjects import FrameSubjects as FrameSubjects
 from ._frame_subjects import standard_cox as standard_cox
 from ._functional import FEWEST_CELLS as FEWEST_CELLS

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsurv.arrays import AnyArray, Flags, Floats
+from jaxsurv.arrays import AnyArray, Flags, Floats, Rows
 from jaxsurv.core._cohort import Cohort, Grouping, Terms, Weights
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._functional import Answer, Functional, by_subject
@@ -76,6 +76,15 @@ class Completed(NamedTuple):
     """With competing risks, the cause of each event, from 1."""
 
 
+class Regression(NamedTuple):
+    """A linear model whose coefficients in these places compare the same rows as an estimator's terms do."""
+
+    columns: AnyArray
+    places: Rows
+    strata: Grouping | None
+    """Each has an intercept; None if the model has none."""
+
+
 Lift = Callable[[AnyArray], AnyArray]
 """From an array for the estimator's own rows to one for the whole cohort."""
 
@@ -131,6 +140,14 @@ class Estimator(ABC):
     def sides(self, place: int) -> AnyArray | None:
         """Return +1 and −1 for the rows on the two sides of one contrast, whose events move it in opposite ways."""
         return None
+
+    def as_regression(self) -> Regression | None:
+        """Return the linear model that it resembles, if its terms are contrasts."""
+        sides = [self.sides(place) for place in range(len(self.quantity.terms))]
+        if not (columns := [1.0 * (side > 0) for side in sides if side is not None]):
+            return None
+        strata = self.strata or self.subjects.groups(())
+        return Regression(self.subjects.xp.stack(columns, axis=1), np.arange(len(columns)), strata)
 
     def raising(self, place: int) -> AnyArray | None:
         """Return +1 for the rows whose γ raises one estimate, and −1 for the others; None if only slopes can tell."""

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
-from jaxsurv.core import Answer, Estimator, Grouping, Lift, Subjects, Terms, grouping_columns, last_rows
+from jaxsurv.core import Answer, Estimator, Grouping, Lift, Regression, Subjects, Terms, grouping_columns, last_rows
 from jaxsurv.data import (
     Factor,
     Sample,
@@ -27,7 +27,7 @@ from jaxsurv.estimands._base import Estimand, terms_besides
 from jaxsurv.estimands._curves import CurveRule, SumsEstimator
 from jaxsurv.estimands._standardised import AdjustedFunctional, fit_propensities, with_intercept
 from jaxsurv.numerics import Status, cause_chances
-from jaxsurv.runtime import compiled, to_host
+from jaxsurv.runtime import compiled, concrete, to_host
 
 Method = Literal["standardised", "doubly_robust"]
 _CELLS = 128
@@ -134,6 +134,10 @@ class AdjustedEstimator(Estimator):
 
     def sides(self, place: int) -> AnyArray | None:
         return self.plain.sides(place)
+
+    def as_regression(self) -> Regression | None:
+        model, matrix = self.plain.as_regression(), concrete(self._terms.matrix)
+        return model and model._replace(columns=self.subjects.xp.hstack([model.columns, matrix]))
 
     def functional(self, lift: Lift) -> AdjustedFunctional:
         plain, terms = self.plain.functional(lift), self._terms

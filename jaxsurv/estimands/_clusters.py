@@ -1,45 +1,64 @@
-"""How far a variance among few clusters is to be trusted, which depends on how many lie on each side of a contrast."""
+"""How far a variance among few clusters is to be trusted, by Bell and McCaffrey's reasoning for a linear model.
+
+A cluster's residuals lack the share of its variation that the fit took up, which is its leverage. The specification's
+section "Adjusted curves and clusters" gives the formulas.
+"""
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxsurv.arrays import AnyArray
-from jaxsurv.core import FEWEST_CLUSTERS, Estimator, last_rows, standing_for_units
-from jaxsurv.data import plural
+from jaxsurv.core import Estimator, Regression, Subjects, last_rows
 from jaxsurv.errors import DataError
 from jaxsurv.numerics import FewClusters, group_sums
 
+_FEWEST_DEGREES = 1.5
+"""A group of three like clusters has 2 degrees of freedom, and one of two has 1."""
 
-def _effective_count(estimator: Estimator, rows: AnyArray, name: str) -> AnyArray:
-    """Return how many clusters of equal size these rows are worth, by Kish's formula. It is at least 2."""
-    xp, cohort = estimator.subjects.xp, estimator.subjects.cohort
-    sizes = group_sums(cohort.weighting.weighed(last_rows(cohort)) * rows, cohort.cluster, rows.size)
-    if estimator.subjects.sample is not None and 0 < (count := xp.count_nonzero(sizes)) < FEWEST_CLUSTERS / 2:
-        raise DataError(
-            f"{name} lies in only {plural(count, 'cluster')}, which cannot show how clusters vary. It needs at least "
-            f"{FEWEST_CLUSTERS // 2}."
-        )
-    return xp.maximum(sizes.sum() ** 2 / xp.maximum(sizes @ sizes, 1e-300), 2.0)
+
+def _corrections(subjects: Subjects, model: Regression) -> FewClusters:
+    """Return the correction for each of the model's chosen coefficients."""
+    xp, cohort, (columns, places, strata) = subjects.xp, subjects.cohort, model
+    weight, cluster, size = cohort.weighting.weighed(last_rows(cohort)), cohort.cluster, cohort.time.size
+    per_row, cells = xp.zeros(size), cluster
+    if strata is not None:
+        per_row = 1 / xp.maximum(group_sums(weight, strata.codes, strata.count), 1e-300)[strata.codes]
+        totals = group_sums(weight[:, None] * columns, strata.codes, strata.count)
+        columns = columns - totals[strata.codes] * per_row[:, None]
+        cells = xp.asarray(cluster, int) * strata.count + strata.codes
+    cells = xp.searchsorted(xp.sort(cells), cells)
+    inverse, found = xp.linalg.pinv(columns.T @ (weight[:, None] * columns), 1e-10, hermitian=True), []
+    for place in places:
+        pull = columns @ inverse[place]
+        share = group_sums(weight * pull**2, cluster, size)
+        moments = group_sums((weight * pull)[:, None] * columns, cluster, size)
+        in_strata = weight * pull * group_sums(weight * pull, cells, size)[cells] * per_row
+        taken = xp.sum(moments @ inverse * moments, axis=1) + group_sums(in_strata, cluster, size)
+        total = xp.maximum(share.sum(), 1e-300)
+        share, kept = share / total, xp.maximum((share - taken) / total, 1e-15)
+        found.append([share.sum() / kept.sum(), 1 / xp.maximum(xp.sum(share**3 / kept), 1e-300)])
+    return FewClusters(*xp.asarray(found).T)
 
 
 def few_clusters(estimator: Estimator, by: Sequence[str]) -> FewClusters | None:
-    """Return each term's correction, if there are clusters. It is Bell and McCaffrey's for a difference of means.
+    """Return each term's correction, if there are clusters. Refuse a term that rests on one or two.
 
-    A term that has no sides is taken for one group's own value, with the groups of `by` in turn.
+    Terms that are no contrasts are taken as the own values of the groups of `by`, in turn. If their number does not
+    allow that, each gets the largest correction of any group.
     """
-    xp, cohort = estimator.subjects.xp, estimator.subjects.cohort
-    if cohort.cluster is None:
+    subjects, names = estimator.subjects, estimator.quantity.terms
+    if subjects.cohort.cluster is None:
         return None
-    total, corrections = standing_for_units(cohort).sum(), []
-    for place, term in enumerate(estimator.quantity.terms):
-        if (sides := estimator.sides(place)) is None:
-            groups = estimator.subjects.groups(by)
-            parts = [(groups.codes == place % groups.count, groups.name(place % groups.count))]
-        else:
-            parts = [(sides == side, f"One side of the contrast {term}") for side in (1, -1)]
-        counts = xp.stack([_effective_count(estimator, *part) for part in parts])
-        variance = xp.sum(1 / counts)
-        corrections.append(
-            [variance / xp.sum((counts - 1) / counts**2), variance**2 / xp.sum(1 / (counts**2 * (counts - 1)))]
+    xp, groups, model = subjects.xp, subjects.groups(by), estimator.as_regression()
+    own: AnyArray = np.arange(groups.count)
+    inflation, df = _corrections(subjects, model or Regression(1.0 * (groups.codes[:, None] == own), own, None))
+    for place in np.flatnonzero(df < _FEWEST_DEGREES).tolist() if subjects.sample is not None else ():
+        raise DataError(
+            f"The estimate for {names[place] if model else groups.name(place)} rests on only one or two clusters, "
+            "which cannot show how clusters vary. Each group that it compares needs at least three, and none of those "
+            "may hold most of its subjects."
         )
-    inflation, df = xp.asarray(corrections).T
-    return FewClusters(xp.maximum(inflation, total / (total - 2)), xp.minimum(df, total - 2))
+    if model is None and len(names) % groups.count:
+        return FewClusters(xp.full(len(names), inflation.max()), xp.full(len(names), df.min()))
+    return FewClusters(*(xp.resize(values, len(names)) for values in (inflation, df)))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags, Floats
-from jaxsurv.core import Answer, Estimator, Lift, Quantity, Subjects, SumPayoffs, Terms
+from jaxsurv.core import Answer, Estimator, Lift, Quantity, Regression, Subjects, SumPayoffs, Terms
 from jaxsurv.data import Columns, listing
 from jaxsurv.estimands._base import chosen_cause
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
@@ -28,6 +28,7 @@ from jaxsurv.numerics import (
     fractional_likelihood,
     fractional_score,
 )
+from jaxsurv.runtime import concrete
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,9 @@ class _CoxEstimator(Estimator):
 
     def sides(self, place: int) -> AnyArray:
         return sides_of_column(self._terms, self._places[place])
+
+    def as_regression(self) -> Regression:
+        return Regression(concrete(self._terms.matrix), self._places, self._terms.strata)
 
     def sides_decide(self, place: int) -> bool:
         """They do if all have a side, and the column's part that the others do not explain keeps the two apart."""

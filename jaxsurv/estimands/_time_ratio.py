@@ -11,13 +11,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import Answer, Cohort, Estimator, Quantity, Subjects
+from jaxsurv.core import Answer, Cohort, Estimator, Quantity, Regression, Subjects
 from jaxsurv.data import Columns, listing
 from jaxsurv.errors import DataError, one_of
 from jaxsurv.estimands._base import RowEstimator
 from jaxsurv.estimands._coefficient import Coefficient, chosen_coefficients, sides_of_column
 from jaxsurv.estimators.standard import NAMES, LogScale, remedy_for
 from jaxsurv.numerics import DISTRIBUTIONS, Distribution, fit_aft, following, neutral_start, row_scores
+from jaxsurv.runtime import concrete
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,12 @@ class AftEstimator(RowEstimator):
 
     def sides(self, place: int) -> AnyArray:
         return sides_of_column(self._terms, self._places[place] - 1)
+
+    def as_regression(self) -> Regression:
+        """The scale, like the intercept, rests on everyone."""
+        xp, matrix = self.subjects.xp, concrete(self._terms.matrix)
+        places = self._places * (self._places <= matrix.shape[1])
+        return Regression(xp.column_stack([xp.ones(len(matrix)), matrix]), places, None)
 
     def explain(self, answer: Answer, event: Flags) -> str:
         fit, at_zero = answer.detail

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsurv.analysis import Analysis, TippingPoint
+from jaxsurv.arrays import Flags
 from jaxsurv.assumptions import Assume, RiskScore
 from jaxsurv.core import ByCause, EngineName
 from jaxsurv.data import parse_right_side, show, split_outside_brackets
@@ -148,7 +149,8 @@ class _Analyst:
             number = number._replace(analysis="scenario_robustness")
         else:
             return
-        value = analysis.robustness(estimand, margin=margin, level=self.level)
+        whom = 1 if scenario is None else self._modelled(scenario)
+        value = analysis.robustness(estimand, applies_to=whom, margin=margin, level=self.level)
         self.findings.robustness["" if scenario is None else scenario.name] = value
         self.findings.numbers.append(
             number._replace(hazard_multiple=value.limit, outcome=value.outcome, dropouts=value.shifted)
@@ -210,6 +212,12 @@ class _Analyst:
         )
         self._add_both(key, name, analysis, idle)
 
+    def _modelled(self, scenario: keys.Scenario) -> Flags:
+        """Mark the dropouts who follow no rule in a scenario, and so have a hazard for γ to multiply."""
+        return (
+            self.trial.dropout & ~pd.Series(self.trial.reason_labels()).map(scenario.under).isin(keys.RULES).to_numpy()
+        )
+
     def scenario(self, place: int, scenario: keys.Scenario) -> None:
         """Add a scenario's estimate, and keep its analysis for its tipping points."""
         frame, assume = _assumed_in(self.trial, scenario)
@@ -221,8 +229,8 @@ class _Analyst:
             self.findings.add(result := self._estimate(number, analysis, estimand))
         # A search from an estimate on the far side of a margin of superiority would test the opposite claim.
         margin = self.plan.margin_of(scenario)
-        modelled = {*map(scenario.under, self.trial.reason_labels()[self.trial.dropout])} - keys.RULES.keys()
-        if modelled and result.is_fitted and facing(margin, result) == margin_for(self.findings, margin, result):
+        is_claim = result.is_fitted and facing(margin, result) == margin_for(self.findings, margin, result)
+        if is_claim and self._modelled(scenario).any():
             self._scenarios[scenario.name] = analysis, estimand, number
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
@@ -230,6 +238,8 @@ class _Analyst:
         if scenario.name not in self._scenarios:  # its own result is reported, and leaves nothing to tip
             return
         (analysis, estimand, first), whom = self._scenarios[scenario.name], self.trial.dropouts_in(arm)
+        if whom.any() and not (whom := whom & self._modelled(scenario)).any():
+            return
         point = self._tipping_point(name, analysis, estimand, self.trial.shifting(whom), self.plan.margin_of(scenario))
         number = first._replace(analysis="scenario_tipping_point", shifted_arm=show(arm), outcome=point.outcome)
         number = number._replace(

@@ -273,17 +273,29 @@ def _of_endpoint(name: str, plan: Plan, folder: Path, alone: bool) -> Iterator[C
             yield comparison
 
 
-def _without_constants(plan: Plan, table: Table) -> Plan:
-    """Return the plan without the terms that are constant in a subgroup, for which its model cannot adjust."""
-    outcome, right = split_outside_brackets(plan.model.formula, "~")
+def _varying(right: str, table: Table) -> str:
+    """Return the terms that vary in a subgroup. Its models cannot adjust for the others, which get a warning."""
     terms = [term.strip() for term in split_outside_brackets(right, "+")]
     read = {term: parse_right_side(term).columns(table) for term in terms}
     constant = [term for term in terms if read[term] and all(table.column(name).nunique() == 1 for name in read[term])]
-    if not constant:
-        return plan
-    warn(f"This subgroup's model leaves out what is constant in it: {listing(constant)}.")
-    formula = f"{outcome.strip()} ~ {' + '.join(term for term in terms if term not in constant)}"
-    return plan.model_copy(update={"model": plan.model.model_copy(update={"formula": formula})})
+    if constant:
+        warn(f"This subgroup's model leaves out what is constant in it: {listing(constant)}.")
+    return " + ".join(term for term in terms if term not in constant) if constant else right.strip()
+
+
+def _without_constants(plan: Plan, table: Table) -> Plan:
+    """Return a subgroup's plan, without constant terms in its formula or in what a scenario adjusts for."""
+    outcome, right = split_outside_brackets(plan.model.formula, "~")
+    scenarios = [
+        asked.model_copy(update={"adjust": _varying(asked.adjust, table) or asked.adjust})
+        if isinstance(asked.adjust, str)
+        else asked
+        for asked in plan.analyses.scenarios
+    ]
+    model = plan.model.model_copy(update={"formula": f"{outcome.strip()} ~ {_varying(right, table)}"})
+    return plan.model_copy(
+        update={"model": model, "analyses": plan.analyses.model_copy(update={"scenarios": scenarios})}
+    )
 
 
 def _choose(comparison: Comparison, frame: pd.DataFrame) -> None:

@@ -17,6 +17,8 @@ from jaxsurv.report._trial import Trial
 from jaxsurv.results import as_csv
 
 _AN_ID = re.compile(r"(u?subj(ect)?|patient|pat|pt|participant)?_?id|subject|patient|participant", re.IGNORECASE)
+_MOST_CLUSTERED = 200
+"""With clusters a plan draws more than this for the sake of its bootstrap, which the files do not hold."""
 _ADAM_LABELS = {
     "STUDYID": "Study Identifier",
     "USUBJID": "Unique Subject Identifier",
@@ -43,7 +45,9 @@ def _stacked(trial: Trial, completed: Outcomes | Imputations, labels: dict[str, 
     """
     time, event = (completed.time, completed.event) if isinstance(completed, Imputations) else completed
     frame, sample, model = trial.frame, trial.sample, trial.plan.model
-    texts = [*sample.right.strata, sample.outcome.start, model.weights]
+    if model.cluster is not None:
+        time, event = time[:_MOST_CLUSTERED], event[:_MOST_CLUSTERED]
+    texts = [*sample.right.strata, sample.outcome.start, model.weights, model.cluster]
     read = [name for text in texts if text for name in columns_read(text, sample.table)]
     ids = [*filter(None, [model.id]), *(name for name in frame.columns if _AN_ID.fullmatch(str(name)))]
     names = ["STUDYID", "USUBJID", *ids, "PARAMCD", "PARAM", *sample.right.columns(sample.table), *read, "AVALU"]
@@ -53,7 +57,7 @@ def _stacked(trial: Trial, completed: Outcomes | Imputations, labels: dict[str, 
     stacked = given.iloc[np.tile(np.arange(len(frame)), len(time))].reset_index(drop=True)
     changed = (time != sample.time) | (event != sample.event) | sample.in_interval
     if isinstance(completed, Imputations) and (filled := [*trial.gaps, *(["imputed_cause"] if trial.cause else [])]):
-        stacked[filled] = pd.concat([completed.dataset(j)[filled] for j in range(completed.m)], ignore_index=True)
+        stacked[filled] = pd.concat([completed.dataset(j)[filled] for j in range(len(time))], ignore_index=True)
         changed |= trial.unknown | frame[trial.gaps].isna().any(axis=1).to_numpy()
     return stacked.assign(
         IMPNUM=np.repeat(np.arange(1, len(time) + 1), len(frame)),

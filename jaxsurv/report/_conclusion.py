@@ -113,10 +113,11 @@ def _primary(trial: Trial, findings: Findings) -> list[str]:
         said.append(
             f"The model also holds {listing(map(trial.name, rest), 12)}."
             + (
-                " γ is never applied to those dropouts."
+                " A shift in one arm is never applied to those dropouts."
                 if findings.ran & {"gamma", "tipping_point", "tipping_map"}
                 else ""
             )
+            + (" Only a robustness value or a bound varies them." if findings.ran & {"robustness", "bounds"} else "")
             + (" The reference-based analyses move the dropouts of every arm, those too." if moved else "")
         )
     return said + list(filter(None, [" ".join(_restricted_mean(trial, findings))]))

@@ -33,8 +33,8 @@ _WORDS = {
 }
 _CONTROLS = ("placebo", "[ck]ontr[oô]l", r"standard|usual|\bsoc\b|sham|comparator|reference|observation")
 """The first that exactly one arm's name has marks the reference."""
-_COMPOSITE = r"(?i)(?<![a-z])[ir]?[pder]fs|(?:progression|disease|event|relapse|recurrence).free"
-"""The names of endpoints of which death is one event."""
+_COMPOSITE = r"(?i)(?<![a-z])[ir]?[pder]fs|(?:progression|disease|event|relapse|recurrence).free.survival"
+"""The names of endpoints of which death is one event. It is not one in a recurrence-free interval."""
 _TEMPLATE = """\
 # A plan for `jaxsurv run`. Check every line: its choices were guessed from the file's columns.
 version = 3

@@ -206,6 +206,8 @@ def _shapes(done: list[Fitted]) -> Iterator[str]:
     yield from whole.shape_notes
     if whole.gaps or whole.unknown.any():
         yield "The primary analysis filled those in too, by the same engine, and left every dropout censored."
+    if (whole.unknown.any() or whole.sample.outcome.interval) and done[0][2].ran & {"extremes", "next_visit"}:
+        yield "Where a case fixed the dropouts' fates, unknown times and causes were imputed, with Rubin's variance."
     if whole.cause:
         model = _model_name(whole.plan)
         yield f"Each cause had its own {model} for completing the dropouts' follow-up, with the same terms."
@@ -223,7 +225,8 @@ def _of_endpoint(plan: Plan, done: list[Fitted]) -> tuple[str, set[str]]:
     if plan.dropout.event_by is not None:
         sentences.append(
             f"A dropout whose event was known to have happened by {plan.dropout.event_by}, within their follow-up, "
-            "failed by then in every completed data set."
+            "failed by then whenever their follow-up was completed, even in a case or under a rule that otherwise "
+            "allows no event. One who was left censored did not."
         )
     if (alpha := plan.model.one_sided_alpha) is not None:
         sentences.append(

@@ -42,8 +42,10 @@ _CASES = {
 
 def _as_observed(trial: Trial) -> Analysis:
     """Return an analysis that fills in unknown causes and missing covariates, and leaves every dropout censored."""
+    # With nothing to fill in, Rubin's variance is the plain sandwich, which is the same by every engine.
+    variance = trial.plan.variance if trial.gaps or trial.sample.outcome.unknown else "rubin"
     with gathering_warnings():  # the data's have been given, and that no dropout is imputed is meant
-        return trial.analysis(Independent(), where=False, end=None)
+        return trial.analysis(Independent(), where=False, end=None, variance=variance)
 
 
 def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
@@ -62,8 +64,10 @@ def primary_fit(trial: Trial) -> Coefficients:
     """Fit the Cox model of the plan's cause."""
     model = trial.plan.model
     if trial.gaps or trial.sample.outcome.unknown or model.cluster:
-        fit = _as_observed(trial).estimate(HazardRatio(None, cause=model.cause))
-        return replace(fit, notes=fit.notes[1:])  # the first counts the imputed dropouts, and there are none
+        fit = (analysis := _as_observed(trial)).estimate(HazardRatio(None, cause=model.cause))
+        # The first note counts the imputed dropouts, and there are none.
+        idle = () if trial.gaps or trial.sample.outcome.unknown else (analysis._parts.variance_note,)
+        return replace(fit, notes=tuple(note for note in fit.notes[1:] if note not in idle))
     return cox(model.formula, trial.frame, ties=model.ties, cause=model.cause, weights=model.weights, id=model.id)
 
 

@@ -1,6 +1,7 @@
 """Two readers' results for one endpoint, such as the investigators' and a central review's, and their discordance."""
 
 import itertools
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -24,18 +25,29 @@ _KINDS = {
 }
 _NOTE = (
     "Readers often disagree. What suggests a biased reading is a difference between the arms in how they do. The early "
-    "rate is the share of the first reader's events that the second dated later or did not find. The late rate is the "
-    "share of the disagreements in which the second was the earlier, or alone (Amit and others, 2011)."
+    "rate is the share of the events by {0} that {1} dated later or did not find. The late rate is the share of the "
+    "disagreements in which {1} was the earlier, or alone (Amit and others, 2011)."
 )
+_UNMATCHED = (
+    "No discordance is given, because the two readings cannot be matched subject by subject. Name the column that "
+    "identifies the subjects as model.id, and check that each has the same arm in both."
+)
+_LOCAL = r"(?i)inv|local"
 
 
-def _are_readers(first: Comparison, second: Comparison) -> bool:
-    """Tell whether the plan names the second as another reading of the first, or ADaM's qualifiers show that."""
-    one, other = first.whole.plan, second.whole.plan
-    by_qualifier = one.data.paramcd == other.data.paramcd and one.data.file == other.data.file
-    by_qualifier &= None not in (one.data.parqual, other.data.parqual) and one.data.parqual != other.data.parqual
-    alike = first.treatment == second.treatment and first.subgroup == second.subgroup == WHOLE
-    return alike and (by_qualifier or other.model.second_reader_of == first.endpoint)
+def _precedence(first: Comparison, second: Comparison) -> int:
+    """Return how surely the second is another reading of the first, and in this order; or 0 if it is none.
+
+    The plan's word comes first. Otherwise ADaM's qualifiers pair the two, and the investigators' reading leads.
+    """
+    one, other = first.whole.plan.data, second.whole.plan.data
+    if not (first.treatment == second.treatment and first.subgroup == second.subgroup == WHOLE):
+        return 0
+    if second.whole.plan.model.second_reader_of == first.endpoint:
+        return 3
+    if (one.paramcd, one.file) != (other.paramcd, other.file) or len({one.parqual, other.parqual} - {None}) < 2:
+        return 0
+    return 2 if re.search(_LOCAL, str(one.parqual)) else 1
 
 
 def _outcomes(trial: Trial) -> pd.DataFrame:
@@ -45,16 +57,24 @@ def _outcomes(trial: Trial) -> pd.DataFrame:
         "USUBJID" if "USUBJID" in frame else next(iter(trial.sample.table.id_columns()), None)
     )
     columns = {"arm": frame[trial.plan.model.arm].to_numpy(object), "time": trial.sample.time, "event": trial.event}
-    return pd.DataFrame(columns, index=frame.index if name is None else frame[name])[final]
+    return pd.DataFrame(columns, index=frame.index.rename(None) if name is None else frame[name])[final]
 
 
-def _discordance(first: Trial, second: Trial) -> pd.DataFrame:
-    """Count, for each arm, the subjects of each kind of agreement, among those whom both have read."""
-    one, other = _outcomes(first).align(_outcomes(second), join="inner")
+def _matched(first: Trial, second: Trial) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    """Return both readings of the subjects whom both have read, if it is sure who is who."""
+    one, other = _outcomes(first), _outcomes(second)
+    if None in (one.index.name, other.index.name) and first.plan.data.file != second.plan.data.file:
+        return None
+    one, other = one.align(other, join="inner")
+    return (one, other) if len(one) and (one["arm"] == other["arm"]).all() else None
+
+
+def _discordance(one: pd.DataFrame, other: pd.DataFrame, arms: list[object]) -> pd.DataFrame:
+    """Count, for each arm, the subjects of each kind of agreement."""
     both, times = (one["event"] & other["event"]).to_numpy(), (one["time"].to_numpy(), other["time"].to_numpy())
     tests = [both & is_later(*times[::-1]), both & is_later(*times), both, one["event"], other["event"]]
     kinds = np.select(tests, ["first_earlier", "second_earlier", "same_time", "first_only", "second_only"], "neither")
-    counts = pd.crosstab(one["arm"].to_numpy(), kinds).reindex(index=first.arms, columns=list(_KINDS), fill_value=0)
+    counts = pd.crosstab(one["arm"].to_numpy(), kinds).reindex(index=arms, columns=list(_KINDS), fill_value=0)
     early, late = (counts[f"{reader}_earlier"] + counts[f"{reader}_only"] for reader in ("first", "second"))
     found = counts["same_time"] + counts["second_earlier"] + early
     rates = {"early_discrepancy_rate": early / found, "late_discrepancy_rate": late / (early + late)}
@@ -66,14 +86,14 @@ def _discordance(first: Trial, second: Trial) -> pd.DataFrame:
 def readers_sections(comparisons: list[Comparison]) -> Iterator[Section]:
     """Yield a section for each pair of readings of one endpoint."""
     done = set[frozenset[int]]()
-    for first, second in itertools.permutations(comparisons, 2):
+    for first, second in sorted(itertools.permutations(comparisons, 2), key=lambda pair: -_precedence(*pair)):
         pair = frozenset(map(id, (first, second)))
-        if pair in done or not _are_readers(first, second):
+        if pair in done or not _precedence(first, second):
             continue
         done.add(pair)
         if not (first.trial and second.trial and first.findings and second.findings):
             continue
-        trial, names, table = first.trial, (first.endpoint, second.endpoint), _discordance(first.trial, second.trial)
+        trial, names = first.trial, (first.endpoint, second.endpoint)
         contrast = f"{trial.name(trial.treatment)} against {trial.name(trial.reference)}"
         section = Section(f"Two readers: {names[0]} and {names[1]}, {contrast}")
         rows = []
@@ -88,6 +108,11 @@ def readers_sections(comparisons: list[Comparison]) -> Iterator[Section]:
         section.grid(
             "Each reader's primary result.", ["Reader", "Verdict", "Events", "HR (CI)", "Two-sided p"], rows, 2
         )
+        if (matched := _matched(first.trial, second.trial)) is None:
+            section.say(_UNMATCHED)
+            yield section
+            continue
+        table = _discordance(*matched, trial.arms)
         counted = {key: words.format(*names) for key, words in _KINDS.items()} | {"discordant": "Any disagreement"}
         rows = [[words, *map(share, table[key], table["subjects"])] for key, words in counted.items()]
         for when in ("early", "late"):
@@ -99,7 +124,7 @@ def readers_sections(comparisons: list[Comparison]) -> Iterator[Section]:
                 ]
             )
         heads = [f"{trial.name(arm)} (N = {size:,})" for arm, size in table["subjects"].items()]
-        section.grid("The readers' discordance, by arm.", ["n (%)", *heads], rows, note=_NOTE)
+        section.grid("The readers' discordance, by arm.", ["n (%)", *heads], rows, note=_NOTE.format(*names))
         if unread := first.trial.size + second.trial.size - 2 * int(table["subjects"].sum()):
             section.say(f"That leaves out {plural(unread, 'subject')} whom only one of them has read.")
         keys = {"first_reader": names[0], "second_reader": names[1], "treatment": show(trial.treatment)}

@@ -153,7 +153,8 @@ def _body(plan: Plan, comparisons: list[Comparison]) -> tuple[list[Section], dic
             files |= completed_files(comparison, comparison.trial, comparison.findings, plan.output.completed, suffix)
     for part in readers_sections(comparisons):
         sections.append(part)
-        tables.setdefault("readers", []).append(part.tables["readers"])
+        for name, table in part.tables.items():
+            tables.setdefault(name, []).append(table)
     files |= {f"{name}.csv": as_csv(pd.concat(parts, ignore_index=True)) for name, parts in tables.items()}
     return sections, files | {"results.csv": as_csv(results(comparisons))}
 

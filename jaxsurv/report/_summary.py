@@ -273,6 +273,8 @@ def summary(comparisons: list[Comparison], said: list[str]) -> Section:
     endpoints, done = {comparison.endpoint: comparison.whole for comparison in comparisons}, fitted(comparisons)
     section = Section("Summary", about=" ".join(about(*endpoint) for endpoint in endpoints.items()))
     key = [_KEY, *([_EXTREMES] if any("extremes" in findings.ran for *_, findings in done) else [])]
+    if _EXTREMES in key and any(trial.plan.dropout.event_by for _, trial, _ in done):
+        key.append("An event that is known to have happened stands in both.")
     if len(comparisons) > 1:
         key.append("No level is adjusted here for multiplicity.")
     heads = ["Comparison", "Tested", "Estimate", "Verdict", "Lost under", "Held under"]

@@ -139,16 +139,15 @@ def visits_section(section: Section, trial: Trial, findings: Findings) -> None:
         rows = [["Events seen at a visit, n", *(f"{part.size:,}" for part in gaps)]]
         rows += [["Time since the visit before, median (quartiles)", *intervals(quartiles)]]
         section.grid("The time between assessments.", ["", *arm_heads(trial)], rows)
-    rules = {scenario.name for scenario in trial.plan.analyses.scenarios if scenario.is_a_rule}
+    rules = {asked.name: trial.plan.margin_of(asked) for asked in trial.plan.analyses.scenarios if asked.is_a_rule}
     others = [row for row in findings.rows if row.analysis in DATINGS or row.description in rules]
     if others:
-        margin = facing(trial.plan.margin, findings.rows[0])
         own = DATINGS["intervals" if trial.sample.outcome.interval else "scan_dates"] if earlier is not None else ""
         rows = [
             [
                 row.description,
                 row.note or (own if row.description == PRIMARY else ""),
-                standing_in_words(row, level, margin),
+                standing_in_words(row, level, facing(rules.get(row.description, trial.plan.margin), findings.rows[0])),
                 row.shown,
                 p_value(row.p_value),
             ]

@@ -14,7 +14,7 @@ from scipy import special
 from jaxsurv.arrays import Floats
 from jaxsurv.data import real_number, show, suggestion
 from jaxsurv.errors import DataError, one_of, warn
-from jaxsurv.numerics import between_covariance, pooled_wald
+from jaxsurv.numerics import FewClusters, among_clusters, between_covariance, inflated, pooled_wald
 from jaxsurv.results._base import Result
 from jaxsurv.results._inference import Columns, Estimates, pool_estimates, wald_columns
 
@@ -58,13 +58,17 @@ def _is_testable(term: str, covariance: Floats) -> bool:
     return True
 
 
-def wald_tests(blocks: Blocks, estimates: Floats, covariance: Floats) -> pd.DataFrame:
-    """bᵀ V⁻¹ b for each term, which is chi-squared."""
+def wald_tests(blocks: Blocks, estimates: Floats, covariance: Floats, df: Floats | None = None) -> pd.DataFrame:
+    """bᵀ V⁻¹ b for each term, which is chi-squared; or an F test, given the coefficients' degrees of freedom."""
     rows = {}
     for term, places in blocks.items():
         values, block = estimates[list(places)], covariance[np.ix_(places, places)]
         statistic = values @ np.linalg.solve(block, values) if _is_testable(term, block) else np.nan
         rows[term] = {"statistic": statistic, "df": len(places), "p_value": special.chdtrc(len(places), statistic)}
+        if df is not None:
+            statistic, least = statistic / len(places), df[list(places)].min()
+            tail = special.fdtrc(len(places), least, statistic)
+            rows[term] |= {"statistic": statistic, "p_value": tail, "df_denominator": least}
     return _table(rows)
 
 
@@ -165,6 +169,7 @@ class Coefficients(Result):
     """The coefficients of each term of the formula. Without a formula their names decide."""
     _imputations: tuple[Floats, Floats] | None = None
     """Each imputation's estimates, and their variances or covariances."""
+    _clustered: bool = False
     _complete_df: float | None = None
     _strata: tuple[str, ...] | None = None
     """If these are all of a Cox model's coefficients."""
@@ -207,8 +212,9 @@ class Coefficients(Result):
 
         Args:
             test: "wald" tests each term given all the others. It is chi-squared, or if pooled over imputations the F
-                test of Li, Raghunathan and Rubin (1991), which is mice's `D1`. "likelihood" is for one fit of `cox` or
-                `aft`, and tests each term given those before it, as R's `anova` does.
+                test of Li, Raghunathan and Rubin (1991), which is mice's `D1`. Among the clusters of `js.analyse`
+                it is an F test on their degrees of freedom. "likelihood" is for one fit of `cox` or `aft`,
+                and tests each term given those before it, as R's `anova` does.
             complete_df: For a pooled test, the degrees of freedom that it would have with no missing data, for
                 Reiter's (2007) correction. By default they are those of the pooled estimates, normally infinite.
 
@@ -224,8 +230,9 @@ class Coefficients(Result):
             raise DataError("`complete_df` is for estimates that are pooled over imputations. Leave it out.")
         if test == "likelihood":
             return sequential_tests(blocks, self._log_likelihood_with)
-        if self._imputations is None:
-            return wald_tests(blocks, self._estimates.value, self.covariance.to_numpy())
+        if self._imputations is None or self._clustered:
+            few = np.asarray(self._estimates.df) if self._clustered else None
+            return wald_tests(blocks, self._estimates.value, self.covariance.to_numpy(), few)
         df = self._complete_df if complete_df is None else complete_df
         df = np.inf if df is None or df == np.inf else real_number("complete_df", df, 0)
         return pooled_tests(blocks, *self._imputations, df)
@@ -274,13 +281,20 @@ class Coefficients(Result):
 
 
 def pooled_coefficients(
-    estimates: Floats, variances: Floats, complete_df: float | None = None, **fields: Any
+    estimates: Floats,
+    variances: Floats,
+    complete_df: float | None = None,
+    clusters: FewClusters | None = None,
+    **fields: Any,
 ) -> Coefficients:
     """Rubin's rules on (m, terms) estimates, with variances of the same shape or (m, terms, terms) covariances."""
     full = variances.ndim == 3
     pooled = pool_estimates(estimates, np.diagonal(variances, axis1=1, axis2=2) if full else variances, complete_df)
     total = variances.mean(axis=0) + (1 + 1 / len(estimates)) * between_covariance(estimates) if full else None
     imputations = estimates, variances
+    if clusters is not None and pooled.pooled is not None and total is not None:
+        wider, total = among_clusters(pooled.pooled, clusters), inflated(total, clusters)
+        pooled, fields["_clustered"] = Estimates(wider.estimate, wider.variance, wider), True
     return Coefficients(
         _estimates=pooled, _covariance=total, _imputations=imputations, _complete_df=complete_df, **fields
     )

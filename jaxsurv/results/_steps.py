@@ -174,8 +174,12 @@ class TurnbullCurve(StepCurve):
     def heights(self, times: Floats) -> Floats:
         return self._along(self.survival, times)
 
+    def _doubt(self, times: Floats) -> Floats:
+        """Return how far below the straight line a constant hazard would lie. The data cannot tell the two apart."""
+        return (self.heights(times) - np.exp(self._along(np.log(self.survival.clip(1e-12)), times)))[0]
+
     def variances(self, times: Floats) -> Floats:
-        return self._along(self.refits, times).var(axis=0, ddof=1)[None]
+        return (self._along(self.refits, times).var(axis=0, ddof=1) + self._doubt(times) ** 2)[None]
 
     def falls_by(self) -> Floats:
         return np.unique(self.time[0, np.diff(self.survival[0], prepend=1.0) < -1e-6])
@@ -200,8 +204,9 @@ class TurnbullCurve(StepCurve):
         kept, heights = self.time[0] < tau, np.vstack([self.survival, self.refits])
         # Just before τ, since a step at τ itself takes no area away.
         last = self._along(heights, np.array([tau * (1 - 4 * TIE_TOLERANCE)]))
-        areas = np.trapezoid(np.hstack([heights[:, kept], last]), np.append(self.time[0, kept], tau))
-        return areas[:1], areas[1:].var(ddof=1, keepdims=True)
+        areas = np.trapezoid(np.hstack([heights[:, kept], last]), knots := np.append(self.time[0, kept], tau))
+        doubt = 2 / 3 * self._doubt((knots[:-1] + knots[1:]) / 2) @ np.diff(knots)  # Simpson's rule
+        return areas[:1], areas[1:].var(ddof=1, keepdims=True) + doubt**2
 
 
 def single_curve(time: Floats, survival: Floats, exits: Floats) -> dict[str, Any]:

@@ -165,3 +165,14 @@ def test_a_known_event_of_someone_who_stays_censored_gives_a_warning(whom):
 def test_a_rules_time_in_another_unit_is_refused():
     with refused("typically 30.4 times"):
         js.analyse(DATED, PFS, assume=assumptions.Event("30.4 * time"), end="end")
+
+
+def test_turnbulls_intervals_allow_for_the_shape_between_rare_visits():
+    """The arms are alike and exponential, and a straight line between yearly visits lies well above their curve."""
+    time, arm = np.random.default_rng(0).exponential(0.7, 1000), np.arange(1000) % 2
+    gap = np.where(arm, 1, 0.25)
+    data = pd.DataFrame({"arm": arm, "left": np.minimum(time // gap * gap, 3)})
+    curves = js.kaplan_meier("Interval(left, right) ~ arm", data.assign(right=(data["left"] + gap).where(time < 3)))
+    median, difference = curves.median().iloc[1], curves.rmst_difference(3).iloc[0]
+    assert median["conf_low"] < 0.7 * np.log(2) < median["estimate"] - 0.1
+    assert difference["conf_low"] < 0 < difference["estimate"] - 0.05

@@ -13,16 +13,45 @@ RATIO, DATA = HazardRatio("arm"), simulated(0).assign(family=np.arange(60))
 TRIPLETS = pd.concat([DATA] * 3, ignore_index=True)
 
 
-def test_with_nobody_imputed_it_is_the_cox_sandwich_with_a_small_sample_correction():
-    data = DATA.assign(site=np.arange(60) % 20)
-    expected = js.cox(f"{MODEL} + cluster(site)", data).summary().loc["arm"]
+@pytest.mark.parametrize(
+    ("right", "treated", "factor", "df"),
+    [
+        ("arm", "site % 2", 12 / 10, 10),
+        ("arm", "site < 3", (1 / 3 + 1 / 9) / (2 / 9 + 8 / 81), (1 / 3 + 1 / 9) ** 2 / (1 / 18 + 1 / 648)),
+        ("arm + strata(pair)", "site % 2", 12 / 5, 5),
+        ("arm + region", "site % 2", 12 / 9, 9),
+    ],
+)
+def test_with_nobody_imputed_it_is_the_cox_sandwich_with_the_correction_of_a_linear_model(right, treated, factor, df):
+    """The factors and the degrees of freedom are those of the clusters' means, by hand."""
+    data = DATA.assign(site=np.arange(60) // 5).eval(f"arm = 1 * ({treated})\npair = site // 2\nregion = site // 6")
+    formula = f"Surv(time, event) ~ {right} + cluster(site)"
+    expected = js.cox(formula, data).summary().loc["arm"]
     with quietly():
-        found = js.analyse(f"{MODEL} + cluster(site)", data, where=False, engine="analytic").estimate(RATIO).summary()
-    close(
-        found.loc["arm", ["estimate", "std_error", "df"]],
-        [expected["estimate"], expected["std_error"] * (20 / 18) ** 0.5, 18],
-        1e-6,
-    )
+        found = js.analyse(formula, data, where=False, engine="analytic").estimate(HazardRatio(None))
+        pooled = js.analyse(formula, data, where=False, m=2).imputations().cox()
+    for result in (found, pooled):
+        row = result.summary().loc["arm"]
+        close(
+            row[["estimate", "std_error", "df"]], [expected["estimate"], expected["std_error"] * factor**0.5, df], 1e-6
+        )
+        close(result.anova().loc["arm", "p_value"], row["p_value"], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("right", "estimand"),
+    [
+        ("arm * others", HazardRatio("arm:others")),
+        ("arm", js.estimands.FromCurves(lambda time, curves: curves[1, 3] - curves[0, 3], "third")),
+    ],
+)
+def test_a_contrast_that_rests_on_one_cluster_is_refused_however_it_is_coded(right, estimand):
+    data = DATA.assign(site=np.arange(60) // 10, arm=np.arange(60) % 2).eval("others = 1 * (site > 0)")
+    data["third"] = np.where(data["site"] == 5, 2, data["arm"])
+    with quietly(), refused("only one or two clusters"):
+        js.analyse(f"Surv(time, event) ~ {right}", data, end="end", cluster="site", engine="analytic").estimate(
+            estimand
+        )
 
 
 @pytest.mark.parametrize("estimand", [RATIO, RMST(8, "arm")])
@@ -54,7 +83,7 @@ def test_the_curves_allow_for_clusters_or_refuse():
     ("options", "facts"),
     [
         ({"cluster": "site"}, ["only 2 clusters"]),
-        ({"cluster": "family * arm"}, ["only 1 cluster,"]),
+        ({"cluster": "family * arm"}, ["only one or two clusters"]),
         ({"cluster": "family", "engine": "bayesian"}, ["Bayesian engine", "clusters"]),
         ({"cluster": "family // 2", "bootstrap_by": "arm"}, ["changes within a cluster"]),
     ],
@@ -70,21 +99,10 @@ def test_with_nobody_imputed_no_seed_moves_the_estimate():
     close(found.estimates, js.cox(MODEL, TRIPLETS).estimates[:1], 1e-6)
 
 
-def test_a_side_with_few_clusters_sets_the_correction():
-    """With 3 clusters against 12, the factor and the degrees of freedom are those of a difference of two means."""
-    data = DATA.assign(site=np.arange(60) // 4, arm=1 * (np.arange(60) < 12))
-    plain = js.cox(f"{MODEL} + cluster(site)", data).summary().loc["arm", "std_error"]
-    with quietly():
-        found = js.analyse(MODEL, data, where=False, cluster="site", engine="analytic").estimate(RATIO).summary()
-    variance = 1 / 3 + 1 / 12
-    factor, df = variance / (2 / 9 + 11 / 144), variance**2 / (1 / 18 + 1 / 1584)
-    close(found.loc["arm", ["std_error", "df"]], [plain * factor**0.5, df], 1e-6)
-
-
 def test_a_third_arm_does_not_hide_a_control_in_one_cluster():
     site = np.maximum(np.arange(60) - 19, 0)
     data = DATA.assign(site=site, arm=np.where(site == 0, "A", np.where(site % 2, "B", "C")))
-    with refused("lies in only 1 cluster"):
+    with refused("only one or two clusters"):
         js.analyse(MODEL, data, end="end", cluster="site", engine="analytic").estimate(RATIO)
 
 

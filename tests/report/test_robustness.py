@@ -13,7 +13,9 @@ from tests.cli.running import FORMULA, command
 from tests.support import close, quietly
 
 pytestmark = pytest.mark.long
-TRIAL = js.datasets.trial().assign(clinic=lambda data: 2 * (data["id"] % 15) + data["arm"])
+TRIAL = js.datasets.trial().assign(
+    clinic=lambda data: 2 * (data["id"] % 15) + data["arm"], late=lambda data: data["id"] // 401
+)
 RATIO = js.estimands.HazardRatio("arm")
 PLAN = f"""
 version = 3
@@ -63,13 +65,33 @@ def test_every_interval_of_a_clustered_plan_allows_for_the_clusters(tmp_path):
         tmp_path, PLAN.replace("reference = 0", 'reference = 0, cluster = "clinic"') + "[analyses.extremes]"
     )
     errors = tables["results"].query("estimand == 'hazard_ratio'").groupby("analysis")["std_error"].first()
-    small = np.sqrt(30 / 28)
-    close(errors["primary"], small * js.cox(f"{FORMULA} + cluster(clinic)", TRIAL).summary()["std_error"].iloc[0], 1e-6)
+    with quietly():
+        primary = (
+            js.analyse(FORMULA, TRIAL, where=False, cluster="clinic").estimate(RATIO).summary()["std_error"].item()
+        )
+    close(errors["primary"], primary, 1e-6)
+    assert 1.03 < primary / js.cox(f"{FORMULA} + cluster(clinic)", TRIAL).summary()["std_error"].iloc[0] < 1.05
     analysis = js.analyse(FORMULA, TRIAL, end="end", engine="analytic", cluster="clinic")
     close(errors["independent"], analysis.estimate(RATIO).summary()["std_error"].item(), 1e-6)
     worst = analysis.estimate(RATIO, np.where(TRIAL["arm"] == 1, np.inf, -np.inf)).summary()["std_error"].item()
     close(errors["worst_case"], worst, 1e-5)
     assert "30 clusters" in page and "Not computed" not in page
+
+
+def test_a_clustered_primary_test_is_the_same_by_each_engine_and_the_files_name_the_clusters(tmp_path):
+    plan = PLAN.replace("reference = 0", 'reference = 0, cluster = "clinic"').replace("[analyses.tipping_point]", "")
+    analytic = reported(tmp_path, plan)[1]
+    imputed = reported(
+        tmp_path, plan.replace('engine = "analytic"', "imputations = 4") + "[output]\ncompleted = 'csv'"
+    )[1]
+    close(*(tables["results"].query("analysis == 'primary'")["p_value"] for tables in (analytic, imputed)), 1e-5)
+    assert "clinic" in imputed["completed-independent"]
+
+
+def test_a_subgroup_does_not_adjust_for_what_is_constant_in_it(tmp_path):
+    scenario = ADJUSTED.partition("inf]")[2].replace("true", '"severity + late"')
+    page, _ = reported(tmp_path, f"{PLAN}{scenario}[[subgroups]]\nname = 'Late'\nrows = 'late == 1'")
+    assert "leaves out what is constant in it: late" in page and "Not computed" not in page
 
 
 def test_the_command_gives_the_librarys_bounds(tmp_path, capfd):
@@ -82,3 +104,13 @@ def test_the_command_gives_the_librarys_bounds(tmp_path, capfd):
         pd.read_csv(io.StringIO(capfd.readouterr().out)),
         analysis.bounds(js.estimands.RMST(24, "arm", adjust=True), limit=[1, 2]).summary(),
     )
+
+
+@pytest.mark.parametrize(
+    ("flags", "advice"),
+    [("--term arm --limits 2 --margin 1.2", "no margin"), ("--term site --estimand logrank", "Keep two with --rows")],
+)
+def test_the_command_refuses_what_it_cannot_answer(tmp_path, capfd, flags, advice):
+    TRIAL.to_csv(tmp_path / "trial.csv", index=False)
+    assert command("robustness", tmp_path / "trial.csv", "--formula", FORMULA, "--end", "end", *flags.split()) == 2
+    assert advice in capfd.readouterr().err

@@ -106,7 +106,25 @@ def test_two_readers_stand_side_by_side_with_their_discordance(tmp_path):
     assert "Two readers: Local and Central" in page
 
 
-@pytest.mark.parametrize(("code", "taken"), [("PFS", True), ("OS", False)])
+@pytest.mark.long
+@pytest.mark.parametrize("named", ["", "id = 'RANDNO'\n"])
+def test_readers_in_two_files_are_never_matched_by_row(tmp_path, named):
+    data = PFS.rename(columns={"id": "RANDNO"})
+    data[::-1].to_csv(tmp_path / "central.csv", index=False)
+    plan = f"{PLAN}[[endpoints]]\nname = 'Local'\n{named}[[endpoints]]\nname = 'Central'\n{named}"
+    page, tables = reported(tmp_path, plan + "file = 'central.csv'\nsecond_reader_of = 'Local'\n", data)
+    assert ("cannot be matched subject by subject" in page) == (not named) == ("readers" not in tables)
+    assert not named or tables["readers"]["discordant"].tolist() == [0, 0]
+
+
+@pytest.mark.long
+def test_a_scenario_shifts_only_those_who_follow_no_rule(tmp_path):
+    scenario = '[[analyses.scenarios]]\nname = "Part"\nby_reason = {"new therapy" = "event"}\ntipping_point = true'
+    counts = reported(tmp_path, PLAN + scenario)[1]["results"].groupby("analysis")["dropouts"].sum()
+    assert counts["scenario_robustness"] == counts["scenario_tipping_point"] == np.sum(PFS["reason"] == "withdrew")
+
+
+@pytest.mark.parametrize(("code", "taken"), [("PFS", True), ("OS", False), ("Recurrence-Free Interval", False)])
 def test_a_draft_for_pfs_takes_the_date_of_death(code, taken):
     start = pd.Timestamp("2020-01-01")
     days = (7 * PFS[["time", "death", "end"]]).round()

@@ -21,7 +21,7 @@ from jaxsurv.core import (
     Subjects,
     require_a_test,
 )
-from jaxsurv.errors import ConvergenceError
+from jaxsurv.errors import ConvergenceError, spelt
 from jaxsurv.estimators.standard import Outcomes, member_bytes
 from jaxsurv.numerics import (
     Pooled,
@@ -106,10 +106,14 @@ def checked_variances(estimator: Estimator, answer: Answer, data: Completed, chu
     for place in np.flatnonzero(~(np.isfinite(answer.estimate + variances) & (variances >= 0)).all(axis=1))[:1]:
         counted = estimator.counted(*to_host((data.event, data.status))) & (np.asarray(data.weight) > 0)
         event = counted[place, : len(estimator.subjects.sample or ())]
-        raise ConvergenceError(
-            f"The {estimator.quantity.label} cannot be estimated in imputed data set {chunk.members[place]}"
-            f"{where}: {estimator.explain(member(answer, int(place)), event)}"
-        )
+        cause = estimator.explain(member(answer, int(place)), event)
+        if estimator.subjects.cohort.cluster is not None and (np.asarray(data.weight) > 1).any():
+            cause = (
+                "its bootstrap sample of clusters lacks some that the model needs, as it may with matched pairs or "
+                f"with a term for each cluster. Use {spelt('engine', 'analytic')}."
+            )
+        which = f"imputed data set {chunk.members[place]}{where}"
+        raise ConvergenceError(f"The {estimator.quantity.label} cannot be estimated in {which}: {cause}")
     return variances
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -28,7 +29,14 @@ from jaxsurv.engines.imputation._completion import CompletedData, Run
 from jaxsurv.engines.imputation._engine import Draws
 from jaxsurv.engines.imputation._pool import pool
 from jaxsurv.errors import DataError, keeps_warnings, one_of, warn
-from jaxsurv.estimands import AftEstimator, HazardRatio, TimeRatio, joint_log_rank, warn_of_changing_groups
+from jaxsurv.estimands import (
+    AftEstimator,
+    HazardRatio,
+    TimeRatio,
+    few_clusters,
+    joint_log_rank,
+    warn_of_changing_groups,
+)
 from jaxsurv.estimators.standard import (
     NAMES,
     CoxFit,
@@ -295,6 +303,7 @@ class Imputations(Result):
         pooled = pooled_coefficients(
             run.estimates[:, 0],
             run.covariances,
+            clusters=few_clusters(estimator, ()),
             title=f"Cox proportional hazards: {quantity.scale.replace('ratio', 'ratios')}, pooled by Rubin's rules",
             notes=(size, *quantity.notes),
             terms=quantity.terms,
@@ -323,6 +332,7 @@ class Imputations(Result):
         pooled = pooled_coefficients(
             run.estimates[:, 0, :-1],
             run.covariances[:, :-1, :-1],
+            clusters=jax.tree.map(lambda values: values[:-1], few_clusters(estimator, ())),
             title=f"{NAMES[dist]} accelerated failure time model: log time ratios, pooled by Rubin's rules",
             notes=(f"{size} Scale {scale:.4g}.{self._subjects.right(terms).describe_offset()}", *self._any_cause),
             terms=estimator.quantity.terms[:-1],
@@ -365,6 +375,8 @@ class Imputations(Result):
         """
         right, weighting = parse_right_side(terms, "`terms`"), Weighting.read(rho, late)
         one_of("pooling", pooling, ("score", "z"))
+        if self._subjects.cohort.cluster is not None:
+            raise DataError("This test would not allow for few clusters. Use js.analyse(...).estimate(LogRank(...)).")
         self._warn_of_omitted(grouping_columns(right.groupings(), self._sample.table))
         groups = groups_to_compare(self._subjects.complete_in(terms, ()).sample, right)[0]
         _, run, size = self._analysed(lambda subjects: joint_log_rank(subjects, right, weighting, cause), detailed=True)

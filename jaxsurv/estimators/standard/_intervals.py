@@ -123,7 +123,7 @@ def turnbull(
         curves.append(TurnbullCurve.through(*support.knots(survival, group, last), exits))
     note = (
         "The data do not say where the curve falls within an innermost interval, and it is taken as straight there. "
-        f"The errors are from {resamples:,} bootstrap samples."
+        f"The errors are from {resamples:,} bootstrap samples, and allow for that doubt."
     )
     return Curves(
         title="Turnbull's estimate",
