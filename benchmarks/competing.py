@@ -1,6 +1,7 @@
 """Competing risks: 5 columns, from the frame to the table.
 
-COMPETING_ROWS, such as "1e4,1e5", limits the sizes, and COMPETING_PEER_ROWS sets that of the comparison with R.
+COMPETING_ROWS, such as "1e4,1e5", limits the sizes, and COMPETING_PEER_ROWS sets that of the comparison with R,
+which had not finished 20,000 rows after 460 seconds.
 """
 
 import os
@@ -54,7 +55,7 @@ def _beside_crr(rows: int) -> None:
 
 
 def main() -> None:
-    _beside_crr(int(float(os.environ.get("COMPETING_PEER_ROWS", "2e4"))))
+    _beside_crr(int(float(os.environ.get("COMPETING_PEER_ROWS", "4e3"))))
     before = dict[str, float]()
     for rows in (int(float(size)) for size in os.environ.get("COMPETING_ROWS", "1e4,1e5,1e6").split(",")):
         data = simulated_registry(rows)

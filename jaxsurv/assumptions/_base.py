@@ -32,6 +32,7 @@ from jaxsurv.core import (
     modelled_columns,
     name_cause,
     refuse_shapes,
+    require_reading_weights,
 )
 from jaxsurv.data import Frame, RightSide, Sample, listing, plural, read_columns, read_switch
 from jaxsurv.errors import DataError, one_of, spelt
@@ -152,7 +153,7 @@ class Assumption:
         if subjects.sample is not None:
             subjects.sample.right.refuse_specials()
         cohort, name = subjects.described(self._by, self._columns), type(self).__name__
-        fit, hazard = self.fit, self.hazard_after_censoring
+        fit, hazard = self._checked_fit, self.hazard_after_censoring
         return Prepared(
             [Model(subjects=subjects, fit=fit, hazard=hazard, cohort=cohort, pools=self._by, name=name, users=True)]
         )
@@ -210,6 +211,11 @@ class Assumption:
         """Return the effects that its draws carry."""
         rights = [] if self._ignores_formula(max(len(sample.causes), 1)) else [sample.right]
         return modelled_columns(rights, self._by + self._columns, sample.table)
+
+    def _checked_fit(self, cohort: Cohort) -> Tree:
+        """Call `fit`, unless it would give every bootstrap sample the same parameters."""
+        require_reading_weights(f"{type(self).__name__}.fit", self.fit, cohort)
+        return self.fit(cohort)
 
     def _ignores_formula(self, causes: int) -> bool:
         """Tell whether a class of the user's can be traced on a cohort that has neither covariates nor strata."""

@@ -24,6 +24,8 @@ from jaxsurv.core import (
     grouping_columns,
     is_weighted,
     plain_rows,
+    require_ignoring_padding,
+    require_reading_weights,
     users_code,
 )
 from jaxsurv.data import Sample, columns_read, listing, read_columns
@@ -217,9 +219,16 @@ class RowEstimator(Estimator):
 class _OwnEstimator(RowEstimator):
     def __init__(self, estimand: Estimand, subjects: Subjects) -> None:
         super().__init__(subjects, subjects.described(estimand._by, estimand._columns), estimand._answer)
-        with float64():
-            size = jax.eval_shape(lambda cohort: estimand._answer(plain_rows(cohort)), self._cohort).estimate.size
         self.users = type(estimand).__name__
+
+        def checked(cohort: Cohort) -> Answer:
+            require_reading_weights(f"{self.users}.estimate", estimand._answer, plain_rows(cohort))
+            return estimand._answer(plain_rows(cohort))
+
+        with float64():
+            size = jax.eval_shape(checked, self._cohort).estimate.size
+        if subjects.sample is not None:
+            require_ignoring_padding(f"{self.users}.estimate", estimand._answer, self._cohort)
         groups, label = subjects.groups(estimand._by), estimand.label or type(estimand).__name__
         if size == groups.count - 1:
             names = contrast_names(groups, "against")

@@ -1,0 +1,57 @@
+"""A class of the user's that does not weigh its rows is refused. These 530 rows are padded to 640."""
+
+import jax.numpy as jnp
+import pytest
+
+import jaxsurv as js
+from tests.support import close
+
+TRIAL = js.datasets.trial().iloc[:530]
+
+
+def assumption(fit):
+    methods = {"fit": staticmethod(fit), "cumulative_hazard": staticmethod(lambda rate, cohort, time: rate * time)}
+    return type("Rate", (js.assumptions.Assumption,), methods)()
+
+
+def estimand(estimate):
+    return type("Mine", (js.estimands.Estimand,), {"estimate": staticmethod(estimate), "null": None})()
+
+
+def analysis(**options):
+    return js.analyse("Surv(time, event) ~ 1", TRIAL, end="end", m=4, **options)
+
+
+def share(cohort):
+    return jnp.average(cohort.event, weights=cohort.weight)
+
+
+@pytest.mark.parametrize("engine", ["imputation", "analytic"])
+def test_a_fit_that_no_sample_can_change_is_refused(engine):
+    unweighted = assumption(lambda cohort: cohort.event.sum() / cohort.time.sum())
+    with pytest.raises(js.DataError, match=r"Rate\.fit reads the events but not `cohort\.weight`"):
+        analysis(assume=unweighted, engine=engine).estimate(js.estimands.RMST(24, None, None))
+
+
+def test_a_fit_that_estimates_nothing_needs_no_weights():
+    assert analysis(assume=assumption(lambda cohort: 1 / cohort.time.max())).imputations().m == 4
+
+
+@pytest.mark.parametrize(
+    ("estimate", "cause"),
+    [
+        (lambda cohort: (cohort.event.sum() / cohort.time.sum(), 1.0), "reads the events but not"),
+        (lambda cohort: (cohort.time.mean(), 1.0), "gives another answer when rows are added"),
+        (lambda cohort: (share(cohort), 0.25 / cohort.time.size), "gives another answer when rows are added"),
+    ],
+    ids=["no weights", "padding in the estimate", "padding in the variance"],
+)
+def test_an_estimand_that_counts_every_row_alike_is_refused(estimate, cause):
+    with pytest.raises(js.DataError, match=rf"Mine\.estimate {cause}"):
+        analysis().estimate(estimand(estimate))
+
+
+def test_the_same_estimand_with_weights_is_the_share_of_the_completed_data():
+    completed = analysis()
+    found = completed.estimate(estimand(lambda cohort: (share(cohort), 0.25 / cohort.weight.sum())))
+    close(found.estimates, [completed.imputations().event.mean()], 1e-12)
