@@ -233,6 +233,14 @@ class _Analyst:
         if is_claim and self._modelled(scenario).any():
             self._scenarios[scenario.name] = analysis, estimand, number
 
+    def as_observed(self, scenario: keys.Scenario) -> None:
+        """Add a scenario's estimate where nobody dropped out, so that its assumption is about nobody."""
+        number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan, note="No dropouts")
+        analysis = self.trial.analysis(self.trial.assumption("independent"), where=False, end=None, event_by=None)
+        estimand = self.trial.estimand(scenario.estimand, scenario.at, scenario)
+        with options_spelt(self.plan.spellings() | {"tau": "analyses.scenarios.at"}):
+            self.findings.add(self._estimate(number, analysis, estimand))
+
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
         """Add the tipping point of a γ that multiplies the hazard which a scenario gives one arm's dropouts."""
         if scenario.name not in self._scenarios:  # its own result is reported, and leaves nothing to tip
@@ -276,6 +284,9 @@ class _Analyst:
             yield "tipping_unknown", name, partial(self.tip_unknown, arm, name)
         yield from dating_steps(trial, self.findings)
         if not trial.dropout.any():
+            for scenario in asked.scenarios:
+                if scenario.estimand != "hazard_ratio" or scenario.adjust:  # the others repeat the primary analysis
+                    yield "scenario", scenario.name, partial(self.as_observed, scenario)
             return
         self._offer("independent", lambda: self._completed)
         if any(

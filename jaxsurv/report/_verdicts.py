@@ -218,7 +218,8 @@ def _of_scenarios(trial: Trial, findings: Findings, verdict: Verdict, scenarios:
                 yield Check(f"{name}: {standing_in_words(number, level).lower()}", False)
             continue
         held = direction == (verdict.standing if margin is None and verdict.margin is None else 1)
-        yield Check(name, held)
+        if trial.dropout.any() or not held:  # with no dropouts, to hold is no test of an assumption
+            yield Check(name, held)
         if held:
             shifts = [
                 *_of_robustness(findings.robustness.get(scenario.name), f"in {name}, "),

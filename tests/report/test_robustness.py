@@ -94,6 +94,27 @@ def test_a_subgroup_does_not_adjust_for_what_is_constant_in_it(tmp_path):
     assert "leaves out what is constant in it: late" in page and "Not computed" not in page
 
 
+@pytest.mark.parametrize("engine", ["analytic", "imputation"])
+def test_a_subgroup_with_no_dropouts_still_has_its_adjusted_estimate(tmp_path, engine):
+    stayed = "event == 1 or time >= end"
+    plan = PLAN.replace("analytic", engine).replace("[analyses.tipping_point]", ADJUSTED.partition("inf]")[2])
+    page, tables = reported(tmp_path, f"{plan}[[subgroups]]\nname = 'Stayed'\nrows = '{stayed}'")
+    row = tables["results"].query("subgroup == 'Stayed' and analysis == 'scenario'")
+    with quietly():
+        analysis = js.analyse(FORMULA, TRIAL.query(stayed), where=False, engine=engine)
+        risk = analysis.estimate(js.estimands.SurvivalAt(24, "arm", adjust=True, method="doubly_robust")).summary()
+    close(row[["estimate", "std_error"]], risk[["estimate", "std_error"]], 1e-6)
+    assert "Not computed" not in page
+
+
+def test_a_scenario_that_holds_with_no_dropouts_is_no_reassurance(tmp_path):
+    plan = PLAN.replace("time < end", "time < end and id < 20").replace("[analyses.tipping_point]", "")
+    plan += "[[analyses.scenarios]]\nname = 'Ratio'\nestimand = 'time_ratio'\n"
+    page, tables = reported(tmp_path, f"{plan}[[subgroups]]\nname = 'Later'\nrows = 'id >= 20'")
+    assert tables["results"].query("subgroup == 'Later' and analysis == 'scenario'")["conf_low"].item() > 1
+    assert "No dropouts, so not tested" in page
+
+
 def test_the_command_gives_the_librarys_bounds(tmp_path, capfd):
     TRIAL.to_csv(tmp_path / "trial.csv", index=False)
     flags = "--term arm --end end --engine analytic --estimand rmst --at 24 --adjust standardised --limits 1 2"
