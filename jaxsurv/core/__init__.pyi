@@ -80,11 +80,11 @@ from ._shift import Shift as Shift
 from ._shift import Target as Target
 from ._static import Static as Static
 from ._static import users_code as users_code
-from ._weighing import require_ignoring_padding as require_ignoring_padding
-from ._weighing import require_reading_weights as require_reading_weights
 from ._subjects import Modelled as Modelled
 from ._subjects import Subjects as Subjects
 from ._subjects import grouping_columns as grouping_columns
 from ._subjects import modelled_columns as modelled_columns
 from ._subjects import omitted_terms as omitted_terms
 from ._subjects import warn_of_omitted as warn_of_omitted
+from ._weighing import require_ignoring_padding as require_ignoring_padding
+from ._weighing import require_reading_weights as require_reading_weights

@@ -42,6 +42,7 @@ def _with_and_without_padding(function: Static[Callable[[Cohort], Tree]], cohort
 
 def require_ignoring_padding(name: str, function: Callable[[Cohort], Tree], cohort: Cohort) -> None:
     """Refuse a function whose answer on these data changes when more rows of padding follow them."""
-    answers = map(jax.tree.leaves, _with_and_without_padding(Static(function), cohort))
-    if not all(np.allclose(*pair, rtol=1e-6, atol=1e-12, equal_nan=True) for pair in zip(*answers, strict=True)):
+    answers = _with_and_without_padding(Static(function), cohort)
+    same = jax.tree.map(lambda one, other: np.allclose(one, other, rtol=1e-6, atol=1e-12, equal_nan=True), *answers)
+    if not jax.tree.all(same):
         raise DataError(f"{name} gives another answer when rows are added whose `cohort.weight` is 0. {_REMEDY}")
