@@ -162,6 +162,9 @@ def _options(effort: Effort) -> dict[str, object]:
         options["xla_cpu_parallel_codegen_split_count"] = workers()
         if jaxlib.version.__version__.startswith("0.10."):  # later versions have only the newer code generator
             options["xla_cpu_use_fusion_emitters"] = False
+    if effort != "least" and jaxlib.version.__version__.startswith("0.10."):
+        # The library YNN keeps the matrix products. Its sums first write out their operands, which XLA's own do not.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
 
 
