@@ -90,7 +90,8 @@ def test_no_loop_over_rows_or_slots_is_lowered_for_cuda(name, monkeypatch):
         cpu, cuda = exported_for(module, kernel, call, "cpu", "cuda")
     looped, parallel = (longest_loop(each.mlir_module()) for each in (cpu, cuda))
     # A profile is drawn by cumulative sums on every platform, so its form for CPUs has no such loop either.
-    assert looped > 200 or name == "profile" or "@jaxsurv_" in cpu.mlir_module()
+    fused = "jaxsurv_draw_donors" if name == "donors" else "jaxsurv_fit_cox"
+    assert looped > 200 or name == "profile" or fused in cpu.mlir_module()
     assert parallel <= 200 and "@jaxsurv_" not in cuda.mlir_module()
 
 

@@ -39,9 +39,14 @@ def _with_arm_first(trial: Trial) -> str:
     return f"{outcome} ~ {' + '.join(terms)}"
 
 
+def _assumption_names(trial: Trial, scenario: keys.Scenario) -> pd.Series:
+    """Return the name of the assumption that a scenario makes for each row's reason."""
+    return pd.Series(trial.reason_labels(), trial.frame.index).map(scenario.under)
+
+
 def _assumed_in(trial: Trial, scenario: keys.Scenario) -> tuple[pd.DataFrame, Assume]:
     """Return the data and a scenario's assumption. If it has several, the data gain a column for the takers of each."""
-    names = pd.Series(trial.reason_labels(), trial.frame.index).map(scenario.under)
+    names = _assumption_names(trial, scenario)
     used = {name: trial.assumption(name, scenario.stopped, scenario) for name in names[trial.dropout].unique()}
     if len(used) == 1:
         return trial.frame, used.popitem()[1]
@@ -214,9 +219,13 @@ class _Analyst:
 
     def _modelled(self, scenario: keys.Scenario) -> Flags:
         """Mark the dropouts who follow no rule in a scenario, and so have a hazard for γ to multiply."""
-        return (
-            self.trial.dropout & ~pd.Series(self.trial.reason_labels()).map(scenario.under).isin(keys.RULES).to_numpy()
-        )
+        return self.trial.dropout & ~_assumption_names(self.trial, scenario).isin(keys.RULES).to_numpy()
+
+    def _add_scenario(self, number: Number, analysis: Analysis, estimand: Estimand) -> Number:
+        """Add a scenario's estimate, and return it. An error names the scenario's own keys."""
+        with options_spelt(self.plan.spellings() | {"tau": "analyses.scenarios.at"}):
+            self.findings.add(result := self._estimate(number, analysis, estimand))
+        return result
 
     def scenario(self, place: int, scenario: keys.Scenario) -> None:
         """Add a scenario's estimate, and keep its analysis for its tipping points."""
@@ -225,8 +234,7 @@ class _Analyst:
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan)
         number = number._replace(note=scenario_in_words(scenario))
         analysis = self._under(f"scenario_{place}", assume, self.plan.engine_for(scenario), data=frame)
-        with options_spelt(self.plan.spellings() | {"tau": "analyses.scenarios.at"}):
-            self.findings.add(result := self._estimate(number, analysis, estimand))
+        result = self._add_scenario(number, analysis, estimand)
         # A search from an estimate on the far side of a margin of superiority would test the opposite claim.
         margin = self.plan.margin_of(scenario)
         is_claim = result.is_fitted and facing(margin, result) == margin_for(self.findings, margin, result)
@@ -237,9 +245,7 @@ class _Analyst:
         """Add a scenario's estimate where nobody dropped out, so that its assumption is about nobody."""
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan, note="No dropouts")
         analysis = self.trial.analysis(self.trial.assumption("independent"), where=False, end=None, event_by=None)
-        estimand = self.trial.estimand(scenario.estimand, scenario.at, scenario)
-        with options_spelt(self.plan.spellings() | {"tau": "analyses.scenarios.at"}):
-            self.findings.add(self._estimate(number, analysis, estimand))
+        self._add_scenario(number, analysis, self.trial.estimand(scenario.estimand, scenario.at, scenario))
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
         """Add the tipping point of a γ that multiplies the hazard which a scenario gives one arm's dropouts."""

@@ -40,10 +40,15 @@ _CASES = {
 }
 
 
+def _fills_in(trial: Trial) -> bool:
+    """Tell whether even the observed data need imputing, for missing covariates or unknown causes."""
+    return bool(trial.gaps or trial.sample.outcome.unknown)
+
+
 def _as_observed(trial: Trial) -> Analysis:
     """Return an analysis that fills in unknown causes and missing covariates, and leaves every dropout censored."""
     # With nothing to fill in, Rubin's variance is the plain sandwich, which is the same by every engine.
-    variance = trial.plan.variance if trial.gaps or trial.sample.outcome.unknown else "rubin"
+    variance = trial.plan.variance if _fills_in(trial) else "rubin"
     with gathering_warnings():  # the data's have been given, and that no dropout is imputed is meant
         return trial.analysis(Independent(), where=False, end=None, variance=variance)
 
@@ -63,10 +68,10 @@ def log_rank(analysis: str, trial: Trial, sample: Sample) -> Number:
 def primary_fit(trial: Trial) -> Coefficients:
     """Fit the Cox model of the plan's cause."""
     model = trial.plan.model
-    if trial.gaps or trial.sample.outcome.unknown or model.cluster:
+    if _fills_in(trial) or model.cluster:
         fit = (analysis := _as_observed(trial)).estimate(HazardRatio(None, cause=model.cause))
         # The first note counts the imputed dropouts, and there are none.
-        idle = () if trial.gaps or trial.sample.outcome.unknown else (analysis._parts.variance_note,)
+        idle = () if _fills_in(trial) else (analysis._parts.variance_note,)
         return replace(fit, notes=tuple(note for note in fit.notes[1:] if note not in idle))
     return cox(model.formula, trial.frame, ties=model.ties, cause=model.cause, weights=model.weights, id=model.id)
 

@@ -157,12 +157,13 @@ with jax.core.eval_context():
 def _options(effort: Effort) -> dict[str, object]:
     """Return XLA's options for this effort on a CPU, without any that the user has set in XLA_FLAGS."""
     options: dict[str, object] = {}
+    tried = jaxlib.version.__version__.startswith("0.10.")
     if effort != "most":
         options["xla_backend_optimization_level"] = int(effort == "usual")
         options["xla_cpu_parallel_codegen_split_count"] = workers()
-        if jaxlib.version.__version__.startswith("0.10."):  # later versions have only the newer code generator
+        if tried:  # later versions have only the newer code generator
             options["xla_cpu_use_fusion_emitters"] = False
-    if effort != "least" and jaxlib.version.__version__.startswith("0.10."):
+    if effort != "least" and tried:
         # The library YNN keeps the matrix products. Its sums first write out their operands, which XLA's own do not.
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
