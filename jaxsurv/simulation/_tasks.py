@@ -150,7 +150,10 @@ def compute_missing(collector: Collector, store: Checkpoint | None, executor: An
                 running |= {submit(task): task for task in itertools.islice(tasks, at_once - len(running))}
                 if not running:
                     return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                done = wait(running, return_when=FIRST_COMPLETED).done
+                # After a failure the earlier tasks are awaited, so that every run gives the same error.
+                failed = any(future.cancelled() or future.exception() for future in done)
+                for future in [future for future in running if failed or future in done]:
                     advance(keep(future))
     except BaseException as error:
         for future in list(running):

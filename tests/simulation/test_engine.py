@@ -7,6 +7,8 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ import pytest
 from scipy import stats
 
 import jaxsurv as js
-from jaxsurv.simulation import _design, _job, run
+from jaxsurv.simulation import _design, _job, _tasks, run
 from jaxsurv.simulation._checkpoint import fingerprint
 from tests.simulation.toy import DESIGN, METHODS, WITH_FATAL, average
 from tests.support import HERE, close, lowers_for_cuda, refused, warned
@@ -161,3 +163,22 @@ def test_an_edit_to_a_users_own_class_makes_another_study():
         return fingerprint(js.simulation.methods.Analysis(js.estimands.HazardRatio("x0"), assume=Own()))
 
     assert assumption(1, 1) == assumption(1, 1) and len({assumption(1, 1), assumption(2, 1), assumption(1, 2)}) == 3
+
+
+def test_the_first_replicate_that_fails_is_named_whichever_task_ends_first(monkeypatch):
+    compute, later_failed = _job.Job.compute, threading.Event()
+
+    def first_task_last(job, task):
+        if (task.scenario, task.first) == (0, 0):
+            later_failed.wait()
+        return compute(job, task)
+
+    def waited(*arguments, **options):
+        ended = wait(*arguments, **options)
+        later_failed.set()
+        return ended
+
+    monkeypatch.setattr(_job.Job, "compute", first_task_last)
+    monkeypatch.setattr(_tasks, "wait", waited)
+    with ThreadPoolExecutor(2) as pool, refused("mean = 0.0, n = 9, replicate 0, the method 'broken'"):
+        run(DESIGN, {"broken": lambda key, data: data["x"]}, 100, executor=pool)
