@@ -32,7 +32,9 @@ from jaxsurv.core import (
     modelled_columns,
     name_cause,
     refuse_shapes,
+    require_ignoring_idle_rows,
     require_reading_weights,
+    users_code,
 )
 from jaxsurv.data import Frame, RightSide, Sample, listing, plural, read_columns, read_switch
 from jaxsurv.errors import DataError, one_of, spelt
@@ -45,6 +47,8 @@ _NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
     "The inverse information is then not the estimate's variance. Use parameters='bootstrap'.",
 )
 _CHOICES = {"tail": TAILS, "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
+_KNOTS_MAY_MOVE = 0.05
+"""The share of the hazard that rows of weight 0 may change, since knots are rightly put at unweighted quantiles."""
 
 
 class Needs(NamedTuple):
@@ -153,7 +157,11 @@ class Assumption:
         if subjects.sample is not None:
             subjects.sample.right.refuse_specials()
         cohort, name = subjects.described(self._by, self._columns), type(self).__name__
-        fit, hazard = self._checked_fit, self.hazard_after_censoring
+        fit, hazard = self.fit, self.hazard_after_censoring
+        with users_code(name):
+            require_reading_weights(f"{name}.fit", fit, cohort)
+            if subjects.sample is not None:
+                require_ignoring_idle_rows(name, self._dropouts_hazard, cohort, _KNOTS_MAY_MOVE)
         return Prepared(
             [Model(subjects=subjects, fit=fit, hazard=hazard, cohort=cohort, pools=self._by, name=name, users=True)]
         )
@@ -212,24 +220,21 @@ class Assumption:
         rights = [] if self._ignores_formula(max(len(sample.causes), 1)) else [sample.right]
         return modelled_columns(rights, self._by + self._columns, sample.table)
 
-    def _checked_fit(self, cohort: Cohort) -> Tree:
-        """Call `fit`, unless it would give every bootstrap sample the same parameters."""
-        require_reading_weights(f"{type(self).__name__}.fit", self.fit, cohort)
-        return self.fit(cohort)
+    def _dropouts_hazard(self, cohort: Cohort) -> Array:
+        """Fit these rows, and return the hazard of each cause that all their dropouts have together."""
+        hazards = self.hazard_after_censoring(self.fit(cohort), cohort).mix(cohort)
+        return jnp.where(cohort.imputed, hazards, 0.0).sum(axis=-1)
 
     def _ignores_formula(self, causes: int) -> bool:
         """Tell whether a class of the user's can be traced on a cohort that has neither covariates nor strata."""
 
-        def hazard(time: Array, codes: Array) -> Array:
-            outcome = {"time": time, "status": codes, "weight": time, "end": time, "imputed": codes > 0}
-            columns = dict.fromkeys(self._columns, time)
-            cohort = Cohort(**outcome, group=codes, groups=2, columns=columns, causes=causes)  # type: ignore[arg-type]
-            return self.hazard_after_censoring(self.fit(cohort), cohort).mix(cohort)
-
         if type(self).lay_out is not Assumption.lay_out:
             return False
+        time, codes = np.ones(8), np.ones(8, np.int32)
+        outcome = {"time": time, "status": codes, "weight": time, "end": time, "imputed": codes > 0}
+        cohort = Cohort(**outcome, group=codes, groups=2, columns=dict.fromkeys(self._columns, time), causes=causes)
         with contextlib.suppress(Exception), float64():
-            jax.eval_shape(hazard, np.ones(8), np.ones(8, np.int32))
+            jax.eval_shape(self._dropouts_hazard, cohort)
             return True
         return False
 

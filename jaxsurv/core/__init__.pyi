@@ -86,5 +86,5 @@ from ._subjects import grouping_columns as grouping_columns
 from ._subjects import modelled_columns as modelled_columns
 from ._subjects import omitted_terms as omitted_terms
 from ._subjects import warn_of_omitted as warn_of_omitted
-from ._weighing import require_ignoring_padding as require_ignoring_padding
+from ._weighing import require_ignoring_idle_rows as require_ignoring_idle_rows
 from ._weighing import require_reading_weights as require_reading_weights

@@ -23,15 +23,13 @@ from jaxsurv.core import (
     Subjects,
     grouping_columns,
     is_weighted,
-    plain_rows,
-    require_ignoring_padding,
+    require_ignoring_idle_rows,
     require_reading_weights,
     users_code,
 )
 from jaxsurv.data import Sample, columns_read, listing, read_columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._clusters import few_clusters
-from jaxsurv.runtime import float64
 
 
 class Estimand:
@@ -220,15 +218,10 @@ class _OwnEstimator(RowEstimator):
     def __init__(self, estimand: Estimand, subjects: Subjects) -> None:
         super().__init__(subjects, subjects.described(estimand._by, estimand._columns), estimand._answer)
         self.users = type(estimand).__name__
-
-        def checked(cohort: Cohort) -> Answer:
-            require_reading_weights(f"{self.users}.estimate", estimand._answer, plain_rows(cohort))
-            return estimand._answer(plain_rows(cohort))
-
-        with float64():
-            size = jax.eval_shape(checked, self._cohort).estimate.size
+        name = f"{self.users}.estimate"
+        size = require_reading_weights(name, estimand._answer, self._cohort).estimate.size
         if subjects.sample is not None:
-            require_ignoring_padding(f"{self.users}.estimate", estimand._answer, self._cohort)
+            require_ignoring_idle_rows(name, estimand._answer, self._cohort, 1e-6)
         groups, label = subjects.groups(estimand._by), estimand.label or type(estimand).__name__
         if size == groups.count - 1:
             names = contrast_names(groups, "against")

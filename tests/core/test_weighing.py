@@ -33,6 +33,30 @@ def test_a_fit_that_no_sample_can_change_is_refused(engine):
         analysis(assume=unweighted, engine=engine).estimate(js.estimands.RMST(24, None, None))
 
 
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda cohort: cohort.weight @ cohort.event / cohort.time.sum(),
+        lambda cohort: cohort.event.sum() / (cohort.weight @ cohort.time),
+        lambda cohort: share(cohort) / cohort.time.mean(),
+    ],
+    ids=["time", "events", "a mean"],
+)
+def test_a_fit_that_weighs_only_some_of_its_sums_is_refused(fit):
+    with pytest.raises(js.DataError, match="Rate gives another answer when rows are added"):
+        analysis(assume=assumption(fit)).imputations()
+
+
+@pytest.mark.parametrize("rows", [40, 530])
+def test_a_knot_may_stand_at_an_unweighted_quantile(rows):
+    def late_rate(cohort):
+        knot = jnp.nanquantile(jnp.where(cohort.event, cohort.time, jnp.nan), 0.3)
+        return cohort.weight @ (cohort.event & (cohort.time > knot)) / (cohort.weight @ (cohort.time - knot).clip(0))
+
+    found = js.analyse("Surv(time, event) ~ 1", TRIAL[:rows], assume=assumption(late_rate), end="end", m=4)
+    assert found.imputations().m == 4
+
+
 def test_a_fit_that_estimates_nothing_needs_no_weights():
     assert analysis(assume=assumption(lambda cohort: 1 / cohort.time.max())).imputations().m == 4
 
@@ -43,8 +67,9 @@ def test_a_fit_that_estimates_nothing_needs_no_weights():
         (lambda cohort: (cohort.event.sum() / cohort.time.sum(), 1.0), "reads the events but not"),
         (lambda cohort: (cohort.time.mean(), 1.0), "gives another answer when rows are added"),
         (lambda cohort: (share(cohort), 0.25 / cohort.time.size), "gives another answer when rows are added"),
+        (lambda cohort: (cohort.event.sum() / cohort.weight.sum(), 1.0), "gives another answer when rows are added"),
     ],
-    ids=["no weights", "padding in the estimate", "padding in the variance"],
+    ids=["no weights", "padding in the estimate", "padding in the variance", "one sum of two"],
 )
 def test_an_estimand_that_counts_every_row_alike_is_refused(estimate, cause):
     with pytest.raises(js.DataError, match=rf"Mine\.estimate {cause}"):
