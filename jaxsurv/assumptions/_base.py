@@ -231,7 +231,7 @@ class Assumption:
         if type(self).lay_out is not Assumption.lay_out:
             return False
         time, codes = np.ones(8), np.ones(8, np.int32)
-        outcome = {"time": time, "status": codes, "weight": time, "end": time, "imputed": codes > 0}
+        outcome: Tree = {"time": time, "status": codes, "weight": time, "end": time, "imputed": codes > 0}
         cohort = Cohort(**outcome, group=codes, groups=2, columns=dict.fromkeys(self._columns, time), causes=causes)
         with contextlib.suppress(Exception), float64():
             jax.eval_shape(self._dropouts_hazard, cohort)

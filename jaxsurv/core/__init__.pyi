@@ -14,7 +14,6 @@ from ._cohort import Replicate as Replicate
 from ._cohort import Terms as Terms
 from ._cohort import Weights as Weights
 from ._cohort import last_rows as last_rows
-from ._cohort import plain_rows as plain_rows
 from ._cohort import standing_for_units as standing_for_units
 from ._engine import ENGINES as ENGINES
 from ._engine import VARIANCES as VARIANCES

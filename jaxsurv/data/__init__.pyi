@@ -20,8 +20,6 @@ from ._formula import Factor as Factor
 from ._formula import RightSide as RightSide
 from ._formula import Special as Special
 from ._formula import as_written as as_written
-from ._formula import check_formula as check_formula
-from ._formula import check_terms as check_terms
 from ._formula import factor_columns as factor_columns
 from ._formula import factor_source as factor_source
 from ._formula import parse_formula as parse_formula
@@ -32,6 +30,8 @@ from ._groups import grouping_column as grouping_column
 from ._groups import name_group as name_group
 from ._groups import read_groups as read_groups
 from ._groups import with_first as with_first
+from ._only_a_model import check_formula as check_formula
+from ._only_a_model import check_terms as check_terms
 from ._operators import as_factor as as_factor
 from ._operators import unfactored as unfactored
 from ._options import Columns as Columns

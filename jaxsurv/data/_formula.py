@@ -1,138 +1,27 @@
-"""The parts of a formula: the outcome, the terms and the strata; and the check that a plan's formula is no program.
-
-formulaic multiplies out the terms. It sees each call only as a name, since the calls may be written as in R.
-"""
+"""The parts of a formula: the outcome, the terms and the strata."""
 
 import ast
 import functools
-import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Literal
 
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, Factor, Term, Token
+from formulaic.parser.types import Factor, Term
 
-from jaxsurv.data._expressions import CONSTANTS, column_behind, columns_read, reading
-from jaxsurv.data._functions import find_call, unknown_function
-from jaxsurv.data._operators import Problem
+from jaxsurv.data._expansion import expand
+from jaxsurv.data._expressions import CONSTANTS, column_behind, columns_read
 from jaxsurv.data._python import needs_python
 from jaxsurv.data._syntax import (
     call_arguments,
-    depths,
-    masked,
     names_read,
     parse,
     quote,
-    require_modest,
-    respaced,
     split_outside_brackets,
     unquote,
 )
 from jaxsurv.data._table import Table
 from jaxsurv.errors import DataError, in_python
-
-_MOST_PRODUCTS = 20_000
-_NAME = re.compile(r"(?:\w+::)?[\w.]+")
-_CONDITION = re.compile(r"[<>&!]|==")
-_STAND_IN = "_factor_"
-_HABITS = {
-    "`.` operator": "name the columns in place of '.'",
-    "Missing operator": "join terms with +, and put a name that has spaces or brackets in `backticks`",
-}
-"""Advice in place of the parser's message, when that holds this text."""
-
-
-def _outer(blanked: str) -> str:
-    """Return the characters of a masked text that are in no bracket."""
-    return "".join(mark for mark, depth in zip(blanked, depths(blanked), strict=True) if depth == 0)
-
-
-def _closing(blanked: str, opening: int) -> int:
-    """Return the place after the bracket that closes the one at `opening`."""
-    if 0 not in (inside := depths(blanked[opening:])):
-        raise SyntaxError("a bracket is never closed")
-    return opening + inside.index(0) + 1
-
-
-def _with_names(text: str, stand_in: Callable[[str], str]) -> str:
-    """Return the terms with a name in place of each call, each expression in braces, and each bracketed condition."""
-    blanked, pieces, place = masked(text), [], 0
-    while place < len(text):
-        name, end = _NAME.match(blanked, place), place + 1
-        piece = text[place]
-        if name:
-            end = name.end()
-            piece = text[place:end]
-            if blanked[end : end + 1] in ("(", "["):
-                while blanked[end : end + 1] in ("(", "["):
-                    end = _closing(blanked, end)
-                piece = stand_in(text[place:end])
-        elif piece in "({":
-            close = _closing(blanked, place)
-            if piece == "{" or _CONDITION.search(_outer(blanked[place + 1 : close - 1])):
-                piece, end = stand_in(text[place + 1 : close - 1]), close
-        pieces.append(piece)
-        place = end
-    return "".join(pieces)
-
-
-def _products(tree: ASTNode | Token) -> float:
-    """Return a bound on the number of terms that formulaic would form, without forming them."""
-    nodes, sizes = [tree], dict[int, float]()
-    for node in nodes:
-        nodes += node.args if hasattr(node, "operator") else ()
-    for node in reversed(nodes):
-        if not hasattr(node, "operator"):
-            sizes[id(node)] = 1.0
-            continue
-        parts, symbol = [sizes[id(part)] for part in node.args], node.operator.symbol
-        if symbol in ("**", "^"):
-            power = getattr(node.args[1], "token", "")
-            size = min(max(parts[0], 2), 1e6) ** min(int(power) if power.isdigit() else 1, 20)
-        else:
-            size = (math.prod(parts) if symbol in ("*", ":") else 0) + (sum(parts) if symbol != ":" else 0)
-        sizes[id(node)] = min(size, 1e100)
-    return sizes[id(tree)]
-
-
-def _expand(text: str) -> tuple[list[Term], list[Factor]]:
-    """Return the terms in R's order, and every computed factor that was written, even in a term that was removed."""
-    require_modest(text)
-    names: dict[str, str] = {}
-
-    def stand_in(expression: str) -> str:
-        return f" {names.setdefault(respaced(expression), f'{_STAND_IN}{len(names)}_')} "
-
-    try:
-        outer = _outer(masked(text))
-        if _CONDITION.search(outer) and re.search(r"[+*:]", outer):
-            raise SyntaxError("put each condition in brackets of its own, as in arm + (age > 60)")
-        source = stand_in(text) if _CONDITION.search(outer) else _with_names(text, stand_in)
-        if (work := _products(DefaultFormulaParser().get_ast(source))) > _MOST_PRODUCTS:
-            raise SyntaxError(f"they expand to some {work:.0e} products, and the limit is {_MOST_PRODUCTS:,}")
-        parsed = Formula(source)
-    except DataError:
-        raise
-    except (FormulaicError, SyntaxError) as error:
-        said = str(error).partition("\n")[0].rstrip(".")
-        for expression, name in names.items():
-            said = said.replace(name, expression)
-        reason = next((advice for sign, advice in _HABITS.items() if sign in said), said)
-        raise DataError(f"Cannot read the terms {text!r}: {reason}.") from None
-    except (ValueError, RecursionError, LookupError, AttributeError, TypeError, StopIteration):
-        raise DataError(f"Cannot read the terms {text!r}. Write them as in 'arm * sex + log(age)'.") from None
-    if not isinstance(parsed, SimpleFormula):
-        raise DataError(f"Cannot read the terms {text!r}: a formula has one part, so | goes inside I(...).")
-    computed = {name: Factor(expression, eval_method="python") for expression, name in names.items()}
-    terms = [Term(computed.get(factor.expr, factor) for factor in term.factors) for term in parsed]
-    for factor in (factor for term in parsed for factor in term.factors if factor.eval_method.value == "python"):
-        raise DataError(f"Cannot read {factor.expr} in the terms {text!r}. Put it inside I(...).")
-    return list(dict.fromkeys(terms)), list(computed.values())
-
 
 Special = Literal["offset", "cluster"]
 _FACTOR_FUNCTIONS = ("C", "factor", "as.factor", "ordered", "as.ordered", "relevel")
@@ -353,7 +242,7 @@ def _special(factor: Factor) -> tuple[str, list[str]] | None:
 @functools.lru_cache(maxsize=128)
 def _parse_right_side(text: str) -> RightSide:
     """Multiply out the terms, and set the intercept, the strata, the offsets and the clusters apart."""
-    expanded, written = _expand(text)
+    expanded, written = expand(text)
     terms, intercept = [], False
     set_apart: dict[str, list[str]] = {"strata": [], "offset": [], "cluster": []}
     for term in expanded:
@@ -377,50 +266,3 @@ def _parse_right_side(text: str) -> RightSide:
         raise DataError(f"{text!r} has several cluster() terms. Keep the one whose groups are independent.")
     strata = tuple(dict.fromkeys(set_apart["strata"]))
     return RightSide(text, tuple(terms), strata, intercept, tuple(set_apart["offset"]), tuple(set_apart["cluster"]))
-
-
-_MOST_BASIS = 50
-"""The most columns in a spline or a polynomial of a plan."""
-
-
-def _check_node(node: ast.AST) -> None:
-    """Refuse a step that would be handed to Python, a function that is not listed, and a very large basis."""
-    if needs_python(node) or (isinstance(node, ast.Attribute) and node.attr.startswith("__")):
-        raise Problem(
-            f"{ast.unparse(node)} is not allowed. A formula here may hold columns, numbers, arithmetic, comparisons, "
-            "and functions such as log, ifelse, factor, cut and ns. Compute anything else as a column."
-        )
-    if not isinstance(node, ast.Call):
-        return
-    if (call := find_call(node)) is None:
-        raise unknown_function(node)
-    sizes = [*call.arguments[1:2], *(call.keywords.get(key) for key in ("df", "degree"))]
-    for size in sizes if call.name in ("ns", "bs", "cr", "cs", "cc", "poly") else ():
-        if size is not None and not (isinstance(size, ast.Constant) and size.value in (None, *range(_MOST_BASIS + 1))):
-            raise Problem(f"the size of a basis must be a whole number, of at most {_MOST_BASIS}.")
-
-
-def _check(right: RightSide) -> None:
-    """Refuse terms that could run code, or that could never be a model."""
-    for factor in right.factors:
-        if factor.eval_method is Factor.EvalMethod.PYTHON:
-            with reading(factor.expr):
-                tree = parse(factor.expr)
-                for node in ast.walk(tree):
-                    _check_node(node)
-                if not list(names_read(tree)):
-                    raise Problem("a term must read a column.")
-
-
-def check_formula(formula: str) -> None:
-    """Refuse a formula from a plan or a command line that is more than a model, before any data are read.
-
-    Only a model's terms can ever be handed to Python, and only the steps for which `needs_python` is true.
-    """
-    _check(parse_formula(formula)[1])
-
-
-def check_terms(terms: str | None, name: str) -> None:
-    """Refuse a right-hand side from a plan or a command line that is more than a model."""
-    if terms is not None:
-        _check(parse_right_side(terms, name))

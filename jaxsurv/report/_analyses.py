@@ -17,7 +17,7 @@ from jaxsurv.estimands import Estimand
 from jaxsurv.estimators.standard import DataSets, estimate_curves
 from jaxsurv.report import _keys as keys
 from jaxsurv.report._comparisons import BAYESIAN_DATA_SETS, NO_DROPOUT, PRIMARY, Findings, Number, StepWarnings, Tip
-from jaxsurv.report._observed import primary_fit, primary_test, rule_steps
+from jaxsurv.report._observed import as_observed, primary_fit, primary_test, rule_steps
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import facing, margin_for, standing
 from jaxsurv.report._visits import dating_steps
@@ -241,11 +241,11 @@ class _Analyst:
         if is_claim and self._modelled(scenario).any():
             self._scenarios[scenario.name] = analysis, estimand, number
 
-    def as_observed(self, scenario: keys.Scenario) -> None:
+    def scenario_of_nobody(self, scenario: keys.Scenario) -> None:
         """Add a scenario's estimate where nobody dropped out, so that its assumption is about nobody."""
         number = Number("scenario", scenario.estimand, scenario.name, at=scenario.at or np.nan, note="No dropouts")
-        analysis = self.trial.analysis(self.trial.assumption("independent"), where=False, end=None, event_by=None)
-        self._add_scenario(number, analysis, self.trial.estimand(scenario.estimand, scenario.at, scenario))
+        estimand = self.trial.estimand(scenario.estimand, scenario.at, scenario)
+        self._add_scenario(number, as_observed(self.trial), estimand)
 
     def scenario_tip(self, scenario: keys.Scenario, arm: object, name: str) -> None:
         """Add the tipping point of a γ that multiplies the hazard which a scenario gives one arm's dropouts."""
@@ -292,7 +292,7 @@ class _Analyst:
         if not trial.dropout.any():
             for scenario in asked.scenarios:
                 if scenario.estimand != "hazard_ratio" or scenario.adjust:  # the others repeat the primary analysis
-                    yield "scenario", scenario.name, partial(self.as_observed, scenario)
+                    yield "scenario", scenario.name, partial(self.scenario_of_nobody, scenario)
             return
         self._offer("independent", lambda: self._completed)
         if any(

@@ -17,8 +17,8 @@ from jaxsurv.errors import DataError, gathering_warnings, options_spelt, warn
 from jaxsurv.estimators.standard import Outcomes
 from jaxsurv.report._document import Picture
 from jaxsurv.report._keys import RATIOS, WHOLE, Plan
-from jaxsurv.report._rows import require_constant
-from jaxsurv.report._trial import UNNAMED, Trial, read_frame, treatments_in
+from jaxsurv.report._rows import read_frame, require_constant, treatments_in
+from jaxsurv.report._trial import UNNAMED, Trial
 from jaxsurv.report._words import adjustment, as_given, condition_in_words, intervals, outcome_in_words, ratio_interval
 from jaxsurv.results import Coefficients, Curves, Diagnostics
 

@@ -45,7 +45,7 @@ def _fills_in(trial: Trial) -> bool:
     return bool(trial.gaps or trial.sample.outcome.unknown)
 
 
-def _as_observed(trial: Trial) -> Analysis:
+def as_observed(trial: Trial) -> Analysis:
     """Return an analysis that fills in unknown causes and missing covariates, and leaves every dropout censored."""
     # With nothing to fill in, Rubin's variance is the plain sandwich, which is the same by every engine.
     variance = trial.plan.variance if _fills_in(trial) else "rubin"
@@ -69,7 +69,7 @@ def primary_fit(trial: Trial) -> Coefficients:
     """Fit the Cox model of the plan's cause."""
     model = trial.plan.model
     if _fills_in(trial) or model.cluster:
-        fit = (analysis := _as_observed(trial)).estimate(HazardRatio(None, cause=model.cause))
+        fit = (analysis := as_observed(trial)).estimate(HazardRatio(None, cause=model.cause))
         # The first note counts the imputed dropouts, and there are none.
         idle = () if _fills_in(trial) else (analysis._parts.variance_note,)
         return replace(fit, notes=tuple(note for note in fit.notes[1:] if note not in idle))
@@ -81,7 +81,7 @@ def primary_test(trial: Trial) -> Number:
     model, sample = trial.plan.model, trial.among([trial.reference, trial.treatment])
     if model.weights is None and model.cluster is None and not sample.outcome.unknown:
         return log_rank("primary", trial, sample.of_cause(sample.cause_number(model.cause)))
-    return _pooled_test("primary", trial, _as_observed(trial))
+    return _pooled_test("primary", trial, as_observed(trial))
 
 
 def _pooled_test(key: str, trial: Trial, analysis: Analysis) -> Number:
@@ -98,7 +98,7 @@ def draw_incidence(trial: Trial) -> "Axes":
     model = trial.plan.model
     if trial.sample.outcome.unknown or model.cluster:
         with gathering_warnings():  # that the curves are unadjusted is meant
-            curves = _as_observed(trial).curves(model.arm, cause=model.cause)
+            curves = as_observed(trial).curves(model.arm, cause=model.cause)
         axes = curves.plot(level=model.confidence)
         axes.set(xlabel=trial.time_label)
         return axes

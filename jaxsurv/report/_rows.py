@@ -5,6 +5,7 @@ subject, weights, clusters and missing covariates.
 """
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,24 @@ import pandas as pd
 from jaxsurv.analysis import analyse
 from jaxsurv.arrays import Flags
 from jaxsurv.core import read_shapes
-from jaxsurv.data import Sample, Table, complete_rows, evaluate, listing, missing_in, parse_formula, plural, read_sample
+from jaxsurv.data import (
+    Sample,
+    Table,
+    as_factor,
+    check_formula,
+    check_terms,
+    chosen_rows,
+    complete_rows,
+    evaluate,
+    find_level,
+    listing,
+    match_case,
+    missing_in,
+    parse_formula,
+    plural,
+    read_sample,
+    show,
+)
 from jaxsurv.errors import DataError
 from jaxsurv.report._keys import ModelKeys, Plan
 
@@ -200,3 +218,42 @@ def imputed_columns(rows: AnalysedRows) -> list[str]:
         for name in rows.sample.right.columns(given)
         if given.column(name).isna().sum() > filled.column(name).isna().sum()
     ]
+
+
+def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
+    """Read one endpoint's rows, with each column under the spelling that the plan uses."""
+    model, dropout, analyses = plan.model, plan.dropout, plan.analyses
+    auxiliary = getattr(analyses.risk_score, "auxiliary", None)
+    check_formula(model.formula)
+    check_shapes(plan)
+    check_terms(auxiliary, "analyses.risk_score.auxiliary")
+    texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
+    texts += [asked.stopped for asked in (analyses.reference, *analyses.scenarios) if asked]
+    texts += [
+        dropout.event_by,
+        model.previous_visit,
+        model.weights,
+        model.id,
+        model.cluster,
+        *(scenario.adjust for scenario in analyses.scenarios),
+        *plan.resampled_within,
+        *(subgroup.rows for subgroup in plan.subgroups),
+    ]
+    frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
+    require_values(model, Table.of(frame))
+    return frame
+
+
+def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]]:
+    """Return the reference, and the arms that are compared with it."""
+    model = plan.model
+    levels = list(as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories().cat.categories)
+    reference = find_level("model.reference", model.reference, levels)
+    others = [level for level in levels if level != reference]
+    if model.treatment is not None and others:
+        return reference, [find_level("model.treatment", model.treatment, others)]
+    if not others:
+        raise DataError(f"model.arm ({model.arm}) has no other arm than the reference, {show(reference)}.")
+    return reference, list(
+        dict.fromkeys(find_level("model.treatments", level, others) for level in model.treatments or others)
+    )

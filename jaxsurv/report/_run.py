@@ -22,7 +22,7 @@ from jaxsurv.report._analyses import find
 from jaxsurv.report._comparisons import Comparison, StepWarnings, read_comparisons
 from jaxsurv.report._completed import completed_files
 from jaxsurv.report._conclusion import paragraphs
-from jaxsurv.report._document import WRITERS, Document, Picture, Section, require_writers
+from jaxsurv.report._document import Document, Picture, Section
 from jaxsurv.report._keys import Plan
 from jaxsurv.report._methods import methods
 from jaxsurv.report._plan import parse_plan
@@ -31,6 +31,7 @@ from jaxsurv.report._sections import details
 from jaxsurv.report._summary import fitted, headlines, results, summary
 from jaxsurv.report._trial import Trial
 from jaxsurv.report._words import choices_in_words, conversion_in_words
+from jaxsurv.report._writers import WRITERS, require_writers
 from jaxsurv.results import as_csv
 from jaxsurv.runtime import Sizes, one_shape, progress_bar
 

@@ -16,14 +16,10 @@ from jaxsurv.data import (
     Sample,
     Table,
     as_factor,
-    check_formula,
-    check_terms,
-    chosen_rows,
     evaluate,
     find_level,
     grouping_column,
     listing,
-    match_case,
     missing_in,
     parse_right_side,
     per_subject,
@@ -40,12 +36,12 @@ from jaxsurv.report._dropouts import warn_of_doubts
 from jaxsurv.report._keys import AssumptionName, Plan, Scenario, is_adam
 from jaxsurv.report._rows import (
     AnalysedRows,
-    check_shapes,
     imputed_columns,
+    read_frame,
     read_rows,
-    require_values,
     shapes_in_words,
     shapes_of,
+    treatments_in,
 )
 from jaxsurv.report._words import terms_in_words
 from jaxsurv.results import Curves, literal, term_places
@@ -420,45 +416,6 @@ def labelled(column: pd.Series) -> NDArray[np.object_]:
     """Return a column as text, with words for a missing value."""
     codes, values = pd.factorize(column)
     return np.array([*map(show, values), NOT_GIVEN], object)[codes]
-
-
-def read_frame(plan: Plan, folder: Path) -> pd.DataFrame:
-    """Read one endpoint's rows, with each column under the spelling that the plan uses."""
-    model, dropout, analyses = plan.model, plan.dropout, plan.analyses
-    auxiliary = getattr(analyses.risk_score, "auxiliary", None)
-    check_formula(model.formula)
-    check_shapes(plan)
-    check_terms(auxiliary, "analyses.risk_score.auxiliary")
-    texts = [model.formula, model.arm, plan.data.rows, dropout.who, dropout.reason, dropout.end, auxiliary]
-    texts += [asked.stopped for asked in (analyses.reference, *analyses.scenarios) if asked]
-    texts += [
-        dropout.event_by,
-        model.previous_visit,
-        model.weights,
-        model.id,
-        model.cluster,
-        *(scenario.adjust for scenario in analyses.scenarios),
-        *plan.resampled_within,
-        *(subgroup.rows for subgroup in plan.subgroups),
-    ]
-    frame = chosen_rows(match_case(plan.data.read(folder), texts), plan.data.rows)
-    require_values(model, Table.of(frame))
-    return frame
-
-
-def treatments_in(plan: Plan, frame: pd.DataFrame) -> tuple[object, list[object]]:
-    """Return the reference, and the arms that are compared with it."""
-    model = plan.model
-    levels = list(as_factor(Table.of(frame).column(model.arm)).cat.remove_unused_categories().cat.categories)
-    reference = find_level("model.reference", model.reference, levels)
-    others = [level for level in levels if level != reference]
-    if model.treatment is not None and others:
-        return reference, [find_level("model.treatment", model.treatment, others)]
-    if not others:
-        raise DataError(f"model.arm ({model.arm}) has no other arm than the reference, {show(reference)}.")
-    return reference, list(
-        dict.fromkeys(find_level("model.treatments", level, others) for level in model.treatments or others)
-    )
 
 
 def _term(plan: Plan, sample: Sample, treatment: object) -> str:

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv.data import check_formula
 from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._formula import check_formula
 from jaxsurv.data._groups import read_groups
 from jaxsurv.data._options import per_subject
 from jaxsurv.data._sample import read_sample

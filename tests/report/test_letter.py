@@ -14,10 +14,11 @@ import pytest
 import jaxsurv as js
 from examples.letter.simulate import write_adam
 from jaxsurv.report._comparisons import StepWarnings, read_comparisons
-from jaxsurv.report._document import Document, Section, as_docx, as_html, as_rtf
+from jaxsurv.report._document import Document, Section
 from jaxsurv.report._keys import DataKeys
 from jaxsurv.report._plan import parse_plan
 from jaxsurv.report._run import checksum, run_plan
+from jaxsurv.report._writers import as_docx, as_html, as_rtf
 from tests.cli.running import command
 from tests.support import close, quietly, refused
 

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 
 import jaxsurv as js
+from jaxsurv.data import check_formula, parse_right_side
 from jaxsurv.data._covariates import read_covariates
-from jaxsurv.data._formula import check_formula, parse_right_side
 from jaxsurv.data._table import Table
 from jaxsurv.report._document import Section
 from jaxsurv.report._draft import draft_plan

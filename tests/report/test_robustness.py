@@ -70,7 +70,11 @@ def test_every_interval_of_a_clustered_plan_allows_for_the_clusters(tmp_path):
             js.analyse(FORMULA, TRIAL, where=False, cluster="clinic").estimate(RATIO).summary()["std_error"].item()
         )
     close(errors["primary"], primary, 1e-6)
-    assert 1.03 < primary / js.cox(f"{FORMULA} + cluster(clinic)", TRIAL).summary()["std_error"].iloc[0] < 1.05
+    plain = js.cox(f"{FORMULA} + cluster(clinic)", TRIAL).summary()["std_error"]
+    columns = TRIAL[plain.index].assign(intercept=1).to_numpy(float)
+    pulls = np.linalg.pinv(columns)[0, :, None] * pd.get_dummies(TRIAL["clinic"]).to_numpy()
+    residuals = pulls - columns @ np.linalg.pinv(columns) @ pulls
+    close(primary / plain.iloc[0], np.linalg.norm(pulls) / np.linalg.norm(residuals), 1e-6)
     analysis = js.analyse(FORMULA, TRIAL, end="end", engine="analytic", cluster="clinic")
     close(errors["independent"], analysis.estimate(RATIO).summary()["std_error"].item(), 1e-6)
     worst = analysis.estimate(RATIO, np.where(TRIAL["arm"] == 1, np.inf, -np.inf)).summary()["std_error"].item()
@@ -104,7 +108,7 @@ def test_a_subgroup_with_no_dropouts_still_has_its_adjusted_estimate(tmp_path, e
         analysis = js.analyse(FORMULA, TRIAL.query(stayed), where=False, engine=engine)
         risk = analysis.estimate(js.estimands.SurvivalAt(24, "arm", adjust=True, method="doubly_robust")).summary()
     close(row[["estimate", "std_error"]], risk[["estimate", "std_error"]], 1e-6)
-    assert "Not computed" not in page
+    assert "Not computed" not in page and "nothing to impute" not in page
 
 
 def test_a_scenario_that_holds_with_no_dropouts_is_no_reassurance(tmp_path):
