@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.core import _model
+from jaxsurv.core import Static, _model
 from jaxsurv.estimators.presmoothing import _curve
 from jaxsurv.estimators.standard import (
     _aft,
@@ -82,4 +82,4 @@ def test_a_study_lowers_for_cuda(method, x64):
     data = {name: DATA[name].to_numpy()[None] for name in ("time", "event", "end")}
     data |= {"covariates": DATA[["x"]].to_numpy()[None], "times": np.ones(1), "gamma": np.ones(1)}
     export = jax.export.export(_job.method_batch.portable, platforms=["cuda"])
-    assert export(method, np.zeros((1, 2), np.uint32), data, 1, ("estimand",)).platforms == ("cuda",)
+    assert export(np.zeros((1, 2), np.uint32), data, Static(method), 1, ("estimand",)).platforms == ("cuda",)

@@ -1,11 +1,13 @@
 """The search for the worst pattern of γ among the dropouts, when each may differ by up to a limit in their own way.
 
 A pattern puts each dropout at one end of the range, for each cause. It starts from the signs of the estimate's slopes,
-which are taken again at the pattern until they settle.
+which are taken again at the pattern until they settle. With no limit, those who fail may also do so late.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,7 +17,7 @@ from jaxsurv.analysis._study import Study
 from jaxsurv.arrays import AnyArray, Floats
 from jaxsurv.core import ONCE, ByCause, Engine, Estimator, Evaluated, Shift
 from jaxsurv.engines.analytic import AnalyticEngine
-from jaxsurv.errors import DataError, spelt
+from jaxsurv.errors import ConvergenceError, DataError, gathering_warnings, spelt
 
 Score = Callable[[Evaluated], float]
 """What a pattern is to make as low as it can."""
@@ -25,10 +27,21 @@ _FEW, _MOST_FLIPS = 24, 6
 """Of so few dropouts each is tried at the other end; and of more, those whose slopes are the smallest."""
 _FLAT_BEYOND = 3.0
 """At a larger γ the slopes vanish, so the signs are taken here."""
+_DELAYS = 5
+"""How many times of failing are tried, besides that of leaving."""
 
 
-def _key(size: float, signs: Floats) -> tuple[float, bytes]:
-    return size, np.packbits(signs > 0).tobytes() if size else b""
+class Least(NamedTuple):
+    """The log of the least limit that loses a conclusion, and the pattern that does so, with any `Shift.delay`."""
+
+    outcome: Outcome
+    size: float
+    signs: Floats
+    delay: float = 0.0
+
+
+def _key(size: float, signs: Floats, delay: float) -> tuple[float, float, bytes]:
+    return size, delay, np.packbits(signs > 0).tobytes() if size else b""
 
 
 class Patterns:
@@ -41,7 +54,7 @@ class Patterns:
         if not np.isin(self.shift.loadings, (0, 1)).all():
             raise DataError(f"Under a limit, {spelt('applies_to')} only says who may differ, so it is true or false.")
         self._study, self._estimator, self._place = study, estimator, place
-        self._free, self._known = self.shift.loadings[0], dict[tuple[float, bytes], Evaluated]()
+        self._free, self._known = self.shift.loadings[0], dict[tuple[float, float, bytes], Evaluated]()
         self._exact = isinstance(study.engine, AnalyticEngine)
         self._sides = self._whole(estimator.sides(place))
         rising = None if self._exact else estimator.raising(place)
@@ -60,17 +73,17 @@ class Patterns:
         """Return the shift whose γ is the log of the limit."""
         return dataclasses.replace(self.shift, loadings=(signs * self._free)[None])
 
-    def _evaluate(self, engine: Engine, size: float, signs: Floats) -> Evaluated:
+    def _evaluate(self, engine: Engine, size: float, signs: Floats, delay: float = 0.0) -> Evaluated:
         """Evaluate one pattern, and keep the few numbers that the analysis's own engine gives."""
-        fixed = dataclasses.replace(self.shift, loadings=self.gammas(size, signs)[None], swept=False)
+        fixed = dataclasses.replace(self.shift, loadings=self.gammas(size, signs)[None], swept=False, delay=delay)
         found = engine.evaluate(self._estimator, fixed, ONCE)
         if engine is self._study.engine:
-            self._known[_key(size, signs)] = Evaluated(*found[:3])
+            self._known[_key(size, signs, delay)] = Evaluated(*found[:3])
         return found
 
-    def at(self, size: float, signs: Floats) -> Evaluated:
+    def at(self, size: float, signs: Floats, delay: float = 0.0) -> Evaluated:
         """Return the estimates under one pattern."""
-        return self._known.get(_key(size, signs)) or self._evaluate(self._study.engine, size, signs)
+        return self._known.get(_key(size, signs, delay)) or self._evaluate(self._study.engine, size, signs, delay)
 
     def _slopes(self, size: float, signs: Floats) -> Floats:
         assert self._guide is not None
@@ -116,8 +129,23 @@ class Patterns:
                 break
         return signs
 
-    def least_limit(self, criterion: Criterion) -> tuple[Outcome, float, Floats]:
-        """Return the outcome, the log of the least limit at which a pattern loses the conclusion, and that pattern."""
+    def worst_delay(self, signs: Floats, score: Score) -> float:
+        """Return the time at which an unlimited pattern's events give the lowest score, or 0 if that is on leaving.
+
+        A late event can count for more than an early one, above all where censoring has thinned the risk set.
+        """
+        cohort, scores = self._study.subjects.cohort, {0.0: score(self.at(np.inf, signs))}
+        failing = cohort.imputed & (signs * self._free > 0).reshape(self.shift.causes, -1).any(axis=0)
+        if failing.any():
+            last = min(cohort.end[failing].max(), self._estimator.landmark or np.inf)
+            for delay in np.linspace(min(cohort.time[failing].min(), last), last, _DELAYS + 1)[1:].tolist():
+                # Such fates may leave nobody at risk, or too few, which is no fault of the user's data.
+                with contextlib.suppress(ConvergenceError), gathering_warnings():
+                    scores[delay] = score(self.at(np.inf, signs, delay))
+        return min(scores, key=scores.__getitem__)
+
+    def least_limit(self, criterion: Criterion) -> Least:
+        """Find the least limit at which a pattern loses the conclusion."""
         signs = self.first(direction := -criterion.side)
 
         def room(found: Evaluated) -> float:
@@ -127,23 +155,27 @@ class Patterns:
             return room(self.at(size, signs))
 
         if room_at(0.0, signs) <= 0:
-            return "never_significant", np.nan, 0 * signs
+            return Least("never_significant", np.nan, 0 * signs)
         if not self.shift.shifted:
-            return "nobody_shifted", np.nan, signs
+            return Least("nobody_shifted", np.nan, signs)
         for size in _RUNGS:
             signs = self.settled(size, signs, direction)
             if room_at(size, signs) <= 0 or room_at(size, signs := self.polished(size, signs, room)) <= 0:
                 break
         else:
             signs = self.polished(np.inf, self.settled(np.inf, signs, direction), room)
-            return "tips_at_infinity" if room_at(np.inf, signs) <= 0 else "never_tips", np.inf, signs
+            if room_at(np.inf, signs) <= 0:
+                return Least("tips_at_infinity", np.inf, signs)
+            if room(self.at(np.inf, signs, delay := self.worst_delay(signs, room))) <= 0:
+                return Least("tips_at_infinity", np.inf, signs, delay)
+            return Least("never_tips", np.inf, signs)
         for _ in range(_MOST_TURNS):
             size = scipy.optimize.brentq(room_at, 0.0, size, (signs,), xtol=self._study.engine.precision)
             worse = self.polished(size, self.settled(size, signs, direction), room)
             if room_at(size, worse) >= min(room_at(size, signs), 0.0):
                 break
             signs = worse
-        return "tips", float(size), signs
+        return Least("tips", float(size), signs)
 
     def extremes(self, size: float, criterion: Criterion) -> dict[str, float]:
         """Return the range of the estimate under a limit of exp `size`, and the widest reach of the intervals."""
@@ -156,5 +188,6 @@ class Patterns:
                     return -direction * float(criterion.judge(found).columns[column][0])
 
                 signs = self.polished(size, signs, score)
-                found[label] = -direction * score(self.at(size, signs))
+                delay = self.worst_delay(signs, score) if size == np.inf else 0.0
+                found[label] = -direction * score(self.at(size, signs, delay))
         return found

@@ -135,6 +135,7 @@ class Robustness(_UnderLimits):
         mc_error: Its Monte Carlo error.
         pattern: The γ of each subject there, as `gamma=` takes it: a Series, or with competing risks a dict of them.
         estimate: The estimand under that pattern, on the scale on which it is pooled.
+        delay: If the conclusion is lost only when those with γ = +∞ fail late, the time at which they do; otherwise 0.
         term: The contrast.
         shifted: How many dropouts may differ.
         diagnostics: What happened in the fits.
@@ -145,6 +146,7 @@ class Robustness(_UnderLimits):
     mc_error: float
     pattern: ByCause
     estimate: float
+    delay: float
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The value as a table.
@@ -176,11 +178,12 @@ class Robustness(_UnderLimits):
         if self.outcome == "nobody_shifted":
             return f"There are no {who}, so nothing was tested."
         error = f" (Monte Carlo error {self.mc_error:.2f})" if self.mc_error > 0 else ""
+        when = f"as near to time {self.delay:g} as they can" if self.delay else "as they leave"
         said = {
             "tips": f"The robustness value is {three_digits(self.limit)}{error}: the {subject} can stop being {claim} "
             f"{self._premise(self.limit, who)}, and under no smaller limit.",
             "tips_at_infinity": f"The {subject} stays {claim} under every finite limit on the hazards of the "
-            f"{self.shifted:,} {who}, but not if some of them fail as they leave and the others never do.",
+            f"{self.shifted:,} {who}, but not if some of them fail {when} and the others never do.",
             "never_tips": f"The {subject} stays {claim} {self._premise(np.inf, who)}.",
         }
         return " ".join([said[self.outcome], *self._untested])
@@ -250,7 +253,7 @@ def robustness_of(study: Study, estimator: Estimator, applies_to: ByCause, crite
     """Search, and keep the worst pattern's path for the picture."""
     patterns = Patterns(study, estimator, applies_to, criterion.place)
     criterion = criterion.facing(patterns.at(0.0, patterns.rising))
-    outcome, size, signs = patterns.least_limit(criterion)
+    outcome, size, signs, delay = patterns.least_limit(criterion)
     tested, error = not np.isnan(size), np.nan
     if outcome == "tips":
         near = [criterion.judge(patterns.at(size + step, signs)) for step in (-_STEP, 0.0, _STEP)]
@@ -275,7 +278,8 @@ def robustness_of(study: Study, estimator: Estimator, applies_to: ByCause, crite
         limit=float(np.exp(size)),
         mc_error=error * float(np.exp(size)),
         pattern=_as_given(study.subjects, patterns.gammas(size if tested else 0.0, signs)),
-        estimate=float(patterns.at(size, signs).estimates.value[0, criterion.place]) if tested else np.nan,
+        delay=delay,
+        estimate=float(patterns.at(size, signs, delay).estimates.value[0, criterion.place]) if tested else np.nan,
         _table=table,
         **common,
     )

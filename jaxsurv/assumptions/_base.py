@@ -33,6 +33,7 @@ from jaxsurv.core import (
     name_cause,
     refuse_shapes,
     require_ignoring_idle_rows,
+    require_reading_time,
     require_reading_weights,
     users_code,
 )
@@ -47,6 +48,7 @@ _NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
     "The inverse information is then not the estimate's variance. Use parameters='bootstrap'.",
 )
 _CHOICES = {"tail": TAILS, "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
+_NO_LOG_OF_0 = "Rows of padding have a time of 0, so take any log of `jnp.maximum(cohort.time, 1e-12)`."
 _KNOTS_MAY_MOVE = 0.05
 """The share of the hazard that rows of weight 0 may change, since knots are rightly put at unweighted quantiles."""
 
@@ -159,12 +161,12 @@ class Assumption:
         cohort, name = subjects.described(self._by, self._columns), type(self).__name__
         fit, hazard = self.fit, self.hazard_after_censoring
         with users_code(name):
-            require_reading_weights(f"{name}.fit", fit, cohort)
-            if subjects.sample is not None:
-                require_ignoring_idle_rows(name, self._dropouts_hazard, cohort, _KNOTS_MAY_MOVE)
-        return Prepared(
-            [Model(subjects=subjects, fit=fit, hazard=hazard, cohort=cohort, pools=self._by, name=name, users=True)]
-        )
+            fitted = require_reading_weights(f"{name}.fit", fit, cohort)
+            if type(self).hazard_after_censoring is Assumption.hazard_after_censoring:
+                require_reading_time(f"{name}.cumulative_hazard", self.cumulative_hazard, fitted, cohort)
+            require_ignoring_idle_rows(name, self._dropouts_hazard, cohort, _KNOTS_MAY_MOVE)
+        users: Tree = {"name": name, "remedy": _NO_LOG_OF_0, "users": True}
+        return Prepared([Model(subjects=subjects, fit=fit, hazard=hazard, cohort=cohort, pools=self._by, **users)])
 
     def describe(self) -> str:
         """The assumption in a few words, for a result's notes.

@@ -13,6 +13,7 @@ from ._cohort import Grouping as Grouping
 from ._cohort import Replicate as Replicate
 from ._cohort import Terms as Terms
 from ._cohort import Weights as Weights
+from ._cohort import delayed as delayed
 from ._cohort import last_rows as last_rows
 from ._cohort import standing_for_units as standing_for_units
 from ._engine import ENGINES as ENGINES
@@ -78,6 +79,7 @@ from ._shift import ByCause as ByCause
 from ._shift import Shift as Shift
 from ._shift import Target as Target
 from ._static import Static as Static
+from ._static import unchanging as unchanging
 from ._static import users_code as users_code
 from ._subjects import Modelled as Modelled
 from ._subjects import Subjects as Subjects
@@ -86,4 +88,5 @@ from ._subjects import modelled_columns as modelled_columns
 from ._subjects import omitted_terms as omitted_terms
 from ._subjects import warn_of_omitted as warn_of_omitted
 from ._weighing import require_ignoring_idle_rows as require_ignoring_idle_rows
+from ._weighing import require_reading_time as require_reading_time
 from ._weighing import require_reading_weights as require_reading_weights

@@ -182,6 +182,11 @@ def standing_for_units(cohort: Cohort) -> AnyArray:
     return (cohort.weight > 0) & (True if cohort.unit is None else cohort.unit == np.arange(cohort.time.size))
 
 
+def delayed(cohort: Cohort, delay: float) -> AnyArray:
+    """Return the rows' times, with each dropout's moved as near to `delay` as their leaving and their `end` allow."""
+    return np.where(cohort.imputed, np.clip(delay, cohort.time, cohort.end), cohort.time) if delay else cohort.time
+
+
 def last_rows(cohort: Cohort) -> AnyArray:
     """Each subject's weight in their last row, and 0 in any earlier one."""
     return cohort.weight if cohort.subject is None else cohort.weight * (cohort.subject == np.arange(cohort.time.size))

@@ -137,6 +137,8 @@ class Shift:
     """What is fixed, if it was given by cause."""
     spread: float = 0.0
     """The standard deviation of each subject's own γ about the one that they share."""
+    delay: float = 0.0
+    """A dropout whose γ is +∞ fails at this time, but not before they leave or after their `end`."""
 
     @classmethod
     def read(

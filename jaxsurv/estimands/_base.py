@@ -220,8 +220,7 @@ class _OwnEstimator(RowEstimator):
         self.users = type(estimand).__name__
         name = f"{self.users}.estimate"
         size = require_reading_weights(name, estimand._answer, self._cohort).estimate.size
-        if subjects.sample is not None:
-            require_ignoring_idle_rows(name, estimand._answer, self._cohort, 1e-6)
+        require_ignoring_idle_rows(name, estimand._answer, self._cohort, 1e-6)
         groups, label = subjects.groups(estimand._by), estimand.label or type(estimand).__name__
         if size == groups.count - 1:
             names = contrast_names(groups, "against")

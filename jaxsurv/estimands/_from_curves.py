@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import Answer, Estimator, Quantity, Subjects, users_code
+from jaxsurv.core import Answer, Estimator, Quantity, Static, Subjects, users_code
 from jaxsurv.data import Columns
 from jaxsurv.errors import DataError
 from jaxsurv.estimands._adjustment import OfCurves
@@ -78,7 +78,7 @@ def _named(function: CurveFunction, times: Array, survival: Array) -> dict[str, 
 class _Differentiated(CurveRule):
     """A `Rule`. Its detail says which values have a slope, and whether any has one beyond a group's follow-up."""
 
-    function: CurveFunction
+    function: Static[CurveFunction]
     curves: Callable[[GroupSums], Curve] = group_curves
 
     def of_curves(self, curves: Curve, setting: Array) -> Answer:
@@ -87,7 +87,7 @@ class _Differentiated(CurveRule):
 
         def values(survival: Array) -> tuple[Array, Array]:
             with users_code("`function`"):
-                return (jnp.stack(list(_named(self.function, times, survival).values())),) * 2
+                return (jnp.stack(list(_named(self.function.value[0], times, survival).values())),) * 2
 
         slopes, estimate = jax.jacrev(values, has_aux=True)(survival)
         in_logs = jnp.where(survival > 0, slopes * survival, 0.0)
@@ -111,7 +111,7 @@ class _FunctionEstimator(SumsEstimator):
             terms=tuple(names),
             notes=(order, *check_entry(subjects, groups, None, together=True)),
         )
-        super().__init__(subjects, groups, quantity, _Differentiated(estimand.function))
+        super().__init__(subjects, groups, quantity, _Differentiated(Static(estimand.function)))
         self.start = common_start(subjects, groups)
 
     def sides(self, place: int) -> AnyArray | None:

@@ -1,5 +1,6 @@
 """One comparison's result in plain words."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxsurv.report._trial import Trial
 from jaxsurv.report._verdicts import Margin, facing, margin_for, one_sided, standing, standing_in_words
 from jaxsurv.report._words import adjustment, as_given, as_ratio, p_is, percent
 
+_NEVER_SHIFTED = re.compile(r" Another [\d,]+ stay censored [^.]*\.")
 _VERDICTS = {-1: "significantly higher", 1: "significantly lower", 0: "not significantly different"}
 
 
@@ -247,6 +249,12 @@ def _others(trial: Trial, findings: Findings) -> list[str]:
     return [f"Under the plan's other assumptions the hazard ratio is {span}. {' '.join(said) or unchanged}"]
 
 
+def _once_each(paragraphs: list[str]) -> list[str]:
+    """Return the paragraphs, of which only the first to do so speaks of the censored whom no result shifts."""
+    first = next((place for place, text in enumerate(paragraphs) if _NEVER_SHIFTED.search(text)), 0)
+    return [text if place == first else _NEVER_SHIFTED.sub("", text) for place, text in enumerate(paragraphs)]
+
+
 def paragraphs(trial: Trial, findings: Findings) -> list[str]:
     """Return the conclusion: the primary result, and then how fragile it is."""
     said = _primary(trial, findings)
@@ -262,4 +270,4 @@ def paragraphs(trial: Trial, findings: Findings) -> list[str]:
     if findings.bayesian:
         who, level = f"dropouts from {trial.name(trial.treatment)}", trial.plan.model.confidence
         said.append(findings.bayesian.conclusion(trial.term, level, who=who, contrast=contrast(trial)))
-    return said + [f"{name} could not be computed. {cause}" for name, cause in findings.failures.items()]
+    return _once_each(said) + [f"{name} could not be computed. {cause}" for name, cause in findings.failures.items()]

@@ -131,9 +131,11 @@ def headlines(comparisons: list[Comparison]) -> list[str]:
         elif outcome == "tips":
             tipped.append((comparison, trial, findings))
         elif outcome == "tips_at_infinity":
-            openings.append("The conclusion fails only if some dropouts fail at once and the others never do, in")
+            openings.append("The conclusion fails only if some dropouts are sure to fail and the others never do, in")
         elif outcome == "never_tips":
             openings.append("The conclusion holds whatever happened to those counted as dropouts in")
+        elif not trial.dropout.any():
+            openings.append("Nobody dropped out, so no assumption about dropouts was tested, in")
         elif outcome != "never_significant":
             openings.append(
                 "No tipping point for dropouts was sought or found, which is no evidence of robustness, for"

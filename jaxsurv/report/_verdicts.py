@@ -119,7 +119,9 @@ def _of_robustness(value: Robustness | None, under: str = "") -> Iterator[Check]
     if value and value.outcome == "tips":
         yield Check(f"{under}robustness value {as_ratio(value.limit)}, with every dropout free to differ", False, True)
     elif value and value.outcome == "tips_at_infinity":
-        yield Check(f"{under}some dropouts fail at once, and the others never", False, True)
+        yield Check(
+            f"{under}some dropouts fail {'late' if value.delay else 'at once'}, and the others never", False, True
+        )
     elif value and value.outcome == "never_tips":
         yield Check(f"{under}whatever happened to the dropouts", True, True)
 

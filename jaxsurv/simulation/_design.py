@@ -9,7 +9,7 @@ import math
 import numbers
 import zlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -71,6 +71,11 @@ class Design:
     name: str = "Simulation"
     estimand: Declared | None = None
 
+    @functools.cached_property
+    def _generator(self) -> Static[Callable[..., Mapping[str, ArrayLike]]]:
+        """Each study works on a copy of the design, so that it sees the variables that `generate` reads as they are."""
+        return Static(self.generate)
+
     def grid(self) -> list[Scenario]:
         """Return the scenarios, crossed and checked.
 
@@ -115,7 +120,7 @@ class Design:
         Returns:
             The estimands' names, and their values, of shape (scenarios, estimands).
         """
-        return find_truths(self, grid, 1000)[:2]
+        return find_truths(replace(self), grid, 1000)[:2]
 
 
 def _plain(name: str, value: object) -> str | numbers.Real:
@@ -136,7 +141,7 @@ def generate_batch(
     stream: Array,
     members: Array,
     traced: dict[str, Array],
-    generate: Callable[..., Mapping[str, ArrayLike]],
+    generate: Static[Callable[..., Mapping[str, ArrayLike]]],
     static: tuple[tuple[str, object], ...],
 ) -> tuple[Tree, Array]:
     """Return each replicate's data, and the key that every method gets for it."""
@@ -144,7 +149,7 @@ def generate_batch(
 
     def one(index: Array) -> tuple[Tree, Array]:
         first, second = jax.random.split(jax.random.fold_in(base, index))
-        return dict(generate(first, **traced, **dict(static))), jax.random.key_data(second)
+        return dict(generate.value[0](first, **traced, **dict(static))), jax.random.key_data(second)
 
     return jax.vmap(one)(members)
 
@@ -154,7 +159,7 @@ def generate(design: Design, scenario: Scenario, seed: int, members: NDArray[np.
     traced = {name: np.float64(value) for name, value in scenario.items() if isinstance(value, float)}
     static = tuple(item for item in scenario.items() if item[0] not in traced)
     stream = np.uint32(design.stream(scenario))
-    return generate_batch(np.int64(seed), stream, members, traced, generate=design.generate, static=static)
+    return generate_batch(np.int64(seed), stream, members, traced, generate=design._generator, static=static)
 
 
 def trace_design(design: Design, scenario: Scenario) -> tuple[Any, Tree]:

@@ -18,11 +18,12 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Floats, Tree
+from jaxsurv.core import Static
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
 from jaxsurv.numerics import for_each
 from jaxsurv.runtime import Program, choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
 from jaxsurv.simulation._design import Design, Scenario, describe, generate, trace_design
-from jaxsurv.simulation._method import Method, NamedMethod, Plain, ResultRows, WrongShape, explain, tabulate
+from jaxsurv.simulation._method import Method, NamedMethod, Plain, Ready, ResultRows, WrongShape, explain, tabulate
 
 
 class Task(NamedTuple):
@@ -47,20 +48,21 @@ class TaskOutcome(NamedTuple):
     """(methods,): in JSON, what the results of a public function say that they are; or empty text."""
 
 
-@compiled("variants", "estimands")
+@compiled("method", "variants", "estimands")
 def _method_once(
-    method: Callable[..., object], key: Array, data: Tree, variants: int, estimands: tuple[str, ...]
+    key: Array, data: Tree, method: Static[Callable[..., object]], variants: int, estimands: tuple[str, ...]
 ) -> Array:
-    return tabulate(method(jax.random.wrap_key_data(key, impl="threefry2x32"), data), variants, estimands, jnp)
+    answer = method.value[0](jax.random.wrap_key_data(key, impl="threefry2x32"), data)
+    return tabulate(answer, variants, estimands, jnp)
 
 
-@compiled("variants", "estimands")
+@compiled("method", "variants", "estimands")
 def method_batch(
-    method: Callable[..., object], keys: Array, data: Tree, variants: int, estimands: tuple[str, ...]
+    keys: Array, data: Tree, method: Static[Callable[..., object]], variants: int, estimands: tuple[str, ...]
 ) -> Array:
     """Apply one method on a batch of replicates. The method itself is traced once, whatever the size of the batch."""
     return for_each(
-        lambda replicate: _method_once(method, *replicate, variants=variants, estimands=estimands), (keys, data)
+        lambda replicate: _method_once(*replicate, method=method, variants=variants, estimands=estimands), (keys, data)
     )
 
 
@@ -111,6 +113,11 @@ class Job:
     """By scenario, whether each data set has an entry "truth"."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
 
+    @functools.cached_property
+    def _static(self) -> list[Static[Method]]:
+        """The methods as their programs take them, with the variables that they read as they were for this job."""
+        return [Static(method) for _, method in self.methods]
+
     def _blame(
         self, names: tuple[str, ...], scenario: int, error: Exception, data: Tree, where: str = ""
     ) -> JaxsurvError:
@@ -126,7 +133,7 @@ class Job:
             if "truth" in shapes[0] and shapes[0]["truth"].size != len(self.estimands):
                 raise DataError(f"The design's entry 'truth' needs a value for each of {list(self.estimands)}.")
             if (signature := str(shapes)) not in known:
-                known[signature] = [self._batch(*method, scenario, shapes, memory, batch) for method in self.methods]
+                known[signature] = [self._batch(k, scenario, shapes, memory, batch) for k in range(len(self.methods))]
             batches.append(known[signature])
             bytes_each = _working_bytes(program.jaxpr, [])
             generated.append(_checked(self._fitting(bytes_each, memory, batch), bytes_each, batch))
@@ -136,22 +143,21 @@ class Job:
         """Return how many replicates to run at once, when one needs this many bytes."""
         return chosen or min(choose_chunk_size(bytes_each, self.size), max(memory // bytes_each, 1), self.size)
 
-    def _batch(
-        self, names: tuple[str, ...], method: Method, scenario: int, shapes: Tree, memory: int, batch: int | None
-    ) -> int:
+    def _batch(self, place: int, scenario: int, shapes: Tree, memory: int, batch: int | None) -> int:
         """Trace one method, and return how many replicates it takes at once, or 0 if it must run as plain Python."""
+        names, method = self.methods[place]
         if isinstance(method, Plain):
             return 0
 
         def trace(program: Program, *leading: int) -> Jaxpr:
             data, key = jax.tree.map(lambda one: jax.ShapeDtypeStruct((*leading, *one.shape[1:]), one.dtype), shapes)
-            return program.jaxpr(method, key, data, variants=len(names), estimands=self.estimands)
+            return program.jaxpr(key, data, method=self._static[place], variants=len(names), estimands=self.estimands)
 
         try:
             bytes_each = _working_bytes(trace(_method_once), [])
             trace(method_batch, size := self._fitting(bytes_each, memory, batch))
         except Exception as error:
-            if isinstance(error, WrongShape) or not isinstance(method, jax.tree_util.Partial):
+            if isinstance(error, WrongShape) or isinstance(method, Ready):
                 raise self._blame(names, scenario, error, shapes[0]) from error
             return 0
         return _checked(size, bytes_each, batch)
@@ -193,8 +199,8 @@ class Job:
         first = int(len(task.methods) * (0.618 * (task.first // self.size + task.scenario) % 1))
         batched = {}
         for place in filter(batches.__getitem__, task.methods[first:] + task.methods[:first]):
-            names, method = self.methods[place]
-            apply = functools.partial(method_batch, method, variants=len(names), estimands=self.estimands)
+            static, variants = self._static[place], len(self.methods[place][0])
+            apply = functools.partial(method_batch, method=static, variants=variants, estimands=self.estimands)
             batched[place] = _in_batches(apply, batches[place], keys, data)
         for place in task.methods:
             names, method = self.methods[place]

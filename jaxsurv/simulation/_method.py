@@ -189,9 +189,7 @@ def read_methods(methods: object) -> tuple[list[NamedMethod], dict[str, Declared
             names = method._rows(str(label)) if isinstance(method, Ready) else (str(label),)
         if isinstance(marked, Estimating):
             declared[names[0]] = marked.estimand
-        # A compiled program takes the method as an argument, which a bare function cannot be.
-        is_bare = not isinstance(method, Plain) and jax.tree_util.all_leaves([method])
-        named.append((names, jax.tree_util.Partial(method) if is_bare else method))
+        named.append((names, method))
     rows = [name for names, _ in named for name in names]
     if not rows or len(set(rows)) < len(rows):
         raise DataError("`methods` must be a dict from distinct names to methods, with at least one.")

@@ -315,6 +315,7 @@ def run(
         raise DataError("`executor` must be a dask.distributed Client, or a concurrent.futures executor.")
     replicates, memory = whole_number("replicates", replicates, 2, 10**8), whole_number("memory", memory, 1)
     batch = None if chunk_size is None else whole_number("chunk_size", chunk_size, 1, 100_000)
+    design = replace(design)  # see `Design._generator`
     grid, (named, declared) = design.grid(), read_methods(methods)
     seed, truths = read_seed(seed), find_truths(design, grid, replicates)
     if (results := replicates * truths.values.size * sum(len(names) for names, _ in named)) > _MOST_RESULTS:

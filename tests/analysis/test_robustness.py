@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy
 
@@ -92,6 +93,24 @@ def test_the_outcomes_that_have_no_value(trial):
     assert (firm.outcome, firm.limit) == ("never_tips", np.inf) and "whatever happened" in firm.conclusion()
     with quietly():
         assert analysis.robustness(RATIO, applies_to=0).outcome == "nobody_shifted"
+
+
+@pytest.mark.parametrize("engine", ["imputation", "analytic"])
+def test_late_events_in_a_thin_risk_set_are_among_whatever_may_have_happened(engine):
+    """Six treated dropouts are 3% of their arm as they leave, and 6 of the 16 who are at risk at the horizon."""
+    treated = np.concatenate([np.full(6, 1.0), np.linspace(2, 3, 40), np.linspace(4, 9, 144), np.full(10, 12.0)])
+    control = np.concatenate([np.linspace(2, 3, 90), np.full(110, 12.0)])
+    time = np.append(treated, control)
+    data = pd.DataFrame({"time": time, "event": (time >= 2) & (time <= 3), "arm": np.repeat([1, 0], 200)})
+    analysis = js.analyse("Surv(time, event) ~ arm", data, where="time == 1", end=12, engine=engine, m=4)
+    risk = js.estimands.SurvivalAt(10, "arm")
+    at_once = analysis.estimate(risk, np.inf).summary().iloc[0]
+    close(at_once["estimate"], 154 / 200 - 110 / 200)
+    assert at_once["conf_low"] > 0
+    close(analysis.bounds(risk, limit=np.inf).summary()["low"], [160 / 200 * 10 / 16 - 110 / 200])
+    value = analysis.robustness(risk)
+    assert (value.outcome, value.delay) == ("tips_at_infinity", 10) and "as near to time 10" in value.conclusion()
+    close(value.estimate, 160 / 200 * 10 / 16 - 110 / 200)
 
 
 def test_a_limit_under_1_is_refused(trial):

@@ -80,3 +80,33 @@ def test_the_same_estimand_with_weights_is_the_share_of_the_completed_data():
     completed = analysis()
     found = completed.estimate(estimand(lambda cohort: (share(cohort), 0.25 / cohort.weight.sum())))
     close(found.estimates, [completed.imputations().event.mean()], 1e-12)
+
+
+@pytest.mark.parametrize("slipped", ["assume", "estimand"])
+def test_a_simulation_refuses_a_class_that_weighs_only_some_of_its_sums(slipped):
+    def rate(cohort):
+        return cohort.event.sum() / (cohort.weight @ cohort.time)
+
+    data = {name: TRIAL[name].to_numpy() for name in ("time", "event", "end")} | {"covariates": TRIAL["arm"].to_numpy()}
+    classes = {"assume": assumption(rate), "estimand": estimand(lambda cohort: (rate(cohort), 1.0))}
+    options = {"estimand": js.estimands.RMST(24, None, None), slipped: classes[slipped]}
+    with pytest.raises(js.DataError, match="gives another answer when rows are added"):
+        js.simulation.run(
+            js.simulation.Design(lambda key: data, {"a": 0.0}), [js.simulation.methods.Analysis(**options)], 2
+        )
+
+
+@pytest.mark.parametrize("hazard", [lambda cohort, time: jnp.ones_like(time), lambda cohort, time: cohort.time])
+def test_a_cumulative_hazard_that_never_rises_is_refused(hazard):
+    class Flat(js.assumptions.Assumption):
+        def cumulative_hazard(self, fitted, cohort, time):
+            return hazard(cohort, time)
+
+    with pytest.raises(js.DataError, match=r"Flat\.cumulative_hazard does not depend on its argument `time`"):
+        analysis(assume=Flat()).imputations()
+
+
+def test_the_log_of_the_paddings_time_is_explained():
+    geometric = assumption(lambda cohort: jnp.exp(-cohort.weight @ jnp.log(cohort.time) / cohort.weight.sum()))
+    with pytest.raises(js.ConvergenceError, match="padding have a time of 0"):
+        analysis(assume=geometric).imputations()

@@ -119,6 +119,25 @@ def test_a_scenario_that_holds_with_no_dropouts_is_no_reassurance(tmp_path):
     assert "No dropouts, so not tested" in page
 
 
+def test_the_headlines_say_that_a_subgroup_had_no_dropouts(tmp_path):
+    page, _ = reported(
+        tmp_path,
+        f"{PLAN}[[subgroups]]\nname = 'Stayed'\nrows = 'event == 1 or time >= end'\n".replace(
+            "[analyses.tipping_point]", "[analyses.tipping_point]\nmargin = 3"
+        ),
+    )
+    assert "Nobody dropped out, so no assumption about dropouts was tested, in" in page
+
+
+def test_a_conclusion_speaks_once_of_the_censored_who_are_not_shifted(tmp_path):
+    TRIAL.to_csv(tmp_path / "trial.csv", index=False)
+    with quietly():
+        said = run_plan(
+            PLAN.replace("time < end", "time < end and id < 400").encode(), "plan.toml", tmp_path
+        ).conclusion
+    assert " ".join(said).count("stay censored and were not shifted") == 1 < " ".join(said).count("hazard ratio for")
+
+
 def test_the_command_gives_the_librarys_bounds(tmp_path, capfd):
     TRIAL.to_csv(tmp_path / "trial.csv", index=False)
     flags = "--term arm --end end --engine analytic --estimand rmst --at 24 --adjust standardised --limits 1 2"

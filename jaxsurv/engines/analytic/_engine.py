@@ -137,7 +137,7 @@ class AnalyticEngine:
         require_laws(prepared.models)
         self.subjects, self.variance, self._prepared = subjects, variance, prepared
         self._label, self._begun = "Solving" if progress else None, False
-        self._problems: dict[bool, tuple[tuple[Estimator, Profile | None], Problem]] = {}
+        self._problems: dict[bool, tuple[tuple[Estimator, Profile | None, float], Problem]] = {}
 
     def _models(self) -> Sequence[Model]:
         if not self._begun:
@@ -146,14 +146,16 @@ class AnalyticEngine:
             self._begun = True
         return self._prepared.models
 
-    def problem(self, estimator: Estimator, instants: bool = False, profile: Profile | None = None) -> Problem:
+    def problem(
+        self, estimator: Estimator, instants: bool = False, profile: Profile | None = None, delay: float = 0.0
+    ) -> Problem:
         """The last estimator's are kept, since a search asks for one scenario at a time."""
         kept = self._problems.get(instants)
-        if kept is None or kept[0] != (estimator, profile):
+        if kept is None or kept[0] != (estimator, profile, delay):
             width = 0 if estimator.cox_terms is None else len(estimator.cox_terms.names)
             require_memory((2500 + 100 * width) * len(self.subjects), "The analytic engine", "Use fewer rows or terms.")
-            problem = pose(self.subjects, self._models(), estimator, instants, profile)
-            kept = self._problems[instants] = (estimator, profile), problem
+            problem = pose(self.subjects, self._models(), estimator, instants, profile, delay)
+            kept = self._problems[instants] = (estimator, profile, delay), problem
         return kept[1]
 
     def _require_answer(self, estimator: Estimator, solved: Solved, where: str) -> None:
@@ -178,7 +180,7 @@ class AnalyticEngine:
             (unbounded or np.isinf(scenario).any()) and bool((shift.gammas(scenario) == np.inf).any())
             for scenario in scenarios
         ]
-        problems = {kind: self.problem(estimator, kind, shift.profile) for kind in set(instants)}
+        problems = {kind: self.problem(estimator, kind, shift.profile, shift.delay) for kind in set(instants)}
 
         def task(chunk: Chunk) -> list[Solved]:
             solutions, start = [], None

@@ -23,6 +23,7 @@ from jaxsurv.core import (
     Profile,
     Subjects,
     Variance,
+    delayed,
     users_code,
 )
 from jaxsurv.data import listing
@@ -128,10 +129,19 @@ def _require_room(models: Sequence[Model], estimator: Estimator, profiled: bool)
 
 
 def pose(
-    subjects: Subjects, models: Sequence[Model], estimator: Estimator, instants: bool, profile: Profile | None = None
+    subjects: Subjects,
+    models: Sequence[Model],
+    estimator: Estimator,
+    instants: bool,
+    profile: Profile | None = None,
+    delay: float = 0.0,
 ) -> Problem:
-    """Lay out all that no scenario changes. With `instants`, each dropout gets a slot to fail in at γ = +∞."""
-    xp, cohort, kept = subjects.xp, subjects.cohort, estimator.subjects.rows
+    """Lay out all that no scenario changes. With `instants`, each dropout gets a slot to fail in at γ = +∞.
+
+    That slot is as they leave, unless a `Shift` has a `delay`.
+    """
+    xp, kept = subjects.xp, estimator.subjects.rows
+    cohort = dataclasses.replace(subjects.cohort, time=delayed(subjects.cohort, delay))
     lift = partial(estimator.lifted, size=cohort.time.size)
     functional = estimator.functional(lift)
     _require_room(models, estimator, profile is not None)

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows, Tree
-from jaxsurv.core import Estimator, FrameSubjects, Prepared, Report, Shift, Tally, is_weighted
+from jaxsurv.core import Estimator, FrameSubjects, Prepared, Report, Shift, Tally, is_weighted, unchanging
 from jaxsurv.data import RightSide, Table, as_value, columns_read, factor_columns, listing, missing_in, plural, quote
 from jaxsurv.engines.imputation._engine import ChunkResult, ImputationEngine, Question
 from jaxsurv.engines.imputation._resampler import Resampler
@@ -272,14 +272,14 @@ class CovariateEngine(ImputationEngine):
     @cached_property
     def _engines(self) -> list[ImputationEngine]:
         every = [self.subjects.with_columns(self.covariates()(j)) for j in range(self.m)]
-        with gathering_warnings():  # the stand-ins have given these already
+        with unchanging(), gathering_warnings():  # the stand-ins have given these already
             return [ImputationEngine(subjects, self._prepare(subjects), **self._options) for subjects in every]
 
     def _task(self, question: Question) -> Callable[[Chunk], ChunkResult]:
         asked, estimators = self._estimators
         if asked is not question.estimator:
             engines = self._engines
-            with gathering_warnings():
+            with unchanging(), gathering_warnings():
                 estimators = [question.estimator.again(engine.subjects) for engine in engines]
             self._estimators = question.estimator, estimators
         return lambda chunk: self._engines[chunk.members[0]]._task(

@@ -22,6 +22,7 @@ from jaxsurv.core import (
     Report,
     Shift,
     Tally,
+    delayed,
     require_refits,
 )
 from jaxsurv.data import listing
@@ -147,6 +148,10 @@ class ImputationEngine:
                 offset, scale = (by_cause(model, part)[0] for part in (shift.offset, shift.scaled(scenario)))
                 draws.append(model.complete_with_profile(fits, exponentials, offset, scale, shift.profile))
         drawn = merged(self.subjects, models, draws, self._batch)
+        if shift.delay:
+            cohort = self.subjects.cohort
+            certain = cohort.imputed & (gamma == np.inf).reshape(len(gamma), shift.causes, -1).any(axis=1)
+            drawn = drawn._replace(time=np.where(certain, delayed(cohort, shift.delay), drawn.time))
         return drawn._replace(slot=None) if (gamma == np.inf).any() else drawn, draws, gamma
 
     def _tally(self, draws: Sequence[Drawn], chunk: Chunk) -> list[Tally]:
