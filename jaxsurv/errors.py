@@ -131,3 +131,20 @@ def one_of(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse a value that is not among the choices."""
     if not isinstance(value, str) or value not in choices:
         raise DataError(f"{spelt(name)} is {value!r}; it must be one of {', '.join(map(repr, choices))}.")
+
+
+_TRACED = "It is traced by JAX, so use jax.numpy, with jnp.where in place of `if` or a mask."
+
+
+@contextmanager
+def users_code(name: str, users: bool = True, rules: str = _TRACED) -> Iterator[None]:
+    """If the code that fails is the user's, say so, and what it has to be. The traceback stays attached."""
+    try:
+        yield
+    except JaxsurvError:
+        raise
+    except Exception as error:
+        if not users:
+            raise
+        said = str(error).partition("\n")[0]
+        raise DataError(f"{name} failed: {said}\n{rules}") from error

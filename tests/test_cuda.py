@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
-from jaxsurv.core import Static, _model
+from jaxsurv.core import _model
 from jaxsurv.estimators.presmoothing import _curve
 from jaxsurv.estimators.standard import (
     _aft,
@@ -17,6 +17,7 @@ from jaxsurv.estimators.standard import (
     _logrank,
 )
 from jaxsurv.estimators.weighting import _ipcw
+from jaxsurv.runtime import Static
 from jaxsurv.simulation import _job, methods
 from tests.support import MODEL, lowers_for_cuda, quietly, simulated, simulated_visits
 

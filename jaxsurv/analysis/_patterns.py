@@ -14,10 +14,11 @@ import scipy
 
 from jaxsurv.analysis._criterion import Criterion, Outcome
 from jaxsurv.analysis._study import Study
-from jaxsurv.arrays import AnyArray, Floats
+from jaxsurv.arrays import AnyArray, Flags, Floats
 from jaxsurv.core import ONCE, ByCause, Engine, Estimator, Evaluated, Shift
 from jaxsurv.engines.analytic import AnalyticEngine
 from jaxsurv.errors import ConvergenceError, DataError, gathering_warnings, spelt
+from jaxsurv.numerics import TIE_TOLERANCE
 
 Score = Callable[[Evaluated], float]
 """What a pattern is to make as low as it can."""
@@ -27,8 +28,8 @@ _FEW, _MOST_FLIPS = 24, 6
 """Of so few dropouts each is tried at the other end; and of more, those whose slopes are the smallest."""
 _FLAT_BEYOND = 3.0
 """At a larger γ the slopes vanish, so the signs are taken here."""
-_DELAYS = 5
-"""How many times of failing are tried, besides that of leaving."""
+_DELAYS, _ZOOMS = 6, 3
+"""How many times of failing are tried at once, and in how many rounds, each around the worst of the last."""
 
 
 class Least(NamedTuple):
@@ -87,9 +88,10 @@ class Patterns:
 
     def _slopes(self, size: float, signs: Floats) -> Floats:
         assert self._guide is not None
-        fates = self._evaluate(self._guide, size, signs).fates
-        assert fates is not None
-        return fates.slope[:, self._place] * self._free
+        found = self._evaluate(self._guide, size, signs)
+        assert found.fates is not None
+        slopes, rounding = found.fates.slope[:, self._place], 1e-12 * np.sqrt(found.estimates.variance[0, self._place])
+        return np.where(np.abs(slopes) < rounding, 0.0, slopes) * self._free
 
     def first(self, direction: float) -> Floats:
         """Return the pattern that moves the estimate in this direction under a small limit."""
@@ -104,11 +106,30 @@ class Patterns:
             if any(np.array_equal(signs, earlier) for earlier in tried):
                 break
             tried.append(signs)
-        if self._guide and size > near and self.shift.causes == 1 and self._sides is not None:
-            tried += [np.where(self._sides != 0, way * self._sides, signs) for way in (1, -1)]
-        if len(tried) == 1:
-            return signs
-        return max(tried, key=lambda signs: direction * self.at(size, signs).estimates.value[0, self._place])
+
+        def reach(signs: Floats) -> float:
+            return direction * self.at(size, signs).estimates.value[0, self._place]
+
+        signs = max(tried, key=reach) if len(tried) > 1 else signs
+        for block in self._blocks() if self._guide and size > near else ():
+            signs = max([signs, *(np.where(block, fate, signs) for fate in self._fates())], key=reach)
+        return signs
+
+    def _blocks(self) -> list[Flags]:
+        """Return the sets of dropouts whom slopes may mislead under a large limit: each side, and those with none.
+
+        A dropout has no slope if the hazard has no step between their leaving and the horizon, and yet may fail.
+        """
+        causes, rows = self.shift.causes, self._free.size // self.shift.causes
+        flat = np.tile(~self.rising.reshape(causes, rows).any(axis=0), causes)
+        side = np.tile(np.zeros(rows) if self._sides is None else self._sides[:rows], causes)
+        blocks = [(side == way) & among for among in (True, flat) for way in (1, -1, 0)]
+        return [chosen for block in blocks if (chosen := block & (self._free > 0)).any()]
+
+    def _fates(self) -> Floats:
+        """Return the patterns in which everyone is spared, or fails of one cause."""
+        causes = self.shift.causes
+        return np.repeat(2 * np.eye(causes + 1, causes) - 1, self._free.size // causes, axis=1)
 
     def polished(self, size: float, signs: Floats, score: Score) -> Floats:
         """Move single dropouts to the other end while that lowers the score, which allows for the variance too.
@@ -132,16 +153,28 @@ class Patterns:
     def worst_delay(self, signs: Floats, score: Score) -> float:
         """Return the time at which an unlimited pattern's events give the lowest score, or 0 if that is on leaving.
 
-        A late event can count for more than an early one, above all where censoring has thinned the risk set.
+        A late event can count for more than an early one, above all where censoring has thinned the risk set. So
+        the times that are tried follow a censoring, and lie closer as fewer are left.
         """
         cohort, scores = self._study.subjects.cohort, {0.0: score(self.at(np.inf, signs))}
         failing = cohort.imputed & (signs * self._free > 0).reshape(self.shift.causes, -1).any(axis=0)
-        if failing.any():
-            last = min(cohort.end[failing].max(), self._estimator.landmark or np.inf)
-            for delay in np.linspace(min(cohort.time[failing].min(), last), last, _DELAYS + 1)[1:].tolist():
-                # Such fates may leave nobody at risk, or too few, which is no fault of the user's data.
-                with contextlib.suppress(ConvergenceError), gathering_warnings():
-                    scores[delay] = score(self.at(np.inf, signs, delay))
+        if not failing.any():
+            return 0.0
+
+        def score_at(delay: float) -> float:
+            # Such fates may leave nobody at risk, or too few, which is no fault of the user's data.
+            with contextlib.suppress(ConvergenceError), gathering_warnings():
+                scores[delay] = score(self.at(np.inf, signs, delay))
+            return scores.get(delay, np.inf)
+
+        last, ends = min(cohort.end[failing].max(), self._estimator.landmark or np.inf), cohort.end[~cohort.event]
+        after_censoring = np.unique(ends[(ends > cohort.time[failing].min()) & (ends < last)]) * (1 + 4 * TIE_TOLERANCE)
+        latest_first = np.append(last, after_censoring[::-1]).tolist()
+        low, high = 1, len(latest_first)
+        for _ in range(_ZOOMS):
+            places = np.unique(np.geomspace(low, high, _DELAYS).round().astype(int))
+            best = int(np.argmin([score_at(latest_first[place - 1]) for place in places]))
+            low, high = places[max(best - 1, 0)], places[min(best + 1, places.size - 1)]
         return min(scores, key=scores.__getitem__)
 
     def least_limit(self, criterion: Criterion) -> Least:

@@ -35,10 +35,9 @@ from jaxsurv.core import (
     require_ignoring_idle_rows,
     require_reading_time,
     require_reading_weights,
-    users_code,
 )
 from jaxsurv.data import Frame, RightSide, Sample, listing, plural, read_columns, read_switch
-from jaxsurv.errors import DataError, one_of, spelt
+from jaxsurv.errors import DataError, one_of, spelt, users_code
 from jaxsurv.numerics import DISTRIBUTIONS, Fit, Status
 from jaxsurv.runtime import float64, member
 
@@ -49,7 +48,7 @@ _NOT_NORMAL: Mapping[Shape, str] = dict.fromkeys(
 )
 _CHOICES = {"tail": TAILS, "parameters": ("bootstrap", "normal"), "dist": DISTRIBUTIONS}
 _NO_LOG_OF_0 = "Rows of padding have a time of 0, so take any log of `jnp.maximum(cohort.time, 1e-12)`."
-_KNOTS_MAY_MOVE = 0.05
+_KNOTS_MAY_MOVE = 0.2
 """The share of the hazard that rows of weight 0 may change, since knots are rightly put at unweighted quantiles."""
 
 

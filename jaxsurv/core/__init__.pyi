@@ -78,9 +78,6 @@ from ._shift import ONCE as ONCE
 from ._shift import ByCause as ByCause
 from ._shift import Shift as Shift
 from ._shift import Target as Target
-from ._static import Static as Static
-from ._static import unchanging as unchanging
-from ._static import users_code as users_code
 from ._subjects import Modelled as Modelled
 from ._subjects import Subjects as Subjects
 from ._subjects import grouping_columns as grouping_columns

@@ -16,8 +16,8 @@ from jaxsurv.core._cohort import Cohort, Grouping, Terms, Weights
 from jaxsurv.core._frame_subjects import FrameSubjects
 from jaxsurv.core._functional import Answer, Functional, by_subject
 from jaxsurv.core._reading import is_weighted
-from jaxsurv.core._static import users_code
 from jaxsurv.core._subjects import Subjects
+from jaxsurv.errors import users_code
 from jaxsurv.numerics import FewClusters, Fractional, RiskSets
 from jaxsurv.runtime import compiled, concrete, on_device
 

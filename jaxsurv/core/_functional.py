@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxsurv.arrays import AnyArray, Tree
 from jaxsurv.core._cohort import Cohort, with_outcomes
-from jaxsurv.core._static import Static
 from jaxsurv.numerics import Fractional, Sums, segment_sums
+from jaxsurv.runtime import Static
 
 FEWEST_CELLS, _MOST_ROWS = 64, 2**17
 """A dropout becomes a row for each cell in which they may fail. There are more cells while the rows stay so few."""

@@ -252,7 +252,9 @@ class Continuous(Hazard):
         return Draw(time, fails_by(cohort.end), multiples * (self.everyones(wide[1]) - self.everyones(wide[0])))
 
     def mix(self, cohort: Cohort) -> PerCause:
-        return self.everyones(cohort.end) - self.everyones(cohort.time)
+        first, last = self.everyones(cohort.time), self.everyones(cohort.end)
+        # A fused multiply and add can leave a rounding error, of either sign, between two equal values.
+        return jnp.where(jnp.abs(last - first) < 1e-14 * jnp.abs(first), 0.0, last - first)
 
     def pieces(self, cohort: Cohort, edges: Sequence[Array | None]) -> list[Accrual | ProportionalSteps]:
         """The edges are times."""

@@ -29,12 +29,11 @@ from jaxsurv.core._hazard import (
     drawn_causes,
     multiples_of,
 )
-from jaxsurv.core._static import Static, users_code
 from jaxsurv.core._subjects import Subjects
 from jaxsurv.data import Level
-from jaxsurv.errors import ConvergenceError, DataError
+from jaxsurv.errors import ConvergenceError, DataError, users_code
 from jaxsurv.numerics import Accrual, Fit, Status, blank_fit, cause_chances, cause_score, fit_causes, replicate_key
-from jaxsurv.runtime import compiled, concrete, fixed, member, on_device, pad, repeated, to_host
+from jaxsurv.runtime import Static, compiled, concrete, fixed, member, on_device, pad, repeated, to_host
 
 Tally = Mapping[str, AnyArray]
 """Counts that add up over imputations."""

@@ -10,9 +10,8 @@ from jaxtyping import Array
 
 from jaxsurv.arrays import Tree
 from jaxsurv.core._cohort import Cohort, Replicate, plain_rows
-from jaxsurv.core._static import Static
 from jaxsurv.errors import DataError
-from jaxsurv.runtime import compiled, float64
+from jaxsurv.runtime import Static, compiled, float64
 
 _MADE_UP_ROWS = 1000
 _REMEDY = (
@@ -68,14 +67,14 @@ def _with_and_without_idle_rows(function: Static[Callable[[Cohort], Tree]], coho
     copies = replace(rows, weight=0 * rows.weight, imputed=rows.imputed & False, end=rows.time)
 
     def longer(own: Array, copy: Array) -> Array:
-        return jnp.concatenate([own, copy, jnp.zeros_like(own[::4])]) if own.ndim else own
+        return jnp.concatenate([own, copy, jnp.zeros_like(own)]) if own.ndim else own
 
     return function.value[0](rows), function.value[0](jax.tree.map(longer, rows, copies))
 
 
 def _made_up(cohort: Cohort) -> Cohort:
     """Return rows with the fields of a traced cohort, whose own values are not yet known. The times suit any unit."""
-    random, size = np.random.default_rng(0), _MADE_UP_ROWS
+    random, size = np.random.default_rng(0), min(cohort.time.size, _MADE_UP_ROWS)
     time, status = 10 ** random.uniform(-2, 4, size), random.integers(cohort.causes + 1, size=size, dtype=np.int32)
     terms, columns = jax.tree.map(
         lambda one: random.random((size, *one.shape[1:])), (cohort.covariates, cohort.columns)
@@ -85,11 +84,11 @@ def _made_up(cohort: Cohort) -> Cohort:
     return Cohort(**outcome, **groups, imputed=status == 0, covariates=terms, columns=columns, causes=cohort.causes)
 
 
-def require_ignoring_idle_rows(name: str, function: Callable[[Cohort], Tree], cohort: Cohort, tolerance: float) -> None:
-    """Refuse a function whose answer on these data moves by more than this share when rows of weight 0 follow them.
+def require_ignoring_idle_rows(name: str, function: Callable[[Cohort], Tree], cohort: Cohort, *shares: float) -> None:
+    """Refuse a function whose answer on these data moves by more than some share when rows of weight 0 follow them.
 
-    An answer that is not finite shows nothing, since nobody need be at risk in the last of those rows. Nor does a
-    function that takes only so many rows, as one may in a simulation.
+    The function returns an array for each of the `shares`. An answer that is not finite shows nothing, since nobody
+    need be at risk in the last of those rows. Nor does a function that takes only so many rows, as in a simulation.
     """
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(cohort))
     try:
@@ -97,6 +96,6 @@ def require_ignoring_idle_rows(name: str, function: Callable[[Cohort], Tree], co
             answers = _with_and_without_idle_rows(Static(function), _made_up(cohort) if traced else cohort)
     except (TypeError, ValueError, DataError):
         return
-    alone, beside = (np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(answer)]) for answer in answers)
-    if (np.isfinite(alone) & np.isfinite(beside) & ~np.isclose(alone, beside, tolerance, 1e-12)).any():
-        raise DataError(f"{name} gives another answer when rows are added whose `cohort.weight` is 0. {_REMEDY}")
+    for alone, beside, share in zip(*map(jax.tree.leaves, answers), shares, strict=True):
+        if (np.isfinite(alone) & np.isfinite(beside) & ~np.isclose(alone, beside, share, 1e-12)).any():
+            raise DataError(f"{name} gives another answer when rows are added whose `cohort.weight` is 0. {_REMEDY}")

@@ -19,17 +19,19 @@ from jaxsurv.core import (
     Lift,
     Quantity,
     RowFunctional,
-    Static,
     Subjects,
     grouping_columns,
     is_weighted,
     require_ignoring_idle_rows,
     require_reading_weights,
-    users_code,
 )
 from jaxsurv.data import Sample, columns_read, listing, read_columns
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, users_code
 from jaxsurv.estimands._clusters import few_clusters
+from jaxsurv.runtime import Static
+
+_MAY_MOVE = 0.02, 0.4
+"""The shares of an estimate and of its variance that rows of weight 0 may change, as through a grid or random draws."""
 
 
 class Estimand:
@@ -101,6 +103,10 @@ class Estimand:
                 "or the second a covariance matrix."
             )
         return Answer(estimate, only_variances(variance) if variance.ndim == 1 else variance)
+
+    def _with_variances(self, cohort: Cohort) -> tuple[Array, Array]:
+        answer = self._answer(cohort)
+        return answer.estimate, jnp.diag(answer.covariance)
 
     # What follows tells the library what to read for an estimand, and how to speak of it.
 
@@ -220,7 +226,7 @@ class _OwnEstimator(RowEstimator):
         self.users = type(estimand).__name__
         name = f"{self.users}.estimate"
         size = require_reading_weights(name, estimand._answer, self._cohort).estimate.size
-        require_ignoring_idle_rows(name, estimand._answer, self._cohort, 1e-6)
+        require_ignoring_idle_rows(name, estimand._with_variances, self._cohort, *_MAY_MOVE)
         groups, label = subjects.groups(estimand._by), estimand.label or type(estimand).__name__
         if size == groups.count - 1:
             names = contrast_names(groups, "against")

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsurv.arrays import AnyArray, Flags
-from jaxsurv.core import Answer, Estimator, Quantity, Static, Subjects, users_code
+from jaxsurv.core import Answer, Estimator, Quantity, Subjects
 from jaxsurv.data import Columns
-from jaxsurv.errors import DataError
+from jaxsurv.errors import DataError, users_code
 from jaxsurv.estimands._adjustment import OfCurves
 from jaxsurv.estimands._base import sides_of
 from jaxsurv.estimands._curves import (
@@ -28,7 +28,7 @@ from jaxsurv.estimands._curves import (
     group_curves,
 )
 from jaxsurv.numerics import TIE_TOLERANCE
-from jaxsurv.runtime import float64
+from jaxsurv.runtime import Static, float64
 
 CurveFunction = Callable[[Array, Array], Array | Mapping[str, Array]]
 

@@ -30,3 +30,5 @@ from ._programs import require_float64 as require_float64
 from ._programs import to_host as to_host
 from ._progress import progress_bar as progress_bar
 from ._progress import signs_of_life as signs_of_life
+from ._static import Static as Static
+from ._static import unchanging as unchanging

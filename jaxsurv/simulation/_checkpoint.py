@@ -1,5 +1,6 @@
 """A folder of finished chunks. Its format is described in docs/contributing.md, and is at version 2."""
 
+import argparse
 import ast
 import dataclasses
 import functools
@@ -9,14 +10,16 @@ import io
 import json
 import os
 import re
+import sys
 import textwrap
 import uuid
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsurv.assumptions import Assumption
@@ -32,6 +35,7 @@ VERSION, MANIFEST = 2, "study.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)(?:-[0-9a-f]{16})?\.npz")
 _IDENTITY = ("seed", "design", "scenarios")
 _LIBRARIES = ("jaxsurv", "jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "builtins")
+_NAMESPACES = (SimpleNamespace, argparse.Namespace)
 _MODEL = 2
 """Raise it when a release corrects the numbers that a method gives. Those of jaxsurv 0.2.0 and earlier are model 1."""
 _UNCORRECTED = (
@@ -105,6 +109,26 @@ def fingerprint(thing: object, seen: tuple[int, ...] = (), met: list[object] | N
     return f"{name} {_digest(_source(function) + inner((function.__defaults__, function.__kwdefaults__, read)))}"
 
 
+def settings(thing: object) -> str:
+    """Return a digest of the numbers and the text in any objects, classes and modules of the user's that it reads."""
+    fingerprint(thing, met=(met := list[object]()))
+    holders = [
+        holder for one in met for holder in (one, type(one)) if isinstance(one, _NAMESPACES) or _is_users(holder)
+    ]
+    found = {
+        f"{name}={fingerprint(value)}"
+        for holder in holders
+        for name, value in getattr(holder, "__dict__", {}).items()
+        if isinstance(name, str) and name[:1] != "_" and isinstance(value, str | int | float | np.ndarray | jax.Array)
+    }
+    return _digest(repr(sorted(found)))
+
+
+def _is_users(thing: object) -> bool:
+    home = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", "builtins")
+    return str(home).partition(".")[0] not in {*_LIBRARIES, *sys.stdlib_module_names} - {"__main__"}
+
+
 def _may_be_corrected(method: object) -> bool:
     """Return whether a method calls on any part of the library whose numbers depend on its model."""
     fingerprint(method, met=(met := list[object]()))
@@ -142,7 +166,7 @@ def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(manifest["version"])
     current = {part: manifest[part] for part in (*_IDENTITY, "estimands")} | {"version": VERSION}
     current["methods"] = [[list(names), source] for names, source in manifest["methods"]]
-    current["models"] = dict(manifest.get("models", {}))
+    current |= {part: dict(manifest.get(part, {})) for part in ("models", "settings")}
     return current | {"version_1": manifest if manifest["version"] == 1 else manifest["version_1"]}
 
 
@@ -164,6 +188,8 @@ class Checkpoint:
         self._study = _digest_of([self._ours[part] for part in _IDENTITY])
         self._methods = [_digest_of(method) for method in self._ours["methods"]]
         self._ours["models"] = dict.fromkeys(self._methods, _MODEL)
+        parts = zip(["design", *self._methods], [job.design.generate, *dict(job.methods).values()], strict=True)
+        self._ours["settings"] = {key: settings(part) for key, part in parts}
         self._outdated: dict[int, str] = {}
         if self._path.is_file():
             self._manifest, self._written = self._merged(), False
@@ -196,13 +222,18 @@ class Checkpoint:
         for now, before in ((now, before) for now in new for before in theirs["methods"]):
             if set(now[0]) & set(before[0]):
                 raise self._refuse("methods", before, now, "give the method another name, or give another folder")
+        if any(theirs["settings"].get(key, digest) != digest for key, digest in ours["settings"].items()):
+            raise DataError(
+                f"The checkpoint in {self._folder} is from another study. The design or a method reads an object, a "
+                "class or a module in which a value has changed. It is left as it is; give another folder."
+            )
         before, now = theirs["estimands"], ours["estimands"]
         # A method of the user's may answer by name, and then its stored values are not those of the new names.
         by_place = all(isinstance(method, Ready) for _, method in self._job.methods)
         by_place |= isinstance(self._job.design.truth, Estimand)  # these names are not the user's
         if before != now and (len(before) != len(now) or set(before) & set(now) or not by_place):
             raise self._refuse("estimands", before, now, "keep the truth's names, as in truth={NAME: ...}")
-        return theirs | {"methods": theirs["methods"] + new}
+        return theirs | {"methods": theirs["methods"] + new, "settings": ours["settings"] | theirs["settings"]}
 
     def _read(self, path: Path) -> tuple[bool, Task, list[str], TaskOutcome]:
         """Read a chunk: whether it is this study's, its replicates, the digest of each row's method, and its rows."""

@@ -19,10 +19,9 @@ from jaxtyping import Array, ArrayLike
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Floats, Tree
-from jaxsurv.core import Static
 from jaxsurv.errors import DataError
 from jaxsurv.estimands import Estimand
-from jaxsurv.runtime import Chunk, compiled, float64, map_chunks, to_host
+from jaxsurv.runtime import Chunk, Static, compiled, float64, map_chunks, to_host
 from jaxsurv.simulation._analysis import estimate_as_seen, quantity_of
 from jaxsurv.simulation._method import Data, explain
 from jaxsurv.simulation._targets import Declared, TargetQuantity, Targets, from_estimand, from_name, from_words, is_own

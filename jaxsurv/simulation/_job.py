@@ -18,10 +18,19 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsurv.arrays import Floats, Tree
-from jaxsurv.core import Static
 from jaxsurv.errors import DataError, JaxsurvError, gathering_warnings
 from jaxsurv.numerics import for_each
-from jaxsurv.runtime import Program, choose_chunk_size, compiled, float64, join, on_accelerator, require_chunk, to_host
+from jaxsurv.runtime import (
+    Program,
+    Static,
+    choose_chunk_size,
+    compiled,
+    float64,
+    join,
+    on_accelerator,
+    require_chunk,
+    to_host,
+)
 from jaxsurv.simulation._design import Design, Scenario, describe, generate, trace_design
 from jaxsurv.simulation._method import Method, NamedMethod, Plain, Ready, ResultRows, WrongShape, explain, tabulate
 

@@ -2,12 +2,13 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, ArrayLike
 
 from jaxsurv.arrays import Flags, Floats, Rows
 from jaxsurv.data import listing, read_seed, real_number, whole_number
@@ -24,7 +25,7 @@ from jaxsurv.results import Result
 from jaxsurv.runtime import (
     require_memory,
 )
-from jaxsurv.simulation._checkpoint import Checkpoint
+from jaxsurv.simulation._checkpoint import Checkpoint, fingerprint, settings
 from jaxsurv.simulation._design import Design, Scenario, Truth, Truths, describe, find_truths
 from jaxsurv.simulation._job import Job
 from jaxsurv.simulation._method import Methods, read_methods
@@ -60,6 +61,8 @@ class Study(Result):
     """The warnings about methods that failed or warned."""
     _seed: int
     _design: Design | None
+    _made_by: tuple[str, str]
+    """The design's fingerprint and settings when it made the data sets."""
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle leaves the design out, since its functions may not be importable."""
@@ -89,7 +92,13 @@ class Study(Result):
     def _own_design(self) -> Design:
         if self._design is None:
             raise DataError("A pickled study does not keep its design. Use `run` with a `checkpoint` instead.")
-        return self._design
+        design = self._design
+        if replace(design)._generator != design._generator and _state_of(design) != self._made_by:
+            raise DataError(
+                "A variable that the design reads has changed since the study ran, so it would make other data sets. "
+                "Set it back, or run a new study."
+            )
+        return design
 
     @keeps_warnings
     def rescore(self, truth: Truth | Callable[..., Truth], estimand: Declared | None = None) -> "Study":
@@ -110,8 +119,11 @@ class Study(Result):
             >>> study.rescore({"mean": 1.0}).summary()["bias"].round(1).item()
             -1.0
         """
-        design = self._design or Design(lambda *_, **__: self._own_design().generate(), {})
-        design = replace(design, truth=truth, estimand=estimand)
+
+        def generate(key: Array, **parameters: object) -> Mapping[str, ArrayLike]:
+            return self._own_design().generate(key, **parameters)  # only a truth that is computed needs it
+
+        design = replace(self._design or Design(generate, {}), generate=generate, truth=truth, estimand=estimand)
         truths, old = find_truths(design, self._grid, self._done.shape[1]), self.estimands
         by_name = set(truths.names) == set(old)
         if len(truths.names) != len(old) or (not by_name and set(truths.names) & set(old)):
@@ -341,6 +353,10 @@ def run(
     return _study_of(collector)
 
 
+def _state_of(design: Design) -> tuple[str, str]:
+    return fingerprint(design.generate), settings(design.generate)
+
+
 def _study_of(collector: Collector) -> Study:
     """Return the study so far, and give its warnings."""
     job = collector.job
@@ -357,6 +373,7 @@ def _study_of(collector: Collector) -> Study:
         _troubles=tuple(collector.troubles()),
         _seed=job.seed,
         _design=job.design,
+        _made_by=_state_of(job.design),
     )._checked()
 
 

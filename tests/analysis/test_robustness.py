@@ -111,6 +111,27 @@ def test_late_events_in_a_thin_risk_set_are_among_whatever_may_have_happened(eng
     value = analysis.robustness(risk)
     assert (value.outcome, value.delay) == ("tips_at_infinity", 10) and "as near to time 10" in value.conclusion()
     close(value.estimate, 160 / 200 * 10 / 16 - 110 / 200)
+    # A mean loses most just after some censoring, so each of those moments is tried here.
+    mean, moments = RMST(12, "arm"), np.linspace(4, 9, 144) + 1e-9
+    at_risk = 16 + np.arange(144)[::-1]
+    spared = analysis.estimate(mean, -np.inf).estimates.item()
+    close(
+        analysis.bounds(mean, limit=np.inf).summary()["low"],
+        [spared - np.max(0.8 * 6 / at_risk * (12 - moments))],
+        1e-5,
+    )
+
+
+@pytest.mark.parametrize("engine", ["imputation", "analytic"])
+@pytest.mark.parametrize("by", ["arm", None])
+def test_a_dropout_with_no_slope_may_still_fail_of_either_cause(engine, by):
+    """Nobody fails between the dropouts' leaving at 6 and the horizon, so no finite γ moves the estimate."""
+    time = np.concatenate([np.linspace(1, 5, 30), np.linspace(1, 4, 20), np.repeat([11.0, 6, 12], [10, 40, 100])])
+    arm = pd.DataFrame({"time": time, "cause": np.repeat([1, 2, 1, 2, 0], [30, 20, 5, 5, 140])})
+    data = pd.concat([arm.assign(arm=0), arm.assign(arm=1)], ignore_index=True)
+    analysis = js.analyse("Competing(time, cause) ~ arm", data, end=12, engine=engine, m=4)
+    bounds = analysis.bounds(CumulativeIncidence(10, by, *([] if by else [None]), cause=1), limit=np.inf).summary()
+    close(bounds[["low", "high"]], [[-40 / 200, 40 / 200] if by else [30 / 200, 70 / 200]])
 
 
 def test_a_limit_under_1_is_refused(trial):

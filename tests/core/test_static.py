@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxsurv as js
+from jaxsurv.runtime import Static, compiled
 from jaxsurv.simulation import Design, methods, run
-from tests.support import close, compiling, quietly, simulated
+from tests.support import close, compiling, quietly, refused, simulated
 
 TAU, SETTINGS = 3.0, SimpleNamespace(tau=3.0)
 FORMULA, DATA = "Surv(time, event) ~ arm + x", simulated(0)
@@ -93,3 +94,55 @@ def test_a_class_that_may_change_is_not_compiled_for_each_imputation_of_the_cova
     with compiling() as names:
         js.analyse(FORMULA, data, end="end", missing="impute", m=4).estimate(Rate())
     assert names.count("analyse_batch") == 1
+
+
+def test_a_subclass_with_an_attribute_of_its_own_is_told_apart():
+    class Child(Horizon):
+        def __init__(self, tau):
+            self.tau = tau
+
+        def estimate(self, cohort):
+            return self.tau, 1 / cohort.weight.sum()
+
+    analysis = js.analyse(FORMULA, DATA, end="end", m=4)
+    close([analysis.estimate(Child(tau)).estimates.item() for tau in (3.0, 6.0)], [3, 6])
+
+
+def test_a_program_that_is_traced_after_a_change_is_not_kept_for_the_earlier_value(set_tau):
+    program = compiled("function")(lambda function: function.value[0]())
+
+    def tau():
+        return TAU
+
+    early = Static(tau)
+    set_tau(6.0)
+    assert program(function=early).item() == 6
+    set_tau(3.0)
+    assert program(function=Static(tau)).item() == 3
+
+
+def test_a_nonlinear_regression_sees_a_variable_change(set_tau):
+    def line(x, theta):
+        return theta[0] + theta[1] * x[:, 0] / TAU
+
+    slopes = []
+    for tau in 3.0, 6.0:
+        set_tau(tau)
+        with quietly():
+            fit = js.presmoothed_regression("Surv(time, event) ~ x", DATA, function=line, start=[0, 0], resamples=20)
+        slopes.append(fit.estimates.iloc[1] / tau)
+    close(*slopes, 1e-6)
+
+
+@pytest.mark.parametrize("generate", [lambda key: {"y": jnp.array(TAU)}, lambda key: {"y": jnp.array(SETTINGS.tau)}])
+def test_a_study_is_neither_extended_nor_resumed_on_other_data_sets(generate, set_tau, tmp_path):
+    design, method = Design(generate, {"tau": 0.0}), lambda key, data: (data["y"], None)
+    study = run(design, {"first": method}, 2, checkpoint=tmp_path)
+    set_tau(6.0)
+    with refused("it would make other data sets"):
+        study.extend({"second": method})
+    with refused("is from another study"):
+        run(design, {"first": method}, 4, checkpoint=tmp_path)
+    set_tau(3.0)
+    close(study.extend({"second": method}).to_frame()["estimate"], 3)
+    close(run(design, {"first": method}, 4, checkpoint=tmp_path).to_frame()["estimate"], 3)

@@ -1,5 +1,6 @@
 """A class of the user's that does not weigh its rows is refused. These 530 rows are padded to 640."""
 
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -45,6 +46,29 @@ def test_a_fit_that_no_sample_can_change_is_refused(engine):
 def test_a_fit_that_weighs_only_some_of_its_sums_is_refused(fit):
     with pytest.raises(js.DataError, match="Rate gives another answer when rows are added"):
         analysis(assume=assumption(fit)).imputations()
+
+
+@pytest.mark.optimised
+def test_a_hazard_with_steps_is_not_refused_for_its_rounding():
+    class Steps(js.assumptions.Assumption):
+        def fit(self, cohort):
+            return cohort.weight @ cohort.event / (cohort.weight @ cohort.time)
+
+        def cumulative_hazard(self, rate, cohort, time):
+            return (rate * jnp.arange(40.0))[(time // 3).astype(int).clip(0, 39)] * jnp.exp(cohort.covariates[:, 1] / 2)
+
+    formula = "Surv(time, event) ~ arm + severity"
+    assert js.analyse(formula, js.datasets.trial(), assume=Steps(), end="end", m=2).imputations().m == 2
+
+
+def test_a_variance_may_come_from_random_draws_for_each_row():
+    def by_multipliers(cohort):
+        draws = jax.random.normal(jax.random.key(0), (500, cohort.time.size))
+        residuals = jnp.sqrt(cohort.weight) * (cohort.event - share(cohort))
+        return share(cohort), jnp.var(draws @ residuals / cohort.weight.sum())
+
+    completed = analysis()
+    close(completed.estimate(estimand(by_multipliers)).estimates, [completed.imputations().event.mean()], 1e-12)
 
 
 @pytest.mark.parametrize("rows", [40, 530])

@@ -24,7 +24,6 @@ from jaxsurv.core import (
     Subjects,
     Variance,
     delayed,
-    users_code,
 )
 from jaxsurv.data import listing
 from jaxsurv.engines.analytic._evaluation import (
@@ -38,7 +37,7 @@ from jaxsurv.engines.analytic._evaluation import (
     slopes_of_maximum,
     solve,
 )
-from jaxsurv.errors import DataError, spelt
+from jaxsurv.errors import DataError, spelt, users_code
 from jaxsurv.numerics import Fit, group_maxima, inflation
 from jaxsurv.runtime import fixed, on_device, pad, padded_slots, require_memory
 

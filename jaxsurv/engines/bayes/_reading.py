@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsurv.assumptions import Assumption, Proportional, lay_out
-from jaxsurv.core import CLUSTERS, UNKNOWN, WEIGHTS, FrameSubjects, Modelled, refuse_shapes, users_code
+from jaxsurv.core import CLUSTERS, UNKNOWN, WEIGHTS, FrameSubjects, Modelled, refuse_shapes
 from jaxsurv.data import listing
 from jaxsurv.engines.bayes._engine import BayesianEngine
 from jaxsurv.engines.bayes._model import (
@@ -21,7 +21,7 @@ from jaxsurv.engines.bayes._model import (
     recording,
 )
 from jaxsurv.engines.bayes._sampling import Program, Sampled, Sampler, free_sites
-from jaxsurv.errors import DataError, spelt
+from jaxsurv.errors import DataError, spelt, users_code
 from jaxsurv.numerics import HazardParameters
 from jaxsurv.runtime import float64
 

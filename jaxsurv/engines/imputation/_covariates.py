@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array
 
 from jaxsurv.arrays import Codes, Flags, Floats, Rows, Tree
-from jaxsurv.core import Estimator, FrameSubjects, Prepared, Report, Shift, Tally, is_weighted, unchanging
+from jaxsurv.core import Estimator, FrameSubjects, Prepared, Report, Shift, Tally, is_weighted
 from jaxsurv.data import RightSide, Table, as_value, columns_read, factor_columns, listing, missing_in, plural, quote
 from jaxsurv.engines.imputation._engine import ChunkResult, ImputationEngine, Question
 from jaxsurv.engines.imputation._resampler import Resampler
@@ -31,6 +31,7 @@ from jaxsurv.runtime import (
     pad,
     require_memory,
     to_host,
+    unchanging,
 )
 
 Missing = Literal["refuse", "drop", "impute"]

@@ -42,7 +42,7 @@ from jaxsurv.numerics import (
     least_squares,
 )
 from jaxsurv.results import Coefficients, Diagnostics, Estimates, Result, find_term, wald_columns
-from jaxsurv.runtime import compiled, float64, member, on_device, pad
+from jaxsurv.runtime import Static, compiled, float64, member, on_device, pad
 
 if TYPE_CHECKING:
     from jaxsurv.results import Panels
@@ -57,14 +57,14 @@ def fit_batch(
     counts: Array,
     own: Array | None,
     scheme: Scheme,
-    function: Regression | None,
+    function: Static[Regression] | None,
 ) -> tuple[NonlinearFit, Array]:
     """The whole procedure on each row of `counts`: the presmoother, the weights, and least squares."""
 
     def one(counts: Array, own: Array | None) -> tuple[NonlinearFit, Array]:
         weights = jumps(risk, counts, event_probabilities(indicators, counts, scheme, own))[0]
         if function is not None:
-            return fit_nonlinear(function, *data, weights, start), weights
+            return fit_nonlinear(function.value[0], *data, weights, start), weights
         return NonlinearFit(*least_squares(*data, weights), jnp.bool_(True), jnp.int32(1)), weights
 
     return jax.vmap(one)(counts, own)
@@ -109,7 +109,7 @@ class Line:
         start: ArrayLike | Mapping[str, float] | None,
         resamples: int,
     ) -> None:
-        self.part, self._function, size = part, function, part.counts.size
+        self.part, self._function, size = part, None if function is None else Static(function), part.counts.size
         self.columns = standardised(covariates)
         self.terms, self._start = ("Intercept", *covariates.names), np.zeros(0)
         matrix = self.columns.matrix

@@ -4,7 +4,6 @@ import dataclasses
 import dis
 import functools
 import inspect
-import sys
 import weakref
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,12 +11,11 @@ from contextvars import ContextVar
 from types import CodeType
 from typing import Any, Generic, TypeVarTuple
 
-from jaxsurv.errors import DataError, JaxsurvError
-
 _Values = TypeVarTuple("_Values")
-_LIBRARIES = {"jaxsurv", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax", *sys.stdlib_module_names} - {"__main__"}
+_LIBRARIES = {"jaxsurv", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax"}
+_LIBRARIES |= {"abc", "builtins", "collections", "dataclasses", "functools", "itertools", "math", "operator", "weakref"}
+_SPECIAL = ("__call__", "__init__", "__post_init__", "__getitem__", "__getattr__")
 _moment = ContextVar[object]("moment")
-_TRACED = "It is traced by JAX, so use jax.numpy, with jnp.where in place of `if` or a mask."
 
 
 def _is_library(thing: object) -> bool:
@@ -27,14 +25,18 @@ def _is_library(thing: object) -> bool:
 
 
 def _globals_in(code: CodeType) -> set[str]:
-    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    """Return the names of the globals that some code reads. Raise TypeError if it imports a module of the user's."""
+    steps = list(dis.get_instructions(code))
+    if any(step.opname == "IMPORT_NAME" and step.argval.partition(".")[0] not in _LIBRARIES for step in steps):
+        raise TypeError
+    own = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
     return own.union(*(_globals_in(inner) for inner in code.co_consts if inspect.iscode(inner)))
 
 
 def _parts(value: Any) -> Iterable[object] | None:
     """Return all that a value holds or reads, or None if it is a constant. Raise TypeError if that cannot be told."""
     if isinstance(value, tuple):
-        return value
+        return type(value), *value
     if isinstance(value, functools.partial):
         return value.func, value.args, *value.keywords.items()
     if inspect.ismethod(value):
@@ -46,16 +48,18 @@ def _parts(value: Any) -> Iterable[object] | None:
         held = [cell.cell_contents for cell in value.__closure__ or ()]
         return value.__code__, value.__defaults__, *(vars(value) | (value.__kwdefaults__ or {})).items(), *read, *held
     if inspect.isclass(value) and not _is_library(value):
-        members = [member for name, member in vars(value).items() if name == "__call__" or not name.startswith("__")]
+        members = [member for name, member in vars(value).items() if name[:2] != "__" or name in _SPECIAL]
         return weakref.ref(value), *value.__bases__, *members
     if dataclasses.is_dataclass(value) and not inspect.isclass(value) and value.__dataclass_params__.frozen:  # type: ignore[attr-defined]
-        return type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))
+        others = {} if _is_library(type(value)) else getattr(value, "__dict__", {})
+        return type(value), *(getattr(value, field.name) for field in dataclasses.fields(value)), *others.items()
     if inspect.ismodule(value):
         constant = _is_library(value)
     else:
         constant = _is_library(type(value)) and (callable(value) or not hasattr(value, "__dict__"))
-    if not constant or not isinstance(value, Hashable):
+    if not constant:
         raise TypeError
+    hash(value)  # which an array or a list refuses
     return None
 
 
@@ -75,20 +79,32 @@ class Static(Generic[*_Values]):
     """
 
     def __init__(self, *value: *_Values) -> None:
-        self.value = value
-        self._key: Hashable = _moment.get(object()), *(one if inspect.ismethod(one) else id(one) for one in value)
+        self._value = value
+        objects = _moment.get(object()), *(one if inspect.ismethod(one) else id(one) for one in value)
+        self._reads = self._read_now()
+        self._key = self._reads or objects
+        self._hash = hash(self._key)
+
+    def _read_now(self) -> Hashable:
         with suppress(TypeError, ValueError):  # the second is from a closure's variable that is not yet set
-            hash(key := _identity(value))
-            self._key = key
+            return _identity(self._value)
+        return None
+
+    @property
+    def value(self) -> tuple[*_Values]:
+        """What it holds. If that is traced after a variable has changed, the program is shared with no other."""
+        if self._reads is not None and self._reads != self._read_now():
+            self._reads, self._key = None, object()
+        return self._value
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and self._key == other._key
 
     def __reduce__(self) -> tuple[type, tuple[*_Values]]:
-        return Static, self.value
+        return Static, self._value
 
 
 @contextmanager
@@ -99,17 +115,3 @@ def unchanging() -> Iterator[None]:
         yield
     finally:
         _moment.reset(token)
-
-
-@contextmanager
-def users_code(name: str, users: bool = True, rules: str = _TRACED) -> Iterator[None]:
-    """If the code that fails is the user's, say so, and what it has to be. The traceback stays attached."""
-    try:
-        yield
-    except JaxsurvError:
-        raise
-    except Exception as error:
-        if not users:
-            raise
-        said = str(error).partition("\n")[0]
-        raise DataError(f"{name} failed: {said}\n{rules}") from error
