@@ -158,14 +158,22 @@ class Assumption:
         if subjects.sample is not None:
             subjects.sample.right.refuse_specials()
         cohort, name = subjects.described(self._by, self._columns), type(self).__name__
-        fit, hazard = self.fit, self.hazard_after_censoring
         with users_code(name):
-            fitted = require_reading_weights(f"{name}.fit", fit, cohort)
+            fitted = require_reading_weights(f"{name}.fit", self.fit, cohort)
             if type(self).hazard_after_censoring is Assumption.hazard_after_censoring:
                 require_reading_time(f"{name}.cumulative_hazard", self.cumulative_hazard, fitted, cohort)
             require_ignoring_idle_rows(name, self._dropouts_hazard, cohort, _KNOTS_MAY_MOVE)
-        users: Tree = {"name": name, "remedy": _NO_LOG_OF_0, "users": True}
-        return Prepared([Model(subjects=subjects, fit=fit, hazard=hazard, cohort=cohort, pools=self._by, **users)])
+        model = Model(
+            subjects=subjects,
+            fit=self.fit,
+            hazard=self.hazard_after_censoring,
+            cohort=cohort,
+            pools=self._by,
+            name=name,
+            remedy=_NO_LOG_OF_0,
+            users=True,
+        )
+        return Prepared([model])
 
     def describe(self) -> str:
         """The assumption in a few words, for a result's notes.
@@ -228,7 +236,6 @@ class Assumption:
 
     def _ignores_formula(self, causes: int) -> bool:
         """Tell whether a class of the user's can be traced on a cohort that has neither covariates nor strata."""
-
         if type(self).lay_out is not Assumption.lay_out:
             return False
         time, codes = np.ones(8), np.ones(8, np.int32)

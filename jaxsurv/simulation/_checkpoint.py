@@ -1,41 +1,31 @@
 """A folder of finished chunks. Its format is described in docs/contributing.md, and is at version 2."""
 
-import argparse
-import ast
-import dataclasses
-import functools
-import hashlib
 import inspect
 import io
 import json
 import os
 import re
-import sys
-import textwrap
 import uuid
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType, SimpleNamespace
+from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxsurv.assumptions import Assumption
 from jaxsurv.data import listing
 from jaxsurv.errors import DataError, warn
 from jaxsurv.estimands import Estimand
 from jaxsurv.files import sole_writer
 from jaxsurv.runtime import writing
+from jaxsurv.simulation._fingerprint import digest_of, fingerprint, names_in, state_of
 from jaxsurv.simulation._job import Job, Task, TaskOutcome
 from jaxsurv.simulation._method import Ready
 
 VERSION, MANIFEST = 2, "study.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)-(\d+)(?:-[0-9a-f]{16})?\.npz")
 _IDENTITY = ("seed", "design", "scenarios")
-_LIBRARIES = ("jaxsurv", "jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "builtins")
-_NAMESPACES = (SimpleNamespace, argparse.Namespace)
 _MODEL = 2
 """Raise it when a release corrects the numbers that a method gives. Those of jaxsurv 0.2.0 and earlier are model 1."""
 _UNCORRECTED = (
@@ -43,90 +33,6 @@ _UNCORRECTED = (
     *("Presmoothed", "PresmoothedKaplanMeier", "WeightedKaplanMeier"),
 )
 """The parts of the library that give the same numbers under every model."""
-
-
-def _digest(content: str | bytes) -> str:
-    return hashlib.sha256(content if isinstance(content, bytes) else content.encode()).hexdigest()[:16]
-
-
-def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if inspect.iscode(inner)))
-
-
-def _source(function: FunctionType) -> str:
-    """Return a function's source without its comments and layout. Bytecode stands in where there is no source."""
-    try:
-        return ast.unparse(ast.parse(textwrap.dedent(inspect.getsource(function))))
-    except (OSError, SyntaxError):
-        code = function.__code__
-        return repr(
-            (code.co_code, code.co_names, [constant for constant in code.co_consts if not inspect.iscode(constant)])
-        )
-
-
-def _own_members(kind: type) -> dict[str, object]:
-    """Return what the user wrote in a class of theirs, and in its bases."""
-    bases = [base for base in reversed(kind.__mro__) if base.__module__.partition(".")[0] not in (*_LIBRARIES, "abc")]
-    members = {name: value for base in bases for name, value in vars(base).items() if not name.startswith("__")}
-    return {name: getattr(value, "fget", getattr(value, "__func__", value)) for name, value in members.items()}
-
-
-def fingerprint(thing: object, seen: tuple[int, ...] = (), met: list[object] | None = None) -> str:
-    """Return text that identifies a design or a method: its source and the constants that it reads, or its name.
-
-    Everything that it is made of, or reads, is added to `met`.
-    """
-    inner = functools.partial(fingerprint, seen=(*seen, id(thing)), met=met)
-    if met is not None:
-        met.append(thing)
-    if id(thing) in seen:
-        return "..."
-    if thing is None or isinstance(thing, str | int | float):
-        return repr(thing.item() if isinstance(thing, np.generic) else thing)
-    if isinstance(thing, tuple | list):
-        return f"({', '.join(map(inner, thing))})"
-    if isinstance(thing, dict):
-        return inner(sorted((str(key), inner(value)) for key, value in thing.items()))
-    if isinstance(thing, functools.partial):
-        return inner(thing.func) + (inner((thing.args, thing.keywords)) if thing.args or thing.keywords else "")
-    if isinstance(thing, Assumption | Estimand) and (members := _own_members(type(thing))):
-        return f"{type(thing).__name__} {_digest(inner((members, vars(thing))))}"
-    if dataclasses.is_dataclass(thing) and not isinstance(thing, type):
-        # Fields at their defaults are left out, so that a later release may add one.
-        fields = [(field, getattr(thing, field.name)) for field in dataclasses.fields(thing)]
-        changed = [f"{field.name}={inner(value)}" for field, value in fields if inner(value) != inner(field.default)]
-        return f"{type(thing).__name__}({', '.join(changed)})"
-    if hasattr(thing, "__array__") and not isinstance(thing, type):
-        return _digest(repr(np.asarray(thing).tolist()))
-    if hasattr(thing, "arg_constraints") and not isinstance(thing, type):
-        return type(thing).__name__ + inner({key: value for key, value in vars(thing).items() if key[0] != "_"})
-    function = getattr(getattr(thing, "fun", thing), "__wrapped__", getattr(thing, "fun", thing))
-    name = getattr(function, "__name__", type(function).__name__)
-    if not inspect.isfunction(function) or (function.__module__ or "").partition(".")[0] in _LIBRARIES:
-        return name
-    read = {name: function.__globals__[name] for name in _names(function.__code__) if name in function.__globals__}
-    read |= inspect.getclosurevars(function).nonlocals
-    return f"{name} {_digest(_source(function) + inner((function.__defaults__, function.__kwdefaults__, read)))}"
-
-
-def settings(thing: object) -> str:
-    """Return a digest of the numbers and the text in any objects, classes and modules of the user's that it reads."""
-    fingerprint(thing, met=(met := list[object]()))
-    holders = [
-        holder for one in met for holder in (one, type(one)) if isinstance(one, _NAMESPACES) or _is_users(holder)
-    ]
-    found = {
-        f"{name}={fingerprint(value)}"
-        for holder in holders
-        for name, value in getattr(holder, "__dict__", {}).items()
-        if isinstance(name, str) and name[:1] != "_" and isinstance(value, str | int | float | np.ndarray | jax.Array)
-    }
-    return _digest(repr(sorted(found)))
-
-
-def _is_users(thing: object) -> bool:
-    home = thing.__name__ if isinstance(thing, ModuleType) else getattr(thing, "__module__", "builtins")
-    return str(home).partition(".")[0] not in {*_LIBRARIES, *sys.stdlib_module_names} - {"__main__"}
 
 
 def _may_be_corrected(method: object) -> bool:
@@ -137,7 +43,7 @@ def _may_be_corrected(method: object) -> bool:
         home = named.__name__ if isinstance(named, ModuleType) else getattr(named, "__module__", None) or ""
         if home.partition(".")[0] == "jaxsurv" and named.__name__ not in _UNCORRECTED:
             return True
-        if inspect.isfunction(named) and any(name.startswith("jaxsurv") for name in _names(named.__code__)):
+        if inspect.isfunction(named) and any(name.startswith("jaxsurv") for name in names_in(named.__code__)):
             return True  # It imports the library itself.
     return False
 
@@ -153,8 +59,8 @@ def _write(path: Path, content: bytes) -> None:
         os.replace(partial, path)
 
 
-def _digest_of(part: object) -> str:
-    return _digest(json.dumps(part, sort_keys=True))
+def _digest_json(part: object) -> str:
+    return digest_of(json.dumps(part, sort_keys=True))
 
 
 def _migrated(manifest: dict[str, Any]) -> dict[str, Any]:
@@ -175,21 +81,22 @@ class Checkpoint:
 
     def __init__(self, folder: str | os.PathLike[str], job: Job) -> None:
         self._folder, self._job, self._path = Path(folder), job, Path(folder) / MANIFEST
+        design, methods = state_of(job.design.generate), {names: state_of(method) for names, method in job.methods}
         ours = {
             "version": VERSION,
             "seed": job.seed,
-            "design": f"{job.design.name}: {fingerprint(job.design.generate)}",
+            "design": f"{job.design.name}: {design.fingerprint}",
             "scenarios": job.grid,
             "estimands": job.estimands,
-            "methods": [[names, fingerprint(method)] for names, method in job.methods],
+            "methods": [[names, state.fingerprint] for names, state in methods.items()],
             "version_1": None,
         }
         self._ours = json.loads(json.dumps(ours))
-        self._study = _digest_of([self._ours[part] for part in _IDENTITY])
-        self._methods = [_digest_of(method) for method in self._ours["methods"]]
+        self._study = _digest_json([self._ours[part] for part in _IDENTITY])
+        self._methods = [_digest_json(method) for method in self._ours["methods"]]
         self._ours["models"] = dict.fromkeys(self._methods, _MODEL)
-        parts = zip(["design", *self._methods], [job.design.generate, *dict(job.methods).values()], strict=True)
-        self._ours["settings"] = {key: settings(part) for key, part in parts}
+        parts = zip(["design", *self._methods], [design, *methods.values()], strict=True)
+        self._ours["settings"] = {key: state.settings for key, state in parts}
         self._outdated: dict[int, str] = {}
         if self._path.is_file():
             self._manifest, self._written = self._merged(), False
@@ -244,8 +151,8 @@ class Checkpoint:
                 outcome = TaskOutcome(values, truth, remarks, stored["targets"])
                 return owner == self._study, task, stored["methods"].tolist(), outcome
         old = self._manifest["version_1"] or {"methods": []}
-        rows = [_digest_of(method) for method in old["methods"] for _ in method[0]]
-        return owner == _digest_of(old), task, rows, TaskOutcome(values, truth, remarks, np.full(len(rows), ""))
+        rows = [_digest_json(method) for method in old["methods"] for _ in method[0]]
+        return owner == _digest_json(old), task, rows, TaskOutcome(values, truth, remarks, np.full(len(rows), ""))
 
     def load(self) -> list[tuple[Task, TaskOutcome]]:
         """Return the job's part of every chunk that is whole. A damaged one is removed, to be computed again."""
@@ -303,7 +210,7 @@ class Checkpoint:
                     abandoned.unlink(missing_ok=True)
             self._written = True
         rows = [self._methods[place] for place in task.methods for _ in self._job.methods[place][0]]
-        suffix = "" if _digest_of(self._manifest["methods"][0]) in rows else f"-{rows[0]}"
+        suffix = "" if _digest_json(self._manifest["methods"][0]) in rows else f"-{rows[0]}"
         content = io.BytesIO()
         np.savez(content, study=self._study, task=task[:3], methods=rows, **outcome._asdict())
         _write(self._folder / f"chunk-{task.scenario}-{task.first}-{task.stop}{suffix}.npz", content.getvalue())

@@ -120,12 +120,9 @@ class Job:
     """By scenario, how many data sets are generated at once."""
     own_truth: Sequence[bool] = ()
     """By scenario, whether each data set has an entry "truth"."""
+    static: Sequence[Static[Method]] = ()
+    """The methods as their programs take them, so that what planning has traced is not traced again."""
     identity: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    @functools.cached_property
-    def _static(self) -> list[Static[Method]]:
-        """The methods as their programs take them, with the variables that they read as they were for this job."""
-        return [Static(method) for _, method in self.methods]
 
     def _blame(
         self, names: tuple[str, ...], scenario: int, error: Exception, data: Tree, where: str = ""
@@ -136,31 +133,43 @@ class Job:
         """Trace every method, so that a fault shows before any work, and choose how many replicates to run at once."""
         known: dict[str, list[int]] = {}
         batches, generated, own_truth = [], [], []
+        static = [Static(method) for _, method in self.methods]
         for scenario, parameters in enumerate(self.grid):
             program, shapes = trace_design(self.design, parameters)
             own_truth.append("truth" in shapes[0])
             if "truth" in shapes[0] and shapes[0]["truth"].size != len(self.estimands):
                 raise DataError(f"The design's entry 'truth' needs a value for each of {list(self.estimands)}.")
             if (signature := str(shapes)) not in known:
-                known[signature] = [self._batch(k, scenario, shapes, memory, batch) for k in range(len(self.methods))]
+                known[signature] = [
+                    self._batch(names, method, scenario, shapes, memory, batch)
+                    for (names, _), method in zip(self.methods, static, strict=True)
+                ]
             batches.append(known[signature])
             bytes_each = _working_bytes(program.jaxpr, [])
             generated.append(_checked(self._fitting(bytes_each, memory, batch), bytes_each, batch))
-        return dataclasses.replace(self, batches=batches, generated=generated, own_truth=own_truth)
+        return dataclasses.replace(self, batches=batches, generated=generated, own_truth=own_truth, static=static)
 
     def _fitting(self, bytes_each: int, memory: int, chosen: int | None) -> int:
         """Return how many replicates to run at once, when one needs this many bytes."""
         return chosen or min(choose_chunk_size(bytes_each, self.size), max(memory // bytes_each, 1), self.size)
 
-    def _batch(self, place: int, scenario: int, shapes: Tree, memory: int, batch: int | None) -> int:
+    def _batch(
+        self,
+        names: tuple[str, ...],
+        static: Static[Method],
+        scenario: int,
+        shapes: Tree,
+        memory: int,
+        batch: int | None,
+    ) -> int:
         """Trace one method, and return how many replicates it takes at once, or 0 if it must run as plain Python."""
-        names, method = self.methods[place]
+        (method,) = static.value
         if isinstance(method, Plain):
             return 0
 
         def trace(program: Program, *leading: int) -> Jaxpr:
             data, key = jax.tree.map(lambda one: jax.ShapeDtypeStruct((*leading, *one.shape[1:]), one.dtype), shapes)
-            return program.jaxpr(key, data, method=self._static[place], variants=len(names), estimands=self.estimands)
+            return program.jaxpr(key, data, method=static, variants=len(names), estimands=self.estimands)
 
         try:
             bytes_each = _working_bytes(trace(_method_once), [])
@@ -208,7 +217,7 @@ class Job:
         first = int(len(task.methods) * (0.618 * (task.first // self.size + task.scenario) % 1))
         batched = {}
         for place in filter(batches.__getitem__, task.methods[first:] + task.methods[:first]):
-            static, variants = self._static[place], len(self.methods[place][0])
+            static, variants = self.static[place], len(self.methods[place][0])
             apply = functools.partial(method_batch, method=static, variants=variants, estimands=self.estimands)
             batched[place] = _in_batches(apply, batches[place], keys, data)
         for place in task.methods:

@@ -25,8 +25,9 @@ from jaxsurv.results import Result
 from jaxsurv.runtime import (
     require_memory,
 )
-from jaxsurv.simulation._checkpoint import Checkpoint, fingerprint, settings
+from jaxsurv.simulation._checkpoint import Checkpoint
 from jaxsurv.simulation._design import Design, Scenario, Truth, Truths, describe, find_truths
+from jaxsurv.simulation._fingerprint import State, state_of
 from jaxsurv.simulation._job import Job
 from jaxsurv.simulation._method import Methods, read_methods
 from jaxsurv.simulation._performance import draw_lollipops, draw_zips, measures, ratio_of_means, squares, succeeded
@@ -61,7 +62,7 @@ class Study(Result):
     """The warnings about methods that failed or warned."""
     _seed: int
     _design: Design | None
-    _made_by: tuple[str, str]
+    _made_by: State
     """The design's fingerprint and settings when it made the data sets."""
 
     def __getstate__(self) -> dict[str, object]:
@@ -93,7 +94,7 @@ class Study(Result):
         if self._design is None:
             raise DataError("A pickled study does not keep its design. Use `run` with a `checkpoint` instead.")
         design = self._design
-        if replace(design)._generator != design._generator and _state_of(design) != self._made_by:
+        if replace(design)._generator != design._generator and state_of(design.generate) != self._made_by:
             raise DataError(
                 "A variable that the design reads has changed since the study ran, so it would make other data sets. "
                 "Set it back, or run a new study."
@@ -353,10 +354,6 @@ def run(
     return _study_of(collector)
 
 
-def _state_of(design: Design) -> tuple[str, str]:
-    return fingerprint(design.generate), settings(design.generate)
-
-
 def _study_of(collector: Collector) -> Study:
     """Return the study so far, and give its warnings."""
     job = collector.job
@@ -373,7 +370,7 @@ def _study_of(collector: Collector) -> Study:
         _troubles=tuple(collector.troubles()),
         _seed=job.seed,
         _design=job.design,
-        _made_by=_state_of(job.design),
+        _made_by=state_of(job.design.generate),
     )._checked()
 
 

@@ -18,7 +18,7 @@ from scipy import stats
 
 import jaxsurv as js
 from jaxsurv.simulation import _design, _job, _tasks, run
-from jaxsurv.simulation._checkpoint import fingerprint
+from jaxsurv.simulation._fingerprint import fingerprint
 from tests.simulation.toy import DESIGN, METHODS, WITH_FATAL, average
 from tests.support import HERE, close, lowers_for_cuda, refused, warned
 
